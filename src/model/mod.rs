@@ -1,0 +1,22 @@
+//! The vocabulary of the whole program: amounts, fee rates, sizes, payouts and batches.
+
+mod address;
+mod amount;
+mod batch;
+mod decimal;
+mod fee_rate;
+mod payout;
+mod size;
+mod text;
+mod time;
+
+pub use address::{AddressError, Destination};
+pub use amount::{AmountError, Sat, Unit};
+pub use batch::{BatchId, BatchState, Method, WalletCoin};
+pub use decimal::parse_scaled;
+pub use fee_rate::FeeRate;
+pub use payout::{Actor, NewPayout, Payee, PayoutError, PayoutKey, PayoutState};
+pub use payout::{PerPriority, Priority};
+pub use size::{MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
+pub use text::{parsed, printable, quoted};
+pub use time::{BLOCK_INTERVAL, Height, Moment};

@@ -1,0 +1,92 @@
+//! What the parts of a transaction weigh.
+
+use bitcoin::{Script, VarInt, Weight};
+use serde::{Deserialize, Serialize};
+
+use super::Sat;
+
+/// The heaviest transaction that nodes relay.
+pub const MAX_WEIGHT: Weight = Weight::from_wu(400_000);
+
+/// The kinds of coin that payoutd can spend and make change to.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    clap::ValueEnum,
+    strum::Display,
+    strum::EnumString,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum ScriptKind {
+    #[default]
+    P2pkh,
+    P2shP2wpkh,
+    P2wpkh,
+    P2tr,
+}
+
+impl ScriptKind {
+    pub const ALL: [Self; 4] = [Self::P2pkh, Self::P2shP2wpkh, Self::P2wpkh, Self::P2tr];
+
+    /// The kind of an output script. Any P2SH script is taken for a wrapped key.
+    pub fn of(script: &Script) -> Option<Self> {
+        let matches = [script.is_p2pkh(), script.is_p2sh(), script.is_p2wpkh(), script.is_p2tr()];
+        Self::ALL.into_iter().zip(matches).find_map(|(kind, matches)| matches.then_some(kind))
+    }
+
+    /// With the longest standard signature. The node's own are a byte shorter, which also covers
+    /// the empty witness of a P2PKH input in a segwit transaction.
+    pub const fn input_weight(self) -> Weight {
+        Weight::from_wu(match self {
+            Self::P2pkh => 592,
+            Self::P2shP2wpkh => 364,
+            Self::P2wpkh => 272,
+            Self::P2tr => 230,
+        })
+    }
+
+    pub const fn output_weight(self) -> Weight {
+        Weight::from_vb_unchecked(match self {
+            Self::P2pkh => 34,
+            Self::P2shP2wpkh => 32,
+            Self::P2wpkh => 31,
+            Self::P2tr => 43,
+        })
+    }
+
+    /// The smallest output of this kind that nodes relay.
+    pub const fn dust_limit(self) -> Sat {
+        Sat(match self {
+            Self::P2pkh => 546,
+            Self::P2shP2wpkh => 540,
+            Self::P2wpkh => 294,
+            Self::P2tr => 330,
+        })
+    }
+
+    pub fn is_segwit(self) -> bool {
+        self != Self::P2pkh
+    }
+}
+
+pub fn output_weight(script: &Script) -> Weight {
+    Weight::from_vb_unchecked((8 + VarInt::from(script.len()).size() + script.len()) as u64)
+}
+
+/// Version, locktime and the two counts: the paper's 10 bytes. Segwit adds one for its marker and
+/// for rounding up to whole bytes. A count above 252 takes two more.
+pub fn frame_weight(inputs: usize, outputs: usize, segwit: bool) -> Weight {
+    // Hundreds of P2PKH inputs leave hundreds of bytes spare, so their count needs no allowance.
+    let input_count = if segwit { VarInt::from(inputs).size() } else { 1 };
+    let bytes = 8 + input_count + VarInt::from(outputs).size() + usize::from(segwit);
+    Weight::from_vb_unchecked(bytes as u64)
+}

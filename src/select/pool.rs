@@ -1,0 +1,96 @@
+//! The spendable coins, sorted so that a match is a look-up.
+
+use std::collections::BTreeSet;
+use std::ops::Bound::{Excluded, Unbounded};
+
+use super::Terms;
+use crate::model::{Sat, ScriptKind};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Coin {
+    pub value: Sat,
+    pub kind: ScriptKind,
+    /// The caller's number for the coin, unique in its pool.
+    pub id: usize,
+}
+
+/// Coins by kind and value. Within a kind, their order by worth is the same at every fee rate.
+#[derive(Clone, Debug, Default)]
+pub struct Pool {
+    by_kind: [BTreeSet<(Sat, usize)>; 4],
+}
+
+impl Pool {
+    pub fn insert(&mut self, coin: Coin) {
+        self.by_kind[coin.kind as usize].insert((coin.value, coin.id));
+    }
+
+    pub fn remove(&mut self, coin: &Coin) -> bool {
+        self.by_kind[coin.kind as usize].remove(&(coin.value, coin.id))
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_kind.iter().map(BTreeSet::len).sum()
+    }
+
+    pub fn has_segwit(&self) -> bool {
+        self.kinds().any(|(kind, _)| kind.is_segwit())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Coin> {
+        self.kinds().flat_map(|(kind, set)| set.iter().map(move |entry| coin(kind, entry)))
+    }
+
+    /// The coins that are worth more than their input, from the most worth down.
+    pub fn descending(&self, terms: &Terms) -> impl Iterator<Item = Coin> {
+        let mut next_of_kind: Vec<_> = (self.kinds())
+            .map(|(kind, set)| set.iter().rev().map(move |entry| coin(kind, entry)).peekable())
+            .collect();
+        std::iter::from_fn(move || {
+            let heads = next_of_kind.iter_mut().filter_map(|coins| Some((*coins.peek()?, coins)));
+            heads.max_by_key(|(head, _)| rank(head, terms))?.1.next()
+        })
+        .take_while(|coin| terms.worth(coin) > Sat::ZERO)
+    }
+
+    /// The coin of least worth among those worth at least `worth`.
+    pub fn at_least(&self, worth: Sat, terms: &Terms) -> Option<Coin> {
+        let candidates = self.kinds().filter_map(|(kind, set)| {
+            let value = worth.max(Sat(1)) + terms.input_fee(kind);
+            set.range((value, 0)..).next().map(|entry| coin(kind, entry))
+        });
+        candidates.min_by_key(|coin| rank(coin, terms))
+    }
+
+    /// The coin that follows `previous` in the order of [`Self::descending`].
+    pub(super) fn below(&self, previous: &Coin, terms: &Terms) -> Option<Coin> {
+        let candidates = self.kinds().filter_map(|(kind, set)| {
+            let end = (terms.worth(previous) + terms.input_fee(kind), previous.id);
+            set.range((Unbounded, Excluded(end))).next_back().map(|entry| coin(kind, entry))
+        });
+        candidates.max_by_key(|coin| rank(coin, terms)).filter(|coin| terms.worth(coin) > Sat::ZERO)
+    }
+
+    fn kinds(&self) -> impl Iterator<Item = (ScriptKind, &BTreeSet<(Sat, usize)>)> {
+        ScriptKind::ALL.into_iter().zip(&self.by_kind).filter(|(_, set)| !set.is_empty())
+    }
+}
+
+/// A total order on coins, by worth.
+pub(super) fn rank(coin: &Coin, terms: &Terms) -> (Sat, usize) {
+    (terms.worth(coin), coin.id)
+}
+
+fn coin(kind: ScriptKind, &(value, id): &(Sat, usize)) -> Coin {
+    Coin { value, kind, id }
+}
+
+impl FromIterator<Coin> for Pool {
+    fn from_iter<I: IntoIterator<Item = Coin>>(coins: I) -> Self {
+        let mut by_kind: [Vec<_>; 4] = Default::default();
+        for coin in coins {
+            by_kind[coin.kind as usize].push((coin.value, coin.id));
+        }
+        Self { by_kind: by_kind.map(BTreeSet::from_iter) }
+    }
+}
