@@ -1,0 +1,123 @@
+//! `check`: tries each thing that a payout depends on, in order, until one fails.
+
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use serde::Serialize;
+
+use super::output::{Out, Reported, table};
+use super::run::daemon;
+use crate::daemon::{Webhooks, WrongWallet};
+use crate::model::printable;
+use crate::node::{Bitcoind, Keys, Node, NodeError};
+use crate::queue::Queue;
+use crate::settings::Settings;
+
+#[derive(Default, Serialize)]
+struct Report {
+    ok: bool,
+    checks: Vec<Check>,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    result: Grade,
+    detail: String,
+}
+
+#[derive(Clone, Copy, Serialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+enum Grade {
+    Ok,
+    Warning,
+    Failed,
+}
+
+impl Report {
+    fn note(&mut self, name: &'static str, result: Grade, detail: impl ToString) {
+        self.checks.push(Check { name, result, detail: detail.to_string() });
+    }
+
+    /// Records the outcome, and passes its value on if it has one.
+    fn step<T>(&mut self, name: &'static str, outcome: Result<(T, String)>) -> Option<T> {
+        match &outcome {
+            Ok((_, detail)) => self.note(name, Grade::Ok, detail),
+            Err(error) => self.note(name, Grade::Failed, format!("{error:#}")),
+        }
+        outcome.ok().map(|(value, _)| value)
+    }
+
+    async fn run(&mut self, config: &Path) -> Option<()> {
+        let settings = Settings::load(config).and_then(|settings| {
+            settings.webhook.as_ref().map(Webhooks::new).transpose()?;
+            Ok((settings, config.display().to_string()))
+        });
+        let settings = self.step("settings", settings)?;
+        let queue = self.step("database", database(settings).await)?;
+        let node = Bitcoind(queue.settings.node.clone());
+        self.step(
+            "node",
+            node.version().await.map(|version| ((), printable(&version))).map_err(Into::into),
+        )?;
+        let status = match node.status().await {
+            Err(error @ (NodeError::WrongNetwork { .. } | NodeError::Syncing(_))) => {
+                return self.step("network", Err(error.into()));
+            }
+            status => status,
+        };
+        self.note("network", Grade::Ok, node.0.network);
+        self.step("wallet", async { wallet(&queue, &node, status?.keys).await }.await)?;
+        match daemon(&queue)
+            .market()
+            .await
+            .map(|market| market.rates(&queue.settings.policy().fees))
+        {
+            Ok(Ok(rates)) => self.note("fees", Grade::Ok, rates.normal),
+            Ok(Err(why)) => self.note("fees", Grade::Warning, why),
+            Err(error) => return self.step("fees", Err(error.into())),
+        }
+        Some(())
+    }
+}
+
+async fn database(settings: Settings) -> Result<(Queue, String)> {
+    let queue = Queue::open(settings).await?;
+    if let Some(damage) = queue.store.damage().await? {
+        bail!("it is damaged ({damage}); restore a backup");
+    }
+    let path = queue.settings.database.display().to_string();
+    Ok((queue, path))
+}
+
+async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), String)> {
+    if let Some(anchor) = queue.store.wallet().await?.anchor {
+        ensure!(node.owns(bitcoin::Script::from_bytes(&anchor)).await?, WrongWallet);
+    }
+    let signing = match keys {
+        _ if !queue.settings.signer.command.is_empty() => "signer.command signs",
+        Keys::Ready => "the node signs",
+        Keys::Elsewhere => "watch-only, so sign with `payoutd psbt` or set signer.command",
+        Keys::Locked => bail!(NodeError::WalletLocked),
+    };
+    node.change_script(node.0.change_type).await?;
+    Ok(((), format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?)))
+}
+
+pub async fn check(config: &Path, out: Out) -> Result<()> {
+    let mut report = Report::default();
+    report.ok = report.run(config).await.is_some();
+    out.show(&report, |report| {
+        let row = |check: &Check| {
+            vec![check.result.to_string(), check.name.to_owned(), check.detail.replace('\n', " ")]
+        };
+        table(&["", "", ""], report.checks.iter().map(row))
+    })?;
+    match report.checks.pop() {
+        Some(Check { name, detail, .. }) if !report.ok => {
+            Err(Reported(format!("the {name} check failed: {detail}")).into())
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,158 @@
+//! The command line. A command parses its request, calls one operation and shows the result.
+
+mod accounts;
+mod args;
+mod check;
+mod demo;
+mod init;
+mod inspect;
+mod logging;
+mod output;
+mod payouts;
+mod psbt;
+mod run;
+mod sim;
+mod status;
+mod tokens;
+
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use args::{Cli, Command, QueueCommand};
+use clap::{CommandFactory, Parser};
+use output::{Out, Reported};
+use serde_json::json;
+
+use crate::model::{Actor, Moment, printable};
+use crate::queue::{Queue, QueueError};
+use crate::settings::Settings;
+use crate::store::Decision;
+
+/// Runs `payoutd` with the arguments of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let out = Out { json: cli.json };
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(dispatch(cli.command, &cli.config, out));
+        // A call to a hanging node must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let message = format!("{error:#}")
+                .lines()
+                .map(|line| printable(line.trim_end()))
+                .collect::<Vec<_>>()
+                .join("\n");
+            _ = writeln!(std::io::stderr(), "error: {message}");
+            if out.json && !error.is::<Reported>() {
+                let code = error.downcast_ref().map_or("failed", QueueError::code);
+                _ = out
+                    .show(&json!({"error": {"code": code, "message": message}}), |_| String::new());
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
+    match command {
+        Command::Demo(args) => demo::demo(args, out).await,
+        Command::Init(args) => init::init(args, config, out).await,
+        Command::Check => check::check(config, out).await,
+        Command::Simulate(args) => sim::simulate(&args, out),
+        Command::Replay(args) => sim::replay(&args, config, out).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "payoutd", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Man { folder } => {
+            std::fs::create_dir_all(&folder)?;
+            Ok(clap_mangen::generate_to(Cli::command(), folder)?)
+        }
+        Command::Queue(command) => {
+            let queue = Queue::open(Settings::load(config)?).await?;
+            let is_daemon = matches!(command, QueueCommand::Run { once: false, .. });
+            let outcome = on_queue(command, &queue, out).await;
+            // The daemon's clients may hold connections for ever.
+            let patience = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });
+            _ = tokio::time::timeout(patience, queue.store.close()).await;
+            outcome
+        }
+    }
+}
+
+async fn on_queue(command: QueueCommand, queue: &Queue, out: Out) -> Result<()> {
+    use QueueCommand::*;
+    let store = &queue.store;
+    match command {
+        Run { once, log_format } => run::run(queue, once, log_format, out).await,
+        Pay(args) => payouts::pay(queue, args, out).await,
+        Import(args) => payouts::import(queue, args, out).await,
+        Status => out.show(&queue.status().await?, status::describe),
+        List { state, range } => inspect::list(queue, state, range, out).await,
+        Show { id } => inspect::show(queue, &id, out).await,
+        Batches(range) => inspect::batches(queue, range, out).await,
+        Events(range) => inspect::events(queue, range, out).await,
+        Coins => inspect::coins(queue, out).await,
+        Plan { flush } => inspect::plan(queue, flush, out).await,
+        Quote { address, priority } => {
+            out.show(&queue.quote(address.as_deref(), priority).await?, |quote| {
+                format!(
+                    "About {} with the present queue, or {} alone, at {}.",
+                    quote.fee_sat, quote.fee_alone_sat, quote.fee_rate
+                )
+            })
+        }
+        Cancel { id } => payouts::decide(queue, &id, Decision::Cancel, out).await,
+        Approve { id } => payouts::decide(queue, &id, Decision::Approve, out).await,
+        Resolve { id, paid: true, .. } => {
+            payouts::decide(queue, &id, Decision::MarkPaid, out).await
+        }
+        Resolve { id, .. } => payouts::decide(queue, &id, Decision::Release, out).await,
+        Bump { target, fee_rate } => run::bump(queue, &target, fee_rate, out).await,
+        Flush => {
+            let due = store.flush(&actor(), Moment::now()).await?;
+            out.show(&json!({"due": due}), |_| format!("Queued payouts now due: {due}."))
+        }
+        Pause | Resume => {
+            let paused = matches!(command, Pause);
+            store.set_paused(paused, &actor(), Moment::now()).await?;
+            let text = if paused {
+                "Paused. What is already signed is still followed and resent."
+            } else {
+                "Resumed."
+            };
+            out.show(&json!({"paused": paused}), |_| text.to_owned())
+        }
+        Export(args) => accounts::export(queue, &args, out).await,
+        Backup { file } => {
+            store.backup(&file).await?;
+            out.show(&json!({"file": file.to_string_lossy()}), |_| {
+                format!("Wrote {}.", file.display())
+            })
+        }
+        Token(command) => tokens::run(queue, command, out).await,
+        Psbt(command) => psbt::run(queue, command, out).await,
+    }
+}
+
+/// The person at the terminal, also behind `sudo`.
+fn actor() -> Actor {
+    let name =
+        ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    let name = name.unwrap_or_else(|| rustix::process::getuid().as_raw().to_string());
+    Actor(format!("cli:{}", printable(&name)))
+}

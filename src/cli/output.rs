@@ -1,0 +1,131 @@
+//! Results go to standard output, as tables or as one JSON value. Progress goes to standard error.
+
+use std::io::{BufWriter, Write};
+use std::time::Duration;
+
+use anyhow::Result;
+use comfy_table::{CellAlignment, Table, presets};
+use indicatif::{ProgressBar, ProgressFinish};
+use serde::Serialize;
+
+use super::args::Range;
+use crate::model::printable;
+use crate::store::Page;
+
+/// Long lists are read and printed this many rows at a time, so memory stays flat.
+const PAGE: u32 = 2000;
+
+#[derive(Clone, Copy)]
+pub struct Out {
+    pub json: bool,
+}
+
+/// A failure whose details have been printed as the command's result.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Reported(pub String);
+
+/// A row of a long list.
+pub trait Listed: Serialize {
+    /// A heading that starts with `>` marks a column of numbers.
+    const HEADINGS: &[&str];
+    fn number(&self) -> i64;
+    fn cells(&self) -> Vec<String>;
+}
+
+impl Out {
+    pub fn show<T: Serialize>(self, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string(value)? } else { describe(value) };
+        let mut stdout = BufWriter::new(std::io::stdout().lock());
+        for line in text.lines() {
+            writeln!(stdout, "{}", if self.json { line.to_owned() } else { printable(line) })?;
+        }
+        Ok(stdout.flush()?)
+    }
+
+    pub async fn list<T: Listed>(
+        self,
+        range: Range,
+        fetch: impl AsyncFn(Page) -> crate::store::Result<Vec<T>>,
+    ) -> Result<()> {
+        let (mut after, mut left) = (range.after, range.limit.unwrap_or(u32::MAX));
+        let mut array = JsonArray::default();
+        loop {
+            let rows = fetch(Page { after, limit: left.min(PAGE) }).await?;
+            if self.json {
+                rows.iter().try_for_each(|row| array.push(row))?;
+            } else if !rows.is_empty() || after == range.after {
+                self.show(&rows, |rows| table(T::HEADINGS, rows.iter().map(T::cells)))?;
+            }
+            left -= rows.len() as u32;
+            match rows.last() {
+                Some(last) if left > 0 && rows.len() == PAGE as usize => after = last.number(),
+                _ => return if self.json { array.finish() } else { Ok(()) },
+            }
+        }
+    }
+}
+
+/// Prints a JSON array one item at a time.
+pub struct JsonArray {
+    stdout: BufWriter<std::io::Stdout>,
+    is_empty: bool,
+}
+
+impl Default for JsonArray {
+    fn default() -> Self {
+        Self { stdout: BufWriter::new(std::io::stdout()), is_empty: true }
+    }
+}
+
+impl JsonArray {
+    pub fn push(&mut self, item: &impl Serialize) -> Result<()> {
+        let before = if std::mem::take(&mut self.is_empty) { "[" } else { ",\n" };
+        Ok(write!(self.stdout, "{before}{}", serde_json::to_string(item)?)?)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        writeln!(self.stdout, "{}]", if self.is_empty { "[" } else { "" })?;
+        Ok(self.stdout.flush()?)
+    }
+}
+
+pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    if headings.iter().any(|heading| heading.len() > 1) {
+        table.set_header(headings.iter().map(|heading| heading.trim_start_matches('>')));
+    }
+    table.add_rows(
+        rows.into_iter().map(|row| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()),
+    );
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        column.set_cell_alignment(if heading.starts_with('>') {
+            CellAlignment::Right
+        } else {
+            CellAlignment::Left
+        });
+    }
+    table.trim_fmt()
+}
+
+/// Names and their values, leaving out the empty ones.
+pub fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
+    let rows = fields.into_iter().filter(|(_, value)| !value.is_empty());
+    table(&["", ""], rows.map(|(name, value)| vec![name.to_owned(), value]))
+}
+
+pub fn or_blank(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+/// Spins on a terminal until it is dropped, and shows nothing elsewhere.
+pub fn progress(message: &'static str) -> ProgressBar {
+    let spinner =
+        ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
+    if !spinner.is_hidden() {
+        spinner.enable_steady_tick(Duration::from_millis(100));
+    }
+    spinner
+}

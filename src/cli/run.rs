@@ -1,0 +1,104 @@
+//! `run` and `bump`: the commands that run cycles.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::actor;
+use super::logging::{self, LogFormat};
+use super::output::{Out, progress};
+use crate::api;
+use crate::daemon::{Daemon, Webhooks, until_stopped};
+use crate::model::{FeeRate, Moment, quoted};
+use crate::node::Bitcoind;
+use crate::queue::Queue;
+use crate::store::{BumpRequest, DaemonLock};
+
+pub fn daemon(queue: &Queue) -> Daemon<Bitcoind> {
+    Daemon::new(
+        Bitcoind(queue.settings.node.clone()),
+        queue.store.clone(),
+        queue.settings.clone(),
+        rand::make_rng(),
+    )
+}
+
+pub async fn run(queue: &Queue, once: bool, log_format: Option<LogFormat>, out: Out) -> Result<()> {
+    let database = &queue.settings.database;
+    let _lock = (DaemonLock::take(database).await?).with_context(|| {
+        format!("another payoutd is already running on {}; stop it first", database.display())
+    })?;
+    logging::start(log_format);
+    let webhooks = queue.settings.webhook.as_ref().map(Webhooks::new).transpose()?;
+    let mut daemon = daemon(queue);
+    if once {
+        until_stopped(daemon.run_cycle(Moment::now()))
+            .await?
+            .context("stopped before the cycle ended")?;
+        if let Some(webhooks) = webhooks
+            && let Err(error) = webhooks.deliver_pending(&queue.store).await
+        {
+            tracing::warn!(
+                reason = format!("{error:#}"),
+                "a webhook failed and is left for the next run"
+            );
+        }
+        return out.show(&queue.status().await?, |status| status.problems().join("\n"));
+    }
+    api::start(queue).await?;
+    if let Some(webhooks) = webhooks {
+        tokio::spawn(webhooks.run(queue.store.clone()));
+    }
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), network = %queue.settings.node.network, "started");
+    until_stopped(daemon.run()).await?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// Only one process may sign, so this asks the daemon, or stands in for it if none is running.
+pub async fn bump(queue: &Queue, target: &str, rate: Option<FeeRate>, out: Out) -> Result<()> {
+    let (store, name) = (&queue.store, quoted(target));
+    let max_rate = queue.settings.policy().fees.max_rate;
+    ensure!(
+        rate.is_none_or(|rate| rate <= max_rate),
+        "that rate is above fees.max_rate, {max_rate}; raise that setting first"
+    );
+    let id = store.find_batch(target).await?.with_context(|| {
+        format!("{name} is no signed payout, txid or batch; see `payoutd batches`")
+    })?;
+    let request = rate.map_or(BumpRequest::GoingRate, BumpRequest::To);
+    let before = store.latest_version(id).await?;
+    let asked = store.request_bump(id, request, &actor(), Moment::now()).await?;
+    let asked = asked.with_context(|| {
+        format!("batch {id} is not waiting for a block, so there is nothing to bump")
+    })?;
+    let spinner = progress("bumping");
+    let answered = async {
+        if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
+            return daemon(queue).follow_only(Moment::now()).await;
+        }
+        while store.is_bump_pending(asked).await? {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    };
+    let answered = tokio::time::timeout(queue.settings.node.timeout * 2, answered).await;
+    answered.context("the bump is requested but not yet made; see `payoutd status`")??;
+    drop(spinner);
+    let after = store.latest_version(id).await?;
+    let batch =
+        store.batch(after.map_or(id, |(_, batch)| batch)).await?.context("the batch is gone")?;
+    if after == before {
+        let usual = "it is confirmed, pays that rate already, or nothing may be signed now; see `payoutd status`";
+        bail!("batch {id} was not bumped: {}", batch.reason.as_deref().unwrap_or(usual));
+    }
+    out.show(&batch, |batch| {
+        format!(
+            "Batch {} ({}) now pays {}. {}",
+            batch.id,
+            batch.method,
+            batch.fee_sat,
+            batch.note()
+        )
+    })
+}

@@ -1,0 +1,211 @@
+//! Raises a late batch to the going rate, by replacing it or with a child.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use bitcoin::{OutPoint, Weight};
+use tracing::info;
+
+use super::follow::Sent;
+use super::purse::{Purse, numbered};
+use super::send::{Draft, output_of};
+use super::{Daemon, View};
+use crate::model::{FeeRate, Method, Payee, Sat, ScriptKind, WalletCoin};
+use crate::node::Node;
+use crate::plan::bump::{NoBump, Raise};
+use crate::plan::transaction::spends;
+use crate::plan::verdict::Spender;
+use crate::store::{BumpRequest, NewBatch, OpenBatch};
+
+/// A transaction to be funded: a replacement, or a child.
+struct Shape {
+    coins: Vec<WalletCoin>,
+    payees: Vec<Payee>,
+    displaced: Option<Sat>,
+    parent: Option<(Weight, Sat)>,
+}
+
+fn size_and_fee(version: &Spender) -> (Weight, Sat) {
+    (version.transaction.weight(), version.fee)
+}
+
+fn change_of(version: &Spender) -> Option<WalletCoin> {
+    let outpoint = OutPoint::new(version.txid?, version.change_vout?);
+    let output = version.transaction.output.get(outpoint.vout as usize)?;
+    Some(WalletCoin {
+        outpoint,
+        value: output.value.into(),
+        kind: ScriptKind::of(&output.script_pubkey)?,
+    })
+}
+
+impl<N: Node> Daemon<N> {
+    /// Whether the batch needed a bump and got one, or else why it could not.
+    pub(super) async fn bump(
+        &mut self,
+        view: &View,
+        sent: &mut Sent,
+        place: usize,
+    ) -> Result<Result<bool, String>> {
+        let batch = sent.batches[place].clone();
+        let Some(&newest) = batch.evidence().unopposed(&sent.chain).first() else {
+            return Ok(Ok(false));
+        };
+        let parent = sent.batches.iter().find(|other| Some(other.id) == batch.parent);
+        let parent = parent.and_then(|parent| sent.in_mempool(parent)).map(size_and_fee);
+        let Some(rate) = self.higher_rate(view, &batch, newest, parent) else {
+            return Ok(Ok(false));
+        };
+        let visible = sent.in_mempool(&batch);
+        // Its child is bumped in its place.
+        if visible.is_some_and(|version| sent.has_child(version)) {
+            return Ok(Ok(false));
+        }
+        let in_mempool = match visible.and_then(|version| version.txid) {
+            Some(txid) => self.node.fees_with_descendants(txid).await?.unwrap_or_default(),
+            None => Sat::ZERO,
+        };
+        // Keeping every input is what makes it impossible for two versions to confirm.
+        let kept: HashSet<OutPoint> = spends(&newest.transaction).collect();
+        let coins =
+            batch.inputs.iter().copied().filter(|coin| kept.contains(&coin.outpoint)).collect();
+        let shape = Shape {
+            coins,
+            payees: batch.payees.clone(),
+            displaced: Some(in_mempool.max(newest.fee)),
+            parent,
+        };
+        let replacement = self.fund(view, &batch, shape, rate).await?;
+        let child = match visible.filter(|_| parent.is_none()) {
+            Some(version) => self.child(view, &batch, version, rate).await?,
+            None => None,
+        };
+
+        let failure = match replacement {
+            Ok(draft)
+                if child
+                    .as_ref()
+                    .is_some_and(|child| child.batch.fee < draft.batch.fee - newest.fee) =>
+            {
+                String::new()
+            }
+            Ok(draft) => match self.sign(view, &draft).await? {
+                Ok(version) => {
+                    return self
+                        .replace(view, sent, place, &draft, version)
+                        .await
+                        .map(|()| Ok(true));
+                }
+                Err(refusal) => format!("it cannot be replaced, as {refusal}"),
+            },
+            Err(why) => why.to_string(),
+        };
+        let Some(child) = child else { return Ok(Err(failure)) };
+        Ok(match self.sign(view, &child).await? {
+            Ok(version) => {
+                let child =
+                    NewBatch { version: Some(version), due_height: view.tip + 1, ..child.batch };
+                self.commit_and_broadcast(view, &[child]).await?;
+                Ok(true)
+            }
+            Err(refusal) => Err(format!("no child can pay for it, as {refusal}")),
+        })
+    }
+
+    /// The rate to raise it to, if it pays less than that.
+    fn higher_rate(
+        &self,
+        view: &View,
+        batch: &OpenBatch,
+        newest: &Spender,
+        parent: Option<(Weight, Sat)>,
+    ) -> Option<FeeRate> {
+        let ((weight, fee), (parent_weight, parent_fee)) =
+            (size_and_fee(newest), parent.unwrap_or((Weight::ZERO, Sat::ZERO)));
+        let paid = FeeRate::paid_by(fee + parent_fee, weight + parent_weight);
+        let going = view.rates?[batch.priority];
+        let wanted = match batch.bump_request() {
+            None => going,
+            Some(BumpRequest::To(rate)) => rate,
+            Some(BumpRequest::GoingRate) => going.max(FeeRate::per_kvb(paid.sat_per_kvb() + 1)),
+        };
+        Some(wanted.min(self.policy.fees.max_rate)).filter(|&wanted| wanted > paid)
+    }
+
+    /// A child on the version's change, if it has change that nothing else is to spend.
+    async fn child(
+        &mut self,
+        view: &View,
+        batch: &OpenBatch,
+        version: &Spender,
+        rate: FeeRate,
+    ) -> Result<Option<Draft>> {
+        let Some(change) = change_of(version) else { return Ok(None) };
+        let shape = Shape {
+            coins: vec![change],
+            payees: Vec::new(),
+            displaced: None,
+            parent: Some(size_and_fee(version)),
+        };
+        if self.store.is_taken(change.outpoint).await?
+            || !self.node.mempool_spenders(&[change.outpoint]).await?.is_empty()
+        {
+            return Ok(None);
+        }
+        Ok(self.fund(view, batch, shape, rate).await?.ok().map(|draft| Draft {
+            batch: NewBatch { method: Method::Child, parent: Some(batch.id), ..draft.batch },
+            ..draft
+        }))
+    }
+
+    async fn fund(
+        &mut self,
+        view: &View,
+        batch: &OpenBatch,
+        shape: Shape,
+        rate: FeeRate,
+    ) -> Result<Result<Draft, NoBump>> {
+        let Shape { mut coins, payees, displaced, parent } = shape;
+        let (inputs, fixed): (Vec<_>, Vec<_>) =
+            (numbered(&coins).collect(), payees.iter().map(output_of).collect());
+        let raise = Raise {
+            inputs: &inputs,
+            fixed: &fixed,
+            displaced,
+            parent,
+            rate,
+            increment: view.market.increment,
+        };
+        // Most bumps need no coin, and so no listing of the wallet.
+        let mut purse = Purse::default();
+        if raise.plan(&self.policy, &purse.pool) == Err(NoBump::NoCoin) {
+            purse = self.purse(&view.mark, &HashSet::new()).await?;
+        }
+        Ok(raise.plan(&self.policy, &purse.pool).map(|bump| {
+            coins.extend(purse.wallet_coins(&bump.added));
+            let batch = NewBatch::new(batch.method, batch.priority, payees, coins, bump.fee);
+            let carried = parent.map_or(Weight::ZERO, |(weight, _)| weight);
+            Draft {
+                carried,
+                ..Draft::new(batch, bump.change.into_iter().collect(), FeeRate::default())
+            }
+        }))
+    }
+
+    async fn replace(
+        &self,
+        view: &View,
+        sent: &mut Sent,
+        place: usize,
+        draft: &Draft,
+        version: Spender,
+    ) -> Result<()> {
+        let id = sent.batches[place].id;
+        self.store.add_version(id, &version, &draft.batch.inputs, view.tip + 1).await?;
+        info!(batch = %id, fee_sat = version.fee.0, "replacement stored");
+        if let (true, Some(txid)) = (self.broadcast(id, &version).await?, version.txid) {
+            sent.note_broadcast(place, txid);
+        }
+        Ok(())
+    }
+}

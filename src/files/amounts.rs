@@ -1,0 +1,48 @@
+//! The files that `simulate`, `demo` and `replay` read.
+
+use super::Faults;
+use super::number::plain;
+use super::table::{Column, Layout, Table};
+use crate::model::{FeeRate, Height, Sat, Unit, quoted};
+
+/// A deposit if positive, a withdrawal if negative; zero only records the block's rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TraceRow {
+    pub block: Height,
+    pub amount: Sat,
+    pub rate: FeeRate,
+}
+
+fn read_table(bytes: &[u8], required: &[Column], unit: Option<Unit>) -> Result<Table, Faults> {
+    Table::read(bytes, &Layout { required, is_data: &|_| false, unit })
+}
+
+/// A list of coins or of payouts.
+pub fn read_amounts(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<Sat>, Faults> {
+    let table = read_table(bytes, &[Column::Amount], unit)?;
+    let mark = table.mark(Column::Amount);
+    table.read_rows(|row| match table.amount(row, mark)? {
+        amount if amount > Sat::ZERO => Ok(amount),
+        amount => Err(format!("the amount must be positive, not {amount}")),
+    })
+}
+
+pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Faults> {
+    let table = read_table(bytes, &[Column::Block, Column::Amount, Column::FeeRate], unit)?;
+    let (amount_mark, rate_mark) = (table.mark(Column::Amount), table.mark(Column::FeeRate));
+    let mut previous = 0;
+    table.read_rows(|row| {
+        let cell = table.cell(row, Column::Block);
+        let block: Height =
+            cell.parse().map_err(|_| format!("block {} is not a whole number", quoted(cell)))?;
+        if block < std::mem::replace(&mut previous, block) {
+            return Err(format!("block {block} comes after a later one; sort the rows by block"));
+        }
+        let rate = plain(table.cell(row, Column::FeeRate), rate_mark)?.parse::<FeeRate>();
+        Ok(TraceRow {
+            block,
+            amount: table.amount(row, amount_mark)?,
+            rate: rate.map_err(|e| e.to_string())?,
+        })
+    })
+}

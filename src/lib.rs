@@ -1,0 +1,27 @@
+//! Pays a Bitcoin wallet's withdrawals exactly once, at low fees.
+//!
+//! The product is the `payoutd` binary; docs/architecture.md maps the modules. Imports point only
+//! down this list.
+
+mod api;
+mod cli;
+
+mod chart;
+mod sim;
+
+mod daemon;
+mod queue;
+
+mod node;
+mod store;
+
+mod files;
+mod settings;
+
+mod plan;
+
+mod select;
+
+mod model;
+
+pub use cli::main;

@@ -1,0 +1,79 @@
+//! What can go wrong at the node, each with its remedy.
+
+use crate::model::printable;
+
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    #[error("the node is unreachable ({0}); check that bitcoind runs, and node.url")]
+    Unreachable(String),
+    #[error("the node timed out; check its load, or raise node.timeout")]
+    TimedOut,
+    #[error(
+        "the node's credentials cannot be read ({0}); check that bitcoind runs, and the path and its permissions"
+    )]
+    NoCredentials(String),
+    #[error(
+        "the node refused the credentials; check node.cookie_file, or node.user and node.password_file"
+    )]
+    Unauthorized,
+    #[error("the node is warming up ({0}); wait for it")]
+    WarmingUp(String),
+    #[error("the node is syncing ({0}); wait for it")]
+    Syncing(String),
+    #[error(
+        "the wallet is not loaded; run `bitcoin-cli loadwallet NAME true`, or correct node.wallet"
+    )]
+    WalletNotLoaded,
+    #[error("the wallet is locked; unlock it with `bitcoin-cli walletpassphrase`")]
+    WalletLocked,
+    #[error(
+        "the wallet cannot make a change address ({0}); set node.change_type to a type that it has"
+    )]
+    NoChangeAddress(String),
+    #[error(
+        "the node is on {node} but node.network is {settings}; correct node.url or node.network"
+    )]
+    WrongNetwork { node: bitcoin::Network, settings: bitcoin::Network },
+    #[error("the node does not know the last block that payoutd saw")]
+    UnknownBlock,
+    #[error("the node answered {method} with error {code}: {message}")]
+    Rpc { method: &'static str, code: i32, message: String },
+    #[error(
+        "the node's answer to {method} cannot be understood ({detail}); use Bitcoin Core 28 or later"
+    )]
+    Garbled { method: &'static str, detail: String },
+}
+
+/// The mempool's reason for not taking a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the node rejects it: {reason}")]
+pub struct Refusal {
+    pub fault: Fault,
+    pub reason: String,
+}
+
+/// What a refusal points at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Fee,
+    Coins,
+    Signature,
+    /// Its size, one of its outputs, or something unknown.
+    Contents,
+}
+
+impl Refusal {
+    pub fn new(reason: &str) -> Self {
+        let says = |words: &[&str]| words.iter().any(|word| reason.contains(word));
+        let fault = if says(&["fee not met", "mempool full"]) {
+            Fault::Fee
+        } else if says(&["script-verify", "bad-witness"]) {
+            Fault::Signature
+        } else if says(&["missing", "conflict", "insufficient fee", "replacement", "premature"]) {
+            Fault::Coins
+        } else {
+            Fault::Contents
+        };
+        Self { fault, reason: printable(reason) }
+    }
+}

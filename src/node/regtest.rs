@@ -1,0 +1,223 @@
+//! A throwaway regtest node on loopback with no peers, for the demo, the tests and the benchmarks.
+//!
+//! The last two include this file by its path, so it uses nothing else of the crate.
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use bitcoin::consensus::encode::serialize_hex;
+use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
+use bitcoincore_rpc::jsonrpc::{self, minreq_http};
+use bitcoincore_rpc::{Client, RpcApi};
+use serde_json::{Value, json};
+
+const PATIENCE: Duration = Duration::from_secs(600);
+const COINBASE_MATURITY: usize = 100;
+
+pub struct Regtest {
+    pub folder: tempfile::TempDir,
+    pub port: u16,
+    process: Child,
+    /// Mined to a script that anyone can spend, so funding needs no wallet and no signatures.
+    faucet: Vec<(OutPoint, Amount)>,
+    /// The next block whose reward the faucet may take.
+    next_reward: usize,
+}
+
+pub fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+fn executable() -> Result<PathBuf> {
+    let script = include_str!("../../scripts/get-bitcoind");
+    let found = Command::new("bash")
+        .args(["-c", script])
+        .stderr(Stdio::inherit())
+        .output()
+        .context("cannot run bash")?;
+    ensure!(found.status.success(), "there is no bitcoind to run");
+    Ok(String::from_utf8(found.stdout)?.trim_end().into())
+}
+
+fn launch(folder: &std::path::Path, port: u16, options: &[&str]) -> Result<Child> {
+    let executable = executable()?;
+    let mut command = Command::new(&executable);
+    command.arg(format!("-datadir={}", folder.display())).arg(format!("-rpcport={port}"));
+    command.args([
+        "-regtest",
+        "-listen=0",
+        "-connect=0",
+        "-dnsseed=0",
+        "-printtoconsole=0",
+        "-keypool=10",
+    ]);
+    command.args(["-rpcbind=127.0.0.1", "-rpcallowip=127.0.0.1"]).args(options);
+    // Knots needs this to relay as Core does. In a file, Core ignores an option that it lacks.
+    std::fs::write(folder.join("bitcoin.conf"), "corepolicy=1\n")?;
+    let log = std::fs::File::create(folder.join("stderr"))?;
+    (command.stdout(Stdio::null()).stderr(log).spawn())
+        .with_context(|| format!("cannot run {}; check BITCOIND_EXE", executable.display()))
+}
+
+fn open_script() -> ScriptBuf {
+    ScriptBuf::from_bytes(vec![bitcoin::opcodes::OP_TRUE.to_u8()])
+}
+
+impl Regtest {
+    pub fn start(options: &[&str]) -> Result<Self> {
+        let (folder, port) =
+            (tempfile::Builder::new().prefix("payoutd-regtest-").tempdir()?, free_port()?);
+        let process = launch(folder.path(), port, options)?;
+        let mut node = Self { folder, port, process, faucet: Vec::new(), next_reward: 1 };
+        node.wait_until_up()?;
+        node.mine(COINBASE_MATURITY + 1)?;
+        Ok(node)
+    }
+
+    fn wait_until_up(&mut self) -> Result<()> {
+        let started = Instant::now();
+        while let Err(error) = self.call("", "getblockcount", json!([])) {
+            if self.process.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+                let log = std::fs::read_to_string(self.folder.path().join("stderr"))?;
+                bail!("bitcoind did not start: {} ({error})", log.trim());
+            }
+            std::thread::sleep(Duration::from_millis(25));
+        }
+        Ok(())
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+
+    pub fn cookie_file(&self) -> PathBuf {
+        self.folder.path().join("regtest/.cookie")
+    }
+
+    /// `params` is a JSON array.
+    pub fn call(&self, wallet: &str, method: &str, params: Value) -> Result<Value> {
+        let transport =
+            minreq_http::Builder::new().url(&format!("{}/wallet/{wallet}", self.url()))?;
+        let transport =
+            transport.timeout(PATIENCE).cookie_auth(std::fs::read_to_string(self.cookie_file())?);
+        let client = Client::from_jsonrpc(jsonrpc::Client::with_transport(transport.build()));
+        client.call(method, params.as_array().map_or(&[], Vec::as_slice)).context(method.to_owned())
+    }
+
+    pub fn create_wallet(&self, name: &str) -> Result<()> {
+        self.call("", "createwallet", json!([name, false, false, "", false, true, true])).map(drop)
+    }
+
+    pub fn faucet_address() -> Address {
+        Address::p2wsh(&open_script(), Network::Regtest)
+    }
+
+    pub fn mine(&self, blocks: usize) -> Result<()> {
+        self.call("", "generatetoaddress", json!([blocks, Self::faucet_address()])).map(drop)
+    }
+
+    /// Fresh receiving addresses. `kind` is `legacy`, `p2sh-segwit`, `bech32` or `bech32m`.
+    pub fn addresses(&self, wallet: &str, kind: &str, count: usize) -> Result<Vec<Address>> {
+        let address = |_| {
+            let address: Address<_> =
+                serde_json::from_value(self.call(wallet, "getnewaddress", json!(["", kind]))?)?;
+            Ok(address.assume_checked())
+        };
+        (0..count).map(address).collect()
+    }
+
+    /// Gives the wallet one confirmed coin of each amount.
+    pub fn fund(&mut self, wallet: &str, kind: &str, amounts: &[u64]) -> Result<()> {
+        let addresses = self.addresses(wallet, kind, amounts.len().min(50))?;
+        let output = |(&sat, to): (&u64, &Address)| TxOut {
+            value: Amount::from_sat(sat),
+            script_pubkey: to.script_pubkey(),
+        };
+        let outputs: Vec<TxOut> =
+            amounts.iter().zip(addresses.iter().cycle()).map(output).collect();
+        // Small funding transactions keep signing as quick as it is for real deposits.
+        let parts: Result<Vec<_>> =
+            outputs.chunks(50).map(|part| self.spend_faucet(part.to_vec())).collect();
+        parts?.chunks(200).try_for_each(|block| self.mine_exactly(block))
+    }
+
+    /// Mines one block of just these transactions, whatever the mempool thinks of them.
+    pub fn mine_exactly(&self, transactions: &[Transaction]) -> Result<()> {
+        let raw: Vec<String> = transactions.iter().map(serialize_hex).collect();
+        self.call("", "generateblock", json!([Self::faucet_address(), raw])).map(drop)
+    }
+
+    /// A transaction from the faucet, which the caller must have mined.
+    pub fn spend_faucet(&mut self, mut output: Vec<TxOut>) -> Result<Transaction> {
+        let needed: Amount = output.iter().map(|output| output.value).sum();
+        ensure!(
+            needed < Amount::from_int_btc(14_900),
+            "regtest has fewer than 14,900 bitcoin; use smaller amounts"
+        );
+        while self.faucet.iter().map(|coin| coin.1).sum::<Amount>() <= needed {
+            self.take_reward()?;
+        }
+        let value = self.faucet.iter().map(|coin| coin.1).sum::<Amount>() - needed;
+        let witness = Witness::from_slice(&[open_script()]);
+        let spend = |(previous_output, _)| TxIn {
+            previous_output,
+            witness: witness.clone(),
+            ..TxIn::default()
+        };
+        output.push(TxOut { value, script_pubkey: Self::faucet_address().script_pubkey() });
+        let (version, lock_time) =
+            (bitcoin::transaction::Version::TWO, bitcoin::absolute::LockTime::ZERO);
+        let transaction = Transaction {
+            version,
+            lock_time,
+            input: self.faucet.drain(..).map(spend).collect(),
+            output,
+        };
+        self.faucet.push((
+            OutPoint::new(transaction.compute_txid(), transaction.output.len() as u32 - 1),
+            value,
+        ));
+        Ok(transaction)
+    }
+
+    fn take_reward(&mut self) -> Result<()> {
+        let height: usize = serde_json::from_value(self.call("", "getblockcount", json!([]))?)?;
+        if height < self.next_reward + COINBASE_MATURITY {
+            self.mine(self.next_reward + COINBASE_MATURITY - height)?;
+        }
+        let hash = self.call("", "getblockhash", json!([self.next_reward]))?;
+        let hex: String = serde_json::from_value(self.call("", "getblock", json!([hash, 0]))?)?;
+        let block: bitcoin::Block = bitcoin::consensus::encode::deserialize_hex(&hex)?;
+        let reward = block.coinbase().context("a block has no reward")?;
+        ensure!(
+            reward.output[0].value > Amount::ONE_SAT * 100_000,
+            "regtest has run out of bitcoin; use smaller amounts"
+        );
+        self.faucet.push((OutPoint::new(reward.compute_txid(), 0), reward.output[0].value));
+        self.next_reward += 1;
+        Ok(())
+    }
+}
+
+#[allow(dead_code, reason = "the demo never restarts its node, but the tests do")]
+impl Regtest {
+    pub fn stop(&mut self) -> Result<()> {
+        self.call("", "stop", json!([]))?;
+        Ok(self.process.wait().map(drop)?)
+    }
+
+    pub fn start_again(&mut self, options: &[&str]) -> Result<()> {
+        self.process = launch(self.folder.path(), self.port, options)?;
+        self.wait_until_up()
+    }
+}
+
+impl Drop for Regtest {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}

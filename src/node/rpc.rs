@@ -1,0 +1,73 @@
+//! One JSON-RPC call, sent once.
+
+use std::io::ErrorKind;
+
+use bitcoincore_rpc::jsonrpc::{self, minreq, minreq_http};
+use bitcoincore_rpc::{Client, RpcApi};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{NodeError, Result};
+use crate::model::printable;
+use crate::settings::NodeSettings;
+
+pub const NOT_FOUND: i32 = -5;
+pub const ALREADY_IN_CHAIN: i32 = -27;
+
+/// `params` is a JSON array.
+pub async fn call<T: DeserializeOwned + Send + 'static>(
+    settings: &NodeSettings,
+    method: &'static str,
+    params: Value,
+) -> Result<T> {
+    let settings = settings.clone();
+    let blocking = move || {
+        let params = params.as_array().map_or(&[][..], Vec::as_slice);
+        client(&settings)?.call(method, params).map_err(|error| classify(method, error))
+    };
+    tokio::task::spawn_blocking(blocking)
+        .await
+        .map_err(|error| NodeError::Unreachable(error.to_string()))?
+}
+
+/// The crate's default transport silently resends after a time-out, and reads the cookie only once.
+fn client(settings: &NodeSettings) -> Result<Client> {
+    let credentials =
+        settings.credentials().map_err(|error| NodeError::NoCredentials(format!("{error:#}")))?;
+    let wallet = utf8_percent_encode(&settings.wallet, NON_ALPHANUMERIC);
+    let transport = minreq_http::Builder::new()
+        .url(&format!("{}/wallet/{wallet}", settings.url.trim_end_matches('/')))
+        .map_err(|error| NodeError::Unreachable(error.to_string()))?
+        .timeout(settings.timeout.max(std::time::Duration::from_secs(1)))
+        .cookie_auth(credentials);
+    Ok(Client::from_jsonrpc(jsonrpc::Client::with_transport(transport.build())))
+}
+
+fn classify(method: &'static str, error: bitcoincore_rpc::Error) -> NodeError {
+    use bitcoincore_rpc::Error::JsonRpc;
+    match error {
+        JsonRpc(jsonrpc::Error::Rpc(error)) => match (error.code, printable(&error.message)) {
+            (-28, message) => NodeError::WarmingUp(message),
+            (-18, _) => NodeError::WalletNotLoaded,
+            (-13, _) => NodeError::WalletLocked,
+            (-12, message) => NodeError::NoChangeAddress(message),
+            (code, message) => NodeError::Rpc { method, code, message },
+        },
+        JsonRpc(jsonrpc::Error::Transport(error)) => match error.downcast_ref() {
+            Some(minreq_http::Error::Http(http)) if matches!(http.status_code, 401 | 403) => {
+                NodeError::Unauthorized
+            }
+            Some(minreq_http::Error::Minreq(minreq::Error::IoError(io)))
+                if matches!(io.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) =>
+            {
+                NodeError::TimedOut
+            }
+            Some(minreq_http::Error::Minreq(cause)) => {
+                NodeError::Unreachable(printable(&cause.to_string()))
+            }
+            _ => NodeError::Unreachable(crate::model::quoted(&error.to_string())),
+        },
+        other => NodeError::Garbled { method, detail: printable(&other.to_string()) },
+    }
+}

@@ -1,0 +1,144 @@
+//! The operator's choices, with their defaults.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::model::{FeeRate, PerPriority, Sat, ScriptKind, parsed};
+use crate::select::{Boost, Solver, Terms};
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub strategy: Strategy,
+    pub solver: Solver,
+    /// M.
+    pub batch_size: usize,
+    /// M1 to M2.
+    pub second_sizes: RangeInclusive<usize>,
+    pub boost: Boost,
+    /// d and h in virtual bytes, where they are not the paper's.
+    pub dust_vbytes: Option<u16>,
+    pub make_change_vbytes: Option<u16>,
+    pub max_hold: Duration,
+    pub change_kind: ScriptKind,
+    pub urgency: PerPriority<Urgency>,
+    pub fees: Fees,
+    pub consolidation: Consolidation,
+    pub daily_cap: Sat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Strategy {
+    /// Knapsack, then fallback.
+    Knapsack,
+    /// Knapsack, then leverage, then fallback.
+    Leverage,
+    /// As leverage, but knapsack may also choose the batch.
+    Regroup,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Urgency {
+    pub max_wait: Duration,
+    pub target_blocks: u16,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Fees {
+    pub fixed_rate: Option<FeeRate>,
+    pub fallback_rate: Option<FeeRate>,
+    pub max_rate: FeeRate,
+    #[serde(deserialize_with = "parsed")]
+    pub max_batch_fee: Sat,
+    /// Whether to use a payout's allowed wait to catch a low rate.
+    pub timing: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Consolidation {
+    pub enabled: bool,
+    pub max_rate: FeeRate,
+    /// What spending a coin is expected to cost some day.
+    pub long_term_rate: FeeRate,
+    #[serde(deserialize_with = "parsed")]
+    pub daily_budget: Sat,
+    pub keep_coins: u16,
+    pub min_coins: u16,
+}
+
+impl Policy {
+    /// The largest batch size that may be set. That many outputs of any type fit one transaction.
+    pub const MAX_BATCH_SIZE: u16 = 2000;
+
+    /// Sets M, and M1 and M2 with it.
+    pub fn with_batch_size(self, size: usize) -> Self {
+        Self { batch_size: size, second_sizes: size..=size, ..self }
+    }
+
+    pub fn terms(&self, rate: FeeRate, segwit_coins: bool) -> Terms {
+        let paper = Terms::new(rate, self.change_kind, segwit_coins);
+        let fee = |vbytes: u16| rate.fee(bitcoin::Weight::from_vb_unchecked(vbytes.into()));
+        Terms {
+            dust: self.dust_vbytes.map_or(paper.dust, fee).max(self.change_kind.dust_limit()),
+            make_change: self.make_change_vbytes.map_or(paper.make_change, fee),
+            ..paper
+        }
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let urgency = |minutes: u64, target_blocks| Urgency {
+            max_wait: Duration::from_mins(minutes),
+            target_blocks,
+        };
+        Self {
+            strategy: Strategy::Leverage,
+            solver: Solver::Native,
+            batch_size: 50,
+            second_sizes: 50..=50,
+            boost: Boost::FULL,
+            dust_vbytes: None,
+            make_change_vbytes: None,
+            max_hold: Duration::from_hours(1),
+            change_kind: ScriptKind::P2pkh,
+            urgency: PerPriority {
+                high: urgency(0, 2),
+                normal: urgency(10, 6),
+                low: urgency(360, 36),
+            },
+            fees: Fees::default(),
+            consolidation: Consolidation::default(),
+            daily_cap: Sat::UNLIMITED,
+        }
+    }
+}
+
+impl Default for Fees {
+    fn default() -> Self {
+        Self {
+            fixed_rate: None,
+            fallback_rate: None,
+            max_rate: FeeRate::per_vb(1000),
+            max_batch_fee: Sat(10_000_000),
+            timing: true,
+        }
+    }
+}
+
+impl Default for Consolidation {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            max_rate: FeeRate::per_vb(50),
+            long_term_rate: FeeRate::per_vb(10),
+            daily_budget: Sat(10_000_000),
+            keep_coins: 12,
+            min_coins: 4,
+        }
+    }
+}

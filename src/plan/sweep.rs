@@ -1,0 +1,187 @@
+//! Consolidation: every coin must be spent one day, so spend the small ones while it is cheap.
+
+use bitcoin::Weight;
+
+use super::{Batch, Consolidation, FeeHistory, Planner, Policy, Situation, Wait, outputs};
+use crate::model::{FeeRate, Method, Priority, Sat};
+use crate::select::{Coin, Terms};
+
+const BLOCKS_PER_DAY: usize = 144;
+/// With less history than this, nothing is known to be cheap.
+const MIN_HISTORY: usize = 6;
+/// A market that has only ever had one rate must have had it this long.
+const MIN_FLAT_HISTORY: usize = 36;
+
+/// The share of blocks, in thousandths, that any wallet takes for cheap.
+const BASE_SHARE: usize = 40;
+/// A wallet whose balance would last `n` blocks takes this many thousandths, divided by `n`, more.
+const SHARE_BY_RUNWAY: usize = 2000;
+/// Each so many coins in the wallet add a thousandth, so that a rising market cannot strand them.
+const COINS_PER_THOUSANDTH: usize = 20;
+const MAX_SHARE: usize = 500;
+
+/// Fewer coins are not worth a transaction of their own.
+const MIN_STANDALONE_COINS: usize = 8;
+/// Change is split only if the smaller part could pay its batch this many times again.
+const SPLIT_MARGIN: usize = 4;
+
+impl Policy {
+    /// Whether some wallet could find this moment cheap enough to sweep.
+    pub fn might_sweep(&self, situation: &Situation) -> bool {
+        situation.recent.sweep_fees < self.consolidation.daily_budget
+            && is_cheap(&self.consolidation, situation.history, situation.rates.normal, MAX_SHARE)
+    }
+}
+
+fn is_cheap(settings: &Consolidation, history: &FeeHistory, rate: FeeRate, share: usize) -> bool {
+    let has_been_dearer = history.quantile(750).is_some_and(|usual| rate < usual);
+    let is_flat_and_low = history.blocks() >= MIN_FLAT_HISTORY && rate < settings.long_term_rate;
+    settings.enabled
+        && rate <= settings.max_rate
+        && history.blocks() >= MIN_HISTORY
+        && (has_been_dearer || is_flat_and_low)
+        && history.quantile(share).is_some_and(|cheap| rate <= cheap)
+}
+
+impl Planner<'_> {
+    /// Adds swept coins to the planned batches or to new ones, and splits change if coins are few.
+    pub(super) fn consolidate(&mut self, batches: &mut Vec<Batch>) {
+        if !self.policy.consolidation.enabled {
+            return;
+        }
+        let mut coins = self.coins_to_sweep();
+        let normal = self.situation.rates.normal;
+        for batch in batches.iter_mut().filter(|batch| batch.second.is_none()) {
+            // Urgent payouts may need a bump, which costs as much again for every swept coin.
+            if batch.rate <= normal && batch.priority != Priority::High {
+                self.sweep_into(batch, &mut coins);
+            }
+            self.split_change(batch);
+        }
+        while coins.len() >= MIN_STANDALONE_COINS {
+            let mut batch = self.empty_batch();
+            if !self.sweep_into(&mut batch, &mut coins) {
+                return;
+            }
+            batches.push(batch);
+        }
+    }
+
+    /// The coins to sweep now. They are taken from the end.
+    fn coins_to_sweep(&self) -> Vec<Coin> {
+        let terms = self.terms(self.situation.rates.normal);
+        let is_stuck = self.set_aside.iter().any(|(_, wait)| *wait == Wait::TooManyCoins);
+        if is_stuck && terms.rate <= self.policy.consolidation.max_rate {
+            let most = terms.room() / terms.change_kind.input_weight();
+            let mut largest: Vec<Coin> = self.pool.descending(&terms).take(most as usize).collect();
+            largest.reverse();
+            return largest;
+        }
+        if !self.policy.might_sweep(&self.situation) || !self.is_time_to_sweep(&terms) {
+            return Vec::new();
+        }
+        // Keep what the queue will need while the sweep is unconfirmed, and a spread of other sizes.
+        let keep = usize::from(self.policy.consolidation.keep_coins);
+        let mut queued: Sat = self.backlog.iter().map(|request| terms.cost(&request.output)).sum();
+        let mut coins = self.pool.descending(&terms).zip(0..).skip_while(|(coin, rank)| {
+            let needed = queued > Sat::ZERO;
+            queued -= terms.worth(coin);
+            needed || *rank < keep / 2
+        });
+        let rest: Vec<Coin> = coins.by_ref().map(|(coin, _)| coin).collect();
+        let (count, spread) = (rest.len(), keep - keep / 2);
+        let is_kept = |place: usize| place * spread % count < spread;
+        (0..count).filter(|&place| !is_kept(place)).map(|place| rest[place]).collect()
+    }
+
+    /// A wallet that holds little will soon have to spend its small coins at whatever the rate is
+    /// then, so it must settle for a less rare rate than a rich one.
+    fn is_time_to_sweep(&self, terms: &Terms) -> bool {
+        let Situation { history, recent, .. } = self.situation;
+        let settings = &self.policy.consolidation;
+        let per_block = recent.outflow.0 / history.blocks().clamp(1, BLOCKS_PER_DAY) as i64;
+        let runway = ((self.total_worth(terms) + recent.incoming).0 / per_block.max(1)) as usize;
+        let share =
+            BASE_SHARE + SHARE_BY_RUNWAY / runway.max(1) + self.pool.len() / COINS_PER_THOUSANDTH;
+        (runway < BLOCKS_PER_DAY || terms.rate < settings.long_term_rate)
+            && is_cheap(settings, history, terms.rate, share.min(MAX_SHARE))
+    }
+
+    /// Moves as many coins into the batch as its weight, its fee cap and the budget allow.
+    fn sweep_into(&mut self, batch: &mut Batch, coins: &mut Vec<Coin>) -> bool {
+        let has_segwit = batch.inputs.iter().any(|coin| coin.kind.is_segwit());
+        let terms = self.policy.terms(batch.rate, has_segwit || self.pool.has_segwit());
+        let payouts = outputs(&batch.payouts);
+        let input_weights = batch.inputs.iter().map(|coin| coin.kind.input_weight());
+        let mut weight: Weight = input_weights.chain(payouts.iter().map(|o| o.weight)).sum();
+        let mut budget = self.budget(batch) - terms.change_fee() - terms.frame_fee(1000, 1000);
+        let fits = |coin: &&Coin| {
+            weight += coin.kind.input_weight();
+            budget -= terms.input_fee(coin.kind);
+            weight <= terms.room() && budget >= Sat::ZERO && terms.worth(coin) > Sat::ZERO
+        };
+        let count = coins.iter().rev().take_while(fits).count();
+        // One coin in for one new change out would leave the wallet as it was.
+        if count < if batch.change.is_empty() { 2 } else { 1 } {
+            return false;
+        }
+        let swept = &coins[coins.len() - count..];
+        let Some(funding) = terms.with_change([&batch.inputs, swept].concat(), &payouts) else {
+            return false;
+        };
+        swept.iter().for_each(|coin| _ = self.pool.remove(coin));
+        coins.truncate(coins.len() - count);
+        self.situation.recent.incoming +=
+            funding.change.unwrap_or_default() - batch.change.iter().copied().sum();
+        batch.sweep_fee = (funding.fee - batch.fee).max(Sat::ZERO);
+        batch.fee = funding.fee;
+        self.situation.recent.sweep_fees += batch.sweep_fee;
+        (batch.inputs, batch.change) = (funding.inputs, funding.change.into_iter().collect());
+        if batch.method == Method::Knapsack {
+            batch.method = Method::Fallback;
+        }
+        true
+    }
+
+    /// Makes two unequal coins of the change while the wallet has too few for parallel batches.
+    fn split_change(&mut self, batch: &mut Batch) {
+        let (settings, terms) = (&self.policy.consolidation, self.terms(batch.rate));
+        let [change] = batch.change[..] else { return };
+        let wanted =
+            usize::from(settings.min_coins).saturating_sub(self.situation.recent.incoming_coins);
+        let part = Sat(change.0 / 3);
+        let outputs = batch.payouts.len();
+        let fee =
+            terms.change_fee() + terms.frame_fee(1, outputs + 2) - terms.frame_fee(1, outputs + 1);
+        let useful = |coin: &Coin| coin.value >= batch.amount();
+        if self.pool.descending(&terms).take_while(useful).take(wanted).count() < wanted
+            && part >= (batch.amount() + batch.fee + terms.dust) * SPLIT_MARGIN
+            && batch.rate <= settings.max_rate
+            && batch.sweep_fee == Sat::ZERO
+            && fee <= self.budget(batch)
+        {
+            batch.change = vec![change - part - fee, part];
+            batch.fee += fee;
+            self.situation.recent.incoming_coins += 1;
+        }
+    }
+
+    fn budget(&self, batch: &Batch) -> Sat {
+        let today = self.policy.consolidation.daily_budget - self.situation.recent.sweep_fees;
+        today.min(self.policy.fees.max_batch_fee - batch.fee)
+    }
+
+    fn empty_batch(&self) -> Batch {
+        Batch {
+            method: Method::Consolidation,
+            priority: Priority::Low,
+            rate: self.situation.rates.low.min(self.situation.rates.normal),
+            payouts: Vec::new(),
+            inputs: Vec::new(),
+            change: Vec::new(),
+            fee: Sat::ZERO,
+            sweep_fee: Sat::ZERO,
+            second: None,
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Why an operation was refused.
+
+use crate::model::{PayoutError, PayoutState, quoted};
+use crate::store::{Conflict, Decision, Objection, StoreError, Submission};
+
+#[derive(Debug, thiserror::Error)]
+pub enum QueueError {
+    #[error(transparent)]
+    Invalid(#[from] PayoutError),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("there is no payout {0}; check its id")]
+    NotFound(String),
+    #[error("{0}")]
+    WrongState(String),
+    #[error("you submitted payout {0}, so someone else must approve it")]
+    OwnSubmission(String),
+    #[error("no fee rate is known yet; run the daemon, or set fees.fixed_rate")]
+    NoRate,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub fn describe_conflict(submission: &Submission, conflict: &Conflict) -> String {
+    let id = quoted(submission.entries[conflict.place].payout.id.as_str());
+    format!(
+        "payout {id} already exists with another {}; use a new id for a new payout",
+        conflict.field
+    )
+}
+
+impl QueueError {
+    /// Stable, for programs.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Invalid(PayoutError::Id(_)) => "invalid_id",
+            Self::Invalid(PayoutError::Address(_)) => "invalid_address",
+            Self::Invalid(_) => "invalid_amount",
+            Self::Conflict(_) => "id_conflict",
+            Self::NotFound(_) => "not_found",
+            Self::WrongState(_) => "wrong_state",
+            Self::OwnSubmission(_) => "own_submission",
+            Self::NoRate => "no_fee_rate",
+            Self::Store(_) => "database_failed",
+        }
+    }
+
+    pub(super) fn not_found(id: &str) -> Self {
+        Self::NotFound(quoted(id))
+    }
+
+    pub(super) fn objecting(id: &str, decision: Decision, objection: Objection) -> Self {
+        let name = quoted(id);
+        Self::WrongState(match objection {
+            Objection::NotFound => return Self::NotFound(name),
+            Objection::OwnSubmission => return Self::OwnSubmission(name),
+            Objection::State(state @ (PayoutState::Sent | PayoutState::Confirmed))
+                if decision == Decision::Cancel =>
+            {
+                format!(
+                    "payout {name} is already {state} and cannot be cancelled; a signed payment cannot be recalled"
+                )
+            }
+            Objection::State(state) => {
+                format!("payout {name} is {state}, not blocked; there is nothing to decide")
+            }
+            Objection::BlockedFor(why) => {
+                format!("payout {name} is blocked for another cause: {}", why.reason())
+            }
+            Objection::NoPayment => {
+                format!(
+                    "no outside payment is left that could be payout {name}'s; release it, or cancel it"
+                )
+            }
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! The operations that the CLI and the API share. None of them needs the node or the daemon.
+
+mod error;
+mod status;
+
+use std::sync::Arc;
+
+use bitcoin::hex::DisplayHex;
+pub use error::{QueueError, describe_conflict};
+pub use status::{Quote, Status};
+
+use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
+use crate::settings::Settings;
+use crate::store::{Block, Decision, Entry, PayoutView, Role, Store, Submission};
+
+pub type Result<T> = std::result::Result<T, QueueError>;
+
+#[derive(Clone)]
+pub struct Queue {
+    pub store: Store,
+    pub settings: Arc<Settings>,
+}
+
+impl Queue {
+    pub async fn open(settings: Settings) -> anyhow::Result<Self> {
+        let store =
+            Store::open(&settings.database, settings.node.network, &settings.node.wallet).await?;
+        Ok(Self { store, settings: Arc::new(settings) })
+    }
+
+    pub fn new_payout(
+        &self,
+        id: &str,
+        address: &str,
+        amount: Sat,
+        priority: Priority,
+    ) -> Result<NewPayout> {
+        Ok(NewPayout::new(id, address, amount, priority, self.settings.node.network)?)
+    }
+
+    /// Applies the controls. What they object to is stored as `blocked`, so that a client never
+    /// takes a refusal for proof that an earlier try was not queued.
+    pub fn submission(&self, payouts: Vec<NewPayout>, actor: Actor) -> Submission {
+        let entry = |payout: NewPayout| {
+            let block = Block::by(
+                &self.settings.controls,
+                &payout.address.script_pubkey(),
+                payout.amount,
+                false,
+            );
+            Entry { payout, block }
+        };
+        Submission { entries: payouts.into_iter().map(entry).collect(), actor }
+    }
+
+    /// Queues each submission whole or not at all, with one durable commit for all of them.
+    /// Returns each payout as it now stands, and whether it is new.
+    pub async fn submit(
+        &self,
+        submissions: &[Submission],
+    ) -> Result<Vec<Result<Vec<(PayoutView, bool)>>>> {
+        let receipts = self.store.submit(submissions, Moment::now(), false).await?;
+        let accepted = submissions.iter().zip(&receipts).filter(|(_, receipt)| receipt.is_ok());
+        let ids: Vec<&str> = accepted
+            .flat_map(|(submission, _)| &submission.entries)
+            .map(|e| e.payout.id.as_str())
+            .collect();
+        let mut views = self.store.payouts_named(ids).await?.into_iter();
+        let answer = |(submission, receipt): (&Submission, crate::store::Receipt)| match receipt {
+            Ok(is_new) => Ok(views.by_ref().take(is_new.len()).zip(is_new).collect()),
+            Err(conflicts) => {
+                let causes: Vec<_> = conflicts
+                    .iter()
+                    .map(|conflict| describe_conflict(submission, conflict))
+                    .collect();
+                Err(QueueError::Conflict(causes.join("; ")))
+            }
+        };
+        Ok(submissions.iter().zip(receipts).map(answer).collect())
+    }
+
+    pub async fn payout(&self, id: &str) -> Result<PayoutView> {
+        self.store.payouts_named([id]).await?.pop().ok_or_else(|| QueueError::not_found(id))
+    }
+
+    pub async fn decide(&self, id: &str, decision: Decision, actor: &Actor) -> Result<PayoutView> {
+        match self.store.decide(id, decision, actor, Moment::now()).await? {
+            None => self.payout(id).await,
+            Some(objection) => Err(QueueError::objecting(id, decision, objection)),
+        }
+    }
+
+    /// Returns the secret, which is not kept.
+    pub async fn create_token(
+        &self,
+        name: &str,
+        role: Role,
+        actor: &Actor,
+    ) -> anyhow::Result<String> {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.@".contains(c);
+        anyhow::ensure!(
+            (1..=64).contains(&name.len()) && name.chars().all(is_plain),
+            "a token's name must be 1 to 64 letters, digits, and the signs - _ . @"
+        );
+        let secret = format!("payoutd_{}", rand::random::<[u8; 32]>().as_hex());
+        let is_added = self.store.add_token(name, role, &secret, actor, Moment::now()).await?;
+        anyhow::ensure!(is_added, "a token named {name} exists or once did; choose another name");
+        Ok(secret)
+    }
+}

@@ -1,0 +1,52 @@
+//! Locks beside the database. The system frees them when their process ends, however it ends.
+
+use std::fs::{File, TryLockError};
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+
+/// The right to run cycles on a database.
+pub struct DaemonLock(#[expect(dead_code, reason = "held for its lock")] File);
+
+fn open(database: &Path, purpose: &str) -> io::Result<File> {
+    // Through a symbolic link, it is still the same database.
+    let mut path = database.canonicalize().unwrap_or_else(|_| database.to_owned()).into_os_string();
+    path.push(format!("-{purpose}.lock"));
+    match super::create_private(path.as_ref()) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => File::open(path),
+        created => created,
+    }
+}
+
+pub(super) fn wait_for(database: &Path, purpose: &str) -> io::Result<File> {
+    let file = open(database, purpose)?;
+    file.lock()?;
+    Ok(file)
+}
+
+impl DaemonLock {
+    /// `None` if a daemon has it.
+    pub async fn take(database: &Path) -> anyhow::Result<Option<Self>> {
+        let context =
+            || format!("cannot lock {}; check its folder's permissions", database.display());
+        let file = open(database, "daemon").with_context(context)?;
+        // `is_taken` holds it for an instant, so one refusal proves nothing.
+        for _ in 0..10 {
+            match file.try_lock() {
+                Ok(()) => return Ok(Some(Self(file))),
+                Err(TryLockError::WouldBlock) => {
+                    tokio::time::sleep(Duration::from_millis(20)).await
+                }
+                Err(TryLockError::Error(error)) => return Err(error).with_context(context),
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn is_taken(database: &Path) -> bool {
+        open(database, "daemon")
+            .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+}

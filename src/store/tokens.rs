@@ -1,0 +1,99 @@
+//! API tokens. Only their hashes are kept; 256 random bits need no slow hash.
+
+use bitcoin::hashes::{Hash, sha256};
+use serde::Serialize;
+use sqlx::{FromRow, query, query_as};
+
+use super::{Result, Store, events};
+use crate::model::{Actor, Moment};
+
+/// Each role may do all that those before it may.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    clap::ValueEnum,
+    strum::Display,
+    strum::EnumString,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Role {
+    /// Read everything.
+    Read,
+    /// Also submit and cancel payouts.
+    Submit,
+    /// Also approve payouts.
+    Admin,
+}
+
+#[derive(Debug, FromRow, Serialize)]
+pub struct Token {
+    pub name: String,
+    pub role: Role,
+    pub created_at: Moment,
+    pub revoked_at: Option<Moment>,
+}
+
+fn hash(secret: &str) -> Vec<u8> {
+    sha256::Hash::hash(secret.as_bytes()).to_byte_array().to_vec()
+}
+
+impl Store {
+    /// `false` if the name is taken. Names are never reused, so that events stay unambiguous.
+    pub async fn add_token(
+        &self,
+        name: &str,
+        role: Role,
+        secret: &str,
+        actor: &Actor,
+        now: Moment,
+    ) -> Result<bool> {
+        let mut db = self.write().await?;
+        let insert = query(
+            "INSERT INTO tokens (name, hash, role, created_at) VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        );
+        if insert
+            .bind(name)
+            .bind(hash(secret))
+            .bind(role)
+            .bind(now)
+            .execute(&mut *db)
+            .await?
+            .rows_affected()
+            == 0
+        {
+            return Ok(false);
+        }
+        events::record(&mut db, "token.created", Some(name), actor, now).await?;
+        db.commit().await?;
+        Ok(true)
+    }
+
+    /// `false` if there is no live token of that name.
+    pub async fn revoke_token(&self, name: &str, actor: &Actor, now: Moment) -> Result<bool> {
+        let mut db = self.write().await?;
+        let revoke =
+            query("UPDATE tokens SET revoked_at = ? WHERE name = ? AND revoked_at IS NULL");
+        if revoke.bind(now).bind(name).execute(&mut *db).await?.rows_affected() == 0 {
+            return Ok(false);
+        }
+        events::record(&mut db, "token.revoked", Some(name), actor, now).await?;
+        db.commit().await?;
+        Ok(true)
+    }
+
+    pub async fn tokens(&self) -> Result<Vec<Token>> {
+        Ok(query_as("SELECT * FROM tokens ORDER BY name").fetch_all(&self.readers).await?)
+    }
+
+    pub async fn live_token(&self, secret: &str) -> Result<Option<Token>> {
+        let find = query_as("SELECT * FROM tokens WHERE hash = ? AND revoked_at IS NULL");
+        Ok(find.bind(hash(secret)).fetch_optional(&self.readers).await?)
+    }
+}
