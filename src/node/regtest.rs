@@ -202,8 +202,18 @@ impl Regtest {
     }
 }
 
-#[allow(dead_code, reason = "the demo never restarts its node, but the tests do")]
+#[allow(dead_code, reason = "only the tests upset their node")]
 impl Regtest {
+    /// Replaces the last blocks with empty ones. Their transactions return to the mempool.
+    pub fn reorg(&self, depth: usize) -> Result<()> {
+        let height: usize = serde_json::from_value(self.call("", "getblockcount", json!([]))?)?;
+        let first = self.call("", "getblockhash", json!([height + 1 - depth]))?;
+        self.call("", "invalidateblock", json!([first]))?;
+        // Paying the reward elsewhere keeps a new block from being the invalid one again.
+        let elsewhere = format!("raw(6a20{})", first.as_str().unwrap_or(""));
+        (0..depth).try_for_each(|_| self.call("", "generateblock", json!([elsewhere, []])).map(drop))
+    }
+
     pub fn stop(&mut self) -> Result<()> {
         self.call("", "stop", json!([]))?;
         Ok(self.process.wait().map(drop)?)

@@ -157,9 +157,9 @@ fn json_list<T: serde::Serialize>(items: impl IntoIterator<Item = T>) -> String 
 
 #[cfg(test)]
 impl Store {
-    pub async fn in_memory(wallet: &str) -> Self {
-        let writer =
-            pool(1).connect_with(SqliteConnectOptions::new().in_memory(true)).await.unwrap();
+    /// The real store, on a database of the fault simulator's choosing.
+    pub async fn over(options: SqliteConnectOptions, wallet: &str) -> Self {
+        let writer = pool(1).connect_with(options).await.unwrap();
         let store = Self { readers: writer.clone(), writer };
         store.migrate(bitcoin::Network::Regtest, wallet).await.unwrap();
         store

@@ -99,6 +99,10 @@ pub struct Page {
     pub limit: u32,
 }
 
+impl Page {
+    pub const ALL: Self = Self { after: 0, limit: u32::MAX };
+}
+
 impl BatchView {
     /// What a person should know about its state.
     pub fn note(&self) -> String {

@@ -17,8 +17,6 @@ use crate::queue::Queue;
 use crate::settings::Settings;
 use crate::store::{BatchView, Page};
 
-const EVERYTHING: Page = Page { after: 0, limit: u32::MAX };
-
 pub struct Stage {
     pub queue: Queue,
     pub is_quiet: bool,
@@ -112,7 +110,7 @@ impl Stage {
             return Ok(true);
         }
         say(format!("Block {}", self.node.call("", "getblockcount", json!([]))?));
-        let mut batches = self.queue.store.batches(EVERYTHING).await?;
+        let mut batches = self.queue.store.batches(Page::ALL).await?;
         batches.retain(|batch| self.told.insert(batch.id, batch.state) != Some(batch.state));
         let (confirmed, others): (Vec<_>, Vec<_>) =
             batches.iter().partition(|batch| batch.state == BatchState::Confirmed);

@@ -1,0 +1,146 @@
+//! The process dies, a write fails, or a reply is lost.
+
+use std::collections::HashSet;
+use std::process::Stdio;
+use std::sync::{Arc, Mutex};
+
+use crate::support::*;
+
+/// Takes a pair through sending, releasing, bumping and confirming, with a fault in each cycle.
+fn live_through(rig: &mut Rig, name: &str, mut faulty_cycle: impl FnMut(&Rig)) {
+    let mut cycle = |rig: &Rig| {
+        faulty_cycle(rig);
+        rig.cycle();
+    };
+    rig.fund(&[Rig::PAIR_COIN]);
+    rig.set("priority.normal.target_blocks", 1).set("fees.fixed_rate", 10);
+    rig.pay_pair(name);
+    cycle(rig);
+    rig.mine(1);
+    cycle(rig);
+    rig.mine_empty(1);
+    rig.set("fees.fixed_rate", 20);
+    cycle(rig);
+    rig.mine(1);
+    cycle(rig);
+    assert_eq!(rig.received(1).len(), rig.owed.len(), "{name}");
+}
+
+/// Kills a cycle at its call of this number. Says whether it got that far.
+fn kill_at(rig: &Rig, proxy: &Proxy, fatal_call: usize, node_acts: bool) -> bool {
+    let cycle = Arc::new(Mutex::new(None::<Running>));
+    let (victim, mut calls) = (cycle.clone(), 0..);
+    proxy.rule(move |_, _| {
+        let victim = victim.clone();
+        let kill = move || _ = victim.lock().unwrap().as_mut().unwrap().0.kill();
+        match calls.next() {
+            call if call != Some(fatal_call) => Action::Pass,
+            _ if node_acts => Action::LoseReply(Box::new(kill)),
+            _ => {
+                kill();
+                Action::Drop
+            }
+        }
+    });
+    let mut command = rig.command("run --once");
+    command.stdout(Stdio::null()).stderr(Stdio::null());
+    cycle.lock().map(|mut cycle| *cycle = Some(Running(command.spawn().unwrap()))).unwrap();
+    wait_until("the cycle ends", || !cycle.lock().unwrap().as_mut().unwrap().is_alive());
+    proxy.heal();
+    cycle.lock().unwrap().as_mut().unwrap().0.wait().unwrap().code().is_none()
+}
+
+#[test]
+fn sigkill_before_and_after_every_call_to_the_node() {
+    let mut rig = Rig::new(&[9_000_000]);
+    let proxy = rig.proxy();
+    for moment in 0.. {
+        let mut was_killed = false;
+        live_through(&mut rig, &format!("k{moment}-"), |rig| {
+            was_killed |= kill_at(rig, &proxy, moment / 2, moment % 2 == 1);
+        });
+        if !was_killed {
+            assert!(moment > 24, "a cycle makes more calls than that");
+            break;
+        }
+    }
+    rig.assert_paid_once();
+}
+
+#[test]
+fn every_kind_of_write_fails_in_turn() {
+    let mut rig = Rig::new(&[9_000_000]);
+    let inserts = ["fee_history", "batches", "batch_inputs", "batch_payouts", "transactions", "spends", "events"];
+    let updates = ["wallet", "batches", "payouts", "transactions", "payout_totals"];
+    let writes = inserts.map(|table| ("INSERT", table)).into_iter().chain(updates.map(|table| ("UPDATE", table)));
+    for (verb, table) in writes {
+        let mut has_failed = false;
+        live_through(&mut rig, &format!("{verb}-{table}"), |rig| {
+            rig.sql(&format!("CREATE TRIGGER full BEFORE {verb} ON {table} BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END"));
+            has_failed |= !rig.try_cycle();
+            rig.sql("DROP TRIGGER full");
+        });
+        assert!(has_failed, "no cycle tried to {verb} {table}");
+    }
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.pay("a", 10_000);
+    rig.sql("CREATE TRIGGER full BEFORE INSERT ON spends BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END");
+    let daemon = rig.spawn();
+    wait_until("status names the cause", || rig.shows("status").contains("disk full"));
+    assert_eq!(rig.mempool().len(), 0);
+    rig.sql("DROP TRIGGER full");
+    wait_until("it is sent", || rig.mempool().len() == 1);
+    drop(daemon);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_lost_or_late_reply_to_a_broadcast_pays_once() {
+    let mut rig = Rig::new(&[1_000_000; 4]);
+    let proxy = rig.proxy();
+    rig.set("node.timeout", "2s");
+    for delay in [0, 3] {
+        rig.pay(&format!("after-{delay}"), 10_000);
+        let wait = move || std::thread::sleep(std::time::Duration::from_secs(delay));
+        proxy.on("sendrawtransaction", move || Action::LoseReply(Box::new(wait)));
+        assert!(!rig.try_cycle());
+        assert_eq!(rig.show(&format!("after-{delay}"))["txid"], rig.pending().compute_txid().to_string());
+        proxy.heal();
+        rig.assert_paid_once();
+    }
+}
+
+#[test]
+fn ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue() {
+    let mut rig = Rig::new(&[1_000_000; 12]);
+    let proxy = rig.proxy();
+    rig.pay("a", 10_000);
+    let failures: [fn() -> Action; 10] = [
+        || Action::Drop,
+        || Action::Error(-25, "bad-txns-inputs-missingorspent"),
+        || Action::Error(-26, "insufficient fee, rejecting replacement"),
+        || Action::Error(-26, "min relay fee not met"),
+        || Action::Error(-26, "too-long-mempool-chain"),
+        || Action::Error(-27, "Transaction outputs already in utxo set"),
+        || Action::Error(-28, "Loading block index"),
+        || Action::Http(503, "Work queue depth exceeded"),
+        || Action::Http(401, ""),
+        || Action::Http(200, "{not json"),
+    ];
+    for failure in failures {
+        proxy.on("sendrawtransaction", failure);
+        rig.try_cycle();
+        assert_eq!(rig.state("a"), "sent");
+        rig.mine(1);
+    }
+    proxy.heal();
+    rig.assert_paid_once();
+    let sent = proxy.calls("sendrawtransaction");
+    assert!(sent.len() > 10);
+    assert_eq!(sent.iter().collect::<HashSet<_>>().len(), 1);
+}

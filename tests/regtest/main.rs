@@ -1,0 +1,23 @@
+//! The real binary against a real regtest node. What the recipients' wallet got is the verdict.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod accounts;
+mod api;
+mod bumping;
+mod cli;
+mod conflicts;
+mod controls;
+mod crashes;
+mod events;
+mod holding;
+mod node_trouble;
+mod page;
+mod paying;
+mod recovery;
+mod service;
+mod signer;
+mod sim;
+mod start;
+mod sweeping;

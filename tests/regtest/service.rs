@@ -1,0 +1,48 @@
+//! Life under systemd.
+
+use std::os::unix::net::UnixDatagram;
+use std::process::{Command, Stdio};
+
+use crate::support::*;
+
+#[test]
+fn a_second_daemon_is_refused_and_sigterm_stops_the_first_while_the_node_hangs() {
+    let mut rig = Rig::new(&[]);
+    let proxy = rig.proxy();
+    proxy.rule(|_, _| Action::Hang);
+    let daemon = rig.set("node.timeout", "1h").spawn();
+    wait_until("it calls the node", || !proxy.methods().is_empty());
+    assert_says(rig.refuses("run --once"), "already running");
+    assert_eq!(daemon.terminate().code(), Some(0));
+    proxy.heal();
+    rig.cycle();
+}
+
+#[test]
+fn it_tells_systemd_that_it_is_ready_and_alive_and_logs_for_the_journal() {
+    let app = App::without_node();
+    let socket = UnixDatagram::bind(app.path("notify")).unwrap();
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let mut command = Command::new("sh");
+    command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run --config payoutd.toml 2>log", EXE]).current_dir(&app.folder);
+    command.env("NOTIFY_SOCKET", app.path("notify")).env("WATCHDOG_USEC", "300000").env("JOURNAL_STREAM", "1:1");
+    let daemon = Running(command.spawn().unwrap());
+    let mut heard = String::new();
+    while heard.matches("WATCHDOG=1").count() < 3 || !heard.contains("STATUS=") {
+        let mut message = [0; 1024];
+        let length = socket.recv(&mut message).unwrap();
+        heard += str::from_utf8(&message[..length]).unwrap();
+    }
+    assert!(heard.starts_with("READY=1"));
+    assert!(daemon.terminate().success());
+    assert_says(app.read("log"), "<4>cannot pay reason=");
+}
+
+#[test]
+fn the_unit_is_exposed_at_most_two() {
+    let unit = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/payoutd.service");
+    let mut analyze = Command::new("systemd-analyze");
+    analyze.args(["security", "--offline=true", "--threshold=20", unit]).stderr(Stdio::inherit());
+    let output = analyze.output().expect("install systemd, for systemd-analyze");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+}

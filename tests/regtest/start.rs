@@ -1,0 +1,63 @@
+//! A new user's first steps.
+
+use std::process::Command;
+
+use crate::support::*;
+
+#[test]
+fn the_demo_pays_everyone_for_less_than_the_baseline() {
+    let outcome = payoutd(&["demo"]);
+    assert_eq!(outcome["payouts_paid"], 60);
+    assert!(int(&outcome["leverage_pairs"]) > 0);
+    assert!(int(&outcome["fee_sat"]) < int(&outcome["baseline_fee_sat"]));
+}
+
+#[test]
+fn the_quick_start_in_the_readme_ends_in_a_payment() {
+    let readme = include_str!("../../README.md");
+    let section = readme.split_once("## Quick start").unwrap().1;
+    let script = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
+    let (mut rig, home) = (Rig::new(&[1_000_000]), tempfile::tempdir().unwrap());
+    let address = rig.recipient("bech32");
+    let folder = std::path::Path::new(EXE).parent().unwrap().display();
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", script]).current_dir(&home).env("HOME", home.path()).env("ADDRESS", &address);
+    shell.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
+    std::os::unix::fs::symlink(rig.node.folder.path(), home.path().join(".bitcoin")).unwrap();
+    let conf = format!("[regtest]\nrpcport={}\n", rig.node.port);
+    std::fs::write(home.path().join(".bitcoin/bitcoin.conf"), conf).unwrap();
+
+    let output = shell.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    rig.owed.push((address, 15_000));
+    assert_eq!(rig.received(0), rig.owed);
+}
+
+#[test]
+fn init_asks_which_wallet_and_overwrites_nothing() {
+    let rig = Rig::new(&[]);
+    let init = format!("init --datadir {} --rpc-port {}", rig.node.folder.path().display(), rig.node.port);
+    assert_says(rig.refuses(&init), "exists already");
+    assert_says(rig.refuses(&format!("{init} --config new.toml")), "--wallet");
+    assert_eq!(rig.json(&format!("{init} --config new.toml --wallet hot"))["ok"], true);
+}
+
+#[test]
+fn check_names_each_fault_with_its_remedy() {
+    let mut rig = Rig::new(&[]);
+    rig.write("stale-cookie", "__cookie__:hunter2");
+    for (key, value, check, remedy) in [
+        ("fees.max_rat", "1", "settings", "max_rat"),
+        ("database", "payoutd.toml", "database", "check the path"),
+        ("node.cookie_file", "stale-cookie", "node", "check node.cookie_file"),
+        ("node.network", "signet", "network", "correct node.url or node.network"),
+        ("node.wallet", "absent", "wallet", "loadwallet"),
+    ] {
+        let error = rig.set(key, value).refuses("check");
+        assert_says(&error, &format!("the {check} check failed"));
+        assert_says(&error, remedy);
+        assert!(!error.contains("hunter2"));
+        rig.unset(key);
+    }
+    assert_eq!(rig.json("check")["ok"], true);
+}

@@ -1,0 +1,190 @@
+//! The binary, with a settings file and a database of its own.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use bitcoin::hashes::Hash;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use sqlx::{ConnectOptions, Connection};
+
+use super::{Client, free_port, text, wait_until};
+
+pub const EXE: &str = env!("CARGO_BIN_EXE_payoutd");
+
+pub struct App {
+    pub folder: tempfile::TempDir,
+    environment: BTreeMap<String, String>,
+}
+
+/// A process that ends with its owner.
+pub struct Running(pub Child);
+
+/// A valid regtest address that no wallet has.
+pub fn address(number: usize) -> String {
+    let hash = bitcoin::PubkeyHash::hash(&number.to_le_bytes());
+    bitcoin::Address::p2pkh(hash, bitcoin::Network::Regtest).to_string()
+}
+
+#[track_caller]
+fn json_of(command: &mut Command) -> Value {
+    let output = command.arg("--json").output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// Runs a command that needs no settings.
+#[track_caller]
+pub fn payoutd(arguments: &[&str]) -> Value {
+    json_of(Command::new(EXE).args(arguments))
+}
+
+fn variable(key: &str) -> String {
+    format!("PAYOUTD_{}", key.replace('.', "__").to_uppercase())
+}
+
+impl App {
+    /// Its node's cookie does not exist, so it never connects to anything.
+    pub fn without_node() -> Self {
+        Self::new("http://127.0.0.1:1", "no-cookie")
+    }
+
+    pub fn new(url: &str, cookie_file: &str) -> Self {
+        let mut app = Self { folder: tempfile::tempdir().unwrap(), environment: BTreeMap::new() };
+        let settings = format!(
+            "database = 'payoutd.db'\ncycle = '100ms'\npriority.normal.max_wait = '0s'\n\
+             [node]\nnetwork = 'regtest'\nurl = '{url}'\ncookie_file = '{cookie_file}'\nwallet = 'hot'\n"
+        );
+        app.write("payoutd.toml", settings);
+        app.set("fees.fixed_rate", 10).set("consolidation.enabled", false);
+        app
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Overrides a setting for the commands that follow.
+    pub fn set(&mut self, key: &str, value: impl ToString) -> &mut Self {
+        self.environment.insert(variable(key), value.to_string());
+        self
+    }
+
+    pub fn unset(&mut self, key: &str) -> &mut Self {
+        self.environment.remove(&variable(key));
+        self
+    }
+
+    /// The words are split at spaces.
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = Command::new(EXE);
+        command.current_dir(&self.folder).env("PAYOUTD_CONFIG", self.path("payoutd.toml"));
+        command.envs(&self.environment).env("SUDO_USER", "operator").args(words.split_whitespace());
+        command
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &str) -> Value {
+        json_of(&mut self.command(words))
+    }
+
+    /// What a person would see.
+    #[track_caller]
+    pub fn shows(&self, words: &str) -> String {
+        let output = self.command(words).output().unwrap();
+        assert!(output.status.success(), "{words}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// The error of a command that must end with status 1.
+    #[track_caller]
+    pub fn refuses(&self, words: &str) -> String {
+        let output = self.command(words).output().unwrap();
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(1), "{words}: {error}");
+        error
+    }
+
+    #[track_caller]
+    pub fn cycle(&self) {
+        self.json("run --once");
+    }
+
+    /// A cycle that may fail. Says whether it succeeded.
+    pub fn try_cycle(&self) -> bool {
+        self.command("run --once").output().unwrap().status.success()
+    }
+
+    #[track_caller]
+    pub fn show(&self, id: &str) -> Value {
+        self.json(&format!("show {id}"))
+    }
+
+    #[track_caller]
+    pub fn state(&self, id: &str) -> String {
+        text(&self.show(id)["state"]).to_owned()
+    }
+
+    /// How many payouts are in this state.
+    pub fn count(&self, state: &str) -> usize {
+        let totals = self.json("status")["payouts"].take();
+        let total = super::items(&totals).iter().find(|total| total["state"] == state);
+        super::int(&total.unwrap()["count"]) as usize
+    }
+
+    /// Starts the daemon. It logs to `daemon.log`.
+    pub fn spawn(&self) -> Running {
+        let log = std::fs::File::create(self.path("daemon.log")).unwrap();
+        Running(self.command("run").stdout(Stdio::null()).stderr(log).spawn().unwrap())
+    }
+
+    /// Starts the daemon with its API, and returns a client that has no token.
+    pub fn serve(&mut self) -> (Running, Client) {
+        let listen = format!("127.0.0.1:{}", free_port().unwrap());
+        let daemon = self.set("api.listen", &listen).spawn();
+        wait_until("the API listens", || std::net::TcpStream::connect(&listen).is_ok());
+        (daemon, Client::new(format!("http://{listen}")))
+    }
+
+    pub fn token(&self, name: &str, role: &str) -> String {
+        text(&self.json(&format!("token create {name} --role {role}"))["token"]).to_owned()
+    }
+
+    /// Changes the database behind the binary's back.
+    pub fn sql(&self, statements: &str) {
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let options = sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));
+            let mut database = options.connect().await.unwrap();
+            sqlx::raw_sql(sqlx::AssertSqlSafe(statements)).execute(&mut database).await.unwrap();
+            database.close().await.unwrap();
+        });
+    }
+}
+
+impl Running {
+    pub fn is_alive(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_none()
+    }
+
+    pub fn terminate(mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
+        wait_until("the process ends", || !self.is_alive());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
