@@ -21,6 +21,7 @@ pub struct PayArgs {
     /// An address or a bitcoin: URI
     address: String,
     /// With its unit: 15000sat, 0.01btc
+    #[arg(allow_hyphen_values = true)]
     amount: String,
     #[arg(long, default_value = "normal")]
     priority: Priority,

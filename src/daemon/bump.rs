@@ -48,7 +48,9 @@ impl<N: Node> Daemon<N> {
         place: usize,
     ) -> Result<Result<bool, String>> {
         let batch = sent.batches[place].clone();
-        let Some(&newest) = batch.evidence().unopposed(&sent.chain).first() else {
+        // An adopted transaction may pay others too, so it is not ours to rebuild.
+        let newest = batch.evidence().unopposed(&sent.chain).first().copied();
+        let Some(newest) = newest.filter(|_| batch.method != Method::Adopted) else {
             return Ok(Ok(false));
         };
         let parent = sent.batches.iter().find(|other| Some(other.id) == batch.parent);

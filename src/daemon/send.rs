@@ -1,7 +1,7 @@
 //! Check, sign, store, broadcast: the only way that a new batch leaves, and always in that order.
 
 use anyhow::{Result, ensure};
-use bitcoin::{ScriptBuf, TxOut, Weight};
+use bitcoin::{ScriptBuf, Transaction, TxOut, Weight};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
@@ -106,7 +106,7 @@ impl<N: Node> Daemon<N> {
         Ok(refusal.is_none())
     }
 
-    /// Builds and checks the draft's transaction. With keys at hand it is also signed, and tried
+    /// Builds and checks the draft's transaction. With keys at hand it is also signed. It is tried
     /// against the mempool while it can still be dropped.
     pub(super) async fn sign(
         &self,
@@ -143,28 +143,36 @@ impl<N: Node> Daemon<N> {
             height: None,
             taken: Vec::new(),
         };
-        if view.keys == Keys::Elsewhere {
-            return Ok(Ok(version(None, unsigned)));
+        let outcome = match view.keys {
+            // It can never be dropped once a signer has it. The node judges outputs before signatures.
+            Keys::Elsewhere => match self.node.test(&unsigned).await? {
+                Some(refusal) if refusal.is_of_an_output() => Err(refusal),
+                _ => Ok(version(None, unsigned)),
+            },
+            _ => (self.sign_with_wallet(&unsigned, draft).await?)
+                .map(|signed| version(Some(signed.compute_txid()), signed)),
+        };
+        if outcome.is_err() {
+            self.memory.spare_change.borrow_mut().extend(change);
         }
+        Ok(outcome)
+    }
 
-        let unusable = |reason: &str| Refusal { fault: Fault::Coins, reason: reason.to_owned() };
-        let refusal = match self
-            .node
-            .sign(&unsigned)
-            .await?
-            .filter(|signed| is_signed_copy(signed, &unsigned))
-        {
+    async fn sign_with_wallet(
+        &self,
+        unsigned: &Transaction,
+        draft: &Draft,
+    ) -> Result<Result<Transaction, Refusal>> {
+        let unusable =
+            |reason: &str| Err(Refusal { fault: Fault::Coins, reason: reason.to_owned() });
+        let signed = self.node.sign(unsigned).await?;
+        Ok(match signed.filter(|signed| is_signed_copy(signed, unsigned)) {
             None => unusable("the wallet cannot sign for one of its coins"),
-            Some(signed) if draft.rate.whole_fee(signed.weight()) > fee => {
+            Some(signed) if draft.rate.whole_fee(signed.weight()) > draft.batch.fee => {
                 unusable("a coin is heavier than its type")
             }
-            Some(signed) => match self.node.test(&signed).await? {
-                None => return Ok(Ok(version(Some(signed.compute_txid()), signed))),
-                Some(refusal) => refusal,
-            },
-        };
-        self.memory.spare_change.borrow_mut().extend(change);
-        Ok(Err(refusal))
+            Some(signed) => self.node.test(&signed).await?.map_or(Ok(signed), Err),
+        })
     }
 
     /// A script that the wallet has confirmed to be its own.

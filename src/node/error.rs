@@ -76,4 +76,8 @@ impl Refusal {
         };
         Self { fault, reason: printable(reason) }
     }
+
+    pub fn is_of_an_output(&self) -> bool {
+        ["dust", "scriptpubkey"].iter().any(|word| self.reason.starts_with(word))
+    }
 }

@@ -211,7 +211,8 @@ impl Regtest {
         self.call("", "invalidateblock", json!([first]))?;
         // Paying the reward elsewhere keeps a new block from being the invalid one again.
         let elsewhere = format!("raw(6a20{})", first.as_str().unwrap_or(""));
-        (0..depth).try_for_each(|_| self.call("", "generateblock", json!([elsewhere, []])).map(drop))
+        (0..depth)
+            .try_for_each(|_| self.call("", "generateblock", json!([elsewhere, []])).map(drop))
     }
 
     pub fn stop(&mut self) -> Result<()> {

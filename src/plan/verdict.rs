@@ -152,12 +152,21 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// Our versions that nothing in a block or in the mempool stands in the way of, newest first.
+    /// The carriers that nothing in a block or in the mempool stands in the way of, newest first.
     pub fn unopposed(&self, chain: &Chain) -> Vec<&'a Spender> {
         let is_free = |version: &&Spender| {
             self.present_rivals(chain).all(|rival| !version.conflicts_with(rival))
         };
-        self.versions.iter().rev().filter(is_free).collect()
+        self.carriers().rev().filter(is_free).collect()
+    }
+
+    /// What is meant to pay the batch: our versions, or else what a person adopted in their place.
+    fn carriers(&self) -> impl DoubleEndedIterator<Item = &'a Spender> {
+        let is_adopted = |rival: &&Spender| {
+            self.versions.is_empty()
+                && self.outputs_in(rival, self.payees).iter().any(Option::is_some)
+        };
+        self.versions.iter().chain(self.rivals.iter().filter(is_adopted))
     }
 
     fn present_rivals(&self, chain: &Chain) -> impl Iterator<Item = &'a Spender> {
@@ -173,16 +182,8 @@ impl<'a> Evidence<'a> {
             self.rivals.iter().any(beats)
                 || spends(&carrier.transaction).any(|coin| chain.void.contains(&coin.txid))
         };
-        if self.versions.is_empty() {
-            let pays =
-                |rival: &&Spender| self.outputs_in(rival, self.payees).iter().any(Option::is_some);
-            return self
-                .rivals
-                .iter()
-                .filter(pays)
-                .all(|rival| chain.is_deep(rival.height, chain.finality) || is_beaten(rival));
-        }
-        self.versions.iter().all(is_beaten)
+        self.carriers()
+            .all(|carrier| chain.is_deep(carrier.height, chain.finality) || is_beaten(carrier))
     }
 
     fn conflicted(&self, mut verdict: Verdict<'a>, rivals: &[&Spender]) -> Verdict<'a> {

@@ -248,7 +248,7 @@ impl Store {
         let rows = query_as(
             "WITH mined AS (SELECT * FROM transactions WHERE mined_at >= ? AND mined_at < ?)
              SELECT t.mined_at AS confirmed_at, 'payout' AS kind, p.id, p.address, p.amount_sat,
-                    coalesce(p.fee_sat, 0) AS fee_sat, t.txid, p.vout, t.height AS block, p.batch
+                    coalesce(p.fee_sat, 0) AS fee_sat, t.txid, p.vout AS vout, t.height AS block, p.batch AS batch
              FROM mined t CROSS JOIN payouts p ON p.txid = t.txid WHERE +p.state = 'confirmed'
              UNION ALL
              SELECT * FROM (

@@ -33,8 +33,10 @@ fn no_cell_is_a_formula() {
     ids.iter().for_each(|id| _ = rig.pay(id, 10_000));
     rig.assert_paid_once();
     let export = rig.shows("export");
-    let mut cells: Vec<String> =
-        csv::Reader::from_reader(export.as_bytes()).records().map(|row| row.unwrap()[2].to_owned()).collect();
+    let mut cells: Vec<String> = csv::Reader::from_reader(export.as_bytes())
+        .records()
+        .map(|row| row.unwrap()[2].to_owned())
+        .collect();
     cells.sort();
     assert_eq!(cells, ["'+1", "'=1+1", "'@SUM(A1)", "a,\"b\";=2"]);
 }

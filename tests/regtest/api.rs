@@ -20,7 +20,8 @@ fn an_answered_submission_survives_a_kill_and_is_paid_once() {
     let (token, address) = (rig.token("wallet", "submit"), rig.recipient("bech32"));
     // The node would be waited for far longer than the client waits for the API.
     let (daemon, api) = rig.set("node.timeout", "1h").serve();
-    let (api, request) = (api.with(&token), json!({"id": "a/b c", "address": address, "amount_sat": 10_000}));
+    let (api, request) =
+        (api.with(&token), json!({"id": "a/b c", "address": address, "amount_sat": 10_000}));
     assert_eq!(api.post("/v1/payouts", &request).0, 201);
     assert_eq!(api.post("/v1/payouts", &request).0, 200);
     assert_eq!(api.get("/v1/payouts/a%2Fb%20c").1["submitted_by"], "token:wallet");
@@ -47,9 +48,18 @@ fn every_refusal_has_its_status_and_code_and_queues_nothing() {
     for amount in [0, -1, 545, i64::MAX] {
         assert_eq!(submit(payout("b", amount)), "422 invalid_amount");
     }
-    assert_eq!(submit(json!({"id": "b", "address": "x", "amount_sat": 1000})), "422 invalid_address");
-    assert_eq!(submit(json!({"id": "b", "address": address(1), "amount_sat": 1000.5})), "422 invalid_request");
-    assert_eq!(submit(json!({"id": "b", "address": address(1), "amount": 1000})), "422 invalid_request");
+    assert_eq!(
+        submit(json!({"id": "b", "address": "x", "amount_sat": 1000})),
+        "422 invalid_address"
+    );
+    assert_eq!(
+        submit(json!({"id": "b", "address": address(1), "amount_sat": 1000.5})),
+        "422 invalid_request"
+    );
+    assert_eq!(
+        submit(json!({"id": "b", "address": address(1), "amount": 1000})),
+        "422 invalid_request"
+    );
     assert_eq!(error(api.post("/v1/payouts", "{")), "400 malformed_json");
     assert_eq!(error(api.post("/v1/payouts", " ".repeat((1 << 20) + 1))), "413 too_large");
     assert_eq!(submit_many(json!([payout("b", 1000), payout("c", 1)])), "422 invalid_amount");
@@ -70,7 +80,9 @@ fn many_are_submitted_paged_and_cancelled() {
     assert_eq!(api.post("/v1/bulk-payouts", json!(payouts)).0, 201);
     assert_eq!(api.post("/v1/payouts/p3/cancel", "").1["state"], "cancelled");
     let (mut after, mut ids) = (0, Vec::new());
-    while let page @ [.., last] = items(&api.get(&format!("/v1/payouts?state=queued&limit=10&after={after}")).1) {
+    while let page @ [.., last] =
+        items(&api.get(&format!("/v1/payouts?state=queued&limit=10&after={after}")).1)
+    {
         ids.extend(page.iter().map(|payout| text(&payout["id"]).to_owned()));
         after = int(&last["seq"]);
     }
@@ -132,7 +144,8 @@ fn the_alert_rules_use_metrics_that_exist() {
     let metrics = || text(&api.get("/metrics").1).to_owned();
     wait_until("the shortfall shows", || metrics().contains("\npayoutd_shortfall_sat 51920\n"));
     assert_says(metrics(), "\npayoutd_payouts{state=\"queued\"} 1\n");
-    let words = include_str!("../../config/alerts.yml").split(|c: char| !c.is_alphanumeric() && c != '_');
+    let words =
+        include_str!("../../config/alerts.yml").split(|c: char| !c.is_alphanumeric() && c != '_');
     let used: Vec<&str> = words.filter(|word| word.starts_with("payoutd_")).collect();
     assert!(used.len() >= 7);
     used.iter().for_each(|name| assert_says(metrics(), &format!("# TYPE {name} ")));

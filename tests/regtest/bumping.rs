@@ -15,7 +15,9 @@ fn sent(coins: &[u64]) -> (Rig, Transaction) {
 }
 
 fn keeps_inputs(replacement: &Transaction, original: &Transaction) -> bool {
-    let is_kept = |old: &bitcoin::TxIn| replacement.input.iter().any(|new| new.previous_output == old.previous_output);
+    let is_kept = |old: &bitcoin::TxIn| {
+        replacement.input.iter().any(|new| new.previous_output == old.previous_output)
+    };
     original.input.iter().all(is_kept)
 }
 
@@ -89,7 +91,9 @@ fn a_child_pays_where_replacing_is_refused() {
     let (mut rig, original) = sent(&[1_000_000]);
     let (proxy, mut tests) = (rig.proxy(), 0..);
     proxy.on("testmempoolaccept", move || match tests.next() {
-        Some(0) => Action::Edit(Box::new(|result| result[0]["reject-reason"] = "too many potential replacements".into())),
+        Some(0) => Action::Edit(Box::new(|result| {
+            result[0]["reject-reason"] = "too many potential replacements".into()
+        })),
         _ => Action::Pass,
     });
     assert_eq!(rig.json("bump a --fee-rate 40")["method"], "child");
@@ -119,7 +123,10 @@ fn the_original_confirms_instead_of_its_replacement() {
     rig.node.mine_exactly(std::slice::from_ref(&original)).unwrap();
     rig.assert_paid_once();
     let payout = rig.show("a");
-    assert_eq!((text(&payout["txid"]), int(&payout["fee_sat"])), (&*original.compute_txid().to_string(), 1920));
+    assert_eq!(
+        (text(&payout["txid"]), int(&payout["fee_sat"])),
+        (&*original.compute_txid().to_string(), 1920)
+    );
     rig.pay("from-the-added-coin", 50_000);
     rig.assert_paid_once();
 }

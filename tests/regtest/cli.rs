@@ -15,7 +15,18 @@ fn an_id_is_a_retry_or_a_conflict() {
     assert_says(app.refuses(&format!("pay --id a {} 0.3btc", address(1))), "another amount");
     assert_says(app.refuses(&format!("pay --id a {} 0.29btc", address(2))), "another address");
     let listed = app.json("list");
-    for field in ["id", "address", "amount_sat", "priority", "state", "reason", "txid", "vout", "confirmations", "fee_sat"] {
+    for field in [
+        "id",
+        "address",
+        "amount_sat",
+        "priority",
+        "state",
+        "reason",
+        "txid",
+        "vout",
+        "confirmations",
+        "fee_sat",
+    ] {
         assert!(listed[0].get(field).is_some(), "{field}");
     }
     assert_eq!((items(&listed).len(), &listed[0]["amount_sat"]), (1, &json!(29_000_000)));
@@ -44,14 +55,18 @@ fn a_bad_payout_is_refused_with_its_cause() {
 #[test]
 fn an_import_is_all_or_nothing_and_harmless_twice() {
     let app = App::without_node();
-    let file = format!("Amount (BTC);Address;ID\r\n0,29;{};a\r\n1;{};b\r\n", address(1), address(2));
+    let file =
+        format!("Amount (BTC);Address;ID\r\n0,29;{};a\r\n1;{};b\r\n", address(1), address(2));
     app.write("bad.csv", format!("{file}1;nonsense;c\r\n0,000000001;{};d\r\n", address(3)));
     let errors = app.refuses("import bad.csv");
     ["line 4: address", "line 5: amount"].iter().for_each(|error| assert_says(&errors, error));
     app.write("good.csv", file);
     assert_eq!(app.json("import good.csv --dry-run")["total_sat"], 129_000_000);
     assert_eq!(app.count("queued"), 0);
-    assert_eq!([int(&app.json("import good.csv")["new"]), int(&app.json("import good.csv")["new"])], [2, 0]);
+    assert_eq!(
+        [int(&app.json("import good.csv")["new"]), int(&app.json("import good.csv")["new"])],
+        [2, 0]
+    );
 
     app.write("electrum.csv", format!("{},0.5\n", address(4)));
     app.json("import electrum.csv --unit btc --id-prefix june-");
@@ -65,7 +80,8 @@ fn a_long_list_is_whole_and_ends_quietly_on_a_closed_pipe() {
     app.json("import many.csv --unit sat --id-prefix p");
     assert_eq!(items(&app.json("list")).len(), 4500);
     for words in ["list", "list --json", "events"] {
-        let mut child = app.command(words).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child =
+            app.command(words).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
         let output = child.wait_with_output().unwrap();
         assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()), "{words}");

@@ -23,7 +23,8 @@ fn assert_booked_under(rig: &mut Rig, txid: String) {
 fn a_miner_changes_the_txid() {
     let mut rig = sent();
     let mut twin = rig.pending();
-    twin.input[0].script_sig = ScriptBuf::from_bytes([&[0], twin.input[0].script_sig.as_bytes()].concat());
+    twin.input[0].script_sig =
+        ScriptBuf::from_bytes([&[0], twin.input[0].script_sig.as_bytes()].concat());
     rig.node.mine_exactly(std::slice::from_ref(&twin)).unwrap();
     assert_booked_under(&mut rig, twin.compute_txid().to_string());
 }
@@ -67,7 +68,10 @@ fn a_held_payout_whose_coin_is_spent_by_hand_returns_at_once() {
     let mut rig = Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
     rig.pay_pair("p");
     rig.cycle();
-    let change = bitcoin::OutPoint::new(rig.pending().compute_txid(), 1 - int(&rig.show("p0")["vout"]) as u32);
+    let change = bitcoin::OutPoint::new(
+        rig.pending().compute_txid(),
+        1 - int(&rig.show("p0")["vout"]) as u32,
+    );
     rig.mine(1);
     rig.node.mine_exactly(&[rig.spend_by_hand(change, &address(1), 290_000)]).unwrap();
     rig.cycle();
@@ -104,7 +108,8 @@ fn a_reorg_removes_a_parent_whose_child_is_out_and_another_version_confirms() {
     rig.cycle();
     assert_eq!((rig.count("sent"), rig.mempool().len()), (2, 2));
 
-    twin.input[0].script_sig = ScriptBuf::from_bytes([&[0], twin.input[0].script_sig.as_bytes()].concat());
+    twin.input[0].script_sig =
+        ScriptBuf::from_bytes([&[0], twin.input[0].script_sig.as_bytes()].concat());
     rig.node.mine_exactly(&[twin]).unwrap();
     rig.cycle();
     assert_eq!((rig.state("p1"), rig.mempool().len()), ("sent".to_owned(), 0));

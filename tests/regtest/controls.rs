@@ -49,7 +49,10 @@ fn the_block_list_compares_scripts_and_stops_what_is_already_queued() {
     rig.json(&format!("pay --id before {banned} 1000sat"));
     rig.write("banned.txt", format!("# sanctions\r\n{}\r\n", banned.to_uppercase()));
     rig.set("controls.blocklist_file", "banned.txt");
-    assert_eq!(rig.json(&format!("pay --id after bitcoin:{banned}?label=x 1000sat"))["state"], "blocked");
+    assert_eq!(
+        rig.json(&format!("pay --id after bitcoin:{banned}?label=x 1000sat"))["state"],
+        "blocked"
+    );
     rig.json("resolve after --release");
     rig.pay("other", 10_000);
     rig.assert_paid_once();

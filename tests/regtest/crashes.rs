@@ -70,9 +70,20 @@ fn sigkill_before_and_after_every_call_to_the_node() {
 #[test]
 fn every_kind_of_write_fails_in_turn() {
     let mut rig = Rig::new(&[9_000_000]);
-    let inserts = ["fee_history", "batches", "batch_inputs", "batch_payouts", "transactions", "spends", "events"];
+    let inserts = [
+        "fee_history",
+        "batches",
+        "batch_inputs",
+        "batch_payouts",
+        "transactions",
+        "spends",
+        "events",
+    ];
     let updates = ["wallet", "batches", "payouts", "transactions", "payout_totals"];
-    let writes = inserts.map(|table| ("INSERT", table)).into_iter().chain(updates.map(|table| ("UPDATE", table)));
+    let writes = inserts
+        .map(|table| ("INSERT", table))
+        .into_iter()
+        .chain(updates.map(|table| ("UPDATE", table)));
     for (verb, table) in writes {
         let mut has_failed = false;
         live_through(&mut rig, &format!("{verb}-{table}"), |rig| {
@@ -109,7 +120,10 @@ fn a_lost_or_late_reply_to_a_broadcast_pays_once() {
         let wait = move || std::thread::sleep(std::time::Duration::from_secs(delay));
         proxy.on("sendrawtransaction", move || Action::LoseReply(Box::new(wait)));
         assert!(!rig.try_cycle());
-        assert_eq!(rig.show(&format!("after-{delay}"))["txid"], rig.pending().compute_txid().to_string());
+        assert_eq!(
+            rig.show(&format!("after-{delay}"))["txid"],
+            rig.pending().compute_txid().to_string()
+        );
         proxy.heal();
         rig.assert_paid_once();
     }

@@ -27,14 +27,23 @@ fn every_change_is_numbered_attributed_and_can_be_resumed_from() {
     let api = api.with(&rig.token("reader", "read"));
     let events = api.get("/v1/events").1;
     let of_payout = items(&events).iter().filter(|event| event["payout_id"] == "a");
-    let story: Vec<_> = of_payout.map(|event| (text(&event["type"]), text(&event["actor"]))).collect();
-    assert_eq!(story, [("payout.queued", "cli:operator"), ("payout.sent", "daemon"), ("payout.confirmed", "daemon")]);
+    let story: Vec<_> =
+        of_payout.map(|event| (text(&event["type"]), text(&event["actor"]))).collect();
+    assert_eq!(
+        story,
+        [
+            ("payout.queued", "cli:operator"),
+            ("payout.sent", "daemon"),
+            ("payout.confirmed", "daemon")
+        ]
+    );
     assert!(items(&events).iter().zip(1..).all(|(event, seq)| event["seq"] == seq));
     assert_eq!(items(&api.get("/v1/events?after=2").1), &items(&events)[2..]);
 
     let stream = api.request("/v1/events/stream").header("Last-Event-ID", "2").call().unwrap();
     let lines = BufReader::new(stream.into_body().into_reader()).lines().map(Result::unwrap);
-    let mut streamed = lines.filter_map(|line| serde_json::from_str::<Value>(line.strip_prefix("data: ")?).ok());
+    let mut streamed =
+        lines.filter_map(|line| serde_json::from_str::<Value>(line.strip_prefix("data: ")?).ok());
     items(&events)[2..].iter().for_each(|event| assert_eq!(streamed.next().as_ref(), Some(event)));
     rig.json("pause");
     assert_eq!(streamed.next().unwrap()["type"], "queue.paused");
@@ -51,7 +60,9 @@ fn webhooks_are_signed_in_order_and_retried_across_a_restart() {
     });
     let mut app = App::without_node();
     set_webhook(&mut app, &url);
-    (0..3).for_each(|number| _ = app.json(&format!("pay --id p{number} {} 1000sat", address(number))));
+    (0..3).for_each(|number| {
+        _ = app.json(&format!("pay --id p{number} {} 1000sat", address(number)))
+    });
     let daemon = app.spawn();
     wait_until("it has tried twice", || tries.lock().unwrap().len() >= 2);
     drop(daemon);
@@ -62,7 +73,9 @@ fn webhooks_are_signed_in_order_and_retried_across_a_restart() {
     let mut taken = Vec::new();
     for (is_taken, Request { headers, body, .. }) in tries.lock().unwrap().iter() {
         let mut engine = HmacEngine::<sha256::Hash>::new(KEY);
-        engine.input(format!("{}.{}.{body}", headers["webhook-id"], headers["webhook-timestamp"]).as_bytes());
+        engine.input(
+            format!("{}.{}.{body}", headers["webhook-id"], headers["webhook-timestamp"]).as_bytes(),
+        );
         let signature = BASE64_STANDARD.encode(Hmac::from_engine(engine).as_byte_array());
         assert_eq!(headers["webhook-signature"], format!("v1,{signature}"));
         let seq = int(&serde_json::from_str::<Value>(body).unwrap()["data"]["seq"]);

@@ -51,7 +51,10 @@ fn other_payouts_are_tried_for_its_coin_first() {
     rig.pay("fits", 297_740 - 192 * 20);
     rig.set("fees.fixed_rate", 20).cycle();
     let refitted = &rig.json("batches")[2];
-    assert_eq!((text(&refitted["method"]), text(&refitted["payouts"][0])), ("leverage-second", "fits"));
+    assert_eq!(
+        (text(&refitted["method"]), text(&refitted["payouts"][0])),
+        ("leverage-second", "fits")
+    );
     assert_eq!(rig.transaction(&refitted["txid"]).output.len(), 1);
     rig.assert_paid_once();
 }

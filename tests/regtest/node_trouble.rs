@@ -34,7 +34,9 @@ fn a_restart_with_a_new_cookie_and_an_unloaded_or_locked_wallet() {
     rig.rpc("unloadwallet", json!(["hot"]));
     rides_out(&mut rig, &mut daemon, "not loaded", |rig| _ = rig.rpc("loadwallet", json!(["hot"])));
     rig.rpc("encryptwallet", json!(["secret"]));
-    rides_out(&mut rig, &mut daemon, "locked", |rig| _ = rig.rpc("walletpassphrase", json!(["secret", 3600])));
+    rides_out(&mut rig, &mut daemon, "locked", |rig| {
+        _ = rig.rpc("walletpassphrase", json!(["secret", 3600]))
+    });
     drop(daemon);
     rig.assert_paid_once();
 }
@@ -44,7 +46,9 @@ fn a_node_that_warms_up_syncs_or_hangs() {
     let (mut rig, proxy, mut daemon) = running();
     proxy.rule(|_, _| Action::Error(-28, "Verifying blocks"));
     rides_out(&mut rig, &mut daemon, "warming up", |_| proxy.heal());
-    proxy.on("getblockchaininfo", || Action::Edit(Box::new(|info| info["initialblockdownload"] = true.into())));
+    proxy.on("getblockchaininfo", || {
+        Action::Edit(Box::new(|info| info["initialblockdownload"] = true.into()))
+    });
     rides_out(&mut rig, &mut daemon, "syncing", |_| proxy.heal());
     proxy.rule(|_, _| Action::Hang);
     rides_out(&mut rig, &mut daemon, "timed out", |_| proxy.heal());
@@ -111,10 +115,16 @@ fn settings_for_another_network_or_wallet_are_refused() {
     let mut rig = Rig::new(&[1_000_000]);
     rig.cycle();
     rig.pay("a", 10_000);
-    assert_says(rig.set("node.network", "signet").refuses("run"), "database is for the network regtest");
+    assert_says(
+        rig.set("node.network", "signet").refuses("run"),
+        "database is for the network regtest",
+    );
     assert_says(rig.set("database", "other.db").refuses("run"), "the node is on regtest");
     rig.unset("node.network").unset("database");
-    assert_says(rig.set("node.wallet", "recipients").refuses("run"), "database is for the wallet \"hot\"");
+    assert_says(
+        rig.set("node.wallet", "recipients").refuses("run"),
+        "database is for the wallet \"hot\"",
+    );
 
     let namesake = Rig::new(&[1_000_000]);
     rig.unset("node.wallet").set("node.url", namesake.node.url());

@@ -12,16 +12,32 @@ fn browse(url: &str, script: &str) -> Value {
     let mut command = Command::new("chromedriver");
     command.arg(format!("--port={port}")).stdout(Stdio::null());
     let _driver = Running(command.spawn().expect("install Chromium and its chromedriver"));
-    wait_until("chromedriver listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let mut arguments = vec!["--headless", "--disable-gpu", "--disable-background-networking", "--disable-dev-shm-usage"];
-    arguments.extend(["--disable-component-update", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]);
+    wait_until("chromedriver listens", || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    let mut arguments = vec![
+        "--headless",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--disable-dev-shm-usage",
+    ];
+    arguments.extend([
+        "--disable-component-update",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]);
     arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
     let driver = Client::new(format!("http://127.0.0.1:{port}"));
-    let options = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": arguments}}}});
+    let options =
+        json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": arguments}}}});
     let started = driver.post("/session", options).1;
-    let session = format!("/session/{}", started["value"]["sessionId"].as_str().unwrap_or_else(|| panic!("{started}")));
+    let session = format!(
+        "/session/{}",
+        started["value"]["sessionId"].as_str().unwrap_or_else(|| panic!("{started}"))
+    );
     driver.post(&format!("{session}/url"), json!({"url": url}));
-    let mut answer = driver.post(&format!("{session}/execute/sync"), json!({"script": script, "args": []})).1;
+    let mut answer =
+        driver.post(&format!("{session}/execute/sync"), json!({"script": script, "args": []})).1;
     driver.agent.delete(format!("{}{session}", driver.url)).call().unwrap();
     answer["value"].take()
 }

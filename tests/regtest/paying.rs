@@ -20,13 +20,22 @@ fn both_solvers_pay_by_knapsack_then_leverage_then_fallback() {
         rig.assert_paid_once();
 
         let batches = rig.json("batches");
-        let expected = [("knapsack", 1950), ("leverage-first", 2260), ("leverage-second", 1920), ("fallback", 2260)];
+        let expected = [
+            ("knapsack", 1950),
+            ("leverage-first", 2260),
+            ("leverage-second", 1920),
+            ("fallback", 2260),
+        ];
         for (place, (method, fee)) in expected.into_iter().enumerate() {
-            assert_eq!((text(&batches[place]["method"]), rig.fee(&batches[place]["txid"])), (method, fee));
+            assert_eq!(
+                (text(&batches[place]["method"]), rig.fee(&batches[place]["txid"])),
+                (method, fee)
+            );
             assert_eq!(batches[place]["payouts"], json!([format!("p{place}")]));
             assert_eq!(planned["batches"][place]["fee_sat"], fee);
         }
-        let choosing = ["send", "sendmany", "sendtoaddress", "sendall", "bumpfee", "fundrawtransaction"];
+        let choosing =
+            ["send", "sendmany", "sendtoaddress", "sendall", "bumpfee", "fundrawtransaction"];
         assert!(choosing.iter().all(|method| !proxy.methods().contains(*method)));
     }
 }
@@ -41,7 +50,8 @@ fn transactions_signal_rbf_deter_sniping_and_hide_their_change() {
     for transaction in rig.mempool().iter().map(|txid| rig.transaction(txid)) {
         assert!(transaction.is_explicitly_rbf());
         assert_eq!(tip, transaction.lock_time.to_consensus_u32());
-        let change = transaction.output.iter().position(|output| output.value.to_sat() != 10_000).unwrap();
+        let change =
+            transaction.output.iter().position(|output| output.value.to_sat() != 10_000).unwrap();
         assert!(transaction.output[change].script_pubkey.is_p2pkh());
         change_places.insert(change);
     }
@@ -53,7 +63,8 @@ fn mixed_coins_pay_every_address_type_at_the_planned_rate() {
     let mut rig = Rig::new(&[]);
     rig.set("fees.fixed_rate", "7.777").set("selection.batch_size", 3);
     for (round, change_type) in ["p2pkh", "p2sh-p2wpkh", "p2wpkh", "p2tr"].into_iter().enumerate() {
-        rig.set("node.change_type", change_type).set("selection.solver", ["native", "milp"][round % 2]);
+        rig.set("node.change_type", change_type)
+            .set("selection.solver", ["native", "milp"][round % 2]);
         for (place, kind) in KINDS.into_iter().enumerate() {
             rig.node.fund("hot", kind, &[100_000, 90_000 + 1000 * place as u64]).unwrap();
             let address = rig.recipient(kind);
@@ -63,11 +74,20 @@ fn mixed_coins_pay_every_address_type_at_the_planned_rate() {
         assert_ne!(rig.mempool().len(), 0);
         for txid in rig.mempool() {
             let (transaction, fee) = (rig.transaction(&txid), rig.fee(&txid));
-            let (vsize, slack) = (transaction.vsize() as i64, 2 * transaction.input.len() as i64 + 45);
-            assert!((vsize * 7777..=(vsize + slack) * 7777).contains(&(fee * 1000)), "{fee} for {vsize} vB");
-            for change in transaction.output.iter().filter(|output| output.value.to_sat() != 140_000) {
+            let (vsize, slack) =
+                (transaction.vsize() as i64, 2 * transaction.input.len() as i64 + 45);
+            assert!(
+                (vsize * 7777..=(vsize + slack) * 7777).contains(&(fee * 1000)),
+                "{fee} for {vsize} vB"
+            );
+            for change in
+                transaction.output.iter().filter(|output| output.value.to_sat() != 140_000)
+            {
                 let script = &change.script_pubkey;
-                assert!([script.is_p2pkh(), script.is_p2sh(), script.is_p2wpkh(), script.is_p2tr()][round]);
+                assert!(
+                    [script.is_p2pkh(), script.is_p2sh(), script.is_p2wpkh(), script.is_p2tr()]
+                        [round]
+                );
             }
         }
         rig.assert_paid_once();
@@ -114,7 +134,8 @@ fn a_batch_past_the_standard_weight_is_split() {
     rig.set("fees.fixed_rate", 1);
     rig.import("p", &[2_000_000; 4]);
     rig.cycle();
-    let weights: Vec<u64> = rig.mempool().iter().map(|txid| rig.transaction(txid).weight().to_wu()).collect();
+    let weights: Vec<u64> =
+        rig.mempool().iter().map(|txid| rig.transaction(txid).weight().to_wu()).collect();
     assert!(weights.iter().sum::<u64>() > 400_000 && weights.len() > 1, "{weights:?}");
     rig.assert_paid_once();
 }
@@ -171,7 +192,10 @@ fn a_cancel_that_races_a_cycle_is_unpaid_or_refused() {
     let daemon = rig.spawn();
     let cancel = |number| {
         let output = rig.command(&format!("cancel p{number}")).output().unwrap();
-        assert!(output.status.success() || String::from_utf8_lossy(&output.stderr).contains("already sent"));
+        assert!(
+            output.status.success()
+                || String::from_utf8_lossy(&output.stderr).contains("already sent")
+        );
         output.status.success()
     };
     let cancelled: Vec<usize> = (2..30).rev().filter(|&number| cancel(number)).chain([0]).collect();

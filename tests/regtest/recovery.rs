@@ -24,7 +24,10 @@ fn a_restored_database_blocks_what_it_has_forgotten_paying() {
     }
     rig.assert_paid_once();
     let txid = rig.show("lost")["txid"].take();
-    assert_eq!(int(&rig.show("lost")["fee_sat"]) + int(&rig.show("in-backup")["fee_sat"]), rig.fee(txid));
+    assert_eq!(
+        int(&rig.show("lost")["fee_sat"]) + int(&rig.show("in-backup")["fee_sat"]),
+        rig.fee(txid)
+    );
 }
 
 #[test]
@@ -47,7 +50,8 @@ fn a_restored_hold_is_not_released_a_second_time() {
     rig.pay_pair("p");
     rig.cycle();
     rig.json("backup old.db");
-    rig.set("selection.max_hold", "1ms").assert_paid_once();
+    rig.set("selection.max_hold", "1ms");
+    rig.assert_paid_once();
     rig.unset("selection.max_hold").set("database", "old.db").cycle();
     assert_eq!((rig.state("p1"), rig.mempool().len()), ("blocked".to_owned(), 0));
 }

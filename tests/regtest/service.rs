@@ -24,8 +24,13 @@ fn it_tells_systemd_that_it_is_ready_and_alive_and_logs_for_the_journal() {
     let socket = UnixDatagram::bind(app.path("notify")).unwrap();
     socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
     let mut command = Command::new("sh");
-    command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run --config payoutd.toml 2>log", EXE]).current_dir(&app.folder);
-    command.env("NOTIFY_SOCKET", app.path("notify")).env("WATCHDOG_USEC", "300000").env("JOURNAL_STREAM", "1:1");
+    command
+        .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run --config payoutd.toml 2>log", EXE])
+        .current_dir(&app.folder);
+    command
+        .env("NOTIFY_SOCKET", app.path("notify"))
+        .env("WATCHDOG_USEC", "300000")
+        .env("JOURNAL_STREAM", "1:1");
     let daemon = Running(command.spawn().unwrap());
     let mut heard = String::new();
     while heard.matches("WATCHDOG=1").count() < 3 || !heard.contains("STATUS=") {

@@ -13,7 +13,8 @@ fn watch_only() -> Rig {
     rig.node.fund("hot", "bech32m", &[900_000]).unwrap();
     rig.rpc("createwallet", json!(["watcher", true, true]));
     let import = |key: &Value| json!({"desc": key["desc"], "internal": key["internal"], "active": true, "timestamp": 0, "range": 9});
-    let keys: Vec<Value> = items(&rig.rpc("listdescriptors", json!([]))["descriptors"]).iter().map(import).collect();
+    let keys: Vec<Value> =
+        items(&rig.rpc("listdescriptors", json!([]))["descriptors"]).iter().map(import).collect();
     rig.node.call("watcher", "importdescriptors", json!([keys])).unwrap();
     rig.set("node.wallet", "watcher");
     rig.pay("a", 1_500_000);
@@ -56,9 +57,18 @@ fn a_command_signs_and_nothing_leaves_while_it_hangs_refuses_or_cheats() {
         }
         Some((200, sign(&keys, &psbt)))
     });
-    let command = json!(["curl", "-sf", "--noproxy", "*", "-H", "Expect:", "--data-binary", "@-", url]);
-    rig.write("payoutd.toml", rig.read("payoutd.toml") + &format!("[signer]\ncommand = {command}\ntimeout = '3s'"));
-    let faults = [("hangs", "timed out"), ("refuses", "refused"), ("cheats", "not the one"), ("is idle", "signature")];
+    let command =
+        json!(["curl", "-sf", "--noproxy", "*", "-H", "Expect:", "--data-binary", "@-", url]);
+    rig.write(
+        "payoutd.toml",
+        rig.read("payoutd.toml") + &format!("[signer]\ncommand = {command}\ntimeout = '3s'"),
+    );
+    let faults = [
+        ("hangs", "timed out"),
+        ("refuses", "refused"),
+        ("cheats", "not the one"),
+        ("is idle", "signature"),
+    ];
     for (fault, reason) in faults {
         *mood.lock().unwrap() = fault;
         rig.cycle();
@@ -91,6 +101,16 @@ fn a_psbt_is_carried_by_hand() {
     rig.write("signed", sign(&keys(&rig), &psbt));
     rig.json("psbt import signed");
     rig.assert_paid_once();
+}
+
+#[test]
+fn a_payout_that_the_node_rejects_is_kept_from_the_signer() {
+    let mut rig = watch_only();
+    rig.restart_node(&["-dustrelayfee=0.0003", "-wallet=watcher"]);
+    rig.pay("small", 1000);
+    rig.cycle();
+    assert_eq!([rig.state("a"), rig.state("small")], ["sent", "queued"]);
+    assert_says(&rig.show("small")["reason"], "dust");
 }
 
 #[test]

@@ -17,7 +17,8 @@ fn take(from: &mut Vec<i64>, amount: i64) {
 
 /// Checks that the transaction balances and pays the rate, and spends its coins.
 fn spend(coins: &mut Vec<i64>, transaction: &Value, rate: i64) {
-    let [inputs, payouts, change] = ["inputs_sat", "payouts_sat", "change_sat"].map(|key| amounts(&transaction[key]));
+    let [inputs, payouts, change] =
+        ["inputs_sat", "payouts_sat", "change_sat"].map(|key| amounts(&transaction[key]));
     let fee = inputs.iter().sum::<i64>() - payouts.iter().chain(&change).sum::<i64>();
     assert_eq!(transaction["fee_sat"], fee);
     assert!(fee >= rate * (10 + 148 * inputs.len() + 34 * (payouts.len() + change.len())) as i64);
@@ -31,20 +32,29 @@ fn each_strategy_drains_the_queue_for_less_than_the_one_before() {
     let coins: Vec<i64> = (0..400).map(|_| rng.random_range(100_000..20_000_000)).collect();
     let payouts: Vec<i64> = (0..90).map(|_| rng.random_range(50_000..2_000_000)).collect();
     for (name, list) in [("coins", &coins), ("payouts", &payouts)] {
-        app.write(name, list.iter().fold("amount_sat\n".to_owned(), |csv, sat| format!("{csv}{sat}\n")));
+        app.write(
+            name,
+            list.iter().fold("amount_sat\n".to_owned(), |csv, sat| format!("{csv}{sat}\n")),
+        );
     }
     let cost = |strategy| {
-        let words = "simulate --coins coins --payouts payouts --fee-rate 22 --batch-size 3 --strategy";
-        let (result, mut coins, mut payouts) = (app.json(&format!("{words} {strategy}")), coins.clone(), payouts.clone());
+        let words =
+            "simulate --coins coins --payouts payouts --fee-rate 22 --batch-size 3 --strategy";
+        let (result, mut coins, mut payouts) =
+            (app.json(&format!("{words} {strategy}")), coins.clone(), payouts.clone());
         for transaction in items(&result["transactions"]) {
             spend(&mut coins, transaction, 22);
             coins.extend(amounts(&transaction["change_sat"]));
-            amounts(&transaction["payouts_sat"]).into_iter().for_each(|paid| take(&mut payouts, paid));
+            amounts(&transaction["payouts_sat"])
+                .into_iter()
+                .for_each(|paid| take(&mut payouts, paid));
         }
         assert!(payouts.is_empty());
         int(&result["cost_sat"])
     };
-    assert!(["knapsack", "leverage", "regroup"].map(cost).is_sorted_by(|before, after| before > after));
+    assert!(
+        ["knapsack", "leverage", "regroup"].map(cost).is_sorted_by(|before, after| before > after)
+    );
 }
 
 #[test]
@@ -53,11 +63,16 @@ fn a_replay_keeps_the_rules_of_a_trace_and_sees_only_the_past() {
     let mut trace = vec![(0, 100_000_000, 20)];
     for block in 1..150 {
         let rate = rng.random_range(2..60);
-        trace.extend((0..16).map(|n| (block, rng.random_range(20_000..900_000) * if n % 3 == 0 { -1 } else { 1 }, rate)));
+        trace.extend((0..16).map(|n| {
+            (block, rng.random_range(20_000..900_000) * if n % 3 == 0 { -1 } else { 1 }, rate)
+        }));
     }
     let replay = |rows: &[(i64, i64, i64)], options: &str| {
         let header = "block,amount_sat,fee_rate\n".to_owned();
-        app.write("trace", rows.iter().fold(header, |csv, row| format!("{csv}{},{},{}\n", row.0, row.1, row.2)));
+        app.write(
+            "trace",
+            rows.iter().fold(header, |csv, row| format!("{csv}{},{},{}\n", row.0, row.1, row.2)),
+        );
         app.json(&format!("replay trace --batch-size 5 {options}"))
     };
     for wait in [0, 2] {
@@ -67,7 +82,8 @@ fn a_replay_keeps_the_rules_of_a_trace_and_sees_only_the_past() {
             let (block, _, rate) = rows[0];
             coins.extend(rows.iter().map(|row| row.1).filter(|&amount| amount > 0));
             owed.extend(rows.iter().filter(|row| row.1 < 0).map(|row| (block, -row.1)));
-            let sent = || items(&result["transactions"]).iter().filter(|sent| sent["block"] == block);
+            let sent =
+                || items(&result["transactions"]).iter().filter(|sent| sent["block"] == block);
             sent().for_each(|transaction| spend(&mut coins, transaction, rate));
             coins.extend(sent().flat_map(|transaction| amounts(&transaction["change_sat"])));
             for paid in sent().flat_map(|transaction| amounts(&transaction["payouts_sat"])) {
@@ -76,11 +92,17 @@ fn a_replay_keeps_the_rules_of_a_trace_and_sees_only_the_past() {
             assert!(owed.iter().all(|&(since, _)| block < since + wait), "a payout is late");
         }
         assert!(owed.is_empty());
-        assert_eq!(result["lifetime_cost_sat"], int(&result["fee_sat"]) + 1480 * coins.len() as i64);
+        assert_eq!(
+            result["lifetime_cost_sat"],
+            int(&result["fee_sat"]) + 1480 * coins.len() as i64
+        );
         let unswept = replay(&trace, &format!("--wait-blocks {wait} --no-consolidation"));
         assert!(int(&result["lifetime_cost_sat"]) < int(&unswept["lifetime_cost_sat"]));
         let early = |result: &Value| items(&result["transactions"])[..50].to_vec();
-        assert_eq!(early(&result), early(&replay(&trace[..1601], &format!("--wait-blocks {wait}"))));
+        assert_eq!(
+            early(&result),
+            early(&replay(&trace[..1601], &format!("--wait-blocks {wait}")))
+        );
     }
     assert_says(app.read("chart.svg"), "Coins in the wallet");
 }
@@ -90,13 +112,17 @@ fn a_replay_from_the_node_only_reads_and_shows_what_was_paid() {
     let mut rig = Rig::new(&[1_000_000; 5]);
     let mut fees = 0;
     for number in 0..3 {
-        let send = json!([address(number), btc(150_000), "", "", false, true, null, "unset", null, 25]);
+        let send =
+            json!([address(number), btc(150_000), "", "", false, true, null, "unset", null, 25]);
         fees += rig.fee(rig.rpc("sendtoaddress", send));
         rig.mine(1);
     }
     let proxy = rig.proxy();
     let result = rig.json("replay --from-node");
     assert_eq!((int(&result["payouts_paid"]), int(&result["actual"]["fee_sat"])), (3, fees));
-    assert_eq!(Vec::from_iter(proxy.methods()), ["gettransaction", "listsinceblock", "listunspent"]);
+    assert_eq!(
+        Vec::from_iter(proxy.methods()),
+        ["gettransaction", "listsinceblock", "listunspent"]
+    );
     assert!(!rig.path("payoutd.db").exists());
 }

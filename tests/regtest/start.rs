@@ -21,7 +21,11 @@ fn the_quick_start_in_the_readme_ends_in_a_payment() {
     let address = rig.recipient("bech32");
     let folder = std::path::Path::new(EXE).parent().unwrap().display();
     let mut shell = Command::new("sh");
-    shell.args(["-ec", script]).current_dir(&home).env("HOME", home.path()).env("ADDRESS", &address);
+    shell
+        .args(["-ec", script])
+        .current_dir(&home)
+        .env("HOME", home.path())
+        .env("ADDRESS", &address);
     shell.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
     std::os::unix::fs::symlink(rig.node.folder.path(), home.path().join(".bitcoin")).unwrap();
     let conf = format!("[regtest]\nrpcport={}\n", rig.node.port);
@@ -36,7 +40,8 @@ fn the_quick_start_in_the_readme_ends_in_a_payment() {
 #[test]
 fn init_asks_which_wallet_and_overwrites_nothing() {
     let rig = Rig::new(&[]);
-    let init = format!("init --datadir {} --rpc-port {}", rig.node.folder.path().display(), rig.node.port);
+    let init =
+        format!("init --datadir {} --rpc-port {}", rig.node.folder.path().display(), rig.node.port);
     assert_says(rig.refuses(&init), "exists already");
     assert_says(rig.refuses(&format!("{init} --config new.toml")), "--wallet");
     assert_eq!(rig.json(&format!("{init} --config new.toml --wallet hot"))["ok"], true);

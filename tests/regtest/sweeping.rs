@@ -26,11 +26,16 @@ fn a_cheap_block_sweeps_inside_a_payout_and_the_books_show_it_apart() {
     assert!(sweep.input.len() > 40);
     rig.assert_paid_once();
     let coins = rig.rpc("listunspent", json!([]));
-    assert_eq!(items(&coins).iter().filter(|coin| sat(&coin["amount"]) == 280).count(), 5, "not worth their inputs");
+    assert_eq!(
+        items(&coins).iter().filter(|coin| sat(&coin["amount"]) == 280).count(),
+        5,
+        "not worth their inputs"
+    );
     assert!(items(&coins).len() >= 5 + 6, "a spread of coins is kept");
 
     let rows = rig.json("export");
-    let fee_of = |kind: &str| int(&items(&rows).iter().find(|row| row["kind"] == kind).unwrap()["fee_sat"]);
+    let fee_of =
+        |kind: &str| int(&items(&rows).iter().find(|row| row["kind"] == kind).unwrap()["fee_sat"]);
     assert_eq!(fee_of("payout"), 226 * 2);
     assert_eq!(fee_of("payout") + fee_of("consolidation"), rig.fee(sweep.compute_txid()));
 }

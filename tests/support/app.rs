@@ -162,7 +162,8 @@ impl App {
     /// Changes the database behind the binary's back.
     pub fn sql(&self, statements: &str) {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
-            let options = sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));
+            let options =
+                sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));
             let mut database = options.connect().await.unwrap();
             sqlx::raw_sql(sqlx::AssertSqlSafe(statements)).execute(&mut database).await.unwrap();
             database.close().await.unwrap();

@@ -46,7 +46,8 @@ impl Client {
     }
 
     pub fn post(&self, path: &str, body: impl ToString) -> (u16, Value) {
-        let request = self.agent.post(format!("{}{path}", self.url)).content_type("application/json");
+        let request =
+            self.agent.post(format!("{}{path}", self.url)).content_type("application/json");
         read(request.header("Authorization", &self.authorization).send(body.to_string()))
     }
 }
@@ -61,9 +62,11 @@ pub struct Request {
 
 fn receive(stream: &TcpStream) -> Option<Request> {
     let mut reader = BufReader::new(stream);
-    let mut head = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+    let mut head =
+        reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
     let path = head.next()?.split(' ').nth(1)?.to_owned();
-    let header = |line: String| line.split_once(": ").map(|(k, v)| (k.to_lowercase(), v.to_owned()));
+    let header =
+        |line: String| line.split_once(": ").map(|(k, v)| (k.to_lowercase(), v.to_owned()));
     let headers: HashMap<_, _> = head.filter_map(header).collect();
     let mut body = String::new();
     reader.take(headers.get("content-length")?.parse().ok()?).read_to_string(&mut body).ok()?;
@@ -80,7 +83,9 @@ pub fn serve(answer: impl Fn(Request) -> Option<(u16, String)> + Send + Sync + '
             std::thread::spawn(move || {
                 if let Some((status, body)) = receive(&stream).and_then(&*answer) {
                     let head = format!("Connection: close\r\nContent-Length: {}", body.len());
-                    _ = stream.write_all(format!("HTTP/1.1 {status} X\r\n{head}\r\n\r\n{body}").as_bytes());
+                    _ = stream.write_all(
+                        format!("HTTP/1.1 {status} X\r\n{head}\r\n\r\n{body}").as_bytes(),
+                    );
                 }
             });
         }

@@ -83,10 +83,19 @@ impl Proxy {
     /// The parameters of each call of this method so far.
     pub fn calls(&self, method: &str) -> Vec<Value> {
         let calls = self.calls.lock().unwrap();
-        calls.iter().filter(|call| call["method"] == method).map(|call| call["params"].clone()).collect()
+        calls
+            .iter()
+            .filter(|call| call["method"] == method)
+            .map(|call| call["params"].clone())
+            .collect()
     }
 
     pub fn methods(&self) -> std::collections::BTreeSet<String> {
-        self.calls.lock().unwrap().iter().map(|call| super::text(&call["method"]).to_owned()).collect()
+        self.calls
+            .lock()
+            .unwrap()
+            .iter()
+            .map(|call| super::text(&call["method"]).to_owned())
+            .collect()
     }
 }

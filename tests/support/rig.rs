@@ -136,7 +136,8 @@ impl Rig {
     pub fn spend_by_hand(&self, coin: bitcoin::OutPoint, address: &str, sat: i64) -> Transaction {
         let inputs = json!([{"txid": coin.txid, "vout": coin.vout}]);
         let raw = self.rpc("createrawtransaction", json!([inputs, {address: btc(sat)}]));
-        deserialize_hex(text(&self.rpc("signrawtransactionwithwallet", json!([raw]))["hex"])).unwrap()
+        deserialize_hex(text(&self.rpc("signrawtransactionwithwallet", json!([raw]))["hex"]))
+            .unwrap()
     }
 
     /// The recipients' coins with at least this many confirmations, sorted.

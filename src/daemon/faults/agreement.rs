@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bitcoin::{Address, Network, Transaction};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use serde_json::json;
 
 use super::disk::Disk;
 use super::meddle::{malleated, sweep_of};
@@ -68,7 +67,9 @@ trait Stage {
 
 impl Stage for ModelNode {
     fn deposit(&mut self, amounts: &[u64]) {
-        self.world.borrow_mut().deposit(&amounts.iter().map(|&sat| Sat(sat as i64)).collect::<Vec<_>>());
+        self.world
+            .borrow_mut()
+            .deposit(&amounts.iter().map(|&sat| Sat(sat as i64)).collect::<Vec<_>>());
     }
 
     fn mine(&mut self, transactions: Option<&[Transaction]>) {
@@ -97,7 +98,9 @@ impl Stage for Regtest {
     }
 
     fn mine(&mut self, transactions: Option<&[Transaction]>) {
-        transactions.map_or_else(|| Regtest::mine(self, 1), |these| self.mine_exactly(these)).unwrap();
+        transactions
+            .map_or_else(|| Regtest::mine(self, 1), |these| self.mine_exactly(these))
+            .unwrap();
     }
 
     fn reorg(&mut self, depth: usize) {
@@ -123,15 +126,21 @@ async fn transcript(stage: &mut impl Stage, node: impl Node + Clone) -> Vec<Stri
             Operation::Submit(amounts) => {
                 let entries = amounts.iter().map(|&amount| {
                     submitted += 1;
-                    let address = Address::from_script(&Owner::Recipient.script(submitted), Network::Regtest);
+                    let address =
+                        Address::from_script(&Owner::Recipient.script(submitted), Network::Regtest);
                     entry(submitted, address.unwrap(), Sat(amount), Priority::Normal)
                 });
                 let submission = Submission { entries: entries.collect(), actor: Actor::daemon() };
                 store.submit(&[submission], Moment(0), false).await.unwrap();
             }
             Operation::CycleAt(rate) => {
-                let text = format!("fees.fixed_rate = {rate}\nselection.batch_size = 1\nconsolidation.enabled = false");
-                Daemon::new(node.clone(), store.clone(), settings(&text), rng()).run_cycle(Moment(0)).await.unwrap();
+                let text = format!(
+                    "fees.fixed_rate = {rate}\nselection.batch_size = 1\nconsolidation.enabled = false"
+                );
+                Daemon::new(node.clone(), store.clone(), settings(&text), rng())
+                    .run_cycle(Moment(0))
+                    .await
+                    .unwrap();
             }
             Operation::MineMempool => stage.mine(None),
             Operation::MineNothing => stage.mine(Some(&[])),
@@ -139,9 +148,12 @@ async fn transcript(stage: &mut impl Stage, node: impl Node + Clone) -> Vec<Stri
             Operation::MineMalleated(number) => stage.mine(Some(&[malleated(&seen[number])])),
             Operation::SpendInputOf(number) => {
                 let spent = seen[number].input[0].previous_output;
-                let coin = coins_ever.iter().find(|coin: &&crate::model::WalletCoin| coin.outpoint == spent);
+                let coin = coins_ever
+                    .iter()
+                    .find(|coin: &&crate::model::WalletCoin| coin.outpoint == spent);
                 let unsigned = sweep_of(*coin.unwrap(), Owner::Stranger.script(0), &mut rng());
-                refusal = node.broadcast(&node.sign(&unsigned).await.unwrap().unwrap()).await.unwrap();
+                refusal =
+                    node.broadcast(&node.sign(&unsigned).await.unwrap().unwrap()).await.unwrap();
             }
             Operation::Resend(number) => refusal = node.broadcast(&seen[number]).await.unwrap(),
             Operation::EvictAll => stage.evict_all(),
@@ -149,24 +161,35 @@ async fn transcript(stage: &mut impl Stage, node: impl Node + Clone) -> Vec<Stri
         }
         let open = store.open_batches().await.unwrap();
         for version in open.into_iter().flat_map(|batch| batch.versions) {
-            seen.extend(Some(version.transaction).filter(|transaction| !seen.contains(transaction)));
+            seen.extend(
+                Some(version.transaction).filter(|transaction| !seen.contains(transaction)),
+            );
         }
         let coins = node.coins().await.unwrap();
         let mut values: Vec<i64> = coins.iter().map(|coin| coin.value.0).collect();
         values.sort_unstable();
         coins_ever.extend(coins);
-        let mut line = format!("{operation:?}: {:?}, coins {values:?}", refusal.map(|refusal| refusal.fault));
+        let mut line =
+            format!("{operation:?}: {:?}, coins {values:?}", refusal.map(|refusal| refusal.fault));
         let changes = node.changes(Some(before.tip)).await.unwrap();
         for transaction in &seen {
             let txid = transaction.compute_txid();
-            let found = node.transaction(txid).await.unwrap().map(|found| (found.confirmations, found.fee));
-            let spenders = node.mempool_spenders(&spends(transaction).collect::<Vec<_>>()).await.unwrap();
+            let found =
+                node.transaction(txid).await.unwrap().map(|found| (found.confirmations, found.fee));
+            let spenders =
+                node.mempool_spenders(&spends(transaction).collect::<Vec<_>>()).await.unwrap();
             let sighting = changes.sightings.iter().find(|sighting| sighting.txid == txid);
             let listed = sighting.map(|sighting| sighting.mined.is_some());
-            line += &format!("\n  {found:?}, in mempool {}, listed {listed:?}", spenders.contains(&txid));
+            line += &format!(
+                "\n  {found:?}, in mempool {}, listed {listed:?}",
+                spenders.contains(&txid)
+            );
         }
         for payout in store.payouts(None, Page::ALL).await.unwrap() {
-            line += &format!("\n  payout {} {} {} {:?}", payout.id, payout.state, payout.confirmations, payout.fee_sat);
+            line += &format!(
+                "\n  payout {} {} {} {:?}",
+                payout.id, payout.state, payout.confirmations, payout.fee_sat
+            );
         }
         lines.push(line);
     }
@@ -178,7 +201,8 @@ async fn the_model_agrees_with_a_real_node() {
     let mut regtest = Regtest::start(FORGETFUL).unwrap();
     regtest.create_wallet("hot").unwrap();
     let (url, cookie_file) = (regtest.url(), Some(regtest.cookie_file()));
-    let real = Bitcoind(NodeSettings { url, cookie_file, ..Arc::into_inner(settings("")).unwrap().node });
+    let real =
+        Bitcoind(NodeSettings { url, cookie_file, ..Arc::into_inner(settings("")).unwrap().node });
     let model = Model::new(Keys::Ready);
 
     let expected = transcript(&mut regtest, real).await;

@@ -35,7 +35,8 @@ impl Run {
             ensure!(paid <= due, "payout {number} is owed {due} times and paid {paid} times");
             ensure!(due > 0 || carriers.is_empty(), "payout {number} is cancelled and signed");
             for (&a, &b) in carriers.iter().flat_map(|a| carriers.iter().map(move |b| (a, b))) {
-                let share_a_coin = world.inputs(a).any(|coin| world.inputs(b).any(|other| coin == other));
+                let share_a_coin =
+                    world.inputs(a).any(|coin| world.inputs(b).any(|other| coin == other));
                 ensure!(share_a_coin || due > 1, "payout {number} can be paid by both {a} and {b}");
             }
         }
@@ -64,15 +65,24 @@ impl Run {
         let (world, mut claimed) = (self.node.world.borrow(), HashSet::new());
         for (id, state, txid, vout) in rows {
             let owed = &self.owed[id.parse::<usize>()?];
-            ensure!(owed.is_cancelled == (state == PayoutState::Cancelled), "payout {id} is {state}");
+            ensure!(
+                owed.is_cancelled == (state == PayoutState::Cancelled),
+                "payout {id} is {state}"
+            );
             let Some((txid, vout)) = txid.zip(vout) else {
                 ensure!(state != PayoutState::Confirmed, "payout {id} is confirmed by nothing");
                 continue;
             };
             let coin = OutPoint::new(txid.parse()?, vout);
             let is_mined = world.heights.contains_key(&coin.txid);
-            ensure!(is_mined == (state == PayoutState::Confirmed), "payout {id} is {state} in {coin}");
-            ensure!(!is_mined || world.output(coin) == Some(&owed.output), "{coin} is not payout {id}");
+            ensure!(
+                is_mined == (state == PayoutState::Confirmed),
+                "payout {id} is {state} in {coin}"
+            );
+            ensure!(
+                !is_mined || world.output(coin) == Some(&owed.output),
+                "{coin} is not payout {id}"
+            );
             ensure!(claimed.insert(coin), "{coin} is booked for two payouts");
         }
         Ok(())
@@ -80,13 +90,9 @@ impl Run {
 
     pub async fn unfinished(&self) -> Result<Vec<PayoutView>> {
         let mut payouts = self.daemon.store.payouts(None, Page::ALL).await?;
-        let is_outside = self.node.keys.get() == crate::node::Keys::Elsewhere;
         payouts.retain(|payout| {
-            // With keys elsewhere, a batch is committed before the mempool can object to a member.
-            let is_with_shunned = is_outside && payout.reason.as_ref().is_some_and(|why| why.contains("scriptpubkey"));
             payout.state != PayoutState::Confirmed
                 && self.owed[payout.id.parse::<usize>().unwrap()].is_payable()
-                && !is_with_shunned
         });
         Ok(payouts)
     }
@@ -103,11 +109,17 @@ impl Run {
         let world = self.node.world.borrow();
         for (txid, transaction) in &world.let_out {
             let name = txid.to_string();
-            let booked: Sat = rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
-            let fee = if world.heights.contains_key(txid) { world.fee(transaction) } else { Sat::ZERO };
-            let pays_stranger = transaction.output.iter().any(|o| Owner::Stranger.owns(&o.script_pubkey));
+            let booked: Sat =
+                rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
+            let fee =
+                if world.heights.contains_key(txid) { world.fee(transaction) } else { Sat::ZERO };
+            let pays_stranger =
+                transaction.output.iter().any(|o| Owner::Stranger.owns(&o.script_pubkey));
             let may_be_unbooked = pays_stranger || self.is_restored;
-            ensure!(booked == fee || may_be_unbooked && booked == Sat::ZERO, "{txid} paid {fee}, but {booked} is booked");
+            ensure!(
+                booked == fee || may_be_unbooked && booked == Sat::ZERO,
+                "{txid} paid {fee}, but {booked} is booked"
+            );
         }
         Ok(())
     }

@@ -64,7 +64,8 @@ impl Meddling {
                 world.mine(&candidates[..rng.random_range(0..=candidates.len())]);
             }
             Self::ChangeTxid => {
-                let victim = unmined(world).into_iter().filter(|&txid| world.is_send(txid)).choose(rng)?;
+                let victim =
+                    unmined(world).into_iter().filter(|&txid| world.is_send(txid)).choose(rng)?;
                 let twin = world.release(&malleated(&world.let_out[&victim]));
                 world.mine(&[twin]);
             }
@@ -89,9 +90,12 @@ impl Meddling {
                 world.evict(|world, txid| world.rate(&world.let_out[&txid]) < world.floor);
             }
             Self::BumpByHand => {
-                let txid = *world.mempool.iter().filter(|&&txid| world.is_send(txid)).choose(rng)?;
-                let (mut bumped, fee) = (world.let_out[&txid].clone(), world.fee(&world.let_out[&txid]));
-                let change = bumped.output.iter_mut().find(|o| Owner::Wallet.owns(&o.script_pubkey))?;
+                let txid =
+                    *world.mempool.iter().filter(|&&txid| world.is_send(txid)).choose(rng)?;
+                let (mut bumped, fee) =
+                    (world.let_out[&txid].clone(), world.fee(&world.let_out[&txid]));
+                let change =
+                    bumped.output.iter_mut().find(|o| Owner::Wallet.owns(&o.script_pubkey))?;
                 change.value = change.value.checked_sub(fee.into())?;
                 world.admission(&bumped).ok()?;
                 world.broadcast(&bumped);
@@ -101,7 +105,9 @@ impl Meddling {
                     unmined(world).into_iter().flat_map(|txid| world.inputs(txid)).collect();
                 let is_aimed = rng.random_ratio(2, 3);
                 let coins = world.unspent().into_iter();
-                let coin = coins.filter(|coin| !is_aimed || in_use.contains(&coin.outpoint)).choose(rng)?;
+                let coin = coins
+                    .filter(|coin| !is_aimed || in_use.contains(&coin.outpoint))
+                    .choose(rng)?;
                 let spend = signed(&sweep_of(coin, world.fresh_script(Owner::Stranger), rng));
                 if world.broadcast(&spend).is_some() {
                     world.mine(&[spend.compute_txid()]);

@@ -51,14 +51,24 @@ fn seeds() -> Range<u64> {
 
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
+    let mut failed = Vec::new();
     for seed in seeds() {
         let mut run = Run::new(seed).await;
-        if let Err(error) = run.play().await {
+        let Err(error) = run.play().await else { continue };
+        if failed.is_empty() {
+            println!("{}", run.log.join("\n"));
             let batches = run.daemon.store.batches(Page::ALL).await.unwrap();
-            batches.iter().for_each(|batch| run.log.push(format!("{batch:?}")));
-            panic!("{}\n\nseed {seed} failed: {error:#}\nreplay it with SEEDS={seed}", run.log.join("\n"));
+            batches.iter().for_each(|batch| println!("{batch:?}"));
         }
+        println!("SEEDS={seed} fails after {} steps: {error:#}", run.log.len());
+        failed.push(seed);
     }
+    assert!(
+        failed.is_empty(),
+        "{} seeds failed; replay the first with SEEDS={}",
+        failed.len(),
+        failed[0]
+    );
 }
 
 #[tokio::test]

@@ -54,7 +54,8 @@ impl Run {
     pub async fn new(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
         let node = Model::new(if rng.random_ratio(1, 8) { Keys::Elsewhere } else { Keys::Ready });
-        let (strategy, size) = (["leverage", "regroup"].choose(&mut rng).unwrap(), rng.random_range(1..4));
+        let (strategy, size) =
+            (["leverage", "regroup"].choose(&mut rng).unwrap(), rng.random_range(1..4));
         // A wide make-change threshold lets a small wallet find pairs and change-free matches.
         let settings = settings(&format!(
             "selection = {{ strategy = '{strategy}', batch_size = {size}, second_min = 1, make_change_vbytes = 1500 }}
@@ -62,9 +63,21 @@ impl Run {
              fees.max_rate = 200"
         ));
         let disk = Disk::new().await;
-        let daemon = Daemon::new(node.clone(), disk.open().await, settings, StdRng::seed_from_u64(seed));
+        let daemon =
+            Daemon::new(node.clone(), disk.open().await, settings, StdRng::seed_from_u64(seed));
         let (owed, is_restored, log, backup, now) = Default::default();
-        Self { node, disk, owed, is_restored, log, daemon, backup, has_twins: rng.random(), rng, now }
+        Self {
+            node,
+            disk,
+            owed,
+            is_restored,
+            log,
+            daemon,
+            backup,
+            has_twins: rng.random(),
+            rng,
+            now,
+        }
     }
 
     pub async fn play(&mut self) -> Result<()> {
@@ -99,8 +112,9 @@ impl Run {
     }
 
     fn deposit(&mut self) {
-        let amounts: Vec<Sat> =
-            (0..self.rng.random_range(1..8)).map(|_| Sat(self.rng.random_range(20_000..400_000))).collect();
+        let amounts: Vec<Sat> = (0..self.rng.random_range(1..8))
+            .map(|_| Sat(self.rng.random_range(20_000..400_000)))
+            .collect();
         self.log.push(format!("deposit {amounts:?}"));
         self.node.world.borrow_mut().deposit(&amounts);
     }
@@ -108,14 +122,20 @@ impl Run {
     async fn submit(&mut self) -> Result<()> {
         for _ in 0..self.rng.random_range(1..5) {
             let (number, amount) = (self.owed.len(), Sat(self.rng.random_range(10_000..150_000)));
-            let to = |owner: Owner, amount: Sat| TxOut { value: amount.into(), script_pubkey: owner.script(number) };
+            let to = |owner: Owner, amount: Sat| TxOut {
+                value: amount.into(),
+                script_pubkey: owner.script(number),
+            };
             let output = match (self.rng.random_range(0..40), self.owed.last()) {
                 (0, _) => to(Owner::Shunned, amount),
                 (1, _) => to(Owner::Recipient, UNFUNDABLE),
                 (2..8, Some(last)) if self.has_twins => last.output.clone(),
                 _ => to(Owner::Recipient, amount),
             };
-            let priority = *[&Priority::ALL[..], &[Priority::Normal; 3]].concat().choose(&mut self.rng).unwrap();
+            let priority = *[&Priority::ALL[..], &[Priority::Normal; 3]]
+                .concat()
+                .choose(&mut self.rng)
+                .unwrap();
             self.log.push(format!("submit {number}: {}, {priority}", output.value));
             self.owed.push(Owed { output, priority, is_cancelled: false });
         }
@@ -124,10 +144,12 @@ impl Run {
 
     /// The client sends everything that it ever asked for.
     async fn resubmit(&mut self) -> Result<()> {
-        let entries = self.owed.iter().enumerate().map(|(number, Owed { output, priority, .. })| {
-            let address = Address::from_script(&output.script_pubkey, Network::Regtest).unwrap();
-            entry(number, address, output.value.into(), *priority)
-        });
+        let entries =
+            self.owed.iter().enumerate().map(|(number, Owed { output, priority, .. })| {
+                let address =
+                    Address::from_script(&output.script_pubkey, Network::Regtest).unwrap();
+                entry(number, address, output.value.into(), *priority)
+            });
         let submission = Submission { entries: entries.collect(), actor: Actor::daemon() };
         self.daemon.store.submit(&[submission], self.now, false).await?;
         Ok(())
@@ -137,17 +159,22 @@ impl Run {
         let store = self.daemon.store.clone();
         match (self.rng.random_range(0..8), self.victim()) {
             (0, Some(number)) => {
-                let objection = store.decide(&number.to_string(), Decision::Cancel, &Actor::daemon(), self.now).await?;
+                let objection = store
+                    .decide(&number.to_string(), Decision::Cancel, &Actor::daemon(), self.now)
+                    .await?;
                 self.log.push(format!("cancel {number}: {objection:?}"));
                 self.owed[number].is_cancelled |= objection.is_none();
             }
             (1 | 2, _) => {
                 let batch = BatchId(self.rng.random_range(1..6));
                 self.log.push(format!("bump batch {batch}"));
-                store.request_bump(batch, BumpRequest::GoingRate, &Actor::daemon(), self.now).await?;
+                store
+                    .request_bump(batch, BumpRequest::GoingRate, &Actor::daemon(), self.now)
+                    .await?;
             }
             (3, _) if self.node.keys.get() != Keys::Elsewhere => {
-                let keys = if self.node.keys.get() == Keys::Locked { Keys::Ready } else { Keys::Locked };
+                let keys =
+                    if self.node.keys.get() == Keys::Locked { Keys::Ready } else { Keys::Locked };
                 self.log.push(format!("the keys become {keys:?}"));
                 self.node.keys.set(keys);
             }
@@ -165,7 +192,8 @@ impl Run {
 
     /// A payout to cancel. After a restore, any may be paid already without the database knowing.
     fn victim(&mut self) -> Option<usize> {
-        (!self.owed.is_empty() && !self.is_restored).then(|| self.rng.random_range(0..self.owed.len()))
+        (!self.owed.is_empty() && !self.is_restored)
+            .then(|| self.rng.random_range(0..self.owed.len()))
     }
 
     async fn restore(&mut self, backup: Disk) -> Result<()> {
@@ -196,21 +224,30 @@ impl Run {
             true => Trigger::Call(rng.random_range(0..24)),
             false => Trigger::Broadcast(rng.random_range(0..2)),
         };
-        let (has_acted, meddling, mut own_rng) = (rng.random(), Meddling::pick(rng), StdRng::from_rng(rng));
-        let kind = ["outage", "kill", "refusal", "meddling", "full disk", "cancel"].choose(rng).copied().unwrap();
-        self.log.push(format!("cycle with {kind} at {trigger:?} (acted: {has_acted}, {meddling:?})"));
+        let (has_acted, meddling, mut own_rng) =
+            (rng.random(), Meddling::pick(rng), StdRng::from_rng(rng));
+        let kind = ["outage", "kill", "refusal", "meddling", "full disk", "cancel"]
+            .choose(rng)
+            .copied()
+            .unwrap();
+        self.log
+            .push(format!("cycle with {kind} at {trigger:?} (acted: {has_acted}, {meddling:?})"));
         let mishap = match kind {
             "outage" => Some(Mishap::Outage { has_acted }),
             "kill" => Some(Mishap::Kill { has_acted, disk: disk.clone() }),
             "refusal" => Some(Mishap::FalseRefusal),
-            "meddling" => Some(Mishap::Meanwhile(Box::new(move |world| _ = meddling.apply(world, &mut own_rng)))),
+            "meddling" => Some(Mishap::Meanwhile(Box::new(move |world| {
+                _ = meddling.apply(world, &mut own_rng)
+            }))),
             _ => None,
         };
         if kind == "full disk" {
             disk.allow(rng.random_range(0..8));
         }
         let victim = self.victim().filter(|_| kind == "cancel");
-        self.node.racing_cancel.replace(victim.map(|number| (self.daemon.store.clone(), number.to_string())));
+        self.node
+            .racing_cancel
+            .replace(victim.map(|number| (self.daemon.store.clone(), number.to_string())));
         self.node.mishap.replace(mishap.map(|mishap| (trigger, mishap)));
 
         _ = self.daemon.run_cycle(self.now).await;
@@ -255,9 +292,11 @@ impl Run {
     /// A truthful person decides on the payouts that may have been paid already.
     async fn resolve(&mut self) -> Result<()> {
         for payout in self.daemon.store.payouts(Some(PayoutState::Blocked), Page::ALL).await? {
-            let is_paid = self.is_restored && !self.carriers(&self.owed[payout.id.parse::<usize>()?].output).is_empty();
+            let is_paid = self.is_restored
+                && !self.carriers(&self.owed[payout.id.parse::<usize>()?].output).is_empty();
             let decision = if is_paid { Decision::MarkPaid } else { Decision::Release };
-            let objection = self.daemon.store.decide(&payout.id, decision, &Actor::daemon(), self.now).await?;
+            let objection =
+                self.daemon.store.decide(&payout.id, decision, &Actor::daemon(), self.now).await?;
             self.log.push(format!("{decision:?} {}: {objection:?}", payout.id));
         }
         Ok(())
@@ -281,6 +320,7 @@ impl Run {
             self.resolve().await?;
             Meddling::MineMempool.apply(&mut self.node.world.borrow_mut(), &mut self.rng);
         }
-        bail!("these never confirmed: {:#?}", self.unfinished().await?)
+        let stuck = self.unfinished().await?.into_iter().map(|p| (p.id, p.state, p.reason));
+        bail!("these never confirmed: {:?}", stuck.collect::<Vec<_>>())
     }
 }

@@ -167,7 +167,8 @@ impl World {
 
     /// What the wallet lists. An evicted transaction still hides its inputs.
     pub fn listed_coins(&self) -> Vec<WalletCoin> {
-        let is_pending = |&txid: &Txid| self.confirmations(txid) == 0 && !self.has_rival_in_mempool(txid);
+        let is_pending =
+            |&txid: &Txid| self.confirmations(txid) == 0 && !self.has_rival_in_mempool(txid);
         let pending = self.wallet.iter().copied().filter(is_pending);
         let hidden: HashSet<OutPoint> = pending.flat_map(|txid| self.inputs(txid)).collect();
         self.unspent().into_iter().filter(|coin| !hidden.contains(&coin.outpoint)).collect()
@@ -206,7 +207,8 @@ impl World {
             Owner::Shunned.owns(&output.script_pubkey)
                 || output.value < output.script_pubkey.minimal_non_dust()
         };
-        let is_there = |coin: OutPoint| self.exists(coin, &self.mempool) && !displaced.contains(&coin.txid);
+        let is_there =
+            |coin: OutPoint| self.exists(coin, &self.mempool) && !displaced.contains(&coin.txid);
         Err(Refusal::new(if transaction.output.iter().any(is_odd) {
             "scriptpubkey"
         } else if !spends(transaction).all(is_there) {
@@ -261,12 +263,16 @@ impl World {
         }
     }
 
-    /// Takes the last block off the chain, and puts its transactions back in the mempool.
+    /// Takes the last block off the chain, and puts its transactions back in the mempool. Those
+    /// whose locktime is then in the future drop out.
     pub fn undo_block(&mut self) {
         let undone = &self.blocks[self.chain.pop().unwrap()].transactions;
         self.heights.retain(|txid, _| !undone.contains(txid));
         self.spent_by.retain(|_, txid| !undone.contains(txid));
         self.mempool.splice(0..0, undone.iter().copied());
+        self.evict(|world, txid| {
+            world.let_out[&txid].lock_time.to_consensus_u32() > world.height()
+        });
     }
 
     /// The height at which the block's branch leaves the chain, and that branch's transactions.

@@ -1,0 +1,73 @@
+//! `bdk_coin_select` on the same rounds: its lowest-fee search, then its largest coins.
+
+use bdk_coin_select::metrics::LowestFee;
+use bdk_coin_select::{
+    Candidate, ChangePolicy, CoinSelector, DrainWeights, FeeRate, Target, TargetFee, TargetOutputs,
+};
+
+use crate::data::{Instance, Instances, Totals};
+use crate::paper::Setting;
+use crate::{heading, seconds};
+
+/// What BDK's wallet allows its own search.
+const MAX_ROUNDS: usize = 100_000;
+const TRANSACTIONS: usize = 5;
+const CHANGE: DrainWeights =
+    DrainWeights { output_weight: 34 * 4, spend_weight: 148 * 4, n_outputs: 1 };
+
+fn coin(value: u64) -> Candidate {
+    Candidate { value, weight: 148 * 4, input_count: 1, is_segwit: false }
+}
+
+/// The fees of the first batches.
+fn pay(instance: &Instance, setting: &Setting) -> f64 {
+    let mut coins: Vec<Candidate> =
+        instance.coins.iter().map(|&value| coin(value as u64)).collect();
+    let rate = FeeRate::from_sat_per_vb(setting.rate as f32);
+    // With no price on spending the change later, it minimises just the fee that is compared here.
+    let (long_term_feerate, change_policy) = (FeeRate::ZERO, ChangePolicy::min_value(CHANGE, 546));
+    let mut fees = 0;
+    for batch in instance.payouts.chunks(setting.size as usize).take(TRANSACTIONS) {
+        let outputs =
+            TargetOutputs::fund_outputs(batch.iter().map(|&amount| (34 * 4, amount as u64)));
+        let target = Target { outputs, fee: TargetFee::from_feerate(rate) };
+        let mut selector = CoinSelector::new(&coins);
+        if selector
+            .run_bnb(LowestFee { target, long_term_feerate, change_policy }, MAX_ROUNDS)
+            .is_err()
+        {
+            selector.sort_candidates_by_descending_value_pwu();
+            selector.select_until_target_met(target).unwrap();
+        }
+        let change = selector.drain_value(target, change_policy);
+        fees += selector.fee(target.value(), change.unwrap_or(0));
+        coins = selector.unselected().map(|(_, coin)| coin).chain(change.map(coin)).collect();
+    }
+    fees as f64
+}
+
+pub fn compare(source: &Instances) {
+    let instances = source.load();
+    heading(
+        "γ | M | bdk, sat a payout | payoutd, of that | bdk, ms a transaction | payoutd, times faster",
+    );
+    for setting in Setting::all(source) {
+        let mut fees = 0.0;
+        let took =
+            seconds(|| fees = instances.iter().map(|instance| pay(instance, &setting)).sum());
+        let transactions = (instances.len() * TRANSACTIONS) as f64;
+        let (cost, millis) = (fees / transactions / setting.size, took * 1000.0 / transactions);
+        let ours = Totals::simulate(
+            &instances,
+            &format!("{} --rounds {TRANSACTIONS}", setting.options("leverage")),
+        );
+        let our_millis = ours.sum("/planning_micros") / 1000.0 / ours.transactions();
+        println!(
+            "| {} | {} | {cost:.1} | {:.4} | {millis:.2} | {:.1} |",
+            setting.rate,
+            setting.size,
+            ours.per_payout() / cost,
+            millis / our_millis
+        );
+    }
+}

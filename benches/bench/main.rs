@@ -1,0 +1,100 @@
+//! The benchmarks: `cargo bench -- NAME`. Each runs its baseline too, and prints a table.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod bdk;
+mod data;
+mod intake;
+mod lifetime;
+mod load;
+mod paper;
+mod soak;
+mod speed;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use clap::Parser;
+use data::Instances;
+
+#[derive(Parser)]
+struct Arguments {
+    /// Cargo passes this
+    #[arg(long, global = true, hide = true)]
+    bench: bool,
+    #[command(subcommand)]
+    name: Option<Name>,
+}
+
+#[derive(clap::Subcommand)]
+enum Name {
+    /// The paper's tables
+    Paper(paper::Options),
+    /// Regrouping beside the floor
+    Regroup(Instances),
+    /// Cost and speed beside bdk_coin_select
+    Bdk(Instances),
+    /// A planning round beside fundrawtransaction
+    Round(Instances),
+    /// Draining ten times the payouts from ten times the coins
+    Scaling,
+    /// Lifetime cost beside sendmany, on a trace or on generated wallets
+    Lifetime { trace: Option<PathBuf> },
+    /// What each part adds to the lifetime saving
+    Parts { trace: Option<PathBuf> },
+    /// Queue to mempool, beside a sendmany loop
+    Throughput,
+    /// 15,000 payouts, then ten times that
+    Exchange,
+    /// Commands with a million settled payouts
+    Settled,
+    /// Idle cycles on 50,000 coins
+    Idle,
+    /// API submissions beside bare commits
+    Intake,
+    /// 2,000 blocks with restarts and kills
+    Soak { trace: Option<PathBuf> },
+}
+
+fn main() {
+    match Arguments::parse().name {
+        Some(Name::Paper(options)) => paper::tables(&options),
+        Some(Name::Regroup(instances)) => paper::regroup(&instances),
+        Some(Name::Bdk(instances)) => bdk::compare(&instances),
+        Some(Name::Round(instances)) => speed::round(&instances),
+        Some(Name::Scaling) => speed::scaling(),
+        Some(Name::Lifetime { trace }) => lifetime::compare(trace),
+        Some(Name::Parts { trace }) => lifetime::parts(trace),
+        Some(Name::Throughput) => load::throughput(),
+        Some(Name::Exchange) => load::exchange(),
+        Some(Name::Settled) => load::settled(),
+        Some(Name::Idle) => load::idle(),
+        Some(Name::Intake) => intake::compare(),
+        Some(Name::Soak { trace }) => soak::run(trace),
+        None => println!("Name a benchmark; `cargo bench -- --help` lists them."),
+    }
+}
+
+/// Starts a table in Markdown. Its rows are printed as they are measured.
+fn heading(columns: &str) {
+    println!("\n| {columns} |\n|{}", "---|".repeat(columns.split('|').count()));
+}
+
+fn seconds(work: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    work();
+    started.elapsed().as_secs_f64()
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// A figure of a process's memory in MB: `VmRSS` is the present one, and `VmHWM` the peak.
+fn megabytes(process: &support::Running, figure: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
+    let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
