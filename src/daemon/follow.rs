@@ -178,9 +178,25 @@ impl<N: Node> Daemon<N> {
                 sent.note_broadcast(place, txid);
                 break;
             };
+            if refusal.fault == Fault::Coins {
+                self.resend_sources(version).await?;
+            }
             first_refusal.get_or_insert(refusal);
         }
         Ok(first_refusal)
+    }
+
+    /// After a reorg, a deposit that the version spends may have dropped out of the mempool too.
+    async fn resend_sources(&self, version: &Spender) -> Result<()> {
+        let sources: BTreeSet<Txid> = spends(&version.transaction).map(|coin| coin.txid).collect();
+        for txid in sources {
+            if let Some(source) =
+                self.node.transaction(txid).await?.filter(|s| s.confirmations == 0)
+            {
+                self.node.broadcast(&source.transaction).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Asks the outside signer for the batch's unsigned version, if it has one. Returns why that

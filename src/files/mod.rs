@@ -2,6 +2,8 @@
 
 mod amounts;
 mod decode;
+#[cfg(any(test, fuzzing))]
+pub mod invariants;
 mod number;
 mod payouts;
 mod table;

@@ -34,6 +34,14 @@ impl FeeHistory {
         Some(*self.0.clone().select_nth_unstable(place).1)
     }
 
+    /// For how many blocks one must be able to wait, to do better than paying `rate` now. Each block
+    /// may bring a lower rate; when time runs out, an ordinary one must be paid.
+    pub(super) fn break_even_blocks(&self, rate: FeeRate) -> i64 {
+        let savings = self.0.iter().map(|past| rate.sat_per_kvb() - past.sat_per_kvb());
+        let hoped: i64 = savings.clone().map(|saving| saving.max(0)).sum();
+        (-savings.sum::<i64>()).checked_div(hoped).unwrap_or(i64::MAX)
+    }
+
     /// The rate to expect by waiting up to `blocks` for a good one, going by what followed the past
     /// moments whose rate was most like `now`. So it learns whether rates jump about or linger.
     pub(super) fn after_waiting(&self, now: FeeRate, blocks: usize) -> Option<FeeRate> {

@@ -137,7 +137,7 @@ impl Default for Consolidation {
             max_rate: FeeRate::per_vb(50),
             long_term_rate: FeeRate::per_vb(10),
             daily_budget: Sat(10_000_000),
-            keep_coins: 12,
+            keep_coins: 8,
             min_coins: 4,
         }
     }

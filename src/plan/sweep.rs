@@ -2,8 +2,8 @@
 
 use bitcoin::Weight;
 
-use super::{Batch, Consolidation, FeeHistory, Planner, Policy, Situation, Wait, outputs};
-use crate::model::{FeeRate, Method, Priority, Sat};
+use super::{Batch, FeeHistory, Planner, Policy, Situation, Wait, outputs};
+use crate::model::{Method, Priority, Sat};
 use crate::select::{Coin, Terms};
 
 const BLOCKS_PER_DAY: usize = 144;
@@ -12,13 +12,13 @@ const MIN_HISTORY: usize = 6;
 /// A market that has only ever had one rate must have had it this long.
 const MIN_FLAT_HISTORY: usize = 36;
 
-/// The share of blocks, in thousandths, that any wallet takes for cheap.
-const BASE_SHARE: usize = 40;
-/// A wallet whose balance would last `n` blocks takes this many thousandths, divided by `n`, more.
-const SHARE_BY_RUNWAY: usize = 2000;
-/// Each so many coins in the wallet add a thousandth, so that a rising market cannot strand them.
-const COINS_PER_THOUSANDTH: usize = 20;
-const MAX_SHARE: usize = 500;
+/// Deposits refill a wallet, so its coins can wait this many times as long as its balance would last.
+const PATIENCE_PER_RUNWAY: i64 = 10;
+/// The largest coins go first, so a coin can wait another block for each time that it fits into
+/// this fraction of a block's outflow.
+const OUTFLOW_FRACTION: i64 = 3;
+/// One in so many of the coins that are kept is among the largest, to pay with meanwhile.
+const KEPT_PER_LARGE_COIN: usize = 4;
 
 /// Fewer coins are not worth a transaction of their own.
 const MIN_STANDALONE_COINS: usize = 8;
@@ -28,19 +28,18 @@ const SPLIT_MARGIN: usize = 4;
 impl Policy {
     /// Whether some wallet could find this moment cheap enough to sweep.
     pub fn might_sweep(&self, situation: &Situation) -> bool {
-        situation.recent.sweep_fees < self.consolidation.daily_budget
-            && is_cheap(&self.consolidation, situation.history, situation.rates.normal, MAX_SHARE)
+        let (settings, history, rate) =
+            (&self.consolidation, situation.history, situation.rates.normal);
+        let has_been_dearer = history.quantile(750).is_some_and(|usual| rate < usual);
+        let is_flat_and_low =
+            history.blocks() >= MIN_FLAT_HISTORY && rate < settings.long_term_rate;
+        settings.enabled
+            && rate <= settings.max_rate
+            && situation.recent.sweep_fees < settings.daily_budget
+            && history.blocks() >= MIN_HISTORY
+            && (has_been_dearer || is_flat_and_low)
+            && history.break_even_blocks(rate) > 1
     }
-}
-
-fn is_cheap(settings: &Consolidation, history: &FeeHistory, rate: FeeRate, share: usize) -> bool {
-    let has_been_dearer = history.quantile(750).is_some_and(|usual| rate < usual);
-    let is_flat_and_low = history.blocks() >= MIN_FLAT_HISTORY && rate < settings.long_term_rate;
-    settings.enabled
-        && rate <= settings.max_rate
-        && history.blocks() >= MIN_HISTORY
-        && (has_been_dearer || is_flat_and_low)
-        && history.quantile(share).is_some_and(|cheap| rate <= cheap)
 }
 
 impl Planner<'_> {
@@ -77,34 +76,42 @@ impl Planner<'_> {
             largest.reverse();
             return largest;
         }
-        if !self.policy.might_sweep(&self.situation) || !self.is_time_to_sweep(&terms) {
-            return Vec::new();
-        }
+        let Some(least) = self.least_value_to_sweep(&terms) else { return Vec::new() };
         // Keep what the queue will need while the sweep is unconfirmed, and a spread of other sizes.
         let keep = usize::from(self.policy.consolidation.keep_coins);
+        let largest = keep / KEPT_PER_LARGE_COIN;
         let mut queued: Sat = self.backlog.iter().map(|request| terms.cost(&request.output)).sum();
-        let mut coins = self.pool.descending(&terms).zip(0..).skip_while(|(coin, rank)| {
+        let coins = self.pool.descending(&terms).zip(0..).skip_while(|(coin, rank)| {
             let needed = queued > Sat::ZERO;
             queued -= terms.worth(coin);
-            needed || *rank < keep / 2
+            needed || *rank < largest
         });
-        let rest: Vec<Coin> = coins.by_ref().map(|(coin, _)| coin).collect();
-        let (count, spread) = (rest.len(), keep - keep / 2);
-        let is_kept = |place: usize| place * spread % count < spread;
-        (0..count).filter(|&place| !is_kept(place)).map(|place| rest[place]).collect()
+        let rest: Vec<Coin> = coins.map(|(coin, _)| coin).collect();
+        let (count, spread) = (rest.len(), keep - largest);
+        let is_swept =
+            |&place: &usize| place * spread % count >= spread && rest[place].value >= least;
+        (0..count).filter(is_swept).map(|place| rest[place]).collect()
     }
 
-    /// A wallet that holds little will soon have to spend its small coins at whatever the rate is
-    /// then, so it must settle for a less rare rate than a rich one.
-    fn is_time_to_sweep(&self, terms: &Terms) -> bool {
+    /// A coin is swept if payouts would force it out before a better rate is likely to come. So a
+    /// wallet that holds little sweeps sooner than a rich one, and its tiniest coins go last.
+    fn least_value_to_sweep(&self, terms: &Terms) -> Option<Sat> {
+        if !self.policy.might_sweep(&self.situation) {
+            return None;
+        }
         let Situation { history, recent, .. } = self.situation;
-        let settings = &self.policy.consolidation;
         let per_block = recent.outflow.0 / history.blocks().clamp(1, BLOCKS_PER_DAY) as i64;
-        let runway = ((self.total_worth(terms) + recent.incoming).0 / per_block.max(1)) as usize;
-        let share =
-            BASE_SHARE + SHARE_BY_RUNWAY / runway.max(1) + self.pool.len() / COINS_PER_THOUSANDTH;
-        (runway < BLOCKS_PER_DAY || terms.rate < settings.long_term_rate)
-            && is_cheap(settings, history, terms.rate, share.min(MAX_SHARE))
+        let runway = (self.total_worth(terms) + recent.incoming).0 / per_block.max(1);
+        if runway >= BLOCKS_PER_DAY as i64 && terms.rate >= self.policy.consolidation.long_term_rate
+        {
+            return None;
+        }
+        let break_even = history.break_even_blocks(terms.rate);
+        if break_even >= FeeHistory::BLOCKS as i64 {
+            return Some(Sat::ZERO);
+        }
+        let spare_blocks = break_even - runway.saturating_mul(PATIENCE_PER_RUNWAY);
+        (spare_blocks > 0).then(|| Sat(per_block / OUTFLOW_FRACTION / spare_blocks))
     }
 
     /// Moves as many coins into the batch as its weight, its fee cap and the budget allow.

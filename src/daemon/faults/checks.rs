@@ -111,8 +111,8 @@ impl Run {
             let name = txid.to_string();
             let booked: Sat =
                 rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
-            let fee =
-                if world.heights.contains_key(txid) { world.fee(transaction) } else { Sat::ZERO };
+            let is_paid = world.heights.contains_key(txid) && world.is_send(*txid);
+            let fee = if is_paid { world.fee(transaction) } else { Sat::ZERO };
             let pays_stranger =
                 transaction.output.iter().any(|o| Owner::Stranger.owns(&o.script_pubkey));
             let may_be_unbooked = pays_stranger || self.is_restored;

@@ -10,6 +10,7 @@ use crate::node::Refusal;
 use crate::plan::transaction::spends;
 
 pub const INCREMENT: FeeRate = FeeRate::per_kvb(100);
+const DEPOSIT_FEE: Sat = Sat(2000);
 
 /// Whose a script is. It is the first byte of the script's key hash.
 #[derive(Clone, Copy)]
@@ -115,7 +116,8 @@ impl World {
     pub fn fee(&self, transaction: &Transaction) -> Sat {
         let value = |output: &TxOut| Sat::from(output.value);
         let spent: Sat = spends(transaction).filter_map(|coin| self.output(coin)).map(value).sum();
-        (spent - transaction.output.iter().map(value).sum()).max(Sat::ZERO)
+        let is_deposit = spent == Sat::ZERO;
+        if is_deposit { DEPOSIT_FEE } else { spent - transaction.output.iter().map(value).sum() }
     }
 
     pub fn rate(&self, transaction: &Transaction) -> FeeRate {

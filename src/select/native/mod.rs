@@ -1,27 +1,29 @@
 //! The native solver: a subset sum over payouts, against an index in which any coin may match.
 //!
 //! It is exact when it finishes within [`THOROUGH_STEPS`], as small problems do. After that it stops
-//! at an overpayment too small to matter, and at [`MAX_STEPS`] with the best that it has.
+//! at an overpayment too small for the effort, and at [`MAX_STEPS`] with the best that it has.
 
 mod coins;
+mod last_picks;
 mod payouts;
 
 use bitcoin::Weight;
 
 use super::problem::{Answer, Problem};
-use crate::model::Sat;
+use crate::model::{FeeRate, Sat};
 
 const THOROUGH_STEPS: u32 = 1_000;
 const MAX_STEPS: u32 = 30_000;
-/// An overpayment that would buy no more than this is not worth a longer search.
-const NEGLIGIBLE: Weight = Weight::from_wu(2);
+/// The longer the search, the larger the overpayment that it settles for: the fee of one weight unit
+/// for each so many steps.
+const STEPS_PER_WEIGHT_UNIT: u32 = 500;
 
 /// The best answer so far, and the effort spent on it.
 struct Progress {
     best: Option<Answer>,
     /// The largest overpayment that would improve on `best`.
     window: Sat,
-    negligible: Sat,
+    rate: FeeRate,
     steps: u32,
 }
 
@@ -33,8 +35,11 @@ impl Progress {
     }
 
     fn is_over(&self) -> bool {
-        let good_enough = self.best.is_some() && self.window < self.negligible;
-        self.window < Sat::ZERO || self.steps > if good_enough { THOROUGH_STEPS } else { MAX_STEPS }
+        let is_good_enough = self.best.is_some()
+            && self.steps > THOROUGH_STEPS
+            && self.window
+                < self.rate.fee(Weight::from_wu((self.steps / STEPS_PER_WEIGHT_UNIT).into()));
+        self.window < Sat::ZERO || is_good_enough || self.steps > MAX_STEPS
     }
 
     fn improve(&mut self, answer: Answer, overpayment: Sat) {
@@ -44,8 +49,8 @@ impl Progress {
 }
 
 pub(super) fn solve(problem: &Problem) -> Option<Answer> {
-    let negligible = problem.terms.rate.fee(NEGLIGIBLE);
-    let mut progress = Progress { best: None, window: problem.window, negligible, steps: 0 };
+    let mut progress =
+        Progress { best: None, window: problem.window, rate: problem.terms.rate, steps: 0 };
     payouts::search(problem, coins::CoinSearch::new(problem), &mut progress);
     progress.best
 }

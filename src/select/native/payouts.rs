@@ -2,18 +2,21 @@
 
 use super::Progress;
 use super::coins::CoinSearch;
+use super::last_picks::{self, Candidate};
 use crate::model::Sat;
 use crate::select::problem::{Answer, Problem, running_sums};
 
 /// With fewer payouts than this to choose from, the search needs no steering.
 const STEER_FROM: usize = 24;
+/// Scanning this many payouts takes as long as one look-up of a coin.
+const PAYOUTS_PER_STEP: usize = 32;
 
 struct PayoutSearch<'a> {
     problem: &'a Problem<'a>,
     coins: CoinSearch<'a>,
     progress: &'a mut Progress,
     /// Each cost with its place, cheapest first.
-    sorted: Vec<(Sat, usize)>,
+    sorted: Vec<Candidate>,
     /// `reach[n]` is the range in which the sum of `n` more picks is looked for.
     reach: Vec<(Sat, Sat)>,
     path: Vec<usize>,
@@ -21,7 +24,7 @@ struct PayoutSearch<'a> {
 }
 
 pub(super) fn search<'a>(problem: &'a Problem, coins: CoinSearch<'a>, progress: &'a mut Progress) {
-    let mut sorted: Vec<(Sat, usize)> = problem.costs.iter().copied().zip(0..).collect();
+    let mut sorted: Vec<Candidate> = problem.costs.iter().copied().zip(0..).collect();
     sorted.sort_unstable();
     let least = running_sums(sorted.iter().take(problem.picks).map(|&(cost, _)| cost));
     let most = running_sums(sorted.iter().rev().take(problem.picks).map(|&(cost, _)| cost));
@@ -61,8 +64,8 @@ impl PayoutSearch<'_> {
             return;
         }
         match left {
-            0 => self.record(None, worth - base),
-            1 => self.finish(picked, worth),
+            0 => self.record(&[], worth - base),
+            1 | 2 => self.finish(picked, worth),
             _ => {
                 let start = self.path.last().map_or(0, |last| last + 1);
                 for (place, &cost) in costs[..=costs.len() - left].iter().enumerate().skip(start) {
@@ -79,35 +82,34 @@ impl PayoutSearch<'_> {
         }
     }
 
-    /// Finds the last payout. Coins and payouts are both sorted, so each look-up in one skips
-    /// ahead in the other. `worth` is that of the first coins in reach.
+    /// Finds the last one or two payouts. Coins and payouts are both sorted, so each look-up in one
+    /// skips ahead in the other. `worth` is that of the first coins in reach.
     fn finish(&mut self, picked: Sat, mut worth: Sat) {
-        let Problem { base, min_picked, .. } = *self.problem;
-        let mut from = self.sorted.partition_point(|&(cost, _)| picked + cost < min_picked);
+        let Problem { base, min_picked, picks, .. } = *self.problem;
+        let left = picks - self.path.len();
+        let free: Vec<Candidate> =
+            self.sorted.iter().copied().filter(|&(_, place)| !self.on_path[place]).collect();
         loop {
             let available = worth - base - picked;
-            let end = from + self.sorted[from..].partition_point(|&(cost, _)| cost <= available);
-            let dearest = self.sorted[from..end].iter().rfind(|&&(_, place)| !self.on_path[place]);
-            if let Some(&(cost, _)) = dearest.filter(|d| available - d.0 <= self.progress.window) {
-                // Among equal costs, the most urgent goes.
-                let equal = self.sorted[from..end].iter().rev().take_while(|d| d.0 >= cost);
-                let place = equal.map(|d| d.1).filter(|&place| !self.on_path[place]).min();
-                self.record(place, available - cost);
+            let nearest = last_picks::nearest(&free, left, available);
+            if let Some((cost, last)) = nearest.within
+                && picked + cost >= min_picked
+                && available - cost <= self.progress.window
+            {
+                self.record(&last_picks::most_urgent(&free, &last[..left]), available - cost);
             }
-            from = end;
-            let Some(&(next, _)) = self.sorted.get(from) else { return };
-            if !self.progress.step() {
-                return;
-            }
-            match self.coins.at_least(base + picked + next, self.progress) {
+            self.progress.steps += ((left - 1) * free.len() / PAYOUTS_PER_STEP) as u32;
+            let next =
+                nearest.beyond.filter(|&next| next <= self.reach[left].1 && self.progress.step());
+            match next.and_then(|next| self.coins.at_least(base + picked + next, self.progress)) {
                 Some(next_worth) => worth = next_worth,
                 None => return,
             }
         }
     }
 
-    fn record(&mut self, last: Option<usize>, overpayment: Sat) {
-        let mut picked: Vec<usize> = self.path.iter().copied().chain(last).collect();
+    fn record(&mut self, last: &[usize], overpayment: Sat) {
+        let mut picked = [&self.path, last].concat();
         picked.sort_unstable();
         self.progress.improve(Answer { coins: self.coins.found.clone(), picked }, overpayment);
     }
