@@ -186,15 +186,21 @@ impl<N: Node> Daemon<N> {
         Ok(first_refusal)
     }
 
-    /// After a reorg, a deposit that the version spends may have dropped out of the mempool too.
+    /// After a reorg, what the version rests on may have dropped out of the mempool too.
     async fn resend_sources(&self, version: &Spender) -> Result<()> {
-        let sources: BTreeSet<Txid> = spends(&version.transaction).map(|coin| coin.txid).collect();
-        for txid in sources {
-            if let Some(source) =
-                self.node.transaction(txid).await?.filter(|s| s.confirmations == 0)
+        let mut coins: Vec<OutPoint> = spends(&version.transaction).collect();
+        let (mut asked, mut unmined) = (HashSet::new(), Vec::new());
+        while let Some(coin) = coins.pop() {
+            if asked.insert(coin.txid)
+                && let Some(source) = self.node.transaction(coin.txid).await?
+                && source.confirmations == 0
             {
-                self.node.broadcast(&source.transaction).await?;
+                coins.extend(spends(&source.transaction));
+                unmined.push(source.transaction);
             }
+        }
+        for source in unmined.iter().rev() {
+            self.node.broadcast(source).await?;
         }
         Ok(())
     }
