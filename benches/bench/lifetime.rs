@@ -11,7 +11,8 @@ use crate::support::{Regtest, address, btc, int, items, payoutd, sat};
 
 const BLOCKS: u32 = 600;
 /// Funding reuses addresses. Left alone, the node would select a second time to group their coins.
-pub const BASELINE_NODE: &[&str] = &["-maxapsfee=-1", "-maxtxfee=10"];
+/// And only on regtest would it check the whole mempool after each transaction.
+pub const BASELINE_NODE: &[&str] = &["-maxapsfee=-1", "-checkmempool=0", "-maxtxfee=10"];
 
 fn segwit_address(number: usize) -> String {
     let script = bitcoin::ScriptBuf::new_p2wpkh(&bitcoin::WPubkeyHash::hash(&number.to_le_bytes()));

@@ -100,12 +100,21 @@ fn with_settled(payouts: usize) -> Rig {
 pub fn settled() {
     let rigs = [1000, 1_000_000].map(with_settled);
     heading("Command | With 1,000 settled, ms | With 1,000,000, times as long");
-    for words in ["run --once", "status", "list --after 500 --limit 100", "list --state queued"] {
-        let pairs: Vec<_> =
-            (0..31).map(|_| rigs.each_ref().map(|rig| seconds(|| _ = rig.json(words)))).collect();
+    let compare = |name: &str, time: &dyn Fn(&Rig, usize) -> f64| {
+        let pairs: Vec<_> = (0..31).map(|run| rigs.each_ref().map(|rig| time(rig, run))).collect();
         let [few, many] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side]).collect()));
-        println!("| `{words}` | {:.1} | {:.2} |", few * 1000.0, many / few);
+        println!("| {name} | {:.1} | {:.2} |", few * 1000.0, many / few);
+    };
+    for words in ["run --once", "status", "list --after 500 --limit 100", "show p500"] {
+        compare(&format!("`{words}`"), &|rig, _| seconds(|| _ = rig.json(words)));
     }
+    compare("`pay`, and a cycle that sends it and confirms the last", &|rig, run| {
+        rig.mine(1);
+        seconds(|| {
+            rig.json(&format!("pay --id new{run} {} 10000sat", address(run)));
+            rig.cycle();
+        })
+    });
 }
 
 pub fn idle() {

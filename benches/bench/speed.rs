@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::data::{Instance, Instances, PAYOUTS, RICH_COINS, Totals, unsigned};
+use crate::data::{COINS, Instance, Instances, PAYOUTS, Totals, unsigned};
 use crate::lifetime::{BASELINE_NODE, outputs};
 use crate::support::{Rig, address};
 use crate::{heading, median, seconds};
@@ -48,10 +48,8 @@ pub fn scaling() {
     for (strategy, size) in [("knapsack", 10), ("leverage", 10), ("leverage", 50), ("regroup", 10)]
     {
         let [small, large] = [2500, 25_000].map(|count| {
-            let instance = [Instance {
-                coins: RICH_COINS.draw(10 * count, 1),
-                payouts: PAYOUTS.draw(count, 2),
-            }];
+            let instance =
+                [Instance { coins: COINS.draw(10 * count, 1), payouts: PAYOUTS.draw(count, 2) }];
             let options = format!("--fee-rate 22 --batch-size {size} --strategy {strategy}");
             median(
                 (0..3)

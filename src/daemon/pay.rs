@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::purse::Purse;
 use super::release::Loose;
 use super::send::{Draft, output_of};
+use super::service::feed_watchdog;
 use super::{Daemon, View};
 use crate::model::{BatchId, FeeRate, Moment, PayoutKey, PerPriority, Sat};
 use crate::node::{Fault, Node};
@@ -183,7 +184,7 @@ fn plan(
     let mut planner = Planner::new(policy, situation, queue, &mut purse.pool);
     let mut batches: Vec<_> =
         loose.iter().filter_map(|(parent, coins)| Some((*parent, planner.refit(coins)?))).collect();
-    let plan = planner.finish();
+    let plan = planner.finish_with(feed_watchdog);
     batches.extend(plan.batches.into_iter().map(|batch| (None, batch)));
     (batches, plan.waiting)
 }

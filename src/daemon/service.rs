@@ -51,6 +51,10 @@ fn is_fatal(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref(), Some(NodeError::WrongNetwork { .. }))
 }
 
+pub(super) fn feed_watchdog() {
+    tell_systemd(NotifyState::Watchdog);
+}
+
 fn tell_systemd(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         warn!(%error, "cannot notify systemd");
@@ -64,9 +68,9 @@ fn tell_systemd(state: NotifyState) {
 pub async fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let feed_watchdog = async {
+    let keep_alive = async {
         while let Some(limit) = sd_notify::watchdog_enabled() {
-            tell_systemd(NotifyState::Watchdog);
+            feed_watchdog();
             sleep(limit / 3).await;
         }
         std::future::pending().await
@@ -74,7 +78,7 @@ pub async fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<O
     tell_systemd(NotifyState::Ready);
     let outcome = tokio::select! {
         outcome = work => outcome.map(Some),
-        never = feed_watchdog => never,
+        never = keep_alive => never,
         _ = terminate.recv() => Ok(None),
         _ = interrupt.recv() => Ok(None),
     };

@@ -15,6 +15,10 @@ use crate::settings::NodeSettings;
 pub const NOT_FOUND: i32 = -5;
 pub const ALREADY_IN_CHAIN: i32 = -27;
 
+/// Their time grows with the wallet, so they may take this many times `node.timeout`.
+const LISTINGS: [&str; 2] = ["listunspent", "listsinceblock"];
+const LISTING_PATIENCE: u32 = 10;
+
 /// `params` is a JSON array.
 pub async fn call<T: DeserializeOwned + Send + 'static>(
     settings: &NodeSettings,
@@ -24,7 +28,7 @@ pub async fn call<T: DeserializeOwned + Send + 'static>(
     let settings = settings.clone();
     let blocking = move || {
         let params = params.as_array().map_or(&[][..], Vec::as_slice);
-        client(&settings)?.call(method, params).map_err(|error| classify(method, error))
+        client(&settings, method)?.call(method, params).map_err(|error| classify(method, error))
     };
     tokio::task::spawn_blocking(blocking)
         .await
@@ -32,14 +36,15 @@ pub async fn call<T: DeserializeOwned + Send + 'static>(
 }
 
 /// The crate's default transport silently resends after a time-out, and reads the cookie only once.
-fn client(settings: &NodeSettings) -> Result<Client> {
+fn client(settings: &NodeSettings, method: &str) -> Result<Client> {
     let credentials =
         settings.credentials().map_err(|error| NodeError::NoCredentials(format!("{error:#}")))?;
+    let patience = if LISTINGS.contains(&method) { LISTING_PATIENCE } else { 1 };
     let wallet = utf8_percent_encode(&settings.wallet, NON_ALPHANUMERIC);
     let transport = minreq_http::Builder::new()
         .url(&format!("{}/wallet/{wallet}", settings.url.trim_end_matches('/')))
         .map_err(|error| NodeError::Unreachable(error.to_string()))?
-        .timeout(settings.timeout.max(std::time::Duration::from_secs(1)))
+        .timeout(settings.timeout.max(std::time::Duration::from_secs(1)) * patience)
         .cookie_auth(credentials);
     Ok(Client::from_jsonrpc(jsonrpc::Client::with_transport(transport.build())))
 }

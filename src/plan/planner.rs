@@ -38,8 +38,14 @@ impl<'a> Planner<'a> {
     }
 
     /// Plans every payout that should go now, and then any consolidation.
-    pub fn finish(mut self) -> Plan {
-        let mut batches: Vec<Batch> = std::iter::from_fn(|| self.next_batch()).collect();
+    pub fn finish(self) -> Plan {
+        self.finish_with(|| ())
+    }
+
+    /// The same, for a caller that must show signs of life during a long plan.
+    pub fn finish_with(mut self, after_round: impl Fn()) -> Plan {
+        let rounds = std::iter::from_fn(|| self.next_batch());
+        let mut batches: Vec<Batch> = rounds.inspect(|_| after_round()).collect();
         self.consolidate(&mut batches);
         let terms = self.terms(self.situation.rates.normal);
         let spendable =

@@ -3,7 +3,7 @@
 use bitcoin::Weight;
 
 use super::{Batch, FeeHistory, Planner, Policy, Situation, Wait, outputs};
-use crate::model::{Method, Priority, Sat};
+use crate::model::{FeeRate, Method, Priority, Sat};
 use crate::select::{Coin, Terms};
 
 const BLOCKS_PER_DAY: usize = 144;
@@ -17,6 +17,8 @@ const PATIENCE_PER_RUNWAY: i64 = 10;
 /// The largest coins go first, so a coin can wait another block for each time that it fits into
 /// this fraction of a block's outflow.
 const OUTFLOW_FRACTION: i64 = 3;
+/// This fraction of the median rate is cheap for any wallet.
+const BARGAIN_FRACTION: i64 = 5;
 /// One in so many of the coins that are kept is among the largest, to pay with meanwhile.
 const KEPT_PER_LARGE_COIN: usize = 4;
 
@@ -102,8 +104,10 @@ impl Planner<'_> {
         let Situation { history, recent, .. } = self.situation;
         let per_block = recent.outflow.0 / history.blocks().clamp(1, BLOCKS_PER_DAY) as i64;
         let runway = (self.total_worth(terms) + recent.incoming).0 / per_block.max(1);
-        if runway >= BLOCKS_PER_DAY as i64 && terms.rate >= self.policy.consolidation.long_term_rate
-        {
+        // A rich wallet can wait for the long-term rate, unless its market is far above that.
+        let bargain = FeeRate::per_kvb(history.quantile(500)?.sat_per_kvb() / BARGAIN_FRACTION);
+        let low_enough = bargain.max(self.policy.consolidation.long_term_rate);
+        if runway >= BLOCKS_PER_DAY as i64 && terms.rate > low_enough {
             return None;
         }
         let break_even = history.break_even_blocks(terms.rate);

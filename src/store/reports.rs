@@ -115,8 +115,9 @@ impl BatchView {
     }
 }
 
+/// A join that leads is the one that SQLite loops over.
 macro_rules! payouts {
-    ($rest:literal) => {
+    ($(after $lead:literal,)? $rest:literal) => {
         concat!(
             "SELECT p.id, p.address, p.amount_sat, p.priority, p.state, p.txid, p.vout, p.fee_sat, p.shortfall_sat,
                 p.batch, p.seq, p.created_at, p.submitted_by, p.approved_by,
@@ -127,7 +128,9 @@ macro_rules! payouts {
                     WHEN 'sent' THEN b.reason
                     ELSE p.reason
                 END AS reason
-             FROM payouts p CROSS JOIN wallet w LEFT JOIN batches b ON b.id = p.batch ",
+             FROM ",
+            $($lead, " CROSS JOIN ",)?
+            "payouts p CROSS JOIN wallet w LEFT JOIN batches b ON b.id = p.batch ",
             $rest
         )
     };
@@ -152,8 +155,9 @@ impl Store {
         &self,
         ids: impl IntoIterator<Item = &str>,
     ) -> Result<Vec<PayoutView>> {
-        let named =
-            query_as(payouts!("JOIN json_each(?) named ON named.value = p.id ORDER BY named.key"));
+        let named = query_as(
+            payouts!(after "json_each(?) named", "WHERE p.id = named.value ORDER BY named.key"),
+        );
         Ok(named.bind(json_list(ids)).fetch_all(&self.readers).await?)
     }
 
