@@ -121,11 +121,14 @@ pub fn idle() {
     let mut rig = funded(50_000);
     let listing = seconds(|| _ = rig.rpc("listunspent", json!([])));
     let proxy = rig.proxy();
+    rig.cycle();
     let _daemon = rig.spawn();
     heading("50,000 coins | Listings so far | Last cycle, ms | One listing, ms");
-    for (moment, blocks) in
-        [("Five cycles after the start", 0), ("Five more", 0), ("Five more, after a block", 1)]
-    {
+    for (moment, blocks) in [
+        ("A first cycle, a restart and five more", 0),
+        ("Five more", 0),
+        ("Five more, after a block", 1),
+    ] {
         rig.mine(blocks);
         let target = proxy.calls("getblockchaininfo").len() + 6;
         wait_until("five cycles end", || proxy.calls("getblockchaininfo").len() >= target);

@@ -127,15 +127,20 @@ impl<N: Node> Daemon<N> {
             mempool,
             void: HashSet::new(),
         };
-        // A batch that is nowhere to be seen may rest on a deposit that was undone.
+        // A batch that is nowhere to be seen may rest on a deposit that was undone. And what a
+        // person adopted may have lost a coin that the batch does not watch.
         let is_absent = |tx: &Spender| tx.height.is_none() && !chain.in_mempool(tx);
-        let absent =
-            unmined().filter(|batch| batch.versions.iter().chain(&batch.rivals).all(is_absent));
-        let sources: BTreeSet<Txid> =
-            absent.flat_map(|batch| &batch.inputs).map(|coin| coin.outpoint.txid).collect();
-        for txid in sources {
-            let source = self.node.transaction(txid).await?;
-            if source.is_some_and(|source| source.confirmations <= -i64::from(depths.finality)) {
+        let absent = unmined().filter(|batch| batch.versions.iter().all(is_absent));
+        let mut doubtful = BTreeSet::new();
+        for batch in absent {
+            doubtful.extend(batch.inputs.iter().map(|coin| coin.outpoint.txid));
+            doubtful.extend(
+                batch.rivals.iter().filter(|rival| is_absent(rival)).filter_map(|rival| rival.txid),
+            );
+        }
+        for txid in doubtful {
+            let found = self.node.transaction(txid).await?;
+            if found.is_some_and(|found| found.confirmations <= -i64::from(depths.finality)) {
                 chain.void.insert(txid);
             }
         }

@@ -29,7 +29,7 @@ pub struct Chain {
     pub confirmations: u32,
     pub finality: u32,
     pub mempool: HashSet<Txid>,
-    /// Transactions that funded our coins and have lost to a final conflict.
+    /// Transactions that the wallet knows to have lost to a final conflict.
     pub void: HashSet<Txid>,
 }
 
@@ -181,6 +181,7 @@ impl<'a> Evidence<'a> {
             };
             self.rivals.iter().any(beats)
                 || spends(&carrier.transaction).any(|coin| chain.void.contains(&coin.txid))
+                || carrier.txid.is_some_and(|txid| chain.void.contains(&txid))
         };
         self.carriers()
             .all(|carrier| chain.is_deep(carrier.height, chain.finality) || is_beaten(carrier))

@@ -19,7 +19,7 @@ type Response = Result<ureq::http::Response<ureq::Body>, ureq::Error>;
 /// A body that is not JSON comes back as a JSON string.
 fn read(response: Response) -> (u16, Value) {
     let mut response = response.unwrap();
-    let body = response.body_mut().read_to_string().unwrap();
+    let body = response.body_mut().with_config().read_to_string().unwrap();
     (response.status().as_u16(), serde_json::from_str(&body).unwrap_or(body.into()))
 }
 

@@ -59,6 +59,7 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
             println!("{}", run.log.join("\n"));
             let batches = run.daemon.store.batches(Page::ALL).await.unwrap();
             batches.iter().for_each(|batch| println!("{batch:?}"));
+            println!("{}", run.node.world.borrow().describe());
         }
         println!("SEEDS={seed} fails after {} steps: {error:#}", run.log.len());
         failed.push(seed);
@@ -69,6 +70,11 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
         failed.len(),
         failed[0]
     );
+}
+
+#[tokio::test]
+async fn an_adopted_payment_that_dies_with_an_earlier_version_is_paid_again() {
+    Run::new(16_539).await.play().await.unwrap();
 }
 
 #[tokio::test]

@@ -277,6 +277,17 @@ impl World {
         });
     }
 
+    /// A line for each transaction that was let out.
+    pub fn describe(&self) -> String {
+        let line = |(&txid, transaction): (&Txid, &Transaction)| {
+            let inputs: Vec<_> =
+                spends(transaction).map(|coin| format!("{:.8}:{}", coin.txid, coin.vout)).collect();
+            let (depth, in_mempool) = (self.confirmations(txid), self.mempool.contains(&txid));
+            format!("{txid:.8} spends {inputs:?}, depth {depth}, in the mempool: {in_mempool}\n")
+        };
+        self.let_out.iter().map(line).collect()
+    }
+
     /// The height at which the block's branch leaves the chain, and that branch's transactions.
     pub fn fork(&self, block: BlockHash) -> (Height, Vec<Txid>) {
         let mut place = u64::from_le_bytes(block[..8].try_into().unwrap()) as usize;
