@@ -13,6 +13,8 @@ pub fn funded(coins: usize) -> Rig {
     let mut rig = Rig::new(&[]);
     rig.restart_node(BASELINE_NODE);
     rig.fund(&unsigned(&RICH_COINS.draw(coins, 1)));
+    // The wallet digests new blocks in the background, and answers only when it is done.
+    rig.rpc("getwalletinfo", json!([]));
     rig.unset("consolidation.enabled").set("fees.fixed_rate", 22).set("cycle", "1s");
     rig
 }

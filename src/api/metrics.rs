@@ -26,6 +26,12 @@ pub async fn metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoRespo
 
 fn registry(status: &Status) -> Registry {
     let mut registry = Registry::with_prefix("payoutd");
+    add_plain(&mut registry, status);
+    add_labelled(&mut registry, status);
+    registry
+}
+
+fn add_plain(registry: &mut Registry, status: &Status) {
     let age = |moment: Option<Moment>| {
         moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
     };
@@ -64,7 +70,9 @@ fn registry(status: &Status) -> Registry {
         "How long the last cycle took",
         ConstGauge::new(cycle_seconds),
     );
+}
 
+fn add_labelled(registry: &mut Registry, status: &Status) {
     let mut labelled = |name, help, label: &'static str, values: Vec<(String, i64)>| {
         let family = Family::<Vec<(&str, String)>, Gauge>::default();
         values
@@ -102,5 +110,4 @@ fn registry(status: &Status) -> Registry {
         .iter()
         .flat_map(|rates| Priority::ALL.map(|p| (p.to_string(), rates[p].sat_per_kvb())));
     labelled("fee_rate_sat_per_kvb", "The going rate", "priority", rates.collect());
-    registry
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
-use super::output::{Out, Reported, table};
+use super::output::{Out, Reported, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{Webhooks, WrongWallet};
 use crate::model::printable;
@@ -107,7 +107,7 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), Strin
 
 pub async fn check(config: &Path, out: Out) -> Result<()> {
     let mut report = Report::default();
-    report.ok = report.run(config).await.is_some();
+    report.ok = while_waiting("checking", report.run(config)).await.is_some();
     out.show(&report, |report| {
         let row = |check: &Check| {
             vec![check.result.to_string(), check.name.to_owned(), check.detail.replace('\n', " ")]

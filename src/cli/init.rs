@@ -104,41 +104,14 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     })?;
     let conf =
         NodeConf::parse(&std::fs::read_to_string(datadir.join("bitcoin.conf")).unwrap_or_default());
-    let named = args.network.or(conf.network());
-    let is_running = |folder: &str| {
-        [".cookie", "bitcoind.pid"].iter().any(|file| datadir.join(folder).join(file).exists())
-    };
-    let mut found = NETWORKS
-        .into_iter()
-        .filter(|&(network, folder, _)| named.map_or(is_running(folder), |named| named == network));
-    let (Some((network, folder, usual_port)), None) = (found.next(), found.next()) else {
-        bail!(
-            "{} does not show one running node; start bitcoind, or pass --network",
-            datadir.display()
-        );
-    };
+    let (network, folder, usual_port) = find_node(&datadir, args.network.or(conf.network()))?;
     let port = args
         .rpc_port
         .or(conf.get(network, "rpcport").and_then(|port| port.parse().ok()))
         .unwrap_or(usual_port);
 
-    // A JSON string is a valid TOML string.
     let folder_of_config = std::path::absolute(config)?.with_file_name("");
-    let login = match (conf.get(network, "rpcuser"), conf.get(network, "rpcpassword")) {
-        (Some(user), Some(password)) => {
-            let file = folder_of_config.join("rpc-password");
-            if !file.exists() {
-                create(&file, 0o640, password)?;
-            }
-            format!("user = {}\npassword_file = \"rpc-password\"", json!(user))
-        }
-        _ => {
-            let cookie = datadir
-                .join(folder)
-                .join(conf.get(network, "rpccookiefile").map_or(".cookie", String::as_str));
-            format!("cookie_file = {}", json!(cookie.to_string_lossy()))
-        }
-    };
+    let login = login(&conf, network, &datadir.join(folder), &folder_of_config)?;
     let database = if config == Path::new(DEFAULT_PATH) {
         "/var/lib/payoutd/payoutd.db"
     } else {
@@ -165,6 +138,46 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     create(config, 0o644, &text(&wallet))?;
     _ = writeln!(std::io::stderr(), "Wrote {}.", config.display());
     check(config, out).await
+}
+
+/// The entry of [`NETWORKS`] that is named, or else the only one whose node is running.
+fn find_node(datadir: &Path, named: Option<Network>) -> Result<(Network, &'static str, u16)> {
+    let is_running = |folder: &str| {
+        [".cookie", "bitcoind.pid"].iter().any(|file| datadir.join(folder).join(file).exists())
+    };
+    let mut found = NETWORKS
+        .into_iter()
+        .filter(|&(network, folder, _)| named.map_or(is_running(folder), |named| named == network));
+    match (found.next(), found.next()) {
+        (Some(only), None) => Ok(only),
+        _ => bail!(
+            "{} does not show one running node; start bitcoind, or pass --network",
+            datadir.display()
+        ),
+    }
+}
+
+/// The settings that log in to the node. A JSON string is a valid TOML string.
+fn login(
+    conf: &NodeConf,
+    network: Network,
+    node_folder: &Path,
+    folder_of_config: &Path,
+) -> Result<String> {
+    Ok(match (conf.get(network, "rpcuser"), conf.get(network, "rpcpassword")) {
+        (Some(user), Some(password)) => {
+            let file = folder_of_config.join("rpc-password");
+            if !file.exists() {
+                create(&file, 0o640, password)?;
+            }
+            format!("user = {}\npassword_file = \"rpc-password\"", json!(user))
+        }
+        _ => {
+            let cookie = node_folder
+                .join(conf.get(network, "rpccookiefile").map_or(".cookie", String::as_str));
+            format!("cookie_file = {}", json!(cookie.to_string_lossy()))
+        }
+    })
 }
 
 async fn only_wallet(settings: Settings) -> Result<String> {

@@ -5,7 +5,7 @@ use bitcoin::Txid;
 use serde::Serialize;
 
 use super::args::Range;
-use super::output::{Listed, Out, fields, or_blank, table};
+use super::output::{Listed, Out, fields, or_blank, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::Preview;
 use crate::model::{Moment, PayoutState, Sat, ScriptKind};
@@ -134,7 +134,8 @@ pub async fn coins(queue: &Queue, out: Out) -> Result<()> {
         kind: ScriptKind,
         reserved: bool,
     }
-    let mut coins = Bitcoind(queue.settings.node.clone()).coins().await?;
+    let node = Bitcoind(queue.settings.node.clone());
+    let mut coins = while_waiting("listing coins", node.coins()).await?;
     coins.sort_by_key(|coin| (std::cmp::Reverse(coin.value), coin.outpoint));
     let reserved = queue.store.reserved().await?;
     let show = |coin: &crate::model::WalletCoin| Shown {
@@ -165,7 +166,7 @@ pub async fn coins(queue: &Queue, out: Out) -> Result<()> {
 
 pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
     out.show(
-        &daemon(queue).preview(Moment::now(), flush).await?,
+        &while_waiting("planning", daemon(queue).preview(Moment::now(), flush)).await?,
         |Preview { trouble, batches, waiting, not_due }| {
             let rows = batches.iter().map(|batch| {
                 let counts =

@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use args::{Cli, Command, QueueCommand};
 use clap::{CommandFactory, Parser};
-use output::{Out, Reported};
+use output::{Out, Reported, while_waiting};
 use serde_json::json;
 
 use crate::model::{Actor, Moment, printable};
@@ -139,7 +139,7 @@ async fn on_queue(command: QueueCommand, queue: &Queue, out: Out) -> Result<()> 
         }
         Export(args) => accounts::export(queue, &args, out).await,
         Backup { file } => {
-            store.backup(&file).await?;
+            while_waiting("copying", store.backup(&file)).await?;
             out.show(&json!({"file": file.to_string_lossy()}), |_| {
                 format!("Wrote {}.", file.display())
             })

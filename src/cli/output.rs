@@ -129,3 +129,8 @@ pub fn progress(message: &'static str) -> ProgressBar {
     }
     spinner
 }
+
+pub async fn while_waiting<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let _spinner = progress(message);
+    work.await
+}

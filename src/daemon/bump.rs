@@ -17,6 +17,12 @@ use crate::plan::transaction::spends;
 use crate::plan::verdict::Spender;
 use crate::store::{BumpRequest, NewBatch, OpenBatch};
 
+pub(super) enum Bumped {
+    Yes,
+    Needless,
+    Impossible(String),
+}
+
 /// A transaction to be funded: a replacement, or a child.
 struct Shape {
     coins: Vec<WalletCoin>,
@@ -40,77 +46,85 @@ fn change_of(version: &Spender) -> Option<WalletCoin> {
 }
 
 impl<N: Node> Daemon<N> {
-    /// Whether the batch needed a bump and got one, or else why it could not.
     pub(super) async fn bump(
         &mut self,
         view: &View,
         sent: &mut Sent,
         place: usize,
-    ) -> Result<Result<bool, String>> {
+    ) -> Result<Bumped> {
         let batch = sent.batches[place].clone();
         // An adopted transaction may pay others too, so it is not ours to rebuild.
         let newest = batch.evidence().unopposed(&sent.chain).first().copied();
         let Some(newest) = newest.filter(|_| batch.method != Method::Adopted) else {
-            return Ok(Ok(false));
+            return Ok(Bumped::Needless);
         };
         let parent = sent.batches.iter().find(|other| Some(other.id) == batch.parent);
         let parent = parent.and_then(|parent| sent.in_mempool(parent)).map(size_and_fee);
-        let Some(rate) = self.higher_rate(view, &batch, newest, parent) else {
-            return Ok(Ok(false));
-        };
         let visible = sent.in_mempool(&batch);
-        // Its child is bumped in its place.
-        if visible.is_some_and(|version| sent.has_child(version)) {
-            return Ok(Ok(false));
-        }
-        let in_mempool = match visible.and_then(|version| version.txid) {
-            Some(txid) => self.node.fees_with_descendants(txid).await?.unwrap_or_default(),
-            None => Sat::ZERO,
+        // If it has a child, that is bumped in its place.
+        let has_child = visible.is_some_and(|version| sent.has_child(version));
+        let Some(rate) = self.higher_rate(view, &batch, newest, parent).filter(|_| !has_child)
+        else {
+            return Ok(Bumped::Needless);
         };
-        // Keeping every input is what makes it impossible for two versions to confirm.
-        let kept: HashSet<OutPoint> = spends(&newest.transaction).collect();
-        let coins =
-            batch.inputs.iter().copied().filter(|coin| kept.contains(&coin.outpoint)).collect();
-        let shape = Shape {
-            coins,
-            payees: batch.payees.clone(),
-            displaced: Some(in_mempool.max(newest.fee)),
-            parent,
-        };
+        let shape = Shape { parent, ..self.replacing(&batch, newest, visible).await? };
         let replacement = self.fund(view, &batch, shape, rate).await?;
         let child = match visible.filter(|_| parent.is_none()) {
             Some(version) => self.child(view, &batch, version, rate).await?,
             None => None,
         };
-
-        let failure = match replacement {
-            Ok(draft)
-                if child
-                    .as_ref()
-                    .is_some_and(|child| child.batch.fee < draft.batch.fee - newest.fee) =>
-            {
-                String::new()
+        let is_cheaper =
+            |child: &Draft, than: &Draft| child.batch.fee < than.batch.fee - newest.fee;
+        let (obstacle, child) = match (replacement, child) {
+            (Ok(draft), Some(child)) if is_cheaper(&child, &draft) => {
+                return self.send_child(view, child).await;
             }
-            Ok(draft) => match self.sign(view, &draft).await? {
-                Ok(version) => {
-                    return self
-                        .replace(view, sent, place, &draft, version)
-                        .await
-                        .map(|()| Ok(true));
-                }
-                Err(refusal) => format!("it cannot be replaced, as {refusal}"),
+            (Ok(draft), child) => match self.sign(view, &draft).await? {
+                Ok(version) => return self.replace(view, sent, place, &draft, version).await,
+                Err(refusal) => (format!("it cannot be replaced, as {refusal}"), child),
             },
-            Err(why) => why.to_string(),
+            (Err(why), child) => (why.to_string(), child),
         };
-        let Some(child) = child else { return Ok(Err(failure)) };
+        match child {
+            Some(child) => self.send_child(view, child).await,
+            None => Ok(Bumped::Impossible(obstacle)),
+        }
+    }
+
+    /// Keeping every input is what makes it impossible for two versions to confirm.
+    async fn replacing(
+        &self,
+        batch: &OpenBatch,
+        newest: &Spender,
+        in_mempool: Option<&Spender>,
+    ) -> Result<Shape> {
+        let to_outbid = match in_mempool.and_then(|version| version.txid) {
+            Some(txid) => self.node.fees_with_descendants(txid).await?.unwrap_or_default(),
+            None => Sat::ZERO,
+        };
+        let kept: HashSet<OutPoint> = spends(&newest.transaction).collect();
+        Ok(Shape {
+            coins: batch
+                .inputs
+                .iter()
+                .copied()
+                .filter(|coin| kept.contains(&coin.outpoint))
+                .collect(),
+            payees: batch.payees.clone(),
+            displaced: Some(to_outbid.max(newest.fee)),
+            parent: None,
+        })
+    }
+
+    async fn send_child(&self, view: &View, child: Draft) -> Result<Bumped> {
         Ok(match self.sign(view, &child).await? {
             Ok(version) => {
                 let child =
                     NewBatch { version: Some(version), due_height: view.tip + 1, ..child.batch };
                 self.commit_and_broadcast(view, &[child]).await?;
-                Ok(true)
+                Bumped::Yes
             }
-            Err(refusal) => Err(format!("no child can pay for it, as {refusal}")),
+            Err(refusal) => Bumped::Impossible(format!("no child can pay for it, as {refusal}")),
         })
     }
 
@@ -201,13 +215,13 @@ impl<N: Node> Daemon<N> {
         place: usize,
         draft: &Draft,
         version: Spender,
-    ) -> Result<()> {
+    ) -> Result<Bumped> {
         let id = sent.batches[place].id;
         self.store.add_version(id, &version, &draft.batch.inputs, view.tip + 1).await?;
         info!(batch = %id, fee_sat = version.fee.0, "replacement stored");
         if let (true, Some(txid)) = (self.broadcast(id, &version).await?, version.txid) {
             sent.note_broadcast(place, txid);
         }
-        Ok(())
+        Ok(Bumped::Yes)
     }
 }

@@ -3,6 +3,7 @@
 //! Every step may be cut short at any point, by an error or by a crash. The next cycle starts from
 //! the database and the chain, and needs nothing that was only in memory.
 
+mod attempts;
 mod bump;
 #[cfg(test)]
 mod faults;
@@ -11,6 +12,7 @@ mod observe;
 mod pay;
 mod preview;
 mod purse;
+mod push;
 mod release;
 mod screen;
 mod send;

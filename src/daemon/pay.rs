@@ -1,18 +1,17 @@
 //! Plans and sends the payouts that should go now.
 
-use std::collections::{BTreeMap, HashSet};
-
 use anyhow::Result;
 
+use super::attempts::Attempts;
 use super::purse::Purse;
 use super::release::Loose;
 use super::send::{Draft, output_of};
 use super::service::feed_watchdog;
 use super::{Daemon, View};
 use crate::model::{BatchId, FeeRate, Moment, PayoutKey, PerPriority, Sat};
-use crate::node::{Fault, Node};
+use crate::node::Node;
 use crate::plan::{Batch, Planner, Policy, Recent, Request, Situation, Strategy, Wait};
-use crate::store::{NewBatch, Queued, Stall, WalletRow};
+use crate::store::{NewBatch, Queued, WalletRow};
 
 /// Bounds a cycle in which the node rejects everything.
 const MAX_ATTEMPTS: usize = 64;
@@ -23,6 +22,11 @@ struct Lineup(Vec<Queued>);
 impl Lineup {
     fn get(&self, key: PayoutKey) -> &Queued {
         &self.0[self.0.partition_point(|payout| payout.payee.key < key)]
+    }
+
+    fn draft(&self, batch: &Batch, parent: Option<BatchId>, purse: &Purse) -> Draft {
+        let to_store = NewBatch { parent, ..self.to_store(batch, purse) };
+        Draft::new(to_store, batch.change.clone(), batch.rate)
     }
 
     /// The planned batch, in terms of the wallet's own coins and scripts.
@@ -45,8 +49,7 @@ impl Lineup {
 }
 
 impl<N: Node> Daemon<N> {
-    /// Plans the whole queue. What the node rejects is planned again in halves, or with other
-    /// coins, until only the payouts at fault are left.
+    /// Plans the whole queue, and then again whatever the node rejects.
     pub(super) async fn pay(
         &mut self,
         view: &View,
@@ -55,20 +58,14 @@ impl<N: Node> Daemon<N> {
     ) -> Result<()> {
         let lineup = Lineup(self.screened_queue(view).await?);
         let Some(rates) = view.rates else { return Ok(()) };
-        let request = |payout: &Queued| self.request(payout, &view.wallet);
-        let (suspect, sound): (Vec<_>, Vec<_>) =
-            lineup.0.iter().map(request).partition(|r| self.memory.rejected.contains(&r.key));
-        self.memory.rejected = suspect.iter().map(|request| request.key).collect();
-        let mut groups: Vec<Vec<Request>> =
-            suspect.into_iter().map(|request| vec![request]).chain([sound]).collect();
-        let (mut stalls, mut shunned) = (BTreeMap::new(), HashSet::new());
+        let queue = lineup.0.iter().map(|payout| self.request(payout, &view.wallet)).collect();
+        let mut attempts = Attempts::new(queue, &mut self.memory.rejected);
 
         for attempt in 0..MAX_ATTEMPTS {
-            let Some(group) = groups.pop() else { break };
-            let (policy, loose) = if attempt == 0 {
-                (self.policy.clone(), loose)
-            } else {
-                (self.plain_policy(), &[][..])
+            let Some(group) = attempts.groups.pop() else { break };
+            let (policy, loose) = match attempt {
+                0 => (self.policy.clone(), loose),
+                _ => (self.plain_policy(), &[][..]),
             };
             let recent = self.recent(view.now, &incoming).await?;
             let situation = self.situation(view.now, rates, recent);
@@ -76,57 +73,22 @@ impl<N: Node> Daemon<N> {
             if !may_sweep && loose.is_empty() && !Planner::has_work(&policy, situation, &group) {
                 continue;
             }
-            let mut purse = self.purse(&view.mark, &shunned).await?;
-            let (batches, waiting) =
-                plan(&policy, self.situation(view.now, rates, recent), group, loose, &mut purse);
-            stalls.extend(waiting.into_iter().map(|(key, wait)| (key, stall(key, wait))));
-            let draft = |(parent, batch): &(Option<BatchId>, Batch)| {
-                Draft::new(
-                    NewBatch { parent: *parent, ..lineup.to_store(batch, &purse) },
-                    batch.change.clone(),
-                    batch.rate,
-                )
-            };
-            for (Draft { batch, .. }, refusal) in
-                self.send(view, batches.iter().map(draft).collect()).await?
-            {
-                let requests = |batch: &NewBatch| -> Vec<Request> {
-                    batch
-                        .payees
-                        .iter()
-                        .map(|payee| self.request(lineup.get(payee.key), &view.wallet))
-                        .collect()
-                };
-                let (mut first, second) = (requests(&batch), batch.second.as_deref().map(requests));
-                let reason = || Some(refusal.to_string());
-                stalls.extend(
-                    first
-                        .iter()
-                        .map(|r| (r.key, Stall { key: r.key, reason: reason(), shortfall: None })),
-                );
-                first.iter_mut().for_each(|request| request.due_at = request.due_at.min(view.now));
-                groups.extend(second);
-                match refusal.fault {
-                    Fault::Fee => {}
-                    Fault::Coins | Fault::Signature => {
-                        shunned.extend(batch.inputs.iter().map(|coin| coin.outpoint));
-                        groups.push(first);
-                    }
-                    Fault::Contents if batch.sweep_fee > Sat::ZERO => groups.push(first),
-                    Fault::Contents if first.len() > 1 => {
-                        groups.extend([first.split_off(first.len() / 2), first])
-                    }
-                    Fault::Contents => {
-                        self.memory.rejected.extend(first.iter().map(|request| request.key))
-                    }
-                }
+            let mut purse = self.purse(&view.mark, &attempts.shunned).await?;
+            let situation = self.situation(view.now, rates, recent);
+            let (batches, waiting) = plan(&policy, situation, group, loose, &mut purse);
+            attempts.note_waiting(waiting);
+            let drafts = batches.iter().map(|(parent, batch)| lineup.draft(batch, *parent, &purse));
+            for (Draft { batch, .. }, refusal) in self.send(view, drafts.collect()).await? {
+                let request = |key| self.request(lineup.get(key), &view.wallet);
+                let at_fault = attempts.note_refusal(&batch, &refusal, view.now, request);
+                self.memory.rejected.extend(at_fault);
             }
         }
-        for key in lineup.0.iter().filter(|payout| payout.has_reason).map(|payout| payout.payee.key)
-        {
-            stalls.entry(key).or_insert(Stall { key, reason: None, shortfall: None });
-        }
-        Ok(self.store.explain(&stalls.into_values().collect::<Vec<_>>()).await?)
+        let explained = lineup.0.iter().filter(|payout| payout.has_reason);
+        Ok(self
+            .store
+            .explain(&attempts.into_stalls(explained.map(|payout| payout.payee.key)))
+            .await?)
     }
 
     pub(super) fn request(&self, payout: &Queued, wallet: &WalletRow) -> Request {
@@ -187,9 +149,4 @@ fn plan(
     let plan = planner.finish_with(feed_watchdog);
     batches.extend(plan.batches.into_iter().map(|batch| (None, batch)));
     (batches, plan.waiting)
-}
-
-fn stall(key: PayoutKey, wait: Wait) -> Stall {
-    let shortfall = if let Wait::Shortfall(short) = wait { Some(short) } else { None };
-    Stall { key, reason: Some(wait.to_string()), shortfall }
 }

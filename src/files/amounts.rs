@@ -3,7 +3,7 @@
 use super::Faults;
 use super::number::plain;
 use super::table::{Column, Layout, Table};
-use crate::model::{FeeRate, Height, Sat, Unit, quoted};
+use crate::model::{FeeRate, Height, Sat, Unit, parse_scaled, quoted};
 
 /// A deposit if positive, a withdrawal if negative; zero only records the block's rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,8 +33,9 @@ pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Fau
     let mut previous = 0;
     table.read_rows(|row| {
         let cell = table.cell(row, Column::Block);
-        let block: Height =
-            cell.parse().map_err(|_| format!("block {} is not a whole number", quoted(cell)))?;
+        let block = parse_scaled(cell, 0).ok().and_then(|block| Height::try_from(block).ok());
+        let block =
+            block.ok_or_else(|| format!("block {} is not a whole number from 0", quoted(cell)))?;
         if block < std::mem::replace(&mut previous, block) {
             return Err(format!("block {block} comes after a later one; sort the rows by block"));
         }

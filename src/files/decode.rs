@@ -12,9 +12,10 @@ pub fn decode(bytes: &[u8]) -> Result<String, Faults> {
     }
     let zeros_from =
         |start| bytes.iter().take(200).skip(start).step_by(2).filter(|&&b| b == 0).count();
+    let stray = bytes.len().min(200) / 20;
     let guess = match (zeros_from(0), zeros_from(1)) {
-        (even, odd) if odd > even => UTF_16LE,
-        (1.., _) => UTF_16BE,
+        (even, odd) if odd > even.max(stray) => UTF_16LE,
+        (even, _) if even > stray => UTF_16BE,
         _ if str::from_utf8(bytes).is_ok() => UTF_8,
         _ => WINDOWS_1252,
     };

@@ -50,6 +50,9 @@ pub fn read_payouts(bytes: &[u8], format: &PayoutFormat) -> Result<Vec<(u64, New
             ));
         }
         let address = table.cell(row, Column::Address);
+        if address.is_empty() {
+            return Err("the address is missing".to_owned());
+        }
         let in_uri = || Destination::parse(address, format.network).ok()?.amount;
         let amount = match table.cell(row, Column::Amount).is_empty().then(in_uri).flatten() {
             Some(amount) => amount,

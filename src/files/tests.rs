@@ -90,6 +90,12 @@ fn every_fault_is_listed_with_its_line() {
 }
 
 #[test]
+fn a_stray_zero_byte_is_not_taken_for_utf16() {
+    let file = format!("id,address,amount_sat\na\0,{A},5000\n");
+    assert!(read(file.as_bytes(), None, None).unwrap_err().to_string().contains("not text"));
+}
+
+#[test]
 fn an_open_quote_cannot_swallow_payouts() {
     let file = format!("id,address,amount_sat,note\na,{A},5000,\"oops\nb,{B},6000,fine\n");
     assert!(read(file.as_bytes(), None, None).unwrap_err().to_string().contains("quote"));
@@ -116,6 +122,7 @@ fn a_headerless_file_needs_a_unit_and_a_prefix() {
 fn lists_and_traces_are_read_the_same_way() {
     assert_eq!(read_amounts(b"Amount (BTC)\r\n0,29\r\n", None), Ok(vec![Sat(29_000_000)]));
     assert!(read_amounts(b"amount_sat\n1,000\n", None).is_err());
-    let trace = read_trace(b"Fee rate;Block;amount_sat\n2,5;7;-1000\n31,125;8;0\n", None).unwrap();
+    let trace =
+        read_trace(b"Fee rate;Block;amount_sat\n2,5;7.0;-1000\n31,125;8;0\n", None).unwrap();
     assert_eq!((trace[0].amount, trace[1].rate), (Sat(-1000), "31.125".parse().unwrap()));
 }
