@@ -2,15 +2,22 @@
 
 use bitcoin::{Amount, Denomination, Network};
 
+use super::number::{self, Mark};
 use super::{PayoutFormat, decode, read_amounts, read_payouts, read_trace};
 use crate::model::{Destination, FeeRate, Priority, Sat, Unit, printable};
 
-pub fn check(bytes: &[u8]) {
-    if let Ok(text) = str::from_utf8(bytes) {
-        amounts(text);
-        addresses(text);
+pub fn values(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    amounts(&text);
+    addresses(&text);
+    for mark in [Mark::Point, Mark::Comma, Mark::Unknown] {
+        // Grouping and marks may move, but no digit comes or goes.
+        let digits = |text: &str| text.chars().filter(char::is_ascii_digit).collect::<String>();
+        assert!(
+            number::plain(&text, mark).ok().is_none_or(|plain| digits(&plain) == digits(&text))
+        );
+        _ = number::amount(&text, Some(Unit::Btc), mark);
     }
-    tables(bytes);
 }
 
 fn amounts(text: &str) {
@@ -37,7 +44,7 @@ fn addresses(text: &str) {
     }
 }
 
-fn tables(bytes: &[u8]) {
+pub fn tables(bytes: &[u8]) {
     let (network, priority) = (Network::Bitcoin, Priority::Normal);
     let format = PayoutFormat { network, unit: Some(Unit::Btc), id_prefix: Some("p"), priority };
     let read = |bytes: &[u8]| {
@@ -63,5 +70,8 @@ fn they_hold_for_the_fuzzers_seeds_and_finds() {
     let files: Vec<_> =
         std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!files.is_empty());
-    files.iter().for_each(|file| check(&std::fs::read(file).unwrap()));
+    for bytes in files.iter().map(|file| std::fs::read(file).unwrap()) {
+        values(&bytes);
+        tables(&bytes);
+    }
 }
