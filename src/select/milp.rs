@@ -14,7 +14,23 @@ use super::pool::rank;
 use super::problem::{Answer, Problem};
 use crate::model::Sat;
 
+/// Branch and bound gets lost among hundreds of payouts. So at first only this many more than it
+/// must pick are on offer, and then twice as many each time that it finds nothing.
+const FIRST_SPARE_PAYOUTS: usize = 16;
+
 pub(super) fn solve(problem: &Problem, time_limit: Duration) -> Option<Answer> {
+    let (started, mut spare) = (Instant::now(), FIRST_SPARE_PAYOUTS);
+    while let Some(costs) = problem.costs.get(..problem.picks + spare) {
+        let half_of_the_rest = time_limit.checked_sub(started.elapsed())? / 2;
+        if let Some(answer) = solve_checked(&Problem { costs, ..*problem }, half_of_the_rest) {
+            return Some(answer);
+        }
+        spare *= 2;
+    }
+    solve_checked(problem, time_limit.checked_sub(started.elapsed())?)
+}
+
+fn solve_checked(problem: &Problem, time_limit: Duration) -> Option<Answer> {
     let started = Instant::now();
     let coins = candidates(problem)?;
     let mut wrong = Vec::new();
