@@ -126,7 +126,7 @@ CREATE TABLE outside_outputs (
     PRIMARY KEY (script, amount_sat, tx, vout)
 ) STRICT, WITHOUT ROWID;
 
--- A person said that this outside transaction was not the payout's payment.
+-- A person has decided on this outside transaction, so it no longer blocks the payout.
 CREATE TABLE clearances (
     payout INTEGER NOT NULL REFERENCES payouts,
     tx     INTEGER NOT NULL REFERENCES transactions ON DELETE CASCADE,

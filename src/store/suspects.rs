@@ -84,7 +84,7 @@ pub(super) async fn clear(db: &mut SqliteConnection, key: PayoutKey) -> Result<(
 }
 
 /// Makes the likeliest lookalike the payout's payment, in a batch that is followed like any other.
-/// `false` if none is left.
+/// Should that transaction die, it will not block the payout again. `false` if none is left.
 pub(super) async fn adopt(
     db: &mut SqliteConnection,
     key: PayoutKey,
@@ -117,6 +117,7 @@ pub(super) async fn adopt(
     query(
         "INSERT OR IGNORE INTO batch_inputs SELECT ?1, outpoint, 0, 'p2pkh', false FROM spends WHERE tx = ?2;
          INSERT INTO batch_payouts VALUES (?1, ?3);
+         INSERT INTO clearances VALUES (?3, ?2);
          UPDATE batches SET watched = true, amount_sat = amount_sat + (SELECT amount_sat FROM payouts WHERE seq = ?3) WHERE id = ?1;
          UPDATE payouts SET state = iif(?6 IS NULL, 'sent', 'confirmed'), batch = ?1, txid = ?4, vout = ?5, height = ?6,
             blocked_for = NULL, reason = NULL, updated_by = ?7, updated_at = ?8 WHERE seq = ?3;

@@ -73,8 +73,10 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
 }
 
 #[tokio::test]
-async fn an_adopted_payment_that_dies_with_an_earlier_version_is_paid_again() {
-    Run::new(16_539).await.play().await.unwrap();
+async fn an_adopted_payment_that_dies_neither_strands_its_payout_nor_blocks_it_again() {
+    for seed in [16_539, 46_137] {
+        Run::new(seed).await.play().await.unwrap();
+    }
 }
 
 #[tokio::test]
