@@ -91,6 +91,8 @@ impl FromIterator<Coin> for Pool {
         for coin in coins {
             by_kind[coin.kind as usize].push((coin.value, coin.id));
         }
+        // The set's own sort is stable, and slower.
+        by_kind.iter_mut().for_each(|coins| coins.sort_unstable());
         Self { by_kind: by_kind.map(BTreeSet::from_iter) }
     }
 }

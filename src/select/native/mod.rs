@@ -13,10 +13,12 @@ use super::problem::{Answer, Problem};
 use crate::model::{FeeRate, Sat};
 
 const THOROUGH_STEPS: u32 = 1_000;
+/// Groups from this many payouts are too many for the thorough steps, which are then skipped.
+const MANY_PAYOUTS: usize = 64;
 const MAX_STEPS: u32 = 30_000;
 /// The longer the search, the larger the overpayment that it settles for: the fee of one weight unit
 /// for each so many steps.
-const STEPS_PER_WEIGHT_UNIT: u32 = 500;
+const STEPS_PER_WEIGHT_UNIT: usize = 500;
 
 /// The best answer so far, and the effort spent on it.
 struct Progress {
@@ -25,6 +27,7 @@ struct Progress {
     window: Sat,
     rate: FeeRate,
     steps: u32,
+    thorough_steps: u32,
 }
 
 impl Progress {
@@ -36,9 +39,9 @@ impl Progress {
 
     fn is_over(&self) -> bool {
         let is_good_enough = self.best.is_some()
-            && self.steps > THOROUGH_STEPS
-            && self.window
-                < self.rate.fee(Weight::from_wu((self.steps / STEPS_PER_WEIGHT_UNIT).into()));
+            && self.steps > self.thorough_steps
+            && self.window * STEPS_PER_WEIGHT_UNIT
+                < self.rate.fee(Weight::from_wu(self.steps.into()));
         self.window < Sat::ZERO || is_good_enough || self.steps > MAX_STEPS
     }
 
@@ -49,8 +52,10 @@ impl Progress {
 }
 
 pub(super) fn solve(problem: &Problem) -> Option<Answer> {
-    let mut progress =
-        Progress { best: None, window: problem.window, rate: problem.terms.rate, steps: 0 };
+    let is_large = problem.picks > 1 && problem.costs.len() >= MANY_PAYOUTS;
+    let thorough_steps = if is_large { 0 } else { THOROUGH_STEPS };
+    let (window, rate) = (problem.window, problem.terms.rate);
+    let mut progress = Progress { best: None, window, rate, steps: 0, thorough_steps };
     payouts::search(problem, coins::CoinSearch::new(problem), &mut progress);
     progress.best
 }
