@@ -1,4 +1,5 @@
-//! `bdk_coin_select` on the same rounds: its lowest-fee search, then its largest coins.
+//! `bdk_coin_select` on the same rounds: its lowest-fee search or its largest coins, whichever
+//! is cheaper.
 
 use bdk_coin_select::metrics::LowestFee;
 use bdk_coin_select::{
@@ -9,8 +10,8 @@ use crate::data::{Instance, Instances, Totals};
 use crate::paper::Setting;
 use crate::{heading, seconds};
 
-/// What BDK's wallet allows its own search.
-const MAX_ROUNDS: usize = 100_000;
+/// Enough to try each coin alone. With 100,000 a transaction takes seconds.
+const MAX_ROUNDS: usize = 5000;
 const TRANSACTIONS: usize = 5;
 const CHANGE: DrainWeights =
     DrainWeights { output_weight: 34 * 4, spend_weight: 148 * 4, n_outputs: 1 };
@@ -31,16 +32,17 @@ fn pay(instance: &Instance, setting: &Setting) -> f64 {
         let outputs =
             TargetOutputs::fund_outputs(batch.iter().map(|&amount| (34 * 4, amount as u64)));
         let target = Target { outputs, fee: TargetFee::from_feerate(rate) };
-        let mut selector = CoinSelector::new(&coins);
-        if selector
-            .run_bnb(LowestFee { target, long_term_feerate, change_policy }, MAX_ROUNDS)
-            .is_err()
-        {
-            selector.sort_candidates_by_descending_value_pwu();
-            selector.select_until_target_met(target).unwrap();
-        }
-        let change = selector.drain_value(target, change_policy);
-        fees += selector.fee(target.value(), change.unwrap_or(0));
+        let change = |selector: &CoinSelector| selector.drain_value(target, change_policy);
+        let fee =
+            |selector: &CoinSelector| selector.fee(target.value(), change(selector).unwrap_or(0));
+        let (mut searched, mut largest) = (CoinSelector::new(&coins), CoinSelector::new(&coins));
+        let metric = LowestFee { target, long_term_feerate, change_policy };
+        let is_found = searched.run_bnb(metric, MAX_ROUNDS).is_ok();
+        largest.sort_candidates_by_descending_value_pwu();
+        largest.select_until_target_met(target).unwrap();
+        let selector = if is_found && fee(&searched) < fee(&largest) { searched } else { largest };
+        fees += fee(&selector);
+        let change = change(&selector);
         coins = selector.unselected().map(|(_, coin)| coin).chain(change.map(coin)).collect();
     }
     fees as f64

@@ -25,7 +25,7 @@ pub fn run(trace: Option<PathBuf>) {
     rig.set("selection.batch_size", 5).set("priority.normal.target_blocks", 1);
     let proxy = rig.proxy();
     let (mut daemon, mut kills, mut restarts) = (rig.spawn(), 0, 0);
-    heading("Block | Payouts | Kills | Node restarts | Memory, MB");
+    heading("Block | Payouts | Kills | Node restarts | Coins | Memory, MB");
     for (number, rows) in (1..=BLOCKS).zip(blocks.iter().cycle()) {
         let ((deposits, withdrawals), feerate) =
             (split(rows), (rows[0].fee_rate * 1000.0).round() / 1e8);
@@ -49,8 +49,9 @@ pub fn run(trace: Option<PathBuf>) {
         rig.mine(1);
         if number % 250 == 0 {
             println!(
-                "| {number} | {} | {kills} | {restarts} | {:.1} |",
+                "| {number} | {} | {kills} | {restarts} | {} | {:.1} |",
                 rig.owed.len(),
+                rig.json("status")["coins"],
                 megabytes(&daemon, "VmRSS")
             );
         }

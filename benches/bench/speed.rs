@@ -9,37 +9,36 @@ use crate::{heading, median, seconds};
 
 pub fn round(source: &Instances) {
     let instance = &source.load_full()[..1];
-    let mut rig = Rig::new(&[]);
-    rig.restart_node(BASELINE_NODE);
-    rig.fund(&unsigned(&instance[0].coins));
-    heading("γ | M | fundrawtransaction, ms | leverage, times faster | regroup, times faster");
+    // By default the node selects a second time, to see whether grouping by address is as cheap.
+    let nodes = [&[], BASELINE_NODE].map(|options| {
+        let mut rig = Rig::new(&[]);
+        rig.restart_node(options);
+        rig.fund(&unsigned(&instance[0].coins));
+        rig
+    });
+    heading(
+        "γ | M | fundrawtransaction, ms | With -maxapsfee=-1 | leverage, times faster than each | regroup",
+    );
     for (rate, size) in
         [5, 22, 200].into_iter().flat_map(|rate| [2, 5, 10, 50].map(|size| (rate, size)))
     {
-        let fund = |batch: &[i64]| {
-            let raw = rig.rpc("createrawtransaction", json!([[], outputs(batch, address)]));
-            seconds(|| {
-                _ = rig.rpc(
-                    "fundrawtransaction",
-                    json!([raw, {"fee_rate": rate, "change_type": "legacy"}]),
-                )
-            })
-        };
-        let node = median(instance[0].payouts.chunks(size).take(5).map(fund).collect());
-        let ours = |strategy| {
+        let [usual, single] = nodes.each_ref().map(|rig| {
+            let fund = |batch: &[i64]| {
+                let raw = rig.rpc("createrawtransaction", json!([[], outputs(batch, address)]));
+                let params = json!([raw, {"fee_rate": rate, "change_type": "legacy"}]);
+                seconds(|| _ = rig.rpc("fundrawtransaction", params)) * 1000.0
+            };
+            median(instance[0].payouts.chunks(size).take(5).map(fund).collect())
+        });
+        let [leverage, regroup] = ["leverage", "regroup"].map(|strategy| {
             let options =
                 format!("--fee-rate {rate} --batch-size {size} --rounds 5 --strategy {strategy}");
             let runs = (0..5).map(|_| Totals::simulate(instance, &options));
-            median(
-                runs.map(|totals| totals.sum("/planning_micros") / 1e6 / totals.rounds()).collect(),
-            )
-        };
-        println!(
-            "| {rate} | {size} | {:.0} | {:.0} | {:.0} |",
-            node * 1000.0,
-            node / ours("leverage"),
-            node / ours("regroup")
-        );
+            let millis = runs.map(|run| run.sum("/planning_micros") / 1000.0 / run.rounds());
+            let ours = median(millis.collect());
+            format!("{:.0}, {:.0}", usual / ours, single / ours)
+        });
+        println!("| {rate} | {size} | {usual:.0} | {single:.0} | {leverage} | {regroup} |");
     }
 }
 
