@@ -10,7 +10,7 @@ use crate::data::{Instance, Instances, Totals};
 use crate::paper::Setting;
 use crate::{heading, seconds};
 
-/// Enough to try each coin alone. With 100,000 a transaction takes seconds.
+/// Enough to try each coin alone.
 const MAX_ROUNDS: usize = 5000;
 const TRANSACTIONS: usize = 5;
 const CHANGE: DrainWeights =
@@ -43,7 +43,9 @@ fn pay(instance: &Instance, setting: &Setting) -> f64 {
         let selector = if is_found && fee(&searched) < fee(&largest) { searched } else { largest };
         fees += fee(&selector);
         let change = change(&selector);
-        coins = selector.unselected().map(|(_, coin)| coin).chain(change.map(coin)).collect();
+        // `unselected` would leave out the coins that the search has ruled out.
+        let unspent = selector.candidates().filter(|&(place, _)| !selector.is_selected(place));
+        coins = unspent.map(|(_, coin)| coin).chain(change.map(coin)).collect();
     }
     fees as f64
 }
