@@ -24,6 +24,7 @@ use args::{Cli, Command, QueueCommand};
 use clap::{CommandFactory, Parser};
 use output::{Out, Reported, while_waiting};
 use serde_json::json;
+use tokio::runtime::Builder;
 
 use crate::model::{Actor, Moment, printable};
 use crate::queue::{Queue, QueueError};
@@ -34,7 +35,10 @@ use crate::store::Decision;
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let out = Out { json: cli.json };
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    // One call to the node and one webhook block at a time. Further threads would only take turns,
+    // and the allocator would keep room for the largest reply in each.
+    let runtime = Builder::new_multi_thread().max_blocking_threads(2).enable_all().build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(cli.command, &cli.config, out));
         // A call to a hanging node must not keep the process alive.
         runtime.shutdown_background();
