@@ -10,8 +10,8 @@ use crate::data::{Instance, Instances, Totals};
 use crate::paper::Setting;
 use crate::{heading, seconds};
 
-/// Enough to try each coin alone.
-const MAX_ROUNDS: usize = 5000;
+/// With 5,000, a transaction takes up to 12 seconds.
+const MAX_ROUNDS: usize = 1000;
 const TRANSACTIONS: usize = 5;
 const CHANGE: DrainWeights =
     DrainWeights { output_weight: 34 * 4, spend_weight: 148 * 4, n_outputs: 1 };
@@ -20,8 +20,8 @@ fn coin(value: u64) -> Candidate {
     Candidate { value, weight: 148 * 4, input_count: 1, is_segwit: false }
 }
 
-/// The fees of the first batches.
-fn pay(instance: &Instance, setting: &Setting) -> f64 {
+/// The fees of the first batches, with so many rounds of search for each.
+fn pay(instance: &Instance, setting: &Setting, rounds: usize) -> f64 {
     let mut coins: Vec<Candidate> =
         instance.coins.iter().map(|&value| coin(value as u64)).collect();
     let rate = FeeRate::from_sat_per_vb(setting.rate as f32);
@@ -37,7 +37,7 @@ fn pay(instance: &Instance, setting: &Setting) -> f64 {
             |selector: &CoinSelector| selector.fee(target.value(), change(selector).unwrap_or(0));
         let (mut searched, mut largest) = (CoinSelector::new(&coins), CoinSelector::new(&coins));
         let metric = LowestFee { target, long_term_feerate, change_policy };
-        let is_found = searched.run_bnb(metric, MAX_ROUNDS).is_ok();
+        let is_found = rounds > 0 && searched.run_bnb(metric, rounds).is_ok();
         largest.sort_candidates_by_descending_value_pwu();
         largest.select_until_target_met(target).unwrap();
         let selector = if is_found && fee(&searched) < fee(&largest) { searched } else { largest };
@@ -53,25 +53,27 @@ fn pay(instance: &Instance, setting: &Setting) -> f64 {
 pub fn compare(source: &Instances) {
     let instances = source.load();
     heading(
-        "γ | M | bdk, sat a payout | payoutd, of that | bdk, ms a transaction | payoutd, times faster",
+        "γ | M | bdk, sat a payout | payoutd, of that | Times faster | Than bdk with no search",
     );
+    let transactions = (instances.len() * TRANSACTIONS) as f64;
     for setting in Setting::all(source) {
-        let mut fees = 0.0;
-        let took =
-            seconds(|| fees = instances.iter().map(|instance| pay(instance, &setting)).sum());
-        let transactions = (instances.len() * TRANSACTIONS) as f64;
-        let (cost, millis) = (fees / transactions / setting.size, took * 1000.0 / transactions);
-        let ours = Totals::simulate(
-            &instances,
-            &format!("{} --rounds {TRANSACTIONS}", setting.options("leverage")),
-        );
-        let our_millis = ours.sum("/planning_micros") / 1000.0 / ours.transactions();
+        let [(fees, searching), (_, sorting)] = [MAX_ROUNDS, 0].map(|rounds| {
+            let mut fees = 0.0;
+            let all = || fees = instances.iter().map(|each| pay(each, &setting, rounds)).sum();
+            let took = seconds(all);
+            (fees, took / transactions)
+        });
+        let cost = fees / transactions / setting.size;
+        let options = format!("{} --rounds {TRANSACTIONS}", setting.options("leverage"));
+        let ours = Totals::simulate(&instances, &options);
+        let planning = ours.sum("/planning_micros") / 1e6 / ours.transactions();
         println!(
-            "| {} | {} | {cost:.1} | {:.4} | {millis:.2} | {:.1} |",
+            "| {} | {} | {cost:.1} | {:.4} | {:.0} | {:.1} |",
             setting.rate,
             setting.size,
             ours.per_payout() / cost,
-            millis / our_millis
+            searching / planning,
+            sorting / planning
         );
     }
 }
