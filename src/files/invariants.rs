@@ -66,7 +66,7 @@ pub fn tables(bytes: &[u8]) {
 
 #[test]
 fn they_hold_for_the_fuzzers_seeds_and_finds() {
-    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/seeds");
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/.fuzz/seeds");
     let files: Vec<_> =
         std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!files.is_empty());
