@@ -1,7 +1,8 @@
 //! The native solver: a subset sum over payouts, against an index in which any coin may match.
 //!
-//! It is exact when it finishes within [`THOROUGH_STEPS`], as small problems do. After that it stops
-//! at an overpayment too small for the effort, and at [`MAX_STEPS`] with the best that it has.
+//! It is exact when it finishes within [`THOROUGH_STEPS`], as small problems do. After that, or from
+//! the start when it picks a group from [`MANY_PAYOUTS`], it stops at an overpayment too small for
+//! the effort, and at [`MAX_STEPS`] with the best that it has.
 
 mod coins;
 mod last_picks;
