@@ -6,9 +6,10 @@ use clap::{Args, Parser, Subcommand};
 
 use super::accounts::ExportArgs;
 use super::demo::DemoArgs;
+use super::import::ImportArgs;
 use super::init::InitArgs;
 use super::logging::LogFormat;
-use super::payouts::{ImportArgs, PayArgs};
+use super::payouts::PayArgs;
 use super::psbt::PsbtCommand;
 use super::sim::{ReplayArgs, SimulateArgs};
 use super::tokens::TokenCommand;

@@ -3,7 +3,9 @@
 mod accounts;
 mod args;
 mod check;
+mod coins;
 mod demo;
+mod import;
 mod init;
 mod inspect;
 mod logging;
@@ -104,13 +106,13 @@ async fn on_queue(command: QueueCommand, queue: &Queue, out: Out) -> Result<()> 
     match command {
         Run { once, log_format } => run::run(queue, once, log_format, out).await,
         Pay(args) => payouts::pay(queue, args, out).await,
-        Import(args) => payouts::import(queue, args, out).await,
+        Import(args) => import::import(queue, args, out).await,
         Status => out.show(&queue.status().await?, status::describe),
         List { state, range } => inspect::list(queue, state, range, out).await,
         Show { id } => inspect::show(queue, &id, out).await,
         Batches(range) => inspect::batches(queue, range, out).await,
         Events(range) => inspect::events(queue, range, out).await,
-        Coins => inspect::coins(queue, out).await,
+        Coins => coins::coins(queue, out).await,
         Plan { flush } => inspect::plan(queue, flush, out).await,
         Quote { address, priority } => {
             out.show(&queue.quote(address.as_deref(), priority).await?, |quote| {

@@ -1,16 +1,12 @@
 //! The commands that add payouts and decide on them.
 
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
-use serde::Serialize;
 
 use super::actor;
-use super::output::{Out, progress};
-use crate::files::{self, Faults, PayoutFormat};
-use crate::model::{Moment, Priority, Sat, Unit};
-use crate::queue::{Queue, describe_conflict};
+use super::output::Out;
+use crate::model::Priority;
+use crate::queue::Queue;
 use crate::store::{Decision, PayoutView};
 
 #[derive(Args)]
@@ -25,33 +21,6 @@ pub struct PayArgs {
     amount: String,
     #[arg(long, default_value = "normal")]
     priority: Priority,
-}
-
-#[derive(Args)]
-pub struct ImportArgs {
-    /// Columns id, address, amount_sat or amount_btc, and optionally priority; - reads standard input
-    file: PathBuf,
-    /// The unit of amounts, if the file states none
-    #[arg(long, ignore_case = true)]
-    unit: Option<Unit>,
-    /// Goes before each id; without an id column, rows are numbered from 1
-    #[arg(long, value_name = "TEXT")]
-    id_prefix: Option<String>,
-    /// For rows that state none
-    #[arg(long, default_value = "normal")]
-    priority: Priority,
-    /// Check the file and show its count and total, but queue nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
-#[derive(Serialize)]
-struct Imported {
-    count: usize,
-    total_sat: Sat,
-    new: usize,
-    new_sat: Sat,
-    dry_run: bool,
 }
 
 fn describe(payout: &PayoutView) -> String {
@@ -77,52 +46,4 @@ pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
 
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {
     out.show(&queue.decide(id, decision, &actor()).await?, describe)
-}
-
-pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
-    let spinner = progress("reading");
-    let ImportArgs { file, unit, id_prefix, priority, dry_run } = args;
-    let format = PayoutFormat {
-        network: queue.settings.node.network,
-        unit,
-        id_prefix: id_prefix.as_deref(),
-        priority,
-    };
-    let rows = files::load(&file, |bytes| files::read_payouts(bytes, &format))
-        .context("nothing was queued")?;
-    let (lines, payouts): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
-    spinner.set_message(format!("queueing {} payouts", lines.len()));
-    let submissions = [queue.submission(payouts, actor())];
-    let receipt = queue
-        .store
-        .submit(&submissions, Moment::now(), dry_run)
-        .await?
-        .pop()
-        .context("the import was lost")?;
-    let [submission] = &submissions;
-    let is_new = receipt.map_err(|conflicts| {
-        let mut faults = Faults::default();
-        conflicts.iter().for_each(|conflict| {
-            faults.add(lines[conflict.place], describe_conflict(submission, conflict))
-        });
-        anyhow::Error::new(faults).context("nothing was queued")
-    })?;
-    drop(spinner);
-    let amounts = submission.entries.iter().map(|entry| entry.payout.amount);
-    let new: Vec<Sat> = amounts
-        .clone()
-        .zip(is_new)
-        .filter_map(|(amount, is_new)| is_new.then_some(amount))
-        .collect();
-    let imported = Imported {
-        count: lines.len(),
-        total_sat: amounts.sum(),
-        new: new.len(),
-        new_sat: new.into_iter().sum(),
-        dry_run,
-    };
-    out.show(&imported, |Imported { count, total_sat, new, new_sat, .. }| {
-        let verb = if dry_run { "Would queue" } else { "Queued" };
-        format!("Payouts in the file: {count}, for {total_sat}. {verb} {new}, for {new_sat}; known already: {}.", count - new)
-    })
 }

@@ -95,7 +95,7 @@ impl Selection {
             strategy: self.strategy.unwrap_or(policy.strategy),
             solver: self.solver.map_or(policy.solver, |solver| solver.with_limit(None)),
             boost: self.boost.unwrap_or(policy.boost),
-            change_kind: self.script.unwrap_or(policy.change_kind),
+            change_kind: self.script.map_or(policy.change_kind, Into::into),
             ..policy
         };
         match self.batch_size {

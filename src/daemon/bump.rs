@@ -41,7 +41,7 @@ fn change_of(version: &Spender) -> Option<WalletCoin> {
     Some(WalletCoin {
         outpoint,
         value: output.value.into(),
-        kind: ScriptKind::of(&output.script_pubkey)?,
+        kind: ScriptKind::of(&output.script_pubkey)?.into(),
     })
 }
 

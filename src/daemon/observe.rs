@@ -69,7 +69,7 @@ impl<N: Node> Daemon<N> {
             Some(anchor) if self.node.owns(Script::from_bytes(anchor)).await? => Ok(()),
             Some(_) => Err(WrongWallet.into()),
             None => {
-                let anchor = self.node.change_script(self.policy.change_kind).await?;
+                let anchor = self.node.change_script(self.policy.change_kind.script).await?;
                 Ok(self.store.bind_wallet(&self.settings.node.wallet, &anchor).await?)
             }
         }

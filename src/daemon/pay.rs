@@ -101,6 +101,9 @@ impl<N: Node> Daemon<N> {
             priority,
             due_at,
             may_hold: !payout.was_held,
+            deadline: wallet.tip_height.unwrap_or(0)
+                + u32::from(self.policy.urgency[priority].target_blocks),
+            bears_fee: false,
         }
     }
 
@@ -120,7 +123,7 @@ impl<N: Node> Daemon<N> {
         rates: PerPriority<FeeRate>,
         recent: Recent,
     ) -> Situation<'_> {
-        Situation { now, rates, history: &self.memory.history, recent }
+        Situation::new(now, rates, &self.memory.history, recent)
     }
 
     /// For second attempts: no pairs and no sweeps, so that a rejection has few possible causes.

@@ -180,7 +180,7 @@ impl<N: Node> Daemon<N> {
         if let Some(spare) = self.memory.spare_change.borrow_mut().pop() {
             return Ok(spare);
         }
-        let script = self.node.change_script(self.policy.change_kind).await?;
+        let script = self.node.change_script(self.policy.change_kind.script).await?;
         ensure!(
             self.node.owns(&script).await?,
             "the wallet gave a change address that it does not own; examine the node"

@@ -5,7 +5,7 @@ use std::fmt;
 use bitcoin::OutPoint;
 use serde::Serialize;
 
-use super::{Sat, ScriptKind};
+use super::{CoinType, Sat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, utoipa::ToSchema)]
 pub struct BatchId(pub i64);
@@ -67,7 +67,7 @@ pub enum BatchState {
 pub struct WalletCoin {
     pub outpoint: OutPoint,
     pub value: Sat,
-    pub kind: ScriptKind,
+    pub kind: CoinType,
 }
 
 impl fmt::Display for BatchId {

@@ -17,6 +17,6 @@ pub use decimal::parse_scaled;
 pub use fee_rate::FeeRate;
 pub use payout::{Actor, NewPayout, Payee, PayoutError, PayoutKey, PayoutState};
 pub use payout::{PerPriority, Priority};
-pub use size::{MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
+pub use size::{CoinType, MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
 pub use text::{parsed, printable, quoted};
 pub use time::{BLOCK_INTERVAL, Height, Moment};

@@ -93,6 +93,10 @@ pub struct NewPayout {
     pub address: Address,
     pub amount: Sat,
     pub priority: Priority,
+    /// Whether its share of the fee comes out of its amount.
+    pub subtract_fee: bool,
+    /// The client's own JSON object, as text.
+    pub metadata: Option<String>,
 }
 
 /// A stored payout, reduced to the output that pays it.
@@ -137,7 +141,7 @@ impl NewPayout {
             _ if amount <= Sat::ZERO => Err(PayoutError::NotPositive(amount)),
             _ if amount < dust_limit => Err(PayoutError::Dust(amount, dust_limit)),
             _ if amount > Sat::MAX_MONEY => Err(PayoutError::TooLarge(amount)),
-            _ => Ok(Self { id, address, amount, priority }),
+            _ => Ok(Self { id, address, amount, priority, subtract_fee: false, metadata: None }),
         }
     }
 }

@@ -78,6 +78,45 @@ impl ScriptKind {
     }
 }
 
+/// A kind of coin, with the most that spending one adds to a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CoinType {
+    pub script: ScriptKind,
+    input_weight: Weight,
+}
+
+impl CoinType {
+    /// The paper's coin.
+    pub const P2PKH: Self = Self::new(ScriptKind::P2pkh, ScriptKind::P2pkh.input_weight());
+
+    pub const fn new(script: ScriptKind, input_weight: Weight) -> Self {
+        Self { script, input_weight }
+    }
+
+    pub const fn input_weight(self) -> Weight {
+        self.input_weight
+    }
+
+    pub const fn output_weight(self) -> Weight {
+        self.script.output_weight()
+    }
+
+    pub const fn dust_limit(self) -> Sat {
+        self.script.dust_limit()
+    }
+
+    pub fn is_segwit(self) -> bool {
+        self.script.is_segwit()
+    }
+}
+
+/// The usual coin of that kind, where no descriptor says better.
+impl From<ScriptKind> for CoinType {
+    fn from(script: ScriptKind) -> Self {
+        Self::new(script, script.input_weight())
+    }
+}
+
 pub fn output_weight(script: &Script) -> Weight {
     Weight::from_vb_unchecked((8 + VarInt::from(script.len()).size() + script.len()) as u64)
 }

@@ -166,6 +166,7 @@ impl Node for Bitcoind {
         };
         Ok(Market {
             estimates,
+            next_block: None,
             floor: mempool.mempoolminfee.per_kvb(),
             increment: mempool.incrementalrelayfee.per_kvb(),
         })
@@ -271,15 +272,16 @@ impl Node for Bitcoind {
             solvable: bool,
         }
         let unspent: Vec<Unspent> = self.call("listunspent", json!([1])).await?;
-        let sized =
-            |coin: &Unspent| {
-                let kind = ScriptKind::of(&coin.script_pub_key)?;
-                let wraps_key =
-                    coin.redeem_script.as_ref().is_some_and(|script| script.is_p2wpkh());
-                let outpoint = OutPoint::new(coin.txid, coin.vout);
-                (coin.solvable && (kind != ScriptKind::P2shP2wpkh || wraps_key))
-                    .then_some(WalletCoin { outpoint, value: coin.amount.0.into(), kind })
-            };
+        let sized = |coin: &Unspent| {
+            let kind = ScriptKind::of(&coin.script_pub_key)?;
+            let wraps_key = coin.redeem_script.as_ref().is_some_and(|script| script.is_p2wpkh());
+            let outpoint = OutPoint::new(coin.txid, coin.vout);
+            (coin.solvable && (kind != ScriptKind::P2shP2wpkh || wraps_key)).then_some(WalletCoin {
+                outpoint,
+                value: coin.amount.0.into(),
+                kind: kind.into(),
+            })
+        };
         Ok(unspent.iter().filter_map(sized).collect())
     }
 

@@ -3,6 +3,8 @@
 //! No call here lets the node choose coins or build a payment.
 
 mod bitcoind;
+mod coins;
+mod descriptors;
 mod error;
 mod history;
 pub mod regtest;
@@ -13,6 +15,8 @@ use std::collections::HashSet;
 
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 pub use bitcoind::Bitcoind;
+#[allow(unused_imports)]
+pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::WalletHistory;
 

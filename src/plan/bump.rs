@@ -101,16 +101,16 @@ impl Raise<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::ScriptKind::P2pkh;
+    use crate::model::CoinType;
 
     fn coin(value: i64) -> Coin {
-        Coin { value: Sat(value), kind: P2pkh, id: value as usize }
+        Coin { value: Sat(value), kind: CoinType::P2PKH, id: value as usize }
     }
 
     fn bump(input: i64, rate: i64, policy: &Policy, spare: &[i64]) -> Result<Bump, NoBump> {
         let raise = Raise {
             inputs: &[coin(input)],
-            fixed: &[Output { amount: Sat(100_000), weight: P2pkh.output_weight() }],
+            fixed: &[Output { amount: Sat(100_000), weight: CoinType::P2PKH.output_weight() }],
             displaced: Some(Sat(1920)),
             parent: None,
             rate: FeeRate::per_vb(rate),

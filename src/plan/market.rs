@@ -6,6 +6,9 @@ use crate::model::{FeeRate, PerPriority};
 #[derive(Clone, Copy, Debug)]
 pub struct Market {
     pub estimates: PerPriority<Option<FeeRate>>,
+    /// What the next block will take, going by the mempool. It is the floor if that holds less than
+    /// a block, and `None` if the mempool cannot be seen or trusted.
+    pub next_block: Option<FeeRate>,
     /// The mempool takes nothing below this.
     pub floor: FeeRate,
     /// What a replacement must pay on top of what it replaces.
@@ -48,7 +51,7 @@ mod tests {
     fn rates_stay_between_the_floor_and_the_maximum() {
         let vb = FeeRate::per_vb;
         let estimates = PerPriority { high: Some(vb(5000)), normal: Some(vb(1)), low: None };
-        let market = Market { estimates, floor: vb(3), increment: vb(1) };
+        let market = Market { estimates, next_block: None, floor: vb(3), increment: vb(1) };
         let fees = Fees::default();
         assert_eq!(
             market.rates(&fees),

@@ -6,8 +6,12 @@ pub mod bump;
 mod history;
 mod hold;
 mod market;
+#[allow(dead_code)]
+pub mod outlook;
 mod planner;
 mod policy;
+#[allow(dead_code)]
+pub mod steps;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -25,7 +29,7 @@ pub use planner::Planner;
 pub use policy::{Consolidation, Fees, Policy, Strategy, Urgency};
 pub use wait::Wait;
 
-use crate::model::{FeeRate, Method, Moment, PayoutKey, PerPriority, Priority, Sat};
+use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, PerPriority, Priority, Sat};
 use crate::select::{Coin, Funding, Output};
 
 /// The span of the outflow cap and of the consolidation budget.
@@ -40,6 +44,11 @@ pub struct Request {
     pub due_at: Moment,
     /// Whether it may wait in a second transaction for the first to confirm.
     pub may_hold: bool,
+    /// The last block in which it is on time.
+    pub deadline: Height,
+    /// Its share of the fee has yet to be taken out of its amount. In a planned batch that is done,
+    /// so there `output.amount` is what arrives.
+    pub bears_fee: bool,
 }
 
 /// What the planner knows besides the queue and the coins.
@@ -86,6 +95,17 @@ pub struct Plan {
     pub batches: Vec<Batch>,
     /// The payouts that should go and cannot.
     pub waiting: Vec<(PayoutKey, Wait)>,
+}
+
+impl<'a> Situation<'a> {
+    pub fn new(
+        now: Moment,
+        rates: PerPriority<FeeRate>,
+        history: &'a FeeHistory,
+        recent: Recent,
+    ) -> Self {
+        Self { now, rates, history, recent }
+    }
 }
 
 impl Batch {

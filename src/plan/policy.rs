@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::model::{FeeRate, PerPriority, Sat, ScriptKind, parsed};
+use crate::model::{CoinType, FeeRate, PerPriority, Sat, parsed};
 use crate::select::{Boost, Solver, Terms};
 
 #[derive(Clone, Debug)]
@@ -21,7 +21,9 @@ pub struct Policy {
     pub dust_vbytes: Option<u16>,
     pub make_change_vbytes: Option<u16>,
     pub max_hold: Duration,
-    pub change_kind: ScriptKind,
+    /// Whether new payouts may join an unconfirmed batch.
+    pub top_up: bool,
+    pub change_kind: CoinType,
     pub urgency: PerPriority<Urgency>,
     pub fees: Fees,
     pub consolidation: Consolidation,
@@ -105,7 +107,8 @@ impl Default for Policy {
             dust_vbytes: None,
             make_change_vbytes: None,
             max_hold: Duration::from_hours(1),
-            change_kind: ScriptKind::P2pkh,
+            top_up: true,
+            change_kind: CoinType::P2PKH,
             urgency: PerPriority {
                 high: urgency(0, 2),
                 normal: urgency(10, 6),

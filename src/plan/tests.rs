@@ -1,19 +1,22 @@
 //! The planner's choices of when to send and what to sweep.
 
 use super::*;
-use crate::model::{BLOCK_INTERVAL, ScriptKind::P2pkh};
+use crate::model::{BLOCK_INTERVAL, CoinType};
 use crate::select::Pool;
 
 const NOW: Moment = Moment(0);
 
 fn request(key: i64, priority: Priority, blocks_left: u32) -> Request {
-    let output = Output { amount: Sat(10_000 + key * key * 1000), weight: P2pkh.output_weight() };
+    let output =
+        Output { amount: Sat(10_000 + key * key * 1000), weight: CoinType::P2PKH.output_weight() };
     Request {
         key: PayoutKey(key),
         output,
         priority,
         due_at: NOW + BLOCK_INTERVAL * blocks_left,
         may_hold: true,
+        deadline: 0,
+        bears_fee: false,
     }
 }
 
@@ -41,7 +44,7 @@ impl Case {
     }
 
     fn plan(&self, queue: &[Request]) -> Vec<Batch> {
-        let coin = |(id, &value)| Coin { value: Sat(value), kind: P2pkh, id };
+        let coin = |(id, &value)| Coin { value: Sat(value), kind: CoinType::P2PKH, id };
         let mut pool: Pool = self.coins.iter().enumerate().map(coin).collect();
         let situation = Situation {
             now: NOW,

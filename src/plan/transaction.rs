@@ -131,7 +131,7 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
-    use crate::model::{PayoutKey, ScriptKind};
+    use crate::model::{CoinType, PayoutKey};
 
     #[test]
     fn the_audit_passes_only_payouts_and_own_change_at_a_capped_fee() {
@@ -139,7 +139,7 @@ mod tests {
         let coins = [WalletCoin {
             outpoint: OutPoint::null(),
             value: Sat(5_000_000),
-            kind: ScriptKind::P2pkh,
+            kind: CoinType::P2PKH,
         }];
         let payee = |key| Payee { key: PayoutKey(key), script: script(1), amount: Sat(10_000) };
         let audit = Audit {

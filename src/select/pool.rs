@@ -1,15 +1,15 @@
 //! The spendable coins, sorted so that a match is a look-up.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use super::Terms;
-use crate::model::{Sat, ScriptKind};
+use crate::model::{CoinType, Sat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Coin {
     pub value: Sat,
-    pub kind: ScriptKind,
+    pub kind: CoinType,
     /// The caller's number for the coin, unique in its pool.
     pub id: usize,
 }
@@ -17,20 +17,20 @@ pub struct Coin {
 /// Coins by kind and value. Within a kind, their order by worth is the same at every fee rate.
 #[derive(Clone, Debug, Default)]
 pub struct Pool {
-    by_kind: [BTreeSet<(Sat, usize)>; 4],
+    by_kind: BTreeMap<CoinType, BTreeSet<(Sat, usize)>>,
 }
 
 impl Pool {
     pub fn insert(&mut self, coin: Coin) {
-        self.by_kind[coin.kind as usize].insert((coin.value, coin.id));
+        self.by_kind.entry(coin.kind).or_default().insert((coin.value, coin.id));
     }
 
     pub fn remove(&mut self, coin: &Coin) -> bool {
-        self.by_kind[coin.kind as usize].remove(&(coin.value, coin.id))
+        self.by_kind.get_mut(&coin.kind).is_some_and(|set| set.remove(&(coin.value, coin.id)))
     }
 
     pub fn len(&self) -> usize {
-        self.by_kind.iter().map(BTreeSet::len).sum()
+        self.by_kind.values().map(BTreeSet::len).sum()
     }
 
     pub fn has_segwit(&self) -> bool {
@@ -71,8 +71,8 @@ impl Pool {
         candidates.max_by_key(|coin| rank(coin, terms)).filter(|coin| terms.worth(coin) > Sat::ZERO)
     }
 
-    fn kinds(&self) -> impl Iterator<Item = (ScriptKind, &BTreeSet<(Sat, usize)>)> {
-        ScriptKind::ALL.into_iter().zip(&self.by_kind).filter(|(_, set)| !set.is_empty())
+    fn kinds(&self) -> impl Iterator<Item = (CoinType, &BTreeSet<(Sat, usize)>)> {
+        self.by_kind.iter().map(|(&kind, set)| (kind, set)).filter(|(_, set)| !set.is_empty())
     }
 }
 
@@ -81,18 +81,19 @@ pub(super) fn rank(coin: &Coin, terms: &Terms) -> (Sat, usize) {
     (terms.worth(coin), coin.id)
 }
 
-fn coin(kind: ScriptKind, &(value, id): &(Sat, usize)) -> Coin {
+fn coin(kind: CoinType, &(value, id): &(Sat, usize)) -> Coin {
     Coin { value, kind, id }
 }
 
 impl FromIterator<Coin> for Pool {
     fn from_iter<I: IntoIterator<Item = Coin>>(coins: I) -> Self {
-        let mut by_kind: [Vec<_>; 4] = Default::default();
+        let mut by_kind: BTreeMap<CoinType, Vec<_>> = BTreeMap::new();
         for coin in coins {
-            by_kind[coin.kind as usize].push((coin.value, coin.id));
+            by_kind.entry(coin.kind).or_default().push((coin.value, coin.id));
         }
         // The set's own sort is stable, and slower.
-        by_kind.iter_mut().for_each(|coins| coins.sort_unstable());
-        Self { by_kind: by_kind.map(BTreeSet::from_iter) }
+        by_kind.values_mut().for_each(|coins| coins.sort_unstable());
+        let as_set = |(kind, coins)| (kind, BTreeSet::from_iter(coins));
+        Self { by_kind: by_kind.into_iter().map(as_set).collect() }
     }
 }

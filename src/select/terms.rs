@@ -3,13 +3,13 @@
 use bitcoin::Weight;
 
 use super::{Coin, Funding, Output};
-use crate::model::{FeeRate, MAX_WEIGHT, Sat, ScriptKind, frame_weight};
+use crate::model::{CoinType, FeeRate, MAX_WEIGHT, Sat, frame_weight};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
     /// γ.
     pub rate: FeeRate,
-    pub change_kind: ScriptKind,
+    pub change_kind: CoinType,
     /// d: the smallest change worth making.
     pub dust: Sat,
     /// h: the largest overpayment that is better than making change.
@@ -21,7 +21,7 @@ pub struct Terms {
 impl Terms {
     /// The paper's thresholds, for any kind of change: h is the fee of a change output (34γ for
     /// P2PKH), and d adds the fee of spending it (182γ).
-    pub fn new(rate: FeeRate, change_kind: ScriptKind, segwit_coins: bool) -> Self {
+    pub fn new(rate: FeeRate, change_kind: CoinType, segwit_coins: bool) -> Self {
         let dust = rate.fee(change_kind.output_weight() + change_kind.input_weight());
         Self {
             rate,
@@ -32,7 +32,7 @@ impl Terms {
         }
     }
 
-    pub fn input_fee(&self, kind: ScriptKind) -> Sat {
+    pub fn input_fee(&self, kind: CoinType) -> Sat {
         self.rate.fee(kind.input_weight())
     }
 

@@ -5,7 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::leverage::MAX_EXTRA_INPUTS;
 use super::*;
-use crate::model::{FeeRate, ScriptKind};
+use crate::model::{CoinType, FeeRate, ScriptKind};
 
 const SOLVERS: [Solver; 2] = [Solver::Native, Solver::Milp { time_limit: Duration::from_secs(60) }];
 
@@ -23,7 +23,7 @@ fn amount(most: i64) -> impl Strategy<Value = Sat> {
 }
 
 fn outputs(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Output>> {
-    let output = |amount| Output { amount, weight: ScriptKind::P2pkh.output_weight() };
+    let output = |amount| Output { amount, weight: CoinType::P2PKH.output_weight() };
     prop::collection::vec(amount(12_000).prop_map(output), count)
 }
 
@@ -31,9 +31,9 @@ fn case() -> impl Strategy<Value = Case> {
     let coins = prop::collection::vec((amount(20_000), 0..4_usize), 0..8);
     (coins, outputs(1..3), outputs(0..6), 1000..15_000_i64, any::<bool>()).prop_map(
         |(coins, batch, others, rate, mixed)| {
-            let kind = |index: usize| ScriptKind::ALL[if mixed { index } else { 0 }];
+            let kind = |index: usize| ScriptKind::ALL[if mixed { index } else { 0 }].into();
             let coin = |(id, (value, index))| Coin { value, kind: kind(index), id };
-            let terms = Terms::new(FeeRate::per_kvb(rate), ScriptKind::P2pkh, mixed);
+            let terms = Terms::new(FeeRate::per_kvb(rate), CoinType::P2PKH, mixed);
             Case { coins: coins.into_iter().enumerate().map(coin).collect(), batch, others, terms }
         },
     )
@@ -77,7 +77,7 @@ impl Case {
             for i2 in (0..=most_extra).flat_map(|extra| self.inputs(extra)) {
                 for i1 in firsts.iter().filter(|i1| i1.iter().all(|coin| !i2.contains(coin))) {
                     let change = self.excess(i1, &self.batch) - self.terms.change_fee();
-                    let coin = Coin { value: change, kind: ScriptKind::P2pkh, id: 99 };
+                    let coin = Coin { value: change, kind: CoinType::P2PKH, id: 99 };
                     let r2 = self.excess(&[&i2[..], &[coin]].concat(), &j2);
                     let window = Sat::ZERO..=second.boost.of(self.terms.make_change);
                     if change >= self.terms.dust && window.contains(&r2) {
@@ -163,7 +163,7 @@ proptest! {
 }
 
 fn p2pkh(coins: &[i64], batch: &[i64], others: &[i64]) -> Case {
-    let kind = ScriptKind::P2pkh;
+    let kind = CoinType::P2PKH;
     let output = |&amount: &i64| Output { amount: Sat(amount), weight: kind.output_weight() };
     Case {
         coins: coins

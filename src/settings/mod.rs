@@ -53,6 +53,8 @@ pub struct Depths {
     pub confirmations: u32,
     /// At this depth a conflicting transaction has won for good.
     pub finality: u32,
+    /// At this depth a deposit may be spent.
+    pub deposit_confirmations: u32,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -69,6 +71,7 @@ struct Selection {
     make_change_vbytes: Option<u16>,
     #[serde(with = "humantime_serde")]
     max_hold: Option<Duration>,
+    top_up: Option<bool>,
     #[serde(with = "humantime_serde")]
     time_limit: Option<Duration>,
 }
@@ -134,7 +137,7 @@ where
 
 impl Default for Depths {
     fn default() -> Self {
-        Self { confirmations: 1, finality: 6 }
+        Self { confirmations: 1, finality: 6, deposit_confirmations: 1 }
     }
 }
 
@@ -170,7 +173,8 @@ impl Settings {
             dust_vbytes: selection.dust_vbytes,
             make_change_vbytes: selection.make_change_vbytes,
             max_hold: selection.max_hold.unwrap_or(default.max_hold),
-            change_kind: self.node.change_type,
+            top_up: selection.top_up.unwrap_or(default.top_up),
+            change_kind: self.node.change_type.into(),
             urgency: PerPriority::from_fn(|priority| Urgency {
                 max_wait: given[priority].max_wait.unwrap_or(default.urgency[priority].max_wait),
                 target_blocks: given[priority]
@@ -220,7 +224,8 @@ impl Settings {
         ] {
             ensure!(amount.is_none_or(|amount| amount >= Sat::ZERO), "{key} must not be negative");
         }
-        let Depths { confirmations, finality } = self.chain;
+        let Depths { confirmations, finality, deposit_confirmations } = self.chain;
+        ensure!(deposit_confirmations >= 1, "chain.deposit_confirmations must be at least 1");
         ensure!(
             (1..=finality).contains(&confirmations),
             "chain.confirmations must be at least 1, and at most chain.finality"

@@ -9,7 +9,7 @@ use serde::Serialize;
 pub use simulate::simulate;
 pub use wallet_trace::{Actual, wallet_trace};
 
-use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat, ScriptKind};
+use crate::model::{CoinType, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
 use crate::plan::{Batch, Request};
 use crate::select::{Coin, Output};
 
@@ -43,7 +43,7 @@ impl Sent {
 
 /// Makes coins and payouts of one kind, each with its own number.
 struct Mint {
-    kind: ScriptKind,
+    kind: CoinType,
     made: usize,
 }
 
@@ -62,6 +62,8 @@ impl Mint {
             priority: Priority::Normal,
             due_at,
             may_hold: true,
+            deadline: 0,
+            bears_fee: false,
         }
     }
 

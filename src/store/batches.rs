@@ -285,7 +285,7 @@ async fn reserve(db: &mut SqliteConnection, id: BatchId, coins: &[WalletCoin]) -
          ON CONFLICT (batch, outpoint) DO UPDATE SET reserved = true",
     )
     .bind(id)
-    .bind(json_list(coins.iter().map(|coin| (coin.outpoint, coin.value, coin.kind))))
+    .bind(json_list(coins.iter().map(|coin| (coin.outpoint, coin.value, coin.kind.script))))
     .execute(db)
     .await?;
     Ok(())

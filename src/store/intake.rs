@@ -114,7 +114,7 @@ async fn insert(
     now: Moment,
 ) -> Result<()> {
     let rows = entries.iter().map(|(Entry { payout, block }, actor)| {
-        let NewPayout { id, address, amount, priority } = payout;
+        let NewPayout { id, address, amount, priority, .. } = payout;
         let (why, reason) = block.map(|block| (block.to_string(), block.reason())).unzip();
         (id.as_str(), address, address.script_pubkey(), amount, priority, why, reason, &actor.0)
     });

@@ -148,7 +148,7 @@ impl Store {
                     Parent::Confirmed(WalletCoin {
                         outpoint,
                         value: row.change_sat,
-                        kind: row.change_kind,
+                        kind: row.change_kind.into(),
                     }),
                 )
             }
@@ -245,9 +245,9 @@ async fn load_inputs(
     );
     let rows: Vec<(BatchId, Text<OutPoint>, Sat, ScriptKind)> = rows.fetch_all(db).await?;
     for (id, Text(outpoint), value, kind) in rows {
-        batches
-            .entry(id)
-            .and_modify(|batch| batch.inputs.push(WalletCoin { outpoint, value, kind }));
+        batches.entry(id).and_modify(|batch| {
+            batch.inputs.push(WalletCoin { outpoint, value, kind: kind.into() })
+        });
     }
     Ok(())
 }

@@ -37,7 +37,10 @@ fn settings(extra: &str) -> Arc<Settings> {
 
 fn entry(number: usize, address: bitcoin::Address, amount: Sat, priority: Priority) -> Entry {
     let id = number.to_string().parse().unwrap();
-    Entry { payout: NewPayout { id, address, amount, priority }, block: None }
+    Entry {
+        payout: NewPayout { id, address, amount, priority, subtract_fee: false, metadata: None },
+        block: None,
+    }
 }
 
 fn seeds() -> Range<u64> {

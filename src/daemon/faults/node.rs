@@ -127,7 +127,7 @@ impl Node for ModelNode {
             self.estimate.get().map(|rate| FeeRate::per_kvb(rate.sat_per_kvb() * percent / 100))
         };
         let estimates = PerPriority { high: at(150), normal: at(100), low: at(70) };
-        Ok(Market { estimates, floor: self.call()?.floor, increment: INCREMENT })
+        Ok(Market { estimates, next_block: None, floor: self.call()?.floor, increment: INCREMENT })
     }
 
     async fn changes(&self, since: Option<BlockHash>) -> Result<Changes> {

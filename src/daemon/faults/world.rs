@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, OutPoint, PubkeyHash, Script, ScriptBuf, Transaction, TxIn, TxOut, Txid};
 
-use crate::model::{FeeRate, Height, Sat, ScriptKind, WalletCoin};
+use crate::model::{CoinType, FeeRate, Height, Sat, WalletCoin};
 use crate::node::Refusal;
 use crate::plan::transaction::spends;
 
@@ -161,7 +161,7 @@ impl World {
                 .then_some(WalletCoin {
                     outpoint,
                     value: output.value.into(),
-                    kind: ScriptKind::P2pkh,
+                    kind: CoinType::P2PKH,
                 })
         };
         outputs.filter_map(coin).collect()

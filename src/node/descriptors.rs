@@ -1,0 +1,1 @@
+//! What an input weighs, by its descriptor.

@@ -1,0 +1,154 @@
+//! All that the planner is told: the market, the queue, and what is in flight.
+//!
+//! The caller numbers every coin here, and those of the pool, from one sequence.
+
+use bitcoin::Weight;
+
+use super::{Market, Recent, Request};
+use crate::model::{BatchId, FeeRate, Height, Method, Moment, Sat};
+use crate::select::Coin;
+
+pub struct Outlook<'a> {
+    pub now: Moment,
+    pub tip: Height,
+    pub market: Market,
+    pub past: &'a PastRates,
+    pub recent: Recent,
+    /// Whether a person must sign each version.
+    pub is_signed_by_hand: bool,
+    /// Pause: nothing may be signed but a withdrawal that pays nobody.
+    pub is_paused: bool,
+    pub sweep_order: Option<AskedRate>,
+    pub queue: Vec<Request>,
+    /// Parents come before their children.
+    pub unconfirmed: Vec<Unconfirmed>,
+    pub held: Vec<Held>,
+    pub left_out: Vec<LeftOut>,
+}
+
+/// The market of the latest blocks, oldest first.
+#[derive(Debug, Default)]
+pub struct PastRates {
+    /// The tenth percentile by weight of what each block took, or `None` if it took nothing. A block
+    /// with room to spare has the node's lowest relay rate.
+    clearing: Vec<Option<FeeRate>>,
+    /// The `normal` rate by the node's estimate, or `fees.fixed_rate`, at each block that was seen.
+    estimates: Vec<FeeRate>,
+}
+
+impl PastRates {
+    /// Two weeks.
+    pub const BLOCKS: usize = 2016;
+
+    pub fn new(clearing: Vec<Option<FeeRate>>, estimates: Vec<FeeRate>) -> Self {
+        Self { clearing, estimates }
+    }
+}
+
+/// The rate that an operator asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AskedRate {
+    Going,
+    Exactly(FeeRate),
+}
+
+/// A signed batch that is in no block and can still get into one.
+#[derive(Clone, Debug)]
+pub struct Unconfirmed {
+    pub id: BatchId,
+    pub method: Method,
+    /// What its next version must pay.
+    pub payouts: Vec<Request>,
+    /// What its next version must spend, unless it has never had a payout.
+    pub inputs: Vec<Coin>,
+    /// The change of the version in the mempool, where nothing spends it. A held batch may wait for it.
+    pub change: Vec<Coin>,
+    /// Of the version in the mempool, or else of the newest.
+    pub own: Package,
+    /// The part of that fee which sweeps coins.
+    pub sweep_fee: Sat,
+    pub presence: Presence,
+    /// The unconfirmed batches whose change it spends.
+    pub parents: Vec<BatchId>,
+    /// How many versions it has had, and the tip at which the newest was made.
+    pub versions: usize,
+    pub signed_at: Height,
+    pub order: Option<Order>,
+    /// The node refused the last replacement, or the last child, after it was signed.
+    pub is_replacement_refused: bool,
+    pub is_child_refused: bool,
+}
+
+/// Some transactions, added up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Package {
+    pub count: usize,
+    pub weight: Weight,
+    pub fee: Sat,
+}
+
+#[derive(Clone, Debug)]
+pub enum Presence {
+    InMempool(Family),
+    /// Below the mempool's floor.
+    PricedOut,
+    /// Kept out for some other cause.
+    Absent,
+    /// Its newest version, or a child for it, is with a signer. Only an order makes another.
+    WithSigner,
+}
+
+/// A transaction's relatives in the mempool.
+#[derive(Clone, Debug)]
+pub struct Family {
+    /// Its unconfirmed ancestors, without itself.
+    pub ancestors: Package,
+    pub descendants: Vec<Descendant>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Descendant {
+    pub owner: Owner,
+    pub own: Package,
+    /// Itself and all its unconfirmed ancestors, which is how a miner weighs it.
+    pub with_ancestors: Package,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Batch(BatchId),
+    /// A payment that someone made from our wallet by hand.
+    Operator,
+    Stranger,
+}
+
+/// What must be done to a batch, whatever the market says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// `payoutd bump`.
+    Bump(AskedRate),
+    /// Its payouts or its coins are no longer those of its newest version. Only a replacement will
+    /// do, and it should make the next block. It may have no payouts.
+    Rebuild,
+}
+
+/// The unsigned second transaction of a leverage pair.
+#[derive(Clone, Debug)]
+pub struct Held {
+    pub id: BatchId,
+    pub parent: BatchId,
+    pub payouts: Vec<Request>,
+    /// The parent's change first. None of them is in the pool.
+    pub inputs: Vec<Coin>,
+    pub fee: Sat,
+    pub since: Moment,
+    pub is_parent_confirmed: bool,
+}
+
+/// Payouts of a version that lost to another. They are due, and may go only in a transaction that
+/// spends `anchor`, which descends from the winner and is not in the pool.
+#[derive(Clone, Debug)]
+pub struct LeftOut {
+    pub payouts: Vec<Request>,
+    pub anchor: Coin,
+}

@@ -1,0 +1,1 @@
+//! Bids, raises and top-ups against a live mempool.

@@ -1,0 +1,1 @@
+//! The wallets that custodians have, and their signers.
