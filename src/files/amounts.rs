@@ -13,7 +13,11 @@ pub struct TraceRow {
     pub rate: FeeRate,
 }
 
-fn read_table(bytes: &[u8], required: &[Column], unit: Option<Unit>) -> Result<Table, Faults> {
+pub(super) fn read_table(
+    bytes: &[u8],
+    required: &[Column],
+    unit: Option<Unit>,
+) -> Result<Table, Faults> {
     Table::read(bytes, &Layout { required, is_data: &|_| false, unit })
 }
 
@@ -32,10 +36,7 @@ pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Fau
     let (amount_mark, rate_mark) = (table.mark(Column::Amount), table.mark(Column::FeeRate));
     let mut previous = 0;
     table.read_rows(|row| {
-        let cell = table.cell(row, Column::Block);
-        let block = parse_scaled(cell, 0).ok().and_then(|block| Height::try_from(block).ok());
-        let block =
-            block.ok_or_else(|| format!("block {} is not a whole number from 0", quoted(cell)))?;
+        let block = height(table.cell(row, Column::Block))?;
         if block < std::mem::replace(&mut previous, block) {
             return Err(format!("block {block} comes after a later one; sort the rows by block"));
         }
@@ -46,4 +47,9 @@ pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Fau
             rate: rate.map_err(|e| e.to_string())?,
         })
     })
+}
+
+pub(super) fn height(cell: &str) -> Result<Height, String> {
+    let height = parse_scaled(cell, 0).ok().and_then(|height| Height::try_from(height).ok());
+    height.ok_or_else(|| format!("block {} is not a whole number from 0", quoted(cell)))
 }

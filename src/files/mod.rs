@@ -4,6 +4,7 @@ mod amounts;
 mod decode;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
+mod market;
 mod number;
 mod payouts;
 mod table;
@@ -17,6 +18,7 @@ use std::path::Path;
 pub use amounts::{TraceRow, read_amounts, read_trace};
 use anyhow::Context;
 pub use decode::decode;
+pub use market::{MarketRow, read_market};
 pub use payouts::{PayoutFormat, read_payouts};
 
 use crate::model::printable;

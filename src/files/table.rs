@@ -20,6 +20,8 @@ pub(super) enum Column {
     Priority,
     Block,
     FeeRate,
+    ClearingRate,
+    Estimate,
 }
 
 pub(super) struct Table {
@@ -214,7 +216,9 @@ fn recognise(name: &str) -> Option<(Column, Option<Unit>)> {
         "id" | "payoutid" => Column::Id,
         "address" | "bitcoinaddress" | "btcaddress" => Column::Address,
         "priority" => Column::Priority,
-        "block" => Column::Block,
+        "block" | "height" => Column::Block,
+        "clearingrate" => Column::ClearingRate,
+        "estimate6" => Column::Estimate,
         "feerate" | "feeratesatvb" => Column::FeeRate,
         "amount" => Column::Amount,
         _ => {

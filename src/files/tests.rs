@@ -126,3 +126,12 @@ fn lists_and_traces_are_read_the_same_way() {
         read_trace(b"Fee rate;Block;amount_sat\n2,5;7.0;-1000\n31,125;8;0\n", None).unwrap();
     assert_eq!((trace[0].amount, trace[1].rate), (Sat(-1000), "31.125".parse().unwrap()));
 }
+
+#[test]
+fn a_market_has_empty_blocks_free_blocks_and_gaps() {
+    let market = read_market(b"height,clearing_rate\n7,1.5\n8,\n9,0\n100,3\n").unwrap();
+    let rates: Vec<_> =
+        market.iter().map(|row| row.clearing_rate.map(|r| r.sat_per_kvb())).collect();
+    assert_eq!(rates, [Some(1500), None, Some(0), Some(3000)]);
+    assert!(read_market(b"height,clearing_rate\n7,1\n7,2\n").is_err());
+}
