@@ -73,6 +73,16 @@ impl ScriptKind {
         })
     }
 
+    /// The name under which `getrawchangeaddress` gives addresses of this kind.
+    pub const fn address_type(self) -> &'static str {
+        match self {
+            Self::P2pkh => "legacy",
+            Self::P2shP2wpkh => "p2sh-segwit",
+            Self::P2wpkh => "bech32",
+            Self::P2tr => "bech32m",
+        }
+    }
+
     pub fn is_segwit(self) -> bool {
         self != Self::P2pkh
     }
