@@ -25,7 +25,7 @@ pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> 
 
 impl<const ROLE: u8> Caller<ROLE> {
     pub(super) async fn with_secret(api: &Api, secret: &str) -> Result<Self, ApiError> {
-        let token = api.queue.store.live_token(secret).await?.ok_or_else(|| {
+        let token = api.store.live_token(secret).await?.ok_or_else(|| {
             let message = "send a live token as `Authorization: Bearer TOKEN`; `payoutd token create` makes one";
             ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
         })?;

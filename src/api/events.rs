@@ -26,7 +26,7 @@ pub async fn poll(
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<Event>> {
     let Page { after, limit } = page_of(query.after, query.limit)?;
-    Ok(Json(api.queue.store.events(after, limit).await?))
+    Ok(Json(api.store.events(after, limit).await?))
 }
 
 /// The same as server-sent events. `Last-Event-ID` takes the place of `after`.
@@ -46,7 +46,7 @@ pub async fn stream(
     let Page { after, limit } = page_of(resumed.transpose()?.or(query.after), query.limit)?;
     // The stream ends on an error, or when its token is revoked.
     let pages = stream::unfold(
-        (api.queue.store, caller.secret, after),
+        (api.store, caller.secret, after),
         move |(store, secret, after)| async move {
             loop {
                 let events = store.events(after, limit).await.ok()?;

@@ -17,7 +17,10 @@ use crate::queue::Status;
 pub async fn metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
     let mut text = String::new();
     // Writing to a string cannot fail.
-    _ = prometheus_client::encoding::text::encode(&mut text, &registry(&api.queue.status().await?));
+    _ = prometheus_client::encoding::text::encode(
+        &mut text,
+        &registry(&api.queue().status().await?),
+    );
     Ok((
         [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
         text,

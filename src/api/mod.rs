@@ -19,6 +19,8 @@ use tokio::net::TcpListener;
 
 use self::error::ApiError;
 use crate::queue::Queue;
+use crate::settings::Live;
+use crate::store::Store;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
 /// The most payouts in one submission, and the most rows in one page.
@@ -26,18 +28,32 @@ const MAX_ITEMS: u32 = 1000;
 
 #[derive(Clone)]
 struct Api {
-    queue: Queue,
+    store: Store,
+    settings: Live,
     intake: intake::Intake,
+}
+
+impl Api {
+    /// With the settings that are in force now.
+    fn queue(&self) -> Queue {
+        Queue { store: self.store.clone(), settings: self.settings.borrow().clone() }
+    }
 }
 
 /// Starts serving in the background, if `api.listen` is set.
 pub async fn start(queue: &Queue) -> anyhow::Result<()> {
+    start_with(queue, tokio::sync::watch::channel(queue.settings.clone()).1).await
+}
+
+/// The same, for settings that can be reloaded.
+pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
     let Some(address) = queue.settings.api.listen else { return Ok(()) };
     let listener = (TcpListener::bind(address).await).with_context(|| {
         format!("cannot listen on {address}; free that port, or change api.listen")
     })?;
     tracing::info!(address = %listener.local_addr()?, "listening");
-    let api = Api { queue: queue.clone(), intake: intake::Intake::start(queue.clone()) };
+    let api =
+        Api { store: queue.store.clone(), settings, intake: intake::Intake::start(queue.clone()) };
     tokio::spawn(axum::serve(listener, routes().with_state(api)).into_future());
     Ok(())
 }

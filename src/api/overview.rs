@@ -38,14 +38,14 @@ pub struct QuoteQuery {
 /// Whether the API can reach its database. It says nothing about the node.
 #[utoipa::path(get, path = "/health", security(()), responses((status = 200, description = "Up", body = Health)))]
 pub async fn health(State(api): State<Api>) -> ApiResult<Health> {
-    api.queue.store.last_event().await?;
+    api.store.last_event().await?;
     Ok(Json(Health { ok: true }))
 }
 
 /// What waits, what is stuck and why, and what it all cost.
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, description = "The status", body = Status)))]
 pub async fn status(_: Reader, State(api): State<Api>) -> ApiResult<Status> {
-    Ok(Json(api.queue.status().await?))
+    Ok(Json(api.queue().status().await?))
 }
 
 /// List batches in order of their ids.
@@ -55,7 +55,7 @@ pub async fn batches(
     State(api): State<Api>,
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<BatchView>> {
-    Ok(Json(api.queue.store.batches(page_of(query.after, query.limit)?).await?))
+    Ok(Json(api.store.batches(page_of(query.after, query.limit)?).await?))
 }
 
 /// Estimate a payout's fee at the rate of the last cycle.
@@ -68,5 +68,5 @@ pub async fn quote(
     State(api): State<Api>,
     Query(query): Query<QuoteQuery>,
 ) -> ApiResult<Quote> {
-    Ok(Json(api.queue.quote(query.address.as_deref(), query.priority.unwrap_or_default()).await?))
+    Ok(Json(api.queue().quote(query.address.as_deref(), query.priority.unwrap_or_default()).await?))
 }

@@ -39,7 +39,7 @@ pub async fn page(State(api): State<Api>, headers: HeaderMap) -> Result<Response
         }
         other => other?,
     };
-    let (store, status) = (&api.queue.store, api.queue.status().await?);
+    let (store, status) = (&api.store, api.queue().status().await?);
     let mut waiting =
         store.payouts(Some(PayoutState::Blocked), Page { after: 0, limit: ROWS }).await?;
     waiting.extend(store.payouts(Some(PayoutState::Queued), Page { after: 0, limit: ROWS }).await?);

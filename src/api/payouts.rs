@@ -43,7 +43,7 @@ async fn queue_all(
     requests: &[PayoutRequest],
 ) -> Submitted<Vec<PayoutView>> {
     let validate = |(place, request): (usize, &PayoutRequest)| {
-        let payout = api.queue.new_payout(
+        let payout = api.queue().new_payout(
             &request.id,
             &request.address,
             request.amount_sat,
@@ -59,7 +59,7 @@ async fn queue_all(
     };
     let payouts = requests.iter().enumerate().map(validate).collect::<Result<_, _>>()?;
     let (views, is_new): (Vec<_>, Vec<_>) =
-        api.intake.submit(api.queue.submission(payouts, caller.actor)).await?.into_iter().unzip();
+        api.intake.submit(api.queue().submission(payouts, caller.actor)).await?.into_iter().unzip();
     Ok((if is_new.contains(&true) { StatusCode::CREATED } else { StatusCode::OK }, Json(views)))
 }
 
@@ -104,7 +104,7 @@ pub async fn list(
     State(api): State<Api>,
     Query(query): Query<ListQuery>,
 ) -> ApiResult<Vec<PayoutView>> {
-    Ok(Json(api.queue.store.payouts(query.state, page_of(query.after, query.limit)?).await?))
+    Ok(Json(api.store.payouts(query.state, page_of(query.after, query.limit)?).await?))
 }
 
 /// Read one payout.
@@ -113,7 +113,7 @@ pub async fn list(
     (status = 404, description = "Unknown", body = ApiError),
 ))]
 pub async fn read(_: Reader, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutView> {
-    Ok(Json(api.queue.payout(&id).await?))
+    Ok(Json(api.queue().payout(&id).await?))
 }
 
 /// Cancel a payout that is not yet signed. Needs the submit role.
@@ -126,7 +126,7 @@ pub async fn cancel(
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {
-    Ok(Json(api.queue.decide(&id, Decision::Cancel, &caller.actor).await?))
+    Ok(Json(api.queue().decide(&id, Decision::Cancel, &caller.actor).await?))
 }
 
 /// Approve a payout that someone else submitted. Needs the admin role.
@@ -136,5 +136,5 @@ pub async fn cancel(
     (status = 409, description = "It does not await approval", body = ApiError),
 ))]
 pub async fn approve(caller: Admin, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutView> {
-    Ok(Json(api.queue.decide(&id, Decision::Approve, &caller.actor).await?))
+    Ok(Json(api.queue().decide(&id, Decision::Approve, &caller.actor).await?))
 }

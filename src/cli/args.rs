@@ -2,15 +2,17 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
 use super::accounts::ExportArgs;
+use super::context::Needs;
 use super::demo::DemoArgs;
 use super::import::ImportArgs;
 use super::init::InitArgs;
-use super::logging::LogFormat;
+use super::output::Range;
 use super::payouts::PayArgs;
 use super::psbt::PsbtCommand;
+use super::run::RunArgs;
 use super::sim::{ReplayArgs, SimulateArgs};
 use super::tokens::TokenCommand;
 use crate::model::{FeeRate, PayoutState, Priority};
@@ -54,14 +56,7 @@ pub enum Command {
 #[derive(Subcommand)]
 pub enum QueueCommand {
     /// Run the daemon
-    Run {
-        /// Run one whole cycle and exit
-        #[arg(long)]
-        once: bool,
-        /// The default is journal under systemd, and text elsewhere
-        #[arg(long, value_name = "FORMAT")]
-        log_format: Option<LogFormat>,
-    },
+    Run(RunArgs),
     /// Queue a payout
     Pay(PayArgs),
     /// Queue the payouts of a CSV file, all or none
@@ -137,12 +132,16 @@ pub enum QueueCommand {
     Psbt(PsbtCommand),
 }
 
-#[derive(Args, Clone, Copy)]
-pub struct Range {
-    /// Start after this sequence number
-    #[arg(long, default_value_t = 0, value_name = "N")]
-    pub after: i64,
-    /// Stop after this many rows
-    #[arg(long, value_name = "N")]
-    pub limit: Option<u32>,
+impl QueueCommand {
+    pub fn needs(&self) -> Needs {
+        use QueueCommand::*;
+        match self {
+            Pause | Resume | Cancel { .. } | Backup { .. } | Export(_) => Needs::ExistingDatabase,
+            Status | List { .. } | Show { .. } | Batches(_) | Events(_) | Token(_) => {
+                Needs::Database
+            }
+            Coins | Quote { .. } | Flush => Needs::Settings,
+            _ => Needs::Blocklist,
+        }
+    }
 }

@@ -55,6 +55,9 @@ impl Report {
             Ok((settings, config.display().to_string()))
         });
         let settings = self.step("settings", settings)?;
+        for warning in &settings.warnings {
+            self.note("settings", Grade::Warning, warning);
+        }
         let queue = self.step("database", database(settings).await)?;
         let node = Bitcoind(queue.settings.node.clone());
         self.step(

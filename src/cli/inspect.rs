@@ -3,8 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use super::args::Range;
-use super::output::{Listed, Out, fields, or_blank, table, while_waiting};
+use super::output::{Listed, Out, Range, fields, or_blank, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::Preview;
 use crate::model::{Moment, PayoutState, Sat};

@@ -4,6 +4,7 @@ mod accounts;
 mod args;
 mod check;
 mod coins;
+mod context;
 mod demo;
 mod import;
 mod init;
@@ -12,6 +13,7 @@ mod logging;
 mod output;
 mod payouts;
 mod psbt;
+mod reload;
 mod run;
 mod sim;
 mod status;
@@ -24,13 +26,13 @@ use std::process::ExitCode;
 use anyhow::Result;
 use args::{Cli, Command, QueueCommand};
 use clap::{CommandFactory, Parser};
+use context::actor;
 use output::{Out, Reported, while_waiting};
 use serde_json::json;
 use tokio::runtime::Builder;
 
-use crate::model::{Actor, Moment, printable};
+use crate::model::{Moment, printable};
 use crate::queue::{Queue, QueueError};
-use crate::settings::Settings;
 use crate::store::Decision;
 
 /// Runs `payoutd` with the arguments of this process.
@@ -89,9 +91,13 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
             Ok(clap_mangen::generate_to(Cli::command(), folder)?)
         }
         Command::Queue(command) => {
-            let queue = Queue::open(Settings::load(config)?).await?;
-            let is_daemon = matches!(command, QueueCommand::Run { once: false, .. });
-            let outcome = on_queue(command, &queue, out).await;
+            let queue = context::open(config, command.needs()).await?;
+            // The daemon logs them, in its log's format.
+            if !matches!(command, QueueCommand::Run(_)) {
+                queue.settings.warnings.iter().for_each(|warning| output::warn(warning));
+            }
+            let is_daemon = matches!(&command, QueueCommand::Run(args) if !args.once);
+            let outcome = on_queue(command, &queue, config, out).await;
             // The daemon's clients may hold connections for ever.
             let patience = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });
             _ = tokio::time::timeout(patience, queue.store.close()).await;
@@ -100,11 +106,11 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
     }
 }
 
-async fn on_queue(command: QueueCommand, queue: &Queue, out: Out) -> Result<()> {
+async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out) -> Result<()> {
     use QueueCommand::*;
     let store = &queue.store;
     match command {
-        Run { once, log_format } => run::run(queue, once, log_format, out).await,
+        Run(args) => run::run(queue, config, args, out).await,
         Pay(args) => payouts::pay(queue, args, out).await,
         Import(args) => import::import(queue, args, out).await,
         Status => out.show(&queue.status().await?, status::describe),
@@ -153,12 +159,4 @@ async fn on_queue(command: QueueCommand, queue: &Queue, out: Out) -> Result<()> 
         Token(command) => tokens::run(queue, command, out).await,
         Psbt(command) => psbt::run(queue, command, out).await,
     }
-}
-
-/// The person at the terminal, also behind `sudo`.
-fn actor() -> Actor {
-    let name =
-        ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
-    let name = name.unwrap_or_else(|| rustix::process::getuid().as_raw().to_string());
-    Actor(format!("cli:{}", printable(&name)))
 }

@@ -8,7 +8,6 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish};
 use serde::Serialize;
 
-use super::args::Range;
 use crate::model::printable;
 use crate::store::Page;
 
@@ -18,6 +17,16 @@ const PAGE: u32 = 2000;
 #[derive(Clone, Copy)]
 pub struct Out {
     pub json: bool,
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct Range {
+    /// Start after this sequence number
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub after: i64,
+    /// Stop after this many rows
+    #[arg(long, value_name = "N")]
+    pub limit: Option<u32>,
 }
 
 /// A failure whose details have been printed as the command's result.
@@ -114,6 +123,11 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> 
 pub fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
     let rows = fields.into_iter().filter(|(_, value)| !value.is_empty());
     table(&["", ""], rows.map(|(name, value)| vec![name.to_owned(), value]))
+}
+
+/// Tells the person at the terminal something beside the result.
+pub fn warn(message: &str) {
+    _ = writeln!(std::io::stderr(), "warning: {}", printable(message));
 }
 
 pub fn or_blank(value: Option<impl ToString>) -> String {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Args;
 
-use super::actor;
+use super::context::actor;
 use super::output::Out;
 use crate::model::Priority;
 use crate::queue::Queue;

@@ -1,18 +1,30 @@
 //! `run` and `bump`: the commands that run cycles.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::actor;
+use super::context::actor;
 use super::logging::{self, LogFormat};
 use super::output::{Out, progress};
+use super::reload::Reloader;
 use crate::api;
 use crate::daemon::{Daemon, Webhooks, until_stopped};
 use crate::model::{FeeRate, Moment, quoted};
 use crate::node::Bitcoind;
 use crate::queue::Queue;
 use crate::store::{BumpRequest, DaemonLock};
+
+#[derive(clap::Args)]
+pub struct RunArgs {
+    /// Run one whole cycle and exit
+    #[arg(long)]
+    pub once: bool,
+    /// The default is journal under systemd, and text elsewhere
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
 
 pub fn daemon(queue: &Queue) -> Daemon<Bitcoind> {
     Daemon::new(
@@ -23,36 +35,40 @@ pub fn daemon(queue: &Queue) -> Daemon<Bitcoind> {
     )
 }
 
-pub async fn run(queue: &Queue, once: bool, log_format: Option<LogFormat>, out: Out) -> Result<()> {
+pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Result<()> {
+    let reloader = Reloader::new(config, queue.settings.clone())?;
     let database = &queue.settings.database;
     let _lock = (DaemonLock::take(database).await?).with_context(|| {
         format!("another payoutd is already running on {}; stop it first", database.display())
     })?;
-    logging::start(log_format);
+    logging::start(args.log_format);
+    queue.settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let webhooks = queue.settings.webhook.as_ref().map(Webhooks::new).transpose()?;
-    let mut daemon = daemon(queue);
-    if once {
-        until_stopped(daemon.run_cycle(Moment::now()))
-            .await?
-            .context("stopped before the cycle ended")?;
-        if let Some(webhooks) = webhooks
-            && let Err(error) = webhooks.deliver_pending(&queue.store).await
-        {
-            tracing::warn!(
-                reason = format!("{error:#}"),
-                "a webhook failed and is left for the next run"
-            );
-        }
-        return out.show(&queue.status().await?, |status| status.problems().join("\n"));
+    if args.once {
+        return run_once(queue, webhooks, out).await;
     }
-    api::start(queue).await?;
-    if let Some(webhooks) = webhooks {
-        tokio::spawn(webhooks.run(queue.store.clone()));
-    }
+    let (settings, notices) = reloader.start();
+    api::start_with(queue, settings.clone()).await?;
+    tokio::spawn(Webhooks::run(queue.store.clone(), settings.clone()));
     tracing::info!(version = env!("CARGO_PKG_VERSION"), network = %queue.settings.node.network, "started");
-    until_stopped(daemon.run()).await?;
+    until_stopped(daemon(queue).run(settings, notices)).await?;
     tracing::info!("stopped");
     Ok(())
+}
+
+async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result<()> {
+    until_stopped(daemon(queue).run_cycle(Moment::now()))
+        .await?
+        .context("stopped before the cycle ended")?;
+    if let Some(webhooks) = webhooks
+        && let Err(error) = webhooks.deliver_pending(&queue.store).await
+    {
+        tracing::warn!(
+            reason = format!("{error:#}"),
+            "a webhook failed and is left for the next run"
+        );
+    }
+    out.show(&queue.status().await?, |status| status.problems().join("\n"))
 }
 
 /// Only one process may sign, so this asks the daemon, or stands in for it if none is running.

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::actor;
+use super::context::actor;
 use super::output::{Out, or_blank, table};
 use crate::model::{Moment, quoted};
 use crate::queue::Queue;

@@ -1,48 +1,147 @@
 //! Repeats the cycle until told to stop.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{Instant, sleep};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
 use super::{Daemon, WrongWallet};
 use crate::model::Moment;
-use crate::node::{Node, NodeError};
+use crate::node::{Bitcoind, NodeError};
+use crate::settings::{Live, Settings};
 
 /// How soon a `flush`, a `bump` or a high-priority payout is noticed between cycles.
 const NUDGE_POLL: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
+/// A smaller step of the clock moves no deadline by much.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
+/// How long a step of the clock stays in `status`.
+const CLOCK_NOTICE: Duration = Duration::from_hours(1);
 
-impl<N: Node> Daemon<N> {
+/// What the last reload left for a person to do.
+type ReloadNotice = watch::Receiver<Option<String>>;
+
+impl Daemon<Bitcoind> {
     /// Returns only if the settings point at the wrong network or wallet.
-    pub async fn run(&mut self) -> Result<()> {
-        let mut last_trouble = None;
+    pub async fn run(&mut self, mut live: Live, mut reload: ReloadNotice) -> Result<()> {
+        let (mut clock, mut told, mut timeouts) = (Clock::default(), Told::default(), 0);
         loop {
+            let reload_notice = reload.borrow_and_update().clone();
+            let settings = live.borrow_and_update().clone();
+            if !Arc::ptr_eq(&settings, &self.settings) {
+                self.node = Bitcoind(settings.node.clone());
+                self.set_settings(settings.clone());
+            }
+            settings.controls.refresh();
+            let notices = [
+                reload_notice,
+                settings.controls.trouble().map(|trouble| format!("blocklist: {trouble}")),
+                clock.notice(Moment::now(), Instant::now()),
+            ];
+            told.notices(notices.into_iter().flatten().collect());
+
             let nudges = self.nudges().await;
-            match self.run_cycle(Moment::now()).await {
+            timeouts = match self.run_cycle(Moment::now()).await {
                 Err(error) if is_fatal(&error) => return Err(error),
-                // The cycle has put any other error in its report.
-                _ if self.report.trouble == last_trouble => {}
-                _ => {
-                    last_trouble.clone_from(&self.report.trouble);
-                    match &last_trouble {
-                        Some(reason) => warn!(reason, "cannot pay"),
-                        None => info!("paying again"),
-                    }
-                    tell_systemd(NotifyState::Status(last_trouble.as_deref().unwrap_or("running")));
+                Err(error) if matches!(error.downcast_ref(), Some(NodeError::TimedOut)) => {
+                    timeouts + 1
                 }
+                // The cycle has put any other error in its report.
+                _ => 0,
+            };
+            told.trouble(self.report.trouble.as_deref());
+            tokio::select! {
+                () = self.rest(nudges, timeouts) => {}
+                Ok(()) = reload.changed() => {}
             }
-            let next = Instant::now() + self.settings.cycle;
-            while Instant::now() < next && self.nudges().await == nudges {
-                tokio::time::sleep_until(next.min(Instant::now() + NUDGE_POLL)).await;
-            }
+        }
+    }
+
+    fn set_settings(&mut self, settings: Arc<Settings>) {
+        (self.policy, self.settings) = (settings.policy(), settings);
+    }
+
+    /// Waits for the next cycle. A nudge cuts that short, but not the rest that a slow node needs.
+    async fn rest(&self, nudges: Option<i64>, timeouts: u32) {
+        let next = Instant::now() + self.settings.cycle;
+        sleep(backoff(self.settings.node.timeout, timeouts)).await;
+        while Instant::now() < next && self.nudges().await == nudges {
+            sleep_until(next.min(Instant::now() + NUDGE_POLL)).await;
         }
     }
 
     async fn nudges(&self) -> Option<i64> {
         self.store.wallet().await.ok().map(|wallet| wallet.nudges)
+    }
+}
+
+/// The node goes on with a call that we gave up on, so asking again at once would fill its queue.
+fn backoff(timeout: Duration, timeouts_in_a_row: u32) -> Duration {
+    match timeouts_in_a_row {
+        0 => Duration::ZERO,
+        count => MAX_BACKOFF.min(timeout * (1 << (count - 1).min(3))),
+    }
+}
+
+/// What the log has said, so that it says each thing once.
+#[derive(Default)]
+struct Told {
+    trouble: Option<String>,
+    notices: Vec<String>,
+}
+
+impl Told {
+    fn notices(&mut self, notices: Vec<String>) {
+        for reason in notices.iter().filter(|notice| !self.notices.contains(notice)) {
+            warn!(reason, "needs attention");
+        }
+        self.notices = notices;
+    }
+
+    fn trouble(&mut self, trouble: Option<&str>) {
+        if self.trouble.as_deref() == trouble {
+            return;
+        }
+        match trouble {
+            Some(reason) => warn!(reason, "cannot pay"),
+            None => info!("paying again"),
+        }
+        tell_systemd(NotifyState::Status(trouble.unwrap_or("running")));
+        self.trouble = trouble.map(str::to_owned);
+    }
+}
+
+/// Holds the wall clock against the monotonic one, which nobody can set.
+#[derive(Default)]
+struct Clock {
+    last_reading: Option<(Moment, Instant)>,
+    last_step: Option<(String, Instant)>,
+}
+
+impl Clock {
+    fn notice(&mut self, wall: Moment, steady: Instant) -> Option<String> {
+        if let Some((last_wall, last_steady)) = self.last_reading.replace((wall, steady)) {
+            let expected = last_wall + (steady - last_steady);
+            let (way, step) = match wall < expected {
+                true => ("back", expected.since(wall)),
+                false => ("forward", wall.since(expected)),
+            };
+            if step > CLOCK_TOLERANCE {
+                let step = humantime::format_duration(Duration::from_secs(step.as_secs()));
+                let text = format!(
+                    "clock: the system clock stepped {way} by {step}, to {wall}; \
+                     waits and the daily cap go by it, so check it with `timedatectl`"
+                );
+                self.last_step = Some((text, steady));
+            }
+        }
+        self.last_step.take_if(|(_, at)| steady - *at > CLOCK_NOTICE);
+        self.last_step.as_ref().map(|(text, _)| text.clone())
     }
 }
 
@@ -84,4 +183,29 @@ pub async fn until_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<O
     };
     tell_systemd(NotifyState::Stopping);
     outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_of_the_clock_is_told_for_an_hour_and_a_long_wait_is_none() {
+        let (mut clock, start) = (Clock::default(), Instant::now());
+        let mut read = |wall, steady| {
+            clock.notice(Moment(0) + Duration::from_mins(wall), start + Duration::from_mins(steady))
+        };
+        assert_eq!([read(1000, 0), read(1500, 500)], [None, None]);
+        assert!(read(1381, 501).unwrap().contains("back by 2h"));
+        assert!(read(1440, 560).is_some());
+        assert_eq!(read(1442, 562), None);
+        assert!(read(1448, 563).unwrap().contains("forward by 5m"));
+    }
+
+    #[test]
+    fn the_rest_after_a_time_out_doubles_up_to_a_limit() {
+        let rests =
+            |timeout| [0, 1, 2, 99].map(|n| backoff(Duration::from_secs(timeout), n).as_secs());
+        assert_eq!([rests(30), rests(200)], [[0, 30, 60, 240], [0, 200, 300, 300]]);
+    }
 }

@@ -10,7 +10,7 @@ use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
 use tracing::warn;
 
 use crate::model::Moment;
-use crate::settings::{Webhook, read_secret};
+use crate::settings::{Live, Webhook, read_secret};
 use crate::store::{Event, Store};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -44,10 +44,25 @@ impl Webhooks {
         })
     }
 
-    pub async fn run(self, store: Store) {
-        let mut pause = IDLE_POLL;
+    /// Delivers for ever, to whichever receiver the settings name. A reload ends a back-off.
+    pub async fn run(store: Store, mut settings: Live) {
         loop {
-            pause = match self.deliver_pending(&store).await {
+            let named = settings.borrow_and_update().webhook.clone();
+            match named.as_ref().map(Self::new).transpose() {
+                Ok(Some(webhooks)) => webhooks.run_until_reload(&store, &settings).await,
+                Ok(None) => {}
+                Err(error) => warn!(reason = format!("{error:#}"), "cannot send webhooks"),
+            }
+            if settings.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn run_until_reload(&self, store: &Store, settings: &Live) {
+        let (mut pause, mut settings) = (IDLE_POLL, settings.clone());
+        loop {
+            pause = match self.deliver_pending(store).await {
                 Ok(()) => IDLE_POLL,
                 Err(error) => {
                     warn!(
@@ -57,7 +72,9 @@ impl Webhooks {
                     MAX_BACKOFF.min(pause * 2)
                 }
             };
-            tokio::time::sleep(pause).await;
+            if tokio::time::timeout(pause, settings.changed()).await.is_ok() {
+                return;
+            }
         }
     }
 

@@ -28,6 +28,16 @@ impl Queue {
         Ok(Self { store, settings: Arc::new(settings) })
     }
 
+    /// For a command that would mislead if it worked on a new, empty database.
+    pub async fn open_existing(settings: Settings) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            !matches!(settings.database.try_exists(), Ok(false)),
+            "there is no database at {}; correct `database` in the settings, or make it with `payoutd check`",
+            settings.database.display()
+        );
+        Self::open(settings).await
+    }
+
     pub fn new_payout(
         &self,
         id: &str,
@@ -41,6 +51,7 @@ impl Queue {
     /// Applies the controls. What they object to is stored as `blocked`, so that a client never
     /// takes a refusal for proof that an earlier try was not queued.
     pub fn submission(&self, payouts: Vec<NewPayout>, actor: Actor) -> Submission {
+        self.settings.controls.refresh();
         let entry = |payout: NewPayout| {
             let block = Block::by(
                 &self.settings.controls,

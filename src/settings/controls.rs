@@ -1,14 +1,14 @@
 //! `[controls]`: limits on what may be paid.
 
-use std::collections::HashSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use bitcoin::{Network, Script, ScriptBuf};
+use bitcoin::{Network, Script};
 use serde::Deserialize;
 
-use super::some_parsed;
-use crate::files::{self, Faults};
-use crate::model::{Destination, Sat};
+use super::blocklist::Blocklist;
+use super::values::some_parsed;
+use crate::model::Sat;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -18,9 +18,8 @@ pub struct Controls {
     #[serde(deserialize_with = "some_parsed")]
     pub daily_cap: Option<Sat>,
     pub blocklist_file: Option<PathBuf>,
-    /// Scripts, so that no other spelling of an address gets past.
     #[serde(skip)]
-    blocked: HashSet<ScriptBuf>,
+    blocklist: Option<Arc<Blocklist>>,
 }
 
 impl Controls {
@@ -28,25 +27,35 @@ impl Controls {
         self.approval_above.is_some_and(|threshold| amount > threshold)
     }
 
+    /// By the block-list as of the last [`Self::refresh`].
     pub fn blocks(&self, script: &Script) -> bool {
-        self.blocked.contains(script)
+        self.blocklist.as_ref().is_some_and(|list| list.contains(script))
     }
 
-    /// One address to a line; `#` starts a comment.
+    /// Reads the block-list again if its file has changed. A broken or missing one unblocks nothing.
+    pub fn refresh(&self) {
+        if let Some(list) = &self.blocklist {
+            list.refresh();
+        }
+    }
+
+    /// Why the last [`Self::refresh`] could not use the file.
+    pub fn trouble(&self) -> Option<String> {
+        self.blocklist.as_ref()?.trouble()
+    }
+
     pub(super) fn load_blocklist(&mut self, network: Network) -> anyhow::Result<()> {
-        let Some(path) = &self.blocklist_file else { return Ok(()) };
-        self.blocked = files::load(path, |bytes| {
-            let (mut scripts, mut faults) = (HashSet::new(), Faults::default());
-            for (number, line) in (1..).zip(files::decode(bytes)?.lines()) {
-                let address = line.split('#').next().unwrap_or("").trim();
-                match Destination::parse(address, network) {
-                    Ok(destination) => _ = scripts.insert(destination.address.script_pubkey()),
-                    Err(_) if address.is_empty() => {}
-                    Err(error) => faults.add(number, error),
-                }
-            }
-            faults.or(scripts)
-        })?;
+        let list = self.blocklist_file.as_ref().map(|path| Blocklist::load(path, network));
+        self.blocklist = list.transpose()?.map(Arc::new);
+        Ok(())
+    }
+
+    /// Keeps the running list if its file is the same, so that a bad line holds up no reload.
+    pub(super) fn reload_blocklist(&mut self, old: &Self, network: Network) -> anyhow::Result<()> {
+        if self.blocklist_file != old.blocklist_file {
+            return self.load_blocklist(network);
+        }
+        self.blocklist.clone_from(&old.blocklist);
         Ok(())
     }
 }

@@ -1,27 +1,27 @@
 //! Reads the settings from a file and from the environment.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, ensure};
-use config::{Config, Environment, File, FileFormat, Map};
+use config::{Config, File, FileFormat};
 
 use super::Settings;
+use super::environment::{self, Variables};
 use crate::files;
 
 pub const DEFAULT_PATH: &str = "/etc/payoutd/payoutd.toml";
 
 impl Settings {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        ensure!(
-            !matches!(path.try_exists(), Ok(false)),
-            "there is no settings file at {}; name one with --config, or write one with `payoutd init`",
-            path.display()
-        );
-        let text = files::load(path, files::decode)?;
-        let environment = std::env::vars_os()
-            .filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
-        Self::parse(&text, environment, path.parent().unwrap_or(path))
-            .with_context(|| format!("the settings in {} cannot be used", path.display()))
+        let mut settings = Self::load_without_blocklist(path)?;
+        settings.controls.load_blocklist(settings.node.network).with_context(|| unusable(path))?;
+        Ok(settings)
+    }
+
+    /// For commands that neither queue nor sign.
+    pub fn load_without_blocklist(path: &Path) -> anyhow::Result<Self> {
+        let variables = Variables::new(environment::of_process());
+        Self::from_text(&read(path)?, &variables, folder_of(path)).with_context(|| unusable(path))
     }
 
     /// Relative paths are taken from `folder`.
@@ -30,24 +30,24 @@ impl Settings {
         environment: impl Iterator<Item = (String, String)>,
         folder: &Path,
     ) -> anyhow::Result<Self> {
-        let environment: Map<String, String> = environment.collect();
-        let credentials = environment.get("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-        // Other variables start with PAYOUTD_ too, such as those that container hosts inject.
-        let is_setting = |name: &str| {
-            name.contains("__") || ["PAYOUTD_DATABASE", "PAYOUTD_CYCLE"].contains(&name)
-        };
-        let overrides = Environment::with_prefix("PAYOUTD")
-            .prefix_separator("_")
-            .separator("__")
-            .source(Some(environment.into_iter().filter(|(name, _)| is_setting(name)).collect()));
+        let mut settings = Self::from_text(text, &Variables::new(environment), folder)?;
+        settings.controls.load_blocklist(settings.node.network)?;
+        Ok(settings)
+    }
+
+    pub(super) fn from_text(
+        text: &str,
+        variables: &Variables,
+        folder: &Path,
+    ) -> anyhow::Result<Self> {
         let config = Config::builder()
             .add_source(File::from_str(text, FileFormat::Toml))
-            .add_source(overrides);
+            .add_source(variables.overrides());
         let mut settings: Self =
             config.build().and_then(Config::try_deserialize).map_err(without_source_line)?;
+        settings.warnings = variables.strays::<Self>()?;
         settings.validate()?;
-        settings.resolve_paths(folder, credentials.as_deref());
-        settings.controls.load_blocklist(settings.node.network)?;
+        settings.resolve_paths(folder, variables.credentials_folder().as_deref());
         Ok(settings)
     }
 
@@ -64,6 +64,23 @@ impl Settings {
     }
 }
 
+pub(super) fn read(path: &Path) -> anyhow::Result<String> {
+    ensure!(
+        !matches!(path.try_exists(), Ok(false)),
+        "there is no settings file at {}; name one with --config, or write one with `payoutd init`",
+        path.display()
+    );
+    files::load(path, files::decode)
+}
+
+pub(super) fn folder_of(path: &Path) -> &Path {
+    path.parent().unwrap_or(path)
+}
+
+fn unusable(path: &Path) -> String {
+    format!("the settings in {} cannot be used", path.display())
+}
+
 /// A syntax error quotes its line, which may be one where someone put a password.
 fn without_source_line(error: config::ConfigError) -> anyhow::Error {
     let text = error.to_string();
@@ -71,9 +88,4 @@ fn without_source_line(error: config::ConfigError) -> anyhow::Error {
         line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
     };
     anyhow::anyhow!(text.lines().filter(|line| !is_quotation(line)).collect::<Vec<_>>().join(": "))
-}
-
-/// The contents of a file that holds one secret.
-pub fn read_secret(path: &Path) -> anyhow::Result<String> {
-    Ok(files::load(path, files::decode)?.trim_end_matches('\n').to_owned())
 }

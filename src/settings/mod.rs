@@ -1,22 +1,30 @@
 //! The settings file: its keys, their defaults and their limits.
 
+mod blocklist;
 mod controls;
+mod environment;
+mod limits;
 mod load;
 mod node;
+mod reload;
+mod salvage;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::ensure;
 pub use controls::Controls;
-pub use load::{DEFAULT_PATH, read_secret};
+pub use load::DEFAULT_PATH;
 pub use node::{NodeSettings, network_named};
+pub use reload::{Live, Reloaded};
 use serde::Deserialize;
+pub use values::read_secret;
+use values::{seconds, some_parsed};
 
-use crate::model::{PerPriority, Sat, parsed};
+use crate::model::{PerPriority, Sat};
 use crate::plan::{Consolidation, Fees, Policy, Strategy, Urgency};
 use crate::select::{Boost, Solver};
 
@@ -44,6 +52,9 @@ pub struct Settings {
     #[serde(default)]
     pub signer: Signer,
     pub webhook: Option<Webhook>,
+    /// What is odd about them, though they can be used.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -123,18 +134,6 @@ pub struct Webhook {
     pub secret_file: PathBuf,
 }
 
-fn seconds<const N: u64>() -> Duration {
-    Duration::from_secs(N)
-}
-
-fn some_parsed<'de, D, T>(from: D) -> Result<Option<T>, D::Error>
-where
-    D: serde::Deserializer<'de>,
-    T: std::str::FromStr<Err: std::fmt::Display>,
-{
-    parsed(from).map(Some)
-}
-
 impl Default for Depths {
     fn default() -> Self {
         Self { confirmations: 1, finality: 6, deposit_confirmations: 1 }
@@ -185,63 +184,5 @@ impl Settings {
             consolidation: self.consolidation,
             daily_cap: self.controls.daily_cap.unwrap_or(Sat::UNLIMITED),
         }
-    }
-
-    fn validate(&self) -> anyhow::Result<()> {
-        let (policy, most) = (self.policy(), usize::from(Policy::MAX_BATCH_SIZE));
-        let (second_min, second_max) = policy.second_sizes.clone().into_inner();
-        let day = Duration::from_hours(24);
-        ensure!(
-            (Duration::from_millis(1)..=day).contains(&self.cycle),
-            "cycle must be from 1ms to 24h"
-        );
-        ensure!(
-            (1..=most).contains(&policy.batch_size),
-            "selection.batch_size must be from 1 to {most}"
-        );
-        ensure!(
-            1 <= second_min && second_min <= second_max && second_max <= most,
-            "selection.second_min and second_max must be from 1 to {most}, and in that order"
-        );
-        for priority in crate::model::Priority::ALL {
-            let target = policy.urgency[priority].target_blocks;
-            ensure!(
-                (1..=1008).contains(&target),
-                "priority.{priority}.target_blocks must be from 1 to 1008"
-            );
-        }
-        for (key, timeout) in [("node", self.node.timeout), ("signer", self.signer.timeout)] {
-            ensure!(
-                !timeout.is_zero() && timeout <= day,
-                "{key}.timeout must be above zero and at most 24h"
-            );
-        }
-        for (key, amount) in [
-            ("fees.max_batch_fee", Some(self.fees.max_batch_fee)),
-            ("consolidation.daily_budget", Some(self.consolidation.daily_budget)),
-            ("controls.daily_cap", self.controls.daily_cap),
-            ("controls.approval_above", self.controls.approval_above),
-        ] {
-            ensure!(amount.is_none_or(|amount| amount >= Sat::ZERO), "{key} must not be negative");
-        }
-        let Depths { confirmations, finality, deposit_confirmations } = self.chain;
-        ensure!(deposit_confirmations >= 1, "chain.deposit_confirmations must be at least 1");
-        ensure!(
-            (1..=finality).contains(&confirmations),
-            "chain.confirmations must be at least 1, and at most chain.finality"
-        );
-        ensure!(
-            self.api.allow_remote
-                || self.api.listen.is_none_or(|address| address.ip().is_loopback()),
-            "api.listen is not a loopback address and the API has no TLS; \
-             put a reverse proxy in front of 127.0.0.1, or set api.allow_remote = true"
-        );
-        let is_http =
-            |hook: &Webhook| hook.url.starts_with("http://") || hook.url.starts_with("https://");
-        ensure!(
-            self.webhook.as_ref().is_none_or(is_http),
-            "webhook.url must start with https:// or http://"
-        );
-        self.node.validate()
     }
 }

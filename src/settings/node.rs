@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use bitcoin::Network;
 use serde::{Deserialize, Deserializer, de};
 
-use super::{read_secret, seconds};
+use super::values::{read_secret, seconds};
 use crate::model::{ScriptKind, quoted};
 
 /// Holds the names of secret files and never their contents, so it is safe to print.
@@ -23,6 +23,9 @@ pub struct NodeSettings {
     pub wallet: String,
     #[serde(default)]
     pub change_type: ScriptKind,
+    /// Keys of a watch-only wallet that sign no payouts, each by its fingerprint or public key.
+    #[serde(default)]
+    pub absent_keys: Vec<String>,
     #[serde(default = "seconds::<30>", with = "humantime_serde")]
     pub timeout: Duration,
 }
@@ -53,6 +56,10 @@ impl NodeSettings {
         ensure!(
             !self.url.contains("/wallet/"),
             "node.url must not name the wallet; use node.wallet"
+        );
+        ensure!(
+            self.absent_keys.iter().all(|key| !key.trim().is_empty()),
+            "node.absent_keys has an empty entry; give each key's fingerprint or public key"
         );
         match (&self.cookie_file, &self.user, &self.password_file) {
             (Some(_), None, None) | (None, Some(_), Some(_)) => Ok(()),

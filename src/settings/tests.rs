@@ -46,6 +46,22 @@ fn an_error_names_its_key() {
 }
 
 #[test]
+fn a_variable_that_matches_no_key_is_reported() {
+    for (given, meant) in [
+        ("PAYOUTD_CONTROLS_DAILY_CAP", "PAYOUTD_CONTROLS__DAILY_CAP"),
+        ("PAYOUTD_NODE_URL", "PAYOUTD_NODE__URL"),
+        ("PAYOUTD_PRIORITY_LOW_MAX_WAIT", "PAYOUTD_PRIORITY__LOW__MAX_WAIT"),
+    ] {
+        let error = parse(LEAST, &[(given, "1")]).unwrap_err();
+        assert!(error.contains(given) && error.contains(meant), "{error}");
+    }
+    for name in ["PAYOUTD_API_PORT", "PAYOUTD_NODE_NAME", "PAYOUTD_DATABASE_HOST", "PAYOUTD_DB"] {
+        let settings = parse(LEAST, &[(name, "hunter2"), ("PAYOUTD_CONFIG", "x")]).unwrap();
+        assert_eq!(settings.warnings, [format!("{name} matches no key, and is ignored")]);
+    }
+}
+
+#[test]
 fn an_error_never_repeats_a_password() {
     let in_url = LEAST.replace("http://", "http://u:hunter2@");
     for text in

@@ -1,1 +1,3 @@
 //! What operators and backends do.
+
+mod settings;
