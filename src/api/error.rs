@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::MAX_BODY_BYTES;
+use super::limits::{CLIENT_PATIENCE, MAX_BODY_BYTES};
 use crate::queue::QueueError;
 use crate::store::StoreError;
 
@@ -80,16 +80,17 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        let bytes =
-            Bytes::from_request(request, state).await.map_err(|rejection| {
-                match rejection.status() {
-                    status @ StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(
-                        status,
-                        "too_large",
-                        format!("the body is over {MAX_BODY_BYTES} bytes; send less at once"),
-                    ),
-                    status => ApiError::new(status, "malformed_json", rejection),
-                }
+        let read = tokio::time::timeout(CLIENT_PATIENCE, Bytes::from_request(request, state)).await;
+        let too_slow = "the body did not arrive in time; send it again";
+        let bytes = read
+            .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?
+            .map_err(|rejection| match rejection.status() {
+                status @ StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(
+                    status,
+                    "too_large",
+                    format!("the body is over {MAX_BODY_BYTES} bytes; send less at once"),
+                ),
+                status => ApiError::new(status, "malformed_json", rejection),
             })?;
         Json::from_bytes(&bytes).map(|json| Self(json.0)).map_err(|rejection| {
             match rejection.status() {

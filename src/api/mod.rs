@@ -4,11 +4,13 @@ mod auth;
 mod error;
 mod events;
 mod intake;
+mod limits;
 mod metrics;
 mod openapi;
 mod overview;
 mod page;
 mod payouts;
+mod server;
 
 use anyhow::Context;
 use axum::Router;
@@ -18,13 +20,10 @@ use axum::routing::{get, post};
 use tokio::net::TcpListener;
 
 use self::error::ApiError;
+use self::limits::{MAX_BODY_BYTES, MAX_ITEMS};
 use crate::queue::Queue;
 use crate::settings::Live;
 use crate::store::Store;
-
-const MAX_BODY_BYTES: usize = 1 << 20;
-/// The most payouts in one submission, and the most rows in one page.
-const MAX_ITEMS: u32 = 1000;
 
 #[derive(Clone)]
 struct Api {
@@ -52,9 +51,9 @@ pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
         format!("cannot listen on {address}; free that port, or change api.listen")
     })?;
     tracing::info!(address = %listener.local_addr()?, "listening");
-    let api =
-        Api { store: queue.store.clone(), settings, intake: intake::Intake::start(queue.clone()) };
-    tokio::spawn(axum::serve(listener, routes().with_state(api)).into_future());
+    let intake = intake::Intake::start(queue.clone());
+    let api = Api { store: queue.store.clone(), settings: settings.clone(), intake };
+    tokio::spawn(server::serve(listener, routes().with_state(api), settings));
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD;
 use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
 use tracing::warn;
+use ureq::tls::{RootCerts, TlsConfig};
 
 use crate::model::Moment;
 use crate::settings::{Live, Webhook, read_secret};
@@ -33,7 +34,9 @@ impl Webhooks {
             "webhook.secret_file must hold whsec_ and at least 24 bytes in base64; \
              make one with `echo whsec_$(openssl rand -base64 32)`",
         )?;
+        let system_store = TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build();
         let agent = ureq::Agent::config_builder()
+            .tls_config(system_store)
             .timeout_global(Some(TIMEOUT))
             .max_redirects(0)
             .proxy(None);

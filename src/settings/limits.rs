@@ -48,6 +48,7 @@ impl Settings {
             "api.listen is not a loopback address and the API has no TLS; \
              put a reverse proxy in front of 127.0.0.1, or set api.allow_remote = true"
         );
+        ensure!(self.api.max_connections > 0, "api.max_connections must be at least 1");
         let is_http =
             |hook: &Webhook| hook.url.starts_with("http://") || hook.url.starts_with("https://");
         ensure!(

@@ -111,11 +111,12 @@ struct PrioritySettings {
     target_blocks: Option<u16>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Api {
     pub listen: Option<SocketAddr>,
     pub allow_remote: bool,
+    pub max_connections: u16,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -137,6 +138,12 @@ pub struct Webhook {
 impl Default for Depths {
     fn default() -> Self {
         Self { confirmations: 1, finality: 6, deposit_confirmations: 1 }
+    }
+}
+
+impl Default for Api {
+    fn default() -> Self {
+        Self { listen: None, allow_remote: false, max_connections: 512 }
     }
 }
 

@@ -1,3 +1,4 @@
 //! What operators and backends do.
 
+mod connections;
 mod settings;

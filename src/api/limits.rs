@@ -1,0 +1,10 @@
+//! How much a client may ask for.
+
+use std::time::Duration;
+
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+pub const MAX_BODY_BYTES: usize = 1 << 20;
+/// The most payouts in one submission, and the most rows in one page.
+pub const MAX_ITEMS: u32 = 1000;
+/// How long a client may stay idle, or take over a request's head, or over its body.
+pub const CLIENT_PATIENCE: Duration = Duration::from_secs(20);
