@@ -6,15 +6,15 @@ use anyhow::{Context, Result};
 use clap::Args;
 use serde::Serialize;
 
-use super::actor;
+use super::context::actor;
 use super::output::{Out, progress};
-use crate::files::{self, Faults, PayoutFormat};
+use crate::files::{self, Faults, PayoutFormat, PayoutList};
 use crate::model::{Moment, Priority, Sat, Unit};
 use crate::queue::{Queue, describe_conflict};
 
 #[derive(Args)]
 pub struct ImportArgs {
-    /// Columns id, address, amount_sat or amount_btc, and optionally priority; - reads standard input
+    /// Columns id, address, amount_sat or amount_btc, and optionally currency, priority, subtract_fee, label and metadata; - reads standard input
     file: PathBuf,
     /// The unit of amounts, if the file states none
     #[arg(long, ignore_case = true)]
@@ -25,6 +25,9 @@ pub struct ImportArgs {
     /// For rows that state none
     #[arg(long, default_value = "normal")]
     priority: Priority,
+    /// Take each payout's share of the fee out of its amount, in rows that do not say
+    #[arg(long)]
+    subtract_fee: bool,
     /// Check the file and show its count and total, but queue nothing
     #[arg(long)]
     dry_run: bool,
@@ -37,20 +40,24 @@ struct Imported {
     new: usize,
     new_sat: Sat,
     dry_run: bool,
+    ignored: Vec<String>,
 }
 
 pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
     let spinner = progress("reading");
-    let ImportArgs { file, unit, id_prefix, priority, dry_run } = args;
+    let ImportArgs { file, unit, id_prefix, priority, subtract_fee, dry_run } = args;
     let format = PayoutFormat {
         network: queue.settings.node.network,
         unit,
         id_prefix: id_prefix.as_deref(),
         priority,
+        subtract_fee,
     };
-    let rows = files::load(&file, |bytes| files::read_payouts(bytes, &format))
-        .context("nothing was queued")?;
-    let (lines, payouts): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+    let PayoutList { payouts, ignored } =
+        files::load_payouts(&file, &format).context("nothing was queued")?;
+    spinner.suspend(|| ignored.iter().for_each(|note| eprintln!("warning: {note}")));
+    let lines: Vec<u64> = payouts.iter().map(|&(line, _)| line).collect();
+    let payouts = payouts.into_iter().map(|(_, payout)| payout).collect();
     spinner.set_message(format!("queueing {} payouts", lines.len()));
     let submissions = [queue.submission(payouts, actor())];
     let receipt = queue
@@ -80,6 +87,7 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
         new: new.len(),
         new_sat: new.into_iter().sum(),
         dry_run,
+        ignored,
     };
     out.show(&imported, |Imported { count, total_sat, new, new_sat, .. }| {
         let verb = if dry_run { "Would queue" } else { "Queued" };

@@ -1,8 +1,9 @@
 //! The files that `simulate`, `demo` and `replay` read.
 
-use super::Faults;
+use super::columns::Column;
 use super::number::plain;
-use super::table::{Column, Layout, Table};
+use super::table::{Layout, Table};
+use super::{Faults, decode};
 use crate::model::{FeeRate, Height, Sat, Unit, parse_scaled, quoted};
 
 /// A deposit if positive, a withdrawal if negative; zero only records the block's rate.
@@ -13,17 +14,27 @@ pub struct TraceRow {
     pub rate: FeeRate,
 }
 
-pub(super) fn read_table(
-    bytes: &[u8],
-    required: &[Column],
+/// A table of numbers, which needs a header.
+pub(super) fn read_table<'a>(
+    text: &'a str,
+    required: &'a [Column],
+    optional: &'a [Column],
     unit: Option<Unit>,
-) -> Result<Table, Faults> {
-    Table::read(bytes, &Layout { required, is_data: &|_| false, unit })
+) -> Result<Table<'a>, Faults> {
+    let is_data = |cells: &[&str]| {
+        let numbers = cells.iter().filter(|cell| parse_scaled(cell, 8).is_ok()).count();
+        2 * numbers > cells.iter().filter(|cell| !cell.is_empty()).count()
+    };
+    Table::read(
+        text,
+        Layout { required, optional, is_data, unheaded: |_| None, unit, takes_test_coins: true },
+    )
 }
 
 /// A list of coins or of payouts.
 pub fn read_amounts(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<Sat>, Faults> {
-    let table = read_table(bytes, &[Column::Amount], unit)?;
+    let text = decode(bytes)?;
+    let table = read_table(&text, &[Column::Amount], &[Column::Unit], unit)?;
     let mark = table.mark(Column::Amount);
     table.read_rows(|row| match table.amount(row, mark)? {
         amount if amount > Sat::ZERO => Ok(amount),
@@ -32,7 +43,9 @@ pub fn read_amounts(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<Sat>, Faults
 }
 
 pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Faults> {
-    let table = read_table(bytes, &[Column::Block, Column::Amount, Column::FeeRate], unit)?;
+    let text = decode(bytes)?;
+    let required = [Column::Block, Column::Amount, Column::FeeRate];
+    let table = read_table(&text, &required, &[Column::Unit, Column::Priority], unit)?;
     let (amount_mark, rate_mark) = (table.mark(Column::Amount), table.mark(Column::FeeRate));
     let mut previous = 0;
     table.read_rows(|row| {

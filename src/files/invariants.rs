@@ -3,7 +3,7 @@
 use bitcoin::{Amount, Denomination, Network};
 
 use super::number::{self, Mark};
-use super::{PayoutFormat, decode, read_amounts, read_payouts, read_trace};
+use super::{PayoutFormat, decode, read_amounts, read_market, read_payouts, read_trace};
 use crate::model::{Destination, FeeRate, Priority, Sat, Unit, printable};
 
 pub fn values(bytes: &[u8]) {
@@ -38,6 +38,7 @@ fn amounts(text: &str) {
 fn addresses(text: &str) {
     match Destination::parse(text, Network::Bitcoin) {
         Ok(found) => {
+            let text = percent_encoding::percent_decode_str(text).decode_utf8_lossy();
             assert!(text.to_lowercase().contains(&found.address.to_string().to_lowercase()))
         }
         Err(error) => assert_eq!(printable(&error.to_string()), error.to_string()),
@@ -46,12 +47,19 @@ fn addresses(text: &str) {
 
 pub fn tables(bytes: &[u8]) {
     let (network, priority) = (Network::Bitcoin, Priority::Normal);
-    let format = PayoutFormat { network, unit: Some(Unit::Btc), id_prefix: Some("p"), priority };
+    let format = PayoutFormat {
+        network,
+        unit: Some(Unit::Btc),
+        id_prefix: Some("p"),
+        priority,
+        subtract_fee: false,
+    };
     let read = |bytes: &[u8]| {
-        (read_payouts(bytes, &format), read_amounts(bytes, None), read_trace(bytes, None))
+        let payouts = decode(bytes).and_then(|text| read_payouts(&text, &format));
+        (payouts, read_amounts(bytes, None), read_trace(bytes, None), read_market(bytes))
     };
     let as_given = read(bytes);
-    for fault in as_given.0.as_ref().err().into_iter().flat_map(|faults| &faults.0) {
+    for fault in as_given.0.as_ref().err().into_iter().flat_map(|faults| &faults.listed) {
         assert_eq!(printable(&fault.cause), fault.cause);
     }
     // Saving the same text as a Windows program would must change nothing.

@@ -1,9 +1,9 @@
 //! The file of real blocks that `replay --market` reads.
 
-use super::Faults;
 use super::amounts::{height, read_table};
+use super::columns::Column;
 use super::number::{Mark, plain};
-use super::table::Column;
+use super::{Faults, decode};
 use crate::model::{FeeRate, Height, parse_scaled};
 
 /// What one block took.
@@ -18,7 +18,9 @@ pub struct MarketRow {
 
 /// Blocks in rising order of height, possibly with gaps.
 pub fn read_market(bytes: &[u8]) -> Result<Vec<MarketRow>, Faults> {
-    let table = read_table(bytes, &[Column::Block, Column::ClearingRate], None)?;
+    let text = decode(bytes)?;
+    let table =
+        read_table(&text, &[Column::Block, Column::ClearingRate], &[Column::Estimate], None)?;
     let (clearing_mark, estimate_mark) =
         (table.mark(Column::ClearingRate), table.mark(Column::Estimate));
     let mut previous = None;

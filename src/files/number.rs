@@ -15,18 +15,31 @@ pub(super) enum Mark {
 }
 
 impl Mark {
-    /// The mark that the cells agree on. One like `1,000` or `1.000` says nothing by itself.
-    pub fn of_column<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
+    /// The mark that a cell shows. One like `1,000` or `1.000` says nothing by itself.
+    pub fn shown_by(cell: &str) -> Self {
+        let number = Unit::split_off(cell).0;
+        if !number.contains(['.', ',']) {
+            return Self::Unknown;
+        }
+        match (read_with(number, '.'), read_with(number, ',')) {
+            (Some(_), None) => Self::Point,
+            (None, Some(_)) => Self::Comma,
+            _ => Self::Unknown,
+        }
+    }
+
+    /// The mark that the cells agree on.
+    pub fn of_column(shown: impl Iterator<Item = Self>, is_split_by_commas: bool) -> Self {
         let (mut point, mut comma) = (false, false);
-        for number in cells.map(|cell| Unit::split_off(cell).0) {
-            point |= read_with(number, ',').is_none() && read_with(number, '.').is_some();
-            comma |= read_with(number, '.').is_none() && read_with(number, ',').is_some();
+        for mark in shown {
+            point |= mark == Self::Point;
+            comma |= mark == Self::Comma;
         }
         match (point, comma) {
             (true, false) => Self::Point,
             (false, true) => Self::Comma,
             // Programs that write decimal commas do not also separate cells with them.
-            _ if delimiter == b',' => Self::Point,
+            _ if is_split_by_commas => Self::Point,
             _ => Self::Unknown,
         }
     }
@@ -75,6 +88,11 @@ fn ambiguous(text: &str) -> String {
 pub(super) fn amount(cell: &str, column_unit: Option<Unit>, mark: Mark) -> Result<Sat, String> {
     if cell.is_empty() {
         return Err("the amount is missing".to_owned());
+    }
+    if cell.ends_with('!') {
+        return Err(
+            "Electrum's ! names no amount; state the balance, and set subtract_fee".to_owned()
+        );
     }
     let (number, own_unit) = Unit::split_off(cell);
     let unit = match (own_unit, column_unit) {

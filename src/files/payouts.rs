@@ -1,12 +1,17 @@
 //! The files that `import` reads.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 
 use bitcoin::Network;
+use serde_json::{Map, Value};
 
-use super::Faults;
-use super::table::{Column, Layout, Row, Table};
-use crate::model::{AddressError, Destination, NewPayout, Priority, Unit, quoted};
+use super::columns::{Column, simplified};
+use super::number::Mark;
+use super::rows::Row;
+use super::table::{Layout, Table};
+use super::{Faults, slips};
+use crate::model::{Destination, NewPayout, Priority, Unit, quoted};
 
 pub struct PayoutFormat<'a> {
     pub network: Network,
@@ -16,55 +21,186 @@ pub struct PayoutFormat<'a> {
     pub id_prefix: Option<&'a str>,
     /// For rows that state none.
     pub priority: Priority,
+    /// For rows that do not say.
+    pub subtract_fee: bool,
 }
 
-/// Every payout with its line, or every fault.
-pub fn read_payouts(bytes: &[u8], format: &PayoutFormat) -> Result<Vec<(u64, NewPayout)>, Faults> {
-    let is_data = |row: &Row| {
-        !matches!(Destination::parse(row.cell(0), format.network), Err(AddressError::Malformed(_)))
-    };
+#[derive(Debug, PartialEq, Eq)]
+pub struct PayoutList {
+    /// Each with its line.
+    pub payouts: Vec<(u64, NewPayout)>,
+    /// A sentence for each thing in the file that was passed over.
+    pub ignored: Vec<String>,
+}
+
+pub fn read_payouts(text: &str, format: &PayoutFormat) -> Result<PayoutList, Faults> {
+    use Column::*;
+    // URIs may hold the amounts.
+    let has_uris = text.contains("amount=") || text.contains("AMOUNT=");
     let layout = Layout {
-        required: &[Column::Address, Column::Amount],
-        is_data: &is_data,
+        required: if has_uris { &[Address] } else { &[Address, Amount] },
+        optional: &[Id, Amount, Unit, Priority, SubtractFee, Label, Metadata, State],
+        is_data: is_payout,
+        unheaded,
         unit: format.unit,
+        takes_test_coins: format.network != Network::Bitcoin,
     };
-    let table = Table::read(bytes, &layout)?;
-    if !table.has(Column::Id) && format.id_prefix.is_none() {
+    let table = Table::read(text, layout)?;
+    if !table.has(Id) && format.id_prefix.is_none() {
         return Err(Faults::of_file(
             "it has no id column; add one, or pass --id-prefix to number its rows",
         ));
     }
-    let (mark, prefix) = (table.mark(Column::Amount), format.id_prefix.unwrap_or(""));
-    let (mut number, mut lines_by_id) = (0, HashMap::new());
-    table.read_rows(|row| {
-        number += 1;
-        let id = match table.cell(row, Column::Id) {
-            "" if table.has(Column::Id) => return Err("the id is missing".to_owned()),
-            "" => format!("{prefix}{number}"),
-            id => format!("{prefix}{id}"),
-        };
-        if let Some(earlier) = lines_by_id.insert(id.clone(), row.line) {
-            return Err(format!(
-                "id {} is also on line {earlier}; give each payout its own",
-                quoted(&id)
-            ));
+    let mut reader = Reader {
+        table: &table,
+        format,
+        mark: table.mark(Amount),
+        are_ids_cut: slips::are_ids_cut(&table),
+        rows_read: 0,
+        lines_by_id: HashMap::new(),
+        hasher: RandomState::new(),
+    };
+    let mut rows = table.read_rows(|row| reader.read(row))?;
+    rows.retain(Option::is_some);
+    let ignored = passed_over(&table, reader.rows_read - rows.len());
+    // Unlike `flatten`, this reuses the list's memory.
+    Ok(PayoutList { payouts: rows.into_iter().map_while(|row| row).collect(), ignored })
+}
+
+fn passed_over(table: &Table, rows_not_due: usize) -> Vec<String> {
+    let columns = table.ignored_columns();
+    let lines: Vec<String> = table.rows_above_header().map(|row| row.line.to_string()).collect();
+    let notes = [
+        (!columns.is_empty()).then(|| format!("ignored columns: {}", columns.join(", "))),
+        (!lines.is_empty())
+            .then(|| format!("ignored lines above the header: {}", lines.join(", "))),
+        (rows_not_due > 0)
+            .then(|| format!("ignored rows whose state is not AwaitingPayment: {rows_not_due}")),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+/// Splits Electrum's `Name <address>`.
+fn split_alias(cell: &str) -> (&str, &str) {
+    let named = cell.strip_suffix('>').and_then(|rest| rest.rsplit_once('<'));
+    named.map_or(("", cell), |(name, address)| (name.trim(), address))
+}
+
+fn is_uri(cell: &str) -> bool {
+    cell.get(..8).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bitcoin:"))
+}
+
+/// A mistyped address counts too.
+fn resembles_address(cell: &str) -> bool {
+    const SHORTEST: usize = 25;
+    let address = split_alias(cell.trim_matches('"')).1;
+    let is_one_word = address.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    is_uri(address) || address.len() >= SHORTEST && is_one_word
+}
+
+fn is_payout(cells: &[&str]) -> bool {
+    let is_number =
+        |cell: &str| !resembles_address(cell) && cell.contains(|c: char| c.is_ascii_digit());
+    cells.iter().any(|cell| is_uri(cell))
+        || cells.iter().any(|cell| resembles_address(cell))
+            && cells.iter().any(|cell| is_number(cell))
+}
+
+/// Electrum's `address,amount`, Sparrow's with a label, or Trezor Suite's with a currency before it.
+fn unheaded(row: &Row) -> Option<Vec<Column>> {
+    use Column::*;
+    resembles_address(row.cell(0)).then(|| match slips::names_money(row.cell(2)) {
+        true => vec![Address, Amount, Unit, Label],
+        false => vec![Address, Amount, Label],
+    })
+}
+
+struct Reader<'a> {
+    table: &'a Table<'a>,
+    format: &'a PayoutFormat<'a>,
+    mark: Mark,
+    are_ids_cut: bool,
+    rows_read: usize,
+    /// By the id's hash, to spare a second copy of each id.
+    lines_by_id: HashMap<u64, u64>,
+    hasher: RandomState,
+}
+
+impl Reader<'_> {
+    /// `None` for a row that is not to be paid.
+    fn read(&mut self, row: &Row) -> Result<Option<(u64, NewPayout)>, String> {
+        self.rows_read += 1;
+        let Self { table, format, .. } = *self;
+        if table.has(Column::State) && !awaits_payment(table.cell(row, Column::State))? {
+            return Ok(None);
         }
-        let address = table.cell(row, Column::Address);
+        let id = self.id(row)?;
+        let (alias, address) = split_alias(table.cell(row, Column::Address));
         if address.is_empty() {
             return Err("the address is missing".to_owned());
         }
-        let in_uri = || Destination::parse(address, format.network).ok()?.amount;
-        let amount = match table.cell(row, Column::Amount).is_empty().then(in_uri).flatten() {
-            Some(amount) => amount,
-            None => table.amount(row, mark)?,
+        let destination = Destination::parse(address, format.network).map_err(|e| e.to_string())?;
+        let amount = match table.cell(row, Column::Amount) {
+            "" => table.unit(row).map(|_| None)?,
+            _ => slips::check_amount(table, row)
+                .and_then(|()| table.amount(row, self.mark))
+                .map(Some)?,
         };
-        let priority = match table.cell(row, Column::Priority) {
-            "" => format.priority,
-            name => name
-                .parse()
-                .map_err(|_| format!("priority {} is not high, normal or low", quoted(name)))?,
+        let labels =
+            [table.cell(row, Column::Label), alias, destination.label.as_deref().unwrap_or("")];
+        let label = labels.into_iter().find(|label| !label.is_empty());
+        let metadata = metadata(table.cell(row, Column::Metadata), label)?;
+        let priority = table.priority(row)?.unwrap_or(format.priority);
+        let subtract_fee = yes_or_no(table.cell(row, Column::SubtractFee))?;
+        let payout = NewPayout::to(destination, &id, amount, priority).and_then(|new| {
+            new.with(subtract_fee.unwrap_or(format.subtract_fee), metadata.as_ref())
+        });
+        Ok(Some((row.line, payout.map_err(|error| error.to_string())?)))
+    }
+
+    fn id(&mut self, row: &Row) -> Result<String, String> {
+        let prefix = self.format.id_prefix.unwrap_or("");
+        let id = match self.table.cell(row, Column::Id) {
+            "" if self.table.has(Column::Id) => return Err("the id is missing".to_owned()),
+            "" => return Ok(format!("{prefix}{}", self.rows_read)),
+            id => slips::check_id(id, self.are_ids_cut).map(|()| format!("{prefix}{id}"))?,
         };
-        let payout = NewPayout::new(&id, address, amount, priority, format.network);
-        Ok((row.line, payout.map_err(|error| error.to_string())?))
-    })
+        match self.lines_by_id.insert(self.hasher.hash_one(&id), row.line) {
+            Some(earlier) => Err(format!(
+                "id {} is also on line {earlier}; give each payout its own",
+                quoted(&id)
+            )),
+            None => Ok(id),
+        }
+    }
+}
+
+/// BTCPay Server's report lists paid and cancelled payouts too.
+fn awaits_payment(state: &str) -> Result<bool, String> {
+    match simplified(state).as_str() {
+        "awaitingpayment" => Ok(true),
+        "awaitingapproval" | "inprogress" | "completed" | "cancelled" => Ok(false),
+        _ => Err(format!("state {} is not one of BTCPay Server's; correct it", quoted(state))),
+    }
+}
+
+fn yes_or_no(cell: &str) -> Result<Option<bool>, String> {
+    match cell.to_lowercase().as_str() {
+        "" => Ok(None),
+        "true" | "yes" | "y" | "1" => Ok(Some(true)),
+        "false" | "no" | "n" | "0" => Ok(Some(false)),
+        _ => Err(format!("subtract_fee {} is not true or false", quoted(cell))),
+    }
+}
+
+fn metadata(cell: &str, label: Option<&str>) -> Result<Option<Value>, String> {
+    let mut object: Map<String, Value> = match cell {
+        "" => Map::new(),
+        json => serde_json::from_str(json)
+            .map_err(|_| format!("metadata {} is not a JSON object", quoted(json)))?,
+    };
+    if let Some(label) = label {
+        object.entry("label").or_insert(label.replace(char::is_control, " ").into());
+    }
+    Ok((!object.is_empty()).then_some(object.into()))
 }

@@ -1,132 +1,194 @@
 //! Finds the delimiter, the header and the columns.
 
-use csv::StringRecord;
-
+use super::Faults;
+use super::columns::{Column, recognise, simplified};
 use super::number::{self, Mark};
-use super::{Faults, decode};
-use crate::model::{Sat, Unit, quoted};
+use super::rows::{Row, rows};
+use crate::model::{Priority, Sat, Unit, quoted};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+const TEST_COINS: [&str; 3] = ["tbtc", "test", "regtest"];
 /// How far down a header is looked for, past titles and notes.
 const HEADER_ROWS: usize = 20;
 const MAX_ROWS: usize = 1_000_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
-#[strum(serialize_all = "snake_case")]
-pub(super) enum Column {
-    Id,
-    Address,
-    Amount,
-    Priority,
-    Block,
-    FeeRate,
-    ClearingRate,
-    Estimate,
-}
-
-pub(super) struct Table {
-    /// What each place in a row holds, where it is known.
-    columns: Vec<Option<Column>>,
-    rows: Vec<Row>,
-    delimiter: u8,
-    unit: Option<Unit>,
-}
-
-pub(super) struct Row {
-    pub line: u64,
-    cells: StringRecord,
-}
+/// Blank ones included.
+const MAX_LINES: usize = 4 * MAX_ROWS;
 
 /// What a reader expects of a file.
+#[derive(Clone, Copy)]
 pub(super) struct Layout<'a> {
     pub required: &'a [Column],
-    /// Tells a row of data when there is no header. Its columns are then the required ones.
-    pub is_data: &'a dyn Fn(&Row) -> bool,
+    pub optional: &'a [Column],
+    /// Whether these cells, in any order, look like a row of data.
+    pub is_data: fn(&[&str]) -> bool,
+    /// The columns of a file without a header, if it may begin with this row.
+    pub unheaded: fn(&Row) -> Option<Vec<Column>>,
     pub unit: Option<Unit>,
+    /// Whether a test network's names for its coin stand for BTC.
+    pub takes_test_coins: bool,
 }
 
-impl Row {
-    pub fn cell(&self, place: usize) -> &str {
-        let cell = self.cells.get(place).unwrap_or("").trim();
-        // A space after the delimiter hides the quotes from the CSV reader.
-        cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map_or(cell, str::trim)
-    }
-
-    fn cells(&self) -> impl Iterator<Item = &str> {
-        (0..self.cells.len()).map(|place| self.cell(place))
-    }
+/// It holds no rows, and reads them anew at each pass.
+pub(super) struct Table<'a> {
+    text: &'a str,
+    delimiter: u8,
+    header: Option<Row>,
+    /// What each place in a row holds, where it is known.
+    columns: Vec<Option<Column>>,
+    /// From the amount column's name, or else from `--unit`.
+    unit: Option<Unit>,
+    names_unit: bool,
+    layout: Layout<'a>,
+    row_count: usize,
 }
 
-impl Table {
-    pub fn read(bytes: &[u8], layout: &Layout) -> Result<Self, Faults> {
-        let text = decode(bytes)?;
-        let (text, delimiters) = match declared_delimiter(&text) {
-            Some((delimiter, rest)) => (rest, vec![delimiter]),
-            None => (text.as_str(), DELIMITERS.to_vec()),
-        };
-        let headed = delimiters.iter().filter_map(|&d| Some((d, find_header(text, d, layout)?)));
-        // A lone column suits every delimiter. Without the comma, its decimal commas stay whole.
-        let (delimiter, header) =
-            match headed.max_by_key(|(d, header)| (header.cells.len(), *d != b',')) {
-                Some((delimiter, header)) => (delimiter, Some(header)),
-                None => (find_data(text, &delimiters, layout)?, None),
-            };
-        let columns = layout.required.iter().copied().map(Some).collect();
-        let mut table = Self { columns, rows: Vec::new(), delimiter, unit: layout.unit };
-        if let Some(header) = &header {
-            table.name_columns(header)?;
+impl<'a> Table<'a> {
+    pub fn read(text: &'a str, layout: Layout<'a>) -> Result<Self, Faults> {
+        let too_many = || Faults::of_file(format!("it has more than {MAX_ROWS} rows; split it"));
+        if text.matches('\n').nth(MAX_LINES).is_some() {
+            return Err(too_many());
         }
-        let header_line = header.map_or(0, |header| header.line);
-        table.rows = rows(text, delimiter)
-            .skip_while(|row| row.line <= header_line)
-            .take(MAX_ROWS + 1)
-            .collect();
-        if table.rows.len() > MAX_ROWS {
-            return Err(Faults::of_file(format!("it has more than {MAX_ROWS} rows; split it")));
+        let (text, delimiters) = match declared_delimiter(text) {
+            Some((delimiter, rest)) => (rest, vec![delimiter]),
+            None => (text, DELIMITERS.to_vec()),
+        };
+        let (delimiter, header, columns) = find_start(text, &delimiters, &layout)?;
+        let unit = layout.unit;
+        let mut table = Self {
+            text,
+            delimiter,
+            header,
+            columns,
+            unit,
+            names_unit: false,
+            layout,
+            row_count: 0,
+        };
+        table.name_columns(&layout)?;
+        for row in rows(text, delimiter) {
+            table.row_count += usize::from(row?.line > table.header_line());
+            if table.row_count > MAX_ROWS {
+                return Err(too_many());
+            }
         }
         Ok(table)
     }
 
-    fn name_columns(&mut self, header: &Row) -> Result<(), Faults> {
+    fn name_columns(&mut self, layout: &Layout) -> Result<(), Faults> {
+        let Some(header) = &self.header else { return Ok(()) };
         let mut faults = Faults::default();
-        self.columns.clear();
-        for name in header.cells() {
-            let (column, unit) = recognise(name).unzip();
+        let is_wanted =
+            |column| layout.required.contains(&column) || layout.optional.contains(&column);
+        for (name, meaning) in header.cells().zip(recognise(header.cells())) {
+            let (column, unit) = meaning.filter(|&(column, _)| is_wanted(column)).unzip();
+            let mut object =
+                |why| faults.add(header.line, format!("column {} {why}", quoted(name)));
             if column.is_some() && self.columns.contains(&column) {
-                faults.add(
-                    header.line,
-                    format!("column {} repeats an earlier one; keep one", quoted(name)),
-                );
+                object("repeats an earlier one; keep one");
             } else if let Some(unit) = unit.flatten()
                 && self.unit.replace(unit).is_some_and(|given| given != unit)
             {
-                faults.add(
-                    header.line,
-                    format!("column {} disagrees with --unit; drop the option", quoted(name)),
-                );
+                object("disagrees with --unit; drop the option");
             }
+            self.names_unit |= unit.flatten().is_some();
             self.columns.push(column);
         }
         faults.or(())
     }
 
+    fn header_line(&self) -> u64 {
+        self.header.as_ref().map_or(0, |header| header.line)
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
+        rows(self.text, self.delimiter).flatten().skip_while(|row| row.line <= self.header_line())
+    }
+
+    pub fn rows_above_header(&self) -> impl Iterator<Item = Row> {
+        rows(self.text, self.delimiter).flatten().take_while(|row| row.line < self.header_line())
+    }
+
+    pub fn place(&self, column: Column) -> Option<usize> {
+        self.columns.iter().position(|&known| known == Some(column))
+    }
+
     pub fn has(&self, column: Column) -> bool {
-        self.columns.contains(&Some(column))
+        self.place(column).is_some()
     }
 
     /// The cell, or nothing if the table has no such column.
-    pub fn cell<'a>(&self, row: &'a Row, column: Column) -> &'a str {
-        self.columns.iter().position(|&c| c == Some(column)).map_or("", |place| row.cell(place))
+    pub fn cell<'r>(&self, row: &'r Row, column: Column) -> &'r str {
+        self.place(column).map_or("", |place| row.cell(place))
+    }
+
+    /// The cells that no rule of their own checks: labels, and those of ignored columns.
+    pub fn free_cells<'r>(&self, row: &'r Row) -> impl Iterator<Item = (usize, &'r str)> {
+        let is_free = |place| matches!(self.columns.get(place), Some(None | Some(Column::Label)));
+        row.cells().enumerate().filter(move |&(place, cell)| is_free(place) && !cell.is_empty())
+    }
+
+    /// Each ignored column's name, or its number if it has no name but holds something.
+    pub fn ignored_columns(&self) -> Vec<String> {
+        let Some(header) = &self.header else { return Vec::new() };
+        let ignored = || header.cells().enumerate().filter(|&(at, _)| self.columns[at].is_none());
+        let mut is_used = vec![false; self.columns.len()];
+        if ignored().any(|(_, name)| name.is_empty()) {
+            self.rows()
+                .for_each(|row| self.free_cells(&row).for_each(|(at, _)| is_used[at] = true));
+        }
+        let shown = |(place, name): (usize, &str)| match name {
+            "" => is_used[place].then(|| format!("number {}", place + 1)),
+            name => Some(quoted(name)),
+        };
+        ignored().filter_map(shown).collect()
+    }
+
+    /// Whether the amount column's name gives its unit.
+    pub fn names_unit(&self) -> bool {
+        self.names_unit
+    }
+
+    pub fn is_split_by_commas(&self) -> bool {
+        self.delimiter == b','
     }
 
     pub fn mark(&self, column: Column) -> Mark {
         let lone = self.columns.len() == 1;
-        let cells = self.rows.iter().map(|row| self.cell(row, column));
-        Mark::of_column(cells, if lone { b',' } else { self.delimiter })
+        let rows = self.rows().take_while(|_| self.has(column));
+        let shown = rows.map(|row| Mark::shown_by(self.cell(&row, column)));
+        Mark::of_column(shown, lone || self.is_split_by_commas())
+    }
+
+    /// The unit of the row's amount, unless the amount states its own.
+    pub fn unit(&self, row: &Row) -> Result<Option<Unit>, String> {
+        let name = self.cell(row, Column::Unit);
+        if name.is_empty() {
+            return Ok(self.unit);
+        }
+        let is_test_coin =
+            self.layout.takes_test_coins && TEST_COINS.contains(&&*name.to_lowercase());
+        match (Unit::from_name(name).or(is_test_coin.then_some(Unit::Btc)), self.unit) {
+            (None, _) => Err(format!(
+                "currency {} is not bitcoin, and payoutd converts nothing; give the amount in sat or btc",
+                quoted(name)
+            )),
+            (Some(own), Some(given)) if own != given => Err(format!(
+                "unit {} disagrees with {given}, which --unit or the header gives; make them agree",
+                quoted(name)
+            )),
+            (own, _) => Ok(own),
+        }
     }
 
     pub fn amount(&self, row: &Row, mark: Mark) -> Result<Sat, String> {
-        number::amount(self.cell(row, Column::Amount), self.unit, mark)
+        number::amount(self.cell(row, Column::Amount), self.unit(row)?, mark)
+    }
+
+    /// `None` if the row states none.
+    pub fn priority(&self, row: &Row) -> Result<Option<Priority>, String> {
+        let name = self.cell(row, Column::Priority);
+        let unknown = |_| format!("priority {} is not high, normal or low", quoted(name));
+        (!name.is_empty()).then(|| name.parse().map_err(unknown)).transpose()
     }
 
     /// Reads every row, and reports every faulty one.
@@ -134,21 +196,15 @@ impl Table {
         &self,
         mut read: impl FnMut(&Row) -> Result<T, String>,
     ) -> Result<Vec<T>, Faults> {
-        let (mut values, mut faults) = (Vec::with_capacity(self.rows.len()), Faults::default());
-        for row in &self.rows {
-            // An unquoted 1,500 would otherwise be read as 1.
-            let value = match row.cells().skip(self.columns.len()).find(|cell| !cell.is_empty()) {
-                Some(extra) => Err(format!(
-                    "{} is in no column; remove it, or quote the value that holds a separator",
-                    quoted(extra)
-                )),
-                None if row.cells().any(|cell| cell.contains('\n')) && self.swallows_rows(row) => {
-                    Err("a quote is not closed, so later rows became part of this one; close it"
-                        .to_owned())
-                }
-                None => read(row),
-            };
-            match value {
+        let (mut values, mut faults) = (Vec::with_capacity(self.row_count), Faults::default());
+        for row in self
+            .rows_above_header()
+            .filter(|row| (self.layout.is_data)(&Vec::from_iter(row.cells())))
+        {
+            faults.add(row.line, "this row is above the header; move it below, or remove it");
+        }
+        for row in self.rows() {
+            match self.check_shape(&row).and_then(|()| read(&row)) {
                 Ok(value) => values.push(value),
                 Err(cause) => faults.add(row.line, cause),
             }
@@ -156,78 +212,77 @@ impl Table {
         faults.or(values)
     }
 
-    /// Whether a cell holds a line with as many cells as a row.
-    fn swallows_rows(&self, row: &Row) -> bool {
-        let known = self.columns.iter().flatten().count();
-        let is_row = |line: &str| line.split(char::from(self.delimiter)).count() >= known.max(2);
-        row.cells().any(|cell| cell.lines().skip(1).any(is_row))
+    fn check_shape(&self, row: &Row) -> Result<(), String> {
+        // An unquoted 1,500 would otherwise be read as 1.
+        if let Some(extra) = row.cells().skip(self.columns.len()).find(|cell| !cell.is_empty()) {
+            return Err(format!(
+                "{} is in no column; remove it, or quote the value that holds a separator",
+                quoted(extra)
+            ));
+        }
+        let is_row = |line: &str| {
+            (self.layout.is_data)(&Vec::from_iter(
+                line.split(char::from(self.delimiter)).map(str::trim),
+            ))
+        };
+        if row.spans_lines() && row.cells().any(|cell| cell.lines().skip(1).any(is_row)) {
+            return Err(
+                "a quote is not closed, so later rows became part of this one; close it".into()
+            );
+        }
+        Ok(())
     }
 }
 
 /// Excel's `sep=;` line. The rest keeps its line break, so that line numbers hold.
 fn declared_delimiter(text: &str) -> Option<(u8, &str)> {
     let end = text.find('\n')?;
-    let line = text[..end].trim_matches(['"', ' ']).to_ascii_lowercase();
-    let delimiter = line.strip_prefix("sep=")?.bytes().next().filter(u8::is_ascii)?;
-    Some((delimiter, &text[end..]))
+    let (key, value) = text[..end].trim_matches(['"', ' ']).split_once('=')?;
+    let delimiter = value.bytes().next().filter(u8::is_ascii)?;
+    key.eq_ignore_ascii_case("sep").then_some((delimiter, &text[end..]))
 }
 
-/// The rows that are not blank.
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
-    let reader = csv::ReaderBuilder::new()
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true)
-        .from_reader(text.as_bytes());
-    // Reading from valid text in memory cannot fail.
-    let rows = reader.into_records().flatten().map(|cells| {
-        // The reader's position is before the empty lines that it skipped.
-        let (line, byte) = cells.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
-        let skipped = text.bytes().skip(byte).take_while(|&b| b == b'\n').count();
-        Row { line: line + skipped as u64, cells }
-    });
-    rows.filter(|row| row.cells().any(|cell| !cell.is_empty()))
-}
-
-fn find_header(text: &str, delimiter: u8, layout: &Layout) -> Option<Row> {
-    let above_data =
-        rows(text, delimiter).take(HEADER_ROWS).take_while(|row| !(layout.is_data)(row));
-    above_data.into_iter().find(|row| {
-        let found: Vec<Column> = row.cells().filter_map(|name| Some(recognise(name)?.0)).collect();
+/// The delimiter, with the header or else the columns that the first row of data implies.
+fn find_start(
+    text: &str,
+    delimiters: &[u8],
+    layout: &Layout,
+) -> Result<(u8, Option<Row>, Vec<Option<Column>>), Faults> {
+    let top = |delimiter| rows(text, delimiter).take(HEADER_ROWS).flatten();
+    let is_header = |row: &Row| {
+        let found: Vec<Column> = recognise(row.cells()).iter().flatten().map(|m| m.0).collect();
         layout.required.iter().all(|column| found.contains(column))
-    })
-}
-
-/// The delimiter of a file that has no header.
-fn find_data(text: &str, delimiters: &[u8], layout: &Layout) -> Result<u8, Faults> {
-    let has_data =
-        |&delimiter: &u8| rows(text, delimiter).take(HEADER_ROWS).any(|row| (layout.is_data)(&row));
-    delimiters.iter().copied().find(has_data).ok_or_else(|| {
-        let names: Vec<String> = layout.required.iter().map(Column::to_string).collect();
-        let names = names.join(", ").replace("amount", "amount_sat (or amount_btc)");
-        Faults::of_file(format!("it has no header that names {names}; add one"))
-    })
-}
-
-/// What a header such as `Amount (BTC)` names, whatever its case and spacing.
-fn recognise(name: &str) -> Option<(Column, Option<Unit>)> {
-    let name: String = name.to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect();
-    let column = match name.as_str() {
-        "id" | "payoutid" => Column::Id,
-        "address" | "bitcoinaddress" | "btcaddress" => Column::Address,
-        "priority" => Column::Priority,
-        "block" | "height" => Column::Block,
-        "clearingrate" => Column::ClearingRate,
-        "estimate6" => Column::Estimate,
-        "feerate" | "feeratesatvb" => Column::FeeRate,
-        "amount" => Column::Amount,
-        _ => {
-            let unit = name
-                .strip_prefix("amountin")
-                .or(name.strip_prefix("amount"))
-                .or(name.strip_suffix("amount"));
-            return Some((Column::Amount, Some(Unit::from_name(unit?)?)));
-        }
     };
-    Some((column, None))
+    let headed = delimiters.iter().filter_map(|&d| Some((d, top(d).find(is_header)?)));
+    // A lone column suits every delimiter. Without the comma, its decimal commas stay whole.
+    if let Some((delimiter, header)) = headed.max_by_key(|(d, row)| (row.cells().len(), *d != b','))
+    {
+        return Ok((delimiter, Some(header), Vec::new()));
+    }
+    for &delimiter in delimiters {
+        rows(text, delimiter).next().transpose()?;
+        top(delimiter).next().as_ref().map_or(Ok(()), refuse_foreign_amount)?;
+        if let Some(columns) = top(delimiter).find_map(|row| (layout.unheaded)(&row)) {
+            return Ok((delimiter, None, columns.into_iter().map(Some).collect()));
+        }
+    }
+    let names: Vec<String> = layout.required.iter().map(Column::to_string).collect();
+    let names = names.join(", ").replace("amount", "amount_sat (or amount_btc)");
+    Err(Faults::of_file(format!("it has no header that names {names}; add one")))
+}
+
+/// Explains why a header such as `address,amount_usd` was not taken for one.
+fn refuse_foreign_amount(row: &Row) -> Result<(), Faults> {
+    let has_amount = recognise(row.cells()).iter().flatten().any(|m| m.0 == Column::Amount);
+    let is_foreign = |name: &&str| simplified(name).starts_with("amount");
+    match row.cells().find(is_foreign).filter(|_| !has_amount && row.cells().len() > 1) {
+        None => Ok(()),
+        Some(name) => Err(Faults::of_line(
+            row.line,
+            format!(
+                "column {} is in no unit of bitcoin; give amount_sat or amount_btc",
+                quoted(name)
+            ),
+        )),
+    }
 }

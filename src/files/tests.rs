@@ -11,9 +11,14 @@ fn read(
     unit: Option<Unit>,
     id_prefix: Option<&str>,
 ) -> Result<Vec<(String, String, i64)>, Faults> {
-    let format =
-        PayoutFormat { network: Network::Bitcoin, unit, id_prefix, priority: Priority::Normal };
-    let payouts = read_payouts(bytes, &format)?.into_iter();
+    let format = PayoutFormat {
+        network: Network::Bitcoin,
+        unit,
+        id_prefix,
+        priority: Priority::Normal,
+        subtract_fee: false,
+    };
+    let payouts = read_payouts(&decode(bytes)?, &format)?.payouts.into_iter();
     Ok(payouts.map(|(_, p)| (p.id.to_string(), p.address.to_string(), p.amount.0)).collect())
 }
 
@@ -74,7 +79,9 @@ fn money_is_never_guessed() {
         ("amount_sat", "1.23457E+11", "rounded"),
         ("amount_sat", "12,34,567", "not a number"),
         ("amount_sat", "-5000", "positive"),
-        ("amount_mbtc", "5", "no header"),
+        ("amount_usd", "5", "no unit of bitcoin"),
+        ("Amount ($)", "5", "no unit of bitcoin"),
+        ("amount_btc", "!", "Electrum"),
     ] {
         assert!(amount(header, cell).unwrap_err().contains(cause), "{header} {cell}");
     }
@@ -86,7 +93,10 @@ fn every_fault_is_listed_with_its_line() {
         "Title\n\nid,address,amount_sat\na,{A},1,000\n\n\nb,nonsense,5000\nok,{A},5000\nc,bitcoin:{A}?amount=1,5000\nok,{B},5000\n"
     );
     let faults = read(file.as_bytes(), None, None).unwrap_err();
-    assert_eq!(faults.0.iter().map(|fault| fault.line.unwrap()).collect::<Vec<_>>(), [4, 7, 9, 10]);
+    assert_eq!(
+        faults.listed.iter().map(|fault| fault.line.unwrap()).collect::<Vec<_>>(),
+        [4, 7, 9, 10]
+    );
 }
 
 #[test]

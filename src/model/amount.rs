@@ -32,6 +32,10 @@ pub struct Sat(pub i64);
 pub enum Unit {
     Sat,
     Btc,
+    /// 100,000 sat, Electrum's default
+    Mbtc,
+    /// 100 sat
+    Bits,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,7 +58,12 @@ impl Sat {
 
     /// Reads a bare number, which may be negative, in the given unit.
     pub fn parse_in(number: &str, unit: Unit) -> Result<Self, AmountError> {
-        let places = if unit == Unit::Btc { 8 } else { 0 };
+        let places = match unit {
+            Unit::Sat => 0,
+            Unit::Bits => 2,
+            Unit::Mbtc => 5,
+            Unit::Btc => 8,
+        };
         let shown = || quoted(&format!("{number} {unit}"));
         match parse_scaled(number, places) {
             Ok(sat) if sat.abs() <= Self::MAX_MONEY.0 => Ok(Self(sat)),
@@ -75,7 +84,9 @@ impl Unit {
     pub fn from_name(name: &str) -> Option<Self> {
         match name.to_lowercase().as_str() {
             "sat" | "sats" | "satoshi" | "satoshis" => Some(Self::Sat),
-            "btc" | "bitcoin" => Some(Self::Btc),
+            "btc" | "bitcoin" | "xbt" | "₿" => Some(Self::Btc),
+            "mbtc" => Some(Self::Mbtc),
+            "bits" | "bit" | "ubtc" | "µbtc" | "μbtc" => Some(Self::Bits),
             _ => None,
         }
     }
@@ -95,7 +106,8 @@ impl FromStr for Sat {
 
     fn from_str(text: &str) -> Result<Self, AmountError> {
         match Unit::split_off(text.trim()) {
-            (number, Some(unit)) => Self::parse_in(number, unit),
+            (number, Some(unit @ (Unit::Sat | Unit::Btc))) => Self::parse_in(number, unit),
+            (_, Some(_)) => Err(AmountError::Malformed(quoted(text))),
             (number, None) if parse_scaled(number, 0) == Err(DecimalError::Malformed) => {
                 Err(AmountError::Malformed(quoted(text)))
             }

@@ -6,11 +6,14 @@ use std::str::FromStr;
 
 use bitcoin::{Address, Network, ScriptBuf, TxOut};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
+use super::secret::holds_private_key;
 use super::text::is_unprintable;
 use super::{AddressError, Destination, Sat, quoted};
 
 const MAX_ID_BYTES: usize = 128;
+const MAX_METADATA_BYTES: usize = 1024;
 
 /// The client's name for a payout, which makes submitting it twice harmless.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -123,18 +126,37 @@ pub enum PayoutError {
     TooLarge(Sat),
     #[error("the URI asks for {0} but the amount is {1}; make them agree")]
     UriDisagrees(Sat, Sat),
+    #[error("the amount is missing; give one, or a bitcoin: URI that has one")]
+    NoAmount,
+    #[error("metadata must be a JSON object of at most {MAX_METADATA_BYTES} bytes, label included")]
+    Metadata,
+    #[error(
+        "the {0} holds a private key, which is not repeated here; remove it, and treat it as exposed"
+    )]
+    PrivateKey(&'static str),
 }
 
 impl NewPayout {
+    /// Without an amount, it takes the one in the address's URI.
     pub fn new(
         id: &str,
         address: &str,
-        amount: Sat,
+        amount: impl Into<Option<Sat>>,
         priority: Priority,
         network: Network,
     ) -> Result<Self, PayoutError> {
+        Self::to(Destination::parse(address, network)?, id, amount.into(), priority)
+    }
+
+    pub fn to(
+        destination: Destination,
+        id: &str,
+        amount: Option<Sat>,
+        priority: Priority,
+    ) -> Result<Self, PayoutError> {
         let id = id.parse()?;
-        let Destination { address, amount: asked } = Destination::parse(address, network)?;
+        let Destination { address, amount: asked, .. } = destination;
+        let amount = amount.or(asked).ok_or(PayoutError::NoAmount)?;
         let dust_limit = address.script_pubkey().minimal_non_dust().into();
         match asked {
             Some(asked) if asked != amount => Err(PayoutError::UriDisagrees(asked, amount)),
@@ -143,6 +165,20 @@ impl NewPayout {
             _ if amount > Sat::MAX_MONEY => Err(PayoutError::TooLarge(amount)),
             _ => Ok(Self { id, address, amount, priority, subtract_fee: false, metadata: None }),
         }
+    }
+
+    /// Adds the options. The metadata is kept in one spelling, so that a retry compares equal.
+    pub fn with(self, subtract_fee: bool, metadata: Option<&Value>) -> Result<Self, PayoutError> {
+        let checked = |value: &Value| match value.to_string() {
+            text if !value.is_object() || text.len() > MAX_METADATA_BYTES => {
+                Err(PayoutError::Metadata)
+            }
+            text if holds_private_key(&text) => Err(PayoutError::PrivateKey("label or metadata")),
+            // A copy has no spare capacity, which counts in a file of a million.
+            text => Ok(text.as_str().to_owned()),
+        };
+        let metadata = metadata.filter(|value| !value.is_null()).map(checked).transpose()?;
+        Ok(Self { subtract_fee, metadata, ..self })
     }
 }
 
@@ -165,7 +201,11 @@ impl FromStr for PayoutId {
         let valid = (1..=MAX_ID_BYTES).contains(&text.len())
             && text.trim() == text
             && !text.chars().any(is_unprintable);
-        if valid { Ok(Self(text.to_owned())) } else { Err(PayoutError::Id(quoted(text))) }
+        match valid {
+            false => Err(PayoutError::Id(quoted(text))),
+            true if holds_private_key(text) => Err(PayoutError::PrivateKey("id")),
+            true => Ok(Self(text.to_owned())),
+        }
     }
 }
 

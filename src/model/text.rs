@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, de};
 
+use super::redacted;
+
 const QUOTED_CHARS: usize = 100;
 
 /// Control characters, and those that hide or reorder the text around them.
@@ -22,8 +24,11 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// A piece of input, fit to be repeated in an error message.
+/// A piece of input, fit to be repeated in an error message: short, inert, and with no private key.
 pub fn quoted(text: &str) -> String {
+    // Enough is searched to recognise a key that begins in the part that is shown.
+    let searched = text.char_indices().nth(3 * QUOTED_CHARS).map_or(text, |(end, _)| &text[..end]);
+    let text = &redacted(searched);
     match text.char_indices().nth(QUOTED_CHARS) {
         Some((end, _)) => format!("\"{}...\"", printable(&text[..end])),
         None => format!("\"{}\"", printable(text)),
