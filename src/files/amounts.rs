@@ -4,7 +4,7 @@ use super::columns::Column;
 use super::number::plain;
 use super::table::{Layout, Table};
 use super::{Faults, decode};
-use crate::model::{FeeRate, Height, Sat, Unit, parse_scaled, quoted};
+use crate::model::{FeeRate, Height, Priority, Sat, Unit, parse_scaled, quoted};
 
 /// A deposit if positive, a withdrawal if negative; zero only records the block's rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +12,8 @@ pub struct TraceRow {
     pub block: Height,
     pub amount: Sat,
     pub rate: FeeRate,
+    /// Of a withdrawal.
+    pub priority: Priority,
 }
 
 /// A table of numbers, which needs a header.
@@ -58,6 +60,7 @@ pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Fau
             block,
             amount: table.amount(row, amount_mark)?,
             rate: rate.map_err(|e| e.to_string())?,
+            priority: table.priority(row)?.unwrap_or_default(),
         })
     })
 }
