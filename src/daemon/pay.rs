@@ -114,6 +114,7 @@ impl<N: Node> Daemon<N> {
             sweep_fees,
             incoming: incoming.iter().copied().sum(),
             incoming_coins: incoming.len(),
+            ..Recent::default()
         })
     }
 

@@ -50,6 +50,11 @@ impl Backlog {
         self.of(priority).partition_point(|request| request.due_at < moment)
     }
 
+    pub fn insert(&mut self, request: Request) {
+        let queue = &mut self.by_priority[request.priority as usize];
+        queue.insert(queue.partition_point(|other| urgency(other) < urgency(&request)), request);
+    }
+
     pub fn remove(&mut self, request: &Request) {
         let queue = &mut self.by_priority[request.priority as usize];
         if let Ok(place) = queue.binary_search_by_key(&urgency(request), urgency) {

@@ -13,7 +13,7 @@ impl FeeHistory {
     /// Two weeks, so that it holds a couple of cheap weekends.
     pub const BLOCKS: usize = 2016;
 
-    pub fn new(rates: Vec<FeeRate>) -> Self {
+    pub const fn new(rates: Vec<FeeRate>) -> Self {
         Self(rates)
     }
 

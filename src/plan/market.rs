@@ -24,6 +24,13 @@ pub enum NoRate {
 }
 
 impl Market {
+    /// A young node can estimate near targets before far ones, and sooner is always allowed.
+    pub(super) fn estimates(&self) -> Option<PerPriority<FeeRate>> {
+        let PerPriority { high, normal, low } = self.estimates;
+        let normal = normal.or(high).or(low)?;
+        Some(PerPriority { high: high.unwrap_or(normal), normal, low: low.unwrap_or(normal) })
+    }
+
     pub fn rates(&self, fees: &Fees) -> Result<PerPriority<FeeRate>, NoRate> {
         if self.floor > fees.max_rate {
             return Err(NoRate::FloorAboveMax(self.floor));

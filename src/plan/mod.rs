@@ -1,32 +1,48 @@
-//! Every decision that the daemon makes, as pure functions: what is due and at what rate, what to
-//! release, bump or sweep, and what the chain says about a batch.
+//! Every decision that the daemon makes, as pure functions. [`decide`] is told all that is known,
+//! and says what to send, top up, raise, release and sweep.
+
+#![allow(dead_code, unused_imports)]
 
 mod backlog;
+mod bids;
 pub mod bump;
+mod decide;
+mod draft;
+mod flight;
+mod forecast;
 mod history;
 mod hold;
+mod in_flight;
+mod legacy;
 mod market;
-#[allow(dead_code)]
 pub mod outlook;
+mod past;
 mod planner;
 mod policy;
-#[allow(dead_code)]
+mod raise;
 pub mod steps;
 mod sweep;
+mod sweep_rate;
 #[cfg(test)]
 mod tests;
 mod timing;
+mod top_up;
 pub mod transaction;
 pub mod verdict;
 mod wait;
 
 use std::time::Duration;
 
+pub use bids::going_rates;
+use bids::{Bids, Need};
+pub use decide::{decide, needs_coins};
 pub use history::FeeHistory;
 pub use hold::suits_market;
-pub use market::Market;
+pub use market::{Market, NoRate};
+pub use past::PastRates;
 pub use planner::Planner;
-pub use policy::{Consolidation, Fees, Policy, Strategy, Urgency};
+pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
+use wait::NotRaised;
 pub use wait::Wait;
 
 use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, PerPriority, Priority, Sat};
@@ -54,10 +70,12 @@ pub struct Request {
 /// What the planner knows besides the queue and the coins.
 #[derive(Clone, Copy)]
 pub struct Situation<'a> {
-    pub now: Moment,
-    pub rates: PerPriority<FeeRate>,
-    pub history: &'a FeeHistory,
-    pub recent: Recent,
+    now: Moment,
+    /// What a payout that falls due now should pay in the end.
+    rates: PerPriority<FeeRate>,
+    bids: Bids<'a>,
+    history: &'a FeeHistory,
+    recent: Recent,
 }
 
 /// What the wallet has lately done.
@@ -70,13 +88,19 @@ pub struct Recent {
     /// Change that has yet to confirm, and in how many coins.
     pub incoming: Sat,
     pub incoming_coins: usize,
+    /// Deposits that are on their way, or not yet deep enough to spend.
+    pub deposits: Sat,
+    /// Coins that are locked, immature, reused or of unknown weight.
+    pub unusable: Sat,
+    /// The planner has had the coins at this tip already, and has swept what it would.
+    pub has_seen_tip: bool,
 }
 
 /// One planned transaction.
 #[derive(Clone, Debug)]
 pub struct Batch {
     pub method: Method,
-    /// Whose confirmation target and rate it has.
+    /// The highest of its payouts.
     pub priority: Priority,
     pub rate: FeeRate,
     pub payouts: Vec<Request>,
@@ -84,39 +108,44 @@ pub struct Batch {
     pub inputs: Vec<Coin>,
     pub change: Vec<Sat>,
     pub fee: Sat,
-    /// The part of the fee that sweeps coins.
+    /// The part of the fee that sweeps coins, which counts against the budget.
     pub sweep_fee: Sat,
     /// The second transaction of a leverage pair, to be held until this one confirms.
     pub second: Option<Box<Batch>>,
 }
 
-#[derive(Debug, Default)]
-pub struct Plan {
-    pub batches: Vec<Batch>,
-    /// The payouts that should go and cannot.
-    pub waiting: Vec<(PayoutKey, Wait)>,
-}
-
 impl<'a> Situation<'a> {
-    pub fn new(
+    /// One rate for everything, and no past.
+    pub fn at_rate(now: Moment, rate: FeeRate) -> Self {
+        static NO_HISTORY: FeeHistory = FeeHistory::new(Vec::new());
+        let rates = PerPriority::from_fn(|_| rate);
+        Self {
+            now,
+            rates,
+            bids: Bids::flat(rates),
+            history: &NO_HISTORY,
+            recent: Recent::default(),
+        }
+    }
+
+    fn bidding(
+        policy: &Policy,
         now: Moment,
-        rates: PerPriority<FeeRate>,
+        bids: Bids<'a>,
         history: &'a FeeHistory,
         recent: Recent,
     ) -> Self {
-        Self { now, rates, history, recent }
+        let rates =
+            PerPriority::from_fn(|priority| bids.expected(Need::when_due(policy, priority)));
+        Self { now, rates, bids, history, recent }
     }
 }
 
 impl Batch {
-    fn new(
-        method: Method,
-        (priority, rate): (Priority, FeeRate),
-        payouts: Vec<Request>,
-        funding: Funding,
-    ) -> Self {
+    fn new(method: Method, rate: FeeRate, payouts: Vec<Request>, funding: Funding) -> Self {
         let Funding { inputs, change, fee, .. } = funding;
         let (change, sweep_fee) = (change.into_iter().collect(), Sat::ZERO);
+        let priority = payouts.iter().map(|request| request.priority).min().unwrap_or_default();
         Self { method, priority, rate, payouts, inputs, change, fee, sweep_fee, second: None }
     }
 

@@ -4,6 +4,7 @@
 
 use bitcoin::Weight;
 
+pub use super::past::PastRates;
 use super::{Market, Recent, Request};
 use crate::model::{BatchId, FeeRate, Height, Method, Moment, Sat};
 use crate::select::Coin;
@@ -24,25 +25,6 @@ pub struct Outlook<'a> {
     pub unconfirmed: Vec<Unconfirmed>,
     pub held: Vec<Held>,
     pub left_out: Vec<LeftOut>,
-}
-
-/// The market of the latest blocks, oldest first.
-#[derive(Debug, Default)]
-pub struct PastRates {
-    /// The tenth percentile by weight of what each block took, or `None` if it took nothing. A block
-    /// with room to spare has the node's lowest relay rate.
-    clearing: Vec<Option<FeeRate>>,
-    /// The `normal` rate by the node's estimate, or `fees.fixed_rate`, at each block that was seen.
-    estimates: Vec<FeeRate>,
-}
-
-impl PastRates {
-    /// Two weeks.
-    pub const BLOCKS: usize = 2016;
-
-    pub fn new(clearing: Vec<Option<FeeRate>>, estimates: Vec<FeeRate>) -> Self {
-        Self { clearing, estimates }
-    }
 }
 
 /// The rate that an operator asked for.

@@ -1,9 +1,11 @@
-//! Turns the queue and the coins into batches.
+//! Turns the queue and the confirmed coins into new batches.
 
 use super::backlog::Backlog;
+use super::draft::{Draft, Obstacle};
+use super::hold::Seconds;
 use super::timing::Timing;
-use super::{Batch, Plan, Policy, Request, Situation, Strategy, Wait, outputs, pick, total_amount};
-use crate::model::{FeeRate, Method, Priority, Sat};
+use super::{Batch, Policy, Request, Situation, Strategy, Wait, outputs, pick, total_amount};
+use crate::model::{FeeRate, Method, PayoutKey, PerPriority, Sat};
 use crate::select::{Pool, Round, Second, Selector, Terms};
 
 /// How many payouts beyond a batch are offered to leverage and regrouping.
@@ -12,7 +14,7 @@ pub(super) const LOOKAHEAD: usize = 256;
 pub struct Planner<'a> {
     pub(super) policy: &'a Policy,
     pub(super) situation: Situation<'a>,
-    pub(super) timing: Timing<'a>,
+    timing: Timing<'a>,
     pub(super) backlog: Backlog,
     /// The coins that no planned batch spends.
     pub pool: &'a mut Pool,
@@ -31,61 +33,41 @@ impl<'a> Planner<'a> {
         Self { policy, situation, timing, backlog, pool, set_aside: Vec::new() }
     }
 
-    /// Whether planning could lead to a transaction. If not, the coins need not be fetched.
+    /// Whether any payout should go now.
     pub fn has_work(policy: &Policy, situation: Situation, queue: &[Request]) -> bool {
         let backlog = Backlog::new(queue.to_vec());
         Timing::new(policy, situation).lead(&backlog).is_some()
     }
 
-    /// Plans every payout that should go now, and then any consolidation.
-    pub fn finish(self) -> Plan {
-        self.finish_with(|| ())
-    }
-
-    /// The same, for a caller that must show signs of life during a long plan.
-    pub fn finish_with(mut self, after_round: impl Fn()) -> Plan {
-        let rounds = std::iter::from_fn(|| self.next_batch());
-        let mut batches: Vec<Batch> = rounds.inspect(|_| after_round()).collect();
-        self.consolidate(&mut batches);
-        let terms = self.terms(self.situation.rates.normal);
-        let spendable =
-            if self.set_aside.is_empty() { Sat::ZERO } else { self.total_worth(&terms) };
-        let explain = |&(request, wait): &(Request, Wait)| {
-            let terms = self.terms(self.situation.rates[request.priority]);
-            let short =
-                terms.need(&[request.output], 1) - spendable - self.situation.recent.incoming;
-            let is_short = wait == Wait::Change && short > Sat::ZERO;
-            (request.key, if is_short { Wait::Shortfall(short) } else { wait })
-        };
-        Plan { waiting: self.set_aside.iter().map(explain).collect(), batches }
-    }
-
     /// One round: the most urgent payouts, by knapsack, leverage or fallback.
     pub fn next_batch(&mut self) -> Option<Batch> {
-        loop {
-            let lead = self.timing.lead(&self.backlog)?;
-            let window =
-                self.timing.window(&self.backlog, lead, self.policy.batch_size + LOOKAHEAD);
-            if let Some(batch) = self.regroup(lead, &window).or_else(|| self.fund(lead, &window)) {
-                self.take(&batch);
-                return Some(batch);
-            }
-        }
+        let batch = std::iter::from_fn(|| self.propose()).flatten().next()?;
+        self.take(&batch);
+        Some(batch)
+    }
+
+    /// A round that takes nothing yet. `None` if no payout should go, and `Some(None)` if some
+    /// were set aside instead.
+    pub(super) fn propose(&mut self) -> Option<Option<Batch>> {
+        let lead = self.timing.lead(&self.backlog)?;
+        let window = self.timing.window(&self.backlog, lead, self.policy.batch_size + LOOKAHEAD);
+        Some(self.regroup(&window).or_else(|| self.fund(&window)))
     }
 
     /// Funds as much of the window's head as can go together. On `None` a payout was set aside.
-    fn fund(&mut self, lead: Priority, window: &[Request]) -> Option<Batch> {
-        let terms = self.terms(self.situation.rates[lead]);
-        let mut payouts = self.affordable(window, &terms)?;
+    fn fund(&mut self, window: &[Request]) -> Option<Batch> {
+        let mut payouts = self.affordable(window)?;
         loop {
-            let wait = match self.round(lead, &payouts) {
-                Some(batch) if self.within_fee_cap(&batch) => return Some(batch),
-                Some(_) => Wait::FeeCap,
-                None => Wait::TooManyCoins,
+            let obstacle = match self.round(&payouts) {
+                Ok(batch) => return Some(batch),
+                Err(obstacle) => obstacle,
             };
+            if let Obstacle::Dust(key) = obstacle {
+                payouts.retain(|request| request.key == key);
+            }
             if let [alone] = payouts[..] {
                 self.backlog.remove(&alone);
-                self.set_aside.push((alone, wait));
+                self.set_aside.push((alone, obstacle.wait()));
                 return None;
             }
             payouts.truncate(payouts.len() / 2);
@@ -94,16 +76,22 @@ impl<'a> Planner<'a> {
 
     /// The most urgent payouts that the coins and the daily cap allow. If some can never go in
     /// this cycle, they are set aside instead, so that they do not stop the others.
-    fn affordable(&mut self, window: &[Request], terms: &Terms) -> Option<Vec<Request>> {
+    fn affordable(&mut self, window: &[Request]) -> Option<Vec<Request>> {
         let head = &window[..window.len().min(self.policy.batch_size)];
+        let terms = self.terms(self.situation.bids.for_payouts(head));
         let allowance = self.allowance();
-        if total_amount(head) <= allowance && self.selector(*terms).opt(&outputs(head)).is_some() {
+        if total_amount(head) <= allowance && self.selector(terms).opt(&outputs(head)).is_some() {
             return Some(head.to_vec());
         }
-        let worth = self.total_worth(terms) - terms.frame_fee(self.pool.len(), head.len());
-        let hopeless = |request: &Request| {
-            request.output.amount > allowance || terms.cost(&request.output) > worth
+        let worth = self.total_worth(&terms) - terms.frame_fee(self.pool.len(), head.len());
+        // Those who bear the fee may take all that the coins hold.
+        let fees = self.total_value() - worth;
+        let claim = |request: &Request| match request.bears_fee {
+            true => request.output.amount - fees,
+            false => terms.cost(&request.output),
         };
+        let hopeless =
+            |request: &Request| request.output.amount > allowance || claim(request) > worth;
         if window.iter().any(hopeless) {
             for request in self.backlog.extract(hopeless) {
                 let wait =
@@ -114,71 +102,105 @@ impl<'a> Planner<'a> {
         }
         let (mut allowance, mut worth) = (allowance, worth);
         let fits = |request: &Request| {
-            let fits = request.output.amount <= allowance && terms.cost(&request.output) <= worth;
+            let fits = request.output.amount <= allowance && claim(request) <= worth;
             if fits {
                 allowance -= request.output.amount;
-                worth -= terms.cost(&request.output);
+                worth -= claim(request).max(request.output.amount);
             }
             fits
         };
         Some(window.iter().copied().filter(fits).take(self.policy.batch_size).collect())
     }
 
-    fn round(&self, lead: Priority, payouts: &[Request]) -> Option<Batch> {
-        let price = (lead, self.situation.rates[lead]);
-        let offer = (self.policy.strategy != Strategy::Knapsack)
-            .then(|| self.second_candidates(payouts, |request| request.may_hold))
-            .flatten();
-        let (second_priority, candidates) = offer.unwrap_or_default();
-        let second_price = (second_priority, self.situation.rates[second_priority]);
-        let second = Second {
-            candidates: &outputs(&candidates),
-            sizes: self.policy.second_sizes.clone(),
-            boost: self.policy.boost,
-            terms: self.terms(second_price.1),
+    fn round(&self, payouts: &[Request]) -> Result<Batch, Obstacle> {
+        let rate = self.situation.bids.for_payouts(payouts);
+        if payouts.iter().any(|request| request.bears_fee) {
+            return Draft::new(self.policy, payouts.to_vec(), rate).fund(self.policy, self.pool);
+        }
+        let selector = self.selector(self.terms(rate));
+        let batch = if self.may_be_exact(payouts) {
+            self.exact_round(&selector, payouts)
+        } else {
+            let funding = selector.fallback(&outputs(payouts));
+            funding.map(|funding| Batch::new(Method::Fallback, rate, payouts.to_vec(), funding))
         };
-        let second = (!candidates.is_empty()).then_some(&second);
-        let batch = |method, funding| Batch::new(method, price, payouts.to_vec(), funding);
-        Some(match self.selector(self.terms(price.1)).round(&outputs(payouts), second)? {
+        match batch {
+            Some(batch) if self.within_fee_cap(&batch) => Ok(batch),
+            Some(_) => Err(Obstacle::MaxFee),
+            None if selector.opt(&outputs(payouts)).is_none() => Err(Obstacle::NoCoin),
+            None => Err(Obstacle::TooHeavy),
+        }
+    }
+
+    /// An exact fit is lost at the first raise or top-up, which then needs another coin.
+    fn may_be_exact(&self, payouts: &[Request]) -> bool {
+        let bids = &self.situation.bids;
+        bids.need(payouts).is_some_and(|need| bids.is_firm(need))
+    }
+
+    /// The paper's round.
+    fn exact_round(&self, selector: &Selector, payouts: &[Request]) -> Option<Batch> {
+        let rate = selector.terms.rate;
+        let seconds = (self.policy.strategy != Strategy::Knapsack)
+            .then(|| self.seconds(payouts, rate, |request| request.may_hold))
+            .flatten();
+        let candidates = seconds.as_ref().map_or(Vec::new(), |s| outputs(&s.candidates));
+        let second = seconds.as_ref().map(|Seconds { rate, sizes, .. }| Second {
+            candidates: &candidates,
+            sizes: sizes.clone(),
+            boost: self.policy.boost,
+            terms: self.terms(*rate),
+        });
+        let batch = |method, funding| Batch::new(method, rate, payouts.to_vec(), funding);
+        Some(match selector.round(&outputs(payouts), second.as_ref())? {
             Round::Knapsack(funding) => batch(Method::Knapsack, funding),
             Round::Fallback(funding) => batch(Method::Fallback, funding),
             Round::Leverage(pair) => {
+                let Seconds { candidates, rate, .. } = seconds?;
                 let payouts = pick(&candidates, &pair.picked);
-                let second = Batch::new(Method::LeverageSecond, second_price, payouts, pair.second);
+                let second = Batch::new(Method::LeverageSecond, rate, payouts, pair.second);
                 Batch { second: Some(Box::new(second)), ..batch(Method::LeverageFirst, pair.first) }
             }
         })
     }
 
     /// Lets knapsack choose the batch, in a way that leaves no due payout needing another.
-    fn regroup(&self, lead: Priority, window: &[Request]) -> Option<Batch> {
-        if self.policy.strategy != Strategy::Regroup || total_amount(window) > self.allowance() {
+    fn regroup(&self, window: &[Request]) -> Option<Batch> {
+        if self.policy.strategy != Strategy::Regroup
+            || total_amount(window) > self.allowance()
+            || window.iter().any(|request| request.bears_fee)
+            || !self.may_be_exact(window)
+        {
             return None;
         }
         let size = window.len().min(self.policy.batch_size);
         let due = window.partition_point(|request| request.due_at <= self.situation.now);
         let (fixed, candidates) =
             if due > size { window[..due].split_at(1) } else { window.split_at(due.max(1)) };
-        let rate = self.situation.rates[lead];
+        let rate = self.situation.bids.for_payouts(window);
         let selector = self.selector(self.terms(rate));
         let (funding, picked) =
             selector.regroup(&outputs(fixed), &outputs(candidates), size - fixed.len())?;
         let payouts = [fixed, &pick(candidates, &picked)].concat();
-        Some(Batch::new(Method::Knapsack, (lead, rate), payouts, funding))
-            .filter(|b| self.within_fee_cap(b))
+        Some(Batch::new(Method::Knapsack, rate, payouts, funding))
+            .filter(|batch| self.within_fee_cap(batch))
     }
 
-    /// Removes a planned batch's payouts and coins from what later rounds see.
+    /// Removes a new batch's payouts and coins from what later rounds see.
     pub(super) fn take(&mut self, batch: &Batch) {
         for part in batch.with_second() {
-            part.payouts.iter().for_each(|request| self.backlog.remove(request));
+            self.take_payouts(&part.payouts);
             part.inputs.iter().for_each(|coin| _ = self.pool.remove(coin));
-            self.situation.recent.outflow += part.amount();
         }
         if batch.second.is_none() {
             self.situation.recent.incoming += batch.change.iter().copied().sum();
             self.situation.recent.incoming_coins += batch.change.len();
         }
+    }
+
+    pub(super) fn take_payouts(&mut self, payouts: &[Request]) {
+        payouts.iter().for_each(|request| self.backlog.remove(request));
+        self.situation.recent.outflow += total_amount(payouts);
     }
 
     pub(super) fn within_fee_cap(&self, batch: &Batch) -> bool {
@@ -200,5 +222,40 @@ impl<'a> Planner<'a> {
 
     pub(super) fn total_worth(&self, terms: &Terms) -> Sat {
         self.pool.iter().map(|coin| terms.worth(&coin).max(Sat::ZERO)).sum()
+    }
+
+    pub(super) fn total_value(&self) -> Sat {
+        self.pool.iter().map(|coin| coin.value).sum()
+    }
+
+    /// The payouts that were set aside, each with what it really lacks.
+    pub(super) fn waiting(&self) -> Vec<(PayoutKey, Wait)> {
+        if self.set_aside.is_empty() {
+            return Vec::new();
+        }
+        let (recent, value) = (self.situation.recent, self.total_value());
+        let terms = PerPriority::from_fn(|priority| self.terms(self.situation.rates[priority]));
+        let worth = PerPriority::from_fn(|priority| self.total_worth(&terms[priority]));
+        let uneconomic = PerPriority::from_fn(|priority| {
+            let coins = self.pool.iter().filter(|coin| terms[priority].worth(coin) <= Sat::ZERO);
+            coins.map(|coin| coin.value).sum::<Sat>()
+        });
+        let explain = |&(request, wait): &(Request, Wait)| {
+            let priority = request.priority;
+            let short = match request.bears_fee {
+                true => request.output.amount - value,
+                false => terms[priority].need(&[request.output], 1) - worth[priority],
+            } - recent.incoming;
+            let lacking = short - recent.deposits;
+            let wait = match wait {
+                _ if wait != Wait::Change || short <= Sat::ZERO => wait,
+                _ if lacking <= Sat::ZERO => Wait::Deposit,
+                _ if lacking <= recent.unusable => Wait::UnusableCoins(recent.unusable),
+                _ if lacking <= uneconomic[priority] && !request.bears_fee => Wait::UneconomicCoins,
+                _ => Wait::Shortfall(lacking),
+            };
+            (request.key, wait)
+        };
+        self.set_aside.iter().map(explain).collect()
     }
 }

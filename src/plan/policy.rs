@@ -1,5 +1,6 @@
 //! The operator's choices, with their defaults.
 
+use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -41,6 +42,15 @@ pub enum Strategy {
     Regroup,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Bidding {
+    /// Start low, and raise so as to confirm by the deadline.
+    Deadline,
+    /// Pay the node's estimate, and raise only when late.
+    Estimate,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Urgency {
     pub max_wait: Duration,
@@ -50,11 +60,14 @@ pub struct Urgency {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Fees {
+    pub bidding: Bidding,
     pub fixed_rate: Option<FeeRate>,
     pub fallback_rate: Option<FeeRate>,
     pub max_rate: FeeRate,
     #[serde(deserialize_with = "parsed")]
     pub max_batch_fee: Sat,
+    /// Outbidding other people's children may cost this many times a batch's going fee.
+    pub max_pin_multiple: NonZeroU16,
     /// Whether to use a payout's allowed wait to catch a low rate.
     pub timing: bool,
 }
@@ -124,10 +137,12 @@ impl Default for Policy {
 impl Default for Fees {
     fn default() -> Self {
         Self {
+            bidding: Bidding::Deadline,
             fixed_rate: None,
             fallback_rate: None,
             max_rate: FeeRate::per_vb(1000),
             max_batch_fee: Sat(10_000_000),
+            max_pin_multiple: const { NonZeroU16::new(10).unwrap() },
             timing: true,
         }
     }

@@ -46,13 +46,32 @@ impl Case {
     fn plan(&self, queue: &[Request]) -> Vec<Batch> {
         let coin = |(id, &value)| Coin { value: Sat(value), kind: CoinType::P2PKH, id };
         let mut pool: Pool = self.coins.iter().enumerate().map(coin).collect();
-        let situation = Situation {
+        let history = self.history.iter().copied().map(FeeRate::per_vb).collect();
+        let rate = |priority| Some(FeeRate::per_vb(self.rates[priority as usize]));
+        let least = FeeRate::per_kvb(100);
+        let outlook = outlook::Outlook {
             now: NOW,
-            rates: PerPriority::from_fn(|priority| FeeRate::per_vb(self.rates[priority as usize])),
-            history: &FeeHistory::new(self.history.iter().copied().map(FeeRate::per_vb).collect()),
+            tip: 0,
+            market: Market {
+                estimates: PerPriority::from_fn(rate),
+                next_block: None,
+                floor: least,
+                increment: least,
+            },
+            past: &PastRates::new(Vec::new(), history),
             recent: Recent { outflow: self.outflow, ..Recent::default() },
+            is_signed_by_hand: false,
+            is_paused: false,
+            sweep_order: None,
+            queue: queue.to_vec(),
+            unconfirmed: Vec::new(),
+            held: Vec::new(),
+            left_out: Vec::new(),
         };
-        Planner::new(&self.policy, situation, queue.to_vec(), &mut pool).finish().batches
+        let mut policy = self.policy.clone();
+        policy.fees.bidding = Bidding::Estimate;
+        let steps = decide(&policy, &outlook, &mut pool, || ()).steps;
+        steps.into_iter().map(|mut step| step.choices.remove(0).batch).collect()
     }
 
     fn keys(&self, queue: &[Request]) -> Vec<Vec<i64>> {

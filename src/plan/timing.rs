@@ -65,7 +65,10 @@ impl<'a> Timing<'a> {
     ) -> bool {
         let Some(first) = backlog.of(priority).get(from) else { return true };
         let weight = self.next_batch_weight(backlog, priority, from);
-        rate.fee(weight) <= self.rate_by_waiting(first).fee(weight + self.overhead())
+        // A bidder can decide as late as it likes, and by then others may share the overhead.
+        let can_decide_later = self.situation.bids.past().is_some() && self.blocks_left(first) > 1;
+        let overhead = if can_decide_later { Weight::ZERO } else { self.overhead() };
+        rate.fee(weight) <= self.rate_by_waiting(first).fee(weight + overhead)
     }
 
     /// Whether the rate is so low that going early pays for the smaller batch.
@@ -83,8 +86,9 @@ impl<'a> Timing<'a> {
 
     fn rate_by_waiting(&self, request: &Request) -> FeeRate {
         let Situation { rates, history, .. } = self.situation;
-        let blocks =
-            if self.policy.fees.timing { self.blocks_left(request).min(HORIZON) } else { 0 };
+        // A bid catches a low rate by itself.
+        let is_timed = self.policy.fees.timing && self.situation.bids.past().is_none();
+        let blocks = if is_timed { self.blocks_left(request).min(HORIZON) } else { 0 };
         let mut forecasts = self.forecasts.borrow_mut();
         let normal =
             forecasts.entry(blocks).or_insert_with(|| history.after_waiting(rates.normal, blocks));

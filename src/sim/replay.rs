@@ -124,12 +124,7 @@ impl Wallet {
             Request { due_at, may_hold: due_at > now, ..*request }
         };
         let queue = self.queue.iter().map(as_of_now).collect();
-        let situation = Situation {
-            now,
-            rates: PerPriority::from_fn(|_| rate),
-            history: &self.history,
-            recent,
-        };
+        let situation = Situation::new(now, PerPriority::from_fn(|_| rate), &self.history, recent);
         let mut planner = Planner::new(&self.policy, situation, queue, &mut self.pool);
         let mut batches: Vec<Batch> =
             loose.iter().filter_map(|coins| planner.refit(coins)).collect();

@@ -5,8 +5,8 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::{Mint, Sent};
-use crate::model::{FeeRate, Method, Moment, PerPriority, Sat};
-use crate::plan::{FeeHistory, Planner, Policy, Recent, Situation};
+use crate::model::{FeeRate, Method, Moment, Sat};
+use crate::plan::{Planner, Policy, Situation};
 use crate::select::Pool;
 
 #[derive(Debug, Default, Serialize)]
@@ -41,8 +41,7 @@ pub fn simulate(
     let mut pool: Pool = coins.iter().map(|&value| mint.coin(value)).collect();
     let now = Moment::default();
     let queue = payouts.iter().map(|&amount| mint.request(amount, now)).collect();
-    let (rates, history) = (PerPriority::from_fn(|_| rate), FeeHistory::default());
-    let situation = Situation { now, rates, history: &history, recent: Recent::default() };
+    let situation = Situation::at_rate(now, rate);
     let mut planner = Planner::new(&policy, situation, queue, &mut pool);
 
     let mut result = Simulation::default();

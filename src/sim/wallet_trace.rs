@@ -45,6 +45,7 @@ pub fn wallet_trace(history: &WalletHistory) -> Option<Vec<TraceRow>> {
             block,
             amount,
             rate,
+            priority: crate::model::Priority::Normal,
         })
     });
     Some(rows.collect())

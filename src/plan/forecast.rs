@@ -1,0 +1,122 @@
+//! What to bid with so many blocks left, fitted on the rates that past blocks took.
+//!
+//! Each bid is a multiple of the market's level, a moving average of the clearing rate. The
+//! multiples come from backward induction: with one block left, the best one weighs its price
+//! against a penalty for being late; with two, against what the last block then cost; and so on.
+
+use std::sync::OnceLock;
+
+use crate::model::FeeRate;
+
+/// Ratios are in parts of this.
+const ONE: i64 = 1 << 12;
+/// Fewer blocks than this say too little about the rare dear ones.
+const MIN_BLOCKS: usize = 72;
+/// With more blocks left than this, the bid is the same.
+const HORIZON: usize = 72;
+/// The latest block has one part in so many of the level.
+const LEVEL_BLOCKS: i64 = 4;
+/// Missing a deadline counts as paying this many times the level.
+const LATE_PENALTY: i64 = 8;
+/// A bid that is never raised should have confirmed in time in this many cases of a thousand.
+const FIRM_THOUSANDTHS: usize = 970;
+
+#[derive(Debug)]
+pub(super) struct Forecast {
+    level: i64,
+    blocks: Vec<Block>,
+    /// For one block left, two, and so on.
+    ladder: Vec<Rung>,
+    firm: OnceLock<Vec<i64>>,
+}
+
+/// A past block, relative to the level before it.
+#[derive(Debug)]
+struct Block {
+    clearing: i64,
+    next_level: i64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Rung {
+    bid: i64,
+    /// What is paid in the end, on average, by climbing on from here.
+    expected: i64,
+}
+
+impl Forecast {
+    pub fn fit(clearing: &[FeeRate]) -> Option<Self> {
+        let rates = clearing.iter().map(|rate| rate.min(&FeeRate::MAX).sat_per_kvb().max(1));
+        let mut level = rates.clone().next().filter(|_| clearing.len() >= MIN_BLOCKS)?;
+        let relative = |rate: i64| {
+            let next = level + (rate - level) / LEVEL_BLOCKS;
+            let before = std::mem::replace(&mut level, next);
+            Block { clearing: (rate * ONE + before - 1) / before, next_level: next * ONE / before }
+        };
+        let blocks: Vec<Block> = rates.map(relative).collect();
+        Some(Self { level, ladder: ladder(&blocks), blocks, firm: OnceLock::new() })
+    }
+
+    pub fn bid(&self, blocks_left: usize) -> FeeRate {
+        self.rate(self.ladder[rung(blocks_left)].bid)
+    }
+
+    pub fn expected(&self, blocks_left: usize) -> FeeRate {
+        self.rate(self.ladder[rung(blocks_left)].expected)
+    }
+
+    /// A bid that should confirm in time without a raise.
+    pub fn firm(&self, blocks_left: usize) -> FeeRate {
+        self.rate(self.firm.get_or_init(|| firm_bids(&self.blocks))[rung(blocks_left)])
+    }
+
+    fn rate(&self, multiple: i64) -> FeeRate {
+        FeeRate::per_kvb((self.level * multiple + ONE - 1) / ONE)
+    }
+}
+
+fn rung(blocks_left: usize) -> usize {
+    blocks_left.clamp(1, HORIZON) - 1
+}
+
+/// Turns what each block's successor costs into the terms of that block. The last block has no
+/// successor, and is given the first one's.
+fn look_ahead(blocks: &[Block], costs: &mut [i64]) {
+    costs.rotate_left(1);
+    for (cost, block) in costs.iter_mut().zip(blocks) {
+        *cost = cost.saturating_mul(block.next_level) / ONE;
+    }
+}
+
+fn ladder(blocks: &[Block]) -> Vec<Rung> {
+    let mut cheapest_first: Vec<usize> = (0..blocks.len()).collect();
+    cheapest_first.sort_unstable_by_key(|&place| blocks[place].clearing);
+    // What a transaction that is unconfirmed before each block goes on to cost.
+    let mut costs = vec![LATE_PENALTY * ONE; blocks.len()];
+    let next_rung = |_| {
+        look_ahead(blocks, &mut costs);
+        let mut if_missed: i64 = costs.iter().sum();
+        let totals = cheapest_first.iter().zip(1..).map(|(&place, taken)| {
+            if_missed -= costs[place];
+            (blocks[place].clearing * taken + if_missed, blocks[place].clearing)
+        });
+        let (total, bid) = totals.min().unwrap_or_default();
+        for (cost, block) in costs.iter_mut().zip(blocks) {
+            *cost = if block.clearing <= bid { bid } else { *cost };
+        }
+        Rung { bid, expected: bid.max(total / blocks.len() as i64) }
+    };
+    (0..HORIZON).map(next_rung).collect()
+}
+
+fn firm_bids(blocks: &[Block]) -> Vec<i64> {
+    // The lowest clearing rate from each block on, over ever more blocks.
+    let mut lowest: Vec<i64> = blocks.iter().map(|block| block.clearing).collect();
+    let next_bid = |_| {
+        let bid = *lowest.clone().select_nth_unstable(blocks.len() * FIRM_THOUSANDTHS / 1000).1;
+        look_ahead(blocks, &mut lowest);
+        lowest.iter_mut().zip(blocks).for_each(|(low, block)| *low = block.clearing.min(*low));
+        bid
+    };
+    (0..HORIZON).map(next_bid).collect()
+}
