@@ -13,6 +13,9 @@ const MOST_OVER_MEMPOOL: i64 = 150;
 /// While there is time, a smaller raise is not worth a new txid.
 const LEAST_RAISE: i64 = 125;
 
+/// Fewer blocks with transactions than this are no evidence of a market.
+const MIN_BLOCKS: usize = 24;
+
 /// How soon some payouts must confirm.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Need {
@@ -85,15 +88,14 @@ impl<'a> Bids<'a> {
         if floor > fees.max_rate {
             return Err(NoRate::FloorAboveMax(floor));
         }
-        // Blocks and a mempool with room to spare are all that a young test chain has ever seen.
-        let busy_block = past.clearing.iter().rev().copied().find(|&rate| rate > floor);
         let busy_mempool = market.next_block.filter(|&rate| rate > floor);
+        let usual = past.quantile(MIN_BLOCKS, 500).filter(|_| past.clearing.len() >= MIN_BLOCKS);
         let estimates = market.estimates();
         let is_by_deadline = fees.bidding == Bidding::Deadline
             && fees.fixed_rate.is_none()
-            && (estimates.is_some() || busy_block.or(busy_mempool).is_some());
+            && (estimates.is_some() || usual.or(busy_mempool).is_some());
         let stand_in = match is_by_deadline {
-            true => busy_block.or(fees.fallback_rate).or(busy_mempool),
+            true => usual.or(fees.fallback_rate).or(busy_mempool),
             false => fees.fallback_rate,
         };
         let all = |rate| PerPriority::from_fn(|_| rate);
@@ -147,13 +149,29 @@ impl<'a> Bids<'a> {
         percent(self.opening(need), 100 + 10) >= self.expected(need)
     }
 
+    /// These bids, for a transaction that a block has passed over. Near its deadline it no longer
+    /// trusts a mempool that has room for it, and on its last block it heeds the latest one too.
+    pub(super) fn passed_over(self, need: Need) -> Self {
+        let latest = self.past.and_then(PastRates::latest).unwrap_or_default();
+        let next_block = match self.next_block {
+            Some(needed) if need.is_near() && needed <= self.floor => None,
+            Some(needed) if need.blocks_left <= 1 => Some(needed.max(latest)),
+            seen => seen,
+        };
+        Self { next_block, ..self }
+    }
+
+    pub(super) fn tip(&self) -> Height {
+        self.tip
+    }
+
     /// The rate to raise to, if `paid` will no longer do. It may be above `max_rate`.
     pub(super) fn raise(&self, need: Need, paid: FeeRate) -> Option<FeeRate> {
         let wanted = self.uncapped(need, self.is_signed_by_hand);
         let is_time = if self.past.is_none() || self.is_signed_by_hand {
             need.is_late()
         } else if need.is_near() {
-            need.is_late() || self.next_block.is_none_or(|needed| paid <= needed)
+            self.next_block.is_none_or(|needed| paid <= needed)
         } else {
             wanted >= percent(paid, LEAST_RAISE)
         };
@@ -167,11 +185,7 @@ impl<'a> Bids<'a> {
 
     /// A rate between the mempool's floor and a little more than the next block needs.
     pub(super) fn within_mempool(&self, rate: FeeRate, need: Need) -> FeeRate {
-        let Some(mut needed) = self.next_block else { return rate.max(self.floor) };
-        if need.is_late() {
-            // Our mempool has been wrong about the miners, so the last block counts as well.
-            needed = needed.max(self.past.and_then(PastRates::latest).unwrap_or_default());
-        }
+        let Some(needed) = self.next_block else { return rate.max(self.floor) };
         let least = if need.is_near() { percent(needed, MEET_MEMPOOL) } else { self.floor };
         rate.min(percent(needed, MOST_OVER_MEMPOOL)).max(least).max(self.floor)
     }

@@ -20,8 +20,8 @@ impl PastRates {
     pub const BLOCKS: usize = 2016;
 
     /// A `clearing` rate is the tenth percentile by weight of what a block took, or `None` if it
-    /// took nothing. A block with room to spare has the node's lowest relay rate. The `estimates`
-    /// are the `normal` rate by the node, or `fees.fixed_rate`, at each block that was seen.
+    /// took nothing. The `estimates` are the
+    /// `normal` rate by the node, or `fees.fixed_rate`, at each block that was seen.
     pub fn new(clearing: Vec<Option<FeeRate>>, estimates: Vec<FeeRate>) -> Self {
         Self {
             clearing: clearing.into_iter().flatten().collect(),

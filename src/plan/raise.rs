@@ -29,11 +29,10 @@ struct Rank {
     added_fee: Sat,
 }
 
-/// The rate that the market asks of a batch, if it pays less. A sweep has no deadline to chase.
+/// The rate that the market asks of a batch, if it pays less. Only payouts have a deadline.
 pub(super) fn wanted_rate(bids: &Bids, batch: &Unconfirmed) -> Option<FeeRate> {
-    let withdrawal = (!matches!(batch.method, Method::Consolidation | Method::Child))
-        .then_some(Need { blocks_left: 0, ..Need::NEXT_BLOCK });
-    let need = bids.need(&batch.payouts).or(withdrawal)?;
+    let need = bids.need(&batch.payouts)?;
+    let bids = if batch.signed_at < bids.tip() { bids.passed_over(need) } else { *bids };
     match batch.presence {
         _ if batch.method == Method::Adopted => None,
         Presence::WithSigner => None,
