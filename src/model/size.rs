@@ -32,34 +32,53 @@ pub enum ScriptKind {
     P2shP2wpkh,
     P2wpkh,
     P2tr,
+    P2sh,
+    P2shP2wsh,
+    P2wsh,
+    /// A key or a multisig with no address, which is spent but never made.
+    #[value(skip)]
+    #[serde(skip_deserializing)]
+    Bare,
 }
 
 impl ScriptKind {
+    /// Those of one key.
     pub const ALL: [Self; 4] = [Self::P2pkh, Self::P2shP2wpkh, Self::P2wpkh, Self::P2tr];
 
     /// The kind of an output script. Any P2SH script is taken for a wrapped key.
     pub fn of(script: &Script) -> Option<Self> {
-        let matches = [script.is_p2pkh(), script.is_p2sh(), script.is_p2wpkh(), script.is_p2tr()];
-        Self::ALL.into_iter().zip(matches).find_map(|(kind, matches)| matches.then_some(kind))
+        let kinds = [
+            (Self::P2pkh, script.is_p2pkh()),
+            (Self::P2shP2wpkh, script.is_p2sh()),
+            (Self::P2wpkh, script.is_p2wpkh()),
+            (Self::P2wsh, script.is_p2wsh()),
+            (Self::P2tr, script.is_p2tr()),
+        ];
+        kinds.into_iter().find_map(|(kind, matches)| matches.then_some(kind))
     }
 
     /// With the longest standard signature. The node's own are a byte shorter, which also covers
-    /// the empty witness of a P2PKH input in a segwit transaction.
+    /// the empty witness of a P2PKH input in a segwit transaction. A script is taken for 2-of-3.
     pub const fn input_weight(self) -> Weight {
         Weight::from_wu(match self {
             Self::P2pkh => 592,
             Self::P2shP2wpkh => 364,
             Self::P2wpkh => 272,
             Self::P2tr => 230,
+            Self::P2sh => 1188,
+            Self::P2shP2wsh => 558,
+            Self::P2wsh => 418,
+            Self::Bare => 456,
         })
     }
 
     pub const fn output_weight(self) -> Weight {
         Weight::from_vb_unchecked(match self {
             Self::P2pkh => 34,
-            Self::P2shP2wpkh => 32,
+            Self::P2shP2wpkh | Self::P2sh | Self::P2shP2wsh => 32,
             Self::P2wpkh => 31,
-            Self::P2tr => 43,
+            Self::P2tr | Self::P2wsh => 43,
+            Self::Bare => 44,
         })
     }
 
@@ -67,24 +86,25 @@ impl ScriptKind {
     pub const fn dust_limit(self) -> Sat {
         Sat(match self {
             Self::P2pkh => 546,
-            Self::P2shP2wpkh => 540,
+            Self::P2shP2wpkh | Self::P2sh | Self::P2shP2wsh => 540,
             Self::P2wpkh => 294,
-            Self::P2tr => 330,
+            Self::P2tr | Self::P2wsh => 330,
+            Self::Bare => 576,
         })
     }
 
     /// The name under which `getrawchangeaddress` gives addresses of this kind.
     pub const fn address_type(self) -> &'static str {
         match self {
-            Self::P2pkh => "legacy",
-            Self::P2shP2wpkh => "p2sh-segwit",
-            Self::P2wpkh => "bech32",
+            Self::P2pkh | Self::P2sh | Self::Bare => "legacy",
+            Self::P2shP2wpkh | Self::P2shP2wsh => "p2sh-segwit",
+            Self::P2wpkh | Self::P2wsh => "bech32",
             Self::P2tr => "bech32m",
         }
     }
 
     pub fn is_segwit(self) -> bool {
-        self != Self::P2pkh
+        !matches!(self, Self::P2pkh | Self::P2sh | Self::Bare)
     }
 }
 
@@ -117,6 +137,15 @@ impl CoinType {
 
     pub fn is_segwit(self) -> bool {
         self.script.is_segwit()
+    }
+
+    /// Whether it is spent through a script, which may need the keys of several signers.
+    pub fn has_script(self) -> bool {
+        match self.script {
+            ScriptKind::P2sh | ScriptKind::P2shP2wsh | ScriptKind::P2wsh => true,
+            ScriptKind::P2tr | ScriptKind::Bare => self != self.script.into(),
+            ScriptKind::P2pkh | ScriptKind::P2shP2wpkh | ScriptKind::P2wpkh => false,
+        }
     }
 }
 

@@ -298,12 +298,7 @@ impl Node for Bitcoind {
     }
 
     async fn change_script(&self, kind: ScriptKind) -> Result<ScriptBuf> {
-        let name = match kind {
-            ScriptKind::P2pkh => "legacy",
-            ScriptKind::P2shP2wpkh => "p2sh-segwit",
-            ScriptKind::P2wpkh => "bech32",
-            ScriptKind::P2tr => "bech32m",
-        };
+        let name = kind.address_type();
         let address: Address<_> = self.call("getrawchangeaddress", json!([name])).await?;
         Ok(address.assume_checked().script_pubkey())
     }

@@ -1,1 +1,222 @@
 //! The wallet's coins: those that can be spent, and those that are left alone.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use bitcoin::amount::serde::as_btc;
+use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, Txid};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::descriptors::Typed;
+use super::{Bitcoind, NodeError, Result};
+use crate::model::{Sat, WalletCoin};
+
+const COINBASE_MATURITY: u32 = 100;
+
+#[derive(Clone, Debug, Default)]
+pub struct Holdings {
+    pub spendable: Vec<ConfirmedCoin>,
+    pub left_alone: Vec<IdleCoin>,
+    /// Other people's payments to the wallet that are not yet confirmed.
+    pub incoming: Sat,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ConfirmedCoin {
+    pub coin: WalletCoin,
+    pub confirmations: u32,
+}
+
+/// A coin that cannot or should not be spent.
+#[derive(Clone, Copy, Debug)]
+pub struct IdleCoin {
+    pub outpoint: OutPoint,
+    pub value: Sat,
+    pub why: WhyIdle,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+)]
+#[serde(rename_all = "snake_case")]
+pub enum WhyIdle {
+    Locked,
+    Immature,
+    Reused,
+    UnknownWeight,
+    NoPath,
+}
+
+/// The coins that are left alone for one reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct IdleTotal {
+    pub why: WhyIdle,
+    pub coins: usize,
+    pub amount_sat: Sat,
+}
+
+impl WhyIdle {
+    pub fn explained(self) -> &'static str {
+        match self {
+            Self::Locked => "locked with lockunspent",
+            Self::Immature => "immature mining reward",
+            Self::Reused => "on a reused address, which avoid_reuse rules out",
+            Self::UnknownWeight => {
+                "of unknown weight, as the wallet has no descriptor that solves it"
+            }
+            Self::NoPath => "every spending path needs a timelock, a preimage or an absent key",
+        }
+    }
+}
+
+impl std::fmt::Display for IdleTotal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { why, coins, amount_sat } = self;
+        let plural = if *coins == 1 { "" } else { "s" };
+        write!(f, "{amount_sat} in {coins} coin{plural}: {}", why.explained())
+    }
+}
+
+impl Holdings {
+    pub fn idle_totals(&self) -> Vec<IdleTotal> {
+        let mut totals = BTreeMap::new();
+        for &IdleCoin { value, why, .. } in &self.left_alone {
+            let total =
+                totals.entry(why).or_insert(IdleTotal { why, coins: 0, amount_sat: Sat::ZERO });
+            total.coins += 1;
+            total.amount_sat += value;
+        }
+        totals.into_values().collect()
+    }
+}
+
+#[derive(Deserialize)]
+struct Unspent {
+    txid: Txid,
+    vout: u32,
+    #[serde(with = "as_btc")]
+    amount: Amount,
+    confirmations: u32,
+    #[serde(rename = "scriptPubKey")]
+    script: ScriptBuf,
+    /// Only if the wallet can solve it.
+    desc: Option<String>,
+    #[serde(default)]
+    parent_descs: Vec<String>,
+    #[serde(default)]
+    reused: bool,
+    safe: bool,
+}
+
+impl Unspent {
+    fn outpoint(&self) -> OutPoint {
+        OutPoint::new(self.txid, self.vout)
+    }
+
+    fn idle(&self, why: WhyIdle) -> IdleCoin {
+        IdleCoin { outpoint: self.outpoint(), value: self.amount.into(), why }
+    }
+
+    /// The same for coins of the same weight. A parent alone would not do: `combo()` gives several
+    /// kinds of script, and a wallet from before descriptors has no parents.
+    fn family(&self) -> (&[String], &str, usize) {
+        let own = self.desc.as_deref().unwrap_or_default();
+        let length = if self.parent_descs.is_empty() { own.len() } else { self.script.len() };
+        (&self.parent_descs, own.split('[').next().unwrap_or_default(), length)
+    }
+}
+
+impl Bitcoind {
+    pub async fn holdings(&self) -> Result<Holdings> {
+        let unspent: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
+        let mut holdings = Holdings::default();
+        let mut types = HashMap::new();
+        for coin in &unspent {
+            let value = coin.amount.into();
+            if coin.confirmations == 0 {
+                holdings.incoming += if coin.safe || coin.reused { Sat::ZERO } else { value };
+                continue;
+            }
+            let typed = match types.get(&coin.family()) {
+                Some(&typed) => typed,
+                None => *types.entry(coin.family()).or_insert(self.type_of(coin).await?),
+            };
+            match if coin.reused { Err(WhyIdle::Reused) } else { typed } {
+                Ok(kind) => holdings.spendable.push(ConfirmedCoin {
+                    coin: WalletCoin { outpoint: coin.outpoint(), value, kind },
+                    confirmations: coin.confirmations,
+                }),
+                Err(why) => holdings.left_alone.push(coin.idle(why)),
+            }
+        }
+        holdings.left_alone.extend(self.immature_coins(&unspent).await?);
+        holdings.left_alone.extend(self.coins_locked().await?);
+        Ok(holdings)
+    }
+
+    async fn type_of(&self, coin: &Unspent) -> Result<Typed> {
+        let Some(own) = &coin.desc else { return Ok(Err(WhyIdle::UnknownWeight)) };
+        let descriptors: Vec<&str> = coin.parent_descs.iter().chain([own]).map(|d| &**d).collect();
+        self.type_by(&descriptors, &coin.script).await
+    }
+
+    /// The node does not mark them, so they are what a listing gains by including them.
+    async fn immature_coins(&self, mature: &[Unspent]) -> Result<Vec<IdleCoin>> {
+        #[derive(Deserialize)]
+        struct Mine {
+            #[serde(with = "as_btc")]
+            immature: Amount,
+        }
+        #[derive(Deserialize)]
+        struct Balances {
+            mine: Mine,
+        }
+        if self.call::<Balances>("getbalances", json!([])).await?.mine.immature == Amount::ZERO {
+            return Ok(Vec::new());
+        }
+        let params = json!([1, COINBASE_MATURITY, [], true, {"include_immature_coinbase": true}]);
+        let young: Vec<Unspent> = self.call("listunspent", params).await?;
+        let mature: HashSet<OutPoint> = mature.iter().map(Unspent::outpoint).collect();
+        let immature = young.iter().filter(|coin| !mature.contains(&coin.outpoint()));
+        Ok(immature.map(|coin| coin.idle(WhyIdle::Immature)).collect())
+    }
+
+    /// The node lists them without their values, which their transactions give.
+    async fn coins_locked(&self) -> Result<Vec<IdleCoin>> {
+        #[derive(Deserialize)]
+        struct Lock {
+            txid: Txid,
+            vout: u32,
+        }
+        #[derive(Deserialize)]
+        struct Found {
+            hex: String,
+            confirmations: i64,
+        }
+        let mut locks: Vec<Lock> = self.call("listlockunspent", json!([])).await?;
+        locks.sort_by_key(|lock| (lock.txid, lock.vout));
+        let mut coins = Vec::new();
+        for siblings in locks.chunk_by(|one, next| one.txid == next.txid) {
+            let method = "gettransaction";
+            let found: Found = match self.call(method, json!([siblings[0].txid])).await {
+                // A lock can outlive its transaction's place in the wallet.
+                Err(NodeError::Rpc { .. }) => continue,
+                found => found?,
+            };
+            let source: Transaction = deserialize_hex(&found.hex)
+                .map_err(|error| NodeError::Garbled { method, detail: error.to_string() })?;
+            let coin = |lock: &Lock| {
+                let value = source.output.get(lock.vout as usize)?.value.into();
+                let outpoint = OutPoint::new(lock.txid, lock.vout);
+                (found.confirmations > 0).then_some(IdleCoin {
+                    outpoint,
+                    value,
+                    why: WhyIdle::Locked,
+                })
+            };
+            coins.extend(siblings.iter().filter_map(coin));
+        }
+        Ok(coins)
+    }
+}

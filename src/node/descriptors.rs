@@ -1,1 +1,0 @@
-//! What an input weighs, by its descriptor.

@@ -1,0 +1,165 @@
+//! What an input weighs, by its descriptor.
+
+mod weigh;
+
+use bitcoin::absolute::LockTime;
+use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
+use bitcoin::hashes::Hash;
+use bitcoin::transaction::Version;
+use bitcoin::{
+    Address, OutPoint, Script, ScriptBuf, Sequence, Transaction, TxIn, TxOut, Txid, Weight, ecdsa,
+};
+use serde::Deserialize;
+use serde_json::json;
+use weigh::{ECDSA_SIGNATURE_BYTES, Means, Weighed, weigh};
+
+use super::{Bitcoind, NodeError, Result, WhyIdle};
+use crate::model::{CoinType, Height, ScriptKind};
+
+/// `init` takes the first of these that the wallet has.
+const CHANGE_PREFERENCE: [&str; 4] = ["legacy", "bech32", "bech32m", "p2sh-segwit"];
+
+/// A coin's type, or why it has none.
+pub(super) type Typed = std::result::Result<CoinType, WhyIdle>;
+
+/// `None` if the node answered with a refusal.
+fn unless_refused<T>(answer: Result<T>) -> Result<Option<T>> {
+    match answer {
+        Err(error @ (NodeError::Unreachable(_) | NodeError::TimedOut)) => Err(error),
+        other => Ok(other.ok()),
+    }
+}
+
+impl Bitcoind {
+    /// The type of a coin paid to `script`, if that is the wallet's and payoutd can spend it.
+    pub async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>> {
+        #[derive(Deserialize)]
+        struct Info {
+            parent_desc: Option<String>,
+            desc: Option<String>,
+        }
+        let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(None) };
+        let Info { parent_desc, desc } = self.call("getaddressinfo", json!([address])).await?;
+        let descriptors: Vec<&str> = parent_desc.iter().chain(&desc).map(String::as_str).collect();
+        Ok(self.type_by(&descriptors, script).await?.ok())
+    }
+
+    /// The type of the change that `node.change_type` gives. It uses up no address.
+    pub async fn change_type(&self) -> Result<CoinType> {
+        let wanted = self.0.change_type;
+        let Some(offered) = self.change_descriptors().await? else { return Ok(wanted.into()) };
+        let is_wanted = |kind: CoinType| kind.script.address_type() == wanted.address_type();
+        let Some((descriptor, weighed)) = offered.iter().find(|found| is_wanted(found.1.kind))
+        else {
+            let names: Vec<_> =
+                offered.iter().map(|found| found.1.kind.script.to_string()).collect();
+            return Err(NodeError::NoChangeAddress(match names.is_empty() {
+                true => "it has no active internal descriptor that payoutd can spend".to_owned(),
+                false => format!("it has no {wanted} change, only {}", names.join(", ")),
+            }));
+        };
+        if !weighed.has_other_paths {
+            return Ok(weighed.kind);
+        }
+        let first = self.call::<[Address<_>; 1]>("deriveaddresses", json!([descriptor, 0])).await;
+        let Some([first]) = unless_refused(first)? else { return Ok(weighed.kind) };
+        let script = first.assume_checked().script_pubkey();
+        Ok(self.type_by_trial(&script, weighed.kind).await?.unwrap_or(weighed.kind))
+    }
+
+    /// A value for `node.change_type` that the wallet has, P2PKH if possible.
+    pub async fn suitable_change(&self) -> Result<Option<ScriptKind>> {
+        let Some(offered) = self.change_descriptors().await? else {
+            return Ok(Some(ScriptKind::P2pkh));
+        };
+        let rank = |kind: &ScriptKind| {
+            CHANGE_PREFERENCE.iter().position(|&name| name == kind.address_type())
+        };
+        Ok(offered.iter().map(|(_, weighed)| weighed.kind.script).min_by_key(rank))
+    }
+
+    /// Those that payoutd can spend from. `None` for a wallet from before descriptors.
+    async fn change_descriptors(&self) -> Result<Option<Vec<(String, Weighed)>>> {
+        const NOT_A_DESCRIPTOR_WALLET: i32 = -4;
+        #[derive(Deserialize)]
+        struct Entry {
+            desc: String,
+            active: bool,
+            #[serde(default)]
+            internal: bool,
+        }
+        #[derive(Deserialize)]
+        struct Listing {
+            descriptors: Vec<Entry>,
+        }
+        let listing: Listing = match self.call("listdescriptors", json!([])).await {
+            Err(NodeError::Rpc { code: NOT_A_DESCRIPTOR_WALLET, .. }) => return Ok(None),
+            listing => listing?,
+        };
+        let mut offered = Vec::new();
+        for Entry { desc, .. } in listing.descriptors.into_iter().filter(|e| e.active && e.internal)
+        {
+            if let Ok(weighed) = self.weigh(&desc).await? {
+                offered.push((desc, weighed));
+            }
+        }
+        Ok(Some(offered))
+    }
+
+    /// The type of `script`, by the first of its descriptors that can be weighed.
+    pub(super) async fn type_by(&self, descriptors: &[&str], script: &Script) -> Result<Typed> {
+        for descriptor in descriptors {
+            match self.weigh(descriptor).await? {
+                Err(WhyIdle::UnknownWeight) => {}
+                Ok(Weighed { kind, has_other_paths: true }) => {
+                    return Ok(Ok(self.type_by_trial(script, kind).await?.unwrap_or(kind)));
+                }
+                weighed => return Ok(weighed.map(|weighed| weighed.kind)),
+            }
+        }
+        Ok(Err(WhyIdle::UnknownWeight))
+    }
+
+    async fn weigh(&self, descriptor: &str) -> Result<std::result::Result<Weighed, WhyIdle>> {
+        let height = if descriptor.contains("after(") { self.block_count().await? } else { 0 };
+        Ok(weigh(descriptor, Means { absent_keys: &self.0.absent_keys, height }))
+    }
+
+    async fn block_count(&self) -> Result<Height> {
+        self.call("getblockcount", json!([])).await
+    }
+
+    /// Finds the path that the wallet's own keys take, by signing for a coin that cannot exist.
+    /// `None` if the wallet cannot sign alone.
+    async fn type_by_trial(&self, script: &Script, kind: CoinType) -> Result<Option<CoinType>> {
+        #[derive(Deserialize)]
+        struct Signed {
+            complete: bool,
+            hex: String,
+        }
+        let coin = OutPoint::new(Txid::from_byte_array([1; 32]), 0);
+        let sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
+        let trial = Transaction {
+            version: Version::TWO,
+            lock_time: LockTime::from_consensus(self.block_count().await?),
+            input: vec![TxIn { previous_output: coin, sequence, ..TxIn::default() }],
+            output: vec![TxOut::minimal_non_dust(ScriptBuf::from(script))],
+        };
+        let spent = json!({"txid": coin.txid, "vout": 0, "scriptPubKey": script, "amount": 1});
+        let params = json!([serialize_hex(&trial), [spent]]);
+        let signed = self.call::<Signed>("signrawtransactionwithwallet", params).await;
+        let signed = unless_refused(signed)?.filter(|signed| signed.complete);
+        let input = signed.and_then(|s| deserialize_hex::<Transaction>(&s.hex).ok()?.input.pop());
+        Ok(input
+            .filter(|_| kind.is_segwit())
+            .map(|input| CoinType::new(kind.script, at_most(&input))))
+    }
+}
+
+/// The weight of a segwit input, were its signatures as long as they can be.
+fn at_most(input: &TxIn) -> Weight {
+    let signatures = input.witness.iter().filter(|item| ecdsa::Signature::from_slice(item).is_ok());
+    let spare: usize =
+        signatures.map(|item| ECDSA_SIGNATURE_BYTES.saturating_sub(item.len())).sum();
+    input.segwit_weight() + Weight::from_wu(spare as u64)
+}
