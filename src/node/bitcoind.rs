@@ -318,21 +318,11 @@ impl Node for Bitcoind {
     }
 
     async fn psbt(&self, unsigned: &Transaction) -> Result<Psbt> {
-        #[derive(Deserialize)]
-        struct Processed {
-            psbt: String,
-        }
-        let method = "walletprocesspsbt";
-        let bare =
-            Psbt::from_unsigned_tx(unsigned.clone()).map_err(|error| garbled(method, error))?;
-        let processed: Processed = self.call(method, json!([bare.to_string(), false])).await?;
-        processed.psbt.parse().map_err(|error| garbled(method, error))
+        self.prepare_psbt(unsigned).await
     }
 
     async fn finalize(&self, psbt: &Psbt) -> Result<Option<Transaction>> {
-        self.call::<Signed>("finalizepsbt", json!([psbt.to_string()]))
-            .await?
-            .transaction("finalizepsbt")
+        self.finalize_psbt(psbt).await
     }
 
     async fn test(&self, signed: &Transaction) -> Result<Option<Refusal>> {

@@ -1,12 +1,18 @@
 //! Keys off the host: a PSBT goes out, and only the planned transaction may come back.
 
+mod calls;
+mod parts;
+mod returned;
+mod verify;
+
 use std::process::Stdio;
 
 use bitcoin::{Psbt, Transaction};
+pub use returned::parse_returned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
-use super::{Fault, Node, NodeError};
+use super::{Fault, Node, NodeError, Refusal};
 use crate::plan::transaction::is_signed_copy;
 use crate::settings::Signer;
 
@@ -21,23 +27,29 @@ pub enum SignerError {
     TimedOut,
     #[error("the signer refused ({0}); see its own log")]
     Refused(std::process::ExitStatus),
-    #[error("the signer's answer is not a PSBT; it must print one in base64")]
-    NotPsbt,
+    #[error(
+        "the signer's answer cannot be read; it must be a PSBT of version 0 or a signed transaction, in base64, hex or binary"
+    )]
+    Unreadable,
     #[error(
         "the signed transaction is not the one that was planned, so it was discarded; examine the signer"
     )]
     Altered,
-    #[error("the PSBT lacks a valid signature for some input; sign it with this wallet's keys")]
+    #[error("the PSBT holds no signature; sign it with this wallet's keys")]
     Unsigned,
+    #[error(
+        "the signature of input {0} is not valid; sign with this wallet's keys and SIGHASH_ALL"
+    )]
+    Invalid(usize),
+    #[error("the signatures were discarded, as {0}; examine the signer")]
+    Rejected(Refusal),
     #[error(transparent)]
     Node(#[from] NodeError),
 }
 
 /// Reads a PSBT in base64 or in binary.
 pub fn parse_psbt(bytes: &[u8]) -> Result<Psbt, SignerError> {
-    let from_text =
-        || crate::files::decode(bytes).ok()?.split_whitespace().collect::<String>().parse().ok();
-    Psbt::deserialize(bytes).ok().or_else(from_text).ok_or(SignerError::NotPsbt)
+    parse_returned(bytes)?.pop().ok_or(SignerError::Unreadable)
 }
 
 /// Runs the signer with the PSBT on its standard input, and reads its standard output.
@@ -50,7 +62,7 @@ pub async fn run(signer: &Signer, psbt: &Psbt) -> Result<Psbt, SignerError> {
         .stderr(Stdio::null())
         .spawn()?;
     let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
-        return Err(SignerError::NotPsbt);
+        return Err(SignerError::Unreadable);
     };
     let exchange = async {
         let mut answer = Vec::new();

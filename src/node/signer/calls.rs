@@ -1,0 +1,44 @@
+//! The node's part in signing outside: it describes the inputs, and assembles the signatures.
+
+use bitcoin::{Psbt, Transaction};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::parts::within_limit;
+use super::verify::is_final;
+use crate::node::{Bitcoind, NodeError, Result};
+
+impl Bitcoind {
+    /// The unsigned transaction, with what an outside signer needs to know.
+    pub async fn prepare_psbt(&self, unsigned: &Transaction) -> Result<Psbt> {
+        let method = "walletprocesspsbt";
+        let bare = Psbt::from_unsigned_tx(unsigned.clone())
+            .map_err(|error| NodeError::Garbled { method, detail: error.to_string() })?;
+        self.psbt_from(method, json!([bare.to_string(), false])).await
+    }
+
+    /// `None` if signatures are missing.
+    pub async fn finalize_psbt(&self, psbt: &Psbt) -> Result<Option<Transaction>> {
+        let mut whole = psbt.clone();
+        let is_finished = psbt.inputs.iter().all(is_final);
+        for part in if is_finished { Vec::new() } else { within_limit(psbt.clone()) } {
+            let finalized =
+                self.psbt_from("finalizepsbt", json!([part.to_string(), false])).await?;
+            for (input, finalized) in whole.inputs.iter_mut().zip(finalized.inputs) {
+                if is_final(&finalized) {
+                    *input = finalized;
+                }
+            }
+        }
+        Ok(whole.inputs.iter().all(is_final).then(|| whole.extract_tx_unchecked_fee_rate()))
+    }
+
+    async fn psbt_from(&self, method: &'static str, params: Value) -> Result<Psbt> {
+        #[derive(Deserialize)]
+        struct Answer {
+            psbt: String,
+        }
+        let parsed = self.call::<Answer>(method, params).await?.psbt.parse::<Psbt>();
+        parsed.map_err(|error| NodeError::Garbled { method, detail: error.to_string() })
+    }
+}
