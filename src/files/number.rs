@@ -89,7 +89,7 @@ pub(super) fn amount(cell: &str, column_unit: Option<Unit>, mark: Mark) -> Resul
     if cell.is_empty() {
         return Err("the amount is missing".to_owned());
     }
-    if cell.ends_with('!') {
+    if cell.strip_suffix('!').is_some_and(|share| share.bytes().all(|b| b.is_ascii_digit())) {
         return Err(
             "Electrum's ! names no amount; state the balance, and set subtract_fee".to_owned()
         );

@@ -58,6 +58,7 @@ fn nothing_that_bears_on_money_is_passed_over() {
         ("address,amount,label,priority\n@,1,\"oops\n@,2", "quote"),
         ("id,address,amount\n1.23457E+15,@,1", "rounded"),
         ("id,address,amount\n1234567890123450000,@,1", "rounded"),
+        ("id,address,amount\n1041.0,@,1", "rounded"),
         ("address,amount,subtract_fee\n@,1,maybe", "true or false"),
         ("address,amount,metadata\n@,1,[1]", "JSON object"),
     ] {

@@ -137,7 +137,7 @@ impl Reader<'_> {
         let id = self.id(row)?;
         let (alias, address) = split_alias(table.cell(row, Column::Address));
         if address.is_empty() {
-            return Err("the address is missing".to_owned());
+            return Err("the address is missing; add it, or remove the row".to_owned());
         }
         let destination = Destination::parse(address, format.network).map_err(|e| e.to_string())?;
         let amount = match table.cell(row, Column::Amount) {
@@ -161,7 +161,9 @@ impl Reader<'_> {
     fn id(&mut self, row: &Row) -> Result<String, String> {
         let prefix = self.format.id_prefix.unwrap_or("");
         let id = match self.table.cell(row, Column::Id) {
-            "" if self.table.has(Column::Id) => return Err("the id is missing".to_owned()),
+            "" if self.table.has(Column::Id) => {
+                return Err("the id is missing; add it, or remove the row".to_owned());
+            }
             "" => return Ok(format!("{prefix}{}", self.rows_read)),
             id => slips::check_id(id, self.are_ids_cut).map(|()| format!("{prefix}{id}"))?,
         };

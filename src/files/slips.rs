@@ -84,7 +84,8 @@ pub(super) fn check_id(id: &str, are_ids_cut: bool) -> Result<(), String> {
         id.split_once("E+").or(id.split_once("e+")).is_some_and(|(mantissa, power)| {
             is_digits(&mantissa.replacen(['.', ','], "", 1)) && is_digits(power)
         });
-    if is_scientific || are_ids_cut && is_long_number(id) {
+    let has_gained_decimals = id.strip_suffix(".0").is_some_and(is_digits);
+    if is_scientific || has_gained_decimals || are_ids_cut && is_long_number(id) {
         return Err(format!(
             "id {} looks rounded by a spreadsheet; export the column again as text",
             quoted(id)
