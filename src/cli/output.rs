@@ -126,8 +126,12 @@ pub fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
 }
 
 /// Tells the person at the terminal something beside the result.
+pub fn note(message: &str) {
+    _ = writeln!(std::io::stderr(), "{}", printable(message));
+}
+
 pub fn warn(message: &str) {
-    _ = writeln!(std::io::stderr(), "warning: {}", printable(message));
+    note(&format!("warning: {message}"));
 }
 
 pub fn or_blank(value: Option<impl ToString>) -> String {

@@ -1,0 +1,146 @@
+//! `init`: writes a settings file for a node, once the node has confirmed what it will say.
+
+mod datadir;
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use bitcoin::Network;
+use datadir::{FoundNode, Login};
+use serde_json::json;
+
+use super::check::check;
+use super::output::{Out, note};
+use crate::model::{ScriptKind, quoted};
+use crate::node::Bitcoind;
+use crate::settings::{DEFAULT_PATH, Settings, network_named};
+
+const PASSWORD_FILE: &str = "rpc-password";
+
+#[derive(clap::Args)]
+pub struct InitArgs {
+    /// The node's data directory [default: ~/.bitcoin]
+    #[arg(long, value_name = "DIR")]
+    datadir: Option<PathBuf>,
+    /// The wallet to pay from, if the node has several loaded
+    #[arg(long)]
+    wallet: Option<String>,
+    /// The network, if the directory does not show it
+    #[arg(long, value_parser = network_named)]
+    network: Option<Network>,
+    /// The node's RPC port, if it was given on its command line
+    #[arg(long, value_name = "PORT")]
+    rpc_port: Option<u16>,
+}
+
+/// What the file will say.
+struct Draft {
+    database: &'static str,
+    node: FoundNode,
+    wallet: String,
+    change_type: ScriptKind,
+}
+
+pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
+    ensure!(
+        !config.exists(),
+        "{} exists already; edit or delete it, or name a new file with --config",
+        config.display()
+    );
+    let home = std::env::home_dir().map(|home| home.join(".bitcoin"));
+    let mut node = datadir::read(&args.datadir.or(home).context("pass --datadir")?, args.network)?;
+    node.port = args.rpc_port.unwrap_or(node.port);
+    let is_service = config == Path::new(DEFAULT_PATH);
+    let database = if is_service { "/var/lib/payoutd/payoutd.db" } else { "payoutd.db" };
+    let mut draft = Draft { database, node, wallet: String::new(), change_type: ScriptKind::P2pkh };
+
+    // Nothing stays behind from a failed try, so the corrected command just works.
+    let scratch = tempfile::tempdir()?;
+    draft.write_password(scratch.path(), 0o600)?;
+    draft.wallet = choose_wallet(&draft.bitcoind(scratch.path())?, args.wallet).await?;
+    let suitable = draft.bitcoind(scratch.path())?.suitable_change().await?;
+    draft.change_type = suitable.context(
+        "the wallet can make no change address that payoutd could spend from; \
+         import a ranged descriptor as active and internal",
+    )?;
+
+    draft.write_password(&std::path::absolute(config)?.with_file_name(""), 0o640)?;
+    create(config, 0o644, &draft.text())?;
+    note(&format!("Wrote {}.", config.display()));
+    check(config, out).await.inspect_err(|_| note("Mend what failed, then run `payoutd check`."))
+}
+
+impl Draft {
+    /// A JSON string is a valid TOML string.
+    fn text(&self) -> String {
+        let Self { database, node: FoundNode { network, port, login }, wallet, change_type } = self;
+        let login = match login {
+            Login::Cookie(path) => format!("cookie_file = {}", json!(path.to_string_lossy())),
+            Login::Password { user, .. } => {
+                format!("user = {}\npassword_file = \"{PASSWORD_FILE}\"", json!(user))
+            }
+        };
+        let fees = match network {
+            Network::Regtest => "\n[fees]\nfallback_rate = 10   # regtest has no estimates\n",
+            _ => "",
+        };
+        format!(
+            "database = \"{database}\"\n\n[node]\nnetwork = \"{network}\"\n\
+             url = \"http://127.0.0.1:{port}\"\n{login}\nwallet = {}\n\
+             change_type = \"{change_type}\"\n{fees}",
+            json!(wallet)
+        )
+    }
+
+    fn bitcoind(&self, folder: &Path) -> Result<Bitcoind> {
+        Ok(Bitcoind(Settings::parse(&self.text(), std::iter::empty(), folder)?.node))
+    }
+
+    fn write_password(&self, folder: &Path, mode: u32) -> Result<()> {
+        let file = folder.join(PASSWORD_FILE);
+        match &self.node.login {
+            Login::Password { password, .. } if !file.exists() => create(&file, mode, password),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn choose_wallet(node: &Bitcoind, named: Option<String>) -> Result<String> {
+    let loaded = (node.wallets().await)
+        .context("cannot ask the node for its wallets (--rpc-port names another port)")?;
+    let names = loaded.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+    match (named, &loaded[..]) {
+        (_, []) => bail!(
+            "the node has no wallet loaded; run `bitcoin-cli createwallet hot` or `loadwallet`"
+        ),
+        (Some(named), _) if loaded.contains(&named) => Ok(named),
+        (Some(named), _) => bail!(
+            "the node has not loaded a wallet {}, only {names}; correct --wallet, \
+             or run `bitcoin-cli loadwallet NAME true`",
+            quoted(&named)
+        ),
+        (None, [only]) => Ok(only.clone()),
+        (None, _) => bail!("the node has several wallets ({names}); choose one with --wallet"),
+    }
+}
+
+fn create(path: &Path, mode: u32, text: &str) -> Result<()> {
+    let write = || {
+        std::fs::create_dir_all(path.parent().unwrap_or(path))?;
+        std::fs::OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(path)?
+            .write_all(text.as_bytes())
+    };
+    write().with_context(|| {
+        format!(
+            "cannot write {}; run this as root, or name another file with --config",
+            path.display()
+        )
+    })
+}
+
