@@ -38,8 +38,12 @@ pub enum Command {
     Demo(DemoArgs),
     /// Write a settings file for a node, and check it
     Init(InitArgs),
-    /// Check the settings, the database, the node and the wallet
-    Check,
+    /// Check the settings, the database, the node, the wallet and the signer, changing nothing
+    Check {
+        /// Only the settings file and the block-list
+        #[arg(long)]
+        settings_only: bool,
+    },
     #[command(flatten)]
     Queue(QueueCommand),
     /// Run the selector over lists of coins and payouts

@@ -49,15 +49,20 @@ impl Report {
         outcome.ok().map(|(value, _)| value)
     }
 
-    async fn run(&mut self, config: &Path) -> Option<()> {
-        let settings = Settings::load(config).and_then(|settings| {
+    fn settings(&mut self, config: &Path) -> Option<Settings> {
+        let loaded = Settings::load(config).and_then(|settings| {
             settings.webhook.as_ref().map(Webhooks::new).transpose()?;
             Ok((settings, config.display().to_string()))
         });
-        let settings = self.step("settings", settings)?;
+        let settings = self.step("settings", loaded)?;
         for warning in &settings.warnings {
             self.note("settings", Grade::Warning, warning);
         }
+        Some(settings)
+    }
+
+    async fn run(&mut self, config: &Path) -> Option<()> {
+        let settings = self.settings(config)?;
         let queue = self.step("database", database(settings).await)?;
         let node = Bitcoind(queue.settings.node.clone());
         self.step(
@@ -104,13 +109,23 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), Strin
         Keys::Elsewhere => "watch-only, so sign with `payoutd psbt` or set signer.command",
         Keys::Locked => bail!(NodeError::WalletLocked),
     };
-    node.change_script(node.0.change_type).await?;
+    node.change_type().await?;
     Ok(((), format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?)))
 }
 
 pub async fn check(config: &Path, out: Out) -> Result<()> {
     let mut report = Report::default();
     report.ok = while_waiting("checking", report.run(config)).await.is_some();
+    show(report, out)
+}
+
+pub fn settings_only(config: &Path, out: Out) -> Result<()> {
+    let mut report = Report::default();
+    report.ok = report.settings(config).is_some();
+    show(report, out)
+}
+
+fn show(mut report: Report, out: Out) -> Result<()> {
     out.show(&report, |report| {
         let row = |check: &Check| {
             vec![check.result.to_string(), check.name.to_owned(), check.detail.replace('\n', " ")]

@@ -31,13 +31,16 @@ use output::{Out, Reported, while_waiting};
 use serde_json::json;
 use tokio::runtime::Builder;
 
-use crate::model::{Moment, printable};
+use crate::model::{Moment, printable, redacted};
 use crate::queue::{Queue, QueueError};
 use crate::store::Decision;
 
 /// Runs `payoutd` with the arguments of this process.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(usage) => return refuse_usage(&usage),
+    };
     let out = Out { json: cli.json };
     // One call to the node and one webhook block at a time. Further threads would only take turns,
     // and the allocator would keep room for the largest reply in each.
@@ -74,11 +77,23 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// These errors repeat the bad argument, which may be a private key that was pasted by mistake.
+fn refuse_usage(usage: &clap::Error) -> ExitCode {
+    let text = usage.to_string();
+    let safe = redacted(&text);
+    if safe == text {
+        usage.exit()
+    }
+    safe.lines().for_each(output::note);
+    ExitCode::from(2)
+}
+
 async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
     match command {
         Command::Demo(args) => demo::demo(args, out).await,
         Command::Init(args) => init::init(args, config, out).await,
-        Command::Check => check::check(config, out).await,
+        Command::Check { settings_only: true } => check::settings_only(config, out),
+        Command::Check { .. } => check::check(config, out).await,
         Command::Simulate(args) => sim::simulate(&args, out),
         Command::Replay(args) => sim::replay(&args, config, out).await,
         Command::Completions { shell } => {

@@ -46,7 +46,12 @@ impl Daemon<Bitcoind> {
             told.notices(notices.into_iter().flatten().collect());
 
             let nudges = self.nudges().await;
-            timeouts = match self.run_cycle(Moment::now()).await {
+            let outcome = tokio::select! {
+                outcome = self.run_cycle(Moment::now()) => outcome,
+                // New controls must hold from the very next signature.
+                Ok(()) = live.changed() => continue,
+            };
+            timeouts = match outcome {
                 Err(error) if is_fatal(&error) => return Err(error),
                 Err(error) if matches!(error.downcast_ref(), Some(NodeError::TimedOut)) => {
                     timeouts + 1

@@ -44,6 +44,7 @@ fn init_asks_which_wallet_and_overwrites_nothing() {
         format!("init --datadir {} --rpc-port {}", rig.node.folder.path().display(), rig.node.port);
     assert_says(rig.refuses(&init), "exists already");
     assert_says(rig.refuses(&format!("{init} --config new.toml")), "--wallet");
+    assert_says(rig.refuses(&format!("{init} --config new.toml --wallet hto")), "\"hot\"");
     assert_eq!(rig.json(&format!("{init} --config new.toml --wallet hot"))["ok"], true);
 }
 

@@ -143,4 +143,3 @@ fn create(path: &Path, mode: u32, text: &str) -> Result<()> {
         )
     })
 }
-
