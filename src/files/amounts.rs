@@ -1,8 +1,9 @@
 //! The files that `simulate`, `demo` and `replay` read.
 
 use super::columns::Column;
+use super::layout::Layout;
 use super::number::plain;
-use super::table::{Layout, Table};
+use super::table::Table;
 use super::{Faults, decode};
 use crate::model::{FeeRate, Height, Priority, Sat, Unit, parse_scaled, quoted};
 

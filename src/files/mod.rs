@@ -6,6 +6,7 @@ mod decode;
 mod faults;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
+mod layout;
 mod market;
 mod number;
 #[cfg(test)]

@@ -7,9 +7,10 @@ use bitcoin::Network;
 use serde_json::{Map, Value};
 
 use super::columns::{Column, simplified};
+use super::layout::Layout;
 use super::number::Mark;
 use super::rows::Row;
-use super::table::{Layout, Table};
+use super::table::Table;
 use super::{Faults, slips};
 use crate::model::{Destination, NewPayout, Priority, Unit, quoted};
 

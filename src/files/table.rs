@@ -1,32 +1,16 @@
-//! Finds the delimiter, the header and the columns.
+//! A file's rows, read by the names of their columns.
 
 use super::Faults;
-use super::columns::{Column, recognise, simplified};
+use super::columns::{Column, recognise};
+use super::layout::{Layout, Start};
 use super::number::{self, Mark};
 use super::rows::{Row, rows};
 use crate::model::{Priority, Sat, Unit, quoted};
 
-const DELIMITERS: [u8; 4] = *b",;\t|";
 const TEST_COINS: [&str; 3] = ["tbtc", "test", "regtest"];
-/// How far down a header is looked for, past titles and notes.
-const HEADER_ROWS: usize = 20;
 const MAX_ROWS: usize = 1_000_000;
 /// Blank ones included.
 const MAX_LINES: usize = 4 * MAX_ROWS;
-
-/// What a reader expects of a file.
-#[derive(Clone, Copy)]
-pub(super) struct Layout<'a> {
-    pub required: &'a [Column],
-    pub optional: &'a [Column],
-    /// Whether these cells, in any order, look like a row of data.
-    pub is_data: fn(&[&str]) -> bool,
-    /// The columns of a file without a header, if it may begin with this row.
-    pub unheaded: fn(&Row) -> Option<Vec<Column>>,
-    pub unit: Option<Unit>,
-    /// Whether a test network's names for its coin stand for BTC.
-    pub takes_test_coins: bool,
-}
 
 /// It holds no rows, and reads them anew at each pass.
 pub(super) struct Table<'a> {
@@ -48,11 +32,7 @@ impl<'a> Table<'a> {
         if text.matches('\n').nth(MAX_LINES).is_some() {
             return Err(too_many());
         }
-        let (text, delimiters) = match declared_delimiter(text) {
-            Some((delimiter, rest)) => (rest, vec![delimiter]),
-            None => (text, DELIMITERS.to_vec()),
-        };
-        let (delimiter, header, columns) = find_start(text, &delimiters, &layout)?;
+        let Start { text, delimiter, header, columns } = layout.find_start(text)?;
         let unit = layout.unit;
         let mut table = Self {
             text,
@@ -231,58 +211,5 @@ impl<'a> Table<'a> {
             );
         }
         Ok(())
-    }
-}
-
-/// Excel's `sep=;` line. The rest keeps its line break, so that line numbers hold.
-fn declared_delimiter(text: &str) -> Option<(u8, &str)> {
-    let end = text.find('\n')?;
-    let (key, value) = text[..end].trim_matches(['"', ' ']).split_once('=')?;
-    let delimiter = value.bytes().next().filter(u8::is_ascii)?;
-    key.eq_ignore_ascii_case("sep").then_some((delimiter, &text[end..]))
-}
-
-/// The delimiter, with the header or else the columns that the first row of data implies.
-fn find_start(
-    text: &str,
-    delimiters: &[u8],
-    layout: &Layout,
-) -> Result<(u8, Option<Row>, Vec<Option<Column>>), Faults> {
-    let top = |delimiter| rows(text, delimiter).take(HEADER_ROWS).flatten();
-    let is_header = |row: &Row| {
-        let found: Vec<Column> = recognise(row.cells()).iter().flatten().map(|m| m.0).collect();
-        layout.required.iter().all(|column| found.contains(column))
-    };
-    let headed = delimiters.iter().filter_map(|&d| Some((d, top(d).find(is_header)?)));
-    // A lone column suits every delimiter. Without the comma, its decimal commas stay whole.
-    if let Some((delimiter, header)) = headed.max_by_key(|(d, row)| (row.cells().len(), *d != b','))
-    {
-        return Ok((delimiter, Some(header), Vec::new()));
-    }
-    for &delimiter in delimiters {
-        rows(text, delimiter).next().transpose()?;
-        top(delimiter).next().as_ref().map_or(Ok(()), refuse_foreign_amount)?;
-        if let Some(columns) = top(delimiter).find_map(|row| (layout.unheaded)(&row)) {
-            return Ok((delimiter, None, columns.into_iter().map(Some).collect()));
-        }
-    }
-    let names: Vec<String> = layout.required.iter().map(Column::to_string).collect();
-    let names = names.join(", ").replace("amount", "amount_sat (or amount_btc)");
-    Err(Faults::of_file(format!("it has no header that names {names}; add one")))
-}
-
-/// Explains why a header such as `address,amount_usd` was not taken for one.
-fn refuse_foreign_amount(row: &Row) -> Result<(), Faults> {
-    let has_amount = recognise(row.cells()).iter().flatten().any(|m| m.0 == Column::Amount);
-    let is_foreign = |name: &&str| simplified(name).starts_with("amount");
-    match row.cells().find(is_foreign).filter(|_| !has_amount && row.cells().len() > 1) {
-        None => Ok(()),
-        Some(name) => Err(Faults::of_line(
-            row.line,
-            format!(
-                "column {} is in no unit of bitcoin; give amount_sat or amount_btc",
-                quoted(name)
-            ),
-        )),
     }
 }
