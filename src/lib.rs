@@ -9,6 +9,7 @@ mod cli;
 mod chart;
 mod sim;
 
+mod audit;
 mod daemon;
 mod queue;
 
@@ -17,6 +18,8 @@ mod store;
 
 mod files;
 mod settings;
+
+mod ledger;
 
 mod plan;
 

@@ -12,7 +12,8 @@ use crate::plan::DAY;
 use crate::queue::Queue;
 use crate::store::ExportRow;
 
-const HEADER: &str = "confirmed_at,kind,id,address,amount_sat,fee_sat,txid,vout,block,batch";
+const HEADER: &str =
+    "confirmed_at,kind,id,address,amount_sat,fee_sat,txid,vout,block,batch,received_sat";
 
 #[derive(Args)]
 pub struct ExportArgs {

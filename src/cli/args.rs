@@ -12,6 +12,7 @@ use super::init::InitArgs;
 use super::output::Range;
 use super::payouts::PayArgs;
 use super::psbt::PsbtCommand;
+use super::recovery::RecoveryCommand;
 use super::run::RunArgs;
 use super::sim::{ReplayArgs, SimulateArgs};
 use super::tokens::TokenCommand;
@@ -107,6 +108,12 @@ pub enum QueueCommand {
         /// It is still owed, so pay it
         #[arg(long, group = "decision")]
         release: bool,
+        /// It was not paid, and is no longer wanted
+        #[arg(long, group = "decision")]
+        cancel: bool,
+        /// With --paid: the transaction that paid it, where several could have
+        #[arg(long, conflicts_with_all = ["release", "cancel"])]
+        txid: Option<bitcoin::Txid>,
     },
     /// Raise the fee of an unconfirmed batch
     Bump {
@@ -116,6 +123,8 @@ pub enum QueueCommand {
         #[arg(long)]
         fee_rate: Option<FeeRate>,
     },
+    #[command(flatten)]
+    Recovery(RecoveryCommand),
     /// Make every queued payout due now
     Flush,
     /// Sign nothing new until `resume`
@@ -140,6 +149,9 @@ impl QueueCommand {
     pub fn needs(&self) -> Needs {
         use QueueCommand::*;
         match self {
+            Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
+                Needs::ExistingDatabase
+            }
             Pause | Resume | Cancel { .. } | Backup { .. } | Export(_) => Needs::ExistingDatabase,
             Status | List { .. } | Show { .. } | Batches(_) | Events(_) | Token(_) => {
                 Needs::Database

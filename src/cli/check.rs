@@ -101,7 +101,7 @@ async fn database(settings: Settings) -> Result<(Queue, String)> {
 
 async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), String)> {
     if let Some(anchor) = queue.store.wallet().await?.anchor {
-        ensure!(node.owns(bitcoin::Script::from_bytes(&anchor)).await?, WrongWallet);
+        ensure!(node.owns(&anchor).await?, WrongWallet);
     }
     let signing = match keys {
         _ if !queue.settings.signer.command.is_empty() => "signer.command signs",

@@ -13,6 +13,7 @@ mod logging;
 mod output;
 mod payouts;
 mod psbt;
+mod recovery;
 mod reload;
 mod run;
 mod sim;
@@ -42,9 +43,9 @@ pub fn main() -> ExitCode {
         Err(usage) => return refuse_usage(&usage),
     };
     let out = Out { json: cli.json };
-    // One call to the node and one webhook block at a time. Further threads would only take turns,
-    // and the allocator would keep room for the largest reply in each.
-    let runtime = Builder::new_multi_thread().max_blocking_threads(2).enable_all().build();
+    // A call to the node, one for a past block that was given up on, and a webhook. Further threads
+    // would only take turns, and the allocator would keep room for the largest reply in each.
+    let runtime = Builder::new_multi_thread().max_blocking_threads(3).enable_all().build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(cli.command, &cli.config, out));
         // A call to a hanging node must not keep the process alive.
@@ -145,9 +146,13 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
         }
         Cancel { id } => payouts::decide(queue, &id, Decision::Cancel, out).await,
         Approve { id } => payouts::decide(queue, &id, Decision::Approve, out).await,
-        Resolve { id, paid: true, .. } => {
-            payouts::decide(queue, &id, Decision::MarkPaid, out).await
+        Resolve { id, paid: true, txid, .. } => {
+            payouts::decide(queue, &id, Decision::MarkPaid(txid), out).await
         }
+        Resolve { id, cancel: true, .. } => {
+            payouts::decide(queue, &id, Decision::ReleaseAndCancel, out).await
+        }
+        Recovery(command) => recovery::run(queue, command, out).await,
         Resolve { id, .. } => payouts::decide(queue, &id, Decision::Release, out).await,
         Bump { target, fee_rate } => run::bump(queue, &target, fee_rate, out).await,
         Flush => {

@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use bitcoin::Transaction;
 use serde::Serialize;
 use serde_json::json;
 
 use super::output::Out;
 use crate::files;
-use crate::model::BatchId;
+use crate::model::{BatchId, Moment};
 use crate::node::{Bitcoind, Node, signer};
 use crate::queue::Queue;
+use crate::store::Unsigned;
 
 #[derive(clap::Subcommand)]
 pub enum PsbtCommand {
@@ -35,12 +35,13 @@ struct Exported {
 
 pub async fn run(queue: &Queue, command: PsbtCommand, out: Out) -> Result<()> {
     let node = Bitcoind(queue.settings.node.clone());
-    let unsigned: Vec<(BatchId, Transaction)> = queue.store.unsigned().await?;
+    let unsigned = queue.store.unsigned().await?;
     match command {
         PsbtCommand::Export { batch: only } => {
             let mut exported = Vec::new();
-            for (batch, transaction) in
-                unsigned.into_iter().filter(|(id, _)| only.is_none_or(|only| only == id.0))
+            for Unsigned { batch, transaction, .. } in unsigned
+                .into_iter()
+                .filter(|one| one.is_wanted && only.is_none_or(|only| only == one.batch.0))
             {
                 exported.push(Exported { batch, psbt: node.psbt(&transaction).await?.to_string() });
             }
@@ -54,10 +55,10 @@ pub async fn run(queue: &Queue, command: PsbtCommand, out: Out) -> Result<()> {
         }
         PsbtCommand::Import { file } => {
             let psbt = files::load(&file, |bytes| Ok(signer::parse_psbt(bytes)))??;
-            let (batch, planned) = (unsigned.iter().find(|(_, planned)| *planned == psbt.unsigned_tx))
+            let Unsigned { batch, version, transaction: planned, .. } = (unsigned.iter().rfind(|one| one.transaction == psbt.unsigned_tx))
                 .context("this PSBT is not a planned transaction that awaits its signature; export it again, and change nothing")?;
             let signed = signer::accept(&node, planned, &psbt).await?;
-            queue.store.add_signatures(*batch, planned, &signed).await?;
+            queue.store.add_signatures(*version, &signed, Moment::now()).await?;
             let txid = signed.compute_txid();
             out.show(&json!({"batch": batch, "txid": txid}), |_| {
                 format!("Batch {batch} is signed as {txid}; the next cycle broadcasts it.")

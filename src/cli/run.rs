@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 
 use super::context::actor;
 use super::logging::{self, LogFormat};
@@ -14,7 +14,7 @@ use crate::daemon::{Daemon, Webhooks, until_stopped};
 use crate::model::{FeeRate, Moment, quoted};
 use crate::node::Bitcoind;
 use crate::queue::Queue;
-use crate::store::{BumpRequest, DaemonLock};
+use crate::store::DaemonLock;
 
 #[derive(clap::Args)]
 pub struct RunArgs {
@@ -71,43 +71,41 @@ async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result
     out.show(&queue.status().await?, |status| status.problems().join("\n"))
 }
 
-/// Only one process may sign, so this asks the daemon, or stands in for it if none is running.
-pub async fn bump(queue: &Queue, target: &str, rate: Option<FeeRate>, out: Out) -> Result<()> {
-    let (store, name) = (&queue.store, quoted(target));
-    let max_rate = queue.settings.policy().fees.max_rate;
-    ensure!(
-        rate.is_none_or(|rate| rate <= max_rate),
-        "that rate is above fees.max_rate, {max_rate}; raise that setting first"
-    );
-    let id = store.find_batch(target).await?.with_context(|| {
-        format!("{name} is no signed payout, txid or batch; see `payoutd batches`")
-    })?;
-    let request = rate.map_or(BumpRequest::GoingRate, BumpRequest::To);
-    let before = store.latest_version(id).await?;
-    let asked = store.request_bump(id, request, &actor(), Moment::now()).await?;
-    let asked = asked.with_context(|| {
-        format!("batch {id} is not waiting for a block, so there is nothing to bump")
-    })?;
-    let spinner = progress("bumping");
+/// Only one process may sign, so this waits for the daemon, or stands in for it if none is running.
+pub async fn until_answered(
+    queue: &Queue,
+    doing: &'static str,
+    patience: Duration,
+    is_answered: impl AsyncFn() -> Result<bool>,
+) -> Result<()> {
+    let _spinner = progress(doing);
+    if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
+        return daemon(queue).follow_only(Moment::now()).await;
+    }
     let answered = async {
-        if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
-            return daemon(queue).follow_only(Moment::now()).await;
-        }
-        while store.is_bump_pending(asked).await? {
+        while !is_answered().await? {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         Ok(())
     };
-    let answered = tokio::time::timeout(queue.settings.node.timeout * 2, answered).await;
-    answered.context("the bump is requested but not yet made; see `payoutd status`")??;
-    drop(spinner);
+    (tokio::time::timeout(patience, answered).await)
+        .context("the order stands, but the daemon has not got to it; see `payoutd status`")?
+}
+
+pub async fn bump(queue: &Queue, target: &str, rate: Option<FeeRate>, out: Out) -> Result<()> {
+    let (store, name) = (&queue.store, quoted(target));
+    let id = store.find_batch(target).await?.with_context(|| {
+        format!("{name} is no signed payout, txid or batch; see `payoutd batches`")
+    })?;
+    queue.order_bump(id, rate, &actor()).await?;
+    let is_answered = async || Ok(store.bump_answer(id).await?.is_some());
+    until_answered(queue, "bumping", queue.settings.node.timeout * 2, is_answered).await?;
+    if let Some(refusal) = store.bump_answer(id).await?.flatten() {
+        bail!("batch {id} was not bumped: {refusal}");
+    }
     let after = store.latest_version(id).await?;
     let batch =
         store.batch(after.map_or(id, |(_, batch)| batch)).await?.context("the batch is gone")?;
-    if after == before {
-        let usual = "it is confirmed, pays that rate already, or nothing may be signed now; see `payoutd status`";
-        bail!("batch {id} was not bumped: {}", batch.reason.as_deref().unwrap_or(usual));
-    }
     out.show(&batch, |batch| {
         format!(
             "Batch {} ({}) now pays {}. {}",

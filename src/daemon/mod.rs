@@ -1,129 +1,205 @@
 //! The cycle, and the service that repeats it.
 //!
-//! Every step may be cut short at any point, by an error or by a crash. The next cycle starts from
-//! the database and the chain, and needs nothing that was only in memory.
+//! | Stage | Files |
+//! |---|---|
+//! | Observe | `observe` the node, `sync` the wallet's history, read `past_rates`, list `coins` |
+//! | Settle | `reconcile` the ledger with the chain, `screen` what a person must see, `rebroadcast` |
+//! | Decide | Make an `outlook` of the `requests`, what is `in_flight` and the `holds`, for `plan::decide` |
+//! | Carry out | `execute` the steps: `build` and sign, store, broadcast; make `retries` |
+//! | Report | `explain` every wait |
+//!
+//! A cycle may be cut short at any point, by an error or by a crash. The next one starts from the
+//! database and the chain, and needs nothing that was only in memory.
 
-mod attempts;
-mod bump;
-#[cfg(test)]
-mod faults;
-mod follow;
+mod build;
+mod coins;
+mod execute;
+mod explain;
+mod holds;
+mod in_flight;
 mod observe;
-mod pay;
+mod outlook;
+mod past_rates;
 mod preview;
-mod purse;
-mod push;
-mod release;
+mod rebroadcast;
+mod reconcile;
+mod requests;
+mod retries;
 mod screen;
-mod send;
 mod service;
+mod signing;
+mod sync;
 mod webhooks;
 
-use std::cell::RefCell;
-use std::collections::HashSet;
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use bitcoin::ScriptBuf;
+use bitcoin::{ScriptBuf, Txid};
 pub use observe::WrongWallet;
 pub use preview::Preview;
 use rand::rngs::StdRng;
 pub use service::until_stopped;
 pub use webhooks::Webhooks;
 
-use crate::model::{FeeRate, Height, Moment, PayoutKey, PerPriority, WalletCoin};
-use crate::node::{Keys, Mark, Node, NodeError};
-use crate::plan::{FeeHistory, Market, Policy};
+use self::explain::Outcomes;
+use self::past_rates::RateArchive;
+use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey};
+use crate::node::{Holdings, Keys, Mark, Node, NodeError};
+use crate::plan::Policy;
 use crate::settings::Settings;
-use crate::store::{CycleReport, Store, WalletRow};
+use crate::store::{CycleReport, Store, StoreError, Warning};
+
+/// After this many calls that timed out or broke off, a cycle stops asking the node.
+const MAX_LOST_CALLS: u32 = 2;
 
 pub struct Daemon<N> {
     node: N,
     store: Store,
     settings: Arc<Settings>,
     policy: Policy,
+    /// What the service wants every cycle's report to warn of.
+    notices: Vec<Warning>,
     rng: RefCell<StdRng>,
-    memory: Memory,
+    cache: Cache,
+    mishaps: Mishaps,
     report: CycleReport,
 }
 
 /// What one cycle keeps for the next, only to save work.
 #[derive(Default)]
-struct Memory {
+struct Cache {
     /// The wallet as it was when the database last caught up with it.
-    observed: Option<Mark>,
-    coins: Option<(Mark, Vec<WalletCoin>)>,
-    history: FeeHistory,
+    synced: Option<Mark>,
+    holdings: Option<(Mark, Holdings)>,
+    /// The wallet's word on deposits and absent transactions, since it last changed.
+    confirmations: HashMap<Txid, Option<i64>>,
+    change_type: Option<CoinType>,
+    rates: RateArchive,
+    /// The tip and the estimate at which the planner last had the coins.
+    planned_at: Option<(Height, Option<FeeRate>)>,
     /// Payouts that the node rejected. They are tried alone, so that they split no more batches.
     rejected: HashSet<PayoutKey>,
     /// Change scripts of transactions that never left. Reuse keeps the wallet's address gap small.
     spare_change: RefCell<Vec<ScriptBuf>>,
-    /// Why the outside signer failed in this cycle. It is not kept waiting on for every batch.
-    signer_failure: Option<String>,
 }
 
-/// The world at the start of a cycle.
-struct View {
-    now: Moment,
-    wallet: WalletRow,
-    mark: Mark,
-    keys: Keys,
-    tip: Height,
-    market: Market,
-    /// The rates to sign at, unless nothing new may be signed.
-    rates: Option<PerPriority<FeeRate>>,
-    /// Whether there is a new block or a new rate.
-    is_new_market: bool,
+/// What went wrong in this cycle without ending it.
+#[derive(Default)]
+struct Mishaps {
+    lost_calls: Cell<u32>,
+    first_lost: RefCell<Option<NodeError>>,
+    /// Why the outside signer failed. It is not kept waiting on for every batch.
+    signer_failure: Option<String>,
 }
 
 impl<N: Node> Daemon<N> {
     pub fn new(node: N, store: Store, settings: Arc<Settings>, rng: StdRng) -> Self {
         let (policy, rng) = (settings.policy(), RefCell::new(rng));
-        Self {
-            node,
-            store,
-            settings,
-            policy,
-            rng,
-            memory: Memory::default(),
-            report: CycleReport::default(),
+        let (notices, cache, mishaps, report) = Default::default();
+        Self { node, store, settings, policy, notices, rng, cache, mishaps, report }
+    }
+
+    pub fn set_settings(&mut self, settings: Arc<Settings>) {
+        (self.policy, self.settings) = (settings.policy(), settings);
+        (self.cache.change_type, self.cache.planned_at) = (None, None);
+    }
+
+    /// Each begins with its kind and a colon.
+    pub fn set_notices(&mut self, notices: &[String]) {
+        let warning = |notice: &String| {
+            let (kind, text) = notice.split_once(": ").unwrap_or(("other", notice));
+            Warning::new(kind, text)
+        };
+        self.notices = notices.iter().map(warning).collect();
+    }
+
+    async fn cycle(&mut self, now: Moment, scope: Scope) -> Result<()> {
+        let mut outcomes = Outcomes::default();
+        let seen = self.observe(now).await?;
+        let mut ledger = self.reconcile(&seen).await?;
+        self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
+        self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
+        if outcomes.needs_second_look {
+            ledger = self.reconcile(&seen).await?;
+            self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
         }
-    }
-
-    async fn cycle(&mut self, now: Moment) -> Result<()> {
-        let view = self.observe(now).await?;
-        let sent = self.follow(&view).await?;
-        let loose = self.release(&view, sent.held).await?;
-        self.pay(&view, &loose, sent.incoming).await?;
-        match view.keys {
-            Keys::Ready => Ok(()),
-            Keys::Locked => Err(NodeError::WalletLocked.into()),
-            // What was just stored has yet to be signed outside and broadcast.
-            Keys::Elsewhere => self.follow(&view).await.map(drop),
+        self.explain(&seen, &ledger, outcomes).await?;
+        if let Some(error) = self.mishaps.first_lost.take() {
+            return Err(error.into());
         }
+        if seen.keys == Keys::Locked {
+            return Err(NodeError::WalletLocked.into());
+        }
+        Ok(())
     }
 
-    /// The first half of a cycle: it follows and bumps what was sent, and plans nothing new.
-    pub async fn follow_only(&mut self, now: Moment) -> Result<()> {
-        let view = self.observe(now).await?;
-        self.follow(&view).await.map(drop)
-    }
-
-    /// Runs one cycle, and records how it went for `status`.
+    /// Runs one cycle, and records how it went for `status`. The caller must hold the daemon's lock.
     pub async fn run_cycle(&mut self, now: Moment) -> Result<()> {
+        self.run_within(now, Scope::Everything).await?;
+        self.read_older_blocks().await
+    }
+
+    /// A cycle that follows what was sent and obeys orders, but leaves the queue as it is.
+    pub async fn follow_only(&mut self, now: Moment) -> Result<()> {
+        self.run_within(now, Scope::InFlight).await
+    }
+
+    async fn run_within(&mut self, now: Moment, scope: Scope) -> Result<()> {
         let started = Instant::now();
-        self.report = CycleReport { at: now, ..CycleReport::default() };
-        self.memory.signer_failure = None;
-        let outcome = self.cycle(now).await;
+        if !self.store.has_led() {
+            self.store = self.store.lead(&host_and_process()).await?;
+        }
+        self.report =
+            CycleReport { at: now, warnings: self.notices.clone(), ..CycleReport::default() };
+        self.mishaps = Mishaps::default();
+        let outcome = self.cycle(now, scope).await;
         self.report.took = started.elapsed();
         self.report.node_ok = outcome.as_ref().err().is_none_or(|error| !error.is::<NodeError>());
         if let Err(error) = &outcome {
+            if matches!(error.downcast_ref(), Some(StoreError::Deposed)) {
+                return outcome;
+            }
             self.report.trouble = Some(format!("{error:#}"));
             // The node that comes back may not be the one that left.
-            (self.memory.observed, self.memory.coins) = (None, None);
+            (self.cache.synced, self.cache.holdings, self.cache.change_type) = (None, None, None);
         }
         let recorded = self.store.report_cycle(&self.report).await;
         outcome.and(recorded.map_err(Into::into))
     }
+
+    /// Keeps one batch's trouble from ending the cycle for the others: the inner error is that
+    /// batch's. A lost call may be either, so the node is asked whether it is still there.
+    async fn isolate<T>(
+        &self,
+        outcome: Result<T, NodeError>,
+    ) -> Result<Result<T, String>, NodeError> {
+        match outcome {
+            Ok(value) => Ok(Ok(value)),
+            Err(error) if error.is_of_one_request() => Ok(Err(error.to_string())),
+            Err(error @ (NodeError::TimedOut | NodeError::Unreachable(_))) => {
+                let lost = self.mishaps.lost_calls.get();
+                self.mishaps.lost_calls.set(lost + 1);
+                if lost >= MAX_LOST_CALLS || self.node.status().await.is_err() {
+                    return Err(error);
+                }
+                let reason = error.to_string();
+                self.mishaps.first_lost.borrow_mut().get_or_insert(error);
+                Ok(Err(reason))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    Everything,
+    InFlight,
+}
+
+fn host_and_process() -> String {
+    format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
 }

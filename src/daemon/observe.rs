@@ -1,18 +1,19 @@
-//! Brings the database up to date with the node.
+//! The start of a cycle: what the node, the wallet and the market look like.
 
-use std::collections::HashSet;
+use std::time::Duration;
 
 use anyhow::Result;
-use bitcoin::Script;
 
-use super::{Daemon, View};
-use crate::model::{Height, Moment, PerPriority};
-use crate::node::{Changes, Keys, Node, NodeError, Sighting};
-use crate::plan::Market;
-use crate::store::WalletRow;
+use super::Daemon;
+use crate::model::{FeeRate, Height, Moment, PerPriority};
+use crate::node::{Keys, Node, NodeError, NodeStatus};
+use crate::plan::{Bidding, Market, going_rates};
+use crate::store::{WalletRow, Warning};
 
-/// How many outside transactions are fetched before they are written.
-const FETCH_CHUNK: usize = 500;
+/// Blocks this far apart are rarer than one in a million, even with a time that is an hour off.
+const OLD_TIP: Duration = Duration::from_hours(4);
+/// Hosts' clocks may differ by this much before one is taken to have stepped.
+pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -20,37 +21,67 @@ const FETCH_CHUNK: usize = 500;
 )]
 pub struct WrongWallet;
 
+/// The world at the start of a cycle.
+pub(super) struct Observation {
+    pub now: Moment,
+    pub wallet: WalletRow,
+    pub node: NodeStatus,
+    /// Who signs, which a signer command overrides.
+    pub keys: Keys,
+    pub tip: Height,
+    pub market: Market,
+    /// The node's estimates, or the rate that the settings give in their place.
+    pub estimates: Option<PerPriority<FeeRate>>,
+    /// Whether the wallet or the chain has changed since the last cycle.
+    pub is_news: bool,
+}
+
 impl<N: Node> Daemon<N> {
-    pub(super) async fn observe(&mut self, now: Moment) -> Result<View> {
-        let status = self.node.status().await?;
-        let wallet = self.store.wallet().await?;
-        let is_fresh_start = self.memory.observed.is_none();
+    pub(super) async fn observe(&mut self, now: Moment) -> Result<Observation> {
+        let (status, wallet) = (self.node.status().await?, self.store.wallet().await?);
+        self.warn(now, &status, &wallet).await?;
+        let is_news = wallet.is_unread || self.cache.synced.as_ref() != Some(&status.mark);
         let mut tip = wallet.tip_height.unwrap_or(0);
-        if self.memory.observed.as_ref() != Some(&status.mark) {
+        if is_news {
+            self.cache.confirmations.clear();
             self.identify(&wallet).await?;
-            tip = self.catch_up(&wallet).await?;
+            tip = self.sync(&wallet, &status).await?;
             self.report.balance = Some(self.node.balance().await?);
             if wallet.coins.is_none() {
-                self.coins(&status.mark).await?;
+                self.holdings(&status.mark).await?;
             }
-            self.memory.observed = Some(status.mark.clone());
+            self.cache.synced = Some(status.mark.clone());
         }
-
-        let market = self.market().await?;
-        let rates = market.rates(&self.policy.fees);
+        let seen = self.look_at_market(now, wallet, status, tip).await?;
+        self.update_past_rates(&seen).await?;
+        let rates = going_rates(&self.policy, &seen.market, self.cache.rates.past());
         (self.report.rates, self.report.trouble) =
             (rates.ok(), rates.err().map(|why| why.to_string()));
-        let is_new_market = match rates {
-            Ok(rates) => self.store.record_rate(tip, rates.normal).await?,
-            Err(_) => false,
-        };
-        if is_new_market || is_fresh_start {
-            self.memory.history = self.store.fee_history().await?;
+        self.report.next_block_rate = seen.market.next_block;
+        Ok(Observation { is_news, ..seen })
+    }
+
+    /// Changes nothing in the database.
+    pub(super) async fn look_at_market(
+        &mut self,
+        now: Moment,
+        wallet: WalletRow,
+        node: NodeStatus,
+        tip: Height,
+    ) -> Result<Observation> {
+        if self.cache.change_type.is_none() {
+            self.policy.change_kind = self.node.change_type().await?;
+            self.cache.change_type = Some(self.policy.change_kind);
+        }
+        let mut market = self.market().await?;
+        // A node that hears of no transactions has an empty mempool, whatever the market does.
+        if self.bids_by_deadline() && node.relays && (node.peers > 0 || self.is_regtest()) {
+            market.next_block = self.node.next_block_rate().await?;
         }
         let keys =
-            if self.settings.signer.command.is_empty() { status.keys } else { Keys::Elsewhere };
-        let rates = rates.ok().filter(|_| !wallet.paused && keys != Keys::Locked);
-        Ok(View { now, wallet, mark: status.mark, keys, tip, market, rates, is_new_market })
+            if self.settings.signer.command.is_empty() { node.keys } else { Keys::Elsewhere };
+        let estimates = market.rates(&self.policy.fees).ok();
+        Ok(Observation { now, wallet, node, keys, tip, market, estimates, is_news: false })
     }
 
     pub async fn market(&self) -> Result<Market, NodeError> {
@@ -58,15 +89,18 @@ impl<N: Node> Daemon<N> {
         self.node.market(self.policy.fees.fixed_rate.is_none().then_some(targets)).await
     }
 
-    /// The highest block that can no longer be undone.
-    pub(super) fn final_height(&self, tip: Height) -> Option<Height> {
-        (tip + 1).checked_sub(self.settings.chain.finality)
+    pub(super) fn bids_by_deadline(&self) -> bool {
+        self.policy.fees.bidding == Bidding::Deadline && self.policy.fees.fixed_rate.is_none()
+    }
+
+    fn is_regtest(&self) -> bool {
+        self.settings.node.network == bitcoin::Network::Regtest
     }
 
     /// Ties the database to the wallet at first sight, and holds it to that wallet afterwards.
     async fn identify(&self, wallet: &WalletRow) -> Result<()> {
         match &wallet.anchor {
-            Some(anchor) if self.node.owns(Script::from_bytes(anchor)).await? => Ok(()),
+            Some(anchor) if self.node.owns(anchor).await? => Ok(()),
             Some(_) => Err(WrongWallet.into()),
             None => {
                 let anchor = self.node.change_script(self.policy.change_kind.script).await?;
@@ -75,43 +109,32 @@ impl<N: Node> Daemon<N> {
         }
     }
 
-    /// Records every spend of the wallet's coins since the last tip, and returns the new height.
-    async fn catch_up(&self, wallet: &WalletRow) -> Result<Height> {
-        let since = wallet.tip_hash.as_ref().map(|hash| hash.0);
-        let Changes { sightings, tip, height } = match self.node.changes(since).await {
-            // A standby node may never have seen a block that was reorganised away.
-            Err(NodeError::UnknownBlock) => {
-                let mut all = self.node.changes(None).await?;
-                if Some(all.height) < wallet.tip_height {
-                    return Err(NodeError::Syncing(
-                        "it is behind the last block that payoutd saw".to_owned(),
-                    )
-                    .into());
-                }
-                let listed: HashSet<_> = all.sightings.iter().map(|seen| seen.txid).collect();
-                let unlisted = self
-                    .store
-                    .mined_txids()
-                    .await?
-                    .into_iter()
-                    .filter(|txid| !listed.contains(txid));
-                all.sightings.extend(unlisted.map(|txid| Sighting { txid, mined: None }));
-                all
-            }
-            changes => changes?,
-        };
-        let unknown = self.store.unknown_txids(sightings.iter().map(|seen| seen.txid)).await?;
-        for txids in unknown.chunks(FETCH_CHUNK) {
-            let mut outside = Vec::new();
-            for &txid in txids {
-                outside.extend(
-                    self.node.transaction(txid).await?.map(|found| (found.transaction, found.fee)),
-                );
-            }
-            self.store.record_outside(&outside).await?;
+    /// A regtest node has no peers by design, and blocks only on demand. So there a late batch names
+    /// the first, and the second counts only while something waits for a block.
+    async fn warn(&mut self, now: Moment, node: &NodeStatus, wallet: &WalletRow) -> Result<()> {
+        if node.peers == 0 && !self.is_regtest() {
+            let text =
+                "the node has no peers, so nothing that is sent reaches a miner; check its network";
+            self.report.warnings.push(Warning::new("peers", text));
         }
-        let placings: Vec<_> = sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
-        self.store.advance(&placings, (tip, height), self.final_height(height)).await?;
-        Ok(height)
+        if now.since(node.tip_time) > OLD_TIP
+            && (!self.is_regtest() || self.store.pending().await?.0.0 > 0)
+        {
+            let text = format!(
+                "the node's last block is from {}, so it may be cut off; check its peers, and this host's clock",
+                node.tip_time
+            );
+            self.report.warnings.push(Warning::new("tip", text));
+        }
+        let has_told = self.report.warnings.iter().any(|warning| warning.kind == "clock");
+        if let Some(last) =
+            wallet.cycle_at.filter(|&last| last.since(now) > CLOCK_SKEW && !has_told)
+        {
+            let text = format!(
+                "the system clock has stepped back from {last}; check it with `timedatectl`"
+            );
+            self.report.warnings.push(Warning::new("clock", text));
+        }
+        Ok(())
     }
 }

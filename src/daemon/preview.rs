@@ -6,9 +6,12 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::Daemon;
-use crate::model::{FeeRate, Method, Moment, PayoutKey, Sat};
+use super::explain::Outcomes;
+use super::outlook::Brief;
+use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
 use crate::node::Node;
-use crate::plan::{Batch, Planner, Request};
+use crate::plan::steps::Role;
+use crate::plan::{Batch, Request, going_rates};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Preview {
@@ -22,6 +25,8 @@ pub struct Preview {
 #[derive(Debug, Serialize)]
 pub struct PlannedBatch {
     pub method: Method,
+    /// The batch that it raises or tops up, if it is not a new one.
+    pub replaces: Option<BatchId>,
     pub fee_rate: FeeRate,
     pub payouts: Vec<String>,
     pub amount_sat: Sat,
@@ -39,53 +44,64 @@ pub struct WaitingPayout {
 impl<N: Node> Daemon<N> {
     /// With `flush`, as if every payout were due.
     pub async fn preview(&mut self, now: Moment, flush: bool) -> Result<Preview> {
-        let (status, wallet) = (self.node.status().await?, self.store.wallet().await?);
+        let (status, mut wallet) = (self.node.status().await?, self.store.wallet().await?);
         let halted = |trouble: String| Ok(Preview { trouble: Some(trouble), ..Preview::default() });
-        let rates = match self.market().await?.rates(&self.policy.fees) {
-            _ if wallet.paused => {
-                return halted("payouts are paused; run `payoutd resume`".to_owned());
-            }
-            Ok(rates) => rates,
-            Err(why) => return halted(why.to_string()),
+        if wallet.paused {
+            return halted("payouts are paused; run `payoutd resume`".to_owned());
+        }
+        if flush {
+            (wallet.flush_seq, wallet.flush_at) = (PayoutKey(i64::MAX), now);
+        }
+        let tip = status.height;
+        let seen = self.look_at_market(now, wallet, status, tip).await?;
+        self.load_past_rates(tip).await?;
+        if let Err(why) = going_rates(&self.policy, &seen.market, self.cache.rates.past()) {
+            return halted(why.to_string());
+        }
+        let mut ledger = self.load_ledger(&seen).await?;
+        ledger.settle();
+        let mut queued = self.store.queued().await?;
+        queued.retain(|payout| self.objection(&payout.payee, payout.is_approved).is_none());
+        let queue: Vec<Request> = queued.iter().map(|payout| self.request(&seen, payout)).collect();
+        let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();
+        let brief = Brief {
+            policy: &self.policy.clone(),
+            queue,
+            shunned: &HashSet::new(),
+            is_retry: false,
         };
-        self.memory.history = self.store.fee_history().await?;
-        let mut purse = self.purse(&status.mark, &HashSet::new()).await?;
-        let queued = self.store.queued().await?;
-        let requests = queued
-            .iter()
-            .filter(|payout| self.objection(payout).is_none())
-            .map(|payout| self.request(payout, &wallet));
-        let due = |request: Request| Request {
-            due_at: if flush { request.due_at.min(now) } else { request.due_at },
-            ..request
-        };
-        let queue: Vec<Request> = requests.map(due).collect();
-        let mut preview = Preview { not_due: queue.len(), ..Preview::default() };
-        let situation = self.situation(now, rates, self.recent(now, &[]).await?);
-        let plan = Planner::new(&self.policy, situation, queue, &mut purse.pool).finish();
+        let (decision, _) = self.decide(&seen, &ledger, &Outcomes::default(), brief).await?;
 
-        for first in &plan.batches {
-            preview.batches.push(self.describe(first, &[]).await?);
-            if let Some(second) = &first.second {
-                preview.batches.push(self.describe(second, &first.change).await?);
+        let mut preview = Preview::default();
+        for choice in decision.steps.iter().filter_map(|step| step.choices.first()) {
+            let replaces = if let Role::Replace(id) = choice.role { Some(id) } else { None };
+            preview.batches.push(self.preview_batch(&choice.batch, replaces, &[]).await?);
+            if let Some(second) = &choice.batch.second {
+                preview.batches.push(self.preview_batch(second, None, &choice.batch.change).await?);
             }
+            choice
+                .batch
+                .with_second()
+                .flat_map(|batch| &batch.payouts)
+                .for_each(|request| _ = not_due.remove(&request.key));
         }
-        for (key, wait) in plan.waiting {
-            preview.waiting.extend(
-                self.ids(&[key])
-                    .await?
-                    .into_iter()
-                    .map(|id| WaitingPayout { id, reason: wait.to_string() }),
-            );
-        }
-        preview.not_due -= preview.waiting.len()
-            + preview.batches.iter().map(|batch| batch.payouts.len()).sum::<usize>();
-        Ok(preview)
+        let (keys, waits): (Vec<_>, Vec<_>) = decision.waiting.into_iter().unzip();
+        keys.iter().for_each(|key| _ = not_due.remove(key));
+        let waiting = self.ids(&keys).await?.into_iter().zip(waits);
+        preview.waiting =
+            waiting.map(|(id, wait)| WaitingPayout { id, reason: wait.to_string() }).collect();
+        Ok(Preview { not_due: not_due.len(), ..preview })
     }
 
-    async fn describe(&self, batch: &Batch, parent_change: &[Sat]) -> Result<PlannedBatch> {
+    async fn preview_batch(
+        &self,
+        batch: &Batch,
+        replaces: Option<BatchId>,
+        parent_change: &[Sat],
+    ) -> Result<PlannedBatch> {
         Ok(PlannedBatch {
             method: batch.method,
+            replaces,
             fee_rate: batch.rate,
             payouts: self
                 .ids(&batch.payouts.iter().map(|request| request.key).collect::<Vec<_>>())

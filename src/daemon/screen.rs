@@ -1,56 +1,86 @@
-//! Stops unsigned payouts that a person must look at first.
+//! Stops the payouts that a person must look at first.
+//!
+//! A signed payout is blocked like any other, as long as it is in no block. Its batch is then
+//! replaced by a version without it.
+
+use std::collections::HashSet;
 
 use anyhow::Result;
 use tracing::warn;
 
-use super::{Daemon, View};
+use super::Daemon;
+use super::observe::Observation;
+use crate::ledger::{Block, Ledger, PayoutRecord};
+use crate::model::{Payee, PayoutKey, PayoutState};
 use crate::node::Node;
-use crate::store::{Block, OpenBatch, Queued};
+use crate::store::Queued;
 
 impl<N: Node> Daemon<N> {
-    /// Dissolves the holds that have a payout which may not go.
-    pub(super) async fn screen_held(&self, view: &View, held: &[OpenBatch]) -> Result<()> {
-        self.store.block_lookalikes(self.final_height(view.tip), view.now).await?;
-        let is_forbidden = |batch: &&OpenBatch| {
-            batch.payees.iter().any(|payee| self.settings.controls.blocks(&payee.script))
+    /// Returns whether any payout was blocked.
+    pub(super) async fn screen_in_flight(
+        &self,
+        seen: &Observation,
+        ledger: &Ledger,
+    ) -> Result<bool> {
+        let is_in_flight = |payout: &&PayoutRecord| {
+            matches!(payout.standing.state, PayoutState::Held | PayoutState::Sent)
+                && payout.standing.height.is_none()
         };
-        let forbidden: Vec<_> = held
-            .iter()
-            .filter(is_forbidden)
-            .map(|batch| (batch.id, "an address is on the block-list"))
+        let in_flight: Vec<_> = ledger
+            .payouts
+            .values()
+            .filter(is_in_flight)
+            .map(|payout| (&payout.payee, payout.is_approved))
             .collect();
-        Ok(self.store.dissolve(&forbidden, view.now).await?)
+        Ok(!in_flight.is_empty() && !self.screen(seen, in_flight.into_iter()).await?.is_empty())
     }
 
     /// The queued payouts that may go, in order of arrival. The others are blocked.
-    pub(super) async fn screened_queue(&self, view: &View) -> Result<Vec<Queued>> {
+    pub(super) async fn screened_queue(&self, seen: &Observation) -> Result<Vec<Queued>> {
         // Read first: a payout that arrived after the check must not be planned unchecked.
-        let queued = self.store.queued().await?;
-        if queued.is_empty() {
-            return Ok(queued);
-        }
-        let lookalikes = self.store.block_lookalikes(self.final_height(view.tip), view.now).await?;
-        let mut passed = Vec::with_capacity(queued.len());
-        for payout in queued {
-            match self.objection(&payout) {
-                _ if lookalikes.contains(&payout.payee.key) => {
-                    warn!(seq = payout.payee.key.0, "blocked: it may be paid already")
-                }
-                Some(why) => self.store.block(payout.payee.key, why, view.now).await?,
-                None => passed.push(payout),
-            }
-        }
-        Ok(passed)
+        let mut queue = self.store.queued().await?;
+        let blocked = self
+            .screen(seen, queue.iter().map(|payout| (&payout.payee, payout.is_approved)))
+            .await?;
+        queue.retain(|payout| !blocked.contains(&payout.payee.key));
+        Ok(queue)
     }
 
-    /// What the controls hold against a queued payout. They are also applied on entry, but the
-    /// settings may have changed since.
-    pub(super) fn objection(&self, payout: &Queued) -> Option<Block> {
-        Block::by(
-            &self.settings.controls,
-            &payout.payee.script,
-            payout.payee.amount,
-            payout.is_approved,
-        )
+    /// Applies the controls to these payouts, each with whether it is approved. They were applied on
+    /// entry too, but may have changed since. Unexplained outputs are held against all payouts.
+    async fn screen(
+        &self,
+        seen: &Observation,
+        payouts: impl Iterator<Item = (&Payee, bool)>,
+    ) -> Result<HashSet<PayoutKey>> {
+        let suspects = self.store.block_suspects(seen.now).await?;
+        suspects.iter().for_each(|key| warn!(seq = key.0, "blocked: it may be paid already"));
+        self.settings.controls.refresh();
+        let objected = |(payee, is_approved): (&Payee, bool)| {
+            Some((payee.key, self.objection(payee, is_approved)?))
+        };
+        let forbidden: Vec<_> = payouts.filter_map(objected).collect();
+        self.store.block(&forbidden, seen.now).await?;
+        Ok(forbidden.into_iter().map(|(key, _)| key).chain(suspects).collect())
+    }
+
+    pub(super) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
+        let asked = payee.amount + payee.fee_borne.unwrap_or_default();
+        self.settings.controls.objection(&payee.script, asked, is_approved)
+    }
+
+    /// The last look before a signature, at what can change within a cycle. A withdrawal pays nobody,
+    /// so not even a pause stops it.
+    pub(super) async fn why_not_sign<'a>(
+        &self,
+        mut payees: impl ExactSizeIterator<Item = &'a Payee>,
+        is_replacement: bool,
+    ) -> Result<Option<&'static str>> {
+        if !(is_replacement && payees.len() == 0) && self.store.is_paused().await? {
+            return Ok(Some("payouts are paused; run `payoutd resume`"));
+        }
+        self.settings.controls.refresh();
+        let is_forbidden = payees.any(|payee| self.settings.controls.blocks(&payee.script));
+        Ok(is_forbidden.then_some("an address in its batch was just put on the block-list; the next cycle leaves that out"))
     }
 }

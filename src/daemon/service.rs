@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::{Daemon, WrongWallet};
 use crate::model::Moment;
 use crate::node::{Bitcoind, NodeError};
-use crate::settings::{Live, Settings};
+use crate::settings::Live;
 
 /// How soon a `flush`, a `bump` or a high-priority payout is noticed between cycles.
 const NUDGE_POLL: Duration = Duration::from_millis(250);
@@ -44,6 +44,7 @@ impl Daemon<Bitcoind> {
                 clock.notice(Moment::now(), Instant::now()),
             ];
             told.notices(notices.into_iter().flatten().collect());
+            self.set_notices(&told.notices);
 
             let nudges = self.nudges().await;
             let outcome = tokio::select! {
@@ -65,10 +66,6 @@ impl Daemon<Bitcoind> {
                 Ok(()) = reload.changed() => {}
             }
         }
-    }
-
-    fn set_settings(&mut self, settings: Arc<Settings>) {
-        (self.policy, self.settings) = (settings.policy(), settings);
     }
 
     /// Waits for the next cycle. A nudge cuts that short, but not the rest that a slow node needs.

@@ -107,7 +107,10 @@ pub struct NewPayout {
 pub struct Payee {
     pub key: PayoutKey,
     pub script: ScriptBuf,
+    /// What arrives.
     pub amount: Sat,
+    /// The share of the fee that was taken out of what it asked for.
+    pub fee_borne: Option<Sat>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

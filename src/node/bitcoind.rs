@@ -1,21 +1,19 @@
-//! The real node. Replies are read into our own few fields, which Core 28 to 30 all have.
+//! The real node. Replies are read into our own few fields, which Core 28 to 31 all have.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
-use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
-use bitcoin::{
-    Address, Amount, BlockHash, OutPoint, Psbt, Script, ScriptBuf, SignedAmount, Transaction, Txid,
-};
+use bitcoin::{Address, BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
-use super::rpc::{self, ALREADY_IN_CHAIN, NOT_FOUND};
+use super::rpc::{self, ALREADY_IN_CHAIN, Btc, garbled, if_found};
 use super::{
-    Changes, Keys, Mark, Node, NodeError, NodeStatus, Refusal, Result, Sighting, WalletTransaction,
+    Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeError, NodeStatus, RPC_METHODS, Refusal,
+    Relatives, Result, WalletTransaction, market, wallet,
 };
-use crate::model::{FeeRate, Height, Moment, PerPriority, Sat, ScriptKind, WalletCoin};
+use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::plan::Market;
 use crate::settings::{NodeSettings, network_named};
 
@@ -25,44 +23,10 @@ const NO_FEE_LIMIT: u8 = 0;
 #[derive(Clone)]
 pub struct Bitcoind(pub NodeSettings);
 
-#[derive(Clone, Copy, Deserialize)]
-struct Btc(#[serde(with = "as_btc")] Amount);
-
 #[derive(Deserialize)]
 struct TxOutRef {
     txid: Txid,
     vout: u32,
-}
-
-/// The answer to signing and to finalizing.
-#[derive(Deserialize)]
-struct Signed {
-    complete: bool,
-    hex: Option<String>,
-}
-
-impl Btc {
-    fn per_kvb(self) -> FeeRate {
-        FeeRate::per_kvb(Sat::from(self.0).0)
-    }
-}
-
-impl Signed {
-    fn transaction(self, method: &'static str) -> Result<Option<Transaction>> {
-        let hex = self.hex.filter(|_| self.complete);
-        hex.map(|hex| deserialize_hex(&hex).map_err(|error| garbled(method, error))).transpose()
-    }
-}
-
-fn garbled(method: &'static str, detail: impl ToString) -> NodeError {
-    NodeError::Garbled { method, detail: detail.to_string() }
-}
-
-fn if_found<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(NodeError::Rpc { code: NOT_FOUND, .. }) => Ok(None),
-        other => other.map(Some),
-    }
 }
 
 impl Bitcoind {
@@ -93,16 +57,20 @@ impl Bitcoind {
         self.call("listwallets", json!([])).await
     }
 
-    async fn estimate(&self, target: u16) -> Result<Option<FeeRate>> {
-        #[derive(Deserialize)]
-        struct Estimate {
-            feerate: Option<Btc>,
+    /// The methods that payoutd needs and the node refuses or lacks. Given far too many parameters,
+    /// a method answers with its help and does nothing.
+    pub async fn refused_methods(&self) -> Result<Vec<&'static str>> {
+        let mut refused = Vec::new();
+        for &method in RPC_METHODS {
+            match self.call::<IgnoredAny>(method, json!(vec![Value::Null; 30])).await {
+                Err(NodeError::Forbidden(_) | NodeError::Rpc { code: rpc::NO_SUCH_METHOD, .. }) => {
+                    refused.push(method)
+                }
+                Ok(_) | Err(NodeError::Rpc { .. }) => {}
+                Err(error) => return Err(error),
+            }
         }
-        Ok(self
-            .call::<Estimate>("estimatesmartfee", json!([target]))
-            .await?
-            .feerate
-            .map(Btc::per_kvb))
+        Ok(refused)
     }
 }
 
@@ -114,7 +82,13 @@ impl Node for Bitcoind {
             blocks: Height,
             headers: Height,
             bestblockhash: BlockHash,
+            time: u32,
             initialblockdownload: bool,
+        }
+        #[derive(Deserialize)]
+        struct Network {
+            connections: u32,
+            localrelay: bool,
         }
         #[derive(Deserialize)]
         struct Wallet {
@@ -143,146 +117,68 @@ impl Node for Bitcoind {
         };
         let locked: Vec<TxOutRef> = self.call("listlockunspent", json!([])).await?;
         let locked_coins = locked.iter().map(|coin| OutPoint::new(coin.txid, coin.vout)).collect();
+        let links: Network = self.call("getnetworkinfo", json!([])).await?;
         Ok(NodeStatus {
             keys,
+            height: chain.blocks,
+            tip_time: Moment(i64::from(chain.time) * 1000),
+            peers: links.connections,
+            relays: links.localrelay,
             mark: Mark { tip: chain.bestblockhash, transactions: wallet.txcount, locked_coins },
         })
     }
 
     async fn market(&self, targets: Option<PerPriority<u16>>) -> Result<Market> {
-        #[derive(Deserialize)]
-        struct Mempool {
-            mempoolminfee: Btc,
-            incrementalrelayfee: Btc,
-        }
-        let mempool: Mempool = self.call("getmempoolinfo", json!([])).await?;
-        let estimates = match targets {
-            Some(PerPriority { high, normal, low }) => PerPriority {
-                high: self.estimate(high).await?,
-                normal: self.estimate(normal).await?,
-                low: self.estimate(low).await?,
-            },
-            None => PerPriority::default(),
-        };
-        Ok(Market {
-            estimates,
-            next_block: None,
-            floor: mempool.mempoolminfee.per_kvb(),
-            increment: mempool.incrementalrelayfee.per_kvb(),
-        })
+        market::market(&self.0, targets).await
     }
 
-    async fn changes(&self, since: Option<BlockHash>) -> Result<Changes> {
-        #[derive(Deserialize)]
-        struct Entry {
-            txid: Txid,
-            category: String,
-            confirmations: i64,
-            blockheight: Option<Height>,
-            blocktime: Option<u32>,
-        }
-        #[derive(Deserialize)]
-        struct Listing {
-            transactions: Vec<Entry>,
-            removed: Vec<Entry>,
-            lastblock: BlockHash,
-        }
+    async fn next_block_rate(&self) -> Result<Option<FeeRate>> {
+        market::next_block_rate(&self.0).await
+    }
+
+    async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>> {
+        market::clearing_rate(&self.0, height).await
+    }
+
+    async fn is_in_chain(&self, block: BlockHash) -> Result<bool> {
         #[derive(Deserialize)]
         struct Header {
-            height: Height,
+            confirmations: i64,
         }
-        // With change included, a payment from the wallet to itself is listed too.
-        let listing =
-            self.call::<Listing>("listsinceblock", json!([since, 1, null, true, true])).await;
-        let listing = if_found(listing)?.ok_or(NodeError::UnknownBlock)?;
-        // Entries under `removed` show their present state too, even if they were mined again.
-        let sends = listing
-            .removed
-            .iter()
-            .chain(&listing.transactions)
-            .filter(|entry| entry.category == "send");
-        let mined = |entry: &Entry| {
-            let at = Moment(i64::from(entry.blocktime?) * 1000);
-            entry.blockheight.filter(|_| entry.confirmations > 0).map(|height| (height, at))
-        };
-        let by_txid: HashMap<_, _> = sends.map(|entry| (entry.txid, mined(entry))).collect();
-        let sightings = by_txid.into_iter().map(|(txid, mined)| Sighting { txid, mined }).collect();
-        let header: Header = self.call("getblockheader", json!([listing.lastblock])).await?;
-        Ok(Changes { sightings, tip: listing.lastblock, height: header.height })
+        let header = if_found(self.call::<Header>("getblockheader", json!([block])).await)?;
+        Ok(header.is_some_and(|header| header.confirmations > 0))
+    }
+
+    async fn changes(&self, since: BlockHash) -> Result<Changes> {
+        wallet::changes(&self.0, since).await
+    }
+
+    async fn history_page(&self, start: usize) -> Result<HistoryPage> {
+        wallet::history_page(&self.0, start).await
     }
 
     async fn transaction(&self, txid: Txid) -> Result<Option<WalletTransaction>> {
-        #[derive(Deserialize)]
-        struct Found {
-            hex: String,
-            confirmations: i64,
-            #[serde(default, with = "as_btc")]
-            fee: SignedAmount,
-        }
-        let Some(found) = if_found(self.call::<Found>("gettransaction", json!([txid])).await)?
-        else {
-            return Ok(None);
-        };
-        Ok(Some(WalletTransaction {
-            transaction: deserialize_hex(&found.hex)
-                .map_err(|error| garbled("gettransaction", error))?,
-            fee: (Sat::ZERO - Sat(found.fee.to_sat())).max(Sat::ZERO),
-            confirmations: found.confirmations,
-        }))
+        wallet::transaction(&self.0, txid).await
     }
 
     async fn mempool_spenders(&self, coins: &[OutPoint]) -> Result<HashSet<Txid>> {
-        #[derive(Deserialize)]
-        struct Spent {
-            spendingtxid: Option<Txid>,
-        }
-        let mut spenders = HashSet::new();
-        for chunk in coins.chunks(5000) {
-            let coins: Vec<Value> =
-                chunk.iter().map(|coin| json!({"txid": coin.txid, "vout": coin.vout})).collect();
-            let spent: Vec<Spent> = self.call("gettxspendingprevout", json!([coins])).await?;
-            spenders.extend(spent.iter().filter_map(|coin| coin.spendingtxid));
-        }
-        Ok(spenders)
+        market::mempool_spenders(&self.0, coins).await
     }
 
-    async fn fees_with_descendants(&self, txid: Txid) -> Result<Option<Sat>> {
-        #[derive(Deserialize)]
-        struct Fees {
-            #[serde(with = "as_btc")]
-            descendant: SignedAmount,
-        }
-        #[derive(Deserialize)]
-        struct Entry {
-            fees: Fees,
-        }
-        let entry = if_found(self.call::<Entry>("getmempoolentry", json!([txid])).await)?;
-        Ok(entry.map(|entry| Sat(entry.fees.descendant.to_sat())))
+    async fn relatives(&self, txid: Txid) -> Result<Option<Relatives>> {
+        market::relatives(&self.0, txid).await
     }
 
-    async fn coins(&self) -> Result<Vec<WalletCoin>> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Unspent {
-            txid: Txid,
-            vout: u32,
-            amount: Btc,
-            script_pub_key: ScriptBuf,
-            redeem_script: Option<ScriptBuf>,
-            solvable: bool,
-        }
-        let unspent: Vec<Unspent> = self.call("listunspent", json!([1])).await?;
-        let sized = |coin: &Unspent| {
-            let kind = ScriptKind::of(&coin.script_pub_key)?;
-            let wraps_key = coin.redeem_script.as_ref().is_some_and(|script| script.is_p2wpkh());
-            let outpoint = OutPoint::new(coin.txid, coin.vout);
-            (coin.solvable && (kind != ScriptKind::P2shP2wpkh || wraps_key)).then_some(WalletCoin {
-                outpoint,
-                value: coin.amount.0.into(),
-                kind: kind.into(),
-            })
-        };
-        Ok(unspent.iter().filter_map(sized).collect())
+    async fn holdings(&self) -> Result<Holdings> {
+        Bitcoind::holdings(self).await
+    }
+
+    async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>> {
+        Bitcoind::coin_type(self, script).await
+    }
+
+    async fn change_type(&self) -> Result<CoinType> {
+        Bitcoind::change_type(self).await
     }
 
     async fn balance(&self) -> Result<Sat> {
@@ -313,8 +209,14 @@ impl Node for Bitcoind {
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {
+        #[derive(Deserialize)]
+        struct Signed {
+            complete: bool,
+            hex: String,
+        }
         let method = "signrawtransactionwithwallet";
-        self.call::<Signed>(method, json!([serialize_hex(unsigned)])).await?.transaction(method)
+        let Signed { complete, hex } = self.call(method, json!([serialize_hex(unsigned)])).await?;
+        complete.then(|| deserialize_hex(&hex).map_err(|error| garbled(method, error))).transpose()
     }
 
     async fn psbt(&self, unsigned: &Transaction) -> Result<Psbt> {

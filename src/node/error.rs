@@ -16,6 +16,12 @@ pub enum NodeError {
         "the node refused the credentials; check node.cookie_file, or node.user and node.password_file"
     )]
     Unauthorized,
+    #[error("the node does not allow {0}; add it to rpcwhitelist, or check rpcallowip")]
+    Forbidden(&'static str),
+    #[error("the node's queue of calls is full; lighten its load, or raise its rpcworkqueue")]
+    Busy,
+    #[error("a call of {0} would pass the node's limit of 32 MiB")]
+    TooLarge(&'static str),
     #[error("the node is warming up ({0}); wait for it")]
     WarmingUp(String),
     #[error("the node is syncing ({0}); wait for it")]
@@ -44,6 +50,13 @@ pub enum NodeError {
     Garbled { method: &'static str, detail: String },
 }
 
+impl NodeError {
+    /// Whether the node is well, and it was this one request that it could not serve.
+    pub fn is_of_one_request(&self) -> bool {
+        matches!(self, Self::Rpc { .. } | Self::Garbled { .. } | Self::TooLarge(_))
+    }
+}
+
 /// The mempool's reason for not taking a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the node rejects it: {reason}")]
@@ -69,7 +82,9 @@ impl Refusal {
             Fault::Fee
         } else if says(&["script-verify", "bad-witness"]) {
             Fault::Signature
-        } else if says(&["missing", "conflict", "insufficient fee", "replacement", "premature"]) {
+        } else if says(&["missing", "conflict", "insufficient fee", "replacement", "premature"])
+            || says(&["too-long-mempool-chain", "too-large-cluster"])
+        {
             Fault::Coins
         } else {
             Fault::Contents
@@ -77,7 +92,16 @@ impl Refusal {
         Self { fault, reason: printable(reason) }
     }
 
-    pub fn is_of_an_output(&self) -> bool {
+    /// Whether it would hold for the same transaction with its signatures.
+    pub fn holds_when_signed(&self) -> bool {
+        matches!(self.fault, Fault::Fee | Fault::Coins) || self.is_of_an_output()
+    }
+
+    pub fn is_of_a_missing_input(&self) -> bool {
+        self.reason.contains("missing")
+    }
+
+    fn is_of_an_output(&self) -> bool {
         ["dust", "scriptpubkey"].iter().any(|word| self.reason.starts_with(word))
     }
 }

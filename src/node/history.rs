@@ -77,6 +77,9 @@ impl Bitcoind {
                 Transfer { block, amounts, paid }
             });
         }
-        Ok(WalletHistory { transfers, coins_left: self.coins().await? })
+        Ok(WalletHistory {
+            transfers,
+            coins_left: self.holdings().await?.spendable.iter().map(|listed| listed.coin).collect(),
+        })
     }
 }

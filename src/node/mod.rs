@@ -7,9 +7,11 @@ mod coins;
 mod descriptors;
 mod error;
 mod history;
+mod market;
 pub mod regtest;
 mod rpc;
 pub mod signer;
+mod wallet;
 
 use std::collections::HashSet;
 
@@ -19,9 +21,11 @@ pub use bitcoind::Bitcoind;
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::WalletHistory;
+pub use rpc::RPC_METHODS;
 
-use crate::model::{Height, Moment, PerPriority, Sat, ScriptKind, WalletCoin};
+use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::plan::Market;
+use crate::plan::outlook::Package;
 
 pub type Result<T> = std::result::Result<T, NodeError>;
 
@@ -29,6 +33,12 @@ pub type Result<T> = std::result::Result<T, NodeError>;
 pub struct NodeStatus {
     pub keys: Keys,
     pub mark: Mark,
+    pub height: Height,
+    /// The time in the tip's header.
+    pub tip_time: Moment,
+    pub peers: u32,
+    /// Whether it takes transactions from its peers. With `-blocksonly` it does not.
+    pub relays: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,18 +57,57 @@ pub struct Mark {
     pub locked_coins: Vec<OutPoint>,
 }
 
-/// The wallet's transactions that are unconfirmed, or whose place in the chain has changed.
+/// The wallet's transactions that are unconfirmed, or whose place in the chain has changed since
+/// some block.
 #[derive(Debug)]
 pub struct Changes {
+    /// Those that spend the wallet's coins.
     pub sightings: Vec<Sighting>,
     pub tip: BlockHash,
     pub height: Height,
+    /// How many of the wallet's transactions, deposits included, the listing left out as older. It
+    /// is a range because some may arrive while they are counted.
+    pub unlisted: std::ops::RangeInclusive<i64>,
+    /// How many were in blocks that are now stale.
+    pub removed: i64,
+    /// How many of those listed are mined or conflicted.
+    pub settled: i64,
+    pub newest_mined: Option<Witness>,
 }
+
+/// A transaction of the wallet, its block, and that block's time.
+pub type Witness = (Txid, BlockHash, Moment);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
     pub txid: Txid,
     pub mined: Option<(Height, Moment)>,
+}
+
+/// A part of the wallet's whole history.
+#[derive(Debug)]
+pub struct HistoryPage {
+    /// The outputs of its spends, without change. Those of one transaction stand together.
+    pub sends: Vec<SentOutput>,
+    pub newest_mined: Option<Witness>,
+    /// Where the next older page starts, if there is one.
+    pub next: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SentOutput {
+    pub txid: Txid,
+    pub vout: u32,
+    /// Empty if it has no address.
+    pub script: ScriptBuf,
+    pub amount: Sat,
+    /// Whether it goes to one of the wallet's own receiving addresses.
+    pub is_own: bool,
+    /// These are the whole transaction's.
+    pub fee: Sat,
+    pub confirmations: i64,
+    pub mined: Option<(Height, Moment)>,
+    pub seen_at: Moment,
 }
 
 #[derive(Clone, Debug)]
@@ -67,27 +116,55 @@ pub struct WalletTransaction {
     pub fee: Sat,
     /// Negative if a conflicting transaction is that deep.
     pub confirmations: i64,
+    pub mined: Option<(Height, Moment)>,
+    /// When the wallet first saw it, or the time of its block if that is earlier.
+    pub seen_at: Moment,
+    /// Of a spend, the outputs that stay in the wallet. `None` for a deposit.
+    pub own_vouts: Option<Vec<u32>>,
+    /// The wallet's other transactions that spend one of its coins.
+    pub conflicts: Vec<Txid>,
+}
+
+/// A transaction's relatives in the mempool.
+#[derive(Clone, Debug)]
+pub struct Relatives {
+    /// Without itself.
+    pub ancestors: Package,
+    /// Each alone, and with all its ancestors.
+    pub descendants: Vec<(Txid, Package, Package)>,
 }
 
 /// What the cycle needs of a node, so that a model can stand in for it.
 pub trait Node {
     /// Fails while the node or its wallet is catching up.
     async fn status(&self) -> Result<NodeStatus>;
-    /// Estimates only if `targets` are given.
+    /// Estimates only if `targets` are given, and leaves `next_block` out.
     async fn market(&self, targets: Option<PerPriority<u16>>) -> Result<Market>;
-    /// Covers the transactions that spend the wallet's coins.
-    async fn changes(&self, since: Option<BlockHash>) -> Result<Changes>;
+    /// What the next block will take, or `None` if the node cannot tell.
+    async fn next_block_rate(&self) -> Result<Option<FeeRate>>;
+    /// The tenth percentile by weight of what a block took, or `None` if it took nothing. It fails
+    /// for a block that is pruned.
+    async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>>;
+    async fn is_in_chain(&self, block: BlockHash) -> Result<bool>;
+
+    async fn changes(&self, since: BlockHash) -> Result<Changes>;
+    /// From the newest back, starting at 0. New transactions make a page repeat some, never miss any.
+    async fn history_page(&self, start: usize) -> Result<HistoryPage>;
     async fn transaction(&self, txid: Txid) -> Result<Option<WalletTransaction>>;
     /// The transactions in the mempool that spend any of these coins.
     async fn mempool_spenders(&self, coins: &[OutPoint]) -> Result<HashSet<Txid>>;
-    /// The fees of a transaction in the mempool and of all that descends from it.
-    async fn fees_with_descendants(&self, txid: Txid) -> Result<Option<Sat>>;
-    /// The confirmed, unspent coins of the kinds that can be sized.
-    async fn coins(&self) -> Result<Vec<WalletCoin>>;
+    /// `None` if it is not in the mempool.
+    async fn relatives(&self, txid: Txid) -> Result<Option<Relatives>>;
+
+    async fn holdings(&self) -> Result<Holdings>;
     /// The confirmed coins and the wallet's own unconfirmed change.
     async fn balance(&self) -> Result<Sat>;
+    /// `None` unless the wallet can spend from this script.
+    async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>>;
+    async fn change_type(&self) -> Result<CoinType>;
     async fn change_script(&self, kind: ScriptKind) -> Result<ScriptBuf>;
     async fn owns(&self, script: &Script) -> Result<bool>;
+
     /// `None` if the wallet cannot sign every input.
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>>;
     /// The unsigned transaction, with what an outside signer needs to know.

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use bitcoincore_rpc::jsonrpc::{self, minreq, minreq_http};
 use bitcoincore_rpc::{Client, RpcApi};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -12,12 +13,62 @@ use super::{NodeError, Result};
 use crate::model::printable;
 use crate::settings::NodeSettings;
 
+/// Every method that the daemon and the commands call, as `rpcwhitelist` must allow them.
+pub const RPC_METHODS: &[&str] = &[
+    "deriveaddresses",
+    "estimatesmartfee",
+    "getaddressinfo",
+    "getbalances",
+    "getblock",
+    "getblockchaininfo",
+    "getblockheader",
+    "getblockstats",
+    "getblocktemplate",
+    "getmempooldescendants",
+    "getmempoolentry",
+    "getmempoolinfo",
+    "getnetworkinfo",
+    "getrawchangeaddress",
+    "gettransaction",
+    "gettxspendingprevout",
+    "getwalletinfo",
+    "listdescriptors",
+    "listlockunspent",
+    "listsinceblock",
+    "listtransactions",
+    "listunspent",
+    "sendrawtransaction",
+    "signrawtransactionwithwallet",
+    "testmempoolaccept",
+    "walletprocesspsbt",
+];
+
+pub const NO_SUCH_METHOD: i32 = -32601;
+pub const INTERNAL_ERROR: i32 = -32603;
 pub const NOT_FOUND: i32 = -5;
 pub const ALREADY_IN_CHAIN: i32 = -27;
 
 /// Their time grows with the wallet, so they may take this many times `node.timeout`.
-const LISTINGS: [&str; 2] = ["listunspent", "listsinceblock"];
+const LISTINGS: [&str; 3] = ["listunspent", "listsinceblock", "listtransactions"];
 const LISTING_PATIENCE: u32 = 10;
+
+/// The node drops a larger request without an answer.
+const MAX_REQUEST_BYTES: usize = (32 << 20) - 4096;
+
+/// An amount as the node writes it.
+#[derive(Clone, Copy, Deserialize)]
+pub struct Btc(#[serde(with = "bitcoin::amount::serde::as_btc")] pub bitcoin::Amount);
+
+pub fn garbled(method: &'static str, detail: impl ToString) -> NodeError {
+    NodeError::Garbled { method, detail: detail.to_string() }
+}
+
+pub fn if_found<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(NodeError::Rpc { code: NOT_FOUND, .. }) => Ok(None),
+        other => other.map(Some),
+    }
+}
 
 /// `params` is a JSON array.
 pub async fn call<T: DeserializeOwned + Send + 'static>(
@@ -28,6 +79,10 @@ pub async fn call<T: DeserializeOwned + Send + 'static>(
     let settings = settings.clone();
     let blocking = move || {
         let params = params.as_array().map_or(&[][..], Vec::as_slice);
+        if params.iter().filter_map(Value::as_str).map(str::len).sum::<usize>() > MAX_REQUEST_BYTES
+        {
+            return Err(NodeError::TooLarge(method));
+        }
         client(&settings, method)?.call(method, params).map_err(|error| classify(method, error))
     };
     tokio::task::spawn_blocking(blocking)
@@ -60,9 +115,13 @@ fn classify(method: &'static str, error: bitcoincore_rpc::Error) -> NodeError {
             (code, message) => NodeError::Rpc { method, code, message },
         },
         JsonRpc(jsonrpc::Error::Transport(error)) => match error.downcast_ref() {
-            Some(minreq_http::Error::Http(http)) if matches!(http.status_code, 401 | 403) => {
+            Some(minreq_http::Error::Http(http)) if http.status_code == 401 => {
                 NodeError::Unauthorized
             }
+            Some(minreq_http::Error::Http(http)) if http.status_code == 403 => {
+                NodeError::Forbidden(method)
+            }
+            Some(minreq_http::Error::Http(http)) if http.status_code == 503 => NodeError::Busy,
             Some(minreq_http::Error::Minreq(minreq::Error::IoError(io)))
                 if matches!(io.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) =>
             {

@@ -5,7 +5,6 @@
 
 mod backlog;
 mod bids;
-pub mod bump;
 mod decide;
 mod draft;
 mod flight;
@@ -28,7 +27,6 @@ mod tests;
 mod timing;
 mod top_up;
 pub mod transaction;
-pub mod verdict;
 mod wait;
 
 use std::time::Duration;

@@ -1,6 +1,6 @@
 //! Building a transaction, and checking it without trusting whoever planned or signed it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::absolute::LockTime;
 use bitcoin::transaction::Version;
@@ -9,7 +9,7 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::Policy;
-use crate::model::{Height, Payee, Sat, WalletCoin};
+use crate::model::{Height, Payee, Sat, WalletCoin, output_weight};
 
 /// Inputs and outputs come in random order, so that position does not give the change away.
 pub fn build(
@@ -41,8 +41,6 @@ pub struct Audit<'a> {
     pub payees: &'a [Payee],
     /// Scripts that the wallet has confirmed to be its own.
     pub change: &'a [ScriptBuf],
-    /// The weight of a parent that it pays for.
-    pub carried: Weight,
 }
 
 impl Audit<'_> {
@@ -76,7 +74,7 @@ impl Audit<'_> {
             unsigned.weight() + self.coins.iter().map(|coin| coin.kind.input_weight()).sum();
         let at_max = policy.terms(policy.fees.max_rate, true);
         // A remainder too small for change goes to the miner, on top of the rate.
-        let most = at_max.rate.whole_fee(weight + self.carried)
+        let most = at_max.rate.whole_fee(weight)
             + at_max.dust.max(at_max.make_change)
             + at_max.change_fee();
         if fee <= Sat::ZERO || fee > most.min(policy.fees.max_batch_fee) {
@@ -102,16 +100,27 @@ pub fn spends(transaction: &Transaction) -> impl Iterator<Item = OutPoint> {
 
 /// The output that pays each payout. No output pays two, and none of those `taken` pays any.
 pub fn locate(payees: &[Payee], transaction: &Transaction, taken: &[u32]) -> Vec<Option<u32>> {
-    let mut free: Vec<(u32, &TxOut)> =
-        (0..).zip(&transaction.output).filter(|(vout, _)| !taken.contains(vout)).collect();
-    let claim = |payee: &Payee| {
-        let pays = |output: &TxOut| {
-            Sat::from(output.value) == payee.amount && output.script_pubkey == payee.script
-        };
-        let place = free.iter().position(|(_, output)| pays(output))?;
-        Some(free.remove(place).0)
+    let mut free: HashMap<_, Vec<u32>> = HashMap::new();
+    for (vout, output) in transaction.output.iter().enumerate().rev() {
+        if !taken.contains(&(vout as u32)) {
+            free.entry((&output.script_pubkey, Sat::from(output.value)))
+                .or_default()
+                .push(vout as u32);
+        }
+    }
+    payees.iter().map(|payee| free.get_mut(&(&payee.script, payee.amount))?.pop()).collect()
+}
+
+/// Each payout's share of a fee. A share that the recipient bore is fixed, and the other payouts
+/// split the rest by the size of their outputs.
+pub fn fee_shares(fee: Sat, payees: &[Payee]) -> Vec<Sat> {
+    let borne: Sat = payees.iter().filter_map(|payee| payee.fee_borne).sum();
+    let weight = |payee: &Payee| match payee.fee_borne {
+        Some(_) => Weight::ZERO,
+        None => output_weight(&payee.script),
     };
-    payees.iter().map(claim).collect()
+    let rest = shares((fee - borne).max(Sat::ZERO), &payees.iter().map(weight).collect::<Vec<_>>());
+    payees.iter().zip(rest).map(|(payee, share)| payee.fee_borne.unwrap_or(share)).collect()
 }
 
 /// Splits a fee by the weights, to the satoshi.
@@ -141,13 +150,13 @@ mod tests {
             value: Sat(5_000_000),
             kind: CoinType::P2PKH,
         }];
-        let payee = |key| Payee { key: PayoutKey(key), script: script(1), amount: Sat(10_000) };
-        let audit = Audit {
-            coins: &coins,
-            payees: &[payee(1), payee(2)],
-            change: &[script(2)],
-            carried: Weight::ZERO,
+        let payee = |key| Payee {
+            key: PayoutKey(key),
+            script: script(1),
+            amount: Sat(10_000),
+            fee_borne: None,
         };
+        let audit = Audit { coins: &coins, payees: &[payee(1), payee(2)], change: &[script(2)] };
         let check = |outputs: &[(u8, i64)]| {
             let output = |&(byte, sat): &(u8, i64)| TxOut {
                 script_pubkey: script(byte),

@@ -54,11 +54,33 @@ impl QueueError {
         Self::WrongState(match objection {
             Objection::NotFound => return Self::NotFound(name),
             Objection::OwnSubmission => return Self::OwnSubmission(name),
-            Objection::State(state @ (PayoutState::Sent | PayoutState::Confirmed))
-                if decision == Decision::Cancel =>
-            {
+            Objection::State(PayoutState::Sent) if decision == Decision::Cancel => {
                 format!(
-                    "payout {name} is already {state} and cannot be cancelled; a signed payment cannot be recalled"
+                    "payout {name} is already sent and cannot be cancelled; `payoutd recall` can end its batch, unless that is mined first"
+                )
+            }
+            Objection::State(PayoutState::Confirmed) if decision == Decision::Cancel => {
+                format!("payout {name} is already confirmed and cannot be cancelled")
+            }
+            Objection::State(state) if matches!(decision, Decision::SetPriority(_)) => {
+                format!(
+                    "payout {name} is {state}, so its priority no longer matters; `payoutd bump` speeds up a sent one"
+                )
+            }
+            Objection::MayBePaid => format!(
+                "payout {name} may have been paid already, so it cannot be cancelled; look at `payoutd show`, then run `payoutd resolve` with --paid, --release or --cancel"
+            ),
+            Objection::StillSigned => format!(
+                "payout {name} cannot be cancelled while a signed transaction can still pay it; try again once its replacement is final"
+            ),
+            Objection::WalletUnread => format!(
+                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid; run `payoutd pause` and then a cycle"
+            ),
+            Objection::SeveralPayments(txids) => {
+                let txids: Vec<_> = txids.iter().take(10).map(ToString::to_string).collect();
+                format!(
+                    "several transactions could be the payment of payout {name}, such as {}; name one with --txid",
+                    txids.join(", ")
                 )
             }
             Objection::State(state) => {
@@ -69,7 +91,7 @@ impl QueueError {
             }
             Objection::NoPayment => {
                 format!(
-                    "no outside payment is left that could be payout {name}'s; release it, or cancel it"
+                    "no outside payment is left that could be payout {name}'s; check the txid, or resolve it with --release or --cancel"
                 )
             }
         })

@@ -2,6 +2,7 @@
 
 mod error;
 mod status;
+mod steer;
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ pub use status::{Quote, Status};
 
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
 use crate::settings::Settings;
-use crate::store::{Block, Decision, Entry, PayoutView, Role, Store, Submission};
+use crate::store::{Decision, Entry, PayoutView, Role, Store, Submission};
 
 pub type Result<T> = std::result::Result<T, QueueError>;
 
@@ -30,12 +31,8 @@ impl Queue {
 
     /// For a command that would mislead if it worked on a new, empty database.
     pub async fn open_existing(settings: Settings) -> anyhow::Result<Self> {
-        anyhow::ensure!(
-            !matches!(settings.database.try_exists(), Ok(false)),
-            "there is no database at {}; correct `database` in the settings, or make it with `payoutd check`",
-            settings.database.display()
-        );
-        Self::open(settings).await
+        let store = Store::open_existing(&settings.database).await?;
+        Ok(Self { store, settings: Arc::new(settings) })
     }
 
     pub fn new_payout(
@@ -53,8 +50,7 @@ impl Queue {
     pub fn submission(&self, payouts: Vec<NewPayout>, actor: Actor) -> Submission {
         self.settings.controls.refresh();
         let entry = |payout: NewPayout| {
-            let block = Block::by(
-                &self.settings.controls,
+            let block = self.settings.controls.objection(
                 &payout.address.script_pubkey(),
                 payout.amount,
                 false,

@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::blocklist::Blocklist;
 use super::values::some_parsed;
+use crate::ledger::Block;
 use crate::model::Sat;
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -23,6 +24,14 @@ pub struct Controls {
 }
 
 impl Controls {
+    /// What the controls hold against a payout, if anything.
+    pub fn objection(&self, script: &Script, amount: Sat, is_approved: bool) -> Option<Block> {
+        if self.blocks(script) {
+            return Some(Block::Blocklist);
+        }
+        (self.needs_approval(amount) && !is_approved).then_some(Block::Approval)
+    }
+
     pub fn needs_approval(&self, amount: Sat) -> bool {
         self.approval_above.is_some_and(|threshold| amount > threshold)
     }

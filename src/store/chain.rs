@@ -1,120 +1,183 @@
-//! Our copy of where the wallet's outgoing transactions stand in the chain.
+//! Our copy of the wallet's outgoing transactions, and of where they stand in the chain.
 
-use bitcoin::{BlockHash, Transaction, Txid};
-use sqlx::types::Text;
-use sqlx::{SqliteConnection, query, query_scalar};
+use bitcoin::{BlockHash, Txid};
 
-use super::columns::Raw;
-use super::{Result, Store, json_list};
-use crate::model::{BatchId, Height, Moment, Sat, ScriptKind};
+use super::sql::{Transaction, sql};
+use super::{ROWS_PER_STATEMENT, Result, Store};
+use crate::ledger::{Fate, TxKey};
+use crate::model::{BatchId, Height, Moment, Sat};
 use crate::plan::transaction::spends;
 
 /// A transaction's block and that block's time, or `None` if it is in no block.
 pub type Placing = (Txid, Option<(Height, Moment)>);
 
-/// A version of a batch, or with no batch an outside transaction.
+/// A spend of the wallet's coins that this database did not make.
+pub struct OutsideTransaction {
+    pub transaction: bitcoin::Transaction,
+    pub fee: Sat,
+    pub mined: Option<(Height, Moment)>,
+    pub seen_at: Moment,
+    pub own_vouts: Vec<u32>,
+    pub fate: Fate,
+}
+
+/// How far the wallet has been read.
+pub struct Progress {
+    pub tip: BlockHash,
+    pub height: Height,
+    /// How many of the wallet's transactions were mined or conflicted by then.
+    pub settled_count: i64,
+    /// The newest of the mined ones, with its block and that block's time, if there is a newer one.
+    pub witness: Option<(Txid, BlockHash, Moment)>,
+}
+
 pub(super) struct NewTransaction<'a> {
     pub batch: Option<BatchId>,
     pub txid: Option<Txid>,
-    pub transaction: &'a Transaction,
+    pub transaction: &'a bitcoin::Transaction,
     pub fee: Sat,
-    pub change_vout: Option<u32>,
+    pub seen_at: Moment,
 }
 
 impl Store {
-    pub async fn unknown_txids(&self, txids: impl IntoIterator<Item = Txid>) -> Result<Vec<Txid>> {
-        let unknown = query_scalar(
-            "SELECT value FROM json_each(?) WHERE NOT EXISTS (SELECT 1 FROM transactions WHERE txid = value)",
+    /// Those that are not on record, or whose own outputs are not.
+    pub async fn unread_txids(&self, txids: impl IntoIterator<Item = Txid>) -> Result<Vec<Txid>> {
+        let unread = sql(
+            "SELECT name FROM given WHERE NOT EXISTS (
+                SELECT 1 FROM transactions t WHERE t.txid = name
+                AND NOT EXISTS (SELECT 1 FROM outside_outputs o WHERE o.tx = t.id AND o.is_own IS NULL))
+             ORDER BY place",
         );
-        let unknown: Vec<Text<Txid>> =
-            unknown.bind(json_list(txids)).fetch_all(&self.readers).await?;
-        Ok(unknown.into_iter().map(|txid| txid.0).collect())
+        Ok(self.readers.all(unread.given("name", txids)).await?)
     }
 
-    /// Every transaction that is on record as mined.
-    pub async fn mined_txids(&self) -> Result<Vec<Txid>> {
-        let mined = query_scalar("SELECT txid FROM transactions WHERE height IS NOT NULL");
-        let mined: Vec<Text<Txid>> = mined.fetch_all(&self.readers).await?;
-        Ok(mined.into_iter().map(|txid| txid.0).collect())
+    /// The signed transactions that are not yet settled.
+    pub async fn open_txids(&self) -> Result<Vec<Txid>> {
+        let open = sql(
+            "SELECT txid FROM transactions WHERE fate IN ('open', 'written-off') AND txid || '' IS NOT NULL",
+        );
+        Ok(self.readers.all(open).await?)
     }
 
-    /// Records transactions that payoutd did not make, each with its fee.
-    pub async fn record_outside(&self, transactions: &[(Transaction, Sat)]) -> Result<()> {
+    pub async fn record_outside(&self, transactions: &[OutsideTransaction]) -> Result<()> {
         let mut db = self.write().await?;
-        for (transaction, fee) in transactions {
-            let txid = Some(transaction.compute_txid());
-            let new =
-                NewTransaction { batch: None, txid, transaction, fee: *fee, change_vout: None };
-            let Some(id) = insert(&mut db, &new).await? else { continue };
-            let outputs = transaction
-                .output
-                .iter()
-                .map(|output| (&output.script_pubkey, Sat::from(output.value)));
-            query("INSERT INTO outside_outputs SELECT unhex(value ->> 0), value ->> 1, ?, key FROM json_each(?)")
-                .bind(id)
-                .bind(json_list(outputs))
-                .execute(&mut *db)
-                .await?;
+        for outside in transactions {
+            record_outside(&mut db, outside).await?;
         }
+        db.run(sql("UPDATE wallet SET needs_review = true")).await?;
         Ok(db.commit().await?)
     }
 
-    /// Moves to a new tip. Every batch that shares a coin with a transaction that moved is watched
-    /// again, however long ago it was settled. Coins are freed once their batch is final.
-    pub async fn advance(
-        &self,
-        placings: &[Placing],
-        (tip, height): (BlockHash, Height),
-        final_height: Option<Height>,
-    ) -> Result<()> {
+    /// Notes that the wallet may hold payments which are not on record. `advance` ends that.
+    pub async fn mark_unread(&self) -> Result<()> {
+        self.write_one(sql("UPDATE wallet SET is_unread = true, settled_count = NULL"))
+            .await
+            .map(drop)
+    }
+
+    pub async fn place(&self, placings: &[Placing]) -> Result<()> {
         let mut db = self.write().await?;
-        let rows =
-            placings.iter().map(|(txid, mined)| (txid, mined.map(|m| m.0), mined.map(|m| m.1.0)));
-        let moved = query_scalar(
-            "UPDATE transactions SET height = value ->> 1, mined_at = value ->> 2 FROM json_each(?)
-             WHERE txid = value ->> 0 AND height IS NOT value ->> 1 RETURNING id",
+        place(&mut db, placings).await?;
+        Ok(db.commit().await?)
+    }
+
+    /// Moves to a new tip, up to which the wallet has been read whole.
+    pub async fn advance(&self, placings: &[Placing], progress: &Progress) -> Result<()> {
+        let mut db = self.write().await?;
+        place(&mut db, placings).await?;
+        let update = sql(
+            "UPDATE wallet SET tip_hash = $1, tip_height = $2, settled_count = $3, is_unread = false",
         );
-        let moved: Vec<i64> = moved.bind(json_list(rows)).fetch_all(&mut *db).await?;
-        query(
-            "UPDATE batches SET watched = true WHERE NOT watched AND state = 'confirmed' AND id IN (
-                SELECT i.batch FROM json_each(?1) CROSS JOIN spends ON tx = value
-                CROSS JOIN batch_inputs i ON i.outpoint = spends.outpoint);
-             UPDATE batch_inputs INDEXED BY no_coin_is_reserved_twice SET reserved = false WHERE reserved AND EXISTS (
-                SELECT 1 FROM batches WHERE id = batch AND state = 'confirmed' AND NOT watched AND height <= ?2);
-             UPDATE wallet SET tip_hash = ?3, tip_height = ?4",
-        )
-        .bind(json_list(moved))
-        .bind(final_height)
-        .bind(Text(tip))
-        .bind(height)
-        .execute(&mut *db)
-        .await?;
+        db.run(update.bind(progress.tip).bind(progress.height).bind(progress.settled_count))
+            .await?;
+        if let Some((txid, block, at)) = progress.witness {
+            let update =
+                sql("UPDATE wallet SET witness_txid = $1, witness_block = $2, witness_at = $3");
+            db.run(update.bind(txid).bind(block).bind(at)).await?;
+        }
         Ok(db.commit().await?)
     }
 }
 
-/// Returns the row's id, or `None` if the txid is known already.
-pub(super) async fn insert(
-    db: &mut SqliteConnection,
-    new: &NewTransaction<'_>,
-) -> Result<Option<i64>> {
-    let change = new.change_vout.and_then(|vout| new.transaction.output.get(vout as usize));
-    let id = query_scalar(
-        "INSERT INTO transactions (batch, txid, raw, fee_sat, change_vout, change_sat, change_kind)
-         VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING RETURNING id",
-    )
-    .bind(new.batch)
-    .bind(new.txid.map(Text))
-    .bind(Raw(new.transaction.clone()))
-    .bind(new.fee)
-    .bind(new.change_vout)
-    .bind(change.map(|output| Sat::from(output.value)))
-    .bind(change.and_then(|output| ScriptKind::of(&output.script_pubkey)))
-    .fetch_optional(&mut *db)
-    .await?;
-    if id.is_some() {
-        let link = query("INSERT INTO spends SELECT value, ? FROM json_each(?)");
-        link.bind(id).bind(json_list(spends(new.transaction))).execute(db).await?;
+async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> Result<()> {
+    let OutsideTransaction { ref transaction, fee, mined, seen_at, ref own_vouts, fate } = *outside;
+    let txid = Some(transaction.compute_txid());
+    let known: Option<(TxKey, Option<BatchId>)> =
+        db.maybe(sql("SELECT id, batch FROM transactions WHERE txid = $1").bind(txid)).await?;
+    let tx = match known {
+        // Its signature was imported a moment ago.
+        Some((_, Some(_))) => return Ok(()),
+        Some((tx, None)) => tx,
+        None => {
+            let tx = insert(db, &NewTransaction { batch: None, txid, transaction, fee, seen_at })
+                .await?;
+            let update =
+                sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3 WHERE id = $4");
+            db.run(update.bind(mined.map(|m| m.0)).bind(mined.map(|m| m.1)).bind(fate).bind(tx))
+                .await?;
+            tx
+        }
+    };
+    let outputs = (0..).zip(&transaction.output).map(|(vout, output)| {
+        (&output.script_pubkey, Sat::from(output.value), own_vouts.contains(&vout))
+    });
+    let insert = sql(
+        "INSERT INTO outside_outputs (script, amount_sat, tx, vout, is_own) SELECT script, sat, $1, place, is_own FROM given
+         WHERE true ON CONFLICT (script, amount_sat, tx, vout) DO UPDATE SET is_own = excluded.is_own",
+    );
+    db.run(insert.bind(tx).given("script, sat, is_own", outputs)).await?;
+    Ok(())
+}
+
+/// A settled transaction that moves is opened again, with all that shares a coin with it.
+async fn place(db: &mut Transaction, placings: &[Placing]) -> Result<()> {
+    for chunk in placings.chunks(ROWS_PER_STATEMENT) {
+        let rows = chunk.iter().map(|(txid, mined)| (txid, mined.map(|m| m.0), mined.map(|m| m.1)));
+        let update = sql("UPDATE transactions SET height = block, mined_at = block_time FROM given
+             WHERE txid = name AND height IS DISTINCT FROM block RETURNING id, fate");
+        let moved: Vec<(TxKey, Fate)> =
+            db.all(update.given("name, block, block_time", rows)).await?;
+        let settled: Vec<TxKey> = moved
+            .into_iter()
+            .filter(|(_, fate)| matches!(fate, Fate::Final | Fate::Dead))
+            .map(|(tx, _)| tx)
+            .collect();
+        if !settled.is_empty() {
+            let reopen = sql("UPDATE transactions SET fate = 'open' WHERE id IN (
+                    SELECT theirs.tx FROM given CROSS JOIN spends mine CROSS JOIN spends theirs
+                    WHERE mine.tx = moved AND theirs.outpoint = mine.outpoint) RETURNING id");
+            let reopened: Vec<TxKey> = db.all(reopen.given("moved", settled)).await?;
+            watch_batches_of(db, &reopened).await?;
+        }
     }
-    Ok(id)
+    Ok(())
+}
+
+/// Has the next cycle look at the batches of these transactions, and of their payouts.
+pub(super) async fn watch_batches_of(db: &mut Transaction, transactions: &[TxKey]) -> Result<()> {
+    let watch = sql(
+        "UPDATE batches SET watched = true WHERE id IN (
+            SELECT t.batch FROM given CROSS JOIN transactions t WHERE t.id = named UNION
+            SELECT p.last_batch FROM given CROSS JOIN payments m CROSS JOIN payouts p WHERE m.tx = named AND p.seq = m.payout)",
+    );
+    db.run(watch.given("named", transactions)).await?;
+    Ok(())
+}
+
+pub(super) async fn insert(db: &mut Transaction, new: &NewTransaction<'_>) -> Result<TxKey> {
+    let insert = sql("INSERT INTO transactions (id, batch, txid, raw, fee_sat, seen_at)
+         SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5 FROM transactions RETURNING id");
+    let tx = db
+        .one(
+            insert
+                .bind(new.batch)
+                .bind(new.txid)
+                .bind(new.transaction)
+                .bind(new.fee)
+                .bind(new.seen_at),
+        )
+        .await?;
+    let link = sql("INSERT INTO spends (outpoint, tx) SELECT coin, $1 FROM given");
+    db.run(link.bind(tx).given("coin", spends(new.transaction))).await?;
+    Ok(tx)
 }

@@ -1,67 +1,67 @@
 //! How the model's types are kept in columns.
 
-use sqlx::encode::IsNull;
-use sqlx::error::BoxDynError;
-use sqlx::sqlite::{SqliteTypeInfo, SqliteValueRef};
-use sqlx::{Database, Decode, Encode, Sqlite, Type};
+use bitcoin::consensus::{deserialize, serialize};
+use bitcoin::{BlockHash, OutPoint, ScriptBuf, Transaction, Txid, Weight};
 
-use super::{Block, Role};
+use crate::ledger::{Block, Fate, Revision, TxKey};
 use crate::model::{
     Actor, BatchId, BatchState, FeeRate, Method, Moment, PayoutKey, PayoutState, Priority, Sat,
     ScriptKind,
 };
 
-macro_rules! column {
-    ($type:ty, $stored:ty, $write:expr, $read:expr) => {
-        impl Type<Sqlite> for $type {
-            fn type_info() -> SqliteTypeInfo {
-                <$stored as Type<Sqlite>>::type_info()
-            }
+/// Keeps a type as a plainer one, given the ways there and back.
+macro_rules! stored_as {
+    ($type:ty, $plain:ty, $write:expr, $read:expr) => {
+        impl $crate::store::sql::Stored for $type {
+            const KIND: $crate::store::sql::Kind = <$plain as $crate::store::sql::Stored>::KIND;
 
-            fn compatible(found: &SqliteTypeInfo) -> bool {
-                <$stored as Type<Sqlite>>::compatible(found)
-            }
-        }
-
-        impl Encode<'_, Sqlite> for $type {
-            fn encode_by_ref(
-                &self,
-                buffer: &mut <Sqlite as Database>::ArgumentBuffer,
-            ) -> Result<IsNull, BoxDynError> {
-                let write: fn(&$type) -> $stored = $write;
-                Encode::<Sqlite>::encode(write(self), buffer)
+            fn to_value(&self) -> $crate::store::sql::Value {
+                let write: fn(&$type) -> $plain = $write;
+                $crate::store::sql::Stored::to_value(&write(self))
             }
         }
 
-        impl Decode<'_, Sqlite> for $type {
-            fn decode(value: SqliteValueRef<'_>) -> Result<Self, BoxDynError> {
-                let read: fn($stored) -> Result<$type, BoxDynError> = $read;
-                read(<$stored as Decode<Sqlite>>::decode(value)?)
+        impl $crate::store::sql::Loaded for $type {
+            fn from_value(
+                value: $crate::store::sql::Value,
+            ) -> std::result::Result<Self, sqlx::error::BoxDynError> {
+                let read: fn($plain) -> std::result::Result<$type, sqlx::error::BoxDynError> =
+                    $read;
+                read($crate::store::sql::Loaded::from_value(value)?)
             }
         }
     };
 }
 
 macro_rules! by_name {
-    ($($type:ty),*) => { $(column!($type, String, ToString::to_string, |name| Ok(name.parse()?));)* };
+    ($($type:ty),*) => {
+        $($crate::store::columns::stored_as!($type, String, ToString::to_string, |name| Ok(name.parse()?));)*
+    };
 }
 
 macro_rules! by_number {
-    ($($type:ident),*) => { $(column!($type, i64, |value| value.0, |number| Ok($type(number)));)* };
+    ($($type:ident),*) => { $(stored_as!($type, i64, |value| value.0, |number| Ok($type(number)));)* };
 }
 
-/// A transaction, in its network encoding.
-pub(super) struct Raw(pub bitcoin::Transaction);
+/// Keeps a type as JSON.
+macro_rules! as_json {
+    ($($type:ty),*) => { $($crate::store::columns::stored_as!(
+        $type,
+        String,
+        |value| serde_json::to_string(value).unwrap_or_default(),
+        |text| Ok(serde_json::from_str(&text)?)
+    );)* };
+}
 
-by_name!(BatchState, Block, Method, PayoutState, Priority, Role, ScriptKind);
-by_number!(BatchId, Moment, PayoutKey);
-column!(Actor, String, |actor| actor.0.clone(), |name| Ok(Actor(name)));
-column!(FeeRate, i64, |rate| rate.sat_per_kvb(), |rate| Ok(FeeRate::per_kvb(rate)));
-column!(Sat, i64, |sat| sat.0, |sat| if sat < 0 {
-    Err("an amount is negative".into())
-} else {
-    Ok(Sat(sat))
-});
-column!(Raw, Vec<u8>, |raw| bitcoin::consensus::serialize(&raw.0), |bytes| {
-    Ok(Raw(bitcoin::consensus::deserialize(&bytes)?))
-});
+pub(super) use {as_json, by_name, stored_as};
+
+by_name!(BatchState, Block, Fate, Method, PayoutState, Priority, ScriptKind);
+by_name!(BlockHash, OutPoint, Txid);
+by_number!(BatchId, Moment, PayoutKey, Revision, Sat, TxKey);
+as_json!(serde_json::Value);
+stored_as!(u32, i64, |&number| number.into(), |number| Ok(number.try_into()?));
+stored_as!(Actor, String, |actor| actor.0.clone(), |name| Ok(Actor(name)));
+stored_as!(FeeRate, i64, |rate| rate.sat_per_kvb(), |rate| Ok(FeeRate::per_kvb(rate)));
+stored_as!(Weight, i64, |weight| weight.to_wu() as i64, |wu| Ok(Weight::from_wu(wu.try_into()?)));
+stored_as!(ScriptBuf, Vec<u8>, |script| script.to_bytes(), |bytes| Ok(bytes.into()));
+stored_as!(Transaction, Vec<u8>, serialize, |bytes| Ok(deserialize(&bytes)?));

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 
-use sqlx::{SqliteConnection, query, query_as};
+use bitcoin::ScriptBuf;
 
-use super::{Block, Result, Store, json_list};
-use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
-
-const ROWS_PER_STATEMENT: usize = 1000;
+use super::events;
+use super::sql::{Transaction, record, sql};
+use super::transitions::{Tally, payout_event};
+use super::{ROWS_PER_STATEMENT, Result, Store};
+use crate::ledger::{Block, Standing};
+use crate::model::{Actor, Moment, NewPayout, PayoutKey, PayoutState, Priority, Sat};
 
 pub struct Entry {
     pub payout: NewPayout,
@@ -30,8 +32,43 @@ pub struct Conflict {
 /// For each entry, whether it is new.
 pub type Receipt = std::result::Result<Vec<bool>, Vec<Conflict>>;
 
-/// Address, amount and priority.
-type Contents = (String, Sat, Priority);
+/// What a repeat must have in common with the first submission.
+struct Contents {
+    script: ScriptBuf,
+    amount_sat: Sat,
+    priority: Priority,
+    subtract_fee: bool,
+    metadata: Option<String>,
+}
+
+record!(Contents { script, amount_sat, priority, subtract_fee, metadata });
+
+impl Contents {
+    fn of(payout: &NewPayout) -> Self {
+        Self {
+            script: payout.address.script_pubkey(),
+            amount_sat: payout.amount,
+            priority: payout.priority,
+            subtract_fee: payout.subtract_fee,
+            metadata: payout.metadata.clone(),
+        }
+    }
+
+    /// A payout without metadata may date from before there was any, so it takes a repeat that has some.
+    fn difference(&self, repeat: &NewPayout) -> Option<&'static str> {
+        let fields = [
+            ("address", self.script != repeat.address.script_pubkey()),
+            ("amount", self.amount_sat != repeat.amount),
+            ("priority", self.priority != repeat.priority),
+            ("subtract_fee", self.subtract_fee != repeat.subtract_fee),
+            ("metadata", self.metadata.is_some() && self.metadata != repeat.metadata),
+        ];
+        fields.into_iter().find_map(|(field, differs)| differs.then_some(field))
+    }
+}
+
+/// The payouts that this write has accepted and not yet stored.
+type Accepted<'a> = HashMap<&'a str, &'a NewPayout>;
 
 impl Store {
     /// Stores any number of submissions with one durable commit. With `dry_run` it stores nothing.
@@ -42,13 +79,16 @@ impl Store {
         dry_run: bool,
     ) -> Result<Vec<Receipt>> {
         let mut db = self.write().await?;
-        let ids = submissions.iter().flat_map(|s| &s.entries).map(|entry| entry.payout.id.as_str());
-        let mut known = contents_of(&mut db, &ids.collect::<Vec<_>>()).await?;
-        let receipts: Vec<Receipt> =
-            submissions.iter().map(|s| compare(&s.entries, &mut known)).collect();
-        drop(known);
+        let mut stored = compare_with_stored(&mut db, submissions).await?.into_iter();
+        let mut accepted = Accepted::new();
+        let receipt = |submission| accept(submission, &mut stored, &mut accepted);
+        let receipts: Vec<Receipt> = submissions.iter().map(receipt).collect();
+        drop(accepted);
+        if dry_run {
+            return Ok(receipts);
+        }
         let mut fresh = Vec::new();
-        for (submission, receipt) in submissions.iter().zip(&receipts).filter(|_| !dry_run) {
+        for (submission, receipt) in submissions.iter().zip(&receipts) {
             let new = submission
                 .entries
                 .iter()
@@ -56,78 +96,117 @@ impl Store {
                 .filter(|(_, is_new)| **is_new);
             fresh.extend(new.map(|(entry, _)| (entry, &submission.actor)));
         }
-        for chunk in fresh.chunks(ROWS_PER_STATEMENT) {
-            insert(&mut db, chunk, now).await?;
+        for by_one_actor in fresh.chunk_by(|a, b| a.1 == b.1) {
+            for chunk in by_one_actor.chunks(ROWS_PER_STATEMENT) {
+                insert(&mut db, chunk, now).await?;
+            }
         }
         if fresh.iter().any(|(entry, _)| entry.payout.priority == Priority::High) {
-            query("UPDATE wallet SET nudges = nudges + 1").execute(&mut *db).await?;
+            db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
         }
         db.commit().await?;
         Ok(receipts)
     }
 }
 
-async fn contents_of(db: &mut SqliteConnection, ids: &[&str]) -> Result<HashMap<String, Contents>> {
-    let mut known = HashMap::new();
-    for chunk in ids.chunks(ROWS_PER_STATEMENT) {
-        let find = query_as(
-            "SELECT id, address, amount_sat, priority FROM payouts WHERE id IN (SELECT value FROM json_each(?))",
-        );
-        let rows: Vec<(String, String, Sat, Priority)> =
-            find.bind(json_list(chunk)).fetch_all(&mut *db).await?;
-        known.extend(
-            rows.into_iter()
-                .map(|(id, address, amount, priority)| (id, (address, amount, priority))),
-        );
-    }
-    Ok(known)
+/// How an entry compares with the payout that has its id.
+#[derive(Clone, Copy)]
+enum Match {
+    New,
+    Same,
+    Differs(&'static str),
 }
 
-/// Adds the new entries to `known`, unless any entry conflicts.
-fn compare(entries: &[Entry], known: &mut HashMap<String, Contents>) -> Receipt {
-    let (mut is_new, mut conflicts) = (Vec::new(), Vec::new());
-    for (place, Entry { payout, .. }) in entries.iter().enumerate() {
-        let contents = (payout.address.to_string(), payout.amount, payout.priority);
-        is_new.push(!known.contains_key(payout.id.as_str()));
-        let first = known.entry(payout.id.to_string()).or_insert_with(|| contents.clone());
-        let fields = [
-            ("address", first.0 != contents.0),
-            ("amount", first.1 != contents.1),
-            ("priority", first.2 != contents.2),
-        ];
-        conflicts.extend(
-            fields.iter().find(|field| field.1).map(|&(field, _)| Conflict { place, field }),
+impl Match {
+    fn between(first: &Contents, repeat: &NewPayout) -> Self {
+        first.difference(repeat).map_or(Self::Same, Self::Differs)
+    }
+}
+
+/// One for each entry of each submission.
+async fn compare_with_stored(
+    db: &mut Transaction,
+    submissions: &[Submission],
+) -> Result<Vec<Match>> {
+    let payouts: Vec<&NewPayout> =
+        submissions.iter().flat_map(|s| &s.entries).map(|entry| &entry.payout).collect();
+    let mut matches = vec![Match::New; payouts.len()];
+    for (chunk, matches) in
+        payouts.chunks(ROWS_PER_STATEMENT).zip(matches.chunks_mut(ROWS_PER_STATEMENT))
+    {
+        let find = sql(
+            "SELECT place, script, amount_sat, coalesce(submitted_priority, priority) AS priority, subtract_fee, metadata
+             FROM given CROSS JOIN payouts WHERE id = name",
         );
+        let found: Vec<(u32, Contents)> = db
+            .all_with(find.given("name", chunk.iter().map(|payout| payout.id.as_str())), "place")
+            .await?;
+        for (place, first) in found {
+            let place = place as usize;
+            matches[place] = Match::between(&first, chunk[place]);
+        }
+    }
+    Ok(matches)
+}
+
+/// Adds the new entries to `accepted`, unless any entry conflicts.
+fn accept<'a>(
+    submission: &'a Submission,
+    stored: impl Iterator<Item = Match>,
+    accepted: &mut Accepted<'a>,
+) -> Receipt {
+    let (mut is_new, mut conflicts) = (Vec::new(), Vec::new());
+    for ((place, Entry { payout, .. }), stored) in submission.entries.iter().enumerate().zip(stored)
+    {
+        let found = match accepted.get(payout.id.as_str()) {
+            Some(first) => Match::between(&Contents::of(first), payout),
+            None => stored,
+        };
+        is_new.push(matches!(found, Match::New));
+        match found {
+            Match::New => _ = accepted.insert(payout.id.as_str(), payout),
+            Match::Same => {}
+            Match::Differs(field) => conflicts.push(Conflict { place, field }),
+        }
     }
     if conflicts.is_empty() {
         return Ok(is_new);
     }
-    for (entry, _) in entries.iter().zip(is_new).filter(|(_, is_new)| *is_new) {
-        known.remove(entry.payout.id.as_str());
+    for (entry, _) in submission.entries.iter().zip(is_new).filter(|(_, is_new)| *is_new) {
+        accepted.remove(entry.payout.id.as_str());
     }
     Err(conflicts)
 }
 
-async fn insert(
-    db: &mut SqliteConnection,
-    entries: &[(&Entry, &Actor)],
-    now: Moment,
-) -> Result<()> {
-    let rows = entries.iter().map(|(Entry { payout, block }, actor)| {
-        let NewPayout { id, address, amount, priority, .. } = payout;
-        let (why, reason) = block.map(|block| (block.to_string(), block.reason())).unzip();
-        (id.as_str(), address, address.script_pubkey(), amount, priority, why, reason, &actor.0)
-    });
-    query(
-        "INSERT INTO payouts (id, address, script, amount_sat, priority, state, blocked_for, reason,
+/// The entries are all of one actor.
+async fn insert(db: &mut Transaction, entries: &[(&Entry, &Actor)], now: Moment) -> Result<()> {
+    let Some(&(_, actor)) = entries.first() else { return Ok(()) };
+    let last: i64 = db.one(sql("SELECT coalesce(max(seq), 0) FROM payouts")).await?;
+    let (mut tally, mut log, mut rows) = (Tally::default(), Vec::new(), Vec::new());
+    for (seq, (Entry { payout, block }, _)) in (last + 1..).zip(entries) {
+        let standing = block.map_or(Standing::unsigned(PayoutState::Queued), |cause| {
+            Standing::blocked(cause, false)
+        });
+        tally.add(standing.state, 1, payout.amount, None);
+        log.push(payout_event(format!("payout.{}", standing.state), PayoutKey(seq), &standing));
+        let NewPayout { id, address, amount, priority, subtract_fee, metadata } = payout;
+        let destination = (address.to_string(), address.script_pubkey());
+        rows.push((
+            seq,
+            id.as_str(),
+            destination,
+            (amount, priority, subtract_fee, metadata),
+            (standing.state, block, standing.reason),
+        ));
+    }
+    let insert = sql(
+        "INSERT INTO payouts (seq, id, address, script, amount_sat, priority, subtract_fee, metadata, state, blocked_for, reason,
                               submitted_by, updated_by, created_at, updated_at)
-         SELECT value ->> 0, value ->> 1, unhex(value ->> 2), value ->> 3, value ->> 4,
-                iif(value ->> 5 IS NULL, 'queued', 'blocked'), value ->> 5, value ->> 6, value ->> 7, value ->> 7, ?2, ?2
-         FROM json_each(?1) ORDER BY key",
-    )
-    .bind(json_list(rows))
-    .bind(now)
-    .execute(db)
-    .await?;
-    Ok(())
+         SELECT seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reason, $1, $1, $2, $2
+         FROM given",
+    );
+    let columns = "seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reason";
+    db.run(insert.bind(actor).bind(now).given(columns, rows)).await?;
+    tally.write(db).await?;
+    events::record_all(db, &log, actor, now).await
 }

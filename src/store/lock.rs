@@ -2,6 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,11 +11,21 @@ use anyhow::Context;
 /// The right to run cycles on a database.
 pub struct DaemonLock(#[expect(dead_code, reason = "held for its lock")] File);
 
+/// Creates a file that only its owner can read, since a database lists who was paid what.
+pub(super) fn create_private(path: &Path) -> io::Result<File> {
+    let file = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    // If root runs a command first, the service's own user must still get in. Others cannot do this.
+    if let Some(folder) = path.parent().and_then(|folder| folder.metadata().ok()) {
+        _ = std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()));
+    }
+    Ok(file)
+}
+
 fn open(database: &Path, purpose: &str) -> io::Result<File> {
     // Through a symbolic link, it is still the same database.
     let mut path = database.canonicalize().unwrap_or_else(|_| database.to_owned()).into_os_string();
     path.push(format!("-{purpose}.lock"));
-    match super::create_private(path.as_ref()) {
+    match create_private(path.as_ref()) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => File::open(path),
         created => created,
     }

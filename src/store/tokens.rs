@@ -2,8 +2,9 @@
 
 use bitcoin::hashes::{Hash, sha256};
 use serde::Serialize;
-use sqlx::{FromRow, query, query_as};
 
+use super::columns::by_name;
+use super::sql::{record, sql};
 use super::{Result, Store, events};
 use crate::model::{Actor, Moment};
 
@@ -32,13 +33,16 @@ pub enum Role {
     Admin,
 }
 
-#[derive(Debug, FromRow, Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Token {
     pub name: String,
     pub role: Role,
     pub created_at: Moment,
     pub revoked_at: Option<Moment>,
 }
+
+by_name!(Role);
+record!(Token { name, role, created_at, revoked_at });
 
 fn hash(secret: &str) -> Vec<u8> {
     sha256::Hash::hash(secret.as_bytes()).to_byte_array().to_vec()
@@ -55,19 +59,10 @@ impl Store {
         now: Moment,
     ) -> Result<bool> {
         let mut db = self.write().await?;
-        let insert = query(
-            "INSERT INTO tokens (name, hash, role, created_at) VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING",
+        let insert = sql(
+            "INSERT INTO tokens (name, hash, role, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
         );
-        if insert
-            .bind(name)
-            .bind(hash(secret))
-            .bind(role)
-            .bind(now)
-            .execute(&mut *db)
-            .await?
-            .rows_affected()
-            == 0
-        {
+        if db.run(insert.bind(name).bind(hash(secret)).bind(role).bind(now)).await? == 0 {
             return Ok(false);
         }
         events::record(&mut db, "token.created", Some(name), actor, now).await?;
@@ -79,8 +74,8 @@ impl Store {
     pub async fn revoke_token(&self, name: &str, actor: &Actor, now: Moment) -> Result<bool> {
         let mut db = self.write().await?;
         let revoke =
-            query("UPDATE tokens SET revoked_at = ? WHERE name = ? AND revoked_at IS NULL");
-        if revoke.bind(now).bind(name).execute(&mut *db).await?.rows_affected() == 0 {
+            sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2 AND revoked_at IS NULL");
+        if db.run(revoke.bind(now).bind(name)).await? == 0 {
             return Ok(false);
         }
         events::record(&mut db, "token.revoked", Some(name), actor, now).await?;
@@ -89,11 +84,11 @@ impl Store {
     }
 
     pub async fn tokens(&self) -> Result<Vec<Token>> {
-        Ok(query_as("SELECT * FROM tokens ORDER BY name").fetch_all(&self.readers).await?)
+        Ok(self.readers.all(sql("SELECT * FROM tokens ORDER BY name")).await?)
     }
 
     pub async fn live_token(&self, secret: &str) -> Result<Option<Token>> {
-        let find = query_as("SELECT * FROM tokens WHERE hash = ? AND revoked_at IS NULL");
-        Ok(find.bind(hash(secret)).fetch_optional(&self.readers).await?)
+        let find = sql("SELECT * FROM tokens WHERE hash = $1 AND revoked_at IS NULL");
+        Ok(self.readers.maybe(find.bind(hash(secret))).await?)
     }
 }

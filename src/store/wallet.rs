@@ -3,37 +3,116 @@
 use std::time::Duration;
 
 use anyhow::ensure;
-use bitcoin::{BlockHash, Network, Script};
-use serde::Serialize;
-use sqlx::types::Text;
-use sqlx::{FromRow, query, query_as, query_scalar};
+use bitcoin::{BlockHash, Network, Script, ScriptBuf, Txid};
+use serde::{Deserialize, Serialize};
 
+use super::columns::as_json;
+use super::sql::{record, sql};
+use super::unexplained::is_unexplained;
 use super::{Result, Store, StoreError, events};
 use crate::model::{Actor, FeeRate, Height, Moment, PayoutKey, PerPriority, Sat, quoted};
-use crate::plan::{DAY, FeeHistory};
+use crate::plan::DAY;
 
-#[derive(Debug, FromRow)]
+#[derive(Debug)]
 pub struct WalletRow {
     pub network: String,
     pub name: Option<String>,
-    pub anchor: Option<Vec<u8>>,
+    /// A script of the wallet, to tell it from a namesake.
+    pub anchor: Option<ScriptBuf>,
     pub paused: bool,
+    pub paused_at: Option<Moment>,
     pub flush_seq: PayoutKey,
     pub flush_at: Moment,
     pub nudges: i64,
-    pub tip_hash: Option<Text<BlockHash>>,
+    pub tip_hash: Option<BlockHash>,
     pub tip_height: Option<Height>,
+    pub is_unread: bool,
+    pub settled_count: Option<i64>,
+    pub witness_txid: Option<Txid>,
+    pub witness_block: Option<BlockHash>,
+    pub witness_at: Option<Moment>,
+    pub dismissed_before: Moment,
+    pub needs_review: bool,
+    pub unexplained_count: i64,
+    pub unexplained_sat: Sat,
+    /// A rate, or zero for the going one.
+    pub sweep_order: Option<FeeRate>,
+    pub sweep_answer: Option<String>,
     pub balance_sat: Option<Sat>,
     pub coins: Option<u32>,
+    pub left_alone: Vec<LeftAlone>,
     high_rate: Option<FeeRate>,
     normal_rate: Option<FeeRate>,
     low_rate: Option<FeeRate>,
+    pub next_block_rate: Option<FeeRate>,
     pub node_ok: bool,
     pub trouble: Option<String>,
+    pub warnings: Vec<Warning>,
     pub cycle_at: Option<Moment>,
     pub cycle_millis: Option<u32>,
     pub webhook_seq: i64,
+    pub webhook_answer: Option<String>,
+    pub webhook_failed_at: Option<Moment>,
+    pub leader_name: Option<String>,
 }
+
+record!(WalletRow {
+    network,
+    name,
+    anchor,
+    paused,
+    paused_at,
+    flush_seq,
+    flush_at,
+    nudges,
+    tip_hash,
+    tip_height,
+    is_unread,
+    settled_count,
+    witness_txid,
+    witness_block,
+    witness_at,
+    dismissed_before,
+    needs_review,
+    unexplained_count,
+    unexplained_sat,
+    sweep_order,
+    sweep_answer,
+    balance_sat,
+    coins,
+    left_alone,
+    high_rate,
+    normal_rate,
+    low_rate,
+    next_block_rate,
+    node_ok,
+    trouble,
+    warnings,
+    cycle_at,
+    cycle_millis,
+    webhook_seq,
+    webhook_answer,
+    webhook_failed_at,
+    leader_name,
+});
+
+/// Something that needs a look, but stops nothing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Warning {
+    /// A stable word for alerts, such as `peers`, `tip` or `clock`.
+    pub kind: String,
+    pub text: String,
+}
+
+/// Coins that are not spent, for one cause.
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct LeftAlone {
+    pub why: String,
+    pub coins: usize,
+    pub amount_sat: Sat,
+}
+
+as_json!(Vec<Warning>, Vec<LeftAlone>);
 
 /// How a cycle went. What it did not learn stays as it was.
 #[derive(Debug, Default)]
@@ -42,17 +121,12 @@ pub struct CycleReport {
     pub took: Duration,
     pub node_ok: bool,
     pub trouble: Option<String>,
+    pub warnings: Vec<Warning>,
     pub balance: Option<Sat>,
     pub rates: Option<PerPriority<FeeRate>>,
+    pub next_block_rate: Option<FeeRate>,
     pub coins: Option<u32>,
-}
-
-/// The market and the wallet at one block.
-#[derive(Clone, Copy, Debug, FromRow, Serialize)]
-pub struct Sample {
-    pub height: Height,
-    pub rate: FeeRate,
-    pub coins: Option<u32>,
+    pub left_alone: Option<Vec<LeftAlone>>,
 }
 
 impl WalletRow {
@@ -62,34 +136,41 @@ impl WalletRow {
     }
 }
 
+impl Warning {
+    pub fn new(kind: &str, text: impl ToString) -> Self {
+        Self { kind: kind.to_owned(), text: text.to_string() }
+    }
+}
+
 impl Store {
     pub async fn wallet(&self) -> Result<WalletRow> {
-        Ok(query_as("SELECT * FROM wallet").fetch_one(&self.readers).await?)
+        Ok(self.readers.one(sql("SELECT * FROM wallet")).await?)
+    }
+
+    pub async fn is_paused(&self) -> Result<bool> {
+        Ok(self.readers.one(sql("SELECT paused FROM wallet")).await?)
     }
 
     /// Refuses settings for another network or wallet. An unused database takes any.
     pub(super) async fn claim(&self, network: Network, wallet: &str) -> anyhow::Result<()> {
-        let known: Option<WalletRow> = query_as("SELECT * FROM wallet")
-            .fetch_optional(&self.writer)
-            .await
-            .map_err(StoreError)?;
-        if known.as_ref().is_none_or(|known| known.network != network.to_string()) {
-            let claimed = query(
-                "INSERT INTO wallet (id, network) VALUES (1, ?) ON CONFLICT DO UPDATE SET network = excluded.network
-                 WHERE name IS NULL AND NOT EXISTS (SELECT 1 FROM payouts)",
+        let known = self.writer.maybe(sql("SELECT network, name, moved_to FROM wallet")).await;
+        let known: Option<(String, Option<String>, Option<String>)> =
+            known.map_err(StoreError::from)?;
+        let (known_network, name, moved_to) = known.unwrap_or_default();
+        if let Some(place) = moved_to {
+            return Err(StoreError::Moved(place).into());
+        }
+        if known_network != network.to_string() {
+            let claim = sql(
+                "INSERT INTO wallet (id, network) VALUES (1, $1) ON CONFLICT (id) DO UPDATE SET network = excluded.network
+                 WHERE wallet.network = excluded.network OR wallet.name IS NULL AND NOT EXISTS (SELECT 1 FROM payouts)",
             );
-            let claimed = claimed
-                .bind(network.to_string())
-                .execute(&self.writer)
-                .await
-                .map_err(StoreError)?;
             ensure!(
-                claimed.rows_affected() == 1,
-                "the database is for the network {}, but node.network is {network}; correct it, or use another database",
-                known.as_ref().map_or("", |known| &known.network)
+                self.write_one(claim.bind(network.to_string())).await? == 1,
+                "the database is for the network {known_network}, but node.network is {network}; correct it, or use another database",
             );
         }
-        let name = known.and_then(|known| known.name).unwrap_or_else(|| wallet.to_owned());
+        let name = name.unwrap_or_else(|| wallet.to_owned());
         ensure!(
             name == wallet,
             "the database is for the wallet {}, but node.wallet is {}; correct it, or use another database",
@@ -100,16 +181,16 @@ impl Store {
     }
 
     pub async fn bind_wallet(&self, name: &str, anchor: &Script) -> Result<()> {
-        let bind = query("UPDATE wallet SET name = ?, anchor = ? WHERE anchor IS NULL");
-        bind.bind(name).bind(anchor.as_bytes()).execute(&self.writer).await?;
-        Ok(())
+        let bind = sql("UPDATE wallet SET name = $1, anchor = $2 WHERE anchor IS NULL");
+        self.write_one(bind.bind(name).bind(anchor.to_owned())).await.map(drop)
     }
 
     pub async fn set_paused(&self, paused: bool, actor: &Actor, now: Moment) -> Result<()> {
         let mut db = self.write().await?;
-        let set = query("UPDATE wallet SET paused = ?1, nudges = nudges + 1 WHERE paused != ?1")
-            .bind(paused);
-        if set.execute(&mut *db).await?.rows_affected() > 0 {
+        let set = sql(
+            "UPDATE wallet SET paused = $1, paused_at = $2, nudges = nudges + 1 WHERE paused != $1",
+        );
+        if db.run(set.bind(paused).bind(paused.then_some(now))).await? > 0 {
             events::record(
                 &mut db,
                 if paused { "queue.paused" } else { "queue.resumed" },
@@ -125,67 +206,59 @@ impl Store {
     /// Makes every payout that has arrived due, and returns how many are queued.
     pub async fn flush(&self, actor: &Actor, now: Moment) -> Result<u32> {
         let mut db = self.write().await?;
-        let queued = query_scalar(
-            "UPDATE wallet SET flush_seq = coalesce((SELECT max(seq) FROM payouts), 0), flush_at = ?, nudges = nudges + 1
+        let flush = sql(
+            "UPDATE wallet SET flush_seq = coalesce((SELECT max(seq) FROM payouts), 0), flush_at = $1, nudges = nudges + 1
              RETURNING (SELECT count FROM payout_totals WHERE state = 'queued')",
         );
-        let queued = queued.bind(now).fetch_one(&mut *db).await?;
+        let queued = db.one(flush.bind(now)).await?;
         events::record(&mut db, "queue.flushed", None, actor, now).await?;
         db.commit().await?;
         Ok(queued)
     }
 
     pub async fn report_cycle(&self, report: &CycleReport) -> Result<()> {
-        query(
-            "UPDATE wallet SET cycle_at = ?, cycle_millis = ?, node_ok = ?, trouble = ?,
-                balance_sat = coalesce(?, balance_sat), coins = coalesce(?, coins),
-                high_rate = coalesce(?, high_rate), normal_rate = coalesce(?, normal_rate), low_rate = coalesce(?, low_rate);
-             UPDATE fee_history SET coins = (SELECT coins FROM wallet) WHERE height = (SELECT tip_height FROM wallet)",
+        let mut db = self.write().await?;
+        let update = sql(
+            "UPDATE wallet SET cycle_at = $1, cycle_millis = $2, node_ok = $3, trouble = $4, warnings = $5, next_block_rate = $6,
+                balance_sat = coalesce($7, balance_sat), coins = coalesce($8, coins), left_alone = coalesce($9, left_alone),
+                high_rate = coalesce($10, high_rate), normal_rate = coalesce($11, normal_rate), low_rate = coalesce($12, low_rate)",
+        );
+        let (millis, rates) =
+            (u32::try_from(report.took.as_millis()).unwrap_or(u32::MAX), report.rates);
+        let update = update
+            .bind(report.at)
+            .bind(millis)
+            .bind(report.node_ok)
+            .bind(&report.trouble)
+            .bind(&report.warnings);
+        let update = update
+            .bind(report.next_block_rate)
+            .bind(report.balance)
+            .bind(report.coins)
+            .bind(&report.left_alone);
+        db.run(
+            update
+                .bind(rates.map(|r| r.high))
+                .bind(rates.map(|r| r.normal))
+                .bind(rates.map(|r| r.low)),
         )
-        .bind(report.at)
-        .bind(u32::try_from(report.took.as_millis()).unwrap_or(u32::MAX))
-        .bind(report.node_ok)
-        .bind(&report.trouble)
-        .bind(report.balance)
-        .bind(report.coins)
-        .bind(report.rates.map(|rates| rates.high))
-        .bind(report.rates.map(|rates| rates.normal))
-        .bind(report.rates.map(|rates| rates.low))
-        .execute(&self.writer)
         .await?;
-        Ok(())
+        db.run(sql("UPDATE fee_history SET coins = (SELECT coins FROM wallet) WHERE height = (SELECT tip_height FROM wallet)")).await?;
+        Ok(db.commit().await?)
     }
 
-    /// Notes the rate at a block, and says whether that is news.
-    pub async fn record_rate(&self, height: Height, rate: FeeRate) -> Result<bool> {
-        let record = query(
-            "INSERT INTO fee_history SELECT ?, ?, coins FROM wallet WHERE true
-             ON CONFLICT DO UPDATE SET rate = excluded.rate WHERE rate != excluded.rate",
-        );
-        Ok(record.bind(height).bind(rate).execute(&self.writer).await?.rows_affected() > 0)
-    }
-
-    /// The latest samples, oldest first.
-    pub async fn samples(&self, count: usize) -> Result<Vec<Sample>> {
-        let latest = query_as(
-            "SELECT * FROM (SELECT * FROM fee_history ORDER BY height DESC LIMIT ?) ORDER BY height",
-        );
-        Ok(latest.bind(count as i64).fetch_all(&self.readers).await?)
-    }
-
-    pub async fn fee_history(&self) -> Result<FeeHistory> {
-        Ok(FeeHistory::new(
-            self.samples(FeeHistory::BLOCKS).await?.iter().map(|sample| sample.rate).collect(),
-        ))
-    }
-
-    /// What was paid out in the last day or is held, and what was spent on sweeping.
+    /// What left the wallet in the last day or is held to, and what was bid for sweeping. Whatever
+    /// left counts: payouts, whoever paid them, and outputs that are unexplained.
     pub async fn last_day(&self, now: Moment) -> Result<(Sat, Sat)> {
-        let totals = query_as(
-            "SELECT coalesce(sum(amount_sat), 0) + (SELECT CAST(amount_sat AS INTEGER) FROM payout_totals WHERE state = 'held'),
-                    coalesce(sum(sweep_fee_sat), 0)
-             FROM batches WHERE signed_at > ? AND state != 'conflicted'",
-        );
-        Ok(totals.bind(now - DAY).fetch_one(&self.readers).await?)
+        let totals = sql(concat!(
+            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed)
+                + (SELECT amount_sat FROM payout_totals WHERE state = 'held')
+                + (SELECT coalesce(sum(o.amount_sat), 0) FROM transactions t CROSS JOIN outside_outputs o
+                   WHERE t.batch IS NULL AND t.seen_at > $1 AND NOT o.is_own AND",
+            is_unexplained!(),
+            ") AS BIGINT),
+             CAST((SELECT coalesce(sum(sweep_fee_sat), 0) FROM batches WHERE signed_at > $1 AND state != 'conflicted') AS BIGINT)"
+        ));
+        Ok(self.readers.one(totals.bind(now - DAY)).await?)
     }
 }

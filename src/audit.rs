@@ -1,0 +1,356 @@
+//! Holds the records against the wallet's own history.
+//!
+//! It shares no judgement with the cycle: it reads plain rows from the database and plain outputs from
+//! the wallet, so a fault in the ledger cannot hide itself here.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::pin::pin;
+use std::time::Duration;
+
+use anyhow::Result;
+use bitcoin::{Address, Network, Script, Txid};
+use futures_util::TryStreamExt;
+use serde::Serialize;
+
+use crate::ledger::Block;
+use crate::model::{Moment, PayoutKey, PayoutState, Sat};
+use crate::node::{Node, SentOutput};
+use crate::store::{OutputAccount, Store};
+
+/// The report spells out this many of each kind, and counts the rest.
+const LISTED: usize = 1000;
+/// A block's time may be this far off.
+const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
+
+#[derive(Debug, Default, Serialize)]
+pub struct Report {
+    pub ok: bool,
+    pub confirmed_payouts: usize,
+    /// Of the mined transactions on record, by the wallet.
+    pub fee_sat: Sat,
+    pub finding_count: usize,
+    pub findings: Vec<Finding>,
+    pub unexplained_count: usize,
+    pub unexplained_sat: Sat,
+    pub unexplained: Vec<Unexplained>,
+}
+
+/// Where the records and the wallet disagree.
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub kind: FindingKind,
+    pub payout_id: Option<String>,
+    pub txid: Txid,
+    pub vout: Option<u32>,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum FindingKind {
+    MissingOutput,
+    PaidTwice,
+    WrongFee,
+}
+
+/// An output that left the wallet and is no payout's.
+#[derive(Debug, Serialize)]
+pub struct Unexplained {
+    pub txid: Txid,
+    pub vout: u32,
+    pub address: Option<String>,
+    pub amount_sat: Sat,
+    pub confirmations: i64,
+}
+
+/// A confirmed payout's output, small enough to hold millions.
+struct Booked {
+    output: (Txid, u32),
+    payout: PayoutKey,
+    script_hash: u64,
+    /// `None` if a person named this output, and so accepted whatever it holds.
+    amount: Option<Sat>,
+    /// What it accounts for, where several payouts share one output.
+    owed: Sat,
+    is_found: bool,
+}
+
+struct Audit<'a, N> {
+    node: &'a N,
+    store: &'a Store,
+    network: Network,
+    hasher: RandomState,
+    /// Sorted by output.
+    booked: Vec<Booked>,
+    /// Of the wallet's mined spends.
+    fees: HashMap<Txid, Sat>,
+    dismissed: HashSet<Txid>,
+    dismissed_before: Moment,
+    /// Pages can repeat outputs.
+    examined: HashSet<(Txid, u32)>,
+    report: Report,
+}
+
+/// Changes nothing, and may run beside the daemon. Calls `progress` with the outputs read so far.
+pub async fn audit(
+    node: &impl Node,
+    store: &Store,
+    network: Network,
+    progress: impl Fn(usize),
+) -> Result<Report> {
+    node.status().await?;
+    let (dismissed, dismissed_before) = (
+        store.dismissed_txids().await?.into_iter().collect(),
+        store.wallet().await?.dismissed_before,
+    );
+    let (hasher, booked, fees, examined, report) = Default::default();
+    let mut audit = Audit {
+        node,
+        store,
+        network,
+        hasher,
+        booked,
+        fees,
+        dismissed,
+        dismissed_before,
+        examined,
+        report,
+    };
+    audit.read_books().await?;
+    let mut start = Some(0);
+    while let Some(first) = start {
+        progress(first);
+        let page = node.history_page(first).await?;
+        audit.examine(&page.sends).await?;
+        start = page.next;
+    }
+    audit.look_for_missing().await?;
+    audit.check_fees().await?;
+    Ok(Report {
+        ok: audit.report.finding_count == 0,
+        confirmed_payouts: audit.booked.len(),
+        ..audit.report
+    })
+}
+
+impl Report {
+    fn find(
+        &mut self,
+        kind: FindingKind,
+        payout_id: Option<String>,
+        (txid, vout): (Txid, Option<u32>),
+        detail: String,
+    ) {
+        self.finding_count += 1;
+        if self.findings.len() < LISTED {
+            self.findings.push(Finding { kind, payout_id, txid, vout, detail });
+        }
+    }
+}
+
+impl Booked {
+    fn is_met_by(&self, script_hash: u64, amount: Sat) -> bool {
+        self.script_hash == script_hash && self.amount.is_none_or(|booked| booked == amount)
+    }
+}
+
+impl<N: Node> Audit<'_, N> {
+    fn hash(&self, script: &Script) -> u64 {
+        self.hasher.hash_one(script.as_bytes())
+    }
+
+    async fn read_books(&mut self) -> Result<()> {
+        let mut rows = pin!(self.store.booked_outputs());
+        while let Some(row) = rows.try_next().await? {
+            self.booked.push(Booked {
+                output: (row.txid, row.vout),
+                payout: row.seq,
+                script_hash: self.hash(&row.script),
+                amount: (!row.is_adopted).then_some(row.received_sat),
+                owed: row.received_sat,
+                is_found: false,
+            });
+        }
+        self.booked.sort_unstable_by_key(|booked| booked.output);
+        Ok(())
+    }
+
+    /// Ticks off the booked outputs, and asks what the records say of each of the others.
+    async fn examine(&mut self, sends: &[SentOutput]) -> Result<()> {
+        let mut strays = Vec::new();
+        for send in sends.iter().filter(|send| send.confirmations >= 0) {
+            if send.confirmations > 0 {
+                self.fees.insert(send.txid, send.fee);
+            }
+            let is_dismissed = self.dismissed.contains(&send.txid)
+                || send.mined.is_some_and(|(_, at)| at < self.dismissed_before);
+            if self.tick_off(send) < send.amount
+                && !is_dismissed
+                && self.examined.insert((send.txid, send.vout))
+            {
+                strays.push(send);
+            }
+        }
+        // A regular customer's address has many payouts, so few outputs are asked about at once.
+        for strays in strays.chunks(100) {
+            let accounts = self
+                .store
+                .accounts(strays.iter().map(|send| (send.txid, send.vout, &send.script)))
+                .await?;
+            for (place, send) in (0..).zip(strays) {
+                let first = accounts.partition_point(|account| account.place < place);
+                let end = accounts.partition_point(|account| account.place <= place);
+                self.account_for(send, &accounts[first..end]).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how much of the output the confirmed payouts account for.
+    fn tick_off(&mut self, send: &SentOutput) -> Sat {
+        let (output, script_hash) = ((send.txid, send.vout), self.hash(&send.script));
+        let first = self.booked.partition_point(|booked| booked.output < output);
+        let mut accounted = Sat::ZERO;
+        for booked in self.booked[first..].iter_mut().take_while(|booked| booked.output == output) {
+            // Only a person may book a second payout under one output.
+            let is_free =
+                accounted == Sat::ZERO || booked.amount.is_none() || accounted < send.amount;
+            if send.confirmations > 0 && is_free && booked.is_met_by(script_hash, send.amount) {
+                booked.is_found = true;
+                accounted += booked.owed;
+            }
+        }
+        accounted
+    }
+
+    /// `payouts` are those to the output's address, from the newest back.
+    async fn account_for(&mut self, send: &SentOutput, payouts: &[OutputAccount]) -> Result<()> {
+        let place = (send.txid, Some(send.vout));
+        let carried = || payouts.iter().filter(|payout| payout.is_carrier);
+        for payout in carried().filter(|_| send.confirmations > 0) {
+            if let Some(other) = payout
+                .txid
+                .filter(|&other| other != send.txid && payout.state == PayoutState::Confirmed)
+                && self.node.transaction(other).await?.is_some_and(|found| found.confirmations > 0)
+            {
+                let detail = format!("this output paid it, and so did transaction {other}");
+                self.report.find(FindingKind::PaidTwice, Some(payout.id.clone()), place, detail);
+            }
+        }
+        if carried().map(|payout| payout.received_sat).sum::<Sat>() >= send.amount {
+            return Ok(());
+        }
+        if let Some(payout) = likeliest_double(send, payouts) {
+            let detail = format!(
+                "{} more went to its address; if that is something else, run `payoutd dismiss {}`",
+                send.amount, send.txid
+            );
+            self.report.find(FindingKind::PaidTwice, Some(payout.id.clone()), place, detail);
+        }
+        if !send.is_own {
+            self.list_as_unexplained(send);
+        }
+        Ok(())
+    }
+
+    fn list_as_unexplained(&mut self, send: &SentOutput) {
+        self.report.unexplained_count += 1;
+        self.report.unexplained_sat += send.amount;
+        if self.report.unexplained.len() < LISTED {
+            let address = Address::from_script(&send.script, self.network)
+                .ok()
+                .map(|address| address.to_string());
+            let SentOutput { txid, vout, amount: amount_sat, confirmations, .. } = *send;
+            self.report.unexplained.push(Unexplained {
+                txid,
+                vout,
+                address,
+                amount_sat,
+                confirmations,
+            });
+        }
+    }
+
+    /// The history leaves out payments to the wallet's own change addresses, so each is asked for.
+    async fn look_for_missing(&mut self) -> Result<()> {
+        for place in (0..self.booked.len()).filter(|&place| !self.booked[place].is_found) {
+            let booked = &self.booked[place];
+            let ((txid, vout), is_shared) =
+                (booked.output, place > 0 && self.booked[place - 1].output == booked.output);
+            let found = self.node.transaction(txid).await?;
+            let output =
+                found.as_ref().and_then(|found| found.transaction.output.get(vout as usize));
+            let fault = match (&found, output) {
+                (None, _) => {
+                    "the wallet does not know its transaction; run `bitcoin-cli rescanblockchain`"
+                }
+                (Some(found), _) if found.confirmations <= 0 => {
+                    "its transaction is in no block; run a cycle, and audit again"
+                }
+                _ if is_shared => "its output is booked for another payout too",
+                (_, Some(output))
+                    if booked.is_met_by(self.hash(&output.script_pubkey), output.value.into()) =>
+                {
+                    continue;
+                }
+                _ => "its output has another address or amount",
+            };
+            let id =
+                self.store.payouts_keyed(&[booked.payout]).await?.pop().map(|payout| payout.id);
+            self.report.find(FindingKind::MissingOutput, id, (txid, Some(vout)), fault.to_owned());
+        }
+        Ok(())
+    }
+
+    async fn check_fees(&mut self) -> Result<()> {
+        let rows: Vec<_> = self.store.booked_fees().try_collect().await?;
+        for booked in rows {
+            let paid = match self.fees.get(&booked.txid) {
+                Some(&fee) => fee,
+                None => self
+                    .node
+                    .transaction(booked.txid)
+                    .await?
+                    .map_or(booked.fee_sat, |found| found.fee),
+            };
+            self.report.fee_sat += paid;
+            let is_shared_out = booked.first_payout.is_some()
+                && !booked.has_fixed_shares
+                && !booked.has_other_carried;
+            if paid != booked.fee_sat || is_shared_out && paid != booked.shared_sat {
+                let on_record =
+                    if paid == booked.fee_sat { booked.shared_sat } else { booked.fee_sat };
+                let detail = format!(
+                    "the wallet paid a fee of {paid}, but the records add up to {on_record}"
+                );
+                self.report.find(
+                    FindingKind::WrongFee,
+                    booked.first_payout,
+                    (booked.txid, None),
+                    detail,
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The confirmed payout that an unexplained output most likely paid again: one of its amount, or else
+/// one that was asked for before it. None does while a person is being asked whose it is.
+fn likeliest_double<'a>(
+    send: &SentOutput,
+    payouts: &'a [OutputAccount],
+) -> Option<&'a OutputAccount> {
+    if payouts.iter().any(|payout| payout.blocked_for == Some(Block::Duplicate)) {
+        return None;
+    }
+    let confirmed = payouts
+        .iter()
+        .filter(|payout| payout.state == PayoutState::Confirmed && !payout.is_cleared);
+    let of_its_amount = confirmed.clone().find(|payout| payout.received_sat == send.amount);
+    of_its_amount.or_else(|| {
+        confirmed.clone().find(|payout| payout.created_at <= send.seen_at + BLOCK_TIME_SLACK)
+    })
+}

@@ -1,0 +1,178 @@
+//! Builds a planned transaction, checks it apart from the planner, and signs it if the keys are here.
+
+use anyhow::{Result, ensure};
+use bitcoin::{ScriptBuf, Transaction, TxOut};
+
+use super::Daemon;
+use super::observe::Observation;
+use crate::ledger::{Ledger, Payment};
+use crate::model::{FeeRate, Payee, Sat};
+use crate::node::{Fault, Keys, Node, NodeError, Refusal};
+use crate::plan::steps::Role;
+use crate::plan::transaction::{Audit, build, fee_shares, is_signed_copy, locate};
+use crate::store::{NewBatch, NewVersion};
+
+/// A PSBT carries each input's whole parent. With fewer inputs it cannot outgrow the node's limit.
+const MANY_INPUTS: usize = 20;
+
+/// A batch that is planned and not yet signed.
+pub(super) struct Draft {
+    pub batch: NewBatch,
+    pub change: Vec<Sat>,
+    /// The rate that the signed transaction must reach by itself.
+    pub rate: FeeRate,
+}
+
+/// Why a draft was dropped. It was never stored and never left.
+pub(super) enum Dropped {
+    ByControl(&'static str),
+    Refused(Refusal),
+}
+
+fn refused(fault: Fault, reason: impl ToString) -> Refusal {
+    Refusal { fault, reason: reason.to_string() }
+}
+
+impl<N: Node> Daemon<N> {
+    /// It is tried against the mempool while it can still be dropped.
+    pub(super) async fn build(
+        &self,
+        seen: &Observation,
+        ledger: &Ledger,
+        draft: &Draft,
+    ) -> Result<Result<NewVersion, Dropped>> {
+        let payees: Vec<Payee> =
+            draft.batch.payouts.iter().map(|promise| promise.payee.clone()).collect();
+        let is_replacement = matches!(draft.batch.role, Role::Replace(_));
+        if let Some(reason) = self.why_not_sign(payees.iter(), is_replacement).await? {
+            return Ok(Err(Dropped::ByControl(reason)));
+        }
+        let mut change = self.change_to_reuse(ledger, draft);
+        let reused = change.len();
+        while change.len() < draft.change.len() {
+            change.push(self.fresh_change().await?);
+        }
+        let to_self = |(script, &value): (&ScriptBuf, &Sat)| TxOut {
+            value: value.into(),
+            script_pubkey: script.clone(),
+        };
+        let outputs =
+            payees.iter().map(Payee::output).chain(change.iter().zip(&draft.change).map(to_self));
+        let unsigned =
+            build(&draft.batch.inputs, outputs.collect(), seen.tip, &mut *self.rng.borrow_mut());
+
+        let outcome = match self.check(ledger, draft, &payees, &change, &unsigned) {
+            Ok(()) => (self.isolate(self.sign(seen, draft, &unsigned).await).await?)
+                .unwrap_or_else(|reason| Err(refused(Fault::Contents, reason))),
+            Err(reason) => Err(refused(Fault::Contents, reason)),
+        };
+        let signed = match outcome {
+            Ok(signed) => signed,
+            Err(refusal) => {
+                self.cache.spare_change.borrow_mut().extend(change.split_off(reused));
+                return Ok(Err(Dropped::Refused(refusal)));
+            }
+        };
+        let shares = fee_shares(draft.batch.fee - draft.batch.sweep_fee, &payees);
+        let located = payees.iter().zip(locate(&payees, &unsigned, &[])).zip(shares);
+        let payments = located.filter_map(|((payee, vout), fee)| {
+            Some(Payment { payout: payee.key, vout: vout?, fee })
+        });
+        let (txid, payments) = (signed.as_ref().map(Transaction::compute_txid), payments.collect());
+        Ok(Ok(NewVersion { txid, transaction: signed.unwrap_or(unsigned), payments, change }))
+    }
+
+    /// The planner is not trusted with money: not with the outputs, the fee, or rule 1.
+    fn check(
+        &self,
+        ledger: &Ledger,
+        draft: &Draft,
+        payees: &[Payee],
+        change: &[ScriptBuf],
+        unsigned: &Transaction,
+    ) -> Result<(), String> {
+        let coins = &draft.batch.inputs;
+        let fee = Audit { coins, payees, change }
+            .check(unsigned, &self.policy)
+            .map_err(|error| error.to_string())?;
+        if fee != draft.batch.fee {
+            return Err("it was not signed, as its fee is not the planned one".to_owned());
+        }
+        let inputs: Vec<_> = coins.iter().map(|coin| coin.outpoint).collect();
+        if !ledger.may_carry(&inputs, draft.batch.keys()) {
+            return Err(
+                "it was not signed, as an earlier transaction could pay one of its payouts too"
+                    .to_owned(),
+            );
+        }
+        Ok(())
+    }
+
+    /// `None` if it is for an outside signer.
+    async fn sign(
+        &self,
+        seen: &Observation,
+        draft: &Draft,
+        unsigned: &Transaction,
+    ) -> Result<Result<Option<Transaction>, Refusal>, NodeError> {
+        if seen.keys == Keys::Elsewhere {
+            return Ok(self.vet_unsigned(unsigned).await?.map_or(Ok(None), Err));
+        }
+        Ok(
+            match self.node.sign(unsigned).await?.filter(|signed| is_signed_copy(signed, unsigned))
+            {
+                // The wallet may hold one key of several.
+                None if draft.batch.inputs.iter().any(|coin| coin.kind.has_script()) => {
+                    self.vet_unsigned(unsigned).await?.map_or(Ok(None), Err)
+                }
+                None => Err(refused(Fault::Coins, "the wallet cannot sign for one of its coins")),
+                Some(signed) if draft.rate.whole_fee(signed.weight()) > draft.batch.fee => {
+                    Err(refused(Fault::Coins, "a coin is heavier than its type"))
+                }
+                Some(signed) => self.node.test(&signed).await?.map_or(Ok(Some(signed)), Err),
+            },
+        )
+    }
+
+    /// It can never be dropped once a signer has it. The node judges all else before signatures.
+    async fn vet_unsigned(&self, unsigned: &Transaction) -> Result<Option<Refusal>, NodeError> {
+        let refusal = self.node.test(unsigned).await?.filter(Refusal::holds_when_signed);
+        if refusal.is_none() && unsigned.input.len() >= MANY_INPUTS {
+            self.node.psbt(unsigned).await?;
+        }
+        Ok(refusal)
+    }
+
+    /// Only one version is ever mined, so all share their change addresses. That keeps the gap between
+    /// used addresses within what a restored wallet looks ahead.
+    fn change_to_reuse(&self, ledger: &Ledger, draft: &Draft) -> Vec<ScriptBuf> {
+        let Role::Replace(id) = draft.batch.role else { return Vec::new() };
+        let change =
+            ledger.versions(id).next_back().into_iter().flat_map(|version| version.other_outputs());
+        let scripts = change.map(|(_, output)| output.script_pubkey.clone());
+        scripts.filter(|script| self.is_change_type(script)).take(draft.change.len()).collect()
+    }
+
+    /// A script that the wallet has confirmed to be its own, and that no other host's node gave out.
+    async fn fresh_change(&self) -> Result<ScriptBuf> {
+        loop {
+            let spare = self
+                .cache
+                .spare_change
+                .borrow_mut()
+                .pop()
+                .filter(|script| self.is_change_type(script));
+            let script = match spare {
+                Some(script) => script,
+                None => self.node.change_script(self.policy.change_kind.script).await?,
+            };
+            if !self.store.is_change_used(&script).await? {
+                ensure!(
+                    self.node.owns(&script).await?,
+                    "the wallet gave a change address that it does not own; examine the node"
+                );
+                return Ok(script);
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The wallet's coins, and the numbers by which the planner knows them.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::Result;
+use bitcoin::{OutPoint, TxOut};
+
+use super::Daemon;
+use crate::model::{Sat, ScriptKind, WalletCoin};
+use crate::node::{ConfirmedCoin, Holdings, Mark, Node, NodeError};
+use crate::select::{Coin, Pool};
+use crate::store::LeftAlone;
+
+/// The way back from the planner's coins to the wallet's.
+#[derive(Default)]
+pub(super) struct CoinIndex {
+    coins: Vec<WalletCoin>,
+    /// Of the coins that are not in the pool.
+    numbers: HashMap<OutPoint, usize>,
+}
+
+impl CoinIndex {
+    /// Numbers a coin that a batch has or waits for, which keeps it out of the pool.
+    pub fn set_aside(&mut self, coin: WalletCoin) -> Coin {
+        let id = *self.numbers.entry(coin.outpoint).or_insert(self.coins.len());
+        self.coins.extend((id == self.coins.len()).then_some(coin));
+        Coin { value: coin.value, kind: coin.kind, id }
+    }
+
+    pub fn pool(&mut self, free: impl Iterator<Item = WalletCoin>) -> Pool {
+        let first = self.coins.len();
+        self.coins.extend(free.filter(|coin| !self.numbers.contains_key(&coin.outpoint)));
+        (first..)
+            .zip(&self.coins[first..])
+            .map(|(id, coin)| Coin { value: coin.value, kind: coin.kind, id })
+            .collect()
+    }
+
+    pub fn wallet_coins(&self, coins: &[Coin]) -> Vec<WalletCoin> {
+        coins.iter().map(|coin| self.coins[coin.id]).collect()
+    }
+}
+
+impl<N: Node> Daemon<N> {
+    /// Spendable coins are sorted by outpoint, and a deposit that is not deep enough counts as incoming.
+    /// They are listed again only once the wallet has changed, and only if they are needed.
+    pub(super) async fn holdings(&mut self, mark: &Mark) -> Result<&Holdings> {
+        if self.cache.holdings.as_ref().is_none_or(|(listed_at, _)| listed_at != mark) {
+            let mut holdings = self.node.holdings().await?;
+            self.report.coins = u32::try_from(holdings.spendable.len()).ok();
+            let idle = holdings.idle_totals().into_iter();
+            let idle = idle.map(|total| LeftAlone {
+                why: total.why.explained().to_owned(),
+                coins: total.coins,
+                amount_sat: total.amount_sat,
+            });
+            self.report.left_alone = Some(idle.collect());
+            self.hold_back_young_deposits(&mut holdings).await?;
+            holdings.spendable.sort_unstable_by_key(|listed| listed.coin.outpoint);
+            self.cache.holdings = Some((mark.clone(), holdings));
+        }
+        Ok(&self.cache.holdings.get_or_insert_with(|| (mark.clone(), Holdings::default())).1)
+    }
+
+    async fn hold_back_young_deposits(&self, holdings: &mut Holdings) -> Result<()> {
+        let is_young = |listed: &ConfirmedCoin| {
+            listed.confirmations < self.settings.chain.deposit_confirmations
+        };
+        let young: HashSet<_> = holdings
+            .spendable
+            .iter()
+            .filter(|listed| is_young(listed))
+            .map(|listed| listed.coin.outpoint.txid)
+            .collect();
+        if !young.is_empty() {
+            // Change comes from a spend, and every spend is on record.
+            let deposits: HashSet<_> = self.store.unread_txids(young).await?.into_iter().collect();
+            let held_back = holdings
+                .spendable
+                .extract_if(.., |listed| deposits.contains(&listed.coin.outpoint.txid));
+            holdings.incoming += held_back.map(|listed| listed.coin.value).sum::<Sat>();
+        }
+        Ok(())
+    }
+
+    /// The confirmed coin with this outpoint, if it is spendable.
+    pub(super) async fn spendable(
+        &mut self,
+        mark: &Mark,
+        outpoint: OutPoint,
+    ) -> Result<Option<WalletCoin>> {
+        let coins = &self.holdings(mark).await?.spendable;
+        let place = coins.binary_search_by_key(&outpoint, |listed| listed.coin.outpoint);
+        Ok(place.ok().map(|place| coins[place].coin))
+    }
+
+    /// One of the wallet's own outputs as a coin, if its weight is known.
+    pub(super) async fn as_coin(
+        &self,
+        outpoint: OutPoint,
+        output: &TxOut,
+    ) -> Result<Option<WalletCoin>, NodeError> {
+        let kind = self.node.coin_type(&output.script_pubkey).await?;
+        Ok(kind.map(|kind| WalletCoin { outpoint, value: output.value.into(), kind }))
+    }
+
+    /// The same for the change of a version, which mostly needs no call.
+    pub(super) async fn as_change(
+        &self,
+        outpoint: OutPoint,
+        output: &TxOut,
+    ) -> Result<Option<WalletCoin>, NodeError> {
+        if self.is_change_type(&output.script_pubkey) {
+            return Ok(Some(WalletCoin {
+                outpoint,
+                value: output.value.into(),
+                kind: self.policy.change_kind,
+            }));
+        }
+        self.as_coin(outpoint, output).await
+    }
+
+    pub(super) fn is_change_type(&self, script: &bitcoin::Script) -> bool {
+        ScriptKind::of(script) == Some(self.policy.change_kind.script)
+    }
+}

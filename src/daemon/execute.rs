@@ -1,0 +1,297 @@
+//! Carries out the planner's steps. Check, sign, store, broadcast: that is the only way that a
+//! transaction leaves, and always in that order.
+
+use anyhow::{Context, Result};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tracing::{info, warn};
+
+use super::build::{Draft, Dropped};
+use super::coins::CoinIndex;
+use super::explain::Outcomes;
+use super::in_flight::InFlight;
+use super::observe::Observation;
+use super::outlook::Brief;
+use super::retries::Retries;
+use super::{Daemon, Scope};
+use crate::ledger::Ledger;
+use crate::model::{BatchId, FeeRate, Method, Payee, PayoutKey, Sat};
+use crate::node::{Keys, Node};
+use crate::plan::steps::{Choice, Role, Step};
+use crate::plan::{Batch, Policy, Request, Strategy};
+use crate::store::{NewBatch, NewVersion, Promise, Queued, Stall};
+
+/// Bounds a cycle in which the node rejects everything.
+const MAX_ATTEMPTS: usize = 64;
+/// Batches per durable commit.
+const CHUNK: usize = 32;
+/// Calls in flight. The node has at least four RPC threads.
+const PARALLEL: usize = 4;
+
+/// Turns the planner's batches into the wallet's own coins and scripts.
+struct Drafter<'a> {
+    seen: &'a Observation,
+    ledger: &'a Ledger,
+    /// In order of arrival.
+    queue: &'a [Queued],
+    coins: CoinIndex,
+}
+
+fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
+    queue.binary_search_by_key(&key, |payout| payout.payee.key).ok().map(|place| &queue[place])
+}
+
+impl Drafter<'_> {
+    fn draft(&self, Choice { role, batch }: &Choice) -> Result<Draft> {
+        let stands_alone = *role == Role::New { parent: None };
+        let rate = if stands_alone { batch.rate } else { FeeRate::default() };
+        Ok(Draft { batch: self.new_batch(*role, batch)?, change: batch.change.clone(), rate })
+    }
+
+    fn new_batch(&self, role: Role, batch: &Batch) -> Result<NewBatch> {
+        let mut payouts = batch
+            .payouts
+            .iter()
+            .map(|request| self.promise(request))
+            .collect::<Result<Vec<_>>>()?;
+        payouts.sort_by_key(|promise| promise.payee.key);
+        let second =
+            batch.second.as_ref().map(|second| self.new_batch(Role::New { parent: None }, second));
+        Ok(NewBatch {
+            role,
+            method: batch.method,
+            priority: batch.priority,
+            payouts,
+            inputs: self.coins.wallet_coins(&batch.inputs),
+            fee: batch.fee,
+            sweep_fee: batch.sweep_fee,
+            estimate: self.seen.estimates.map(|rates| rates[batch.priority]),
+            second: second.transpose()?.map(Box::new),
+        })
+    }
+
+    /// The amount comes from the records. The planner may only take a share of the fee out of it, and
+    /// only where the client asked for that.
+    fn promise(&self, request: &Request) -> Result<Promise> {
+        let from_queue =
+            queued(self.queue, request.key).map(|payout| (&payout.payee, payout.bears_fee));
+        let in_flight = || {
+            self.ledger.payouts.get(&request.key).map(|payout| (&payout.payee, payout.bears_fee))
+        };
+        let (payee, bears_fee) =
+            from_queue.or_else(in_flight).context("a planned payout is not on record")?;
+        let share = (payee.amount - request.output.amount).max(Sat::ZERO);
+        let payee = match bears_fee {
+            true => Payee { amount: payee.amount - share, fee_borne: Some(share), ..payee.clone() },
+            false => payee.clone(),
+        };
+        Ok(Promise { payee, deadline: request.deadline })
+    }
+}
+
+impl<N: Node> Daemon<N> {
+    /// Decides on everything, and then again on the payouts of whatever the node rejects.
+    pub(super) async fn decide_and_execute(
+        &mut self,
+        seen: &Observation,
+        scope: Scope,
+        ledger: &mut Ledger,
+        outcomes: &mut Outcomes,
+    ) -> Result<()> {
+        let broken = self.held(&mut InFlight::new(seen, ledger)).await?.1;
+        if self.dissolve(seen, &broken).await? {
+            *ledger = self.reconcile(seen).await?;
+        }
+        outcomes.bump_orders.extend(
+            ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
+        );
+        let mut queue = self.screened_queue(seen).await?;
+        queue.retain(|_| scope == Scope::Everything);
+        if seen.keys == Keys::Locked {
+            return Ok(());
+        }
+        outcomes.payouts.extend(
+            queue.iter().filter(|payout| payout.has_reason).map(|payout| (payout.payee.key, None)),
+        );
+        let requests = queue.iter().map(|payout| self.request(seen, payout)).collect();
+        let mut retries = Retries::new(requests, &mut self.cache.rejected);
+        let mut is_ledger_stale = false;
+        for attempt in 0..MAX_ATTEMPTS {
+            let Some(group) = retries.groups.pop() else { break };
+            if is_ledger_stale {
+                *ledger = self.reconcile(seen).await?;
+            }
+            let is_retry = attempt > 0;
+            let policy = if is_retry { self.plain_policy() } else { self.policy.clone() };
+            let brief =
+                Brief { policy: &policy, queue: group, shunned: &retries.shunned, is_retry };
+            let (mut decision, coins) = self.decide(seen, ledger, outcomes, brief).await?;
+            if is_retry {
+                let pays_queue = |choice: &Choice| {
+                    choice.batch.payouts.iter().any(|request| queued(&queue, request.key).is_some())
+                };
+                decision.steps.retain(|step| step.choices.first().is_some_and(pays_queue));
+            }
+            outcomes.note_decision(&decision, is_retry);
+            is_ledger_stale =
+                self.dissolve(seen, &decision.dissolve).await? || !decision.steps.is_empty();
+            let drafter = Drafter { seen, ledger, queue: &queue, coins };
+            for (draft, dropped) in self.execute(&drafter, decision.steps, outcomes).await? {
+                self.note_dropped(&drafter, &draft, &dropped, &mut retries, outcomes).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn dissolve(&self, seen: &Observation, held: &[(BatchId, String)]) -> Result<bool> {
+        held.iter().for_each(|(id, reason)| info!(batch = %id, reason, "dissolved"));
+        self.store.dissolve(held, seen.now).await?;
+        Ok(!held.is_empty())
+    }
+
+    /// Returns the first choice of each step that came to nothing, with why.
+    async fn execute(
+        &self,
+        drafter: &Drafter<'_>,
+        steps: Vec<Step>,
+        outcomes: &mut Outcomes,
+    ) -> Result<Vec<(Draft, Dropped)>> {
+        let mut failed = Vec::new();
+        for chunk in steps.chunks(CHUNK) {
+            let signing = stream::iter(chunk).map(|step| self.sign_first_choice(drafter, step));
+            let mut signed = Vec::new();
+            for outcome in
+                signing.buffered(PARALLEL).try_collect::<Vec<_>>().await?.into_iter().flatten()
+            {
+                match outcome {
+                    (draft, Ok(version)) => signed.push((draft, version)),
+                    (draft, Err(dropped)) => failed.push((draft, dropped)),
+                }
+            }
+            failed.extend(self.store_and_broadcast(drafter, signed, outcomes).await?);
+        }
+        Ok(failed)
+    }
+
+    async fn sign_first_choice(
+        &self,
+        drafter: &Drafter<'_>,
+        step: &Step,
+    ) -> Result<Option<(Draft, Result<NewVersion, Dropped>)>> {
+        let mut first_failure = None;
+        for choice in &step.choices {
+            let draft = drafter.draft(choice)?;
+            match self.build(drafter.seen, drafter.ledger, &draft).await? {
+                Ok(version) => return Ok(Some((draft, Ok(version)))),
+                failure => _ = first_failure.get_or_insert((draft, failure)),
+            }
+        }
+        Ok(first_failure)
+    }
+
+    /// Returns the drafts that were overtaken by a control or by a person's decision.
+    async fn store_and_broadcast(
+        &self,
+        drafter: &Drafter<'_>,
+        signed: Vec<(Draft, NewVersion)>,
+        outcomes: &mut Outcomes,
+    ) -> Result<Vec<(Draft, Dropped)>> {
+        const OVERTAKEN: Dropped = Dropped::ByControl(
+            "something changed while its batch was signed; the next cycle plans it again",
+        );
+        self.settings.controls.refresh();
+        let is_forbidden = |draft: &Draft| {
+            draft
+                .batch
+                .payouts
+                .iter()
+                .any(|promise| self.settings.controls.blocks(&promise.payee.script))
+        };
+        let (forbidden, signed): (Vec<_>, Vec<_>) =
+            signed.into_iter().partition(|(draft, _)| is_forbidden(draft));
+        let mut overtaken: Vec<_> =
+            forbidden.into_iter().map(|(draft, _)| (draft, OVERTAKEN)).collect();
+        if signed.is_empty() {
+            return Ok(overtaken);
+        }
+        let pairs: Vec<_> = signed.iter().map(|(draft, version)| (&draft.batch, version)).collect();
+        let ids = self.store.commit(&pairs, drafter.ledger.revision, drafter.seen.now).await?;
+        let mut stored = Vec::new();
+        for (id, (draft, version)) in ids.into_iter().zip(signed) {
+            let Some(id) = id else {
+                overtaken.push((draft, OVERTAKEN));
+                continue;
+            };
+            let NewBatch { role, method, fee, .. } = draft.batch;
+            let is_new = matches!(role, Role::New { .. });
+            info!(batch = %id, %method, payouts = draft.batch.payouts.len(), fee_sat = fee.0, is_new, "stored");
+            outcomes.note_stored(id, &draft.batch, &version, drafter.ledger);
+            stored.extend(version.txid.map(|txid| (id, txid, version.transaction)));
+        }
+        let sending = stream::iter(&stored).map(|(_, _, transaction)| self.broadcast(transaction));
+        let refusals: Vec<_> = sending.buffered(PARALLEL).try_collect().await?;
+        for ((id, txid, _), refusal) in stored.iter().zip(refusals) {
+            match refusal {
+                None => info!(batch = %id, %txid, "broadcast"),
+                Some(refusal) => {
+                    warn!(batch = %id, %txid, reason = refusal.reason, "not taken; it will be sent again");
+                    outcomes.deliveries.entry(*id).or_default().refusal = Some(refusal);
+                    outcomes.needs_second_look = true;
+                }
+            }
+        }
+        Ok(overtaken)
+    }
+
+    async fn note_dropped(
+        &mut self,
+        drafter: &Drafter<'_>,
+        draft: &Draft,
+        dropped: &Dropped,
+        retries: &mut Retries,
+        outcomes: &mut Outcomes,
+    ) -> Result<()> {
+        let (seen, batch) = (drafter.seen, &draft.batch);
+        let stall = match dropped {
+            Dropped::ByControl(reason) => Stall::new("control", reason),
+            Dropped::Refused(refusal) => Stall::new("refused", refusal),
+        };
+        let requests = |batch: &NewBatch| -> Vec<Request> {
+            batch
+                .keys()
+                .filter_map(|key| queued(drafter.queue, key))
+                .map(|payout| self.request(seen, payout))
+                .collect()
+        };
+        let (own, second) =
+            (requests(batch), batch.second.as_deref().map(requests).unwrap_or_default());
+        outcomes.payouts.extend(batch.keys().map(|key| (key, Some(stall.clone()))));
+        match batch.role {
+            Role::Replace(id) | Role::New { parent: Some(id) } if own.is_empty() => {
+                _ = outcomes.not_raised.insert(id, stall.reason)
+            }
+            _ if batch.method == Method::Consolidation => outcomes.not_swept = Some(stall.reason),
+            _ => {}
+        }
+        if let Dropped::Refused(refusal) = dropped {
+            if let Role::Release(id) = batch.role {
+                self.dissolve(seen, &[(id, "the node rejected it".to_owned())]).await?;
+            }
+            self.cache.rejected.extend(retries.note_refusal(
+                batch,
+                refusal.fault,
+                own,
+                second,
+                seen.now,
+            ));
+        }
+        Ok(())
+    }
+
+    /// For retries: no pairs, top-ups or sweeps, so that a rejection has few possible causes.
+    fn plain_policy(&self) -> Policy {
+        let mut policy =
+            Policy { strategy: Strategy::Knapsack, top_up: false, ..self.policy.clone() };
+        policy.consolidation.enabled = false;
+        policy
+    }
+}

@@ -1,0 +1,241 @@
+//! The end of a cycle: every wait gets its reason, and every order its answer.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use anyhow::Result;
+use tracing::warn;
+
+use super::Daemon;
+use super::observe::Observation;
+use crate::ledger::{BatchRecord, Ledger, PayoutRecord, TxKey};
+use crate::model::{BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState};
+use crate::node::{Keys, Node, NodeError, Refusal};
+use crate::plan::Wait;
+use crate::plan::steps::{Decision, Role};
+use crate::store::{NewBatch, NewVersion, Stall};
+
+/// What came of a cycle's attempts.
+#[derive(Default)]
+pub(super) struct Outcomes {
+    pub deliveries: HashMap<BatchId, Delivery>,
+    /// Why each queued payout waits, or that its old reason no longer holds.
+    pub payouts: BTreeMap<PayoutKey, Option<Stall>>,
+    pub not_raised: HashMap<BatchId, String>,
+    pub not_swept: Option<String>,
+    /// The batches that had an order to bump when the planner was asked.
+    pub bump_orders: HashSet<BatchId>,
+    /// The batches that got a new version or a descendant.
+    raised: HashSet<BatchId>,
+    has_swept: bool,
+    /// Whether what was stored has yet to be signed, sent or judged.
+    pub needs_second_look: bool,
+}
+
+/// Why a batch's newest version is not in the mempool.
+#[derive(Clone, Default)]
+pub(super) struct Delivery {
+    pub unsigned: Option<(TxKey, Stall)>,
+    pub refusal: Option<Refusal>,
+}
+
+fn stall_of(wait: Wait) -> Stall {
+    let kind = match wait {
+        Wait::Shortfall(short) => {
+            return Stall { shortfall: Some(short), ..Stall::new("funds", wait) };
+        }
+        Wait::Change | Wait::Deposit => "confirmation",
+        Wait::DailyCap | Wait::FeeCap => "cap",
+        _ => "coins",
+    };
+    Stall::new(kind, wait)
+}
+
+impl Outcomes {
+    pub fn note_decision(&mut self, decision: &Decision, is_retry: bool) {
+        self.payouts
+            .extend(decision.waiting.iter().map(|&(key, wait)| (key, Some(stall_of(wait)))));
+        if !is_retry {
+            self.not_raised.extend(decision.not_raised.iter().cloned());
+            self.not_swept.clone_from(&decision.not_swept);
+        }
+    }
+
+    pub fn note_stored(
+        &mut self,
+        id: BatchId,
+        batch: &NewBatch,
+        version: &NewVersion,
+        ledger: &Ledger,
+    ) {
+        batch.keys().for_each(|key| _ = self.payouts.remove(&key));
+        self.has_swept |= batch.method == Method::Consolidation;
+        self.needs_second_look |=
+            version.txid.is_none() || batch.role != Role::New { parent: None };
+        // Whatever lifts a transaction lifts its unconfirmed ancestors too.
+        let mut coins: Vec<_> = batch.inputs.iter().map(|coin| coin.outpoint).collect();
+        while let Some(coin) = coins.pop() {
+            if let Some(parent) =
+                ledger.graph.named(coin.txid).filter(|parent| parent.height.is_none())
+                && parent.batch.is_some_and(|parent| self.raised.insert(parent))
+            {
+                coins.extend(parent.inputs());
+            }
+        }
+        self.raised.insert(id);
+        self.deliveries.remove(&id);
+    }
+}
+
+impl<N: Node> Daemon<N> {
+    pub(super) async fn explain(
+        &self,
+        seen: &Observation,
+        ledger: &Ledger,
+        outcomes: Outcomes,
+    ) -> Result<()> {
+        let mut changed = Vec::new();
+        for batch in
+            ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
+        {
+            let stall = stall_of_batch(seen, ledger, batch, &outcomes);
+            if stall.as_ref().map(|stall| &stall.reason) != batch.reason.as_ref() {
+                stall
+                    .iter()
+                    .for_each(|stall| warn!(batch = %batch.id, reason = stall.reason, "stuck"));
+                changed.push((batch.id, stall));
+            }
+        }
+        self.store.explain_batches(&changed).await?;
+        self.answer_orders(seen, ledger, &outcomes).await?;
+        self.store.explain_payouts(&Vec::from_iter(outcomes.payouts)).await?;
+
+        let has_outsiders = ledger.graph.entries().any(|entry| entry.batch.is_none());
+        if seen.is_news && (has_outsiders || ledger.has_second_payment())
+            || self.store.wallet().await?.needs_review
+        {
+            self.store.review(seen.now).await?;
+        }
+        Ok(())
+    }
+
+    async fn answer_orders(
+        &self,
+        seen: &Observation,
+        ledger: &Ledger,
+        outcomes: &Outcomes,
+    ) -> Result<()> {
+        let halted = (seen.keys == Keys::Locked).then(|| NodeError::WalletLocked.to_string());
+        for (batch, asked) in ledger.batches.values().filter_map(|batch| Some((batch, batch.bump?)))
+        {
+            // An order that came after the planner was asked is for the next cycle.
+            if !outcomes.bump_orders.contains(&batch.id) {
+                continue;
+            }
+            let reason = match (
+                outcomes.not_raised.get(&batch.id),
+                stall_of_batch(seen, ledger, batch, outcomes),
+            ) {
+                (Some(reason), _) => reason.clone(),
+                (None, Some(stall)) => stall.reason,
+                (None, None) => "it has no version that could be raised".to_owned(),
+            };
+            let refusal =
+                halted.clone().or((!outcomes.raised.contains(&batch.id)).then_some(reason));
+            self.store.answer_bump(batch.id, asked, refusal.as_deref()).await?;
+        }
+        if let Some(asked) = seen.wallet.sweep_order {
+            let reason = outcomes
+                .not_swept
+                .clone()
+                .unwrap_or_else(|| "there is nothing worth sweeping".to_owned());
+            self.store
+                .answer_sweep(asked, halted.or((!outcomes.has_swept).then_some(reason)).as_deref())
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// The most telling reason why a sent batch is not done, if it should be.
+fn stall_of_batch(
+    seen: &Observation,
+    ledger: &Ledger,
+    batch: &BatchRecord,
+    outcomes: &Outcomes,
+) -> Option<Stall> {
+    let (course, delivery) =
+        (ledger.course(batch), outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default());
+    if let Some((_, stall)) =
+        delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
+    {
+        return Some(stall);
+    }
+    let is_awaited = |payout: &&PayoutRecord| {
+        payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
+    };
+    let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
+    let is_exposed = course.as_ref().is_some_and(|course| course.is_exposed);
+    if awaited.is_empty() && !is_exposed {
+        return None;
+    }
+    let late_by = awaited
+        .iter()
+        .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
+        .max()
+        .filter(|&blocks| blocks > 0);
+    let not_raised =
+        outcomes.not_raised.get(&batch.id).filter(|_| !outcomes.raised.contains(&batch.id));
+    let is_order_alone =
+        outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
+    let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());
+    match (not_raised.filter(|_| !is_order_alone), delivery.refusal.filter(|_| course.is_some())) {
+        (Some(reason), Some(refusal)) if !is_in_mempool => {
+            Some(Stall::new("refused", format!("{refusal}; {reason}")))
+        }
+        (Some(reason), _) if is_exposed => {
+            Some(Stall::new("withdrawal", format!("it must be replaced, but {reason}")))
+        }
+        (Some(reason), _) => Some(Stall::new("cap", reason)),
+        (None, Some(refusal)) => Some(Stall::new(
+            "refused",
+            format!("{refusal}; the same bytes are sent again each cycle"),
+        )),
+        _ if batch.is_recalled => Some(Stall::new(
+            "recall",
+            "it is being recalled; its payouts can be cancelled or released once that is final",
+        )),
+        _ => {
+            let contested = awaited
+                .iter()
+                .find_map(|payout| payout.standing.reason.as_ref())
+                .filter(|_| course.is_none());
+            let rate = course
+                .map(|course| course.in_mempool.unwrap_or(course.newest))
+                .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
+            contested
+                .map(|reason| Stall::new("conflict", reason))
+                .or_else(|| Some(lateness(seen, batch, late_by?, rate)))
+        }
+    }
+}
+
+fn lateness(seen: &Observation, batch: &BatchRecord, blocks: u32, rate: Option<FeeRate>) -> Stall {
+    let bid = rate.map(|rate| format!(", bidding {rate}")).unwrap_or_default();
+    let remedy = match rate {
+        _ if seen.wallet.paused => {
+            "it is not raised while payouts are paused, so run `payoutd resume`".to_owned()
+        }
+        _ if seen.node.peers == 0 => format!(
+            "the node has no peers, so check its network, or run `payoutd bump --batch {}`",
+            batch.id
+        ),
+        Some(_) => format!(
+            "it is raised when the market rises, or run `payoutd bump --batch {}`",
+            batch.id
+        ),
+        None => "its transaction was made outside payoutd, so raise it with the node's bumpfee"
+            .to_owned(),
+    };
+    let plural = if blocks == 1 { "" } else { "s" };
+    Stall::new("late", format!("it is late by {blocks} block{plural}{bid}; {remedy}"))
+}

@@ -1,0 +1,118 @@
+//! Tells the planner how things stand, and takes its decision.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use bitcoin::OutPoint;
+
+use super::Daemon;
+use super::coins::CoinIndex;
+use super::explain::Outcomes;
+use super::in_flight::{InFlight, asked};
+use super::observe::Observation;
+use super::service::feed_watchdog;
+use crate::ledger::Ledger;
+use crate::model::{BatchId, Sat};
+use crate::node::{Keys, Node};
+use crate::plan::outlook::{Held, Outlook, Presence, Unconfirmed};
+use crate::plan::steps::Decision;
+use crate::plan::{self, Policy, Recent, Request};
+use crate::select::Pool;
+
+/// What one call of the planner is about.
+pub(super) struct Brief<'a> {
+    pub policy: &'a Policy,
+    pub queue: Vec<Request>,
+    /// Coins that were in a transaction which was rejected for its inputs.
+    pub shunned: &'a HashSet<OutPoint>,
+    /// A retry is for its queue alone. Orders, holds and left-out payouts have had their turn.
+    pub is_retry: bool,
+}
+
+impl<N: Node> Daemon<N> {
+    /// Changes nothing in the database.
+    pub(super) async fn decide(
+        &mut self,
+        seen: &Observation,
+        ledger: &Ledger,
+        outcomes: &Outcomes,
+        brief: Brief<'_>,
+    ) -> Result<(Decision, CoinIndex)> {
+        let mut flight = InFlight::new(seen, ledger);
+        flight.taken = self.store.reserved().await?;
+        flight.taken.extend(brief.shunned);
+        let mut unconfirmed = self.unconfirmed(&mut flight, outcomes).await?;
+        let mut held = self.held(&mut flight).await?.0;
+        let mut left_out = self.left_out(&mut flight).await?;
+        if brief.is_retry {
+            let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
+            unconfirmed.retain(|batch| !waited_for.contains(&batch.id));
+            unconfirmed.iter_mut().for_each(|batch| batch.order = None);
+            (held, left_out) = Default::default();
+        }
+        let moment = (seen.tip, seen.estimates.map(|rates| rates.normal));
+        let mut recent = self.recent(seen, &unconfirmed, &held).await?;
+        recent.has_seen_tip = self.cache.planned_at == Some(moment);
+        let is_with_signer = ledger.graph.entries().any(|entry| entry.txid.is_none());
+        let past = self.cache.rates.past().clone();
+        let outlook = Outlook {
+            now: seen.now,
+            tip: seen.tip,
+            market: seen.market,
+            past: &past,
+            recent,
+            is_signed_by_hand: self.settings.signer.command.is_empty()
+                && (seen.keys == Keys::Elsewhere || is_with_signer),
+            is_paused: seen.wallet.paused,
+            sweep_order: seen.wallet.sweep_order.filter(|_| !brief.is_retry).map(asked),
+            queue: brief.queue,
+            unconfirmed,
+            held,
+            left_out,
+        };
+        let decision = if plan::needs_coins(brief.policy, &outlook) {
+            self.cache.planned_at = Some(moment);
+            let holdings = self.holdings(&seen.node.mark).await?;
+            let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
+            let recent = Recent { deposits: holdings.incoming, unusable, ..recent };
+            let coins = holdings.spendable.iter().map(|listed| listed.coin);
+            let mut pool =
+                flight.index.pool(coins.filter(|coin| !flight.taken.contains(&coin.outpoint)));
+            plan::decide(brief.policy, &Outlook { recent, ..outlook }, &mut pool, feed_watchdog)
+        } else {
+            plan::decide(brief.policy, &outlook, &mut Pool::default(), || ())
+        };
+        Ok((decision, flight.index))
+    }
+
+    async fn recent(
+        &self,
+        seen: &Observation,
+        unconfirmed: &[Unconfirmed],
+        held: &[Held],
+    ) -> Result<Recent> {
+        let (outflow, sweep_fees) = self.store.last_day(seen.now).await?;
+        let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
+        // What a batch returns to the wallet, less the parents' change that it spends.
+        let returned = |batch: &Unconfirmed| {
+            let paid: Sat = batch.payouts.iter().map(|request| request.output.amount).sum();
+            match batch.presence {
+                Presence::InMempool(_) => batch.change.iter().map(|coin| coin.value).sum(),
+                _ => batch.inputs.iter().map(|coin| coin.value).sum::<Sat>() - paid - batch.own.fee,
+            }
+        };
+        let incoming: Vec<Sat> = unconfirmed
+            .iter()
+            .filter(|batch| !waited_for.contains(&batch.id))
+            .map(returned)
+            .filter(|&sat| sat > Sat::ZERO)
+            .collect();
+        Ok(Recent {
+            outflow,
+            sweep_fees,
+            incoming_coins: incoming.len(),
+            incoming: incoming.into_iter().sum(),
+            ..Recent::default()
+        })
+    }
+}

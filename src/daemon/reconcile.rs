@@ -1,0 +1,157 @@
+//! Loads the ledger, holds it against the chain and the mempool, and records what follows.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use anyhow::{Result, bail};
+use bitcoin::{OutPoint, Txid};
+use tracing::info;
+
+use super::Daemon;
+use super::observe::Observation;
+use crate::ledger::{Chain, Entry, Fate, Ledger, Prospect, TakeOver};
+use crate::node::Node;
+
+/// Each round records something or meets a person's decision, so a few are plenty.
+const MAX_ROUNDS: usize = 100;
+
+impl<N: Node> Daemon<N> {
+    /// Returns a ledger that agrees with the database.
+    pub(super) async fn reconcile(&mut self, seen: &Observation) -> Result<Ledger> {
+        for _ in 0..MAX_ROUNDS {
+            let mut ledger = self.load_ledger(seen).await?;
+            // Outputs are claimed first, or a payout would be doubted over its own payment.
+            if !self.book_outside_transactions(&ledger).await?
+                && self.settle(seen, &mut ledger).await?
+                && !self.screen_in_flight(seen, &ledger).await?
+            {
+                return Ok(ledger);
+            }
+        }
+        bail!("the records kept changing while they were read; the next cycle tries again")
+    }
+
+    /// Changes nothing in the database.
+    pub(super) async fn load_ledger(&mut self, seen: &Observation) -> Result<Ledger> {
+        let records = self.store.records().await?;
+        // All that can oppose one of these spends the wallet's coins, and so is one of them.
+        let unmined = records
+            .entries
+            .iter()
+            .filter(|entry| entry.height.is_none() && entry.fate != Fate::Dead);
+        let first_inputs: BTreeSet<OutPoint> =
+            unmined.filter_map(|entry| entry.inputs().next()).collect();
+        let mempool = self.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
+        let depths = self.settings.chain;
+        let chain = Chain {
+            tip: seen.tip,
+            confirmations: depths.confirmations,
+            finality: depths.finality,
+            mempool,
+            ..Chain::default()
+        };
+        let mut ledger = Ledger::new(records, chain);
+        self.ask_about_absentees(&mut ledger).await?;
+        Ok(ledger)
+    }
+
+    /// A transaction that is nowhere to be seen may rest on a deposit that was undone.
+    async fn ask_about_absentees(&mut self, ledger: &mut Ledger) -> Result<()> {
+        let graph = &ledger.graph;
+        let is_absent = |entry: &&Entry| {
+            !graph.in_mempool(entry)
+                && matches!(graph.prospect(entry), Prospect::Minable | Prospect::Beaten)
+        };
+        // While a rival is in the mempool or in a block, the coins that they share exist.
+        let is_present = |rival: &Entry| rival.height.is_some() || graph.in_mempool(rival);
+        let (mut own, mut deposits) = (BTreeSet::new(), BTreeSet::new());
+        for entry in graph.entries().filter(is_absent) {
+            let doubtful = entry.inputs().filter(|&coin| {
+                graph.named(coin.txid).is_none() && !graph.spenders(coin).any(is_present)
+            });
+            deposits.extend(doubtful.map(|coin| coin.txid));
+            own.extend(entry.txid.filter(|_| entry.batch.is_none()));
+        }
+        let (mut conflicted, mut vanished) = (HashMap::new(), HashSet::new());
+        for &txid in deposits.union(&own) {
+            match self.confirmations(txid).await? {
+                Some(depth @ ..0) => {
+                    _ = conflicted.insert(txid, u32::try_from(-depth).unwrap_or(u32::MAX))
+                }
+                Some(0) if deposits.contains(&txid) && self.lacks_its_inputs(txid).await? => {
+                    _ = vanished.insert(txid)
+                }
+                // A rebuilt wallet never learns of a deposit that is in no block.
+                None if deposits.contains(&txid) => _ = vanished.insert(txid),
+                _ => {}
+            }
+        }
+        ledger.graph.learn(conflicted, vanished);
+        Ok(())
+    }
+
+    async fn confirmations(&mut self, txid: Txid) -> Result<Option<i64>> {
+        if let Some(&known) = self.cache.confirmations.get(&txid) {
+            return Ok(known);
+        }
+        let depth = self.node.transaction(txid).await?.map(|found| found.confirmations);
+        self.cache.confirmations.insert(txid, depth);
+        Ok(depth)
+    }
+
+    async fn lacks_its_inputs(&self, txid: Txid) -> Result<bool> {
+        let Some(deposit) = self.node.transaction(txid).await? else { return Ok(false) };
+        let refusal =
+            self.isolate(self.node.test(&deposit.transaction).await).await?.unwrap_or_default();
+        Ok(deposit.confirmations == 0
+            && refusal.is_some_and(|refusal| refusal.is_of_a_missing_input()))
+    }
+
+    /// Returns whether the ledger is now out of date.
+    async fn book_outside_transactions(&self, ledger: &Ledger) -> Result<bool> {
+        let claims = ledger.claims();
+        if !claims.is_empty() {
+            self.store.claim_outputs(&claims, ledger.revision).await?;
+            return Ok(true);
+        }
+        let mut has_taken_over = false;
+        for take_over in ledger.take_overs() {
+            has_taken_over |= self.take_over(&take_over, ledger).await?;
+        }
+        Ok(has_taken_over)
+    }
+
+    /// A transaction with a coin that the wallet cannot sign for stays an outside one.
+    async fn take_over(&self, take_over: &TakeOver, ledger: &Ledger) -> Result<bool> {
+        let mut added = Vec::new();
+        for &outpoint in &take_over.added {
+            let source = self.node.transaction(outpoint.txid).await?;
+            let output = source
+                .as_ref()
+                .and_then(|source| source.transaction.output.get(outpoint.vout as usize));
+            let Some(output) = output else { return Ok(false) };
+            let Ok(Some(coin)) = self.isolate(self.as_coin(outpoint, output).await).await? else {
+                return Ok(false);
+            };
+            added.push(coin);
+        }
+        let is_taken = self.store.take_over(take_over, &added, ledger.revision).await?;
+        if is_taken {
+            let txid = ledger.graph.entry(take_over.tx).txid.map(tracing::field::display);
+            info!(batch = %take_over.batch, txid, "took over a version that was made outside");
+        }
+        Ok(is_taken)
+    }
+
+    /// `false` if a person's decision came first.
+    async fn settle(&self, seen: &Observation, ledger: &mut Ledger) -> Result<bool> {
+        let settlement = ledger.settle();
+        if settlement.is_empty() {
+            return Ok(true);
+        }
+        for (id, standing) in settlement.batches.iter().filter(|(_, standing)| standing.watched) {
+            let txid = standing.txid.map(tracing::field::display);
+            info!(batch = %id, state = %standing.state, txid, height = standing.height, "settled");
+        }
+        Ok(self.store.settle(settlement, ledger.revision, seen.now).await?)
+    }
+}

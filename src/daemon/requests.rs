@@ -1,0 +1,62 @@
+//! Describes payouts to the planner: when each is due, and by which block it should be mined.
+
+use std::time::Duration;
+
+use super::Daemon;
+use super::observe::{CLOCK_SKEW, Observation};
+use crate::ledger::PayoutRecord;
+use crate::model::{BLOCK_INTERVAL, Height, Payee, output_weight};
+use crate::node::Node;
+use crate::plan::Request;
+use crate::select::Output;
+use crate::store::Queued;
+
+fn output_of(payee: &Payee) -> Output {
+    Output { amount: payee.amount, weight: output_weight(&payee.script) }
+}
+
+impl<N: Node> Daemon<N> {
+    pub(super) fn request(&self, seen: &Observation, payout: &Queued) -> Request {
+        let (key, urgency, now) =
+            (payout.payee.key, self.policy.urgency[payout.priority], seen.now);
+        let due_at = match payout.created_at.since(now) {
+            // It came while the clock was fast, so how long it has waited is not known.
+            ahead if ahead > CLOCK_SKEW => now,
+            _ => payout.created_at.min(now) + urgency.max_wait,
+        };
+        let due_at = if key <= seen.wallet.flush_seq {
+            due_at.min(seen.wallet.flush_at).min(now)
+        } else {
+            due_at
+        };
+        let blocks = |span: Duration| {
+            Height::try_from(span.as_secs() / BLOCK_INTERVAL.as_secs()).unwrap_or(Height::MAX)
+        };
+        let left = Height::from(urgency.target_blocks)
+            .saturating_add(blocks(due_at.since(now)))
+            .saturating_sub(blocks(now.since(due_at)));
+        Request {
+            key,
+            output: output_of(&payout.payee),
+            priority: payout.priority,
+            due_at,
+            may_hold: !payout.was_held,
+            deadline: payout.deadline.unwrap_or(seen.tip.saturating_add(left.max(1))),
+            bears_fee: payout.bears_fee,
+        }
+    }
+
+    /// For a payout that is past the queue, and so due.
+    pub(super) fn request_in_flight(&self, seen: &Observation, payout: &PayoutRecord) -> Request {
+        let target = self.policy.urgency[payout.priority].target_blocks;
+        Request {
+            key: payout.payee.key,
+            output: output_of(&payout.payee),
+            priority: payout.priority,
+            due_at: seen.now,
+            may_hold: false,
+            deadline: payout.deadline.unwrap_or(seen.tip + Height::from(target)),
+            bears_fee: payout.bears_fee,
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Records every spend of the wallet's coins, whoever made it. Nothing is signed until that is done.
+
+use anyhow::Result;
+use bitcoin::Txid;
+use tracing::info;
+
+use super::Daemon;
+use super::service::feed_watchdog;
+use crate::ledger::Fate;
+use crate::model::{Height, Moment};
+use crate::node::{Changes, Node, NodeError, NodeStatus, WalletTransaction, Witness};
+use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
+
+/// How many outside transactions are fetched before they are written.
+const FETCH_CHUNK: usize = 500;
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the node's wallet has forgotten transaction {0} of {1}, so it may lack payments too; run `bitcoin-cli rescanblockchain`"
+)]
+struct Forgotten(Txid, Moment);
+
+impl<N: Node> Daemon<N> {
+    /// Returns the height up to which the wallet has been read.
+    pub(super) async fn sync(&self, wallet: &WalletRow, node: &NodeStatus) -> Result<Height> {
+        self.check_memory(wallet).await?;
+        let (changes, older, older_witness) = match self.recent_changes(wallet, node).await? {
+            Some((changes, older)) => (changes, older, None),
+            None => self.read_everything(node).await?,
+        };
+        self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
+        let placings: Vec<Placing> =
+            changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
+        let Changes { tip, height, settled, newest_mined, .. } = changes;
+        let progress = Progress {
+            tip,
+            height,
+            settled_count: older + settled,
+            witness: newest_mined.or(older_witness),
+        };
+        self.store.advance(&placings, &progress).await?;
+        Ok(height)
+    }
+
+    /// A wallet that was rebuilt from its descriptors knows nothing until it is rescanned. If it knows
+    /// the newest transaction that we saw mined, it has scanned all that came after.
+    async fn check_memory(&self, wallet: &WalletRow) -> Result<()> {
+        let (Some(txid), Some(block), Some(at)) =
+            (wallet.witness_txid, wallet.witness_block, wallet.witness_at)
+        else {
+            return Ok(());
+        };
+        if at >= wallet.dismissed_before
+            && self.node.transaction(txid).await?.is_none()
+            && self.node.is_in_chain(block).await?
+        {
+            self.store.mark_unread().await?;
+            return Err(Forgotten(txid, at).into());
+        }
+        Ok(())
+    }
+
+    /// What has changed since the last tip, and how many older transactions the wallet has. `None` if
+    /// that does not tell the whole story: a rescan adds old transactions, which no such listing shows.
+    async fn recent_changes(
+        &self,
+        wallet: &WalletRow,
+        node: &NodeStatus,
+    ) -> Result<Option<(Changes, i64)>> {
+        let Some(since) = wallet.tip_hash else { return Ok(None) };
+        match self.node.changes(since).await {
+            // A standby node may never have seen a block that was reorganised away.
+            Err(NodeError::UnknownBlock) if Some(node.height) >= wallet.tip_height => Ok(None),
+            Err(NodeError::UnknownBlock) => {
+                Err(NodeError::Syncing("it is behind the last block that payoutd saw".to_owned())
+                    .into())
+            }
+            Err(error) => Err(error.into()),
+            Ok(changes) => {
+                let expected = wallet.settled_count.map(|count| count - changes.removed);
+                Ok(expected
+                    .filter(|count| changes.unlisted.contains(count))
+                    .map(|older| (changes, older)))
+            }
+        }
+    }
+
+    /// Reads the whole history in pages, and then returns what has changed meanwhile.
+    async fn read_everything(&self, node: &NodeStatus) -> Result<(Changes, i64, Option<Witness>)> {
+        info!("reading the wallet's history");
+        self.store.mark_unread().await?;
+        // Counted first, so that a rescan during the reading shows in the next cycle.
+        let before = self.node.changes(node.mark.tip).await?;
+        let (mut start, mut witness) = (Some(0), None::<Witness>);
+        while let Some(first) = start {
+            let page = self.node.history_page(first).await?;
+            let mut placings: Vec<Placing> =
+                page.sends.iter().map(|send| (send.txid, send.mined)).collect();
+            placings.dedup();
+            self.record_outside(placings.iter().map(|placing| placing.0)).await?;
+            self.store.place(&placings).await?;
+            (start, witness) = (
+                page.next,
+                [witness, page.newest_mined].into_iter().flatten().max_by_key(|one| one.2),
+            );
+        }
+        self.look_up_open_transactions().await?;
+        let changes = self.node.changes(node.mark.tip).await?;
+        let older = before.unlisted.start() + before.removed - changes.removed;
+        Ok((changes, older, witness))
+    }
+
+    /// The pages leave out what pays only change, and what this wallet has never seen.
+    async fn look_up_open_transactions(&self) -> Result<()> {
+        let (mut placings, mut rivals) = (Vec::new(), Vec::new());
+        for txid in self.store.open_txids().await? {
+            let found = self.node.transaction(txid).await?;
+            placings.push((txid, found.as_ref().and_then(|found| found.mined)));
+            rivals.extend(found.into_iter().flat_map(|found| found.conflicts));
+        }
+        self.record_outside(rivals.into_iter()).await?;
+        Ok(self.store.place(&placings).await?)
+    }
+
+    async fn record_outside(&self, txids: impl Iterator<Item = Txid>) -> Result<()> {
+        for unread in self.store.unread_txids(txids).await?.chunks(FETCH_CHUNK) {
+            let mut outside = Vec::new();
+            for &txid in unread {
+                outside.extend(
+                    self.node.transaction(txid).await?.and_then(|found| self.as_outside(found)),
+                );
+            }
+            self.store.record_outside(&outside).await?;
+            feed_watchdog();
+        }
+        Ok(())
+    }
+
+    /// `None` for a deposit.
+    fn as_outside(&self, found: WalletTransaction) -> Option<OutsideTransaction> {
+        let WalletTransaction {
+            transaction, fee, confirmations, mined, seen_at, own_vouts, ..
+        } = found;
+        let finality = i64::from(self.settings.chain.finality);
+        let fate = match confirmations {
+            depth if depth >= finality => Fate::Final,
+            depth if depth <= -finality => Fate::Dead,
+            _ => Fate::Open,
+        };
+        Some(OutsideTransaction { transaction, fee, mined, seen_at, own_vouts: own_vouts?, fate })
+    }
+}

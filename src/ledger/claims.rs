@@ -1,0 +1,89 @@
+//! A txid is not an identity: whatever spends a carrier's coin pays the payouts that it contains.
+
+use std::collections::{BTreeMap, HashSet};
+
+use bitcoin::OutPoint;
+
+use super::Ledger;
+use super::graph::Prospect;
+use super::records::{Entry, Fate, TxKey};
+use crate::model::{BatchId, Payee, PayoutKey, PayoutState};
+use crate::plan::transaction::locate;
+
+/// Outputs of an outside transaction that pay these payouts.
+#[derive(Debug)]
+pub struct Claim {
+    pub tx: TxKey,
+    pub outputs: Vec<(PayoutKey, u32)>,
+}
+
+/// An outside transaction that is a version of our batch in all but name, such as a miner's variant
+/// or the work of `bumpfee`.
+#[derive(Debug)]
+pub struct TakeOver {
+    pub tx: TxKey,
+    pub batch: BatchId,
+    /// Its inputs that the batch did not have.
+    pub added: Vec<OutPoint>,
+}
+
+impl Ledger {
+    /// Only an exact output is claimed. Any other stays unexplained, and so goes to a person.
+    pub fn claims(&self) -> Vec<Claim> {
+        let claim = |outside: &Entry| {
+            let payees = self.displaced_by(outside);
+            let taken: Vec<u32> = outside.payments.iter().map(|payment| payment.vout).collect();
+            let found = payees.iter().zip(locate(&payees, &outside.transaction, &taken));
+            let outputs: Vec<_> =
+                found.filter_map(|(payee, vout)| Some((payee.key, vout?))).collect();
+            (!outputs.is_empty()).then_some(Claim { tx: outside.key, outputs })
+        };
+        self.live_outside().filter(|outside| !outside.is_dismissed).filter_map(claim).collect()
+    }
+
+    pub fn take_overs(&self) -> Vec<TakeOver> {
+        let take_over = |outside: &Entry| {
+            let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
+            let is_of_another_batch = |rival: &Entry| {
+                rival.batch.is_some_and(|other| other != batch) && self.graph.is_live(rival)
+            };
+            if self.graph.rivals(outside).any(is_of_another_batch) {
+                return None;
+            }
+            let known: HashSet<OutPoint> =
+                self.batches.get(&batch)?.coins.iter().map(|coin| coin.outpoint).collect();
+            let added = outside.inputs().filter(|coin| !known.contains(coin)).collect();
+            Some(TakeOver { tx: outside.key, batch, added })
+        };
+        self.live_outside().filter_map(take_over).collect()
+    }
+
+    fn live_outside(&self) -> impl Iterator<Item = &Entry> {
+        let is_live = |entry: &&Entry| self.graph.prospect(entry) != Prospect::Dead;
+        self.graph.entries().filter(|entry| entry.batch.is_none()).filter(is_live)
+    }
+
+    /// The unpaid payouts whose carriers have a coin in common with this transaction.
+    fn displaced_by(&self, outside: &Entry) -> Vec<Payee> {
+        let rivals = self.graph.rivals(outside).filter(|rival| rival.fate != Fate::Dead);
+        let rivals: BTreeMap<TxKey, &Entry> = rivals.map(|rival| (rival.key, rival)).collect();
+        let displaced = rivals.values().flat_map(|rival| rival.payouts());
+        let mut payouts: BTreeMap<_, _> =
+            displaced.filter_map(|key| Some((key, self.payouts.get(&key)?))).collect();
+        outside.payouts().for_each(|claimed| _ = payouts.remove(&claimed));
+        payouts.retain(|_, payout| {
+            payout.standing.state != PayoutState::Cancelled && !self.is_paid(payout)
+        });
+        payouts.into_values().map(|payout| payout.payee.clone()).collect()
+    }
+}
+
+/// Whether it keeps every input of our version, and pays the same payouts and nobody else.
+fn is_copy_of(outside: &Entry, ours: &Entry) -> bool {
+    if ours.batch.is_none() || ours.fate == Fate::Dead || !ours.payouts().eq(outside.payouts()) {
+        return false;
+    }
+    let spent: HashSet<OutPoint> = outside.inputs().collect();
+    ours.inputs().all(|coin| spent.contains(&coin))
+        && outside.other_outputs().all(|(vout, _)| outside.own_vouts.contains(&vout))
+}

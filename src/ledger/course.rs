@@ -1,0 +1,157 @@
+//! What a batch's next version must be, and which payouts no version can pay any more.
+
+use std::collections::{BTreeMap, HashSet};
+
+use bitcoin::OutPoint;
+
+use super::Ledger;
+use super::graph::Prospect;
+use super::records::{BatchRecord, Entry, PayoutRecord};
+use crate::model::{PayoutKey, PayoutState};
+
+/// A batch that is in no block and can still get into one.
+pub struct Course<'a> {
+    /// The newest version that nothing stands in the way of.
+    pub newest: &'a Entry,
+    pub in_mempool: Option<&'a Entry>,
+    /// The versions that may be sent, newest first.
+    pub sendable: Vec<&'a Entry>,
+    /// What the next version must pay and spend.
+    pub payouts: Vec<&'a PayoutRecord>,
+    pub inputs: Vec<OutPoint>,
+    /// Whether those differ from the newest version's.
+    pub needs_rebuild: bool,
+    /// Whether a miner could take a version with a payout that must no longer be paid by it.
+    pub is_exposed: bool,
+}
+
+impl<'a> Course<'a> {
+    pub fn to_sign(&self) -> Option<&'a Entry> {
+        self.sendable
+            .first()
+            .copied()
+            .filter(|version| version.txid.is_none() && version.key == self.newest.key)
+    }
+}
+
+impl Ledger {
+    pub fn course<'a>(&'a self, batch: &BatchRecord) -> Option<Course<'a>> {
+        let graph = &self.graph;
+        let is_open = |version: &&Entry| match graph.prospect(version) {
+            Prospect::Minable => graph.opponent(version).is_none(),
+            // What is left of its coins can make it impossible, should the deposit return.
+            Prospect::Baseless => {
+                self.is_long_baseless(version) && !self.sound_inputs(version).is_empty()
+            }
+            _ => false,
+        };
+        let open: Vec<&Entry> = self.versions(batch.id).rev().filter(is_open).collect();
+        let newest = *open.first()?;
+        let payouts: Vec<_> =
+            self.members(batch.id).filter(|payout| self.is_wanted(payout, batch)).collect();
+        let wanted: HashSet<PayoutKey> = payouts.iter().map(|payout| payout.payee.key).collect();
+        let is_clean = |version: &Entry| version.payouts().all(|key| wanted.contains(&key));
+        let minable =
+            open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
+        let inputs = self.sound_inputs(newest);
+        Some(Course {
+            newest,
+            in_mempool: open.iter().copied().find(|version| graph.in_mempool(version)),
+            sendable: minable.clone().filter(|version| is_clean(version)).collect(),
+            is_exposed: !minable.clone().all(is_clean),
+            needs_rebuild: !is_clean(newest)
+                || newest.payments.len() < wanted.len()
+                || inputs.len() < newest.transaction.input.len(),
+            payouts,
+            inputs,
+        })
+    }
+
+    /// Whether the batch should still pay it.
+    fn is_wanted(&self, payout: &PayoutRecord, batch: &BatchRecord) -> bool {
+        let carriers = self.live_carriers(payout.payee.key).map(|(entry, _)| entry);
+        let ours = carriers.clone().filter(|entry| entry.batch == Some(batch.id));
+        // As when a payment by hand spends only the coin that a raise added: it and the first
+        // version could both be mined, so the batch gives way.
+        let could_pay_too =
+            |outside: &Entry| ours.clone().any(|version| !self.graph.excludes(version, outside));
+        payout.standing.state == PayoutState::Sent
+            && payout.last_batch == Some(batch.id)
+            && !batch.is_recalled
+            && !self.is_paid(payout)
+            && !carriers.clone().filter(|entry| entry.batch.is_none()).any(could_pay_too)
+    }
+
+    /// Whether its deposit has been gone for as long as a reorg is taken to last.
+    pub(super) fn is_long_baseless(&self, version: &Entry) -> bool {
+        let chain = &self.graph.chain;
+        self.graph.prospect(version) == Prospect::Baseless
+            && chain.tip >= version.made_at().saturating_add(chain.finality)
+    }
+
+    pub(super) fn sound_inputs(&self, version: &Entry) -> Vec<OutPoint> {
+        let is_sound =
+            |&coin: &OutPoint| self.graph.prospect_of_spending(coin) == Prospect::Minable;
+        version.inputs().filter(is_sound).collect()
+    }
+
+    /// Outside transactions that a payout counts on, and that have dropped out of the mempool.
+    pub fn absent_outside_carriers(&self) -> impl Iterator<Item = &Entry> {
+        let is_counted_on = |entry: &Entry, key| {
+            let payout = self.payouts.get(&key);
+            payout.is_some_and(|payout| {
+                payout.standing.state == PayoutState::Sent && payout.standing.txid == entry.txid
+            })
+        };
+        let is_absent = |entry: &&Entry| {
+            entry.batch.is_none() && entry.height.is_none() && !self.graph.in_mempool(entry)
+        };
+        self.graph
+            .entries()
+            .filter(is_absent)
+            .filter(move |entry| entry.payouts().any(|key| is_counted_on(entry, key)))
+    }
+
+    /// Payouts whose every carrier has lost to a mined transaction, under a coin that they may go on
+    /// at once. That is `free` change of one of our mined versions which rules those carriers out.
+    pub fn left_out(
+        &self,
+        is_free: impl Fn(OutPoint) -> bool,
+    ) -> BTreeMap<OutPoint, Vec<&PayoutRecord>> {
+        let graph = &self.graph;
+        let is_left_out = |payout: &&PayoutRecord| {
+            let is_recalled = payout
+                .last_batch
+                .and_then(|id| self.batches.get(&id))
+                .is_some_and(|batch| batch.is_recalled);
+            payout.standing.state == PayoutState::Sent
+                && payout.standing.txid.is_none()
+                && !is_recalled
+                && self
+                    .live_carriers(payout.payee.key)
+                    .all(|(entry, _)| graph.prospect(entry) == Prospect::Beaten)
+        };
+        let payouts: Vec<&PayoutRecord> = self.payouts.values().filter(is_left_out).collect();
+        if payouts.is_empty() {
+            return BTreeMap::new();
+        }
+        let mined = graph.entries().filter(|entry| entry.batch.is_some() && entry.height.is_some());
+        let change = mined.flat_map(|entry| {
+            entry
+                .other_outputs()
+                .filter_map(move |(vout, _)| Some((OutPoint::new(entry.txid?, vout), entry)))
+        });
+        let anchors: Vec<(OutPoint, &Entry)> = change.filter(|&(coin, _)| is_free(coin)).collect();
+        let mut by_anchor: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for payout in payouts {
+            let rules_out_all = |winner: &Entry| {
+                self.live_carriers(payout.payee.key)
+                    .all(|(carrier, _)| graph.excludes(winner, carrier))
+            };
+            if let Some(&(coin, _)) = anchors.iter().find(|(_, winner)| rules_out_all(winner)) {
+                by_anchor.entry(coin).or_default().push(payout);
+            }
+        }
+        by_anchor
+    }
+}

@@ -1,0 +1,200 @@
+//! Which transactions can still be mined, and which rule each other out.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use bitcoin::{OutPoint, Txid};
+
+use super::records::{Entry, Fate, TxKey};
+use crate::model::Height;
+
+/// The chain and the mempool as last seen, and how deep is deep enough.
+#[derive(Default)]
+pub struct Chain {
+    pub tip: Height,
+    pub confirmations: u32,
+    pub finality: u32,
+    pub mempool: HashSet<Txid>,
+    /// Transactions that the wallet knows to have lost a coin, and how deep the winner is.
+    pub conflicted: HashMap<Txid, u32>,
+    /// Deposits that are in no block and whose own inputs the node cannot find. The wallet never
+    /// marks these as conflicted, and nothing proves that they cannot return.
+    pub vanished: HashSet<Txid>,
+}
+
+/// What can become of a transaction, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Prospect {
+    Mined,
+    /// A miner could take it now, whether or not it is in the mempool.
+    Minable,
+    /// It rests on a vanished deposit.
+    Baseless,
+    /// It or an ancestor has lost a coin to a transaction in a block.
+    Beaten,
+    /// The same, and that block is final.
+    Dead,
+}
+
+pub struct Graph {
+    pub chain: Chain,
+    entries: BTreeMap<TxKey, Entry>,
+    by_txid: HashMap<Txid, TxKey>,
+    spenders: HashMap<OutPoint, Vec<TxKey>>,
+    prospects: RefCell<HashMap<TxKey, Prospect>>,
+    exclusions: RefCell<HashMap<(TxKey, TxKey), bool>>,
+}
+
+impl Chain {
+    pub fn is_deep(&self, height: Option<Height>, depth: u32) -> bool {
+        height.is_some_and(|height| (self.tip + 1).saturating_sub(height) >= depth)
+    }
+
+    /// What the wallet's word alone says of a transaction, and so of all that rests on it.
+    fn prospect_of(&self, txid: Txid) -> Prospect {
+        match self.conflicted.get(&txid) {
+            Some(&depth) if depth >= self.finality => Prospect::Dead,
+            Some(_) => Prospect::Beaten,
+            None if self.vanished.contains(&txid) => Prospect::Baseless,
+            None => Prospect::Minable,
+        }
+    }
+}
+
+impl Graph {
+    pub(super) fn new(entries: Vec<Entry>, chain: Chain) -> Self {
+        let entries: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.key, entry)).collect();
+        let by_txid = entries.values().filter_map(|entry| Some((entry.txid?, entry.key))).collect();
+        let mut spenders: HashMap<_, Vec<_>> = HashMap::new();
+        for entry in entries.values() {
+            entry.inputs().for_each(|coin| spenders.entry(coin).or_default().push(entry.key));
+        }
+        let (prospects, exclusions) = Default::default();
+        Self { chain, entries, by_txid, spenders, prospects, exclusions }
+    }
+
+    /// Takes in what the wallet says of transactions that are nowhere to be seen.
+    pub fn learn(&mut self, conflicted: HashMap<Txid, u32>, vanished: HashSet<Txid>) {
+        (self.chain.conflicted, self.chain.vanished) = (conflicted, vanished);
+        self.prospects.get_mut().clear();
+    }
+
+    /// Oldest first.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values()
+    }
+
+    pub fn entry(&self, key: TxKey) -> &Entry {
+        &self.entries[&key]
+    }
+
+    pub fn named(&self, txid: Txid) -> Option<&Entry> {
+        self.by_txid.get(&txid).map(|&key| self.entry(key))
+    }
+
+    pub fn spenders(&self, coin: OutPoint) -> impl Iterator<Item = &Entry> {
+        self.spenders.get(&coin).into_iter().flatten().map(|&key| self.entry(key))
+    }
+
+    /// The others that spend one of its coins, once for each such coin.
+    pub fn rivals<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Entry> {
+        entry.inputs().flat_map(|coin| self.spenders(coin)).filter(|rival| rival.key != entry.key)
+    }
+
+    pub fn in_mempool(&self, entry: &Entry) -> bool {
+        entry.height.is_none() && entry.txid.is_some_and(|txid| self.chain.mempool.contains(&txid))
+    }
+
+    /// Whether it is mined or could be, short of a reorg past finality or the return of a deposit
+    /// that a person wrote off.
+    pub fn is_live(&self, entry: &Entry) -> bool {
+        match self.prospect(entry) {
+            Prospect::Mined | Prospect::Minable | Prospect::Beaten => true,
+            Prospect::Baseless => entry.fate != Fate::WrittenOff,
+            Prospect::Dead => false,
+        }
+    }
+
+    pub fn prospect(&self, entry: &Entry) -> Prospect {
+        if entry.height.is_some() {
+            return Prospect::Mined;
+        }
+        if entry.fate == Fate::Dead {
+            return Prospect::Dead;
+        }
+        if let Some(&known) = self.prospects.borrow().get(&entry.key) {
+            return known;
+        }
+        let by_wallet = entry.txid.map(|txid| self.chain.prospect_of(txid));
+        let by_inputs = entry.inputs().map(|coin| self.prospect_of_spending(coin));
+        let worst = by_inputs.chain(by_wallet).max().unwrap_or(Prospect::Minable);
+        self.prospects.borrow_mut().insert(entry.key, worst);
+        worst
+    }
+
+    /// The best that can become of an unmined transaction that spends this coin.
+    pub fn prospect_of_spending(&self, coin: OutPoint) -> Prospect {
+        let by_winner = match self.spenders(coin).find_map(|spender| spender.height) {
+            Some(height) if self.chain.is_deep(Some(height), self.chain.finality) => Prospect::Dead,
+            Some(_) => Prospect::Beaten,
+            None => Prospect::Minable,
+        };
+        let by_parent = match self.named(coin.txid) {
+            Some(parent) => self.prospect(parent),
+            None => self.chain.prospect_of(coin.txid),
+        };
+        by_winner.max(by_parent)
+    }
+
+    /// What has taken a coin of it or of an unmined ancestor, in a block or in the mempool. Other
+    /// versions of its own batch count only once they are mined, since it may yet replace them.
+    pub fn opponent<'a>(&'a self, entry: &'a Entry) -> Option<&'a Entry> {
+        let (mut to_visit, mut visited) = (vec![entry], HashSet::new());
+        while let Some(next) = to_visit.pop() {
+            if next.height.is_some() || self.in_mempool(next) || !visited.insert(next.key) {
+                continue;
+            }
+            let is_sibling = |rival: &Entry| entry.batch.is_some() && rival.batch == entry.batch;
+            let opposes = |rival: &&Entry| {
+                rival.height.is_some() || self.in_mempool(rival) && !is_sibling(rival)
+            };
+            if let Some(rival) = self.rivals(next).find(opposes) {
+                return Some(rival);
+            }
+            to_visit.extend(next.inputs().filter_map(|coin| self.named(coin.txid)));
+        }
+        None
+    }
+
+    /// Whether no chain can hold both.
+    pub fn excludes(&self, one: &Entry, other: &Entry) -> bool {
+        let find = || self.would_exclude(&one.inputs().collect::<Vec<_>>(), other.key);
+        *self.exclusions.borrow_mut().entry((one.key, other.key)).or_insert_with(find)
+    }
+
+    /// Whether no chain can hold both `other` and a new transaction with these inputs: somewhere in
+    /// their ancestries, two different transactions spend one coin.
+    pub fn would_exclude(&self, inputs: &[OutPoint], other: TxKey) -> bool {
+        let theirs = self.lineage(self.entry(other).inputs(), Some(other));
+        let ours = self.lineage(inputs.iter().copied(), None);
+        ours.iter().any(|(coin, spender)| theirs.get(coin).is_some_and(|rival| rival != spender))
+    }
+
+    /// Each coin that a transaction or an ancestor spends, and which of them spends it.
+    fn lineage(
+        &self,
+        inputs: impl Iterator<Item = OutPoint>,
+        spender: Option<TxKey>,
+    ) -> HashMap<OutPoint, Option<TxKey>> {
+        let mut to_visit: Vec<_> = inputs.map(|coin| (coin, spender)).collect();
+        let (mut spent, mut visited) = (HashMap::new(), HashSet::new());
+        while let Some((coin, spender)) = to_visit.pop() {
+            spent.insert(coin, spender);
+            if let Some(parent) = self.named(coin.txid).filter(|parent| visited.insert(parent.key))
+            {
+                to_visit.extend(parent.inputs().map(|coin| (coin, Some(parent.key))));
+            }
+        }
+        spent
+    }
+}

@@ -1,0 +1,98 @@
+//! One account of every transaction that spends the wallet's coins and is not yet settled, and of
+//! the payouts in them. Only this module says that a payout was paid, or that it never can be.
+//!
+//! A *carrier* of a payout is a transaction with an output that pays it: a version of one of our
+//! batches, or an outside transaction. No chain may be able to hold two carriers of one payout.
+//!
+//! | File | Answers |
+//! |---|---|
+//! | `graph` | Can this transaction still be mined? Can these two both be? |
+//! | `claims` | Which payouts does an outside transaction pay? |
+//! | `verdict` | Where does each payout and each batch stand? |
+//! | `course` | What must a batch's next version be? Which payouts were left out? |
+
+mod claims;
+mod course;
+mod graph;
+mod records;
+mod verdict;
+
+use std::collections::{BTreeMap, HashMap};
+
+pub use claims::{Claim, TakeOver};
+pub use course::Course;
+pub use graph::{Chain, Graph, Prospect};
+pub use records::*;
+pub use verdict::Settlement;
+
+use crate::model::{BatchId, PayoutKey};
+
+pub struct Ledger {
+    pub graph: Graph,
+    pub batches: BTreeMap<BatchId, BatchRecord>,
+    pub payouts: BTreeMap<PayoutKey, PayoutRecord>,
+    pub revision: Revision,
+    /// Oldest first.
+    carriers: HashMap<PayoutKey, Vec<(TxKey, Payment)>>,
+    versions: HashMap<BatchId, Vec<TxKey>>,
+    members: HashMap<BatchId, Vec<PayoutKey>>,
+}
+
+impl Ledger {
+    pub fn new(records: Records, chain: Chain) -> Self {
+        let Records { entries, batches, payouts, revision } = records;
+        let graph = Graph::new(entries, chain);
+        let mut carriers: HashMap<_, Vec<_>> = HashMap::with_capacity(payouts.len());
+        let mut versions: HashMap<_, Vec<_>> = HashMap::new();
+        for entry in graph.entries() {
+            for &payment in &entry.payments {
+                carriers.entry(payment.payout).or_default().push((entry.key, payment));
+            }
+            if let Some(batch) = entry.batch {
+                versions.entry(batch).or_default().push(entry.key);
+            }
+        }
+        let mut members: HashMap<_, Vec<_>> = HashMap::new();
+        for (&key, payout) in &payouts {
+            let mut batches = [payout.standing.batch, payout.last_batch].to_vec();
+            batches.dedup();
+            batches
+                .into_iter()
+                .flatten()
+                .for_each(|batch| members.entry(batch).or_default().push(key));
+        }
+        Self { graph, batches, payouts, revision, carriers, versions, members }
+    }
+
+    /// Oldest first. An adopted batch has none.
+    pub fn versions(&self, batch: BatchId) -> impl DoubleEndedIterator<Item = &Entry> + Clone {
+        self.versions.get(&batch).into_iter().flatten().map(|&key| self.graph.entry(key))
+    }
+
+    /// The payouts that a batch holds, or answers for.
+    pub fn members(&self, batch: BatchId) -> impl Iterator<Item = &PayoutRecord> {
+        self.members.get(&batch).into_iter().flatten().filter_map(|key| self.payouts.get(key))
+    }
+
+    /// The carriers that are mined or still could be, oldest first.
+    pub fn live_carriers(
+        &self,
+        payout: PayoutKey,
+    ) -> impl DoubleEndedIterator<Item = (&Entry, Payment)> + Clone {
+        let carriers = self.carriers.get(&payout).into_iter().flatten();
+        let carriers = carriers.map(|&(key, payment)| (self.graph.entry(key), payment));
+        carriers.filter(|(entry, _)| self.graph.is_live(entry))
+    }
+
+    /// Rule 1: whether a transaction with these inputs could share a chain with no carrier of the payout.
+    pub fn may_carry(
+        &self,
+        inputs: &[bitcoin::OutPoint],
+        payouts: impl Iterator<Item = PayoutKey>,
+    ) -> bool {
+        let carriers = payouts.flat_map(|payout| self.live_carriers(payout));
+        let carriers: std::collections::BTreeSet<TxKey> =
+            carriers.map(|(entry, _)| entry.key).collect();
+        carriers.into_iter().all(|carrier| self.graph.would_exclude(inputs, carrier))
+    }
+}

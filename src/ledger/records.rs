@@ -1,0 +1,223 @@
+//! What the database knows of transactions, payouts and batches that are not yet settled.
+
+use std::collections::BTreeMap;
+
+use bitcoin::{OutPoint, Transaction, Txid};
+
+use crate::model::{
+    BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState, Priority,
+    Sat, WalletCoin,
+};
+
+#[derive(Default)]
+pub struct Records {
+    pub entries: Vec<Entry>,
+    pub batches: BTreeMap<BatchId, BatchRecord>,
+    pub payouts: BTreeMap<PayoutKey, PayoutRecord>,
+    pub revision: Revision,
+}
+
+/// Changes when a person decides on something signed. What was worked out before that is void.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Revision(pub i64);
+
+/// A transaction's number in the database. An unsigned one has no txid to go by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TxKey(pub i64);
+
+/// A transaction that spends the wallet's coins.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub key: TxKey,
+    /// `None` for an outside transaction.
+    pub batch: Option<BatchId>,
+    /// `None` while it is with an outside signer.
+    pub txid: Option<Txid>,
+    pub transaction: Transaction,
+    pub fee: Sat,
+    pub sweep_fee: Sat,
+    pub height: Option<Height>,
+    pub fate: Fate,
+    /// A person has said that its other outputs are no payout's.
+    pub is_dismissed: bool,
+    pub payments: Vec<Payment>,
+    /// Of an outside transaction, the outputs that stay in the wallet.
+    pub own_vouts: Vec<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Fate {
+    Open,
+    Final,
+    Dead,
+    /// A person gave it up, as it rests on a vanished deposit. It counts again if that returns.
+    WrittenOff,
+}
+
+/// An output that pays a payout, and the payout's share of the fee.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Payment {
+    pub payout: PayoutKey,
+    pub vout: u32,
+    pub fee: Sat,
+}
+
+#[derive(Clone, Debug)]
+pub struct PayoutRecord {
+    pub payee: Payee,
+    pub priority: Priority,
+    pub deadline: Option<Height>,
+    pub is_approved: bool,
+    /// Its share of the fee has yet to be fixed.
+    pub bears_fee: bool,
+    /// The batch that last signed or adopted it.
+    pub last_batch: Option<BatchId>,
+    pub standing: Standing,
+}
+
+/// Where a payout stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Standing {
+    pub state: PayoutState,
+    pub blocked_for: Option<Block>,
+    pub reason: Option<String>,
+    pub batch: Option<BatchId>,
+    pub txid: Option<Txid>,
+    pub vout: Option<u32>,
+    pub height: Option<Height>,
+    pub fee_sat: Option<Sat>,
+    /// Whether some carrier is mined or still could be.
+    pub is_signed: bool,
+    pub is_final: bool,
+}
+
+/// Why a person must decide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
+pub enum Block {
+    Approval,
+    Blocklist,
+    /// An unexplained output goes to its address.
+    Duplicate,
+    Recalled,
+    /// All that could pay it rests on a deposit that has vanished.
+    Deposit,
+}
+
+#[derive(Clone, Debug)]
+pub struct BatchRecord {
+    pub id: BatchId,
+    pub method: Method,
+    pub parent: Option<BatchId>,
+    pub created_at: Moment,
+    pub is_recalled: bool,
+    /// Asked for by hand: a rate, or zero for the going one.
+    pub bump: Option<FeeRate>,
+    pub reason: Option<String>,
+    /// The coins of all its versions.
+    pub coins: Vec<WalletCoin>,
+    pub standing: BatchStanding,
+}
+
+/// Where a batch stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BatchStanding {
+    pub state: BatchState,
+    /// Of the transaction that stands for it now.
+    pub txid: Option<Txid>,
+    pub height: Option<Height>,
+    pub vsize: Option<u32>,
+    pub fee_sat: Sat,
+    pub to_sign: Option<TxKey>,
+    /// Whether the next cycle must look at it. Its coins are reserved until then.
+    pub watched: bool,
+}
+
+impl Entry {
+    pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
+        self.transaction.input.iter().map(|input| input.previous_output)
+    }
+
+    /// The tip at which one of our versions was made.
+    pub fn made_at(&self) -> Height {
+        self.transaction.lock_time.to_consensus_u32()
+    }
+
+    /// The outputs that pay no payout. Those of a version are its change.
+    pub fn other_outputs(&self) -> impl Iterator<Item = (u32, &bitcoin::TxOut)> {
+        let paying: std::collections::HashSet<u32> =
+            self.payments.iter().map(|payment| payment.vout).collect();
+        (0..).zip(&self.transaction.output).filter(move |(vout, _)| !paying.contains(vout))
+    }
+
+    /// In order of arrival.
+    pub fn payouts(&self) -> impl Iterator<Item = PayoutKey> {
+        self.payments.iter().map(|payment| payment.payout)
+    }
+}
+
+impl Standing {
+    /// With no transaction to its name.
+    pub fn unsigned(state: PayoutState) -> Self {
+        Self {
+            state,
+            blocked_for: None,
+            reason: None,
+            batch: None,
+            txid: None,
+            vout: None,
+            height: None,
+            fee_sat: None,
+            is_signed: false,
+            is_final: false,
+        }
+    }
+
+    pub fn blocked(cause: Block, is_signed: bool) -> Self {
+        let (blocked_for, reason) = (Some(cause), Some(cause.reason().to_owned()));
+        Self { blocked_for, reason, is_signed, ..Self::unsigned(PayoutState::Blocked) }
+    }
+
+    /// Signed for in this batch, and paid by this output if one stands for it.
+    pub fn sent(batch: Option<BatchId>, output: Option<(Txid, Payment)>) -> Self {
+        Self {
+            batch,
+            txid: output.map(|(txid, _)| txid),
+            vout: output.map(|(_, payment)| payment.vout),
+            fee_sat: output.map(|(_, payment)| payment.fee),
+            is_signed: true,
+            ..Self::unsigned(PayoutState::Sent)
+        }
+    }
+}
+
+impl Block {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Approval => {
+                "it is above controls.approval_above; someone other than its submitter must run `payoutd approve`"
+            }
+            Self::Blocklist => {
+                "its address is on the block-list; cancel it, or take the address off and run `payoutd resolve --release`"
+            }
+            Self::Duplicate => {
+                "a wallet transaction that payoutd did not make may have paid it; run `payoutd resolve` with --paid or --release"
+            }
+            Self::Recalled => {
+                "its batch was recalled; run `payoutd cancel`, or `payoutd resolve --release` to pay it anew"
+            }
+            Self::Deposit => {
+                "its batch spends a deposit that a reorg undid, and no other coin; if that deposit cannot return, \
+                 run `payoutd resolve --release` to pay it from other coins"
+            }
+        }
+    }
+}
+
+impl BatchStanding {
+    /// Of a batch that is in no block.
+    pub fn new(state: BatchState, txid: Option<Txid>, fee_sat: Sat) -> Self {
+        Self { state, txid, height: None, vsize: None, fee_sat, to_sign: None, watched: true }
+    }
+}

@@ -1,0 +1,211 @@
+//! Where each payout and batch stands. Only the chain proves that a payout was not paid.
+
+use super::Ledger;
+use super::graph::Prospect;
+use super::records::{
+    BatchRecord, BatchStanding, Block, Entry, Fate, PayoutRecord, Standing, TxKey,
+};
+use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
+
+/// All that differs from the records.
+#[derive(Debug, Default)]
+pub struct Settlement {
+    pub payouts: Vec<(PayoutKey, Standing)>,
+    pub batches: Vec<(BatchId, BatchStanding)>,
+    pub fates: Vec<(TxKey, Fate)>,
+}
+
+impl Settlement {
+    pub fn is_empty(&self) -> bool {
+        self.payouts.is_empty() && self.batches.is_empty() && self.fates.is_empty()
+    }
+}
+
+impl Ledger {
+    /// Brings the ledger in line with the chain, and returns what the database must follow with.
+    pub fn settle(&mut self) -> Settlement {
+        let mut settlement = Settlement::default();
+        for (&key, payout) in &self.payouts {
+            let verdict = self.judge_payout(payout);
+            if verdict != payout.standing {
+                settlement.payouts.push((key, verdict));
+            }
+        }
+        for (key, verdict) in &settlement.payouts {
+            self.payouts.entry(*key).and_modify(|payout| payout.standing = verdict.clone());
+        }
+        for batch in self.batches.values().filter(|batch| batch.standing.state != BatchState::Held)
+        {
+            let verdict = self.judge_batch(batch);
+            settlement.batches.extend((verdict != batch.standing).then_some((batch.id, verdict)));
+        }
+        for &(id, verdict) in &settlement.batches {
+            self.batches.entry(id).and_modify(|batch| batch.standing = verdict);
+        }
+        let changed =
+            |entry: &Entry| Some((entry.key, self.fate(entry))).filter(|new| new.1 != entry.fate);
+        settlement.fates = self.graph.entries().filter_map(changed).collect();
+        settlement
+    }
+
+    pub(super) fn is_paid(&self, payout: &PayoutRecord) -> bool {
+        self.is_settled(payout)
+            || self.live_carriers(payout.payee.key).any(|(entry, _)| entry.height.is_some())
+    }
+
+    /// Whether it was paid for good, by a transaction that the ledger has no more cause to hold.
+    fn is_settled(&self, payout: &PayoutRecord) -> bool {
+        payout.standing.is_final
+            && payout.standing.txid.is_some_and(|txid| self.graph.named(txid).is_none())
+    }
+
+    /// Whether a mined carrier is not the one on record, as when a payout was paid twice.
+    pub fn has_second_payment(&self) -> bool {
+        let is_other = |entry: &Entry, key| {
+            self.payouts.get(&key).is_some_and(|payout| payout.standing.txid != entry.txid)
+        };
+        let mut mined = self.graph.entries().filter(|entry| entry.height.is_some());
+        mined.any(|entry| entry.payouts().any(|key| is_other(entry, key)))
+    }
+
+    fn fate(&self, entry: &Entry) -> Fate {
+        let chain = &self.graph.chain;
+        match self.graph.prospect(entry) {
+            Prospect::Mined if chain.is_deep(entry.height, chain.finality) => Fate::Final,
+            Prospect::Dead => Fate::Dead,
+            Prospect::Baseless if entry.fate == Fate::WrittenOff => Fate::WrittenOff,
+            _ => Fate::Open,
+        }
+    }
+
+    fn judge_payout(&self, payout: &PayoutRecord) -> Standing {
+        use PayoutState::{Blocked, Cancelled, Held, Queued};
+        let (record, chain) = (&payout.standing, &self.graph.chain);
+        if self.is_settled(payout) {
+            return record.clone();
+        }
+        let carriers = self.live_carriers(payout.payee.key);
+        let mined = carriers.clone().filter(|(entry, _)| entry.height.is_some());
+        if let Some((entry, payment)) = mined.min_by_key(|(entry, _)| entry.height) {
+            let is_confirmed = chain.is_deep(entry.height, chain.confirmations);
+            return Standing {
+                state: if is_confirmed { PayoutState::Confirmed } else { PayoutState::Sent },
+                height: entry.height,
+                is_final: chain.is_deep(entry.height, chain.finality),
+                ..Standing::sent(entry.batch.or(payout.last_batch), entry.txid.zip(Some(payment)))
+            };
+        }
+        let is_signed = carriers.clone().next().is_some();
+        let is_recalled = payout
+            .last_batch
+            .and_then(|id| self.batches.get(&id))
+            .is_some_and(|batch| batch.is_recalled);
+        match (record.state, record.blocked_for) {
+            // What a person or a control has said stands until the chain overrules it.
+            (Cancelled | Held, _) => Standing { is_signed, ..record.clone() },
+            (Blocked, cause) if cause != Some(Block::Deposit) => {
+                Standing { is_signed, ..record.clone() }
+            }
+            (Queued, _) if !is_signed => Standing { is_signed, ..record.clone() },
+            _ if is_signed => self.judge_pending(payout),
+            _ if is_recalled => Standing::blocked(Block::Recalled, false),
+            _ => Standing::unsigned(Queued),
+        }
+    }
+
+    /// For a payout that has live carriers, none of them mined.
+    fn judge_pending(&self, payout: &PayoutRecord) -> Standing {
+        let (graph, carriers) = (&self.graph, self.live_carriers(payout.payee.key));
+        let is_hopeful = |entry: &Entry| {
+            graph.prospect(entry) == Prospect::Minable && graph.opponent(entry).is_none()
+        };
+        let hopeful = carriers.clone().filter(|(entry, _)| is_hopeful(entry));
+        let likeliest = hopeful.max_by_key(|(entry, _)| {
+            (graph.in_mempool(entry), entry.txid.is_some(), entry.batch.is_some())
+        });
+        if let Some((entry, payment)) = likeliest {
+            return Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
+        }
+        if carriers
+            .clone()
+            .all(|(entry, _)| self.is_long_baseless(entry) && self.sound_inputs(entry).is_empty())
+        {
+            return Standing::blocked(Block::Deposit, true);
+        }
+        let reason = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
+            Some(Entry { batch: None, txid: Some(txid), .. }) => format!(
+                "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
+            ),
+            Some(Entry { batch: Some(batch), .. }) => format!(
+                "a version of batch {batch} went ahead without it; it follows on that one's change, or once that is final"
+            ),
+            _ => "its batch spends a deposit that a reorg undid; it waits to see whether that returns".to_owned(),
+        };
+        Standing { reason: Some(reason), ..Standing::sent(payout.last_batch, None) }
+    }
+
+    fn judge_batch(&self, batch: &BatchRecord) -> BatchStanding {
+        let (graph, chain) = (&self.graph, &self.graph.chain);
+        let versions = self.versions(batch.id);
+        let members: Vec<&Standing> = self
+            .members(batch.id)
+            .map(|payout| &payout.standing)
+            .filter(|standing| standing.batch == Some(batch.id))
+            .collect();
+        let outside_payer =
+            |standing: &Standing| graph.named(standing.txid?).filter(|payer| payer.batch.is_none());
+        let outside_fees: Sat = members
+            .iter()
+            .filter(|standing| outside_payer(standing).is_some())
+            .filter_map(|standing| standing.fee_sat)
+            .sum();
+        let course = self.course(batch);
+        let mined = versions.clone().find(|version| version.height.is_some());
+        let pending = course.as_ref().map(|course| course.in_mempool.unwrap_or(course.newest));
+        let outside = members.iter().find_map(|standing| outside_payer(standing));
+        let own =
+            mined.or(pending.filter(|version| outside.is_none() || graph.in_mempool(version)));
+        let current = own.or(outside);
+
+        let had_payouts = versions.clone().any(|version| !version.payments.is_empty());
+        let is_paid_outside = |key| {
+            let standing = self.payouts.get(&key).map(|payout| &payout.standing);
+            standing.is_some_and(|standing| {
+                standing.state == PayoutState::Confirmed && standing.batch == Some(batch.id)
+            })
+        };
+        let is_all_paid = !members.is_empty()
+            && members.iter().all(|standing| standing.state == PayoutState::Confirmed)
+            && versions.clone().flat_map(Entry::payouts).all(is_paid_outside);
+        let is_awaited = members.iter().any(|standing| standing.is_signed && !standing.is_final);
+        let state = match mined {
+            // A withdrawal that pays nobody has done its work only once it is final.
+            Some(version) if had_payouts && version.payments.is_empty() && !is_all_paid => {
+                let is_final = chain.is_deep(version.height, chain.finality);
+                if is_final { BatchState::Conflicted } else { BatchState::Sent }
+            }
+            Some(version) if chain.is_deep(version.height, chain.confirmations) => {
+                BatchState::Confirmed
+            }
+            Some(_) => BatchState::Sent,
+            None if is_all_paid && course.is_none() => BatchState::Confirmed,
+            None if is_awaited || versions.clone().any(|version| graph.is_live(version)) => {
+                BatchState::Sent
+            }
+            None => BatchState::Conflicted,
+        };
+        let is_unsettled =
+            |version: &Entry| matches!(self.fate(version), Fate::Open | Fate::WrittenOff);
+        BatchStanding {
+            state,
+            txid: current.and_then(|entry| entry.txid),
+            height: current.and_then(|entry| entry.height),
+            vsize: own
+                .filter(|version| version.txid.is_some())
+                .map(|version| version.transaction.vsize() as u32),
+            fee_sat: own.map_or(Sat::ZERO, |version| version.fee) + outside_fees,
+            to_sign: course.and_then(|course| course.to_sign()).map(|version| version.key),
+            watched: is_awaited || versions.clone().any(is_unsettled),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! What the node's wallet says of its own transactions.
+
+use std::collections::{BTreeMap, HashSet};
+
+use bitcoin::address::NetworkUnchecked;
+use bitcoin::amount::serde::as_btc;
+use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{Address, BlockHash, SignedAmount, Transaction, Txid};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
+use super::{
+    Changes, HistoryPage, NodeError, Result, SentOutput, Sighting, WalletTransaction, Witness,
+};
+use crate::model::{Height, Moment, Sat};
+use crate::settings::NodeSettings;
+
+/// About 12 MB of reply. The node walks past all newer entries to find a page, so pages are large.
+const PAGE_ENTRIES: usize = 20_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Category {
+    Send,
+    Receive,
+    #[serde(other)]
+    Mined,
+}
+
+/// One output in a listing, with its transaction's place.
+#[derive(Deserialize)]
+struct Entry {
+    txid: Txid,
+    vout: u32,
+    category: Category,
+    address: Option<String>,
+    #[serde(with = "as_btc")]
+    amount: SignedAmount,
+    #[serde(default, with = "as_btc")]
+    fee: SignedAmount,
+    confirmations: i64,
+    blockhash: Option<BlockHash>,
+    blockheight: Option<Height>,
+    blocktime: Option<u32>,
+    time: u32,
+}
+
+fn moment(seconds: u32) -> Moment {
+    Moment(i64::from(seconds) * 1000)
+}
+
+/// The wallet writes what it pays as negative.
+fn paid(amount: SignedAmount) -> Sat {
+    (Sat::ZERO - Sat(amount.to_sat())).max(Sat::ZERO)
+}
+
+impl Entry {
+    fn mined(&self) -> Option<(Height, Moment)> {
+        self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(moment))
+    }
+}
+
+fn newest_mined(entries: &[Entry]) -> Option<Witness> {
+    let newest = entries.iter().max_by_key(|entry| entry.mined())?;
+    Some((newest.txid, newest.blockhash?, newest.mined()?.1))
+}
+
+pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
+    #[derive(Deserialize)]
+    struct Listing {
+        transactions: Vec<Entry>,
+        removed: Vec<Entry>,
+        lastblock: BlockHash,
+    }
+    #[derive(Deserialize)]
+    struct Header {
+        height: Height,
+    }
+    #[derive(Deserialize)]
+    struct Wallet {
+        txcount: i64,
+    }
+    let before: Wallet = call(node, "getwalletinfo", json!([])).await?;
+    // With change included, a payment from the wallet to itself is listed too.
+    let listing: Listing =
+        match call(node, "listsinceblock", json!([since, 1, null, true, true])).await {
+            // The second is for a stale block that is pruned, or of which the node has only the header.
+            Err(NodeError::Rpc { code: NOT_FOUND | INTERNAL_ERROR, .. }) => {
+                return Err(NodeError::UnknownBlock);
+            }
+            listing => listing?,
+        };
+    let after: Wallet = call(node, "getwalletinfo", json!([])).await?;
+    let header: Header = call(node, "getblockheader", json!([listing.lastblock])).await?;
+
+    let count = |entries: &[Entry], is_counted: fn(&&Entry) -> bool| {
+        entries.iter().filter(is_counted).map(|entry| entry.txid).collect::<HashSet<_>>().len()
+            as i64
+    };
+    let listed = count(&listing.transactions, |_| true);
+    // Entries under `removed` show their present state too, even if they were mined again.
+    let sends = listing
+        .removed
+        .iter()
+        .chain(&listing.transactions)
+        .filter(|entry| entry.category == Category::Send);
+    let by_txid: BTreeMap<_, _> =
+        sends.map(|entry| (entry.txid, (entry.time, entry.mined()))).collect();
+    let mut sightings: Vec<_> =
+        by_txid.into_iter().map(|(txid, (time, mined))| (time, Sighting { txid, mined })).collect();
+    sightings.sort_by_key(|&(time, _)| time);
+    Ok(Changes {
+        sightings: sightings.into_iter().map(|(_, sighting)| sighting).collect(),
+        tip: listing.lastblock,
+        height: header.height,
+        unlisted: before.txcount - listed..=after.txcount - listed,
+        removed: count(&listing.removed, |_| true),
+        settled: count(&listing.transactions, |entry| entry.confirmations != 0),
+        newest_mined: newest_mined(&listing.transactions),
+    })
+}
+
+pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
+    // Oldest first.
+    let entries: Vec<Entry> =
+        call(node, "listtransactions", json!(["*", PAGE_ENTRIES, start])).await?;
+    let is_last = entries.len() < PAGE_ENTRIES;
+    // The oldest transaction may be cut short, so it is left for the next page.
+    let cut = entries.iter().position(|entry| entry.txid != entries[0].txid).filter(|_| !is_last);
+    let entries = &entries[cut.unwrap_or(0)..];
+    let received: HashSet<_> = entries
+        .iter()
+        .filter(|entry| entry.category == Category::Receive)
+        .map(|entry| (entry.txid, entry.vout))
+        .collect();
+    let sent = |entry: &Entry| SentOutput {
+        txid: entry.txid,
+        vout: entry.vout,
+        script: (entry
+            .address
+            .as_ref()
+            .and_then(|text| text.parse::<Address<NetworkUnchecked>>().ok()))
+        .map(|address| address.assume_checked().script_pubkey())
+        .unwrap_or_default(),
+        amount: paid(entry.amount),
+        is_own: received.contains(&(entry.txid, entry.vout)),
+        fee: paid(entry.fee),
+        confirmations: entry.confirmations,
+        mined: entry.mined(),
+        seen_at: moment(entry.time),
+    };
+    Ok(HistoryPage {
+        sends: entries.iter().filter(|entry| entry.category == Category::Send).map(sent).collect(),
+        newest_mined: newest_mined(entries),
+        next: (!is_last).then_some(start + entries.len()),
+    })
+}
+
+pub async fn transaction(node: &NodeSettings, txid: Txid) -> Result<Option<WalletTransaction>> {
+    #[derive(Deserialize)]
+    struct Detail {
+        category: Category,
+        vout: u32,
+    }
+    #[derive(Deserialize)]
+    struct Found {
+        hex: String,
+        confirmations: i64,
+        /// Only a spend has one.
+        #[serde(default, with = "as_btc::opt")]
+        fee: Option<SignedAmount>,
+        blockheight: Option<Height>,
+        blocktime: Option<u32>,
+        time: u32,
+        walletconflicts: Vec<Txid>,
+        details: Vec<Detail>,
+    }
+    let Some(found) = if_found(call::<Found>(node, "gettransaction", json!([txid])).await)? else {
+        return Ok(None);
+    };
+    let transaction: Transaction =
+        deserialize_hex(&found.hex).map_err(|error| garbled("gettransaction", error))?;
+    // Change has no details at all, and an output to a receiving address has both kinds.
+    let details: HashSet<_> =
+        found.details.iter().map(|detail| (detail.category, detail.vout)).collect();
+    let is_own = |&vout: &u32| {
+        !details.contains(&(Category::Send, vout)) || details.contains(&(Category::Receive, vout))
+    };
+    Ok(Some(WalletTransaction {
+        own_vouts: found.fee.map(|_| (0..transaction.output.len() as u32).filter(is_own).collect()),
+        transaction,
+        fee: found.fee.map_or(Sat::ZERO, paid),
+        confirmations: found.confirmations,
+        mined: found
+            .blockheight
+            .filter(|_| found.confirmations > 0)
+            .zip(found.blocktime.map(moment)),
+        seen_at: moment(found.blocktime.map_or(found.time, |mined_at| mined_at.min(found.time))),
+        conflicts: found.walletconflicts,
+    }))
+}

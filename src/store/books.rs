@@ -1,0 +1,107 @@
+//! The raw records that `audit` holds against the wallet. Nothing here judges them.
+
+use bitcoin::{ScriptBuf, Txid};
+use futures_util::{Stream, TryStreamExt};
+
+use super::sql::{record, sql};
+use super::{Result, Store};
+use crate::ledger::Block;
+use crate::model::{Moment, PayoutKey, PayoutState, Sat};
+
+/// The output that a confirmed payout is booked under.
+pub struct BookedOutput {
+    pub seq: PayoutKey,
+    pub txid: Txid,
+    pub vout: u32,
+    pub script: ScriptBuf,
+    pub received_sat: Sat,
+    /// A person named this output, and so accepted its amount.
+    pub is_adopted: bool,
+}
+
+record!(BookedOutput { seq, txid, vout, script, received_sat, is_adopted });
+
+/// A payout to an output's address, and what the records say of the two.
+pub struct OutputAccount {
+    /// The output's place in the question.
+    pub place: u32,
+    pub id: String,
+    pub state: PayoutState,
+    pub blocked_for: Option<Block>,
+    pub txid: Option<Txid>,
+    pub received_sat: Sat,
+    pub created_at: Moment,
+    /// The output is on record as one that pays it, or would.
+    pub is_carrier: bool,
+    /// A person has said that the output is not its payment.
+    pub is_cleared: bool,
+}
+
+record!(OutputAccount {
+    place,
+    id,
+    state,
+    blocked_for,
+    txid,
+    received_sat,
+    created_at,
+    is_carrier,
+    is_cleared
+});
+
+/// A mined transaction's fee, and how it is booked.
+pub struct BookedFee {
+    pub txid: Txid,
+    pub fee_sat: Sat,
+    /// The shares of its payouts, and what swept coins.
+    pub shared_sat: Sat,
+    /// Recipients bore shares that were fixed earlier, so the wallet's own part is the rest.
+    pub has_fixed_shares: bool,
+    /// It has an output for a payout that is booked elsewhere, or not yet.
+    pub has_other_carried: bool,
+    pub first_payout: Option<String>,
+}
+
+record!(BookedFee { txid, fee_sat, shared_sat, has_fixed_shares, has_other_carried, first_payout });
+
+impl Store {
+    pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
+        let confirmed = sql(
+            "SELECT p.seq, p.txid, p.vout, p.script, coalesce(p.received_sat, p.amount_sat) AS received_sat,
+                    b.method = 'adopted' AS is_adopted
+             FROM payouts p CROSS JOIN batches b WHERE p.state = 'confirmed' AND b.id = p.batch",
+        );
+        self.readers.stream(confirmed).err_into()
+    }
+
+    pub fn booked_fees(&self) -> impl Stream<Item = Result<BookedFee>> {
+        let mined = sql(
+            "SELECT t.txid, t.fee_sat, CAST(t.sweep_fee_sat + coalesce(sum(p.fee_sat), 0) AS BIGINT) AS shared_sat,
+                    count(p.received_sat) > 0 AS has_fixed_shares,
+                    count(p.seq) < (SELECT count(*) FROM payments WHERE tx = t.id) AS has_other_carried, min(p.id) AS first_payout
+             FROM transactions t LEFT JOIN payouts p ON p.txid = t.txid
+             WHERE t.height IS NOT NULL GROUP BY t.id HAVING t.batch IS NOT NULL OR count(p.seq) > 0",
+        );
+        self.readers.stream(mined).err_into()
+    }
+
+    /// For each output, the payouts to its address from the newest back.
+    pub async fn accounts(
+        &self,
+        outputs: impl Iterator<Item = (Txid, u32, &ScriptBuf)>,
+    ) -> Result<Vec<OutputAccount>> {
+        let accounts = sql(
+            "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at,
+                EXISTS (SELECT 1 FROM transactions t CROSS JOIN payments m WHERE t.txid = name AND m.tx = t.id
+                        AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS is_carrier,
+                EXISTS (SELECT 1 FROM transactions t CROSS JOIN suspicions s WHERE t.txid = name AND s.tx = t.id
+                        AND s.payout = p.seq AND s.vout = output AND s.is_cleared) AS is_cleared
+             FROM given CROSS JOIN payouts p WHERE p.script = destination ORDER BY place, p.seq DESC",
+        );
+        Ok(self.readers.all(accounts.given("name, output, destination", outputs)).await?)
+    }
+
+    pub async fn dismissed_txids(&self) -> Result<Vec<Txid>> {
+        Ok(self.readers.all(sql("SELECT txid FROM transactions WHERE is_dismissed")).await?)
+    }
+}

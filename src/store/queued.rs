@@ -1,0 +1,151 @@
+//! The queue as the cycle sees it: reading it, blocking in it, and saying why things wait.
+
+use bitcoin::ScriptBuf;
+
+use super::holds::dissolve;
+use super::sql::{Record, Row, Transaction, sql};
+use super::transitions::move_payouts;
+use super::{ROWS_PER_STATEMENT, Result, Store};
+use crate::ledger::{Block, Standing};
+use crate::model::{Actor, BatchId, Height, Moment, Payee, PayoutKey, PayoutState, Priority, Sat};
+
+#[derive(Clone, Debug)]
+pub struct Queued {
+    pub payee: Payee,
+    /// Its share of the fee has yet to be fixed.
+    pub bears_fee: bool,
+    pub priority: Priority,
+    pub created_at: Moment,
+    /// It keeps the one that it had when it was last signed or held.
+    pub deadline: Option<Height>,
+    pub is_approved: bool,
+    pub was_held: bool,
+    pub has_reason: bool,
+}
+
+/// Why a queued payout or a sent batch waits, if it does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stall {
+    /// A stable word for alerts, such as `funds` or `late`.
+    pub kind: &'static str,
+    pub reason: String,
+    pub shortfall: Option<Sat>,
+}
+
+impl Stall {
+    pub fn new(kind: &'static str, reason: impl ToString) -> Self {
+        Self { kind, reason: reason.to_string(), shortfall: None }
+    }
+}
+
+impl Record for Payee {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        let (asked, received): (Sat, Option<Sat>) =
+            (row.get("amount_sat")?, row.get("received_sat")?);
+        let (key, script): (_, ScriptBuf) = (row.get("seq")?, row.get("script")?);
+        Ok(Self {
+            key,
+            script,
+            amount: received.unwrap_or(asked),
+            fee_borne: received.map(|rest| asked - rest),
+        })
+    }
+}
+
+impl Record for Queued {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        Ok(Self {
+            payee: Payee::read(row)?,
+            bears_fee: row.get("bears_fee")?,
+            priority: row.get("priority")?,
+            created_at: row.get("created_at")?,
+            deadline: row.get("deadline")?,
+            is_approved: row.get("is_approved")?,
+            was_held: row.get("was_held")?,
+            has_reason: row.get("has_reason")?,
+        })
+    }
+}
+
+impl Store {
+    /// In order of arrival.
+    pub async fn queued(&self) -> Result<Vec<Queued>> {
+        let queued = sql(
+            "SELECT seq, script, amount_sat, received_sat, subtract_fee AND received_sat IS NULL AS bears_fee, priority,
+                    created_at, deadline, approved_by IS NOT NULL AS is_approved, was_held, reason IS NOT NULL AS has_reason
+             FROM payouts WHERE state = 'queued' AND NOT is_signed ORDER BY seq",
+        );
+        Ok(self.readers.all(queued).await?)
+    }
+
+    pub async fn explain_payouts(&self, stalls: &[(PayoutKey, Option<Stall>)]) -> Result<()> {
+        for chunk in stalls.chunks(ROWS_PER_STATEMENT) {
+            let rows = chunk.iter().map(|(key, stall)| {
+                let stall = stall.as_ref();
+                (
+                    key,
+                    stall.map(|s| s.kind),
+                    stall.map(|s| &s.reason),
+                    stall.and_then(|s| s.shortfall),
+                )
+            });
+            let update = sql(
+                "UPDATE payouts SET waits_for = kind, reason = why, shortfall_sat = shortfall FROM given
+                 WHERE seq = payout AND state || '' = 'queued' AND reason IS DISTINCT FROM why",
+            );
+            self.write_one(update.given("payout, kind, why, shortfall", rows)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn explain_batches(&self, stalls: &[(BatchId, Option<Stall>)]) -> Result<()> {
+        for chunk in stalls.chunks(ROWS_PER_STATEMENT) {
+            let rows = chunk.iter().map(|(id, stall)| {
+                (id, stall.as_ref().map(|s| s.kind), stall.as_ref().map(|s| &s.reason))
+            });
+            let update = sql(
+                "UPDATE batches SET waits_for = kind, reason = why FROM given WHERE id = batch AND state = 'sent'",
+            );
+            self.write_one(update.given("batch, kind, why", rows)).await?;
+        }
+        Ok(())
+    }
+
+    /// Blocks those of the payouts that are still queued, held, or sent and in no block.
+    pub async fn block(&self, payouts: &[(PayoutKey, Block)], now: Moment) -> Result<()> {
+        if payouts.is_empty() {
+            return Ok(());
+        }
+        let mut db = self.write().await?;
+        for &(key, cause) in payouts {
+            block(&mut db, key, cause, cause.reason().to_owned(), now).await?;
+        }
+        Ok(db.commit().await?)
+    }
+}
+
+/// Whether a payout may be paid already comes before every other question, so that cause takes the
+/// place of another. Returns whether it was blocked.
+pub(super) async fn block(
+    db: &mut Transaction,
+    key: PayoutKey,
+    cause: Block,
+    reason: String,
+    now: Moment,
+) -> Result<bool> {
+    let (old, daemon): (Standing, _) =
+        (db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?, Actor::daemon());
+    match (old.state, old.batch) {
+        (PayoutState::Queued, _) => {}
+        (PayoutState::Sent, _) if old.height.is_none() => {}
+        (PayoutState::Blocked, _)
+            if cause == Block::Duplicate && old.blocked_for != Some(cause) => {}
+        (PayoutState::Held, Some(batch)) => {
+            dissolve(db, batch, "one of its payouts was blocked", &daemon, now).await?
+        }
+        _ => return Ok(false),
+    }
+    let blocked = Standing { reason: Some(reason), ..Standing::blocked(cause, old.is_signed) };
+    move_payouts(db, &[(key, blocked)], &daemon, now).await?;
+    Ok(true)
+}

@@ -1,0 +1,16 @@
+//! The thin layer between the store and its two databases.
+//!
+//! A query is written once, in the SQL that SQLite and PostgreSQL share: parameters are `$1`, flags
+//! are `true` and `false`, a sum is cast to `BIGINT`, and `CROSS JOIN` with `WHERE` fixes SQLite's
+//! order of loops. Many rows are passed at once as the table `given`; see [`Query::given`].
+
+mod link;
+mod query;
+mod row;
+mod value;
+
+pub use link::{Pool, Transaction};
+pub use query::{Query, sql};
+pub(super) use row::record;
+pub use row::{Record, Row};
+pub use value::{Kind, Loaded, Stored, Value};

@@ -1,0 +1,144 @@
+//! Opening, copying and checking an SQLite database.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use bitcoin::Network;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection, SqlitePool};
+
+use super::lock::{self, create_private};
+use super::sql::{Pool, sql};
+use super::{Result, Store, StoreError};
+
+/// Long enough to outlast the largest import.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The wallet may make payments after the copy. Until a cycle has read them, nothing is cancelled.
+const MARK_AS_COPY: &str = "UPDATE wallet SET is_unread = true";
+
+fn pool(size: u32) -> SqlitePoolOptions {
+    let options = SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
+    options.acquire_timeout(BUSY_TIMEOUT).idle_timeout(None).max_lifetime(None)
+}
+
+/// These errors repeat their cause in their own text.
+fn flatten(error: impl ToString) -> anyhow::Error {
+    anyhow::anyhow!(error.to_string())
+}
+
+async fn migrate(pool: &SqlitePool) -> anyhow::Result<()> {
+    (sqlx::migrate!().run(pool).await.map_err(flatten))
+        .context("cannot migrate the database; if a newer payoutd wrote it, use that one")
+}
+
+impl Store {
+    /// Creates and migrates the database as needed.
+    pub async fn open(path: &Path, network: Network, wallet: &str) -> anyhow::Result<Self> {
+        let store = Self::open_file(path).await?;
+        store.claim(network, wallet).await?;
+        Ok(store)
+    }
+
+    /// For a command that would mislead if it worked on a new, empty database.
+    pub async fn open_existing(path: &Path) -> anyhow::Result<Self> {
+        let missing = || {
+            format!(
+                "there is no database at {}; correct `database` in the settings, or make it with `payoutd check`",
+                path.display()
+            )
+        };
+        ensure!(!matches!(path.try_exists(), Ok(false)), missing());
+        let store = Self::open_file(path).await?;
+        let rows: i64 = store
+            .readers
+            .one(sql("SELECT count(*) FROM wallet"))
+            .await
+            .map_err(StoreError::from)?;
+        ensure!(rows > 0, missing());
+        Ok(store)
+    }
+
+    async fn open_file(path: &Path) -> anyhow::Result<Self> {
+        let context = || {
+            format!(
+                "cannot open the database {}; check the path and its permissions",
+                path.display()
+            )
+        };
+        if let Some(folder) = path.parent() {
+            std::fs::create_dir_all(folder).with_context(context)?;
+        }
+        // Two first uses at once would both try to create the tables.
+        let _migrating = lock::wait_for(path, "migrate").with_context(context)?;
+        if !path.exists() {
+            create_private(path).with_context(context)?;
+        }
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .busy_timeout(BUSY_TIMEOUT);
+        // One connection, so that writers in this process queue fairly instead of polling a lock.
+        let writer =
+            pool(1).connect_with(options.clone()).await.map_err(flatten).with_context(context)?;
+        let applied =
+            sqlx::query_scalar("SELECT count(*) FROM _sqlx_migrations").fetch_one(&writer).await;
+        // A daemon of the last release would go on writing by rules that no longer hold.
+        ensure!(
+            !applied.is_ok_and(|applied: i64| applied < sqlx::migrate!().iter().len() as i64)
+                || !lock::DaemonLock::is_taken(path),
+            "an older payoutd is running on {}, which must be migrated; restart the service",
+            path.display()
+        );
+        migrate(&writer).await?;
+        let readers = pool(4).connect_lazy_with(options);
+        Ok(Self { writer: Pool::Sqlite(writer), readers: Pool::Sqlite(readers), epoch: None })
+    }
+
+    /// Writes a consistent copy, also while the daemon runs. It appears whole or not at all.
+    pub async fn backup(&self, path: &Path) -> anyhow::Result<()> {
+        ensure!(!path.exists(), "{} exists already; name a new file", path.display());
+        let context = || format!("cannot write {}", path.display());
+        let folder = std::path::absolute(path)?.with_file_name("");
+        let copy = tempfile::NamedTempFile::new_in(&folder).with_context(context)?;
+        let name = copy.path().to_str().context("the path is not valid UTF-8; name another")?;
+        self.copy_to(name, SqliteConnectOptions::new().filename(name)).await?;
+        copy.as_file().sync_all()?;
+        copy.persist_noclobber(path).with_context(context)?;
+        Ok(std::fs::File::open(folder)?.sync_all()?)
+    }
+
+    /// `name` and `options` are two ways to reach the same empty database.
+    pub async fn copy_to(&self, name: &str, options: SqliteConnectOptions) -> Result<()> {
+        self.readers.run(sql("VACUUM INTO $1").bind(name)).await?;
+        let mut copy = options.connect().await?;
+        sqlx::query(MARK_AS_COPY).execute(&mut copy).await?;
+        Ok(copy.close().await?)
+    }
+
+    /// What SQLite's own check finds wrong, if anything.
+    pub async fn damage(&self) -> Result<Option<String>> {
+        let result: String = self.readers.one(sql("PRAGMA quick_check(1)")).await?;
+        Ok((result != "ok").then_some(result))
+    }
+}
+
+#[cfg(test)]
+impl Store {
+    /// The real store, on a database of the fault simulator's choosing.
+    pub async fn over(options: SqliteConnectOptions, wallet: &str) -> Self {
+        let only = pool(1).connect_with(options).await.unwrap();
+        migrate(&only).await.unwrap();
+        let store =
+            Self { readers: Pool::Sqlite(only.clone()), writer: Pool::Sqlite(only), epoch: None };
+        store.claim(Network::Regtest, wallet).await.unwrap();
+        store
+    }
+
+    pub fn connection(&self) -> &SqlitePool {
+        let Pool::Sqlite(pool) = &self.writer else { panic!("not an SQLite store") };
+        pool
+    }
+}

@@ -1,0 +1,294 @@
+//! Stores new batches and versions. Signed bytes, reserved coins and payout states commit together.
+
+use std::collections::HashSet;
+
+use bitcoin::{OutPoint, ScriptBuf, Txid};
+
+use super::chain::{NewTransaction, insert};
+use super::sql::{Transaction, sql};
+use super::transitions::{WITH_SIGNER, add_batch, join_batch, move_batch, move_payouts};
+use super::{Result, Store};
+use crate::ledger::{BatchStanding, Payment, Revision, Standing};
+use crate::model::{
+    Actor, BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState,
+    Priority, Sat, WalletCoin,
+};
+use crate::plan::steps::Role;
+
+/// A batch as it is to be from now on.
+pub struct NewBatch {
+    pub role: Role,
+    pub method: Method,
+    pub priority: Priority,
+    /// In order of arrival.
+    pub payouts: Vec<Promise>,
+    pub inputs: Vec<WalletCoin>,
+    pub fee: Sat,
+    pub sweep_fee: Sat,
+    /// The node's estimate for its priority, to compare its fee with.
+    pub estimate: Option<FeeRate>,
+    /// The second transaction of a leverage pair, which is held.
+    pub second: Option<Box<NewBatch>>,
+}
+
+/// A payout, with what is fixed when it is first signed.
+pub struct Promise {
+    pub payee: Payee,
+    pub deadline: Height,
+}
+
+pub struct NewVersion {
+    /// `None` until an outside signer has signed it.
+    pub txid: Option<Txid>,
+    pub transaction: bitcoin::Transaction,
+    pub payments: Vec<Payment>,
+    pub change: Vec<ScriptBuf>,
+}
+
+impl NewBatch {
+    pub fn keys(&self) -> impl Iterator<Item = PayoutKey> {
+        self.payouts.iter().map(|promise| promise.payee.key)
+    }
+}
+
+impl Store {
+    /// Returns each batch's id, or `None` where a pause or a person's decision came first. Such a
+    /// version is not stored and must never be let out.
+    pub async fn commit(
+        &self,
+        signed: &[(&NewBatch, &NewVersion)],
+        revision: Revision,
+        now: Moment,
+    ) -> Result<Vec<Option<BatchId>>> {
+        let mut db = self.write().await?;
+        let (is_paused, current): (bool, Revision) =
+            db.one(sql("SELECT paused, decisions FROM wallet")).await?;
+        let mut ids = Vec::new();
+        for &(batch, version) in signed {
+            let is_replacement = matches!(batch.role, Role::Replace(_));
+            let is_withdrawal = is_replacement && batch.payouts.is_empty();
+            let is_ledger_current = current == revision;
+            let is_allowed =
+                (!is_paused || is_withdrawal) && (is_ledger_current || !is_replacement);
+            let id = match is_allowed
+                && is_as_planned(&mut db, batch, is_ledger_current).await?
+                && !is_on_record(&mut db, version).await?
+            {
+                true => Some(add_version(&mut db, batch, version, now).await?),
+                false => None,
+            };
+            if let (Some(parent), Some(second)) = (id, &batch.second)
+                && is_as_planned(&mut db, second, false).await?
+            {
+                hold(&mut db, second, parent, now).await?;
+            }
+            ids.push(id);
+        }
+        db.commit().await?;
+        Ok(ids)
+    }
+
+    /// The coins that batches have taken.
+    pub async fn reserved(&self) -> Result<HashSet<OutPoint>> {
+        let coins: Vec<OutPoint> =
+            self.readers.all(sql("SELECT outpoint FROM batch_inputs WHERE reserved")).await?;
+        Ok(coins.into_iter().collect())
+    }
+
+    pub async fn is_change_used(&self, script: &ScriptBuf) -> Result<bool> {
+        let used = sql("SELECT EXISTS (SELECT 1 FROM change_scripts WHERE script = $1)");
+        Ok(self.readers.one(used.bind(script)).await?)
+    }
+}
+
+/// Whether its payouts are still in the state that they were planned in, and its coins still free.
+/// A signed payout may go only by a ledger that is current, since that proved it safe.
+async fn is_as_planned(
+    db: &mut Transaction,
+    batch: &NewBatch,
+    is_ledger_current: bool,
+) -> Result<bool> {
+    let (own, held) = match batch.role {
+        Role::New { .. } => (None, None),
+        Role::Replace(id) => (Some(id), None),
+        Role::Release(id) => (Some(id), Some(id)),
+    };
+    let ready = sql("SELECT count(*) FROM given CROSS JOIN payouts WHERE seq = payout AND CASE
+            WHEN $1 IS NOT NULL THEN state = 'held' AND batch = $1 AND NOT is_signed
+            WHEN is_signed THEN $2 AND state = 'sent' AND height IS NULL
+            ELSE state = 'queued' END");
+    let ready: i64 =
+        db.one(ready.bind(held).bind(is_ledger_current).given("payout", batch.keys())).await?;
+    Ok(ready == batch.payouts.len() as i64 && are_free(db, own, &batch.inputs).await?)
+}
+
+/// Two batches with one transaction would each take the same outputs for their own payouts.
+async fn is_on_record(db: &mut Transaction, version: &NewVersion) -> Result<bool> {
+    Ok(db
+        .one(sql("SELECT EXISTS (SELECT 1 FROM transactions WHERE txid = $1)").bind(version.txid))
+        .await?)
+}
+
+async fn add_version(
+    db: &mut Transaction,
+    batch: &NewBatch,
+    version: &NewVersion,
+    now: Moment,
+) -> Result<BatchId> {
+    let daemon = Actor::daemon();
+    let vsize = version.txid.map(|_| version.transaction.vsize() as u32);
+    let standing =
+        BatchStanding { vsize, ..BatchStanding::new(BatchState::Sent, version.txid, batch.fee) };
+    let id = match batch.role {
+        Role::New { parent } => {
+            add_batch(db, (batch.method, batch.priority, parent), standing, (&daemon, now)).await?
+        }
+        Role::Release(id) | Role::Replace(id) => id,
+    };
+    if let Role::Replace(_) = batch.role {
+        free_swept_coins(db, id).await?;
+    }
+    reserve(db, id, &batch.inputs).await?;
+    let new = NewTransaction {
+        batch: Some(id),
+        txid: version.txid,
+        transaction: &version.transaction,
+        fee: batch.fee,
+        seen_at: now,
+    };
+    let tx = insert(db, &new).await?;
+    db.run(
+        sql("UPDATE transactions SET sweep_fee_sat = $1 WHERE id = $2")
+            .bind(batch.sweep_fee)
+            .bind(tx),
+    )
+    .await?;
+    let pay = sql(
+        "INSERT INTO payments (payout, tx, vout, fee_sat) SELECT payout, $1, vout, fee FROM given",
+    );
+    db.run(
+        pay.bind(tx)
+            .given("payout, vout, fee", version.payments.iter().map(|p| (p.payout, p.vout, p.fee))),
+    )
+    .await?;
+    let keep = sql(
+        "INSERT INTO change_scripts (script) SELECT script FROM given WHERE true ON CONFLICT DO NOTHING",
+    );
+    db.run(keep.given("script", &version.change)).await?;
+
+    // An unsigned version stands for nothing yet, so an older one keeps its place.
+    let keeps_place = version.txid.is_none() && matches!(batch.role, Role::Replace(_));
+    if !keeps_place && !matches!(batch.role, Role::New { .. }) {
+        move_batch(db, id, standing, None, (&daemon, now)).await?;
+    }
+    let update = sql(
+        "UPDATE batches SET method = $2, priority = $3, sweep_fee_sat = $4, due_height = $5, signed_at = $6, to_sign = $7,
+            estimate_rate = coalesce(estimate_rate, $8) WHERE id = $1",
+    );
+    let deadline = batch.payouts.iter().map(|promise| promise.deadline).min();
+    let update = update
+        .bind(id)
+        .bind(batch.method)
+        .bind(batch.priority)
+        .bind(batch.sweep_fee)
+        .bind(deadline)
+        .bind(now);
+    db.run(update.bind(version.txid.is_none().then_some(tx)).bind(batch.estimate)).await?;
+    promise(db, id, batch, version, keeps_place, now).await?;
+    Ok(id)
+}
+
+async fn promise(
+    db: &mut Transaction,
+    id: BatchId,
+    batch: &NewBatch,
+    version: &NewVersion,
+    only_new: bool,
+    now: Moment,
+) -> Result<()> {
+    let new = sql("SELECT seq FROM given CROSS JOIN payouts WHERE seq = payout AND NOT is_signed");
+    let new: HashSet<PayoutKey> = match only_new {
+        true => db.all(new.given("payout", batch.keys())).await?.into_iter().collect(),
+        false => HashSet::new(),
+    };
+    let fix = sql(
+        "UPDATE payouts SET last_batch = $1, deadline = coalesce(deadline, due), received_sat = coalesce(received_sat, received),
+            signed_at = CASE WHEN is_signed THEN signed_at ELSE $2 END
+         FROM given WHERE seq = payout",
+    );
+    let rows = batch.payouts.iter().map(|Promise { payee, deadline }| {
+        (payee.key, deadline, payee.fee_borne.map(|_| payee.amount))
+    });
+    db.run(
+        fix.bind(id)
+            .bind(version.txid.map_or(WITH_SIGNER, |_| now))
+            .given("payout, due, received", rows),
+    )
+    .await?;
+    join_batch(db, id, batch.keys()).await?;
+    let moved =
+        version.payments.iter().filter(|payment| !only_new || new.contains(&payment.payout));
+    let sent = |&payment: &Payment| {
+        (payment.payout, Standing::sent(Some(id), version.txid.zip(Some(payment))))
+    };
+    move_payouts(db, &moved.map(sent).collect::<Vec<_>>(), &Actor::daemon(), now).await
+}
+
+async fn hold(db: &mut Transaction, batch: &NewBatch, parent: BatchId, now: Moment) -> Result<()> {
+    let (daemon, standing) =
+        (Actor::daemon(), BatchStanding::new(BatchState::Held, None, batch.fee));
+    let id = add_batch(db, (batch.method, batch.priority, Some(parent)), standing, (&daemon, now))
+        .await?;
+    reserve(db, id, &batch.inputs).await?;
+    join_batch(db, id, batch.keys()).await?;
+    let mark = sql(
+        "UPDATE payouts SET was_held = true, deadline = coalesce(deadline, due) FROM given WHERE seq = payout",
+    );
+    db.run(mark.given(
+        "payout, due",
+        batch.payouts.iter().map(|promise| (promise.payee.key, promise.deadline)),
+    ))
+    .await?;
+    let held = |key| (key, Standing { batch: Some(id), ..Standing::unsigned(PayoutState::Held) });
+    move_payouts(db, &batch.keys().map(held).collect::<Vec<_>>(), &daemon, now).await
+}
+
+/// A sweep that never had a payout need not keep its coins: nobody is paid if it is mined after all.
+async fn free_swept_coins(db: &mut Transaction, id: BatchId) -> Result<()> {
+    let free = sql(
+        "UPDATE batch_inputs SET reserved = false WHERE batch = $1 AND NOT EXISTS (SELECT 1 FROM batch_payouts WHERE batch = $1)",
+    );
+    db.run(free.bind(id)).await?;
+    Ok(())
+}
+
+async fn are_free(
+    db: &mut Transaction,
+    own: Option<BatchId>,
+    coins: &[WalletCoin],
+) -> Result<bool> {
+    let free = sql(
+        "SELECT NOT EXISTS (SELECT 1 FROM given CROSS JOIN batch_inputs WHERE outpoint = coin AND reserved AND batch IS DISTINCT FROM $1)",
+    );
+    Ok(db.one(free.bind(own).given("coin", coins.iter().map(|coin| coin.outpoint))).await?)
+}
+
+/// `false`, and nothing reserved, if another batch has one of the coins.
+pub(super) async fn reserve(
+    db: &mut Transaction,
+    id: BatchId,
+    coins: &[WalletCoin],
+) -> Result<bool> {
+    if !are_free(db, Some(id), coins).await? {
+        return Ok(false);
+    }
+    let insert =
+        sql("INSERT INTO batch_inputs (batch, outpoint, value_sat, kind, weight, reserved)
+         SELECT $1, coin, sat, kind, weight, true FROM given WHERE true
+         ON CONFLICT (batch, outpoint) DO UPDATE SET reserved = true");
+    let rows = coins
+        .iter()
+        .map(|coin| (coin.outpoint, coin.value, coin.kind.script, coin.kind.input_weight()));
+    db.run(insert.bind(id).given("coin, sat, kind, weight", rows)).await?;
+    Ok(true)
+}
