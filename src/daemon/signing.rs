@@ -6,10 +6,11 @@ use super::Daemon;
 use super::explain::Outcomes;
 use super::observe::Observation;
 use crate::ledger::{Entry, Ledger};
-use crate::model::Sat;
+use crate::model::{Sat, SignatureCount};
 use crate::node::Node;
-use crate::node::signer::{self, SignerError};
+use crate::node::signer::{self, Progress, SignerError, Signing};
 use crate::plan::Wait;
+use crate::queue::{PsbtError, keep_signatures};
 use crate::store::Stall;
 
 impl<N: Node> Daemon<N> {
@@ -53,40 +54,41 @@ impl<N: Node> Daemon<N> {
             return Ok(Some(Stall::new("control", reason)));
         }
         if self.policy.daily_cap < Sat::UNLIMITED {
-            let (outflow, _) = self.store.last_day(seen.now).await?;
-            let (all_awaiting, this_one) = self.store.awaiting_signature(version.key).await?;
-            if this_one > Sat::ZERO && outflow - all_awaiting + this_one > self.policy.daily_cap {
+            let (outflow, added) = self.store.outflow_with(version.key, seen.now).await?;
+            if added > Sat::ZERO && outflow + added > self.policy.daily_cap {
                 return Ok(Some(Stall::new("cap", Wait::DailyCap)));
             }
-        }
-        if self.settings.signer.command.is_empty() {
-            let reason =
-                "it awaits its signature; use `payoutd psbt export` and `payoutd psbt import`";
-            return Ok(Some(Stall::new("signer", reason)));
         }
         Ok(self.mishaps.signer_failure.as_ref().map(|reason| Stall::new("signer", reason)))
     }
 
-    /// Returns why it is still unsigned.
+    /// Returns why it is still unsigned. Without a command, it only counts what signers must give.
     async fn ask_signer(&mut self, seen: &Observation, version: &Entry) -> Result<Option<Stall>> {
-        let signing = async {
-            let psbt =
-                signer::run(&self.settings.signer, &self.node.psbt(&version.transaction).await?)
-                    .await?;
-            signer::accept(&self.node, &version.transaction, &psbt).await
+        let signer = &self.settings.signer;
+        let (kept, counted) = self.store.signatures(version.key).await?;
+        if let Some(count) = counted.filter(|_| signer.command.is_empty()) {
+            return Ok(Some(awaiting(count)));
+        }
+        let asking = async {
+            let mut signing =
+                Signing::resume(&self.node, &version.transaction, kept.as_ref()).await?;
+            let answer = if signer.command.is_empty() {
+                Ok(())
+            } else {
+                signer::ask(signer, &mut signing).await
+            };
+            let progress =
+                keep_signatures(&self.store, &self.node, version.key, signing, seen.now).await?;
+            Ok(answer.map(|()| progress)?)
         };
-        let reason = match signing.await {
-            Ok(signed) => {
-                return Ok(self
-                    .store
-                    .add_signatures(version.key, &signed, seen.now)
-                    .await
-                    .map(|()| None)?);
-            }
-            Err(SignerError::Node(error)) => {
+        let reason = match asking.await {
+            Ok(Progress { signed: Some(_), .. }) => return Ok(None),
+            Ok(Progress { count, .. }) => return Ok(Some(awaiting(count))),
+            Err(PsbtError::Store(error)) => return Err(error.into()),
+            Err(PsbtError::Signer(SignerError::Node(error))) => {
                 self.isolate::<()>(Err(error)).await?.err().unwrap_or_default()
             }
-            Err(error @ SignerError::TimedOut) => {
+            Err(error @ PsbtError::Signer(SignerError::TimedOut)) => {
                 self.mishaps.signer_failure.insert(error.to_string()).clone()
             }
             // A signer that refuses one batch may still sign the next.
@@ -94,4 +96,9 @@ impl<N: Node> Daemon<N> {
         };
         Ok(Some(Stall::new("signer", reason)))
     }
+}
+
+fn awaiting(count: SignatureCount) -> Stall {
+    let remedy = "use `payoutd psbt export` and `payoutd psbt import`";
+    Stall::new("signer", format!("it has {count}; {remedy}"))
 }

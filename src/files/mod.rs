@@ -44,7 +44,12 @@ pub fn load_payouts(path: &Path, format: &PayoutFormat) -> anyhow::Result<Payout
 }
 
 /// Reads the file at `path`, or standard input for `-`, with one of this module's readers.
-pub fn load<T>(path: &Path, read: impl FnOnce(&[u8]) -> Result<T, Faults>) -> anyhow::Result<T> {
+pub fn load<T>(path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, Faults>) -> anyhow::Result<T> {
+    parse(&read(path)?).with_context(|| format!("{} cannot be used", shown(path)))
+}
+
+/// The bytes of the file at `path`, or of standard input for `-`.
+pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let name = shown(path);
     let too_large = || format!("{name} is larger than {} MiB; split it", MAX_FILE_BYTES >> 20);
     let source: Box<dyn Read> = if path == Path::new("-") {
@@ -60,5 +65,5 @@ pub fn load<T>(path: &Path, read: impl FnOnce(&[u8]) -> Result<T, Faults>) -> an
         .read_to_end(&mut bytes)
         .with_context(|| format!("cannot read {name}"))?;
     anyhow::ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, too_large());
-    read(&bytes).with_context(|| format!("{name} cannot be used"))
+    Ok(bytes)
 }

@@ -17,10 +17,12 @@ use crate::settings::NodeSettings;
 pub const RPC_METHODS: &[&str] = &[
     "deriveaddresses",
     "estimatesmartfee",
+    "finalizepsbt",
     "getaddressinfo",
     "getbalances",
     "getblock",
     "getblockchaininfo",
+    "getblockcount",
     "getblockheader",
     "getblockstats",
     "getblocktemplate",

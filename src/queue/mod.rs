@@ -1,6 +1,7 @@
 //! The operations that the CLI and the API share. None of them needs the node or the daemon.
 
 mod error;
+mod psbt;
 mod status;
 mod steer;
 
@@ -8,6 +9,7 @@ use std::sync::Arc;
 
 use bitcoin::hex::DisplayHex;
 pub use error::{QueueError, describe_conflict};
+pub use psbt::*;
 pub use status::{Quote, Status};
 
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};

@@ -38,7 +38,7 @@ pub use orders::NoRecall;
 pub use queued::{Queued, Stall};
 pub use rates::Sample;
 pub use reports::{BatchView, ExportRow, MethodTotal, Page, PayoutView, StateTotal, StuckPayouts};
-pub use signatures::Unsigned;
+pub use signatures::{Finished, Unsigned};
 use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};
 pub use unexplained::{Candidate, Dismissal};

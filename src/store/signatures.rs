@@ -1,12 +1,13 @@
 //! Versions that are with an outside signer.
 
-use bitcoin::Transaction;
+use bitcoin::{Psbt, Transaction};
 
+use super::columns::stored_as;
 use super::sql::{record, sql};
 use super::transitions::WITH_SIGNER;
 use super::{Result, Store};
 use crate::ledger::TxKey;
-use crate::model::{BatchId, Moment, Sat};
+use crate::model::{BatchId, Moment, Sat, SignatureCount};
 
 pub struct Unsigned {
     pub batch: BatchId,
@@ -19,7 +20,61 @@ pub struct Unsigned {
 
 record!(Unsigned { batch, version, transaction, is_wanted });
 
+/// A version that an outside signer has finished.
+pub struct Finished {
+    pub batch: BatchId,
+    pub transaction: Transaction,
+    pub needed: u32,
+}
+
+record!(Finished { batch, transaction, needed });
+stored_as!(Psbt, Vec<u8>, Psbt::serialize, |bytes| Ok(Psbt::deserialize(&bytes)?));
+
 impl Store {
+    /// Of the batches that are still followed.
+    pub async fn finished_outside(&self) -> Result<Vec<Finished>> {
+        let finished = sql(
+            "SELECT t.batch, t.raw AS \"transaction\", t.signatures_needed AS needed
+             FROM batches b CROSS JOIN transactions t
+             WHERE b.watched AND t.batch = b.id AND t.txid || '' IS NOT NULL AND t.signatures_needed IS NOT NULL",
+        );
+        Ok(self.readers.all(finished).await?)
+    }
+
+    /// The version's signatures so far, and their count if it has been taken.
+    pub async fn signatures(
+        &self,
+        version: TxKey,
+    ) -> Result<(Option<Psbt>, Option<SignatureCount>)> {
+        let read =
+            sql("SELECT psbt, signatures_had, signatures_needed FROM transactions WHERE id = $1");
+        let row: Option<(_, Option<u32>, Option<u32>)> =
+            self.readers.maybe(read.bind(version)).await?;
+        let (psbt, had, needed) = row.unwrap_or_default();
+        Ok((psbt, had.zip(needed).map(|(had, needed)| SignatureCount { had, needed })))
+    }
+
+    pub async fn record_needed(&self, version: TxKey, needed: u32) -> Result<()> {
+        let record =
+            sql("UPDATE transactions SET signatures_needed = $1 WHERE id = $2 AND txid IS NULL");
+        self.write_one(record.bind(needed).bind(version)).await.map(drop)
+    }
+
+    /// Replaces the signatures, unless they are no longer those that were read `before`.
+    pub async fn swap_signatures(
+        &self,
+        version: TxKey,
+        before: Option<&Psbt>,
+        after: &Psbt,
+        count: SignatureCount,
+    ) -> Result<bool> {
+        let swap =
+            sql("UPDATE transactions SET psbt = $1, signatures_had = $2, signatures_needed = $3
+             WHERE id = $4 AND txid IS NULL AND psbt IS NOT DISTINCT FROM $5");
+        let swap = swap.bind(after).bind(count.had).bind(count.needed).bind(version).bind(before);
+        Ok(self.write_one(swap).await? == 1)
+    }
+
     pub async fn unsigned(&self) -> Result<Vec<Unsigned>> {
         let unsigned = sql(
             "SELECT t.batch, t.id AS version, t.raw AS \"transaction\",
@@ -33,14 +88,16 @@ impl Store {
         Ok(self.readers.all(unsigned).await?)
     }
 
-    /// The payouts that no signature has let out yet: their sum, and the part that is in this version.
-    pub async fn awaiting_signature(&self, version: TxKey) -> Result<(Sat, Sat)> {
+    /// What has left in the last day, and what this version's signature would add to that.
+    pub async fn outflow_with(&self, version: TxKey, now: Moment) -> Result<(Sat, Sat)> {
         let sums = sql(
             "SELECT CAST(coalesce(sum(amount_sat), 0) AS BIGINT), CAST(coalesce(sum(CASE
                 WHEN EXISTS (SELECT 1 FROM payments WHERE tx = $2 AND payout = seq) THEN amount_sat END), 0) AS BIGINT)
              FROM payouts WHERE signed_at = $1 AND is_signed",
         );
-        Ok(self.readers.one(sums.bind(WITH_SIGNER).bind(version)).await?)
+        let (with_signers, added): (Sat, Sat) =
+            self.readers.one(sums.bind(WITH_SIGNER).bind(version)).await?;
+        Ok((self.last_day(now).await?.0 - with_signers, added))
     }
 
     /// Puts the signed transaction in the place of the unsigned one. If the signer also broadcast it,
@@ -53,7 +110,7 @@ impl Store {
     ) -> Result<()> {
         let mut db = self.write().await?;
         let sign = sql(
-            "UPDATE transactions SET txid = $1, raw = $2, psbt = NULL
+            "UPDATE transactions SET txid = $1, raw = $2, psbt = NULL, signatures_had = signatures_needed
              WHERE id = $3 AND txid IS NULL AND NOT EXISTS (SELECT 1 FROM transactions WHERE txid = $1)",
         );
         db.run(sign.bind(signed.compute_txid()).bind(signed).bind(version)).await?;

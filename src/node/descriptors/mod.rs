@@ -46,25 +46,48 @@ impl Bitcoind {
 
     /// The type of the change that `node.change_type` gives. It uses up no address.
     pub async fn change_type(&self) -> Result<CoinType> {
-        let wanted = self.0.change_type;
-        let Some(offered) = self.change_descriptors().await? else { return Ok(wanted.into()) };
-        let is_wanted = |kind: CoinType| kind.script.address_type() == wanted.address_type();
-        let Some((descriptor, weighed)) = offered.iter().find(|found| is_wanted(found.1.kind))
+        let Some((descriptor, Weighed { kind, has_other_paths })) = self.chosen_change().await?
         else {
-            let names: Vec<_> =
-                offered.iter().map(|found| found.1.kind.script.to_string()).collect();
-            return Err(NodeError::NoChangeAddress(match names.is_empty() {
-                true => "it has no active internal descriptor that payoutd can spend".to_owned(),
-                false => format!("it has no {wanted} change, only {}", names.join(", ")),
-            }));
+            return Ok(self.0.change_type.into());
         };
-        if !weighed.has_other_paths {
-            return Ok(weighed.kind);
+        if has_other_paths
+            && let Some(script) = unless_refused(self.first_script(&descriptor).await)?
+        {
+            return Ok(self.type_by_trial(&script, kind).await?.unwrap_or(kind));
         }
-        let first = self.call::<[Address<_>; 1]>("deriveaddresses", json!([descriptor, 0])).await;
-        let Some([first]) = unless_refused(first)? else { return Ok(weighed.kind) };
-        let script = first.assume_checked().script_pubkey();
-        Ok(self.type_by_trial(&script, weighed.kind).await?.unwrap_or(weighed.kind))
+        Ok(kind)
+    }
+
+    /// One of the wallet's change scripts, found without using up an address.
+    pub(super) async fn sample_script(&self) -> Result<ScriptBuf> {
+        match self.chosen_change().await? {
+            Some((descriptor, _)) => self.first_script(&descriptor).await,
+            None => Err(NodeError::NoChangeAddress("it has no descriptors".to_owned())),
+        }
+    }
+
+    async fn first_script(&self, descriptor: &str) -> Result<ScriptBuf> {
+        let [first]: [Address<_>; 1] = self.call("deriveaddresses", json!([descriptor, 0])).await?;
+        Ok(first.assume_checked().script_pubkey())
+    }
+
+    /// The descriptor that `node.change_type` names. `None` for a wallet from before descriptors.
+    async fn chosen_change(&self) -> Result<Option<(String, Weighed)>> {
+        let wanted = self.0.change_type;
+        let Some(offered) = self.change_descriptors().await? else { return Ok(None) };
+        let names: Vec<_> =
+            offered.iter().map(|(_, found)| found.kind.script.to_string()).collect();
+        let is_wanted = |kind: CoinType| kind.script.address_type() == wanted.address_type();
+        match offered.into_iter().find(|(_, found)| is_wanted(found.kind)) {
+            Some(chosen) => Ok(Some(chosen)),
+            None if names.is_empty() => Err(NodeError::NoChangeAddress(
+                "it has no active internal descriptor that payoutd can spend".to_owned(),
+            )),
+            None => Err(NodeError::NoChangeAddress(format!(
+                "it has no {wanted} change, only {}",
+                names.join(", ")
+            ))),
+        }
     }
 
     /// A value for `node.change_type` that the wallet has, P2PKH if possible.
@@ -125,7 +148,7 @@ impl Bitcoind {
         Ok(weigh(descriptor, Means { absent_keys: &self.0.absent_keys, height }))
     }
 
-    async fn block_count(&self) -> Result<Height> {
+    pub(super) async fn block_count(&self) -> Result<Height> {
         self.call("getblockcount", json!([])).await
     }
 

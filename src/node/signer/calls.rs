@@ -14,7 +14,12 @@ impl Bitcoind {
         let method = "walletprocesspsbt";
         let bare = Psbt::from_unsigned_tx(unsigned.clone())
             .map_err(|error| NodeError::Garbled { method, detail: error.to_string() })?;
-        self.psbt_from(method, json!([bare.to_string(), false])).await
+        self.describe(&bare).await
+    }
+
+    /// Adds the wallet's scripts and key paths, and signs nothing.
+    pub(super) async fn describe(&self, psbt: &Psbt) -> Result<Psbt> {
+        self.psbt_from("walletprocesspsbt", json!([psbt.to_string(), false])).await
     }
 
     /// `None` if signatures are missing.

@@ -1,23 +1,18 @@
-//! Keys off the host: a PSBT goes out, and only the planned transaction may come back.
+//! Keys off the host: a PSBT goes out, and only signatures of the planned transaction may come back.
 
 mod calls;
+mod command;
+mod count;
 mod parts;
 mod returned;
+mod signing;
 mod verify;
 
-use std::process::Stdio;
-
-use bitcoin::{Psbt, Transaction};
+pub use command::{ask, trial};
 pub use returned::parse_returned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::Command;
+pub use signing::{Progress, Signing};
 
-use super::{Fault, Node, NodeError, Refusal};
-use crate::plan::transaction::is_signed_copy;
-use crate::settings::Signer;
-
-/// A PSBT carries each P2PKH input's whole parent, so it can be far larger than its transaction.
-const MAX_PSBT_BYTES: u64 = 128 << 20;
+use super::{NodeError, Refusal};
 
 #[derive(Debug, thiserror::Error)]
 pub enum SignerError {
@@ -45,55 +40,4 @@ pub enum SignerError {
     Rejected(Refusal),
     #[error(transparent)]
     Node(#[from] NodeError),
-}
-
-/// Reads a PSBT in base64 or in binary.
-pub fn parse_psbt(bytes: &[u8]) -> Result<Psbt, SignerError> {
-    parse_returned(bytes)?.pop().ok_or(SignerError::Unreadable)
-}
-
-/// Runs the signer with the PSBT on its standard input, and reads its standard output.
-pub async fn run(signer: &Signer, psbt: &Psbt) -> Result<Psbt, SignerError> {
-    let (program, arguments) = signer.command.split_first().ok_or(SignerError::Unsigned)?;
-    // Its standard error is dropped: it may hold secrets, and must not reach our log.
-    let mut child = (Command::new(program).args(arguments).kill_on_drop(true))
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()?;
-    let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
-        return Err(SignerError::Unreadable);
-    };
-    let exchange = async {
-        let mut answer = Vec::new();
-        let write = async move { stdin.write_all(format!("{psbt}\n").as_bytes()).await };
-        let mut stdout = stdout.take(MAX_PSBT_BYTES);
-        // A signer that refuses need not read its input, so a failed write is no error in itself.
-        let (_, read) = tokio::join!(write, stdout.read_to_end(&mut answer));
-        read?;
-        match child.wait().await? {
-            status if status.success() => parse_psbt(&answer),
-            status => Err(SignerError::Refused(status)),
-        }
-    };
-    tokio::time::timeout(signer.timeout, exchange).await.map_err(|_| SignerError::TimedOut)?
-}
-
-/// The signed transaction, if it is `unsigned` with valid signatures and nothing else changed.
-pub async fn accept(
-    node: &impl Node,
-    unsigned: &Transaction,
-    psbt: &Psbt,
-) -> Result<Transaction, SignerError> {
-    if psbt.unsigned_tx != *unsigned {
-        return Err(SignerError::Altered);
-    }
-    let signed = node.finalize(psbt).await?.ok_or(SignerError::Unsigned)?;
-    if !is_signed_copy(&signed, unsigned) {
-        return Err(SignerError::Altered);
-    }
-    match node.test(&signed).await? {
-        Some(refusal) if refusal.fault == Fault::Signature => Err(SignerError::Unsigned),
-        _ => Ok(signed),
-    }
 }

@@ -1,0 +1,52 @@
+//! PSBTs that would be larger than a node takes in one request.
+
+use super::*;
+
+const REQUEST_LIMIT: usize = 32 << 20;
+
+/// A payout awaits its signature. Its 70 inputs come from one parent of 400 kB.
+fn spending_a_large_parent(template: &str, address_type: &str, change_type: &str) -> Rig {
+    let mut rig = Rig::new(&[]);
+    create_wallet(&rig, "watch", template, "");
+    create_wallet(&rig, "signer", template, "A");
+    let script_pubkey = rig.node.addresses("watch", address_type, 1).unwrap()[0].script_pubkey();
+    let coin = bitcoin::TxOut { value: bitcoin::Amount::from_sat(100_000), script_pubkey };
+    let filler = bitcoin::ScriptBuf::from_bytes(vec![0x6a; 400_000]);
+    let mut outputs = vec![coin; 70];
+    outputs.push(bitcoin::TxOut { value: bitcoin::Amount::ZERO, script_pubkey: filler });
+    let parent = rig.node.spend_faucet(outputs).unwrap();
+    rig.node.mine_exactly(&[parent]).unwrap();
+    pay_from(&mut rig, "watch", change_type, &[]);
+    rig.set("fees.fixed_rate", 2);
+    rig.pay("a", 6_950_000);
+    rig.cycle();
+    rig
+}
+
+#[test]
+fn segwit_inputs_go_without_their_parents() {
+    let mut rig = spending_a_large_parent("wpkh(@A)", "bech32", "p2wpkh");
+    assert!(export(&rig).len() < 100_000);
+    sign_apart(&rig, &["signer"]);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn legacy_inputs_are_spread_over_several_psbts() {
+    let mut rig = spending_a_large_parent("pkh(@A)", "legacy", "p2pkh");
+    // This signer has never seen the parent, so it can sign only the inputs that bring theirs.
+    rig.rpc("createwallet", json!(["offline", false, true]));
+    rig.rpc("setmocktime", json!([4_000_000_000_u32]));
+    rig.mine(12);
+    import(&rig, "offline", &format!("pkh({}/0/*)", master_key('A')), json!({"range": 9}));
+    let parts = rig.json("psbt export");
+    assert_eq!(items(&parts).len(), 2);
+    for (part, had) in items(&parts).iter().zip([0, 1]) {
+        assert!(text(&part["psbt"]).len() < REQUEST_LIMIT);
+        assert_eq!(
+            hand_back(&rig, sign(&rig, "offline", text(&part["psbt"])))["signatures_had"],
+            had
+        );
+    }
+    rig.assert_paid_once();
+}
