@@ -3,6 +3,9 @@
 //! The product is the `payoutd` binary; docs/architecture.md maps the modules. Imports point only
 //! down this list.
 
+#[cfg(test)]
+mod faults;
+
 mod api;
 mod cli;
 

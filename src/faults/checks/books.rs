@@ -1,0 +1,81 @@
+//! The records agree with the chain.
+
+use std::collections::HashSet;
+
+use anyhow::{Result, ensure};
+use bitcoin::OutPoint;
+use futures_util::TryStreamExt;
+
+use super::Rule;
+use crate::faults::run::Run;
+use crate::faults::world::Author;
+use crate::model::{Moment, PayoutState, Sat};
+use crate::store::{ExportRow, PayoutView};
+
+impl Run {
+    /// No payout is lost, and each confirmed one has an output in the chain. That output is its
+    /// own and has its amount, unless the operator meant it otherwise.
+    pub(super) fn check_books(&self, shown: &[PayoutView]) -> Result<()> {
+        ensure!(shown.len() == self.truth.owed.len(), "a payout is lost");
+        let (world, mut claimed) = (self.node.world.borrow(), HashSet::new());
+        for (number, (payout, owed)) in shown.iter().zip(&self.truth.owed).enumerate() {
+            let state = payout.state;
+            let is_cancelled = state == PayoutState::Cancelled;
+            ensure!(owed.is_cancelled == is_cancelled, "payout {number} is {state}");
+            let Some((txid, vout)) = payout.txid.as_ref().zip(payout.vout) else {
+                ensure!(state != PayoutState::Confirmed, "payout {number} is confirmed by nothing");
+                continue;
+            };
+            let coin = OutPoint::new(txid.parse()?, vout);
+            let (is_mined, is_confirmed) =
+                (world.depth(coin.txid) > 0, state == PayoutState::Confirmed);
+            // A wallet that awaits its rescan cannot tell.
+            ensure!(
+                is_mined == is_confirmed || self.needs_rescan,
+                "payout {number} is {state} in {coin}"
+            );
+            let Some(output) = world.output(coin).filter(|_| is_mined) else { continue };
+            let is_meant = self.truth.meant_for(&world, coin.txid).is_some_and(|meant| {
+                self.truth.twins(number).any(|twin| meant.contains(&twin))
+                    && output.script_pubkey == owed.output.script_pubkey
+            });
+            if *output == owed.output {
+                ensure!(claimed.insert(coin), "{coin} is booked for two payouts");
+            } else {
+                ensure!(is_meant, "{coin} is not payout {number}");
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn check_final_books(&mut self) -> Result<()> {
+        let shown = self.list().await?;
+        for total in self.store.state_totals().await? {
+            let amounts = shown.iter().filter(|p| p.state == total.state).map(|p| p.amount_sat);
+            if total.amount_sat != amounts.sum() {
+                self.breach(Rule::Books, format!("the total of {} is off", total.state));
+            }
+        }
+        let rows: Vec<_> = self.store.export(Moment(0), Moment::LAST).try_collect().await?;
+        self.enforce(Rule::Books, self.check_export(&rows));
+        Ok(())
+    }
+
+    /// The export shows the whole fee of each transaction of the daemon's that was mined.
+    fn check_export(&self, rows: &[ExportRow]) -> Result<()> {
+        let world = self.node.world.borrow();
+        for (&txid, transaction) in &world.let_out {
+            let name = txid.to_string();
+            let booked: Sat =
+                rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
+            let fee = if world.depth(txid) > 0 { world.fee(transaction) } else { Sat::ZERO };
+            let is_ours = world.authors[&world.original(txid)] == Author::Daemon;
+            let may_be_unbooked = !is_ours || self.judge.is_restored;
+            ensure!(
+                booked == fee || may_be_unbooked && booked < fee,
+                "{txid:.8} paid {fee}, but {booked} is booked"
+            );
+        }
+        Ok(())
+    }
+}

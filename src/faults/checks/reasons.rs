@@ -1,0 +1,55 @@
+//! A payout that is late always has a reason.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use crate::faults::run::Run;
+use crate::faults::{LOW_WAIT, TARGET_BLOCKS};
+use crate::model::{BatchId, Height, PayoutState, Priority};
+use crate::store::PayoutView;
+
+/// How far past its target a sent payout may be before it counts as late.
+const GRACE_BLOCKS: Height = 3;
+/// A step of the clock this small may go unnoticed, and lengthen a wait.
+const UNNOTICED_STEP: Duration = Duration::from_hours(1);
+
+/// When a payout was first seen in its present state and batch. It can go back to the queue and out
+/// again within one cycle.
+pub struct Wait {
+    state: PayoutState,
+    batch: Option<BatchId>,
+    since: Duration,
+    height: Height,
+}
+
+impl Run {
+    pub(super) fn check_reasons(&mut self, shown: &[PayoutView]) -> Result<()> {
+        let height = self.node.world.borrow().height();
+        let slack = if self.judge.has_clock_stepped { UNNOTICED_STEP } else { Duration::ZERO };
+        for (number, payout) in shown.iter().enumerate() {
+            let fresh =
+                || Wait { state: payout.state, batch: payout.batch, since: self.elapsed, height };
+            let wait = self.judge.waits.entry(number).or_insert_with(fresh);
+            if (wait.state, wait.batch) != (payout.state, payout.batch) {
+                *wait = fresh();
+            }
+            let max_wait = if payout.priority == Priority::Low { LOW_WAIT } else { Duration::ZERO };
+            let is_late = match payout.state {
+                PayoutState::Queued => self.elapsed - wait.since >= max_wait + slack,
+                PayoutState::Blocked | PayoutState::Held => true,
+                PayoutState::Sent => {
+                    height > wait.height + TARGET_BLOCKS[payout.priority] + GRACE_BLOCKS
+                }
+                PayoutState::Confirmed | PayoutState::Cancelled => false,
+            };
+            ensure!(
+                !is_late || payout.reason.is_some(),
+                "payout {number} has been {} since height {}, with no reason at {height}",
+                payout.state,
+                wait.height
+            );
+        }
+        Ok(())
+    }
+}

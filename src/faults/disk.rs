@@ -1,0 +1,109 @@
+//! The real store on a database in memory, with commits that can be made to fail.
+//!
+//! Preparing statements costs more than running them. So one connection serves every seed, and a
+//! database is reset or restored by copying rows into it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI64, AtomicU64};
+
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{AssertSqlSafe, ConnectOptions, SqliteConnection};
+
+use crate::store::Store;
+
+/// More than the store has.
+const CACHED_STATEMENTS: usize = 1000;
+
+/// How many more commits will succeed.
+#[derive(Clone)]
+pub struct Fuse(Arc<AtomicI64>);
+
+/// A database, which lasts as long as this connection.
+pub struct Image {
+    name: String,
+    connection: SqliteConnection,
+}
+
+pub struct Disk {
+    pub store: Store,
+    live: Image,
+    blank: Image,
+    tables: Vec<String>,
+}
+
+impl Fuse {
+    pub fn allow(&self, commits: i64) {
+        self.0.store(commits, SeqCst);
+    }
+}
+
+fn options(name: &str) -> SqliteConnectOptions {
+    SqliteConnectOptions::new().filename(name).vfs("memdb").create_if_missing(true)
+}
+
+impl Image {
+    async fn new() -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        let name = format!("/disk{}", MADE.fetch_add(1, SeqCst));
+        Self { connection: options(&name).foreign_keys(false).connect().await.unwrap(), name }
+    }
+
+    fn uri(&self) -> String {
+        format!("file:{}?vfs=memdb", self.name)
+    }
+
+    async fn run(&mut self, script: String) {
+        sqlx::raw_sql(AssertSqlSafe(script)).execute(&mut self.connection).await.unwrap();
+    }
+}
+
+impl Disk {
+    pub async fn new() -> Self {
+        let (mut live, blank) = (Image::new().await, Image::new().await);
+        let options = options(&live.name).statement_cache_capacity(CACHED_STATEMENTS);
+        let store = Store::over(options, "hot").await;
+        live.run(format!("VACUUM INTO '{}'", blank.uri())).await;
+        let tables = sqlx::query_scalar("SELECT name FROM sqlite_schema WHERE type = 'table'");
+        let tables = tables.fetch_all(&mut live.connection).await.unwrap();
+        Self { store, live, blank, tables }
+    }
+
+    /// What `payoutd backup` writes.
+    pub async fn back_up(&self) -> Image {
+        let copy = Image::new().await;
+        self.store.copy_to(&copy.uri(), options(&copy.name)).await.unwrap();
+        copy
+    }
+
+    pub async fn restore(&mut self, backup: &Image) {
+        self.load(&backup.uri()).await;
+    }
+
+    pub async fn wipe(&mut self) {
+        self.load(&self.blank.uri()).await;
+    }
+
+    async fn load(&mut self, uri: &str) {
+        // This waits for a rollback that the store's connection has yet to carry out.
+        self.store.wallet().await.unwrap();
+        let copy = |table| {
+            format!(
+                "DELETE FROM main.{table}; INSERT INTO main.{table} SELECT * FROM source.{table};"
+            )
+        };
+        let copies: String = self.tables.iter().map(copy).collect();
+        self.live
+            .run(format!("ATTACH '{uri}' AS source; BEGIN; {copies} COMMIT; DETACH source"))
+            .await;
+    }
+
+    pub async fn fit_fuse(&self) -> Fuse {
+        let left = Arc::new(AtomicI64::new(i64::MAX));
+        let fuse = Fuse(left.clone());
+        let mut connection = self.store.connection().acquire().await.unwrap();
+        let mut handle = connection.lock_handle().await.unwrap();
+        handle.set_commit_hook(move || left.fetch_sub(1, SeqCst) > 0);
+        fuse
+    }
+}

@@ -1,0 +1,123 @@
+//! What miners, strangers and the node do to the world behind the daemon's back.
+
+use bitcoin::{OutPoint, Txid};
+use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
+
+use super::FINALITY;
+use super::world::{Author, Owner, World, is_foreign, malleated, spending};
+use crate::model::{FeeRate, Sat};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Meddling {
+    MineAtMarket,
+    MineNothing,
+    /// Replaced, evicted and refused transactions too.
+    MineAnything,
+    ChangeTxid,
+    Reorg,
+    /// A reorg in which a depositor takes back the deposit, or its parent.
+    UndoDeposit,
+    Evict,
+    RaiseFloor,
+    /// A recipient spends an unconfirmed payout, in a chain that may fill the mempool's limit.
+    SpendUnconfirmed,
+    WalletResends,
+    BumpByHand,
+    SpendByHand,
+}
+
+/// What is not mined, and still could be.
+pub fn pending(world: &World) -> Vec<Txid> {
+    let is_open = |&txid: &Txid| world.depth(txid) == 0 && world.lineage(txid).is_some();
+    world.let_out.keys().copied().filter(is_open).collect()
+}
+
+impl Meddling {
+    pub fn apply(self, world: &mut World, rng: &mut StdRng) -> Option<()> {
+        match self {
+            Self::MineAtMarket => world.mine_at_market(),
+            Self::MineNothing => world.mine(&[]),
+            Self::MineAnything => {
+                let mut candidates = pending(world);
+                candidates.shuffle(rng);
+                candidates.truncate(rng.random_range(0..=candidates.len()));
+                // The second pass takes the children that came before their parents.
+                world.mine(&candidates.repeat(2));
+            }
+            Self::ChangeTxid => {
+                let victim =
+                    pending(world).into_iter().filter(|&t| world.is_send(t)).choose(rng)?;
+                let twin = malleated(&world.let_out[&victim]);
+                let twin = world.release(&twin, Author::CopyOf(victim));
+                world.mine(&[twin]);
+            }
+            Self::Reorg => reorg(world, false, rng),
+            Self::UndoDeposit => reorg(world, true, rng),
+            Self::Evict => world.evict(|_, _| rng.random()),
+            Self::RaiseFloor => {
+                world.floor = FeeRate::per_vb(*[1, 1, 1, 15, 40, 500].choose(rng)?);
+                world.evict(|world, txid| world.rate(&world.let_out[&txid]) < world.floor);
+            }
+            Self::SpendUnconfirmed => spend_unconfirmed(world, rng)?,
+            Self::WalletResends => world.resend_wallet(),
+            Self::BumpByHand => bump_by_hand(world, rng)?,
+            Self::SpendByHand => spend_by_hand(world, rng)?,
+        }
+        Some(())
+    }
+}
+
+fn reorg(world: &mut World, is_theft: bool, rng: &mut StdRng) {
+    let depth = rng.random_range(1..FINALITY).min(world.height());
+    (0..depth).for_each(|_| world.undo_block());
+    let source = world.mempool.iter().flat_map(|&txid| world.inputs(txid)).find(is_foreign);
+    let theft = source.filter(|_| is_theft).map(|coin| {
+        let theft = spending(&[coin], vec![world.fresh_output(Owner::Stranger, Sat(546))]);
+        world.release(&theft, Author::Outsider)
+    });
+    world.mine(theft.as_slice());
+    for _ in 0..depth - u32::from(depth > 0 && rng.random()) {
+        let block = if rng.random() { Meddling::MineNothing } else { Meddling::MineAnything };
+        block.apply(world, rng);
+    }
+}
+
+fn spend_unconfirmed(world: &mut World, rng: &mut StdRng) -> Option<()> {
+    let received = world.mempool.iter().flat_map(|&txid| world.outputs_to(Owner::Recipient, txid));
+    let mut coin = received.choose(rng)?;
+    let (length, fee) = *[(1, 200), (1, 9000), (1, 60_000), (3, 500), (25, 200)].choose(rng)?;
+    // Some send it straight back, which makes it a deposit.
+    let owner = if length == 1 && rng.random() { Owner::Wallet } else { Owner::Stranger };
+    for _ in 0..length {
+        let rest = (world.value(coin) - Sat(fee)).max(Sat(546));
+        let child = spending(&[coin], vec![world.fresh_output(owner, rest)]);
+        coin = OutPoint::new(world.offer(&child, Author::Outsider)?, 0);
+    }
+    Some(())
+}
+
+fn bump_by_hand(world: &mut World, rng: &mut StdRng) -> Option<()> {
+    let txid = *world.mempool.iter().filter(|&&txid| world.is_send(txid)).choose(rng)?;
+    let mut bumped = world.let_out[&txid].clone();
+    let fee = world.fee(&bumped);
+    let change = &mut bumped.output[world.outputs_to(Owner::Wallet, txid).next()?.vout as usize];
+    change.value = change.value.checked_sub(fee.into())?;
+    world.offer(&bumped, Author::CopyOf(txid)).map(drop)
+}
+
+/// A whole coin goes to a stranger. If the mempool will not have that, a miner does.
+fn spend_by_hand(world: &mut World, rng: &mut StdRng) -> Option<()> {
+    let in_use: Vec<OutPoint> =
+        pending(world).into_iter().flat_map(|txid| world.inputs(txid)).collect();
+    let is_aimed = rng.random_ratio(2, 3);
+    let coins = world.unspent().into_iter();
+    let coin = coins.filter(|coin| !is_aimed || in_use.contains(coin)).choose(rng)?;
+    let rest = (world.value(coin) - Sat(20_000)).max(Sat(546));
+    let spend = spending(&[coin], vec![world.fresh_output(Owner::Stranger, rest)]);
+    if world.broadcast(&spend, Author::Operator).is_some() {
+        world.mine(&[spend.compute_txid()]);
+    }
+    Some(())
+}

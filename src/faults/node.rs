@@ -1,0 +1,187 @@
+//! The model as the daemon sees it: a node that can fail, or move on, at any call.
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::collections::{BTreeSet, HashSet};
+use std::rc::Rc;
+
+use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid, Weight};
+
+use super::mishap::Line;
+use super::world::{Author, INCREMENT, Owner, World, signed};
+use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind};
+use crate::node::{Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus};
+use crate::node::{Refusal, Relatives, Result, WalletTransaction};
+use crate::plan::Market;
+use crate::plan::outlook::Package;
+use crate::plan::transaction::spends;
+
+pub struct Model {
+    pub world: RefCell<World>,
+    pub line: Line,
+    pub keys: Cell<Keys>,
+    pub estimate: Cell<Option<FeeRate>>,
+    /// What the daemon has had signed in this cycle, whether or not it was let out.
+    pub signatures: RefCell<Vec<Transaction>>,
+    /// How many of those were made before a pause in mid-cycle.
+    pub paused_after: Cell<Option<usize>>,
+}
+
+pub type ModelNode = Rc<Model>;
+
+fn package(world: &World, txids: &BTreeSet<Txid>) -> Package {
+    let vbytes = txids.iter().map(|txid| world.let_out[txid].vsize() as u64).sum();
+    Package {
+        count: txids.len(),
+        weight: Weight::from_vb_unchecked(vbytes),
+        fee: world.total_fee(txids),
+    }
+}
+
+impl Model {
+    pub fn new(keys: Keys) -> ModelNode {
+        Rc::new(Self {
+            world: RefCell::new(World::new()),
+            line: Line::default(),
+            keys: Cell::new(keys),
+            estimate: Cell::new(Some(FeeRate::per_vb(10))),
+            signatures: RefCell::default(),
+            paused_after: Cell::default(),
+        })
+    }
+
+    async fn call(&self) -> Result<RefMut<'_, World>> {
+        Ok(self.line.enter(&self.world, None).await?.0)
+    }
+}
+
+impl Node for ModelNode {
+    async fn status(&self) -> Result<NodeStatus> {
+        let world = self.call().await?;
+        let (transactions, height) = (world.wallet.len() as u64, world.height());
+        let mark = Mark { tip: world.tip(), transactions, locked_coins: Vec::new() };
+        let tip_time = world.block_at(height).time;
+        Ok(NodeStatus {
+            keys: self.keys.get(),
+            mark,
+            height,
+            tip_time,
+            peers: world.peers,
+            relays: true,
+        })
+    }
+
+    async fn market(&self, targets: Option<PerPriority<u16>>) -> Result<Market> {
+        let going = self.estimate.get().filter(|_| targets.is_some());
+        let at = |percent| going.map(|rate| FeeRate::per_kvb(rate.sat_per_kvb() * percent / 100));
+        let estimates = PerPriority { high: at(150), normal: at(100), low: at(70) };
+        let floor = self.call().await?.floor;
+        Ok(Market { estimates, next_block: None, floor, increment: INCREMENT })
+    }
+
+    async fn next_block_rate(&self) -> Result<Option<FeeRate>> {
+        let world = self.call().await?;
+        Ok(world.clearing_rate.map(|rate| rate.max(world.floor)))
+    }
+
+    async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>> {
+        Ok(self.call().await?.block_at(height).clearing_rate)
+    }
+
+    async fn is_in_chain(&self, block: BlockHash) -> Result<bool> {
+        let world = self.call().await?;
+        Ok(world.hash_at(world.fork(block).0) == block)
+    }
+
+    async fn changes(&self, since: BlockHash) -> Result<Changes> {
+        Ok(self.call().await?.changes(since))
+    }
+
+    async fn history_page(&self, start: usize) -> Result<HistoryPage> {
+        Ok(self.call().await?.history_page(start))
+    }
+
+    async fn transaction(&self, txid: Txid) -> Result<Option<WalletTransaction>> {
+        Ok(self.call().await?.wallet_transaction(txid))
+    }
+
+    async fn mempool_spenders(&self, coins: &[OutPoint]) -> Result<HashSet<Txid>> {
+        let world = self.call().await?;
+        Ok(coins.iter().filter_map(|&coin| world.mempool_spender(coin)).collect())
+    }
+
+    async fn relatives(&self, txid: Txid) -> Result<Option<Relatives>> {
+        let (world, itself) = (self.call().await?, BTreeSet::from([txid]));
+        let describe = |txid: Txid| {
+            let with_ancestors = world.with_ancestors([txid].into());
+            (txid, package(&world, &[txid].into()), package(&world, &with_ancestors))
+        };
+        let descendants = &world.with_descendants(itself.clone()) - &itself;
+        Ok(world.mempool.contains(&txid).then(|| Relatives {
+            ancestors: package(&world, &(&world.with_ancestors(itself.clone()) - &itself)),
+            descendants: descendants.into_iter().map(describe).collect(),
+        }))
+    }
+
+    async fn holdings(&self) -> Result<Holdings> {
+        Ok(self.call().await?.holdings())
+    }
+
+    async fn balance(&self) -> Result<Sat> {
+        let world = self.call().await?;
+        let all: Sat = world.listed_coins().iter().map(|coin| coin.value).sum();
+        Ok(all - world.holdings().incoming)
+    }
+
+    async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>> {
+        Ok(self.owns(script).await?.then_some(CoinType::P2PKH))
+    }
+
+    async fn change_type(&self) -> Result<CoinType> {
+        self.call().await.map(|_| CoinType::P2PKH)
+    }
+
+    async fn change_script(&self, _: ScriptKind) -> Result<ScriptBuf> {
+        Ok(self.call().await?.fresh_script(Owner::Wallet))
+    }
+
+    async fn owns(&self, script: &Script) -> Result<bool> {
+        self.call().await.map(|_| Owner::Wallet.owns(script))
+    }
+
+    async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {
+        let world = self.call().await?;
+        let has_coins = spends(unsigned).all(|coin| world.exists(coin, &world.mempool));
+        let signed = has_coins.then(|| signed(unsigned));
+        self.signatures.borrow_mut().extend(signed.clone());
+        Ok(signed)
+    }
+
+    async fn psbt(&self, unsigned: &Transaction) -> Result<Psbt> {
+        self.call().await.map(|_| Psbt::from_unsigned_tx(unsigned.clone()).unwrap())
+    }
+
+    async fn finalize(&self, psbt: &Psbt) -> Result<Option<Transaction>> {
+        let signed = signed(&psbt.unsigned_tx);
+        // The signer has it by now, whatever becomes of this call.
+        self.world.borrow_mut().release(&signed, Author::Daemon);
+        self.signatures.borrow_mut().push(signed.clone());
+        self.call().await.map(|_| Some(signed))
+    }
+
+    async fn test(&self, signed: &Transaction) -> Result<Option<Refusal>> {
+        let (world, txid) = (self.call().await?, signed.compute_txid());
+        Ok(match world.mempool.contains(&txid) {
+            true => Some(Refusal::new("txn-already-in-mempool")),
+            false => world.admission(signed).err(),
+        })
+    }
+
+    async fn broadcast(&self, signed: &Transaction) -> Result<Option<Refusal>> {
+        let (mut world, is_refused) = self.line.enter(&self.world, Some(signed)).await?;
+        if is_refused {
+            world.release(signed, Author::Daemon);
+            return Ok(Some(Refusal::new("bad-txns-inputs-missingorspent")));
+        }
+        Ok(world.broadcast(signed, Author::Daemon))
+    }
+}

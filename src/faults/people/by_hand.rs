@@ -1,0 +1,136 @@
+//! The operator pays customers with transactions of their own making.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use bitcoin::{OutPoint, TxOut, Txid};
+use rand::RngExt;
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
+
+use crate::faults::run::Run;
+use crate::faults::scenario::one_of;
+use crate::faults::world::{Author, Owner, spending};
+use crate::model::{PayoutState, Sat};
+use crate::store::PayoutView;
+
+/// On top of the fees of what it replaces.
+const FEE: Sat = Sat(12_000);
+const LEAST_CHANGE: Sat = Sat(1000);
+
+/// Which of the rescued batches' coins the payment spends. Free coins make up what is missing.
+#[derive(Clone, Copy, Debug)]
+enum Coins {
+    All,
+    AnyOne,
+    Unrelated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Amounts {
+    Exact,
+    /// One output for each address, as `createrawtransaction` demands.
+    Merged,
+    /// The customer is sent less, and the rest is settled some other way.
+    Short,
+}
+
+impl Run {
+    /// Settles all or some of the payouts of up to three batches, or else one unsigned payout.
+    pub async fn pay_by_hand(&mut self) -> Result<()> {
+        let mut open: Vec<(usize, PayoutView)> =
+            self.list().await?.into_iter().enumerate().collect();
+        open.retain(|(number, payout)| {
+            payout.state != PayoutState::Confirmed
+                && self.truth.owed[*number].is_payable()
+                && !self.truth.by_hand.values().flatten().any(|paid| paid == number)
+        });
+        let count = one_of(&[1, 1, 2, 3], &mut self.rng);
+        let picked: Vec<_> = open.sample(&mut self.rng, count).collect();
+        let is_rescued = |(number, payout): &&(usize, PayoutView)| {
+            let is_with = |other: &PayoutView| other.txid.is_some() && other.txid == payout.txid;
+            picked.iter().any(|(picked, other)| picked == number || is_with(other))
+        };
+        let is_whole = self.rng.random_ratio(3, 4);
+        let rescued =
+            if is_whole { open.iter().filter(is_rescued).collect() } else { picked.clone() };
+        let numbers: Vec<usize> = rescued.iter().map(|(number, _)| *number).collect();
+        let txids = rescued.iter().filter_map(|(_, payout)| payout.txid.as_ref()?.parse().ok());
+
+        let choice = one_of(
+            &[Coins::All, Coins::All, Coins::AnyOne, Coins::AnyOne, Coins::Unrelated],
+            &mut self.rng,
+        );
+        let amounts = one_of(
+            &[Amounts::Exact, Amounts::Exact, Amounts::Merged, Amounts::Merged, Amounts::Short],
+            &mut self.rng,
+        );
+        let coins = self.coins_of(txids.collect(), choice);
+        if let Some(txid) = self.send_by_hand(coins, self.outputs_for(&numbers, amounts)) {
+            self.note(format!("{txid:.8} pays {numbers:?} by hand: {amounts:?}, {choice:?} coins"));
+            self.judge.note_hand_payment(&self.truth, &self.node.world.borrow(), txid, &numbers);
+            self.truth.by_hand.insert(txid, numbers);
+        }
+        Ok(())
+    }
+
+    /// A customer is sent money for some other cause, even the very amount of a payout.
+    pub fn give(&mut self) {
+        let Some(owed) = self.truth.owed.choose(&mut self.rng) else { return };
+        let mut output = owed.output.clone();
+        if self.rng.random() {
+            output.value = Sat(self.rng.random_range(5000..9000)).into();
+        }
+        let sat = output.value.to_sat();
+        if let Some(txid) = self.send_by_hand(Vec::new(), vec![output]) {
+            self.note(format!("{txid:.8} gives {sat} to a customer"));
+            self.truth.by_hand.insert(txid, Vec::new());
+        }
+    }
+
+    fn coins_of(&mut self, batches: BTreeSet<Txid>, choice: Coins) -> Vec<OutPoint> {
+        let world = self.node.world.borrow();
+        let coins: BTreeSet<_> = batches.into_iter().flat_map(|txid| world.inputs(txid)).collect();
+        match choice {
+            Coins::All => coins.into_iter().collect(),
+            Coins::AnyOne => coins.into_iter().choose(&mut self.rng).into_iter().collect(),
+            Coins::Unrelated => Vec::new(),
+        }
+    }
+
+    fn outputs_for(&self, numbers: &[usize], amounts: Amounts) -> Vec<TxOut> {
+        let mut outputs: Vec<TxOut> = Vec::new();
+        for output in numbers.iter().map(|&number| self.truth.owed[number].output.clone()) {
+            let same = outputs.iter_mut().find(|other| other.script_pubkey == output.script_pubkey);
+            match (amounts, same) {
+                (Amounts::Merged, Some(same)) => same.value += output.value,
+                (Amounts::Short, _) => {
+                    outputs.push(TxOut { value: output.value / 3 * 2, ..output })
+                }
+                _ => outputs.push(output),
+            }
+        }
+        outputs
+    }
+
+    /// `None` if the wallet lacks the money, or the node refuses.
+    fn send_by_hand(&mut self, mut coins: Vec<OutPoint>, mut outputs: Vec<TxOut>) -> Option<Txid> {
+        outputs.first()?;
+        let mut world = self.node.world.borrow_mut();
+        let rivals = coins.iter().filter_map(|&coin| world.mempool_spender(coin)).collect();
+        let fee = world.total_fee(&world.with_descendants(rivals)) * 2 + FEE;
+        let needed = outputs.iter().map(|output| Sat::from(output.value)).sum::<Sat>() + fee;
+        let mut free: Vec<OutPoint> =
+            world.listed_coins().iter().map(|coin| coin.outpoint).collect();
+        free.retain(|coin| !coins.contains(coin));
+        free.shuffle(&mut self.rng);
+        let change = loop {
+            let change = coins.iter().map(|&coin| world.value(coin)).sum::<Sat>() - needed;
+            if change >= LEAST_CHANGE {
+                break change;
+            }
+            coins.push(free.pop()?);
+        };
+        outputs.push(world.fresh_output(Owner::Wallet, change));
+        world.offer(&spending(&coins, outputs), Author::Operator)
+    }
+}

@@ -1,0 +1,107 @@
+//! A truthful operator decides on blocked payouts, and looks only at the transactions shown.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use bitcoin::Txid;
+use rand::RngExt;
+
+use super::operator;
+use crate::faults::run::Run;
+use crate::ledger::Block;
+use crate::model::PayoutState;
+use crate::store::{Decision, Dismissal, PayoutView};
+
+pub fn txids_in(text: &str) -> Vec<Txid> {
+    text.split(|c: char| !c.is_ascii_hexdigit()).filter_map(|word| word.parse().ok()).collect()
+}
+
+impl Run {
+    pub async fn decide_all(&mut self) -> Result<()> {
+        let shown = self.list().await?;
+        self.decide_on(&shown).await
+    }
+
+    pub async fn decide_on(&mut self, shown: &[PayoutView]) -> Result<()> {
+        for payout in shown.iter().filter(|payout| payout.state == PayoutState::Blocked) {
+            let number: usize = payout.id.parse()?;
+            let says = |cause: Block| payout.reason.iter().any(|it| it.starts_with(cause.reason()));
+            if says(Block::Approval) {
+                self.truth.owed[number].is_approved = true;
+                self.decide(number, Decision::Approve).await?;
+            } else if says(Block::Blocklist) || says(Block::Recalled) && self.rng.random() {
+                self.cancel(number).await?;
+            } else if says(Block::Recalled) {
+                self.decide(number, Decision::Release).await?;
+            } else if says(Block::Deposit) {
+                self.look_for_deposit(number).await?;
+            } else {
+                self.resolve(number, payout).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The operator writes a deposit off once a block explorer shows that it cannot return.
+    async fn look_for_deposit(&mut self, number: usize) -> Result<()> {
+        let mut carriers = self.truth.carriers(&self.node.world.borrow(), number);
+        carriers.retain(|it| self.truth.is_payment_of(&self.node.world.borrow(), it.txid, number));
+        match carriers.first() {
+            None => self.decide(number, Decision::Release).await?,
+            Some(carrier) => self.node.world.borrow_mut().resend_with_ancestors(carrier.txid),
+        }
+        Ok(())
+    }
+
+    /// `--paid` if a transaction that is shown is its payment and stands. If none can be, it is
+    /// released, or a gift is dismissed. Otherwise the operator sends that payment again and waits.
+    async fn resolve(&mut self, number: usize, payout: &PayoutView) -> Result<()> {
+        let mut shown = BTreeSet::from_iter(txids_in(payout.reason.as_deref().unwrap_or_default()));
+        shown.extend(self.store.candidates(payout.seq).await?.iter().map(|it| it.txid));
+        let names: Vec<_> = shown.iter().map(|txid| format!("{txid:.8}")).collect();
+        self.note(format!("payout {number} is blocked by {}", names.join(", ")));
+        let gift =
+            shown.iter().find(|txid| self.truth.by_hand.get(*txid).is_some_and(Vec::is_empty));
+        let is_clear = shown.len() == 1;
+        match (self.standing_payment(number, &shown), gift, self.rng.random_range(0..8)) {
+            (Some(Some(_)), _, 0..4) if is_clear => {
+                self.decide(number, Decision::MarkPaid(None)).await
+            }
+            (Some(Some(txid)), ..) => self.decide(number, Decision::MarkPaid(Some(txid))).await,
+            (Some(None), ..) => Ok(()),
+            (None, Some(&gift), 0..4) => self.dismiss(gift).await,
+            (None, _, 7) => self.decide(number, Decision::ReleaseAndCancel).await,
+            (None, ..) => self.decide(number, Decision::Release).await,
+        }
+    }
+
+    /// `None` if none of them can be its payment, and else the one that is mined or in the mempool.
+    fn standing_payment(&self, number: usize, shown: &BTreeSet<Txid>) -> Option<Option<Txid>> {
+        let mut world = self.node.world.borrow_mut();
+        let is_payment = |&txid: &Txid| {
+            world.lineage(txid).is_some() && self.truth.is_payment_of(&world, txid, number)
+        };
+        let payments: Vec<Txid> = shown.iter().copied().filter(is_payment).collect();
+        payments.first()?;
+        if !payments.iter().any(|&txid| world.is_present(txid)) {
+            payments.iter().for_each(|&txid| world.resend_with_ancestors(txid));
+        }
+        Some(payments.into_iter().find(|&txid| world.is_present(txid)))
+    }
+
+    async fn dismiss(&mut self, txid: Txid) -> Result<()> {
+        let freed = self.store.dismiss(Dismissal::Transaction(txid), &operator(), self.now).await?;
+        self.note(format!("dismiss {txid:.8}, which frees {freed:?}"));
+        Ok(())
+    }
+
+    async fn decide(&mut self, number: usize, decision: Decision) -> Result<()> {
+        let objection =
+            self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
+        self.note(format!("{decision:.8?} {number}: {objection:?}"));
+        if decision == Decision::ReleaseAndCancel && objection.is_none() {
+            self.note_cancelled(number);
+        }
+        Ok(())
+    }
+}

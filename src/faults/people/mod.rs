@@ -1,0 +1,20 @@
+//! The client and the operator. They act on what the commands show and on their own records.
+
+mod by_hand;
+mod client;
+mod decisions;
+mod operator;
+
+pub use client::{blocklist, cancel, forbidden_script};
+pub use decisions::txids_in;
+pub use operator::Backup;
+
+use crate::model::Actor;
+
+fn client() -> Actor {
+    Actor("token:client".to_owned())
+}
+
+pub fn operator() -> Actor {
+    Actor("cli:operator".to_owned())
+}

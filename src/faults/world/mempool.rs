@@ -1,0 +1,163 @@
+//! The node's mempool: what it admits, what it drops, and what a miner takes from it.
+
+use std::collections::BTreeSet;
+
+use bitcoin::{OutPoint, Transaction, TxOut, Txid};
+
+use super::{Author, Owner, World, is_malleated};
+use crate::model::FeeRate;
+use crate::node::Refusal;
+use crate::plan::transaction::spends;
+
+pub const INCREMENT: FeeRate = FeeRate::per_kvb(100);
+
+/// How many unconfirmed transactions may hang together.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    /// Up to Core 30: a transaction with its ancestors, and with its descendants.
+    Chain(usize),
+    /// From Core 31: all that are connected.
+    Cluster(usize),
+}
+
+impl Default for Limit {
+    fn default() -> Self {
+        Self::Chain(25)
+    }
+}
+
+impl World {
+    pub fn mempool_spender(&self, coin: OutPoint) -> Option<Txid> {
+        self.mempool.iter().copied().find(|&txid| self.inputs(txid).any(|spent| spent == coin))
+    }
+
+    /// These, and what descends from them in the mempool.
+    pub fn with_descendants(&self, mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        for &txid in &self.mempool {
+            if self.inputs(txid).any(|coin| family.contains(&coin.txid)) {
+                family.insert(txid);
+            }
+        }
+        family
+    }
+
+    /// These, and what they rest on in the mempool.
+    pub fn with_ancestors(&self, mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        for &txid in self.mempool.iter().rev() {
+            if family.iter().any(|&child| self.inputs(child).any(|coin| coin.txid == txid)) {
+                family.insert(txid);
+            }
+        }
+        family
+    }
+
+    /// The node's reason, if the transaction would make its family too large.
+    fn crowding(&self, transaction: &Transaction, displaced: &BTreeSet<Txid>) -> Option<&str> {
+        let parents = spends(transaction).map(|coin| coin.txid);
+        let parents = parents.filter(|parent| self.mempool.contains(parent)).collect();
+        let below = |family| &self.with_descendants(family) - displaced;
+        let mut family = self.with_ancestors(parents);
+        match self.limit {
+            Limit::Chain(most) => {
+                let is_full = |&ancestor: &Txid| below([ancestor].into()).len() >= most;
+                (family.len() >= most || family.iter().any(is_full))
+                    .then_some("too-long-mempool-chain")
+            }
+            Limit::Cluster(most) => loop {
+                let wider = self.with_ancestors(below(family.clone()));
+                if wider == family {
+                    return (family.len() >= most).then_some("too-large-cluster");
+                }
+                family = wider;
+            },
+        }
+    }
+
+    /// What it would push out of the mempool, or why it would not get in.
+    pub fn admission(&self, transaction: &Transaction) -> Result<BTreeSet<Txid>, Refusal> {
+        let rivals: BTreeSet<Txid> =
+            spends(transaction).filter_map(|coin| self.mempool_spender(coin)).collect();
+        let rate = self.rate(transaction);
+        let is_outbid = rivals.iter().any(|rival| self.rate(&self.let_out[rival]) >= rate);
+        let displaced = self.with_descendants(rivals);
+        let least = self.total_fee(&displaced) + INCREMENT.whole_fee(transaction.weight());
+        let is_odd = |output: &TxOut| {
+            Owner::Shunned.owns(&output.script_pubkey)
+                || output.value < output.script_pubkey.minimal_non_dust()
+        };
+        Err(Refusal::new(if transaction.output.iter().any(is_odd) {
+            "scriptpubkey"
+        } else if !spends(transaction).all(|coin| self.exists(coin, &self.mempool)) {
+            "bad-txns-inputs-missingorspent"
+        } else if rate < self.floor {
+            "mempool min fee not met"
+        } else if spends(transaction).any(|coin| displaced.contains(&coin.txid)) {
+            "bad-txns-spends-conflicting-tx"
+        } else if is_malleated(transaction) {
+            "mempool-script-verify-flag-failed"
+        } else if let Some(reason) = self.crowding(transaction, &displaced) {
+            reason
+        } else if is_outbid || self.fee(transaction) < least {
+            "insufficient fee"
+        } else {
+            return Ok(displaced);
+        }))
+    }
+
+    /// It is let out even if it is refused.
+    pub fn broadcast(&mut self, transaction: &Transaction, author: Author) -> Option<Refusal> {
+        let txid = self.release(transaction, author);
+        let is_mined_and_unspent = (0..transaction.output.len() as u32)
+            .any(|vout| self.exists(OutPoint::new(txid, vout), &[]));
+        if is_mined_and_unspent || self.mempool.contains(&txid) {
+            return None;
+        }
+        let displaced = match self.admission(transaction) {
+            Ok(displaced) => displaced,
+            Err(refusal) => return Some(refusal),
+        };
+        self.mempool.retain(|txid| !displaced.contains(txid));
+        self.mempool.push(txid);
+        self.show_wallet(txid);
+        None
+    }
+
+    /// Broadcasts it only if the mempool will take it.
+    pub fn offer(&mut self, transaction: &Transaction, author: Author) -> Option<Txid> {
+        self.admission(transaction).ok()?;
+        self.broadcast(transaction, author);
+        Some(transaction.compute_txid())
+    }
+
+    pub fn resend(&mut self, txid: Txid) {
+        self.broadcast(&self.let_out[&txid].clone(), self.authors[&txid]);
+    }
+
+    pub fn resend_with_ancestors(&mut self, txid: Txid) {
+        if self.let_out.contains_key(&txid) && !self.is_present(txid) {
+            let coins: Vec<OutPoint> = self.inputs(txid).collect();
+            coins.into_iter().for_each(|coin| self.resend_with_ancestors(coin.txid));
+            self.resend(txid);
+        }
+    }
+
+    pub fn evict(&mut self, mut is_victim: impl FnMut(&Self, Txid) -> bool) {
+        let victims = self.mempool.iter().copied().filter(|&txid| is_victim(self, txid)).collect();
+        let gone = self.with_descendants(victims);
+        self.mempool.retain(|txid| !gone.contains(txid));
+    }
+
+    /// Mines each package that pays the clearing rate. Without peers, no miner has any.
+    pub fn mine_at_market(&mut self) {
+        let mut taken = BTreeSet::new();
+        for &txid in &self.mempool {
+            let package = &self.with_ancestors([txid].into()) - &taken;
+            let rate = FeeRate::paid_by(self.total_fee(&package), self.total_weight(&package));
+            if self.peers > 0 && Some(rate) >= self.clearing_rate {
+                taken.extend(package);
+            }
+        }
+        let block: Vec<_> = self.mempool.iter().copied().filter(|t| taken.contains(t)).collect();
+        self.mine(&block);
+    }
+}
