@@ -157,7 +157,7 @@ impl<N: Node> Daemon<N> {
         self.mishaps = Mishaps::default();
         let outcome = self.cycle(now, scope).await;
         self.report.took = started.elapsed();
-        self.report.node_ok = outcome.as_ref().err().is_none_or(|error| !error.is::<NodeError>());
+        self.report.node_ok = outcome.as_ref().err().is_none_or(|error| error.is::<StoreError>());
         if let Err(error) = &outcome {
             if matches!(error.downcast_ref(), Some(StoreError::Deposed)) {
                 return outcome;

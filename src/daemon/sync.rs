@@ -26,7 +26,7 @@ impl<N: Node> Daemon<N> {
         self.check_memory(wallet).await?;
         let (changes, older, older_witness) = match self.recent_changes(wallet, node).await? {
             Some((changes, older)) => (changes, older, None),
-            None => self.read_everything(node).await?,
+            None => self.read_everything(wallet, node).await?,
         };
         self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
         let placings: Vec<Placing> =
@@ -86,9 +86,15 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Reads the whole history in pages, and then returns what has changed meanwhile.
-    async fn read_everything(&self, node: &NodeStatus) -> Result<(Changes, i64, Option<Witness>)> {
+    async fn read_everything(
+        &self,
+        wallet: &WalletRow,
+        node: &NodeStatus,
+    ) -> Result<(Changes, i64, Option<Witness>)> {
         info!("reading the wallet's history");
-        self.store.mark_unread().await?;
+        if wallet.settled_count.is_some() {
+            self.store.mark_unread().await?;
+        }
         // Counted first, so that a rescan during the reading shows in the next cycle.
         let before = self.node.changes(node.mark.tip).await?;
         let (mut start, mut witness) = (Some(0), None::<Witness>);

@@ -44,6 +44,12 @@ impl Ledger {
     pub fn take_overs(&self) -> Vec<TakeOver> {
         let take_over = |outside: &Entry| {
             let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
+            // What a person adopted stays theirs: its amounts need not be the batch's.
+            let is_still_ours =
+                |key| self.payouts.get(&key).is_some_and(|payout| payout.last_batch == Some(batch));
+            if !outside.payouts().all(is_still_ours) {
+                return None;
+            }
             let is_of_another_batch = |rival: &Entry| {
                 rival.batch.is_some_and(|other| other != batch) && self.graph.is_live(rival)
             };
