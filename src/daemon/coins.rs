@@ -6,7 +6,7 @@ use anyhow::Result;
 use bitcoin::{OutPoint, TxOut};
 
 use super::Daemon;
-use crate::model::{Sat, ScriptKind, WalletCoin};
+use crate::model::{Sat, WalletCoin};
 use crate::node::{ConfirmedCoin, Holdings, Mark, Node, NodeError};
 use crate::select::{Coin, Pool};
 use crate::store::LeftAlone;
@@ -121,6 +121,6 @@ impl<N: Node> Daemon<N> {
     }
 
     pub(super) fn is_change_type(&self, script: &bitcoin::Script) -> bool {
-        ScriptKind::of(script) == Some(self.policy.change_kind.script)
+        self.policy.change_kind.script.could_be(script)
     }
 }

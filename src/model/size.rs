@@ -43,18 +43,19 @@ pub enum ScriptKind {
 
 impl ScriptKind {
     /// Those of one key.
+    #[cfg(test)]
     pub const ALL: [Self; 4] = [Self::P2pkh, Self::P2shP2wpkh, Self::P2wpkh, Self::P2tr];
 
-    /// The kind of an output script. Any P2SH script is taken for a wrapped key.
-    pub fn of(script: &Script) -> Option<Self> {
-        let kinds = [
-            (Self::P2pkh, script.is_p2pkh()),
-            (Self::P2shP2wpkh, script.is_p2sh()),
-            (Self::P2wpkh, script.is_p2wpkh()),
-            (Self::P2wsh, script.is_p2wsh()),
-            (Self::P2tr, script.is_p2tr()),
-        ];
-        kinds.into_iter().find_map(|(kind, matches)| matches.then_some(kind))
+    /// Whether an output script looks like one of this kind. All that are in P2SH look alike.
+    pub fn could_be(self, script: &Script) -> bool {
+        match self {
+            Self::P2pkh => script.is_p2pkh(),
+            Self::P2shP2wpkh | Self::P2sh | Self::P2shP2wsh => script.is_p2sh(),
+            Self::P2wpkh => script.is_p2wpkh(),
+            Self::P2wsh => script.is_p2wsh(),
+            Self::P2tr => script.is_p2tr(),
+            Self::Bare => script.is_p2pk() || script.is_multisig(),
+        }
     }
 
     /// With the longest standard signature. The node's own are a byte shorter, which also covers

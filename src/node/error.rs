@@ -80,7 +80,7 @@ impl Refusal {
         let says = |words: &[&str]| words.iter().any(|word| reason.contains(word));
         let fault = if says(&["fee not met", "mempool full"]) {
             Fault::Fee
-        } else if says(&["script-verify", "bad-witness"]) {
+        } else if says(&["script-verify", "bad-witness", "scriptcheck-missing"]) {
             Fault::Signature
         } else if says(&["missing", "conflict", "insufficient fee", "replacement", "premature"])
             || says(&["too-long-mempool-chain", "too-large-cluster"])

@@ -1,5 +1,7 @@
 //! A 2-of-3 wallet whose keys are in three other wallets.
 
+use std::process::Stdio;
+
 use bitcoin::Psbt;
 
 use super::*;
@@ -103,7 +105,9 @@ fn signers_who_answer_at_once_are_both_counted() {
     let mut rig = two_of_three();
     let psbt = export(&rig);
     ["A", "B"].iter().for_each(|key| rig.write(key, sign(&rig, key, &psbt)));
-    let imports = ["A", "B"].map(|key| rig.command(&format!("psbt import {key}")).spawn().unwrap());
+    let imports = ["A", "B"].map(|key| {
+        rig.command(&format!("psbt import {key}")).stdout(Stdio::null()).spawn().unwrap()
+    });
     assert!(imports.map(|mut import| import.wait().unwrap().success()) == [true; 2]);
     rig.assert_paid_once();
 }
