@@ -46,6 +46,8 @@ impl Settings {
         let mut settings: Self =
             config.build().and_then(Config::try_deserialize).map_err(without_source_line)?;
         settings.warnings = variables.strays::<Self>()?;
+        settings.warnings.extend(settings.database.warning());
+        settings.postgres.validate()?;
         settings.validate()?;
         settings.resolve_paths(folder, variables.credentials_folder().as_deref());
         Ok(settings)
@@ -53,14 +55,16 @@ impl Settings {
 
     fn resolve_paths(&mut self, folder: &Path, credentials: Option<&Path>) {
         let files = [&mut self.node.cookie_file, &mut self.controls.blocklist_file];
-        for path in files.into_iter().flatten().chain([&mut self.database]) {
+        for path in files.into_iter().flatten() {
             *path = folder.join(&path);
         }
         let hook_secret = self.webhook.as_mut().map(|hook| &mut hook.secret_file);
-        for path in self.node.password_file.iter_mut().chain(hook_secret) {
+        let passwords = [&mut self.node.password_file, &mut self.postgres.password_file];
+        for path in passwords.into_iter().flatten().chain(hook_secret) {
             let from_systemd = credentials.map(|credentials| credentials.join(&path));
             *path = from_systemd.filter(|path| path.exists()).unwrap_or_else(|| folder.join(&path));
         }
+        self.database.resolve(folder, &self.postgres);
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod blocklist;
 mod controls;
+mod database;
 mod environment;
 mod limits;
 mod load;
@@ -17,6 +18,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use controls::Controls;
+pub use database::{Database, Postgres, Server};
 pub use load::DEFAULT_PATH;
 pub use node::{NodeSettings, network_named};
 pub use reload::{Live, Reloaded};
@@ -31,7 +33,9 @@ use crate::select::{Boost, Solver};
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    pub database: PathBuf,
+    pub database: Database,
+    #[serde(default)]
+    pub postgres: Postgres,
     #[serde(default = "seconds::<30>", with = "humantime_serde")]
     pub cycle: Duration,
     pub node: NodeSettings,

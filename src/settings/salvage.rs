@@ -21,12 +21,15 @@ fn from_broken(text: &str, variables: &Variables, folder: &Path) -> Option<Setti
     let value = |key| overrides.get_string(key).ok().or_else(|| only_value(text, key));
     let network = value("node.network").and_then(|name| network_named(&name).ok());
     // A JSON string is a valid TOML string.
-    let least = format!(
+    let mut least = format!(
         "database = {}\n[node]\nnetwork = '{}'\nwallet = {}\nurl = 'http://'\ncookie_file = ''",
         json!(value("database")?),
         network.unwrap_or(bitcoin::Network::Bitcoin),
         json!(value("node.wallet").unwrap_or_default()),
     );
+    if let Some(file) = value("postgres.password_file") {
+        least += &format!("\n[postgres]\npassword_file = {}", json!(file));
+    }
     Settings::from_text(&least, &Variables::new(std::iter::empty()), folder).ok()
 }
 
@@ -53,7 +56,7 @@ mod tests {
 
     fn database(text: &str) -> Option<String> {
         let settings = from_broken(text, &Variables::new(std::iter::empty()), "/etc".as_ref());
-        settings.map(|settings| settings.database.display().to_string())
+        settings.map(|settings| settings.database.to_string())
     }
 
     #[test]

@@ -25,7 +25,7 @@ fn the_environment_overrides_the_file() {
     let settings = parse(&text, &environment).unwrap();
     assert_eq!(settings.fees.fixed_rate, Some(FeeRate::per_vb(22)));
     assert_eq!(settings.fees.fallback_rate, Some(FeeRate::per_kvb(1001)));
-    assert_eq!((settings.cycle.as_secs(), settings.database), (2, "/etc/x/p.db".into()));
+    assert_eq!((settings.cycle.as_secs(), settings.database), (2, "/etc/x/p.db".parse().unwrap()));
 }
 
 #[test]
