@@ -123,7 +123,9 @@ fn classify(method: &'static str, error: bitcoincore_rpc::Error) -> NodeError {
             Some(minreq_http::Error::Http(http)) if http.status_code == 403 => {
                 NodeError::Forbidden(method)
             }
-            Some(minreq_http::Error::Http(http)) if http.status_code == 503 => NodeError::Busy,
+            Some(minreq_http::Error::Http(http)) if http.body.contains("Work queue") => {
+                NodeError::Busy
+            }
             Some(minreq_http::Error::Minreq(minreq::Error::IoError(io)))
                 if matches!(io.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) =>
             {

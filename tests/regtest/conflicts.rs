@@ -110,9 +110,12 @@ fn a_reorg_removes_a_parent_whose_child_is_out_and_another_version_confirms() {
 
     twin.input[0].script_sig =
         ScriptBuf::from_bytes([&[0], twin.input[0].script_sig.as_bytes()].concat());
-    rig.node.mine_exactly(&[twin]).unwrap();
+    rig.node.mine_exactly(std::slice::from_ref(&twin)).unwrap();
     rig.cycle();
-    assert_eq!((rig.state("p1"), rig.mempool().len()), ("sent".to_owned(), 0));
+    // On the twin's change it cannot share a chain with the old child, so it need not wait.
+    assert!(
+        rig.pending().input.iter().any(|input| input.previous_output.txid == twin.compute_txid())
+    );
     rig.assert_paid_once();
 }
 

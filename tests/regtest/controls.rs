@@ -38,7 +38,7 @@ fn the_daily_cap_counts_every_piece_and_rolls() {
         assert_eq!(rig.received(0).len(), 3);
     }
     assert_says(&rig.show("p3")["reason"], "24-hour cap");
-    rig.sql("UPDATE batches SET signed_at = signed_at - 24 * 3600 * 1000");
+    rig.sql("UPDATE payouts SET signed_at = signed_at - 24 * 3600 * 1000");
     rig.assert_paid_once();
 }
 
@@ -57,4 +57,40 @@ fn the_block_list_compares_scripts_and_stops_what_is_already_queued() {
     rig.pay("other", 10_000);
     rig.assert_paid_once();
     assert_eq!(rig.count("blocked"), 2);
+}
+
+#[test]
+fn a_pause_or_a_new_line_in_the_block_list_holds_within_the_cycle() {
+    for is_pause in [true, false] {
+        let mut rig = Rig::new(&[1_000_000; 12]);
+        rig.write("banned.txt", "");
+        rig.set("selection.batch_size", 1).set("controls.blocklist_file", "banned.txt");
+        rig.import("p", &[10_000; 12]);
+        let everyone: Vec<_> = rig.owed.iter().map(|owed| owed.0.clone()).collect();
+        let (proxy, list, mut pause) = (rig.proxy(), rig.path("banned.txt"), rig.command("pause"));
+        proxy.on("signrawtransactionwithwallet", move || {
+            match is_pause {
+                true => assert!(pause.output().unwrap().status.success()),
+                false => std::fs::write(&list, everyone.join("\n")).unwrap(),
+            }
+            Action::Pass
+        });
+        rig.cycle();
+        assert_eq!(rig.mempool().len(), 0);
+        assert!(proxy.calls("signrawtransactionwithwallet").len() <= 4, "only those in progress");
+    }
+}
+
+#[test]
+fn a_signed_payout_whose_address_is_then_listed_is_taken_out_of_its_batch() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.pay("other", 10_000);
+    let banned = rig.pay("banned", 20_000);
+    rig.cycle();
+    rig.write("banned.txt", banned);
+    rig.set("controls.blocklist_file", "banned.txt").cycle();
+    assert_says(rig.refuses("cancel banned"), "can still pay it");
+    rig.owed.pop();
+    rig.assert_paid_once();
+    assert_eq!(rig.json("cancel banned")["state"], "cancelled");
 }

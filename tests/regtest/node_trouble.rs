@@ -34,7 +34,7 @@ fn a_restart_with_a_new_cookie_and_an_unloaded_or_locked_wallet() {
     rig.rpc("unloadwallet", json!(["hot"]));
     rides_out(&mut rig, &mut daemon, "not loaded", |rig| _ = rig.rpc("loadwallet", json!(["hot"])));
     rig.rpc("encryptwallet", json!(["secret"]));
-    rides_out(&mut rig, &mut daemon, "locked", |rig| {
+    rides_out(&mut rig, &mut daemon, "wallet is locked", |rig| {
         _ = rig.rpc("walletpassphrase", json!(["secret", 3600]))
     });
     drop(daemon);
@@ -72,7 +72,7 @@ fn the_estimate_is_kept_between_the_floor_and_max_rate() {
     let mut rig = Rig::new(&[1_000_000; 4]);
     rig.restart_node(&["-minrelaytxfee=0.00020"]);
     let proxy = rig.proxy();
-    rig.unset("fees.fixed_rate").set("fees.max_rate", 100);
+    rig.unset("fees.fixed_rate").set("fees.bidding", "estimate").set("fees.max_rate", 100);
     for (estimate, rate) in [(0.00005, 20), (0.00033, 33), (0.00500, 100)] {
         let answer = move |result: &mut Value| *result = json!({"feerate": estimate, "blocks": 6});
         proxy.on("estimatesmartfee", move || Action::Edit(Box::new(answer)));
@@ -143,4 +143,66 @@ fn an_idle_cycle_does_not_list_the_coins() {
         proxy.calls("listunspent").len()
     };
     assert_eq!(listings_after(2), listings_after(5));
+}
+
+#[test]
+fn a_node_without_estimates_or_a_mempool_pays_the_fallback_rate() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.restart_node(&["-blocksonly=1"]);
+    rig.pay("a", 10_000);
+    rig.unset("fees.fixed_rate").set("fees.fallback_rate", 7).cycle();
+    assert_eq!(rig.fee(rig.pending().compute_txid()), 226 * 7);
+}
+
+#[test]
+fn a_stale_block_that_the_node_cannot_read_and_an_unbuilt_index_stop_nothing() {
+    let mut rig = Rig::new(&[1_000_000; 2]);
+    let proxy = rig.proxy();
+    rig.pay("a", 10_000);
+    rig.cycle();
+    let stale = rig.rpc("getbestblockhash", json!([]));
+    rig.mine_empty(1);
+    proxy.rule(move |method, params| match method {
+        "listsinceblock" if params[0] == stale => {
+            Action::Error(-32603, "Can't read block from disk")
+        }
+        "gettxspendingprevout" if params[1].is_null() => {
+            Action::Error(-1, "txospenderindex is unavailable")
+        }
+        "gettxspendingprevout" => Action::Reply(json!([])),
+        _ => Action::Pass,
+    });
+    rig.pay("b", 20_000);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_method_outside_the_whitelist_is_named() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let proxy = rig.proxy();
+    proxy.on("listsinceblock", || Action::Http(403, ""));
+    assert_says(rig.refuses("run --once"), "does not allow listsinceblock; add it to rpcwhitelist");
+}
+
+#[test]
+fn one_batchs_trouble_does_not_end_the_cycle_for_the_others() {
+    let troubles: [fn() -> Action; 2] =
+        [|| Action::Error(-22, "TX decode failed"), || Action::Drop];
+    for trouble in troubles {
+        let mut rig = Rig::new(&[1_000_000; 6]);
+        rig.set("selection.batch_size", 1);
+        rig.import("p", &[10_000; 4]);
+        let troubled = rig.owed[0].0.parse::<bitcoin::Address<_>>().unwrap().assume_checked();
+        let (proxy, script) = (rig.proxy(), troubled.script_pubkey().to_hex_string());
+        proxy.rule(move |method, params| {
+            let is_troubled =
+                method == "signrawtransactionwithwallet" && text(&params[0]).contains(&script);
+            if is_troubled { trouble() } else { Action::Pass }
+        });
+        rig.try_cycle();
+        assert_eq!((rig.state("p0"), rig.mempool().len()), ("queued".to_owned(), 3));
+        assert_says(&rig.show("p0")["reason"], "node");
+        proxy.heal();
+        rig.assert_paid_once();
+    }
 }

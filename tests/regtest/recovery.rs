@@ -1,5 +1,7 @@
 //! Backups, and databases that have forgotten a payment.
 
+use serde_json::{Value, json};
+
 use crate::support::*;
 
 #[test]
@@ -75,4 +77,135 @@ fn a_backup_taken_while_the_daemon_pays_is_whole() {
         rig.json(&format!("resolve {} --paid", text(&payout["id"])));
     }
     rig.assert_paid_once();
+}
+
+#[test]
+fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
+    let mut rig = Rig::new(&[1_000_000; 3]);
+    let address = rig.recipient("legacy");
+    let txids = ["a", "b"].map(|id| {
+        rig.pay_to(id, &address, 10_000);
+        rig.assert_paid_once();
+        text(&rig.show(id)["txid"]).to_owned()
+    });
+    rig.set("database", "empty.db");
+    ["a", "b"].iter().for_each(|id| _ = rig.json(&format!("pay --id {id} {address} 10000sat")));
+    rig.cycle();
+    txids.iter().for_each(|txid| assert_says(&rig.show("b")["reason"], txid));
+    assert_says(rig.refuses("resolve b --paid"), "--txid");
+    assert_eq!(rig.json(&format!("resolve b --paid --txid {}", txids[1]))["txid"], txids[1]);
+    assert_says(
+        rig.refuses(&format!("resolve a --paid --txid {}", txids[1])),
+        "no outside payment",
+    );
+    assert_eq!(rig.json("resolve a --paid")["txid"], txids[0]);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_release_does_not_cover_a_payment_that_came_to_light_after_the_block() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let address = rig.pay("a", 10_000);
+    let [_, unseen] = [5000, 10_000].map(|sat| {
+        let paid = rig.pay_by_hand(&rig.free_coins(), &[(address.clone(), sat)]);
+        rig.mine(1);
+        rig.cycle();
+        paid.compute_txid().to_string()
+    });
+    rig.json("resolve a --release");
+    rig.cycle();
+    assert_eq!((rig.state("a"), rig.mempool().len()), ("blocked".to_owned(), 0));
+    assert_says(&rig.show("a")["reason"], &unseen);
+    assert_eq!(rig.json("resolve a --cancel")["state"], "cancelled");
+}
+
+#[test]
+fn a_backup_cancels_nothing_until_a_cycle_has_read_the_wallet() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.pay("paid", 10_000);
+    rig.json("backup old.db");
+    rig.assert_paid_once();
+    rig.set("database", "old.db").json("pause");
+    rig.pay("unpaid", 20_000);
+    assert_says(rig.refuses("cancel paid"), "history has been read");
+    rig.cycle();
+    assert_says(rig.refuses("cancel paid"), "may have been paid");
+    assert_eq!(rig.json("cancel unpaid")["state"], "cancelled");
+}
+
+/// Replaces the wallet by one with the same keys that has scanned nothing.
+fn rebuild_wallet(rig: &Rig) {
+    let keys = rig.rpc("listdescriptors", json!([true]))["descriptors"].take();
+    rig.rpc("unloadwallet", json!(["hot"]));
+    let folders =
+        ["regtest/wallets/hot", "regtest/hot"].map(|path| rig.node.folder.path().join(path));
+    folders.iter().for_each(|folder| _ = std::fs::remove_dir_all(folder));
+    rig.rpc("createwallet", json!(["hot", false, true]));
+    let far_future = 4_000_000_000_u32;
+    let import = |key: &Value| json!({"desc": key["desc"], "internal": key["internal"], "active": true, "range": 50, "timestamp": far_future});
+    rig.rpc("importdescriptors", json!([items(&keys).iter().map(import).collect::<Vec<_>>()]));
+}
+
+#[test]
+fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
+    let mut rig = Rig::new(&[1_000_000; 2]);
+    rig.pay("sent", 10_000);
+    rig.cycle();
+    rig.pay("queued", 20_000);
+    rig.json("backup old.db");
+    rig.mine(1);
+    rig.assert_paid_once();
+    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
+    rig.rpc("setmocktime", json!([in_six_hours]));
+    rig.mine(12);
+    rebuild_wallet(&rig);
+    rig.fund(&[700_000]);
+    assert_says(rig.set("database", "old.db").refuses("run --once"), "rescanblockchain");
+    rig.rpc("rescanblockchain", json!([]));
+    rig.cycle();
+    assert_eq!([rig.state("sent"), rig.state("queued")], ["confirmed", "blocked"]);
+    rig.json("resolve queued --paid");
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let address = rig.pay("a", 10_000);
+    rig.assert_paid_once();
+    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
+    rig.rpc("setmocktime", json!([in_six_hours]));
+    rig.mine(12);
+    rebuild_wallet(&rig);
+    rig.set("database", "empty.db").json(&format!("pay --id a {address} 10000sat"));
+    rig.cycle();
+    rig.rpc("rescanblockchain", json!([]));
+    rig.cycle();
+    assert_eq!((rig.state("a"), rig.mempool().len()), ("blocked".to_owned(), 0));
+}
+
+#[test]
+fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
+    let mut rig = Rig::new(&[50_000_000]);
+    let proxy = rig.proxy();
+    // The oldest payment is on the second page.
+    let regular = rig.pay("a", 10_000);
+    rig.pay_by_hand(&rig.free_coins(), &[(regular, 5000)]);
+    for round in 0..8 {
+        rig.mine(1);
+        let outputs: Vec<_> =
+            (0..2600).map(|number| (address(round * 2600 + number), 600)).collect();
+        rig.pay_by_hand(&rig.free_coins(), &outputs);
+    }
+    rig.cycle();
+    assert_eq!((rig.state("a"), proxy.calls("listtransactions").len()), ("blocked".to_owned(), 2));
+    rig.pay("b", 10_000);
+    for depth in [0, 1, 0] {
+        rig.fund(&[20_000]);
+        rig.mine(1);
+        rig.cycle();
+        (depth > 0).then(|| rig.node.reorg(depth).unwrap());
+    }
+    assert_eq!(proxy.calls("listtransactions").len(), 2);
+    assert_eq!(rig.json("audit")["unexplained_count"], 8 * 2600 + 1);
 }

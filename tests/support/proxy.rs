@@ -16,6 +16,8 @@ pub enum Action {
     Hang,
     Http(u16, &'static str),
     Error(i32, &'static str),
+    /// Answers in the node's place.
+    Reply(Value),
     /// Edits the node's result.
     Edit(Box<dyn FnOnce(&mut Value)>),
 }
@@ -55,6 +57,7 @@ impl Proxy {
                 Action::Error(code, message) => {
                     (200, json!({"id": call["id"], "error": {"code": code, "message": message}}))
                 }
+                Action::Reply(result) => (200, json!({"id": call["id"], "result": result})),
                 Action::Edit(edit) => {
                     let (status, mut reply) = forward();
                     edit(&mut reply["result"]);

@@ -37,10 +37,15 @@ impl Rig {
         let node = Regtest::start(&[]).unwrap();
         node.create_wallet("hot").unwrap();
         node.create_wallet("recipients").unwrap();
-        let app = App::new(&node.url(), node.cookie_file().to_str().unwrap());
-        let mut rig = Self { app, node, owed: Vec::new() };
+        let mut rig = Self::on(node);
         rig.fund(coins);
         rig
+    }
+
+    /// The node must have the two wallets.
+    pub fn on(node: Regtest) -> Self {
+        let app = App::new(&node.url(), node.cookie_file().to_str().unwrap());
+        Self { app, node, owed: Vec::new() }
     }
 
     pub fn fund(&mut self, coins: &[u64]) {
@@ -138,6 +143,32 @@ impl Rig {
         let raw = self.rpc("createrawtransaction", json!([inputs, {address: btc(sat)}]));
         deserialize_hex(text(&self.rpc("signrawtransactionwithwallet", json!([raw]))["hex"]))
             .unwrap()
+    }
+
+    /// The confirmed coins that nothing spends.
+    pub fn free_coins(&self) -> Vec<bitcoin::OutPoint> {
+        let outpoint =
+            |coin: &Value| format!("{}:{}", text(&coin["txid"]), coin["vout"]).parse().unwrap();
+        items(&self.rpc("listunspent", json!([]))).iter().map(outpoint).collect()
+    }
+
+    /// Sends an operator's own payment from just these coins, with change, and outbidding the daemon.
+    pub fn pay_by_hand(
+        &self,
+        coins: &[bitcoin::OutPoint],
+        outputs: &[(String, i64)],
+    ) -> Transaction {
+        let inputs: Vec<_> =
+            coins.iter().map(|coin| json!({"txid": coin.txid, "vout": coin.vout})).collect();
+        let rate = if outputs.len() > 10 { 1 } else { 100 };
+        let outputs: Vec<_> =
+            outputs.iter().map(|(address, sat)| json!({address: btc(*sat)})).collect();
+        let options = json!({"inputs": inputs, "add_inputs": false, "fee_rate": rate});
+        self.transaction(&self.rpc("send", json!([outputs, null, "unset", null, options]))["txid"])
+    }
+
+    pub fn events(&self, kind: &str) -> Vec<Value> {
+        items(&self.json("events")).iter().filter(|event| event["type"] == kind).cloned().collect()
     }
 
     /// The recipients' coins with at least this many confirmations, sorted.

@@ -1,0 +1,88 @@
+//! A database that the release of format 1 wrote, on the chain that it was written for.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const DATABASE: &[u8] = include_bytes!("../fixtures/format-1/payoutd.db");
+const WORLD: &str = include_str!("../fixtures/format-1/world.json");
+
+/// Fields may be added, but none may change.
+#[track_caller]
+fn assert_keeps(new: &Value, old: &Value, path: &str) {
+    match old {
+        Value::Object(fields) => {
+            fields
+                .iter()
+                .for_each(|(name, old)| assert_keeps(&new[name], old, &format!("{path}.{name}")));
+        }
+        Value::Array(old) => {
+            assert_eq!(items(new).len(), old.len(), "{path}");
+            items(new).iter().zip(old).for_each(|(new, old)| assert_keeps(new, old, path));
+        }
+        _ => assert_eq!(new, old, "{path}"),
+    }
+}
+
+#[test]
+fn it_opens_whole_and_shows_what_its_release_showed() {
+    let (mut app, world) = (App::without_node(), serde_json::from_str::<Value>(WORLD).unwrap());
+    app.write("payoutd.db", DATABASE);
+    for words in ["list", "batches", "events", "export"] {
+        assert_keeps(&app.json(words), &world["printed"][words], words);
+    }
+    let status = app.json("status");
+    for field in ["payouts", "methods", "confirmed_fee_sat", "pending_fee_sat", "tip_height"] {
+        assert_keeps(&status[field], &world["printed"]["status"][field], field);
+    }
+    for state in ["queued", "blocked", "held", "sent", "confirmed", "cancelled"] {
+        assert_ne!(app.count(state), 0, "{state}");
+    }
+    let (_daemon, api) = app.serve();
+    assert_eq!(api.with(text(&world["token"])).get("/v1/payouts/raised").0, 200);
+}
+
+#[test]
+fn its_unfinished_payouts_are_each_paid_once() {
+    let (node, world) =
+        (Regtest::start(&[]).unwrap(), serde_json::from_str::<Value>(WORLD).unwrap());
+    for block in items(&world["blocks"]) {
+        node.call("", "submitblock", json!([block])).unwrap();
+    }
+    for wallet in ["hot", "recipients"] {
+        node.call("", "createwallet", json!([wallet, false, true])).unwrap();
+        let import = |key: &Value| json!({"desc": key["desc"], "internal": key["internal"], "active": true, "timestamp": 0, "range": 50});
+        let keys: Vec<Value> = items(&world["keys"][wallet]).iter().map(import).collect();
+        node.call(wallet, "importdescriptors", json!([keys])).unwrap();
+    }
+    for transaction in items(&world["mempool"]) {
+        node.call("", "sendrawtransaction", json!([transaction])).unwrap();
+    }
+    let mut rig = Rig::on(node);
+    rig.write("payoutd.db", DATABASE);
+    rig.set("selection.batch_size", 1).set("selection.max_hold", "100years");
+    rig.mine_empty(1);
+    rig.cycle();
+    let states = ["second", "raised", "released", "suspect", "large"].map(|id| rig.state(id));
+    assert_eq!(states, ["held", "sent", "confirmed", "blocked", "blocked"]);
+
+    rig.json("resolve suspect --paid");
+    assert!(rig.command("approve large").env("SUDO_USER", "auditor").status().unwrap().success());
+    rig.json("bump raised --fee-rate 30");
+    for _ in 0..3 {
+        rig.mine(4);
+        rig.cycle();
+    }
+    // The one that was released had a look-alike, which its recipient got as well.
+    let payouts = rig.json("list");
+    let owed =
+        items(&payouts).iter().chain([&payouts[3]]).filter(|payout| payout["id"] != "cancelled");
+    let mut owed: Vec<_> = owed
+        .map(|payout| (text(&payout["address"]).to_owned(), int(&payout["amount_sat"])))
+        .collect();
+    owed.sort();
+    assert_eq!((rig.received(1), rig.count("confirmed")), (owed, 10));
+    let audit = rig.json("audit");
+    assert_eq!((int(&audit["confirmed_payouts"]), int(&audit["unexplained_count"])), (10, 2));
+    assert_eq!(rig.json("status")["confirmed_fee_sat"], audit["fee_sat"]);
+}
