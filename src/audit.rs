@@ -338,19 +338,23 @@ impl<N: Node> Audit<'_, N> {
 }
 
 /// The confirmed payout that an unexplained output most likely paid again: one of its amount, or else
-/// one that was asked for before it. None does while a person is being asked whose it is.
+/// one that was asked for before it. None counts while a blocked payout fits the output as well.
 fn likeliest_double<'a>(
     send: &SentOutput,
     payouts: &'a [OutputAccount],
 ) -> Option<&'a OutputAccount> {
-    if payouts.iter().any(|payout| payout.blocked_for == Some(Block::Duplicate)) {
-        return None;
-    }
-    let confirmed = payouts
+    let mut blocked = payouts.iter().filter(|payout| payout.blocked_for == Some(Block::Duplicate));
+    let mut confirmed = payouts
         .iter()
         .filter(|payout| payout.state == PayoutState::Confirmed && !payout.is_cleared);
-    let of_its_amount = confirmed.clone().find(|payout| payout.received_sat == send.amount);
-    of_its_amount.or_else(|| {
-        confirmed.clone().find(|payout| payout.created_at <= send.seen_at + BLOCK_TIME_SLACK)
-    })
+    let has_its_amount = |payout: &&OutputAccount| payout.received_sat == send.amount;
+    if blocked.clone().any(|payout| has_its_amount(&payout)) {
+        return None;
+    }
+    let came_before =
+        |payout: &&OutputAccount| payout.created_at <= send.seen_at + BLOCK_TIME_SLACK;
+    confirmed
+        .clone()
+        .find(has_its_amount)
+        .or(confirmed.find(came_before).filter(|_| blocked.next().is_none()))
 }

@@ -219,6 +219,14 @@ impl Case<'_> {
 
     async fn mark_paid(&mut self, named: Option<Txid>) -> Outcome {
         let mut found = candidates(self.db, self.payout.payee.key).await?;
+        // It keeps an output that is its own already, and was blocked over some other one.
+        let paying = sql("SELECT t.txid FROM payments m CROSS JOIN transactions t
+             WHERE m.payout = $1 AND t.id = m.tx AND t.batch IS NULL AND t.fate = 'open'");
+        let paying: Vec<Txid> = self.db.all(paying.bind(self.payout.payee.key)).await?;
+        found.retain(|one| !paying.contains(&one.txid));
+        if named.map_or(found.is_empty() && !paying.is_empty(), |txid| paying.contains(&txid)) {
+            return self.unblock().await;
+        }
         found.retain(|one| {
             !one.is_beaten
                 && named.map_or(one.is_covered && !one.is_replaced, |txid| one.txid == txid)

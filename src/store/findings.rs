@@ -105,19 +105,33 @@ impl Store {
     }
 }
 
+/// Holds unless a person is being asked whether output `o` is such a payout's.
+macro_rules! is_asked_of_none {
+    ($that:literal) => {
+        concat!(
+            " NOT EXISTS (SELECT 1 FROM payouts p WHERE p.script = o.script AND p.blocked_for = 'duplicate' AND ",
+            $that,
+            ") "
+        )
+    };
+}
+
 /// An unexplained output counts against a payout of its amount, or else one that was asked for before
-/// it, give or take the two hours by which a block's time may be off. It does not while a person is
-/// being asked whether it is another payout's. A second mined carrier always counts.
+/// it, give or take the two hours by which a block's time may be off. It does not while a blocked
+/// payout fits it as well. A second mined carrier always counts.
 async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
     let find = sql(concat!(
-        "SELECT txid, vout, payout FROM (SELECT t.txid, o.vout, coalesce(",
+        "SELECT txid, vout, payout FROM (SELECT t.txid, o.vout, coalesce(CASE WHEN",
+        is_asked_of_none!("coalesce(p.received_sat, p.amount_sat) = o.amount_sat"),
+        "THEN",
         newest_payout!("coalesce(p.received_sat, p.amount_sat) = o.amount_sat"),
-        ", ",
+        "END, CASE WHEN",
+        is_asked_of_none!("true"),
+        "THEN",
         newest_payout!("p.created_at <= t.seen_at + 7200000"),
-        ") AS payout FROM outside_outputs o CROSS JOIN transactions t WHERE",
+        "END) AS payout FROM outside_outputs o CROSS JOIN transactions t WHERE",
         is_unexplained!(),
-        "AND NOT EXISTS (SELECT 1 FROM payouts asked WHERE asked.script = o.script AND asked.blocked_for = 'duplicate')
-         ) suspect WHERE payout IS NOT NULL
+        ") suspect WHERE payout IS NOT NULL
          UNION ALL
          SELECT t.txid, coalesce(m.vout, 0), p.seq FROM transactions t CROSS JOIN payments m CROSS JOIN payouts p
          WHERE t.height IS NOT NULL AND NOT t.is_dismissed AND m.tx = t.id AND p.seq = m.payout

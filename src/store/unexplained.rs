@@ -88,13 +88,16 @@ pub enum Dismissal {
 
 impl Store {
     /// Blocks each payout that is in no block and has a candidate, and notes which those were.
-    /// Returns the payouts.
+    /// Returns the payouts. Once a person has named its payment, the others that they saw stop it
+    /// again only if that payment dies.
     pub async fn block_suspects(&self, now: Moment) -> Result<Vec<PayoutKey>> {
         let find = sql(concat!(
             "SELECT DISTINCT p.seq",
             candidates!(),
             "AND p.state IN ('queued', 'held', 'sent', 'blocked') AND p.height IS NULL
-             AND p.blocked_for IS DISTINCT FROM 'duplicate' AND EXISTS (SELECT 1 FROM outside_outputs)"
+             AND p.blocked_for IS DISTINCT FROM 'duplicate' AND EXISTS (SELECT 1 FROM outside_outputs)
+             AND NOT (p.state = 'sent' AND EXISTS (
+                SELECT 1 FROM suspicions s WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout))"
         ));
         let suspects: Vec<PayoutKey> = self.readers.all(find).await?;
         if suspects.is_empty() {

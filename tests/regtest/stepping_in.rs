@@ -217,3 +217,34 @@ fn audit_names_a_payout_whose_records_were_tampered_with() {
         rig.sql(&format!("UPDATE payouts SET {column} = {column} - 1 WHERE id = 'p0'"));
     }
 }
+
+#[test]
+fn naming_a_payment_leaves_the_other_outputs_to_that_address_unexplained() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let regular = rig.pay("signed", 100_000);
+    rig.cycle();
+    rig.pay_to("queued", &regular, 60_000);
+    let mut both = rig.pending();
+    let change = both.output.iter().position(|output| output.value.to_sat() != 100_000).unwrap();
+    let second = bitcoin::TxOut {
+        value: bitcoin::Amount::from_sat(60_000),
+        ..both.output[1 - change].clone()
+    };
+    both.output[change].value -= bitcoin::Amount::from_sat(70_000);
+    both.output.push(second);
+    both.input[0].script_sig = Default::default();
+    let signed = rig.rpc(
+        "signrawtransactionwithwallet",
+        json!([bitcoin::consensus::encode::serialize_hex(&both)]),
+    );
+    let txid = rig.rpc("sendrawtransaction", json!([signed["hex"]]));
+    rig.cycle();
+    for id in ["signed", "queued"] {
+        assert_eq!(rig.state(id), "blocked");
+        rig.json(&format!("resolve {id} --paid --txid {}", text(&txid)));
+        rig.cycle();
+        assert_eq!(rig.show(id)["txid"], txid);
+    }
+    rig.assert_paid_once();
+    assert_eq!(rig.json("audit")["unexplained_count"], 0);
+}
