@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::data::{PAYOUTS, RICH_COINS, unsigned};
 use crate::lifetime::{BASELINE_NODE, outputs, sendmany};
-use crate::support::{App, Rig, address, int, wait_until};
+use crate::support::{App, Rig, Running, address, int, wait_until};
 use crate::{heading, median, megabytes, seconds};
 
 pub fn funded(coins: usize) -> Rig {
@@ -86,13 +86,16 @@ fn with_settled(payouts: usize) -> Rig {
         "CREATE TEMP TABLE n AS WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {payouts}) SELECT i FROM n;
          INSERT INTO batches (id, method, state, priority, amount_sat, fee_sat, sweep_fee_sat, txid, height, watched, created_at, signed_at, updated_at, updated_by)
          SELECT i, 'fallback', 'confirmed', 'normal', 10000, 5000, 0, lower(hex(randomblob(32))), 1, false, 0, {now} - i * 60000, 0, 'daemon' FROM n WHERE i <= {batches};
-         INSERT INTO transactions (id, batch, txid, raw, fee_sat, height, mined_at) SELECT id, id, txid, randomblob(500), 5000, 1, 0 FROM batches;
-         INSERT INTO batch_inputs SELECT id, lower(hex(randomblob(32))) || ':0', 15000, 'p2pkh', false FROM batches;
+         INSERT INTO transactions (id, batch, txid, raw, fee_sat, height, mined_at, fate) SELECT id, id, txid, randomblob(500), 5000, 1, 0, 'final' FROM batches;
+         INSERT INTO batch_inputs (batch, outpoint, value_sat, kind, reserved) SELECT id, lower(hex(randomblob(32))) || ':0', 15000, 'p2pkh', false FROM batches;
          INSERT INTO spends SELECT outpoint, batch FROM batch_inputs;
-         INSERT INTO payouts (id, address, script, amount_sat, priority, state, batch, txid, vout, height, fee_sat, created_at, submitted_by, updated_at, updated_by)
-         SELECT 'p' || i, '{}', randomblob(25), 1000, 'normal', 'confirmed', b.id, b.txid, i % 10, 1, 500, 0, 'cli:x', 0, 'daemon'
+         INSERT INTO payouts (id, address, script, amount_sat, priority, state, batch, txid, vout, height, fee_sat, created_at, submitted_by, updated_at, updated_by, last_batch, signed_at, is_signed, is_final)
+         SELECT 'p' || i, '{}', randomblob(25), 1000, 'normal', 'confirmed', b.id, b.txid, i % 10, 1, 500, 0, 'cli:x', 0, 'daemon', b.id, b.signed_at, true, true
          FROM n CROSS JOIN batches b ON b.id = (i + 9) / 10;
-         INSERT INTO batch_payouts SELECT batch, seq FROM payouts;",
+         INSERT INTO batch_payouts SELECT batch, seq FROM payouts;
+         INSERT INTO payments SELECT seq, batch, vout, fee_sat FROM payouts;
+         INSERT INTO events (at, actor, type, payout_id, state) SELECT 0, 'daemon', 'payout.confirmed', id, state FROM payouts;
+         UPDATE payout_totals SET count = {payouts}, amount_sat = {payouts} * 1000 WHERE state = 'confirmed';",
         address(0)
     ));
     assert_eq!(rig.count("confirmed"), payouts);
@@ -138,4 +141,43 @@ pub fn idle() {
             (proxy.calls("listunspent").len(), int(&rig.json("status")["cycle_millis"]));
         println!("| {moment} | {listings} | {millis} | {:.0} |", listing * 1000.0);
     }
+}
+
+/// The daemon really pays them, so that the wallet has the history too.
+pub fn audit(payouts: usize) {
+    const ROUND: usize = 20_000;
+    let mut rig = Rig::new(&[]);
+    rig.restart_node(&[BASELINE_NODE, &["-unsafesqlitesync"]].concat());
+    rig.fund(&[10_000_000_000; 20]);
+    rig.set("selection.batch_size", 2000)
+        .set("selection.strategy", "knapsack")
+        .set("fees.fixed_rate", 1);
+    for first in (0..payouts).step_by(ROUND) {
+        let rows = (first..payouts.min(first + ROUND))
+            .map(|number| format!("p{number},{},1000\n", address(number)));
+        rig.write("payouts.csv", "id,address,amount_sat\n".to_owned() + &rows.collect::<String>());
+        rig.json("import payouts.csv");
+        rig.cycle();
+        rig.mine(6);
+    }
+    rig.cycle();
+    assert_eq!(rig.count("confirmed"), payouts);
+    let mut audit = Running(rig.command("audit").spawn().unwrap());
+    let mut peak = 0.0;
+    let took = seconds(|| {
+        while audit.is_alive() {
+            peak = peak_if_alive(&audit).unwrap_or(peak);
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    });
+    assert!(audit.0.wait().unwrap().success());
+    heading("Confirmed payouts | Seconds | Peak memory, MB");
+    println!("| {payouts} | {took:.0} | {peak:.0} |");
+}
+
+fn peak_if_alive(process: &Running) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).ok()?;
+    let kilobytes =
+        status.lines().find(|line| line.starts_with("VmHWM"))?.split_whitespace().nth(1)?;
+    Some(kilobytes.parse::<f64>().ok()? * 1024.0 / 1e6)
 }

@@ -36,6 +36,10 @@ pub enum Prospect {
     Dead,
 }
 
+/// Each coin that a transaction or an ancestor spends, and which of them spends it. A new
+/// transaction has no key.
+type Lineage = HashMap<OutPoint, Option<TxKey>>;
+
 pub struct Graph {
     pub chain: Chain,
     entries: BTreeMap<TxKey, Entry>,
@@ -168,24 +172,22 @@ impl Graph {
 
     /// Whether no chain can hold both.
     pub fn excludes(&self, one: &Entry, other: &Entry) -> bool {
-        let find = || self.would_exclude(&one.inputs().collect::<Vec<_>>(), other.key);
+        let find = || self.clashes(self.lineage(one.inputs(), Some(one.key)), other.key);
         *self.exclusions.borrow_mut().entry((one.key, other.key)).or_insert_with(find)
     }
 
-    /// Whether no chain can hold both `other` and a new transaction with these inputs: somewhere in
-    /// their ancestries, two different transactions spend one coin.
+    /// The same for a new transaction with these inputs.
     pub fn would_exclude(&self, inputs: &[OutPoint], other: TxKey) -> bool {
+        self.clashes(self.lineage(inputs.iter().copied(), None), other)
+    }
+
+    /// Whether, somewhere in the two ancestries, different transactions spend one coin.
+    fn clashes(&self, ours: Lineage, other: TxKey) -> bool {
         let theirs = self.lineage(self.entry(other).inputs(), Some(other));
-        let ours = self.lineage(inputs.iter().copied(), None);
         ours.iter().any(|(coin, spender)| theirs.get(coin).is_some_and(|rival| rival != spender))
     }
 
-    /// Each coin that a transaction or an ancestor spends, and which of them spends it.
-    fn lineage(
-        &self,
-        inputs: impl Iterator<Item = OutPoint>,
-        spender: Option<TxKey>,
-    ) -> HashMap<OutPoint, Option<TxKey>> {
+    fn lineage(&self, inputs: impl Iterator<Item = OutPoint>, spender: Option<TxKey>) -> Lineage {
         let mut to_visit: Vec<_> = inputs.map(|coin| (coin, spender)).collect();
         let (mut spent, mut visited) = (HashMap::new(), HashSet::new());
         while let Some((coin, spender)) = to_visit.pop() {

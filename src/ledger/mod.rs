@@ -15,6 +15,8 @@ mod claims;
 mod course;
 mod graph;
 mod records;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 use std::collections::{BTreeMap, HashMap};

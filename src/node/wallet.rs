@@ -1,6 +1,7 @@
 //! What the node's wallet says of its own transactions.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::RangeInclusive;
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::amount::serde::as_btc;
@@ -16,8 +17,9 @@ use super::{
 use crate::model::{Height, Moment, Sat};
 use crate::settings::NodeSettings;
 
-/// About 12 MB of reply. The node walks past all newer entries to find a page, so pages are large.
-const PAGE_ENTRIES: usize = 20_000;
+/// Entries in a page, at about 600 bytes each. The node walks past all newer entries to find a page,
+/// so pages grow with their depth, which keeps the whole reading near linear.
+const PAGE_ENTRIES: RangeInclusive<usize> = 10_000..=100_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -122,10 +124,10 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
 }
 
 pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
+    let size = (start / 2).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
     // Oldest first.
-    let entries: Vec<Entry> =
-        call(node, "listtransactions", json!(["*", PAGE_ENTRIES, start])).await?;
-    let is_last = entries.len() < PAGE_ENTRIES;
+    let entries: Vec<Entry> = call(node, "listtransactions", json!(["*", size, start])).await?;
+    let is_last = entries.len() < size;
     // The oldest transaction may be cut short, so it is left for the next page.
     let cut = entries.iter().position(|entry| entry.txid != entries[0].txid).filter(|_| !is_last);
     let entries = &entries[cut.unwrap_or(0)..];

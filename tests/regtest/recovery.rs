@@ -191,7 +191,7 @@ fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
     // The oldest payment is on the second page.
     let regular = rig.pay("a", 10_000);
     rig.pay_by_hand(&rig.free_coins(), &[(regular, 5000)]);
-    for round in 0..8 {
+    for round in 0..4 {
         rig.mine(1);
         let outputs: Vec<_> =
             (0..2600).map(|number| (address(round * 2600 + number), 600)).collect();
@@ -207,5 +207,5 @@ fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
         (depth > 0).then(|| rig.node.reorg(depth).unwrap());
     }
     assert_eq!(proxy.calls("listtransactions").len(), 2);
-    assert_eq!(rig.json("audit")["unexplained_count"], 8 * 2600 + 1);
+    assert_eq!(rig.json("audit")["unexplained_count"], 4 * 2600 + 1);
 }
