@@ -38,6 +38,7 @@ impl Run {
             let is_meant = self.truth.meant_for(&world, coin.txid).is_some_and(|meant| {
                 self.truth.twins(number).any(|twin| meant.contains(&twin))
                     && output.script_pubkey == owed.output.script_pubkey
+                    && !world.let_out[&coin.txid].output.contains(&owed.output)
             });
             if *output == owed.output {
                 ensure!(claimed.insert(coin), "{coin} is booked for two payouts");

@@ -20,6 +20,13 @@ fn names(carriers: &[&Carrier]) -> String {
     names.join(", ")
 }
 
+/// Whether a batch's reason names something that really stops it from being replaced.
+fn is_good_excuse(reason: &Option<String>) -> bool {
+    const OBSTACLES: &[&str] =
+        &["fees.max_", "signature", "locked", "no confirmed coin", "by hand", "mempool min fee"];
+    reason.as_ref().is_some_and(|reason| OBSTACLES.iter().any(|words| reason.contains(words)))
+}
+
 impl Judge {
     /// Call it before the payment goes on record.
     pub fn note_hand_payment(&mut self, truth: &Truth, world: &World, txid: Txid, paid: &[usize]) {
@@ -65,16 +72,13 @@ impl Run {
             let Some((rule, txids, what)) = self.second_payment(number) else { continue };
             let excuses = self.excuses(&txids).await?;
             let has_twins = self.truth.twins(number).count() > 1;
-            if rule == Rule::OpposesOrReports && !has_twins && excuses.contains(&None) {
-                self.breach(Rule::Withdraws, what.clone());
+            if let Some(excuse) = excuses.iter().find(|it| !has_twins && !is_good_excuse(it)) {
+                self.breach(Rule::Withdraws, format!("{what}, and its batch says {excuse:?}"));
             }
             let (_, findings) = self.store.findings(u32::MAX).await?;
             let is_reported = findings.iter().any(|finding| txids.contains(&finding.txid))
                 || self.is_put_to_a_person(number, &txids, shown)
                 || excuses.iter().any(Option::is_some);
-            if let Some(excuse) = excuses.iter().flatten().next() {
-                self.note(format!("  {what}: {excuse}"));
-            }
             if !is_reported {
                 self.breach(rule, what);
             }
