@@ -1,7 +1,15 @@
 //! The fault simulator: the real cycle and the real store, against a model node.
 //!
-//! `SEEDS=17` replays one seed, and `SEEDS=0..100000` runs many. The first seed that fails
-//! tells its story, and with `STORIES=1` they all do.
+//! `SEEDS=17` replays one seed and tells its story, and `SEEDS=0..100000` runs many. Of those the
+//! first that fails tells its story, or with `STORIES=1` each one that fails.
+//!
+//! | Part | Files |
+//! |---|---|
+//! | The chain, mempool and wallet | `world`, seen by the daemon through `node`, held to a real node by `agreement` |
+//! | A seed | `scenario` fixes what may happen, and `run` plays it on a `disk` |
+//! | Faults | `meddle` between cycles; `trouble` and `mishap` within one |
+//! | The client and the operator | `people`, whose records are the `truth` |
+//! | What must hold | `checks`, whose `Rule` lists it all |
 
 mod agreement;
 mod checks;
@@ -86,18 +94,19 @@ async fn tell_story(run: &Run) {
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
     let (mut failed, mut disk) = (Vec::new(), Disk::new().await);
+    let is_alone = seeds().nth(1).is_none();
     for seed in seeds() {
         let mut run = Run::new(seed, disk).await;
         run.play().await;
-        if !run.judge.breaches.is_empty() {
-            if failed.is_empty() || std::env::var_os("STORIES").is_some() {
-                tell_story(&run).await;
-            }
-            for (rule, (step, what)) in &run.judge.breaches {
-                println!("SEEDS={seed} breaks {rule:?} at step {step}: {what}");
-            }
-            failed.push(seed);
+        let has_failed = !run.judge.breaches.is_empty();
+        let is_first_or_wanted = failed.is_empty() || std::env::var_os("STORIES").is_some();
+        if has_failed && is_first_or_wanted || is_alone {
+            tell_story(&run).await;
         }
+        for (rule, (step, what)) in &run.judge.breaches {
+            println!("SEEDS={seed} breaks {rule:?} at step {step}: {what}");
+        }
+        failed.extend(has_failed.then_some(seed));
         disk = run.disk;
     }
     assert!(

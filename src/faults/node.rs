@@ -4,7 +4,9 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::{BTreeSet, HashSet};
 use std::rc::Rc;
 
+use bitcoin::opcodes::OP_TRUE;
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid, Weight};
+use bitcoin::{TxOut, Witness, psbt};
 
 use super::mishap::Line;
 use super::world::{Author, INCREMENT, Owner, World, signed};
@@ -19,6 +21,7 @@ pub struct Model {
     pub world: RefCell<World>,
     pub line: Line,
     pub keys: Cell<Keys>,
+    pub has_signer_command: Cell<bool>,
     pub estimate: Cell<Option<FeeRate>>,
     /// What the daemon has had signed in this cycle, whether or not it was let out.
     pub signatures: RefCell<Vec<Transaction>>,
@@ -37,12 +40,24 @@ fn package(world: &World, txids: &BTreeSet<Txid>) -> Package {
     }
 }
 
+/// The model has no keys, and its signer command is `cat`. So an input goes out with a script that
+/// needs no signature, and comes back as one that verifies.
+fn satisfied_input() -> psbt::Input {
+    let script = ScriptBuf::from_bytes(vec![OP_TRUE.to_u8()]);
+    psbt::Input {
+        witness_utxo: Some(TxOut { script_pubkey: script.to_p2wsh(), ..TxOut::NULL }),
+        final_script_witness: Some(Witness::from_slice(&[script])),
+        ..psbt::Input::default()
+    }
+}
+
 impl Model {
     pub fn new(keys: Keys) -> ModelNode {
         Rc::new(Self {
             world: RefCell::new(World::new()),
             line: Line::default(),
             keys: Cell::new(keys),
+            has_signer_command: Cell::default(),
             estimate: Cell::new(Some(FeeRate::per_vb(10))),
             signatures: RefCell::default(),
             paused_after: Cell::default(),
@@ -157,7 +172,11 @@ impl Node for ModelNode {
     }
 
     async fn psbt(&self, unsigned: &Transaction) -> Result<Psbt> {
-        self.call().await.map(|_| Psbt::from_unsigned_tx(unsigned.clone()).unwrap())
+        let mut psbt = Psbt::from_unsigned_tx(unsigned.clone()).unwrap();
+        if self.has_signer_command.get() {
+            psbt.inputs.fill(satisfied_input());
+        }
+        self.call().await.map(|_| psbt)
     }
 
     async fn finalize(&self, psbt: &Psbt) -> Result<Option<Transaction>> {

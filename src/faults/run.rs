@@ -68,6 +68,7 @@ impl Run {
         let scenario = Scenario::new(&mut rng);
         let keys = if scenario.signer == Signer::Wallet { Keys::Ready } else { Keys::Elsewhere };
         let node = Model::new(keys);
+        node.has_signer_command.set(scenario.signer == Signer::Command);
         node.world.borrow_mut().limit = scenario.limit;
         let (mut text, blocklist) =
             (scenario.settings(), scenario.has_blocklist.then(people::blocklist));
@@ -272,6 +273,7 @@ impl Run {
                 return Ok(true);
             }
             self.decide_on(&unfinished).await?;
+            self.speed_up_outside_payments(&unfinished);
             self.node.world.borrow_mut().mine_at_market();
         }
         let PayoutView { id, state, reason, .. } = &unfinished[0];

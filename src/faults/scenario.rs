@@ -178,7 +178,7 @@ impl Scenario {
         ];
         lines.extend(self.approval_above.map(|most| amount("controls.approval_above", most)));
         lines.extend(self.daily_cap.map(|most| amount("controls.daily_cap", most)));
-        // The model takes any PSBT that comes back for a signed one.
+
         lines.extend((self.signer == Signer::Command).then(|| "signer.command = ['cat']".into()));
         lines.join("\n")
     }

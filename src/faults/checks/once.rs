@@ -13,6 +13,7 @@ use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, Truth, most_payments};
 use crate::faults::world::World;
 use crate::model::PayoutState;
+use crate::node::Keys;
 use crate::store::PayoutView;
 
 fn names(carriers: &[&Carrier]) -> String {
@@ -23,7 +24,7 @@ fn names(carriers: &[&Carrier]) -> String {
 /// Whether a batch's reason names something that really stops it from being replaced.
 fn is_good_excuse(reason: &Option<String>) -> bool {
     const OBSTACLES: &[&str] =
-        &["fees.max_", "signature", "locked", "no confirmed coin", "by hand", "mempool min fee"];
+        &["fees.max_", "signature", "no confirmed coin", "by hand", "the node rejects it"];
     reason.as_ref().is_some_and(|reason| OBSTACLES.iter().any(|words| reason.contains(words)))
 }
 
@@ -72,7 +73,9 @@ impl Run {
             let Some((rule, txids, what)) = self.second_payment(number) else { continue };
             let excuses = self.excuses(&txids).await?;
             let has_twins = self.truth.twins(number).count() > 1;
-            if let Some(excuse) = excuses.iter().find(|it| !has_twins && !is_good_excuse(it)) {
+            let could_withdraw = !has_twins && self.node.keys.get() != Keys::Locked;
+            excuses.iter().flatten().for_each(|excuse| self.note(format!("  {what}: {excuse}")));
+            if let Some(excuse) = excuses.iter().find(|it| could_withdraw && !is_good_excuse(it)) {
                 self.breach(Rule::Withdraws, format!("{what}, and its batch says {excuse:?}"));
             }
             let (_, findings) = self.store.findings(u32::MAX).await?;

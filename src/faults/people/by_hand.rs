@@ -73,6 +73,19 @@ impl Run {
         Ok(())
     }
 
+    /// The daemon leaves a payment that is not its own to the operator, who pays a miner to take it.
+    pub fn speed_up_outside_payments(&mut self, shown: &[PayoutView]) {
+        let is_left =
+            |it: &&PayoutView| it.reason.iter().any(|it| it.contains("made outside payoutd"));
+        for txid in shown.iter().filter(is_left).filter_map(|it| it.txid.as_ref()?.parse().ok()) {
+            let mut world = self.node.world.borrow_mut();
+            let package = world.with_ancestors([txid].into());
+            let block: Vec<_> =
+                world.mempool.iter().copied().filter(|it| package.contains(it)).collect();
+            world.mine(&block);
+        }
+    }
+
     /// A customer is sent money for some other cause, even the very amount of a payout.
     pub fn give(&mut self) {
         let Some(owed) = self.truth.owed.choose(&mut self.rng) else { return };
