@@ -4,7 +4,8 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 
-use super::{Api, ApiError};
+use super::error::ApiError;
+use super::state::Api;
 use crate::model::Actor;
 use crate::store::Role;
 
@@ -15,6 +16,7 @@ pub struct Caller<const ROLE: u8> {
 
 pub type Reader = Caller<{ Role::Read as u8 }>;
 pub type Submitter = Caller<{ Role::Submit as u8 }>;
+pub type Signer = Caller<{ Role::Sign as u8 }>;
 pub type Admin = Caller<{ Role::Admin as u8 }>;
 
 /// What follows the scheme in the `Authorization` header.
@@ -29,9 +31,11 @@ impl<const ROLE: u8> Caller<ROLE> {
             let message = "send a live token as `Authorization: Bearer TOKEN`; `payoutd token create` makes one";
             ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
         })?;
-        if (token.role as u8) < ROLE {
-            let message =
-                format!("a {} token may not do this; use one with a higher role", token.role);
+        let needed =
+            [Role::Read, Role::Submit, Role::Sign].into_iter().find(|&it| it as u8 == ROLE);
+        let needed = needed.unwrap_or(Role::Admin);
+        if !token.role.includes(needed) {
+            let message = format!("this needs the {needed} role, and the token has {}", token.role);
             return Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
         }
         Ok(Self { actor: Actor(format!("token:{}", token.name)), secret: secret.to_owned() })

@@ -1,19 +1,16 @@
 //! Every error is `{"error": {"code", "message"}}`, those of malformed requests included.
 
 use axum::Json;
-use axum::body::Bytes;
-use axum::extract::{FromRequest, FromRequestParts, Request};
-use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use utoipa::ToSchema;
 
-use super::limits::{CLIENT_PATIENCE, MAX_BODY_BYTES};
-use crate::queue::QueueError;
+use crate::model::redacted;
+use crate::queue::{PsbtError, QueueError};
 use crate::store::StoreError;
 
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 #[schema(as = Error)]
 pub struct ApiError {
     #[serde(skip)]
@@ -21,24 +18,41 @@ pub struct ApiError {
     pub error: Detail,
 }
 
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 #[schema(as = ErrorDetail)]
 pub struct Detail {
     /// Stable, for programs.
-    code: &'static str,
+    pub code: &'static str,
     /// The cause and the remedy, for people.
+    pub message: String,
+    /// For a submission, every payout that is at fault.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub items: Vec<ItemError>,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct ItemError {
+    /// Its place in the request, from 0.
+    pub index: usize,
+    pub code: &'static str,
     pub message: String,
 }
 
 pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
 impl ApiError {
+    /// A parser's message repeats its input, which may be a private key that was pasted by mistake.
     pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
-        Self { status, error: Detail { code, message: message.to_string() } }
+        let message = redacted(&message.to_string());
+        Self { status, error: Detail { code, message, items: Vec::new() } }
     }
 
     pub fn invalid(message: impl ToString) -> Self {
         Self::new(StatusCode::UNPROCESSABLE_ENTITY, "invalid_request", message)
+    }
+
+    pub fn of_item(self, index: usize) -> ItemError {
+        ItemError { index, code: self.error.code, message: self.error.message }
     }
 }
 
@@ -46,10 +60,30 @@ impl From<QueueError> for ApiError {
     fn from(error: QueueError) -> Self {
         let status = match error {
             QueueError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            QueueError::Conflict(_) | QueueError::WrongState(_) => StatusCode::CONFLICT,
+            QueueError::Conflict(_) | QueueError::WrongState(_) | QueueError::Declined(_) => {
+                StatusCode::CONFLICT
+            }
             QueueError::NotFound(_) => StatusCode::NOT_FOUND,
             QueueError::OwnSubmission(_) => StatusCode::FORBIDDEN,
             QueueError::NoRate | QueueError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        let code = error.code();
+        let mut refusal = Self::new(status, code, &error);
+        if let QueueError::Conflict(conflicts) = error {
+            let item = |(index, message)| ItemError { index, code, message };
+            refusal.error.items = conflicts.into_iter().map(item).collect();
+        }
+        refusal
+    }
+}
+
+impl From<PsbtError> for ApiError {
+    fn from(error: PsbtError) -> Self {
+        let status = match error.code() {
+            "invalid_psbt" => StatusCode::UNPROCESSABLE_ENTITY,
+            "unknown_transaction" => StatusCode::CONFLICT,
+            "not_found" => StatusCode::NOT_FOUND,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error.code(), error)
     }
@@ -66,57 +100,5 @@ impl IntoResponse for ApiError {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (self.status, challenge, Json(self)).into_response()
-    }
-}
-
-/// A JSON body.
-pub struct Body<T>(pub T);
-/// A query string.
-pub struct Query<T>(pub T);
-/// The payout id in a path.
-pub struct Id(pub String);
-
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
-    type Rejection = ApiError;
-
-    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        let read = tokio::time::timeout(CLIENT_PATIENCE, Bytes::from_request(request, state)).await;
-        let too_slow = "the body did not arrive in time; send it again";
-        let bytes = read
-            .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?
-            .map_err(|rejection| match rejection.status() {
-                status @ StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(
-                    status,
-                    "too_large",
-                    format!("the body is over {MAX_BODY_BYTES} bytes; send less at once"),
-                ),
-                status => ApiError::new(status, "malformed_json", rejection),
-            })?;
-        Json::from_bytes(&bytes).map(|json| Self(json.0)).map_err(|rejection| {
-            match rejection.status() {
-                StatusCode::UNPROCESSABLE_ENTITY => ApiError::invalid(rejection.body_text()),
-                status => ApiError::new(status, "malformed_json", rejection.body_text()),
-            }
-        })
-    }
-}
-
-impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query
-            .map(|query| Self(query.0))
-            .map_err(|rejection| ApiError::invalid(rejection.body_text()))
-    }
-}
-
-impl<S: Send + Sync> FromRequestParts<S> for Id {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let path = axum::extract::Path::from_request_parts(parts, state).await;
-        path.map(|path| Self(path.0)).map_err(|rejection| ApiError::invalid(rejection.body_text()))
     }
 }

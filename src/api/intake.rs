@@ -3,9 +3,10 @@
 use axum::http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 
-use super::ApiError;
+use super::error::ApiError;
 use crate::queue::Queue;
-use crate::store::{PayoutView, Submission};
+use crate::settings::Live;
+use crate::store::{PayoutView, Store, Submission};
 
 const MAX_GROUP: usize = 128;
 
@@ -15,13 +16,14 @@ type Answer = Result<Vec<(PayoutView, bool)>, ApiError>;
 pub struct Intake(mpsc::Sender<(Submission, oneshot::Sender<Answer>)>);
 
 impl Intake {
-    pub fn start(queue: Queue) -> Self {
+    pub fn start(store: Store, settings: Live) -> Self {
         let (sender, mut receiver) =
             mpsc::channel::<(Submission, oneshot::Sender<Answer>)>(MAX_GROUP);
         tokio::spawn(async move {
             let mut group = Vec::new();
             while receiver.recv_many(&mut group, MAX_GROUP).await > 0 {
                 let (submissions, clients): (Vec<_>, Vec<_>) = group.drain(..).unzip();
+                let queue = Queue::following(&store, &settings);
                 let answers: Vec<Answer> = match queue.submit(&submissions).await {
                     Ok(answers) => answers.into_iter().map(|answer| Ok(answer?)).collect(),
                     Err(error) => vec![Err(error.into()); clients.len()],

@@ -8,109 +8,176 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::auth::Reader;
-use super::{Api, ApiError};
+use super::error::ApiError;
+use super::state::Api;
 use crate::model::{Moment, Priority};
 use crate::queue::Status;
 
 /// Metrics in the OpenMetrics text format.
-#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The metrics", body = String)))]
-pub async fn metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+#[utoipa::path(get, path = "/metrics", tag = "watching", responses(
+    (status = 200, description = "The metrics", content_type = "application/openmetrics-text", body = String),
+))]
+pub async fn get_metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+    let (status, mut metrics) = (api.queue().status().await?, Metrics::new());
+    metrics.add_health(&status);
+    metrics.add_waits(&status);
+    metrics.add_wallet(&status);
+    metrics.add_results(&status);
     let mut text = String::new();
     // Writing to a string cannot fail.
-    _ = prometheus_client::encoding::text::encode(
-        &mut text,
-        &registry(&api.queue().status().await?),
-    );
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        text,
-    ))
+    _ = prometheus_client::encoding::text::encode(&mut text, &metrics.0);
+    let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    Ok(([(header::CONTENT_TYPE, kind)], text))
 }
 
-fn registry(status: &Status) -> Registry {
-    let mut registry = Registry::with_prefix("payoutd");
-    add_plain(&mut registry, status);
-    add_labelled(&mut registry, status);
-    registry
+struct Metrics(Registry);
+
+fn age(moment: Option<Moment>) -> i64 {
+    moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
 }
 
-fn add_plain(registry: &mut Registry, status: &Status) {
-    let age = |moment: Option<Moment>| {
-        moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
-    };
-    for (name, help, value) in [
-        ("node_up", "Whether the last cycle could use the node", status.node_ok.into()),
-        (
+impl Metrics {
+    fn new() -> Self {
+        Self(Registry::with_prefix("payoutd"))
+    }
+
+    fn plain(&mut self, name: &str, help: &str, value: impl Into<i64>) {
+        self.0.register(name, help, ConstGauge::<i64>::new(value.into()));
+    }
+
+    fn thousandths(&mut self, name: &str, help: &str, value: i64) {
+        self.0.register(name, help, ConstGauge::new(value as f64 / 1000.0));
+    }
+
+    /// Values with the same label add up.
+    fn labelled<K: ToString>(
+        &mut self,
+        (name, label): (&str, &'static str),
+        help: &str,
+        values: impl Iterator<Item = (K, i64)>,
+    ) {
+        let family = Family::<Vec<(&str, String)>, Gauge>::default();
+        for (key, value) in values {
+            family.get_or_create(&vec![(label, key.to_string())]).inc_by(value);
+        }
+        self.0.register(name, help, family);
+    }
+
+    fn add_health(&mut self, status: &Status) {
+        let for_a_person = status.problems.iter().filter(|problem| problem.needs_person).count();
+        self.plain("problems", "Problems that need a person", for_a_person as i64);
+        self.plain("node_up", "Whether the last cycle could use the node", status.node_ok);
+        self.plain(
             "trouble",
             "Whether anything kept the last cycle from paying",
-            status.trouble.is_some().into(),
-        ),
-        ("paused", "Whether payouts are paused", status.paused.into()),
-        ("queue_age_seconds", "The age of the oldest queued payout", age(status.oldest_queued_at)),
-        ("cycle_age_seconds", "The time since the last cycle began", age(status.cycle_at)),
-        (
-            "stuck_payouts",
-            "Unsigned payouts that wait with a reason",
-            status.stuck_payouts.iter().map(|s| s.count).sum(),
-        ),
-        ("stuck_batches", "Sent batches that wait with a reason", status.stuck_batch_count),
-        ("balance_sat", "The wallet's balance", status.balance_sat.unwrap_or_default().0),
-        ("shortfall_sat", "The sum of what each unfundable payout lacks", status.shortfall_sat.0),
-        ("coins", "Confirmed coins when last listed", status.coins.unwrap_or(0).into()),
-        ("pending_fee_sat", "Fees of unconfirmed batches", status.pending_fee_sat.0),
-        ("tip_height", "The last block seen", status.tip_height.unwrap_or(0).into()),
-        (
+            status.trouble.is_some(),
+        );
+        let warnings = status.warnings.iter().map(|warning| (&warning.kind, 1));
+        self.labelled(("warnings", "kind"), "What needs a look but stops nothing", warnings);
+        self.plain("paused", "Whether payouts are paused", status.paused);
+        self.plain("paused_seconds", "How long they have been", age(status.paused_at));
+        self.plain(
+            "cycle_age_seconds",
+            "The time since the last cycle began",
+            age(status.cycle_at),
+        );
+        self.thousandths(
+            "cycle_seconds",
+            "How long the last cycle took",
+            status.cycle_millis.unwrap_or(0).into(),
+        );
+        self.plain("tip_height", "The last block seen", status.tip_height.unwrap_or(0));
+        self.plain(
             "undelivered_events",
             "Events that the webhook has yet to take",
             status.undelivered_events,
-        ),
-    ] {
-        registry.register(name, help, ConstGauge::<i64>::new(value));
+        );
+        let failing_since = status.webhook.as_ref().and_then(|webhook| webhook.failing_since);
+        self.plain(
+            "webhook_failing_seconds",
+            "How long the receiver has refused an event",
+            age(failing_since),
+        );
+        self.plain(
+            "audit_findings",
+            "Outputs that may have paid a payout twice",
+            status.finding_count,
+        );
+        self.plain(
+            "unexplained_outputs",
+            "Outputs that left and are no payout's",
+            status.unexplained_count,
+        );
+        self.plain("unexplained_sat", "Their sum", status.unexplained_sat.0);
     }
-    let cycle_seconds = f64::from(status.cycle_millis.unwrap_or(0)) / 1000.0;
-    registry.register(
-        "cycle_seconds",
-        "How long the last cycle took",
-        ConstGauge::new(cycle_seconds),
-    );
-}
 
-fn add_labelled(registry: &mut Registry, status: &Status) {
-    let mut labelled = |name, help, label: &'static str, values: Vec<(String, i64)>| {
-        let family = Family::<Vec<(&str, String)>, Gauge>::default();
-        values
-            .into_iter()
-            .for_each(|(key, value)| _ = family.get_or_create(&vec![(label, key)]).set(value));
-        registry.register(name, help, family);
-    };
-    let (payouts, methods) = (status.payouts.iter(), status.methods.iter());
-    labelled(
-        "payouts",
-        "Payouts",
-        "state",
-        payouts.clone().map(|t| (t.state.to_string(), t.count)).collect(),
-    );
-    labelled(
-        "payouts_sat",
-        "Their amounts",
-        "state",
-        payouts.map(|t| (t.state.to_string(), t.amount_sat.0)).collect(),
-    );
-    labelled(
-        "batches",
-        "Confirmed batches",
-        "method",
-        methods.clone().map(|t| (t.method.to_string(), t.count)).collect(),
-    );
-    labelled(
-        "fee_sat",
-        "Their fees",
-        "method",
-        methods.map(|t| (t.method.to_string(), t.fee_sat.0)).collect(),
-    );
-    let rates = status
-        .fee_rates
-        .iter()
-        .flat_map(|rates| Priority::ALL.map(|p| (p.to_string(), rates[p].sat_per_kvb())));
-    labelled("fee_rate_sat_per_kvb", "The going rate", "priority", rates.collect());
+    fn add_waits(&mut self, status: &Status) {
+        let groups = status.stuck_payouts.iter().map(|group| (&group.waits_for, group.count));
+        self.plain(
+            "queue_age_seconds",
+            "The age of the oldest queued payout",
+            age(status.oldest_queued_at),
+        );
+        self.plain(
+            "stuck_payouts",
+            "Payouts that wait with a reason",
+            groups.clone().map(|it| it.1).sum::<i64>(),
+        );
+        self.labelled(("waiting_payouts", "reason"), "The same, by its kind", groups);
+        self.plain(
+            "stuck_batches",
+            "Sent batches that wait with a reason",
+            status.stuck_batch_count,
+        );
+        let batches = status.stuck_batch_counts.iter().map(|(kind, &count)| (kind, count));
+        self.labelled(("waiting_batches", "reason"), "The same, by its kind", batches);
+        self.plain(
+            "late_batches",
+            "Batches past their deadline, whatever the cause",
+            status.late_batch_count,
+        );
+        self.plain(
+            "shortfall_sat",
+            "The sum of what each unfundable payout lacks",
+            status.shortfall_sat.0,
+        );
+    }
+
+    fn add_wallet(&mut self, status: &Status) {
+        self.plain("balance_sat", "The wallet's balance", status.balance_sat.unwrap_or_default().0);
+        self.plain("coins", "Confirmed coins when last listed", status.coins.unwrap_or(0));
+        let idle: i64 = status.left_alone.iter().map(|total| total.amount_sat.0).sum();
+        self.plain("left_alone_sat", "Coins that cannot or should not be spent", idle);
+        let rates = status.fee_rates.iter();
+        let rates = rates.flat_map(|rates| Priority::ALL.map(|it| (it, rates[it].sat_per_kvb())));
+        self.labelled(("fee_rate_sat_per_kvb", "priority"), "The going rate", rates);
+    }
+
+    fn add_results(&mut self, status: &Status) {
+        let (payouts, methods) = (status.payouts.iter(), status.methods.iter());
+        self.labelled(("payouts", "state"), "Payouts", payouts.clone().map(|t| (t.state, t.count)));
+        self.labelled(
+            ("payouts_sat", "state"),
+            "Their amounts",
+            payouts.map(|t| (t.state, t.amount_sat.0)),
+        );
+        self.labelled(
+            ("batches", "method"),
+            "Confirmed batches",
+            methods.clone().map(|t| (t.method, t.count)),
+        );
+        self.labelled(
+            ("fee_sat", "method"),
+            "Their fees",
+            methods.clone().map(|t| (t.method, t.fee_sat.0)),
+        );
+        let estimates = methods.map(|t| (t.method, t.estimate_fee_sat.0));
+        self.labelled(("estimate_fee_sat", "method"), "The same at the node's estimate", estimates);
+        self.plain("pending_fee_sat", "Fees of unconfirmed batches", status.pending_fee_sat.0);
+        self.plain("on_time_payouts", "Payouts confirmed by their deadline", status.on_time_count);
+        self.plain("late_payouts", "Payouts confirmed after it", status.late_count);
+        if let Some(share) = status.on_time_per_mille() {
+            self.thousandths("on_time_ratio", "The share that was on time", share);
+        }
+    }
 }

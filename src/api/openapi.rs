@@ -1,25 +1,113 @@
 //! The OpenAPI document, gathered from the handlers and their types.
 
-use axum::Json;
-use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use std::sync::LazyLock;
 
-use super::{events, metrics, overview, payouts};
+use axum::http::header;
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::limits::MAX_ITEMS;
+use super::paging::Order;
+use super::{batches, events, metrics, overview, payouts, psbts, steer, submit};
+use crate::daemon::WebhookBody;
 
 #[derive(OpenApi)]
 #[openapi(
     paths(
-        payouts::submit, payouts::submit_many, payouts::list, payouts::read, payouts::cancel, payouts::approve,
-        overview::batches, overview::quote, overview::status, overview::health,
-        events::poll, events::stream, metrics::metrics,
+        submit::submit_payout, submit::submit_payouts,
+        payouts::list_payouts, payouts::get_payout, payouts::cancel_payout, payouts::approve_payout,
+        payouts::resolve_payout, payouts::set_priority,
+        batches::list_batches, batches::get_batch, batches::bump_batch, batches::recall_batch, batches::consolidate,
+        steer::pause, steer::resume, steer::flush, steer::dismiss, steer::skip_webhooks, steer::resend_webhooks,
+        psbts::list_psbts, psbts::return_psbts,
+        overview::get_quote, overview::get_status, overview::get_health,
+        events::list_events, events::stream_events, metrics::get_metrics,
     ),
+    components(schemas(WebhookBody, Order)),
     security(("token" = [])),
 )]
 struct Document;
 
-pub async fn document() -> Json<utoipa::openapi::OpenApi> {
-    let mut document = Document::openapi();
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("token", bearer);
-    Json(document)
+pub async fn document() -> impl IntoResponse {
+    static TEXT: LazyLock<String> = LazyLock::new(|| build().to_string());
+    ([(header::CONTENT_TYPE, "application/json")], TEXT.as_str())
+}
+
+fn build() -> Value {
+    let mut document = json!(Document::openapi());
+    let paths = document["paths"].as_object_mut().into_iter().flatten();
+    for (path, methods) in paths {
+        for operation in methods.as_object_mut().into_iter().flat_map(|all| all.values_mut()) {
+            add_shared_answers(path, operation);
+        }
+    }
+    add_rules(&mut document);
+    document["components"]["securitySchemes"] =
+        json!({"token": {"type": "http", "scheme": "bearer"}});
+    document["webhooks"] = json!({"event": {"post": webhook()}});
+    document
+}
+
+/// The refusals that come from reading a request, which no handler needs to list.
+fn add_shared_answers(path: &str, operation: &mut Value) {
+    let role = operation["security"][0]["token"][0].as_str().map(str::to_owned);
+    let (has_body, has_parameters) =
+        (operation["requestBody"].is_object(), operation["parameters"].is_array());
+    let lacks_role = format!("The token lacks the {} role", role.as_deref().unwrap_or_default());
+    for (applies, status, description) in [
+        (has_body, "400", "The body is not JSON"),
+        (path != "/health", "401", "The token is missing, unknown or revoked"),
+        (role.is_some(), "403", &lacks_role),
+        (path.contains('{'), "404", "There is nothing with that id"),
+        (has_body, "408", "The body did not arrive in time"),
+        (has_body, "413", "The body is too large"),
+        (has_body || has_parameters, "422", "The request is invalid, and nothing was changed"),
+        (true, "503", "The database or the node failed; send the same request again"),
+    ] {
+        if applies && operation["responses"].get(status).is_none() {
+            operation["responses"][status] =
+                json!({"description": description, "content": json_of("Error")});
+        }
+    }
+}
+
+/// What the derives cannot state.
+fn add_rules(document: &mut Value) {
+    let bulk = &mut document["paths"]["/v1/bulk-payouts"]["post"]["requestBody"]["content"];
+    bulk["application/json"]["schema"]["minItems"] = json!(1);
+    bulk["application/json"]["schema"]["maxItems"] = json!(MAX_ITEMS);
+    let schemas = &mut document["components"]["schemas"];
+    let request = &mut schemas["PayoutRequest"];
+    request["if"] = json!({"properties": {"address": {"pattern": "[?&]amount="}}});
+    request["else"] =
+        json!({"required": ["amount_sat"], "properties": {"amount_sat": {"type": "integer"}}});
+    let resolution = &mut schemas["Resolution"];
+    resolution["if"] = json!({"properties": {"decision": {"const": "paid"}}});
+    resolution["else"] = json!({"properties": {"txid": {"type": "null"}}});
+    schemas["DismissRequest"]["minProperties"] = json!(1);
+    schemas["DismissRequest"]["maxProperties"] = json!(1);
+}
+
+fn webhook() -> Value {
+    let header = |name: &str, description: &str| json!({"name": name, "in": "header", "required": true, "description": description, "schema": {"type": "string"}});
+    json!({
+        "operationId": "receive_event",
+        "summary": "What payoutd sends to webhook.url, in order, signed by the Standard Webhooks scheme.",
+        "security": [],
+        "parameters": [
+            header("webhook-id", "The same each time that an event is sent"),
+            header("webhook-timestamp", "Seconds since 1970"),
+            header("webhook-signature", "`v1,` and the HMAC-SHA256 of `id.timestamp.body`, in base64"),
+        ],
+        "requestBody": {"required": true, "content": json_of("WebhookBody")},
+        "responses": {
+            "2XX": {"description": "Taken"},
+            "default": {"description": "Not taken: it is sent again, and later events wait"},
+        },
+    })
+}
+
+fn json_of(schema: &str) -> Value {
+    json!({"application/json": {"schema": {"$ref": format!("#/components/schemas/{schema}")}}})
 }

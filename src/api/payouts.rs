@@ -1,127 +1,122 @@
-//! Submitting, reading and deciding on payouts.
+//! Finding payouts, and deciding on them.
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use bitcoin::Txid;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::{Admin, Reader, Submitter};
-use super::error::{ApiError, ApiResult, Body, Id, Query};
-use super::{Api, MAX_ITEMS, page_of};
-use crate::model::{PayoutState, Priority, Sat};
-use crate::store::{Decision, PayoutView};
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct PayoutRequest {
-    /// Your own id, of 1 to 128 bytes. Sending it again never pays again.
-    id: String,
-    /// An address or a `bitcoin:` URI.
-    address: String,
-    amount_sat: Sat,
-    priority: Option<Priority>,
-}
+use super::error::{ApiError, ApiResult};
+use super::extract::{Body, Id, Query, some_parsed};
+use super::paging::{Order, PageQuery};
+use super::state::Api;
+use crate::model::{BatchId, PayoutState, Priority};
+use crate::queue::PayoutDetail;
+use crate::queue::phrases::Time;
+use crate::store::{Decision, PayoutFilter, PayoutView, TxidPrefix};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct ListQuery {
-    #[param(inline)]
     state: Option<PayoutState>,
-    /// The `seq` of the last payout of the page before.
+    /// In any of its spellings.
+    #[param(format = "bitcoin-address")]
+    address: Option<String>,
+    /// Of any version that pays it, also one that was replaced. Eight digits are enough.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[param(value_type = Option<String>, pattern = r"^[0-9a-fA-F]{8,64}(…|\.\.\.)?$")]
+    txid: Option<TxidPrefix>,
+    /// A batch that has it, or once had.
+    batch: Option<i64>,
+    /// It arrived at this time or later.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[param(value_type = Option<String>, format = DateTime)]
+    since: Option<Time>,
+    /// It arrived before this time.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[param(value_type = Option<String>, format = DateTime)]
+    until: Option<Time>,
+    /// The `seq` of the last payout of the page before, in either order.
+    #[param(minimum = 0)]
     after: Option<i64>,
-    /// At most 1000, which is the default.
+    #[param(minimum = 1, maximum = 1000, default = 1000)]
     limit: Option<u32>,
+    /// Which come first. The default is `oldest`.
+    order: Option<Order>,
 }
 
-type Submitted<T> = Result<(StatusCode, Json<T>), ApiError>;
-
-async fn queue_all(
-    api: &Api,
-    caller: Submitter,
-    requests: &[PayoutRequest],
-) -> Submitted<Vec<PayoutView>> {
-    let validate = |(place, request): (usize, &PayoutRequest)| {
-        let payout = api.queue().new_payout(
-            &request.id,
-            &request.address,
-            request.amount_sat,
-            request.priority.unwrap_or_default(),
-        );
-        payout.map_err(|error| {
-            let mut error = ApiError::from(error);
-            if requests.len() > 1 {
-                error.error.message.insert_str(0, &format!("item {place}: "));
-            }
-            error
-        })
-    };
-    let payouts = requests.iter().enumerate().map(validate).collect::<Result<_, _>>()?;
-    let (views, is_new): (Vec<_>, Vec<_>) =
-        api.intake.submit(api.queue().submission(payouts, caller.actor)).await?.into_iter().unzip();
-    Ok((if is_new.contains(&true) { StatusCode::CREATED } else { StatusCode::OK }, Json(views)))
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+#[expect(dead_code, reason = "it describes the parameter that `Id` reads")]
+pub struct PayoutPath {
+    /// The payout's id, percent-encoded.
+    #[param(min_length = 1, max_length = 128)]
+    id: String,
 }
 
-/// Queue a payout. Needs the submit role.
-#[utoipa::path(post, path = "/v1/payouts", request_body = PayoutRequest, responses(
-    (status = 201, description = "New, and on disk", body = PayoutView),
-    (status = 200, description = "An identical repeat", body = PayoutView),
-    (status = 409, description = "The id has other contents", body = ApiError),
-    (status = 422, description = "Invalid", body = ApiError),
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Resolution {
+    decision: Verdict,
+    /// With `paid`: the transaction that paid it, where several could have.
+    #[schema(value_type = Option<String>, pattern = "^[0-9a-fA-F]{64}$")]
+    txid: Option<Txid>,
+}
+
+/// `paid`: one of its `candidates` was its payment. `release`: it is still owed, so pay it.
+/// `cancel`: it was not paid, and is no longer wanted.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Paid,
+    Release,
+    Cancel,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PriorityChange {
+    priority: Priority,
+}
+
+/// Find payouts. All the filters must hold.
+#[utoipa::path(get, path = "/v1/payouts", tag = "payouts", params(ListQuery), responses(
+    (status = 200, description = "A page", body = Vec<PayoutView>),
 ))]
-pub async fn submit(
-    caller: Submitter,
-    State(api): State<Api>,
-    Body(request): Body<PayoutRequest>,
-) -> Submitted<Option<PayoutView>> {
-    let (status, Json(mut views)) = queue_all(&api, caller, &[request]).await?;
-    Ok((status, Json(views.pop())))
-}
-
-/// Queue up to 1000 payouts, all or none. Needs the submit role.
-#[utoipa::path(post, path = "/v1/bulk-payouts", request_body = Vec<PayoutRequest>, responses(
-    (status = 201, description = "Some are new, and all are on disk", body = Vec<PayoutView>),
-    (status = 200, description = "All are identical repeats", body = Vec<PayoutView>),
-    (status = 409, description = "An id has other contents; none was queued", body = ApiError),
-    (status = 422, description = "One is invalid; none was queued", body = ApiError),
-))]
-pub async fn submit_many(
-    caller: Submitter,
-    State(api): State<Api>,
-    Body(requests): Body<Vec<PayoutRequest>>,
-) -> Submitted<Vec<PayoutView>> {
-    if !(1..=MAX_ITEMS as usize).contains(&requests.len()) {
-        return Err(ApiError::invalid(format!("send from 1 to {MAX_ITEMS} payouts at once")));
-    }
-    queue_all(&api, caller, &requests).await
-}
-
-/// List payouts in order of arrival.
-#[utoipa::path(get, path = "/v1/payouts", params(ListQuery), responses((status = 200, description = "A page", body = Vec<PayoutView>)))]
-pub async fn list(
+pub async fn list_payouts(
     _: Reader,
     State(api): State<Api>,
     Query(query): Query<ListQuery>,
 ) -> ApiResult<Vec<PayoutView>> {
-    Ok(Json(api.store.payouts(query.state, page_of(query.after, query.limit)?).await?))
+    let ListQuery { state, address, txid, batch, since, until, after, limit, order } = query;
+    let queue = api.queue();
+    let filter = PayoutFilter {
+        state,
+        script: address.map(|address| queue.script_of(&address)).transpose()?,
+        txid,
+        batch: batch.map(BatchId),
+        since: since.map(|time| time.0),
+        until: until.map(|time| time.0),
+    };
+    Ok(Json(queue.payouts(&filter, PageQuery { after, limit, order }.page()?).await?))
 }
 
-/// Read one payout.
-#[utoipa::path(get, path = "/v1/payouts/{id}", params(("id" = String, Path)), responses(
-    (status = 200, description = "The payout", body = PayoutView),
-    (status = 404, description = "Unknown", body = ApiError),
+/// Read one payout, with its history.
+#[utoipa::path(get, path = "/v1/payouts/{id}", tag = "payouts", params(PayoutPath), responses(
+    (status = 200, description = "The payout", body = PayoutDetail),
 ))]
-pub async fn read(_: Reader, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutView> {
-    Ok(Json(api.queue().payout(&id).await?))
+pub async fn get_payout(_: Reader, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutDetail> {
+    Ok(Json(api.queue().payout_detail(&id).await?))
 }
 
-/// Cancel a payout that is not yet signed. Needs the submit role.
-#[utoipa::path(post, path = "/v1/payouts/{id}/cancel", params(("id" = String, Path)), responses(
+/// Cancel a payout that is not yet signed.
+#[utoipa::path(post, path = "/v1/payouts/{id}/cancel", tag = "payouts", security(("token" = ["submit"])), params(PayoutPath), responses(
     (status = 200, description = "Cancelled; it will never be paid", body = PayoutView),
-    (status = 409, description = "Already sent", body = ApiError),
+    (status = 409, description = "It is signed, or may have been paid; do not refund it", body = ApiError),
 ))]
-pub async fn cancel(
+pub async fn cancel_payout(
     caller: Submitter,
     State(api): State<Api>,
     Id(id): Id,
@@ -129,12 +124,50 @@ pub async fn cancel(
     Ok(Json(api.queue().decide(&id, Decision::Cancel, &caller.actor).await?))
 }
 
-/// Approve a payout that someone else submitted. Needs the admin role.
-#[utoipa::path(post, path = "/v1/payouts/{id}/approve", params(("id" = String, Path)), responses(
+/// Approve a payout that someone else submitted.
+#[utoipa::path(post, path = "/v1/payouts/{id}/approve", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), responses(
     (status = 200, description = "Approved", body = PayoutView),
-    (status = 403, description = "The caller submitted it", body = ApiError),
+    (status = 403, description = "The caller submitted it, or lacks the role", body = ApiError),
     (status = 409, description = "It does not await approval", body = ApiError),
 ))]
-pub async fn approve(caller: Admin, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutView> {
+pub async fn approve_payout(
+    caller: Admin,
+    State(api): State<Api>,
+    Id(id): Id,
+) -> ApiResult<PayoutView> {
     Ok(Json(api.queue().decide(&id, Decision::Approve, &caller.actor).await?))
+}
+
+/// Decide on a blocked payout.
+#[utoipa::path(post, path = "/v1/payouts/{id}/resolve", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = Resolution, responses(
+    (status = 200, description = "Decided", body = PayoutView),
+    (status = 409, description = "The decision does not fit the payout or the txid", body = ApiError),
+))]
+pub async fn resolve_payout(
+    caller: Admin,
+    State(api): State<Api>,
+    Id(id): Id,
+    Body(Resolution { decision, txid }): Body<Resolution>,
+) -> ApiResult<PayoutView> {
+    let decision = match (decision, txid) {
+        (Verdict::Paid, txid) => Decision::MarkPaid(txid),
+        (Verdict::Release, None) => Decision::Release,
+        (Verdict::Cancel, None) => Decision::ReleaseAndCancel,
+        (_, Some(_)) => return Err(ApiError::invalid("a txid goes only with the decision `paid`")),
+    };
+    Ok(Json(api.queue().decide(&id, decision, &caller.actor).await?))
+}
+
+/// Change the priority of a payout that is not yet signed.
+#[utoipa::path(post, path = "/v1/payouts/{id}/priority", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = PriorityChange, responses(
+    (status = 200, description = "Changed", body = PayoutView),
+    (status = 409, description = "It is signed or cancelled", body = ApiError),
+))]
+pub async fn set_priority(
+    caller: Admin,
+    State(api): State<Api>,
+    Id(id): Id,
+    Body(PriorityChange { priority }): Body<PriorityChange>,
+) -> ApiResult<PayoutView> {
+    Ok(Json(api.queue().decide(&id, Decision::SetPriority(priority), &caller.actor).await?))
 }

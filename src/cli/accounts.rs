@@ -13,7 +13,7 @@ use crate::queue::Queue;
 use crate::store::ExportRow;
 
 const HEADER: &str =
-    "confirmed_at,kind,id,address,amount_sat,fee_sat,txid,vout,block,batch,received_sat";
+    "confirmed_at,kind,id,address,amount_sat,fee_sat,txid,vout,block,batch,received_sat,metadata";
 
 #[derive(Args)]
 pub struct ExportArgs {
@@ -23,6 +23,7 @@ pub struct ExportArgs {
     /// The last day
     #[arg(long, value_parser = day, value_name = "YYYY-MM-DD")]
     to: Option<Moment>,
+    /// --json also gives JSON
     #[arg(long, default_value = "csv")]
     format: Format,
 }
@@ -67,7 +68,8 @@ pub async fn export(queue: &Queue, args: &ExportArgs, out: Out) -> Result<()> {
         .quote_style(csv::QuoteStyle::NonNumeric)
         .from_writer(stdout);
     while let Some(row) = rows.try_next().await? {
-        csv.serialize(ExportRow { id: row.id.map(inert), ..row }).map_err(|error| {
+        let metadata = row.metadata.map(|object| object.to_string().into());
+        csv.serialize(ExportRow { id: row.id.map(inert), metadata, ..row }).map_err(|error| {
             match error.into_kind() {
                 csv::ErrorKind::Io(io) => io,
                 other => std::io::Error::other(format!("{other:?}")),

@@ -5,18 +5,21 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use super::accounts::ExportArgs;
+use super::bump::BumpArgs;
 use super::context::Needs;
 use super::demo::DemoArgs;
 use super::import::ImportArgs;
 use super::init::InitArgs;
+use super::lists::ListArgs;
 use super::output::Range;
-use super::payouts::PayArgs;
+use super::payouts::{PayArgs, ResolveArgs};
 use super::psbt::PsbtCommand;
 use super::recovery::RecoveryCommand;
 use super::run::RunArgs;
 use super::sim::{ReplayArgs, SimulateArgs};
+use super::switches::WebhookCommand;
 use super::tokens::TokenCommand;
-use crate::model::{FeeRate, PayoutState, Priority};
+use crate::model::Priority;
 use crate::settings::DEFAULT_PATH;
 
 /// Pays a Bitcoin wallet's withdrawals exactly once, at low fees
@@ -52,9 +55,15 @@ pub enum Command {
     /// Run the planner over a wallet's history
     Replay(ReplayArgs),
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
-    Man { folder: PathBuf },
+    Man {
+        /// It is made if need be
+        folder: PathBuf,
+    },
 }
 
 /// The commands that work on the database.
@@ -68,18 +77,20 @@ pub enum QueueCommand {
     Import(ImportArgs),
     /// Show what waits, what is stuck and why, and what it all cost
     Status,
-    /// List payouts in order of arrival
-    List {
-        /// Only those in this state
-        #[arg(long)]
-        state: Option<PayoutState>,
-        #[command(flatten)]
-        range: Range,
-    },
+    /// Find payouts, in order of arrival
+    List(ListArgs),
     /// Show a payout and its history
-    Show { id: String },
+    Show {
+        /// The payout's id
+        id: String,
+    },
     /// List batches
     Batches(Range),
+    /// Show a batch, with its versions and payouts
+    Batch {
+        /// The batch's number, or the txid of one of its versions
+        batch: String,
+    },
     /// List the wallet's confirmed coins
     Coins,
     /// Show what the next cycle would send, changing nothing
@@ -90,39 +101,33 @@ pub enum QueueCommand {
     },
     /// Estimate a payout's fee
     Quote {
+        /// Where it would go; the default is an address of the same type as the change
         address: Option<String>,
+        /// How soon it would have to be paid
         #[arg(long, default_value = "normal")]
         priority: Priority,
     },
     /// Cancel a payout that is not yet signed
-    Cancel { id: String },
-    /// Approve a large payout that someone else submitted
-    Approve { id: String },
-    /// Decide on a payout that may have been paid already
-    #[command(group = clap::ArgGroup::new("decision").required(true))]
-    Resolve {
+    Cancel {
+        /// The payout's id
         id: String,
-        /// The transaction that blocks it was its payment
-        #[arg(long, group = "decision")]
-        paid: bool,
-        /// It is still owed, so pay it
-        #[arg(long, group = "decision")]
-        release: bool,
-        /// It was not paid, and is no longer wanted
-        #[arg(long, group = "decision")]
-        cancel: bool,
-        /// With --paid: the transaction that paid it, where several could have
-        #[arg(long, conflicts_with_all = ["release", "cancel"])]
-        txid: Option<bitcoin::Txid>,
+    },
+    /// Approve a large payout that someone else submitted
+    Approve {
+        /// The payout's id
+        id: String,
+    },
+    /// Decide on a blocked payout, such as one that may have been paid already
+    Resolve(ResolveArgs),
+    /// Change the priority of a payout that is not yet signed
+    Priority {
+        /// The payout's id
+        id: String,
+        /// How soon it must be paid
+        priority: Priority,
     },
     /// Raise the fee of an unconfirmed batch
-    Bump {
-        /// A payout's id, a txid or a batch's number
-        target: String,
-        /// In sat/vB; the default is the going rate, or the smallest raise if that is higher
-        #[arg(long)]
-        fee_rate: Option<FeeRate>,
-    },
+    Bump(BumpArgs),
     #[command(flatten)]
     Recovery(RecoveryCommand),
     /// Make every queued payout due now
@@ -136,10 +141,16 @@ pub enum QueueCommand {
     /// Write confirmed payouts and their fees for the accounts
     Export(ExportArgs),
     /// Copy the database, also while the daemon runs
-    Backup { file: PathBuf },
+    Backup {
+        /// A new file to write
+        file: PathBuf,
+    },
     /// Manage API tokens
     #[command(subcommand)]
     Token(TokenCommand),
+    /// Skip or resend webhooks
+    #[command(subcommand)]
+    Webhook(WebhookCommand),
     /// Carry batches to an outside signer and back
     #[command(subcommand)]
     Psbt(PsbtCommand),
@@ -149,15 +160,37 @@ impl QueueCommand {
     pub fn needs(&self) -> Needs {
         use QueueCommand::*;
         match self {
-            Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
-                Needs::ExistingDatabase
-            }
             Pause | Resume | Cancel { .. } | Backup { .. } | Export(_) => Needs::ExistingDatabase,
-            Status | List { .. } | Show { .. } | Batches(_) | Events(_) | Token(_) => {
+            Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
+                Needs::ExistingWallet
+            }
+            Status | List(_) | Show { .. } | Batches(_) | Batch { .. } | Events(_) | Token(_) => {
                 Needs::Database
             }
-            Coins | Quote { .. } | Flush => Needs::Settings,
+            Coins | Quote { .. } | Flush | Priority { .. } | Approve { .. } | Webhook(_) => {
+                Needs::Settings
+            }
             _ => Needs::Blocklist,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    fn without_help(command: &clap::Command) -> Vec<String> {
+        let name = command.get_name();
+        let arguments = command.get_arguments().filter(|argument| argument.get_help().is_none());
+        let mut bare: Vec<_> =
+            arguments.map(|argument| format!("{name} {}", argument.get_id())).collect();
+        bare.extend(command.get_about().is_none().then(|| name.to_owned()));
+        bare.extend(command.get_subcommands().flat_map(without_help));
+        bare
+    }
+
+    #[test]
+    fn every_command_and_argument_has_help() {
+        assert_eq!(without_help(&super::Cli::command()), [""; 0]);
     }
 }

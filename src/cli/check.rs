@@ -2,16 +2,17 @@
 
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use bitcoin::Network;
 use serde::Serialize;
 
 use super::output::{Out, Reported, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{Webhooks, WrongWallet};
 use crate::model::printable;
-use crate::node::{Bitcoind, Keys, Node, NodeError};
+use crate::node::{Bitcoind, IdleTotal, Keys, Node, NodeError, signer};
 use crate::queue::Queue;
-use crate::settings::Settings;
+use crate::settings::{Settings, Signer};
 
 #[derive(Default, Serialize)]
 struct Report {
@@ -65,10 +66,7 @@ impl Report {
         let settings = self.settings(config)?;
         let queue = self.step("database", database(settings).await)?;
         let node = Bitcoind(queue.settings.node.clone());
-        self.step(
-            "node",
-            node.version().await.map(|version| ((), printable(&version))).map_err(Into::into),
-        )?;
+        self.step("node", reach(&node).await)?;
         let status = match node.status().await {
             Err(error @ (NodeError::WrongNetwork { .. } | NodeError::Syncing(_))) => {
                 return self.step("network", Err(error.into()));
@@ -76,11 +74,26 @@ impl Report {
             status => status,
         };
         self.note("network", Grade::Ok, node.0.network);
-        self.step("wallet", async { wallet(&queue, &node, status?.keys).await }.await)?;
-        match daemon(&queue)
-            .market()
-            .await
-            .map(|market| market.rates(&queue.settings.policy().fees))
+        if status.as_ref().is_ok_and(|it| it.peers == 0) && node.0.network != Network::Regtest {
+            self.note(
+                "network",
+                Grade::Warning,
+                "the node has no peers, so nothing would reach a miner",
+            );
+        }
+        let idle =
+            self.step("wallet", async { wallet(&queue, &node, status?.keys).await }.await)?;
+        for total in idle {
+            self.note("coins", Grade::Warning, format!("left alone: {total}"));
+        }
+        if !queue.settings.signer.command.is_empty() {
+            self.step("signer", try_signer(&node, &queue.settings.signer).await)?;
+        }
+        self.fees(&queue).await
+    }
+
+    async fn fees(&mut self, queue: &Queue) -> Option<()> {
+        match daemon(queue).market().await.map(|market| market.rates(&queue.settings.policy().fees))
         {
             Ok(Ok(rates)) => self.note("fees", Grade::Ok, rates.normal),
             Ok(Err(why)) => self.note("fees", Grade::Warning, why),
@@ -95,11 +108,27 @@ async fn database(settings: Settings) -> Result<(Queue, String)> {
     if let Some(damage) = queue.store.damage().await? {
         bail!("it is damaged ({damage}); restore a backup");
     }
-    let path = queue.settings.database.display().to_string();
-    Ok((queue, path))
+    // So that a mistyped path does not pass for the real database.
+    let is_unused = queue.store.last_event().await? == 0;
+    let detail =
+        format!("{}{}", queue.settings.database, if is_unused { ", which is empty" } else { "" });
+    Ok((queue, detail))
 }
 
-async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), String)> {
+async fn reach(node: &Bitcoind) -> Result<((), String)> {
+    let refused = node.refused_methods().await?;
+    ensure!(
+        refused.is_empty(),
+        "the node takes the login but refuses {}; add that to its rpcwhitelist",
+        refused.join(", ")
+    );
+    Ok((
+        (),
+        format!("{}, which allows every call that is needed", printable(&node.version().await?)),
+    ))
+}
+
+async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleTotal>, String)> {
     if let Some(anchor) = queue.store.wallet().await?.anchor {
         ensure!(node.owns(&anchor).await?, WrongWallet);
     }
@@ -110,7 +139,14 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<((), Strin
         Keys::Locked => bail!(NodeError::WalletLocked),
     };
     node.change_type().await?;
-    Ok(((), format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?)))
+    let detail = format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?);
+    Ok((node.holdings().await?.idle_totals(), detail))
+}
+
+async fn try_signer(node: &Bitcoind, command: &Signer) -> Result<((), String)> {
+    let count =
+        (signer::trial(node, command).await).context("it was given a PSBT for a made-up coin")?;
+    Ok(((), format!("it gave {count} for a made-up coin")))
 }
 
 pub async fn check(config: &Path, out: Out) -> Result<()> {

@@ -16,6 +16,8 @@ pub enum Needs {
     ExistingDatabase,
     Database,
     Settings,
+    /// The settings, and a database that exists.
+    ExistingWallet,
     /// The settings and the block-list.
     Blocklist,
 }
@@ -27,11 +29,13 @@ pub async fn open(config: &Path, needs: Needs) -> Result<Queue> {
     };
     let settings = match loaded {
         Ok(settings) => settings,
-        Err(fault) if matches!(needs, Needs::Settings | Needs::Blocklist) => return Err(fault),
-        Err(fault) => return open_despite(fault, config).await,
+        Err(fault) if matches!(needs, Needs::ExistingDatabase | Needs::Database) => {
+            return open_despite(fault, config).await;
+        }
+        Err(fault) => return Err(fault),
     };
     match needs {
-        Needs::ExistingDatabase => Queue::open_existing(settings).await,
+        Needs::ExistingDatabase | Needs::ExistingWallet => Queue::open_existing(settings).await,
         _ => Queue::open(settings).await,
     }
 }

@@ -1,158 +1,103 @@
-//! The commands that only look.
+//! `show` and `batch`: all about one payout, or one batch.
 
 use anyhow::Result;
-use serde::Serialize;
 
-use super::output::{Listed, Out, Range, fields, or_blank, table, while_waiting};
-use super::run::daemon;
-use crate::daemon::Preview;
-use crate::model::{Moment, PayoutState, Sat};
-use crate::queue::Queue;
-use crate::store::{BatchView, Event, PayoutView};
+use super::output::{Out, fields, listing, or_blank, table};
+use crate::model::{FeeRate, Moment};
+use crate::queue::phrases::{candidate_note, relative};
+use crate::queue::{BatchDetail, PayoutDetail, Problem, Queue};
+use crate::store::{Candidate, PayoutView, VersionView};
 
-fn short(txid: Option<&String>) -> String {
-    or_blank(txid.map(|txid| format!("{txid:.12}…")))
+fn when(moment: Option<Moment>) -> String {
+    or_blank(moment.map(|moment| format!("{moment} ({})", relative(moment))))
 }
 
-impl Listed for PayoutView {
-    const HEADINGS: &[&str] =
-        &[">SEQ", "ID", "STATE", "PRIORITY", ">SAT", "ADDRESS", ">FEE", "TXID", "REASON"];
-
-    fn number(&self) -> i64 {
-        self.seq.0
-    }
-
-    fn cells(&self) -> Vec<String> {
-        vec![
-            self.seq.0.to_string(),
-            self.id.clone(),
-            self.state.to_string(),
-            self.priority.to_string(),
-            self.amount_sat.grouped(),
-            self.address.clone(),
-            or_blank(self.fee_sat.map(Sat::grouped)),
-            short(self.txid.as_ref()),
-            or_blank(self.reason.as_ref()),
-        ]
-    }
+fn remedies(problem: Option<Problem>) -> String {
+    or_blank(problem.map(|problem| problem.commands.join("   or   ")))
 }
 
-impl Listed for BatchView {
-    const HEADINGS: &[&str] =
-        &[">BATCH", "METHOD", "STATE", ">PARENT", ">PAYOUTS", ">SAT", ">FEE", "TXID", "NOTE"];
-
-    fn number(&self) -> i64 {
-        self.id.0
-    }
-
-    fn cells(&self) -> Vec<String> {
-        vec![
-            self.id.to_string(),
-            self.method.to_string(),
-            self.state.to_string(),
-            or_blank(self.parent),
-            self.payouts.len().to_string(),
-            self.amount_sat.grouped(),
-            self.fee_sat.grouped(),
-            short(self.txid.as_ref()),
-            self.note(),
-        ]
-    }
+fn paragraphs<const N: usize>(parts: [Option<String>; N]) -> String {
+    parts.into_iter().flatten().collect::<Vec<_>>().join("\n\n")
 }
 
-impl Listed for Event {
-    const HEADINGS: &[&str] =
-        &[">SEQ", "TIME", "BY", "EVENT", "PAYOUT", ">BATCH", "TXID", "DETAIL"];
-
-    fn number(&self) -> i64 {
-        self.seq
-    }
-
-    fn cells(&self) -> Vec<String> {
-        vec![
-            self.seq.to_string(),
-            self.at.to_string(),
-            self.actor.clone(),
-            self.kind.clone(),
-            or_blank(self.payout_id.as_ref()),
-            or_blank(self.batch),
-            short(self.txid.as_ref()),
-            or_blank(self.detail.as_ref()),
-        ]
-    }
-}
-
-pub async fn list(queue: &Queue, state: Option<PayoutState>, range: Range, out: Out) -> Result<()> {
-    out.list(range, async |page| queue.store.payouts(state, page).await).await
-}
-
-pub async fn batches(queue: &Queue, range: Range, out: Out) -> Result<()> {
-    out.list(range, async |page| queue.store.batches(page).await).await
-}
-
-pub async fn events(queue: &Queue, range: Range, out: Out) -> Result<()> {
-    out.list(range, async |page| queue.store.events(page.after, page.limit).await).await
-}
-
-pub async fn show(queue: &Queue, id: &str, out: Out) -> Result<()> {
-    #[derive(Serialize)]
-    struct Shown {
-        #[serde(flatten)]
-        payout: PayoutView,
-        events: Vec<Event>,
-    }
-    let shown = Shown { payout: queue.payout(id).await?, events: queue.store.events_of(id).await? };
-    out.show(&shown, |Shown { payout, events }| {
-        let output =
-            payout.txid.as_ref().zip(payout.vout).map(|(txid, vout)| format!("{txid}:{vout}"));
-        let summary = fields([
-            ("Payout", payout.id.clone()),
-            ("State", payout.state.to_string()),
-            ("Reason", or_blank(payout.reason.as_ref())),
-            ("Amount", payout.amount_sat.to_string()),
-            ("Address", payout.address.clone()),
-            ("Priority", payout.priority.to_string()),
-            ("Batch", or_blank(payout.batch)),
-            ("Confirmations", or_blank(output.is_some().then_some(payout.confirmations))),
-            ("Output", or_blank(output)),
-            ("Fee share", or_blank(payout.fee_sat)),
-        ]);
-        format!("{summary}\n\n{}", table(Event::HEADINGS, events.iter().map(Event::cells)))
+pub async fn payout(queue: &Queue, id: &str, out: Out) -> Result<()> {
+    out.show(&queue.payout_detail(id).await?, |PayoutDetail { payout, candidates, events }| {
+        let row = |one: &Candidate| {
+            vec![
+                format!("{}:{}", one.txid, one.vout),
+                one.amount_sat.grouped(),
+                candidate_note(one),
+            ]
+        };
+        let headings = ["OTHER PAYMENTS TO ITS ADDRESS", ">SAT", ""];
+        paragraphs([
+            Some(payout_fields(payout)),
+            (!candidates.is_empty()).then(|| table(&headings, candidates.iter().map(row))),
+            Some(listing(events)),
+        ])
     })
 }
 
-pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
-    out.show(
-        &while_waiting("planning", daemon(queue).preview(Moment::now(), flush)).await?,
-        |Preview { trouble, batches, waiting, not_due }| {
-            let rows = batches.iter().map(|batch| {
-                let counts =
-                    [batch.payouts.len(), batch.inputs_sat.len()].map(|count| count.to_string());
-                let amounts =
-                    [batch.amount_sat, batch.change_sat.iter().copied().sum(), batch.fee_sat]
-                        .map(Sat::grouped);
-                [&[batch.method.to_string()][..], &counts, &amounts, &[batch.fee_rate.decimal()]]
-                    .concat()
-            });
-            let mut lines = vec![match trouble {
-                Some(trouble) => format!("Nothing would be sent: {trouble}."),
-                None if batches.is_empty() => "Nothing new would be sent.".to_owned(),
-                None => table(
-                    &["METHOD", ">PAYOUTS", ">INPUTS", ">SAT", ">CHANGE", ">FEE", ">SAT/VB"],
-                    rows,
-                ),
-            }];
-            lines.extend(
-                waiting
-                    .iter()
-                    .map(|payout| format!("Payout {} would wait: {}.", payout.id, payout.reason)),
-            );
-            lines.extend(
-                (*not_due > 0).then(|| {
-                    format!("Not due yet: {not_due}. `payoutd plan --flush` includes them.")
-                }),
-            );
-            lines.join("\n")
-        },
-    )
+fn payout_fields(payout: &PayoutView) -> String {
+    let output = payout.txid.as_ref().zip(payout.vout).map(|(txid, vout)| format!("{txid}:{vout}"));
+    let finality = if payout.is_final { "final" } else { "the txid may still change" };
+    let depth = output.is_some().then(|| format!("{}; {finality}", payout.confirmations));
+    let arrives =
+        payout.received_sat.map_or("less its share of the fee".to_owned(), |it| it.to_string());
+    fields([
+        ("Payout", payout.id.clone()),
+        ("State", payout.state.to_string()),
+        ("Reason", or_blank(payout.reason.as_ref())),
+        ("Run", remedies(Problem::of_payout(payout))),
+        ("Amount", payout.amount_sat.to_string()),
+        ("Arrives", or_blank(payout.subtract_fee.then_some(arrives))),
+        ("Address", payout.address.clone()),
+        ("Priority", payout.priority.to_string()),
+        ("Metadata", or_blank(payout.metadata.as_ref())),
+        ("Due", when(payout.due_at)),
+        ("Expected", when(payout.expected_at)),
+        ("Deadline", or_blank(payout.deadline_height.map(|height| format!("block {height}")))),
+        ("Confirmed", when(payout.confirmed_at)),
+        ("Batch", or_blank(payout.batch)),
+        ("Confirmations", or_blank(depth)),
+        ("Output", or_blank(output)),
+        ("Fee share", or_blank(payout.fee_sat)),
+    ])
+}
+
+pub async fn batch(queue: &Queue, name: &str, out: Out) -> Result<()> {
+    let detail = queue.batch_detail(queue.batch_named(name).await?.0).await?;
+    out.show(&detail, |BatchDetail { batch, transactions, payout_details, events }| {
+        let summary = fields([
+            ("Batch", batch.id.to_string()),
+            ("Method", batch.method.to_string()),
+            ("State", batch.state.to_string()),
+            ("Note", batch.note()),
+            ("Amount", batch.amount_sat.to_string()),
+            ("Fee", batch.fee_sat.to_string()),
+            ("Bid", or_blank(batch.fee_rate)),
+            ("Deadline", or_blank(batch.deadline_height.map(|height| format!("block {height}")))),
+            ("Confirmations", or_blank(batch.txid.as_ref().map(|_| batch.confirmations))),
+            ("Parent", or_blank(batch.parent)),
+        ]);
+        paragraphs([
+            Some(summary),
+            (!transactions.is_empty()).then(|| versions(transactions)),
+            (!payout_details.is_empty()).then(|| listing(payout_details)),
+            Some(listing(events)),
+        ])
+    })
+}
+
+fn versions(versions: &[VersionView]) -> String {
+    let row = |version: &VersionView| {
+        vec![
+            version.state.to_string(),
+            version.payout_count.to_string(),
+            version.fee_sat.grouped(),
+            or_blank(version.fee_rate.map(FeeRate::decimal)),
+            or_blank(version.txid.as_ref()),
+        ]
+    };
+    table(&["VERSION", ">PAYOUTS", ">FEE", ">SAT/VB", "TXID"], versions.iter().map(row))
 }

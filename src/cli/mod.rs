@@ -2,13 +2,16 @@
 
 mod accounts;
 mod args;
+mod bump;
 mod check;
 mod coins;
 mod context;
 mod demo;
+mod forecast;
 mod import;
 mod init;
 mod inspect;
+mod lists;
 mod logging;
 mod output;
 mod payouts;
@@ -18,6 +21,7 @@ mod reload;
 mod run;
 mod sim;
 mod status;
+mod switches;
 mod tokens;
 
 use std::io::{ErrorKind, Write};
@@ -28,12 +32,12 @@ use anyhow::Result;
 use args::{Cli, Command, QueueCommand};
 use clap::{CommandFactory, Parser};
 use context::actor;
-use output::{Out, Reported, while_waiting};
+use output::{Out, Reported};
 use serde_json::json;
 use tokio::runtime::Builder;
 
-use crate::model::{Moment, printable, redacted};
-use crate::queue::{Queue, QueueError};
+use crate::model::{printable, redacted};
+use crate::queue::{PsbtError, Queue, QueueError};
 use crate::store::Decision;
 
 /// Runs `payoutd` with the arguments of this process.
@@ -69,7 +73,8 @@ pub fn main() -> ExitCode {
                 .join("\n");
             _ = writeln!(std::io::stderr(), "error: {message}");
             if out.json && !error.is::<Reported>() {
-                let code = error.downcast_ref().map_or("failed", QueueError::code);
+                let code = error.downcast_ref().map(QueueError::code);
+                let code = code.or(error.downcast_ref().map(PsbtError::code)).unwrap_or("failed");
                 _ = out
                     .show(&json!({"error": {"code": code, "message": message}}), |_| String::new());
             }
@@ -124,59 +129,36 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
 
 async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out) -> Result<()> {
     use QueueCommand::*;
-    let store = &queue.store;
     match command {
         Run(args) => run::run(queue, config, args, out).await,
         Pay(args) => payouts::pay(queue, args, out).await,
         Import(args) => import::import(queue, args, out).await,
         Status => out.show(&queue.status().await?, status::describe),
-        List { state, range } => inspect::list(queue, state, range, out).await,
-        Show { id } => inspect::show(queue, &id, out).await,
-        Batches(range) => inspect::batches(queue, range, out).await,
-        Events(range) => inspect::events(queue, range, out).await,
+        List(args) => lists::payouts(queue, args, out).await,
+        Show { id } => inspect::payout(queue, &id, out).await,
+        Batches(range) => lists::batches(queue, range, out).await,
+        Batch { batch } => inspect::batch(queue, &batch, out).await,
+        Events(range) => lists::events(queue, range, out).await,
         Coins => coins::coins(queue, out).await,
-        Plan { flush } => inspect::plan(queue, flush, out).await,
+        Plan { flush } => forecast::plan(queue, flush, out).await,
         Quote { address, priority } => {
-            out.show(&queue.quote(address.as_deref(), priority).await?, |quote| {
-                format!(
-                    "About {} with the present queue, or {} alone, at {}.",
-                    quote.fee_sat, quote.fee_alone_sat, quote.fee_rate
-                )
-            })
+            forecast::quote(queue, address.as_deref(), priority, out).await
         }
         Cancel { id } => payouts::decide(queue, &id, Decision::Cancel, out).await,
         Approve { id } => payouts::decide(queue, &id, Decision::Approve, out).await,
-        Resolve { id, paid: true, txid, .. } => {
-            payouts::decide(queue, &id, Decision::MarkPaid(txid), out).await
+        Resolve(args) => payouts::decide(queue, &args.id, args.decision(), out).await,
+        Priority { id, priority } => {
+            payouts::decide(queue, &id, Decision::SetPriority(priority), out).await
         }
-        Resolve { id, cancel: true, .. } => {
-            payouts::decide(queue, &id, Decision::ReleaseAndCancel, out).await
-        }
+        Bump(args) => bump::bump(queue, args, out).await,
         Recovery(command) => recovery::run(queue, command, out).await,
-        Resolve { id, .. } => payouts::decide(queue, &id, Decision::Release, out).await,
-        Bump { target, fee_rate } => run::bump(queue, &target, fee_rate, out).await,
-        Flush => {
-            let due = store.flush(&actor(), Moment::now()).await?;
-            out.show(&json!({"due": due}), |_| format!("Queued payouts now due: {due}."))
-        }
-        Pause | Resume => {
-            let paused = matches!(command, Pause);
-            store.set_paused(paused, &actor(), Moment::now()).await?;
-            let text = if paused {
-                "Paused. What is already signed is still followed and resent."
-            } else {
-                "Resumed."
-            };
-            out.show(&json!({"paused": paused}), |_| text.to_owned())
-        }
+        Flush => switches::flush(queue, out).await,
+        Pause => switches::set_paused(queue, true, out).await,
+        Resume => switches::set_paused(queue, false, out).await,
         Export(args) => accounts::export(queue, &args, out).await,
-        Backup { file } => {
-            while_waiting("copying", store.backup(&file)).await?;
-            out.show(&json!({"file": file.to_string_lossy()}), |_| {
-                format!("Wrote {}.", file.display())
-            })
-        }
+        Backup { file } => switches::backup(queue, &file, out).await,
         Token(command) => tokens::run(queue, command, out).await,
+        Webhook(command) => switches::webhook(queue, command, out).await,
         Psbt(command) => psbt::run(queue, command, out).await,
     }
 }

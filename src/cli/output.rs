@@ -1,6 +1,6 @@
 //! Results go to standard output, as tables or as one JSON value. Progress goes to standard error.
 
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,6 +13,8 @@ use crate::store::Page;
 
 /// Long lists are read and printed this many rows at a time, so memory stays flat.
 const PAGE: u32 = 2000;
+/// What a terminal is shown of a list, unless a range is given.
+const SCREEN: u32 = 40;
 
 #[derive(Clone, Copy)]
 pub struct Out {
@@ -21,12 +23,15 @@ pub struct Out {
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Range {
-    /// Start after this sequence number
-    #[arg(long, default_value_t = 0, value_name = "N")]
-    pub after: i64,
-    /// Stop after this many rows
+    /// Go on after the row with this number; 0 starts at the first
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
+    after: Option<i64>,
+    /// Stop after this many rows [default: all, but on a terminal the newest 40]
     #[arg(long, value_name = "N")]
-    pub limit: Option<u32>,
+    limit: Option<u32>,
+    /// Put the newest first
+    #[arg(long)]
+    newest: bool,
 }
 
 /// A failure whose details have been printed as the command's result.
@@ -55,24 +60,48 @@ impl Out {
     pub async fn list<T: Listed>(
         self,
         range: Range,
-        fetch: impl AsyncFn(Page) -> crate::store::Result<Vec<T>>,
+        fetch: impl AsyncFn(Page) -> Result<Vec<T>>,
     ) -> Result<()> {
-        let (mut after, mut left) = (range.after, range.limit.unwrap_or(u32::MAX));
-        let mut array = JsonArray::default();
+        let Range { after, limit, newest } = range;
+        if after.is_none() && limit.is_none() && !self.json && std::io::stdout().is_terminal() {
+            return self.newest_screen(fetch(Page::newest(SCREEN + 1)).await?, newest);
+        }
+        let mut page = Page { after: after.unwrap_or(0), limit: PAGE, newest_first: newest };
+        let (mut left, mut array) = (limit.unwrap_or(u32::MAX), JsonArray::default());
         loop {
-            let rows = fetch(Page { after, limit: left.min(PAGE) }).await?;
+            let rows = fetch(Page { limit: left.min(PAGE), ..page }).await?;
             if self.json {
                 rows.iter().try_for_each(|row| array.push(row))?;
-            } else if !rows.is_empty() || after == range.after {
-                self.show(&rows, |rows| table(T::HEADINGS, rows.iter().map(T::cells)))?;
+            } else if !rows.is_empty() || page.after == after.unwrap_or(0) {
+                self.show(&rows, |rows| listing(rows))?;
             }
             left -= rows.len() as u32;
             match rows.last() {
-                Some(last) if left > 0 && rows.len() == PAGE as usize => after = last.number(),
+                Some(last) if left > 0 && rows.len() == PAGE as usize => page.after = last.number(),
                 _ => return if self.json { array.finish() } else { Ok(()) },
             }
         }
     }
+
+    /// `rows` has the newest first, and one too many if there are older ones.
+    fn newest_screen<T: Listed>(self, mut rows: Vec<T>, newest_first: bool) -> Result<()> {
+        let is_cut = rows.len() > SCREEN as usize;
+        rows.truncate(SCREEN as usize);
+        let footer = rows.last().filter(|_| is_cut).map(|oldest| {
+            format!(
+                "\n\nThese are the newest {SCREEN}. `--newest --after {} --limit {SCREEN}` shows older ones, and `--after 0` all.",
+                oldest.number()
+            )
+        });
+        if !newest_first {
+            rows.reverse();
+        }
+        self.show(&rows, |rows| listing(rows) + &or_blank(footer))
+    }
+}
+
+pub fn listing<T: Listed>(rows: &[T]) -> String {
+    table(T::HEADINGS, rows.iter().map(T::cells))
 }
 
 /// Prints a JSON array one item at a time.

@@ -1,13 +1,18 @@
 //! The commands that add payouts and decide on them.
 
 use anyhow::Result;
-use clap::Args;
+use clap::{ArgGroup, Args};
+use serde_json::Value;
 
 use super::context::actor;
-use super::output::Out;
-use crate::model::Priority;
-use crate::queue::Queue;
+use super::output::{Out, note};
+use crate::model::{PayoutState, Priority, Sat};
+use crate::queue::phrases::relative;
+use crate::queue::{Queue, QueueError};
 use crate::store::{Decision, PayoutView};
+
+pub const NO_DAEMON: &str =
+    "No daemon is running, so nothing is paid until `systemctl start payoutd` or `payoutd run`.";
 
 #[derive(Args)]
 pub struct PayArgs {
@@ -16,29 +21,73 @@ pub struct PayArgs {
     id: String,
     /// An address or a bitcoin: URI
     address: String,
-    /// With its unit: 15000sat, 0.01btc
+    /// With its unit: 15000sat, 0.01btc. It may be left out if the URI has it
     #[arg(allow_hyphen_values = true)]
-    amount: String,
+    amount: Option<String>,
+    /// How soon it must be paid
     #[arg(long, default_value = "normal")]
     priority: Priority,
+    /// Take its share of the fee out of its amount
+    #[arg(long)]
+    subtract_fee: bool,
+    /// Your own JSON object, which comes back in lists, events and the export
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Value>(text))]
+    metadata: Option<Value>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("decision").required(true))]
+pub struct ResolveArgs {
+    /// The payout's id
+    pub id: String,
+    /// The transaction that blocks it was its payment
+    #[arg(long, group = "decision")]
+    paid: bool,
+    /// It is still owed, so pay it
+    #[arg(long, group = "decision")]
+    release: bool,
+    /// It was not paid, and is no longer wanted
+    #[arg(long, group = "decision")]
+    cancel: bool,
+    /// With --paid: the transaction that paid it, where several could have
+    #[arg(long, conflicts_with_all = ["release", "cancel"])]
+    txid: Option<bitcoin::Txid>,
+}
+
+impl ResolveArgs {
+    pub fn decision(&self) -> Decision {
+        match self {
+            Self { paid: true, txid, .. } => Decision::MarkPaid(*txid),
+            Self { cancel: true, .. } => Decision::ReleaseAndCancel,
+            _ => Decision::Release,
+        }
+    }
 }
 
 fn describe(payout: &PayoutView) -> String {
-    let reason =
-        payout.reason.as_ref().map(|reason| format!(" Note: {reason}.")).unwrap_or_default();
-    format!(
-        "Payout {} is {}: {} to {}.{reason}",
-        payout.id, payout.state, payout.amount_sat, payout.address
-    )
+    let PayoutView { id, state, amount_sat, address, .. } = payout;
+    let less = if payout.subtract_fee { ", less its share of the fee," } else { "" };
+    let outlook = match (&payout.reason, payout.expected_at) {
+        (Some(reason), _) => format!(" Note: {reason}."),
+        (None, Some(expected)) => format!(" It is expected in a block {}.", relative(expected)),
+        (None, None) => String::new(),
+    };
+    format!("Payout {id} is {state}: {amount_sat}{less} to {address}.{outlook}")
 }
 
 pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
-    let payout = queue.new_payout(&args.id, &args.address, args.amount.parse()?, args.priority)?;
+    let amount: Option<Sat> = args.amount.map(|amount| amount.parse()).transpose()?;
+    let payout = queue.new_payout(&args.id, &args.address, amount, args.priority)?;
+    let payout =
+        payout.with(args.subtract_fee, args.metadata.as_ref()).map_err(QueueError::from)?;
     for answer in queue.submit(&[queue.submission(vec![payout], actor())]).await? {
         for (payout, is_new) in answer? {
             out.show(&payout, |payout| {
                 describe(payout) + if is_new { "" } else { " It was known already." }
             })?;
+            if payout.state == PayoutState::Queued && !queue.is_daemon_running().await {
+                note(NO_DAEMON);
+            }
         }
     }
     Ok(())

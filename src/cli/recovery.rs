@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use bitcoin::Txid;
 use serde_json::json;
 
@@ -10,7 +10,7 @@ use super::context::actor;
 use super::output::{Out, Reported, fields, or_blank, progress, table};
 use super::run::until_answered;
 use crate::audit::{self, Report};
-use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, quoted};
+use crate::model::{BatchState, FeeRate, Moment};
 use crate::node::Bitcoind;
 use crate::queue::Queue;
 use crate::store::Dismissal;
@@ -133,11 +133,7 @@ fn describe(report: &Report) -> String {
 
 async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
     let store = &queue.store;
-    let id = match name.parse() {
-        Ok(number) => Some(BatchId(number)),
-        Err(_) => store.find_batch(name).await?,
-    };
-    let id = id.with_context(|| format!("{} is no batch; see `payoutd batches`", quoted(name)))?;
+    let (id, _) = queue.batch_named(name).await?;
     let before = store.latest_version(id).await?;
     queue.order_recall(id, &actor()).await?;
     // The order is on record, so it stands even if no cycle can run now.
@@ -163,15 +159,10 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
 }
 
 async fn consolidate(queue: &Queue, rate: Option<FeeRate>, out: Out) -> Result<()> {
-    let store = &queue.store;
     queue.order_sweep(rate, &actor()).await?;
-    let is_answered = async || Ok(store.wallet().await?.sweep_order.is_none());
-    until_answered(queue, "sweeping", queue.settings.node.timeout * 2, is_answered).await?;
-    if let Some(refusal) = store.wallet().await?.sweep_answer {
-        bail!("nothing was swept: {refusal}");
-    }
-    let mut sweeps = store.latest_batches(100).await?;
-    sweeps.retain(|batch| batch.method == Method::Consolidation && batch.state == BatchState::Sent);
+    let patience = queue.settings.node.timeout * 2;
+    until_answered(queue, "sweeping", patience, || queue.is_sweep_answered()).await?;
+    let sweeps = queue.swept().await?;
     out.show(&sweeps, |sweeps| {
         let line = |batch: &crate::store::BatchView| {
             format!("Batch {} sweeps for {}. {}", batch.id, batch.fee_sat, batch.note())

@@ -1,19 +1,18 @@
-//! `run` and `bump`: the commands that run cycles.
+//! `run`, and the cycle that an order runs when there is no daemon.
 
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 
-use super::context::actor;
 use super::logging::{self, LogFormat};
 use super::output::{Out, progress};
 use super::reload::Reloader;
 use crate::api;
 use crate::daemon::{Daemon, Webhooks, until_stopped};
-use crate::model::{FeeRate, Moment, quoted};
+use crate::model::Moment;
 use crate::node::Bitcoind;
-use crate::queue::Queue;
+use crate::queue::{self, Queue, wait_for};
 use crate::store::DaemonLock;
 
 #[derive(clap::Args)]
@@ -72,47 +71,19 @@ async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result
 }
 
 /// Only one process may sign, so this waits for the daemon, or stands in for it if none is running.
-pub async fn until_answered(
+pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
     queue: &Queue,
     doing: &'static str,
     patience: Duration,
-    is_answered: impl AsyncFn() -> Result<bool>,
+    is_answered: impl Fn() -> F,
 ) -> Result<()> {
     let _spinner = progress(doing);
     if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
         return daemon(queue).follow_only(Moment::now()).await;
     }
-    let answered = async {
-        while !is_answered().await? {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-        Ok(())
-    };
-    (tokio::time::timeout(patience, answered).await)
-        .context("the order stands, but the daemon has not got to it; see `payoutd status`")?
-}
-
-pub async fn bump(queue: &Queue, target: &str, rate: Option<FeeRate>, out: Out) -> Result<()> {
-    let (store, name) = (&queue.store, quoted(target));
-    let id = store.find_batch(target).await?.with_context(|| {
-        format!("{name} is no signed payout, txid or batch; see `payoutd batches`")
-    })?;
-    queue.order_bump(id, rate, &actor()).await?;
-    let is_answered = async || Ok(store.bump_answer(id).await?.is_some());
-    until_answered(queue, "bumping", queue.settings.node.timeout * 2, is_answered).await?;
-    if let Some(refusal) = store.bump_answer(id).await?.flatten() {
-        bail!("batch {id} was not bumped: {refusal}");
-    }
-    let after = store.latest_version(id).await?;
-    let batch =
-        store.batch(after.map_or(id, |(_, batch)| batch)).await?.context("the batch is gone")?;
-    out.show(&batch, |batch| {
-        format!(
-            "Batch {} ({}) now pays {}. {}",
-            batch.id,
-            batch.method,
-            batch.fee_sat,
-            batch.note()
-        )
-    })
+    ensure!(
+        wait_for(patience, is_answered).await?,
+        "the order stands, but the daemon has not got to it; see `payoutd status`"
+    );
+    Ok(())
 }

@@ -1,72 +1,35 @@
 //! `status`, for people.
 
 use super::output::{fields, or_blank, table};
-use crate::model::{Moment, PayoutState};
-use crate::queue::Status;
+use super::payouts::NO_DAEMON;
+use crate::model::PayoutState;
+use crate::queue::phrases::{btc, counted, grouped, idle_coins, percent, relative};
+use crate::queue::{Problem, Status};
 
-/// More held batches or problems than this are only counted.
-const LINES: usize = 10;
+/// More lines than this in a section are only counted.
+const LINES: usize = 25;
 
-fn ago(moment: Moment) -> String {
-    let seconds = std::time::Duration::from_secs(Moment::now().since(moment).as_secs());
-    format!("{} ago", humantime::format_duration(seconds))
-}
-
-fn section(title: &str, lines: &[String]) -> Option<String> {
-    let shown = lines.iter().take(LINES).map(|line| format!("\n  {line}")).collect::<String>();
-    let more = or_blank((lines.len() > LINES).then_some("\n  and more; see `payoutd batches`"));
+fn section(title: &str, lines: impl Iterator<Item = String>) -> Option<String> {
+    let lines: Vec<String> = lines.collect();
+    let shown: String = lines.iter().take(LINES).map(|line| format!("\n  {line}")).collect();
+    let more = lines.len().saturating_sub(LINES);
+    let more = or_blank((more > 0).then(|| format!("\n  and {more} more; --json lists them")));
     (!lines.is_empty()).then(|| format!("{title}{shown}{more}"))
 }
 
+fn with_commands(problem: &Problem) -> String {
+    let is_new = |command: &&String| !problem.text.contains(&format!("`{command}`"));
+    let commands = problem.commands.iter().filter(is_new);
+    commands.fold(problem.to_string(), |text, command| format!("{text}\n      {command}"))
+}
+
 pub fn describe(status: &Status) -> String {
-    let daemon = if status.daemon_running { "running" } else { "not running" };
-    let coins = or_blank(status.coins.map(|coins| format!(", {coins} coins when last listed")));
-    let head = fields([
-        (
-            "Daemon",
-            format!(
-                "{daemon}, {}",
-                status
-                    .cycle_at
-                    .map_or("no cycle yet".to_owned(), |at| format!("last cycle {}", ago(at)))
-            ),
-        ),
-        (
-            "Wallet",
-            format!(
-                "{} on {}{}",
-                status.wallet,
-                status.network,
-                or_blank(status.tip_height.map(|tip| format!(", block {tip}")))
-            ),
-        ),
-        ("Balance", or_blank(status.balance_sat.map(|balance| format!("{balance}{coins}")))),
-        (
-            "Fee rate",
-            or_blank(status.fee_rates.map(|r| {
-                format!("{} (high {}, low {})", r.normal, r.high.decimal(), r.low.decimal())
-            })),
-        ),
-        (
-            "Fees paid",
-            format!(
-                "{}{}",
-                status.confirmed_fee_sat,
-                or_blank(status.fee_per_payout_sat.map(|each| format!(", {each} a payout")))
-            ),
-        ),
-        ("Fees pending", status.pending_fee_sat.to_string()),
-        (
-            "Webhook",
-            or_blank(
-                (status.undelivered_events > 0)
-                    .then(|| format!("{} events to deliver", status.undelivered_events)),
-            ),
-        ),
-    ]);
+    let problems = |needs_person| {
+        status.problems.iter().filter(move |it| it.needs_person == needs_person).map(with_commands)
+    };
     let payouts = status.payouts.iter().map(|total| {
         let oldest = status.oldest_queued_at.filter(|_| total.state == PayoutState::Queued);
-        let note = or_blank(oldest.map(|at| format!("the oldest came {}", ago(at))));
+        let note = or_blank(oldest.map(|at| format!("the oldest came {}", relative(at))));
         vec![total.state.to_string(), total.count.to_string(), total.amount_sat.grouped(), note]
     });
     let methods = status.methods.iter().map(|total| {
@@ -76,12 +39,52 @@ pub fn describe(status: &Status) -> String {
         format!("batch {}, of {} payouts, {}", batch.id, batch.payouts.len(), batch.note())
     });
     let parts = [
-        Some(head),
-        section("Needs attention", &status.problems()),
+        (!status.daemon_running).then(|| NO_DAEMON.to_owned()),
+        section("Needs attention", problems(true)),
+        Some(summary(status)),
+        section("Waiting", problems(false)),
+        section("Left alone", status.left_alone.iter().map(idle_coins)),
         Some(table(&["PAYOUTS", ">COUNT", ">SAT", ""], payouts)),
-        section("Held", &held.collect::<Vec<_>>()),
+        section("Held", held),
         (!status.methods.is_empty())
             .then(|| table(&["CONFIRMED BATCHES", ">COUNT", ">FEES"], methods)),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("\n\n")
+}
+
+fn summary(status: &Status) -> String {
+    let daemon = if status.daemon_running { "running" } else { "not running" };
+    let cycle = status
+        .cycle_at
+        .map_or("no cycle yet".to_owned(), |at| format!("last cycle {}", relative(at)));
+    let tip = or_blank(status.tip_height.map(|tip| format!(", block {tip}")));
+    let coins = or_blank(
+        status.coins.map(|coins| format!(", {} when last listed", counted(coins.into(), "coin"))),
+    );
+    let balance = status.balance_sat.map(|balance| format!("{balance} ({}){coins}", btc(balance)));
+    let rates = status.fee_rates.map(|rates| {
+        format!("{} (high {}, low {})", rates.normal, rates.high.decimal(), rates.low.decimal())
+    });
+    let compared = status.fee_per_payout_sat.map(|each| {
+        format!(", {each} a payout; {} at the node's estimate", status.estimate_fee_sat)
+    });
+    let on_time = (status.on_time_per_mille())
+        .map(|share| format!("{}, with {} late", percent(share), grouped(status.late_count)));
+    let unexplained = (status.unexplained_count > 0).then(|| {
+        let outputs = counted(status.unexplained_count, "output");
+        format!("{outputs}, for {}; `payoutd audit` lists them", status.unexplained_sat)
+    });
+    let undelivered = (status.undelivered_events > 0)
+        .then(|| format!("{} to deliver", counted(status.undelivered_events, "event")));
+    fields([
+        ("Daemon", format!("{daemon}, {cycle}")),
+        ("Wallet", format!("{} on {}{tip}", status.wallet, status.network)),
+        ("Balance", or_blank(balance)),
+        ("Fee rate", or_blank(rates)),
+        ("Fees paid", format!("{}{}", status.confirmed_fee_sat, or_blank(compared))),
+        ("Fees pending", status.pending_fee_sat.to_string()),
+        ("On time", or_blank(on_time)),
+        ("Unexplained", or_blank(unexplained)),
+        ("Webhook", or_blank(undelivered)),
+    ])
 }

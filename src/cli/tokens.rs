@@ -13,14 +13,19 @@ use crate::store::{Role, Token};
 pub enum TokenCommand {
     /// Make a token and print it, this once
     Create {
+        /// It shows in the events, and is never used again
         name: String,
+        /// What it may do
         #[arg(long)]
         role: Role,
     },
     /// List tokens, without their secrets
     List,
     /// End a token's use at once
-    Revoke { name: String },
+    Revoke {
+        /// The token's name
+        name: String,
+    },
 }
 
 pub async fn run(queue: &Queue, command: TokenCommand, out: Out) -> Result<()> {

@@ -42,7 +42,7 @@ pub use observe::WrongWallet;
 pub use preview::Preview;
 use rand::rngs::StdRng;
 pub use service::until_stopped;
-pub use webhooks::Webhooks;
+pub use webhooks::{WebhookBody, Webhooks};
 
 use self::explain::Outcomes;
 use self::past_rates::RateArchive;

@@ -1,29 +1,45 @@
 //! Delivers events in order, signed by the Standard Webhooks scheme. It runs beside the cycle and
 //! shares only the database with it, so a dead receiver delays no payment.
 
+use std::io::Read;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD;
 use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
 use tracing::warn;
 use ureq::tls::{RootCerts, TlsConfig};
 
-use crate::model::Moment;
-use crate::settings::{Live, Webhook, read_secret};
+use crate::model::{Moment, quoted};
+use crate::settings::{EventType, Live, Webhook, read_secret};
 use crate::store::{Event, Store};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const IDLE_POLL: Duration = Duration::from_millis(250);
+const POLL: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
 const MIN_KEY_BYTES: usize = 24;
+const EVENTS_PER_READ: u32 = 200;
+/// How much of a refusal's body is read, to show the operator.
+const ANSWER_BYTES: u64 = 400;
 
 /// Has no `Debug`: the key is secret, and the URL may be.
 pub struct Webhooks {
-    url: String,
+    settings: Webhook,
     key: Vec<u8>,
     agent: ureq::Agent,
+}
+
+/// What a webhook's receiver is sent.
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct WebhookBody {
+    #[serde(rename = "type")]
+    #[schema(value_type = EventType)]
+    kind: String,
+    timestamp: Moment,
+    data: Event,
 }
 
 impl Webhooks {
@@ -41,7 +57,7 @@ impl Webhooks {
             .max_redirects(0)
             .proxy(None);
         Ok(Self {
-            url: settings.url.clone(),
+            settings: settings.clone(),
             key,
             agent: agent.http_status_as_error(false).build().into(),
         })
@@ -63,54 +79,93 @@ impl Webhooks {
     }
 
     async fn run_until_reload(&self, store: &Store, settings: &Live) {
-        let (mut pause, mut settings) = (IDLE_POLL, settings.clone());
-        loop {
-            pause = match self.deliver_pending(store).await {
-                Ok(()) => IDLE_POLL,
+        let mut backoff = POLL;
+        while !settings.has_changed().unwrap_or(false) {
+            match self.deliver_next(store).await {
+                Ok(is_busy) => {
+                    backoff = POLL;
+                    sleep(if is_busy { Duration::ZERO } else { POLL }).await;
+                }
                 Err(error) => {
                     warn!(
                         reason = format!("{error:#}"),
                         "a webhook failed and will be tried again"
                     );
-                    MAX_BACKOFF.min(pause * 2)
+                    backoff = MAX_BACKOFF.min(backoff * 2);
+                    back_off(store, settings, backoff).await;
                 }
-            };
-            if tokio::time::timeout(pause, settings.changed()).await.is_ok() {
-                return;
             }
         }
     }
 
     /// Stops at the first event that is not taken, so that none overtakes it.
     pub async fn deliver_pending(&self, store: &Store) -> Result<()> {
-        loop {
-            let events = store.events(store.wallet().await?.webhook_seq, 100).await?;
-            if events.is_empty() {
-                return Ok(());
-            }
-            for event in events {
-                self.deliver(&event).await?;
-                store.mark_delivered(event.seq).await?;
-            }
-        }
+        while self.deliver_next(store).await? {}
+        Ok(())
     }
 
-    async fn deliver(&self, event: &Event) -> Result<()> {
+    /// Goes through some events. `false` if there were none.
+    async fn deliver_next(&self, store: &Store) -> Result<bool> {
+        let mut done = store.wallet().await?.webhook_seq;
+        let events = store.events(done, EVENTS_PER_READ).await?;
+        let Some(last) = events.last().map(|event| event.seq) else { return Ok(false) };
+        for event in events.into_iter().filter(|event| self.settings.wants(&event.kind)) {
+            let (seq, kind) = (event.seq, event.kind.clone());
+            if let Err(refusal) = self.deliver(event).await {
+                // Past those that were filtered out, so that a skip finds the right one.
+                if done + 1 == seq || store.mark_delivered(done, seq - 1).await? {
+                    store.mark_refused(seq - 1, &refusal.to_string(), Moment::now()).await?;
+                }
+                return Err(refusal.context(format!("event {seq}, {kind}")));
+            }
+            if !store.mark_delivered(done, seq).await? {
+                return Ok(true);
+            }
+            done = seq;
+        }
+        if done < last {
+            store.mark_delivered(done, last).await?;
+        }
+        Ok(true)
+    }
+
+    async fn deliver(&self, event: Event) -> Result<()> {
         // With the time in it, an id stays unique after a restored database reuses a number.
         let id = format!("evt_{}_{}", event.seq, event.at.0);
         let timestamp = (Moment::now().0 / 1000).to_string();
-        let body = serde_json::json!({"type": event.kind, "timestamp": event.at, "data": event})
-            .to_string();
-        let request = (self.agent.post(&self.url).content_type("application/json"))
+        let body = WebhookBody { kind: event.kind.clone(), timestamp: event.at, data: event };
+        let body = serde_json::to_string(&body)?;
+        let url = &self.settings.url;
+        let request = (self.agent.post(url).content_type("application/json"))
             .header("webhook-signature", signature(&self.key, &id, &timestamp, &body))
             .header("webhook-id", id)
             .header("webhook-timestamp", timestamp);
-        let response = tokio::task::spawn_blocking(move || request.send(body)).await?;
-        let status = response
-            .map_err(|error| anyhow::anyhow!(error.to_string().replace(&self.url, "webhook.url")))?
-            .status();
-        ensure!(status.is_success(), "the receiver answered {status}");
-        Ok(())
+        let exchange = move || {
+            let (head, body) = request.send(body)?.into_parts();
+            let mut start = Vec::new();
+            if !head.status.is_success() {
+                _ = body.into_reader().take(ANSWER_BYTES).read_to_end(&mut start);
+            }
+            Ok::<_, ureq::Error>((head.status, String::from_utf8_lossy(&start).into_owned()))
+        };
+        let answer = tokio::task::spawn_blocking(exchange).await?;
+        let hidden = |text: &str| text.replace(url, "webhook.url");
+        match answer.map_err(|error| anyhow!("no answer ({})", hidden(&error.to_string())))? {
+            (status, _) if status.is_success() => Ok(()),
+            (status, body) if body.trim().is_empty() => bail!("{status}"),
+            (status, body) => bail!("{status}, {}", quoted(&hidden(body.trim()))),
+        }
+    }
+}
+
+/// A skip, a resend or a reload ends the wait.
+async fn back_off(store: &Store, settings: &Live, span: Duration) {
+    let end = Instant::now() + span;
+    while Instant::now() < end && !settings.has_changed().unwrap_or(false) {
+        sleep(POLL).await;
+        if store.wallet().await.is_ok_and(|wallet| wallet.webhook_answer.is_none()) {
+            return;
+        }
     }
 }
 

@@ -1,15 +1,19 @@
 //! Why an operation was refused.
 
-use crate::model::{PayoutError, PayoutState, quoted};
+use crate::model::{AddressError, PayoutError, PayoutState, quoted};
 use crate::store::{Conflict, Decision, Objection, StoreError, Submission};
 
 #[derive(Debug, thiserror::Error)]
 pub enum QueueError {
     #[error(transparent)]
     Invalid(#[from] PayoutError),
+    /// Each with its place in the submission.
+    #[error("{}", .0.iter().map(|(_, cause)| cause.as_str()).collect::<Vec<_>>().join("; "))]
+    Conflict(Vec<(usize, String)>),
+    /// The daemon looked at an order, and did not carry it out.
     #[error("{0}")]
-    Conflict(String),
-    #[error("there is no payout {0}; check its id")]
+    Declined(String),
+    #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
     WrongState(String),
@@ -33,10 +37,15 @@ impl QueueError {
     /// Stable, for programs.
     pub fn code(&self) -> &'static str {
         match self {
-            Self::Invalid(PayoutError::Id(_)) => "invalid_id",
+            Self::Invalid(PayoutError::Id(_) | PayoutError::PrivateKey("id")) => "invalid_id",
+            Self::Invalid(PayoutError::Metadata | PayoutError::PrivateKey(_)) => "invalid_metadata",
+            Self::Invalid(PayoutError::Address(AddressError::Unsupported(..))) => {
+                "unsupported_address"
+            }
             Self::Invalid(PayoutError::Address(_)) => "invalid_address",
             Self::Invalid(_) => "invalid_amount",
             Self::Conflict(_) => "id_conflict",
+            Self::Declined(_) => "declined",
             Self::NotFound(_) => "not_found",
             Self::WrongState(_) => "wrong_state",
             Self::OwnSubmission(_) => "own_submission",
@@ -46,13 +55,19 @@ impl QueueError {
     }
 
     pub(super) fn not_found(id: &str) -> Self {
-        Self::NotFound(quoted(id))
+        Self::NotFound(format!("there is no payout {}; check its id", quoted(id)))
+    }
+
+    pub(super) fn conflicting(submission: &Submission, conflicts: &[Conflict]) -> Self {
+        let described =
+            |conflict: &Conflict| (conflict.place, describe_conflict(submission, conflict));
+        Self::Conflict(conflicts.iter().map(described).collect())
     }
 
     pub(super) fn objecting(id: &str, decision: Decision, objection: Objection) -> Self {
         let name = quoted(id);
         Self::WrongState(match objection {
-            Objection::NotFound => return Self::NotFound(name),
+            Objection::NotFound => return Self::not_found(id),
             Objection::OwnSubmission => return Self::OwnSubmission(name),
             Objection::State(PayoutState::Sent) if decision == Decision::Cancel => {
                 format!(

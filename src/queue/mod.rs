@@ -1,20 +1,31 @@
 //! The operations that the CLI and the API share. None of them needs the node or the daemon.
 
+mod answers;
 mod error;
+mod lookup;
+pub mod phrases;
+mod problems;
 mod psbt;
+mod quote;
 mod status;
 mod steer;
+mod webhook;
 
 use std::sync::Arc;
 
+pub use answers::{BumpOutcome, Bumped, wait_for};
 use bitcoin::hex::DisplayHex;
 pub use error::{QueueError, describe_conflict};
+pub use lookup::{BatchDetail, Matched, PayoutDetail};
+pub use problems::Problem;
 pub use psbt::*;
-pub use status::{Quote, Status};
+pub use quote::Quote;
+pub use status::Status;
+pub use webhook::WebhookStatus;
 
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
-use crate::settings::Settings;
-use crate::store::{Decision, Entry, PayoutView, Role, Store, Submission};
+use crate::settings::{Live, Settings};
+use crate::store::{DaemonLock, Decision, Entry, PayoutView, Role, Store, Submission};
 
 pub type Result<T> = std::result::Result<T, QueueError>;
 
@@ -37,11 +48,21 @@ impl Queue {
         Ok(Self { store, settings: Arc::new(settings) })
     }
 
+    /// With the settings that are in force now.
+    pub fn following(store: &Store, settings: &Live) -> Self {
+        Self { store: store.clone(), settings: settings.borrow().clone() }
+    }
+
+    pub async fn is_daemon_running(&self) -> bool {
+        DaemonLock::is_taken(&self.settings.database)
+    }
+
+    /// Without an amount, it takes the one in the address's URI.
     pub fn new_payout(
         &self,
         id: &str,
         address: &str,
-        amount: Sat,
+        amount: impl Into<Option<Sat>>,
         priority: Priority,
     ) -> Result<NewPayout> {
         Ok(NewPayout::new(id, address, amount, priority, self.settings.node.network)?)
@@ -74,25 +95,25 @@ impl Queue {
             .flat_map(|(submission, _)| &submission.entries)
             .map(|e| e.payout.id.as_str())
             .collect();
-        let mut views = self.store.payouts_named(ids).await?.into_iter();
+        let mut views = self.timed(self.store.payouts_named(ids).await?).into_iter();
         let answer = |(submission, receipt): (&Submission, crate::store::Receipt)| match receipt {
             Ok(is_new) => Ok(views.by_ref().take(is_new.len()).zip(is_new).collect()),
-            Err(conflicts) => {
-                let causes: Vec<_> = conflicts
-                    .iter()
-                    .map(|conflict| describe_conflict(submission, conflict))
-                    .collect();
-                Err(QueueError::Conflict(causes.join("; ")))
-            }
+            Err(conflicts) => Err(QueueError::conflicting(submission, &conflicts)),
         };
         Ok(submissions.iter().zip(receipts).map(answer).collect())
     }
 
-    pub async fn payout(&self, id: &str) -> Result<PayoutView> {
-        self.store.payouts_named([id]).await?.pop().ok_or_else(|| QueueError::not_found(id))
+    /// What would keep the submission from being queued. It stores nothing.
+    pub async fn dry_run(&self, submission: Submission) -> Result<()> {
+        let submissions = [submission];
+        match self.store.submit(&submissions, Moment::now(), true).await?.pop() {
+            Some(Err(conflicts)) => Err(QueueError::conflicting(&submissions[0], &conflicts)),
+            _ => Ok(()),
+        }
     }
 
     pub async fn decide(&self, id: &str, decision: Decision, actor: &Actor) -> Result<PayoutView> {
+        self.payout(id).await?;
         match self.store.decide(id, decision, actor, Moment::now()).await? {
             None => self.payout(id).await,
             Some(objection) => Err(QueueError::objecting(id, decision, objection)),

@@ -49,13 +49,7 @@ impl Settings {
              put a reverse proxy in front of 127.0.0.1, or set api.allow_remote = true"
         );
         ensure!(self.api.max_connections > 0, "api.max_connections must be at least 1");
-        let is_http =
-            |hook: &Webhook| hook.url.starts_with("http://") || hook.url.starts_with("https://");
-        ensure!(
-            self.webhook.as_ref().is_none_or(is_http),
-            "webhook.url must start with https:// or http://"
-        );
-        Ok(())
+        self.webhook.as_ref().map_or(Ok(()), Webhook::validate)
     }
 }
 

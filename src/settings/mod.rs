@@ -12,9 +12,9 @@ mod salvage;
 #[cfg(test)]
 mod tests;
 mod values;
+mod webhook;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 pub use controls::Controls;
@@ -25,6 +25,7 @@ pub use reload::{Live, Reloaded};
 use serde::Deserialize;
 pub use values::read_secret;
 use values::{seconds, some_parsed};
+pub use webhook::{EventType, Webhook};
 
 use crate::model::{PerPriority, Sat};
 use crate::plan::{Consolidation, Fees, Policy, Strategy, Urgency};
@@ -130,13 +131,6 @@ pub struct Signer {
     pub command: Vec<String>,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Webhook {
-    pub url: String,
-    pub secret_file: PathBuf,
 }
 
 impl Default for Depths {

@@ -2,10 +2,13 @@
 
 use bitcoin::Txid;
 use serde::Serialize;
+use serde_json::Value;
 
-use super::sql::{Transaction, record, sql};
+use super::reports::Page;
+use super::sql::{Query, Transaction, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::model::{Actor, BatchId, Moment, PayoutKey, Sat};
+use crate::settings::EventType;
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Event {
@@ -14,14 +17,22 @@ pub struct Event {
     pub at: Moment,
     /// `daemon`, `cli:USER` or `token:NAME`.
     pub actor: String,
-    /// Such as `payout.confirmed`, `batch.held` or `queue.paused`.
     #[serde(rename = "type")]
+    #[schema(value_type = EventType)]
     pub kind: String,
     pub payout_id: Option<String>,
+    pub address: Option<String>,
+    pub amount_sat: Option<Sat>,
+    /// What arrives. With `subtract_fee` it is known once there is a txid.
+    pub received_sat: Option<Sat>,
+    #[schema(value_type = Option<Object>)]
+    pub metadata: Option<Value>,
     pub batch: Option<BatchId>,
+    /// Of the payout, or else of the batch, just after the event.
     pub state: Option<String>,
     pub txid: Option<String>,
     pub vout: Option<u32>,
+    /// The payout's share, or else the batch's fee.
     pub fee_sat: Option<Sat>,
     /// Whether the txid can no longer change.
     pub is_final: bool,
@@ -34,6 +45,10 @@ record!(Event {
     actor,
     kind,
     payout_id,
+    address,
+    amount_sat,
+    received_sat,
+    metadata,
     batch,
     state,
     txid,
@@ -80,6 +95,10 @@ pub(super) async fn record_all(
     actor: &Actor,
     now: Moment,
 ) -> Result<()> {
+    debug_assert!(
+        events.iter().all(|event| event.kind.parse::<EventType>().is_ok()),
+        "add it to EventType"
+    );
     for chunk in events.chunks(ROWS_PER_STATEMENT) {
         let rows = chunk.iter().map(|e| {
             ((&e.kind, e.payout, e.batch, &e.state), (e.txid, e.vout, e.fee, e.is_final, &e.detail))
@@ -96,22 +115,69 @@ pub(super) async fn record_all(
     Ok(())
 }
 
+fn events_where(rest: &str) -> Query {
+    sql(format!(
+        "SELECT e.*, e.type AS kind, p.address, p.amount_sat, p.metadata,
+            CASE WHEN NOT p.subtract_fee THEN p.amount_sat WHEN e.txid IS NOT NULL THEN p.received_sat END AS received_sat
+         FROM events e LEFT JOIN payouts p ON p.id = e.payout_id WHERE {rest}"
+    ))
+}
+
 impl Store {
     pub async fn events(&self, after: i64, limit: u32) -> Result<Vec<Event>> {
-        let page = sql("SELECT *, type AS kind FROM events WHERE seq > $1 ORDER BY seq LIMIT $2");
-        Ok(self.readers.all(page.bind(after).bind(limit)).await?)
+        self.event_page(Page { after, ..Page::oldest(limit) }).await
+    }
+
+    pub async fn event_page(&self, page: Page) -> Result<Vec<Event>> {
+        Ok(self.readers.all(events_where(&page.by("e.seq"))).await?)
     }
 
     pub async fn events_of(&self, payout_id: &str) -> Result<Vec<Event>> {
-        let all = sql("SELECT *, type AS kind FROM events WHERE payout_id = $1 ORDER BY seq");
-        Ok(self.readers.all(all.bind(payout_id)).await?)
+        Ok(self
+            .readers
+            .all(events_where("e.payout_id = $1 ORDER BY e.seq").bind(payout_id))
+            .await?)
+    }
+
+    /// Without those of its payouts.
+    pub async fn events_of_batch(&self, id: BatchId) -> Result<Vec<Event>> {
+        let own = events_where("e.batch = $1 AND e.payout_id IS NULL ORDER BY e.seq");
+        Ok(self.readers.all(own.bind(id)).await?)
     }
 
     pub async fn last_event(&self) -> Result<i64> {
         Ok(self.readers.one(sql("SELECT coalesce(max(seq), 0) FROM events")).await?)
     }
 
-    pub async fn mark_delivered(&self, seq: i64) -> Result<()> {
-        self.write_one(sql("UPDATE wallet SET webhook_seq = $1").bind(seq)).await.map(drop)
+    /// Moves the webhook on from `from`. `false` if a person has moved it meanwhile.
+    pub async fn mark_delivered(&self, from: i64, to: i64) -> Result<bool> {
+        let mark = sql(
+            "UPDATE wallet SET webhook_seq = $2, webhook_answer = NULL, webhook_failed_at = NULL WHERE webhook_seq = $1",
+        );
+        Ok(self.write_one(mark.bind(from).bind(to)).await? > 0)
+    }
+
+    /// Notes why the event after `from` was not taken. The time is that of its first refusal.
+    pub async fn mark_refused(&self, from: i64, answer: &str, now: Moment) -> Result<()> {
+        let mark = sql(
+            "UPDATE wallet SET webhook_answer = $2, webhook_failed_at = coalesce(webhook_failed_at, $3) WHERE webhook_seq = $1",
+        );
+        self.write_one(mark.bind(from).bind(answer).bind(now)).await.map(drop)
+    }
+
+    /// Has the webhook go on with the event `next`, on a person's word.
+    pub async fn move_webhook(&self, next: i64, actor: &Actor, now: Moment) -> Result<()> {
+        let mut db = self.write().await?;
+        let was_next = db.one::<i64>(sql("SELECT webhook_seq FROM wallet")).await? + 1;
+        let place = sql(
+            "UPDATE wallet SET webhook_seq = $1, webhook_answer = NULL, webhook_failed_at = NULL",
+        );
+        db.run(place.bind(next - 1)).await?;
+        let (kind, detail) = match next > was_next {
+            true => ("webhook.skipped", format!("events {was_next} to {}", next - 1)),
+            false => ("webhook.resent", format!("from event {next}")),
+        };
+        record(&mut db, kind, Some(&detail), actor, now).await?;
+        Ok(db.commit().await?)
     }
 }

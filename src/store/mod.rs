@@ -37,7 +37,7 @@ pub use lock::DaemonLock;
 pub use orders::NoRecall;
 pub use queued::{Queued, Stall};
 pub use rates::Sample;
-pub use reports::{BatchView, ExportRow, MethodTotal, Page, PayoutView, StateTotal, StuckPayouts};
+pub use reports::*;
 pub use signatures::{Finished, Unsigned};
 use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};

@@ -8,29 +8,26 @@ use super::sql::{record, sql};
 use super::{Result, Store, events};
 use crate::model::{Actor, Moment};
 
-/// Each role may do all that those before it may.
 #[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Serialize,
-    clap::ValueEnum,
-    strum::Display,
-    strum::EnumString,
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display, strum::EnumString,
 )]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum Role {
-    /// Read everything.
+    /// Read everything but PSBTs
     Read,
-    /// Also submit and cancel payouts.
+    /// Read, and submit and cancel payouts
     Submit,
-    /// Also approve payouts.
+    /// Read, and fetch and return PSBTs
+    Sign,
+    /// All of these, and approve and steer
     Admin,
+}
+
+impl Role {
+    pub fn includes(self, other: Self) -> bool {
+        self == other || self == Self::Admin || other == Self::Read
+    }
 }
 
 #[derive(Debug, Serialize)]

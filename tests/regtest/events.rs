@@ -13,7 +13,7 @@ use crate::support::*;
 
 const KEY: &[u8] = b"a key of thirty-two bytes, truly";
 
-fn set_webhook(app: &mut App, url: &str) {
+pub fn set_webhook(app: &mut App, url: &str) {
     app.write("secret", format!("whsec_{}\n", BASE64_STANDARD.encode(KEY)));
     app.set("webhook.url", url).set("webhook.secret_file", "secret");
 }
@@ -34,7 +34,8 @@ fn every_change_is_numbered_attributed_and_can_be_resumed_from() {
         [
             ("payout.queued", "cli:operator"),
             ("payout.sent", "daemon"),
-            ("payout.confirmed", "daemon")
+            ("payout.confirmed", "daemon"),
+            ("payout.final", "daemon")
         ]
     );
     assert!(items(&events).iter().zip(1..).all(|(event, seq)| event["seq"] == seq));

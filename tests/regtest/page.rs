@@ -6,8 +6,11 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Opens the page, runs the script in it, and returns the script's result.
-fn browse(url: &str, script: &str) -> Value {
+const HELPERS: &str = "const all = query => [...document.querySelectorAll(query)];
+    const rows = table => all(table + ' tbody tr').map(row => [...row.cells].map(cell => cell.innerText));";
+
+/// Opens each page on a phone, runs its script there, and returns the scripts' results.
+fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
     let port = free_port().unwrap();
     let mut command = Command::new("chromedriver");
     command.arg(format!("--port={port}")).stdout(Stdio::null());
@@ -28,47 +31,77 @@ fn browse(url: &str, script: &str) -> Value {
     ]);
     arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
     let driver = Client::new(format!("http://127.0.0.1:{port}"));
-    let options =
-        json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": arguments}}}});
+    let phone = json!({"deviceMetrics": {"width": 390, "height": 800}});
+    let chrome = json!({"args": arguments, "mobileEmulation": phone});
+    let options = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": chrome}}});
     let started = driver.post("/session", options).1;
     let session = format!(
         "/session/{}",
         started["value"]["sessionId"].as_str().unwrap_or_else(|| panic!("{started}"))
     );
-    driver.post(&format!("{session}/url"), json!({"url": url}));
-    let mut answer =
-        driver.post(&format!("{session}/execute/sync"), json!({"script": script, "args": []})).1;
+    let answers = visits.map(|(url, script)| {
+        driver.post(&format!("{session}/url"), json!({"url": url}));
+        let script = json!({"script": format!("{HELPERS} {script}"), "args": []});
+        driver.post(&format!("{session}/execute/sync"), script).1["value"].take()
+    });
     driver.agent.delete(format!("{}{session}", driver.url)).call().unwrap();
-    answer["value"].take()
+    answers
 }
 
 #[test]
-fn it_shows_a_hold_under_its_parent_and_a_hostile_id_as_text() {
+fn it_leads_with_what_needs_a_person_and_fits_a_phone() {
     let mut rig = Rig::new(&[Rig::PAIR_COIN]);
-    for _ in 0..3 {
-        rig.cycle();
-        rig.mine(1);
-    }
+    rig.set("controls.approval_above", "1000000sat");
     rig.pay_pair("p");
     let hostile = "<img/src=x/onerror=alert(1)>";
-    rig.pay(hostile, 9_000_000);
+    let address = rig.pay(hostile, 9_000_000);
     rig.cycle();
     let token = rig.token("viewer", "read");
     let (_daemon, api) = rig.serve();
+    let url = api.url.replace("//", &format!("//any:{token}@"));
 
-    let page = browse(
-        &api.url.replace("//", &format!("//any:{token}@")),
-        "const all = query => [...document.querySelectorAll(query)];
-         const rows = table => all(table + ' tr').slice(1).map(row => [...row.cells].map(cell => cell.innerText));
-         return {
-             queue: rows('#queue'), batches: rows('#batches'), problems: all('.problems li').map(li => li.innerText),
-             charts: all('svg').filter(svg => svg.getBoundingClientRect().height > 50).length,
-             foreign: all('img, script').length + performance.getEntriesByType('resource').length,
-         };",
-    );
-    assert_eq!(page["queue"][0][0], hostile, "{page}");
-    assert_says(&page["problems"][0], "insufficient funds");
+    let [page, found, batch] = browse([
+        (
+            &url,
+            "return {
+                 headline: all('h1')[0].innerText, command: all('kbd')[0].innerText,
+                 queue: rows('#queue'), batches: rows('#unconfirmed'),
+                 rowHeight: Math.round(all('#queue tbody tr')[0].offsetHeight), width: document.documentElement.scrollWidth,
+                 charts: all('svg').filter(svg => svg.getBoundingClientRect().height > 50).length,
+                 foreign: all('img, script').length + performance.getEntriesByType('resource').length,
+             };",
+        ),
+        (&format!("{url}/search?q={address}"), "return rows('#payouts');"),
+        (&format!("{url}/batch?id=1"), "return [rows('#versions'), rows('#payouts')];"),
+    ]);
+    assert_eq!(page["headline"], "1 thing needs a person", "{page}");
+    assert_eq!(page["command"], format!("payoutd approve '{hostile}'"));
+    assert_eq!(items(&page["queue"][0])[..3], [hostile, "blocked", "9,000,000 sat 0.09 BTC"]);
     assert_eq!(items(&page["batches"][0])[..3], ["1", "leverage-first", "sent"]);
+    assert_says(&page["batches"][0][7], "in 6 blocks");
     assert_eq!(items(&page["batches"][1])[..3], ["↳ 2", "leverage-second", "held"]);
+    assert!(int(&page["rowHeight"]) < 160 && int(&page["width"]) <= 390, "{page}");
     assert_eq!((int(&page["charts"]), int(&page["foreign"])), (2, 0));
+    assert_eq!(found[0][0], hostile);
+    assert_eq!([&batch[0][0][0], &batch[1][0][0]], [&rig.mempool()[0], &json!("p0")]);
+}
+
+#[test]
+fn every_page_needs_a_token_and_a_search_finds_an_id_or_a_short_txid() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.pay("a/../b", 10_000);
+    rig.assert_paid_once();
+    let (_daemon, open) = rig.serve();
+    let api = open.with(&rig.token("viewer", "read"));
+    let txid = text(&rig.show("a/../b")["txid"]).to_owned();
+    for (path, words) in [
+        ("/".to_owned(), "All is well"),
+        ("/payout?id=a%2F..%2Fb".to_owned(), &txid),
+        (format!("/search?q={}%E2%80%A6", &txid[..12]), "a/../b"),
+        ("/search?q=unheard-of".to_owned(), "Nothing was found"),
+        ("/batch?id=9".to_owned(), "there is no batch 9"),
+    ] {
+        assert_eq!(open.get(&path).0, 401, "{path}");
+        assert_says(api.get(&path).1, words);
+    }
 }

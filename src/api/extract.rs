@@ -1,0 +1,99 @@
+//! Reads the parts of a request, and refuses bad ones in the API's own form.
+
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use super::error::ApiError;
+use super::limits::{CLIENT_PATIENCE, MAX_BODY_BYTES};
+
+/// A JSON object. No body at all counts as an empty one.
+pub struct Body<T>(pub T);
+/// A JSON array, whose items are yet to be read.
+pub struct Items(pub Vec<Box<RawValue>>);
+/// A query string.
+pub struct Query<T>(pub T);
+/// The id in a path.
+pub struct Id<T = String>(pub T);
+
+/// `most` is the route's limit, for the message.
+pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<Bytes, ApiError> {
+    let too_slow = "the body did not arrive in time; send it again";
+    let read = (tokio::time::timeout(patience, Bytes::from_request(request, &())).await)
+        .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?;
+    read.map_err(|rejection| match rejection.status() {
+        status @ StatusCode::PAYLOAD_TOO_LARGE => {
+            let message = format!("the body is over {most} bytes; send less at once");
+            ApiError::new(status, "too_large", message)
+        }
+        status => ApiError::new(status, "malformed_json", rejection),
+    })
+}
+
+fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
+    axum::Json::from_bytes(bytes).map(|json| json.0).map_err(|rejection| match rejection.status() {
+        StatusCode::UNPROCESSABLE_ENTITY => ApiError::invalid(rejection.body_text()),
+        status => ApiError::new(status, "malformed_json", rejection.body_text()),
+    })
+}
+
+/// serde would also fill a struct from an array, by position.
+pub fn object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
+    match bytes.trim_ascii_start() {
+        [] => json(b"{}"),
+        [b'[', ..] => Err(ApiError::invalid("send a JSON object here, not an array")),
+        bytes => json(bytes),
+    }
+}
+
+/// For an optional field that is read by its `FromStr`.
+pub fn some_parsed<'de, D, T>(from: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: std::str::FromStr<Err: std::fmt::Display>,
+{
+    let text = Option::<String>::deserialize(from)?;
+    text.map(|text| text.parse().map_err(serde::de::Error::custom)).transpose()
+}
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        object(&bytes(request, MAX_BODY_BYTES, CLIENT_PATIENCE).await?).map(Self)
+    }
+}
+
+impl<S: Send + Sync> FromRequest<S> for Items {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        json(&bytes(request, MAX_BODY_BYTES, CLIENT_PATIENCE).await?).map(Self)
+    }
+}
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query
+            .map(|query| Self(query.0))
+            .map_err(|rejection| ApiError::invalid(rejection.body_text()))
+    }
+}
+
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Id<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        let path = axum::extract::Path::from_request_parts(parts, state).await;
+        path.map(|path| Self(path.0)).map_err(|rejection| ApiError::invalid(rejection.body_text()))
+    }
+}

@@ -1,0 +1,71 @@
+//! One batch.
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::frame::{Frame, Shown, Viewer};
+use super::parts::{age, amount, badge, batch_link, fact, problems, text};
+use super::tables;
+use crate::api::extract::Query;
+use crate::model::{BatchId, BatchState};
+use crate::queue::phrases::{counted, grouped};
+use crate::queue::{BatchDetail, Problem, Status};
+use crate::store::{BatchView, VersionView};
+
+#[derive(Deserialize)]
+pub struct Numbered {
+    id: i64,
+}
+
+pub async fn batch(Viewer(queue): Viewer, Query(Numbered { id }): Query<Numbered>) -> Shown {
+    let BatchDetail { batch, transactions, payout_details, events } =
+        queue.batch_detail(BatchId(id)).await?;
+    let (title, status) = (format!("Batch {id}"), queue.status().await?);
+    let content = html! {
+        h1 { (title) " " (badge(batch.state)) }
+        @if let Some(problem) = Problem::of_batch(&batch).filter(|_| batch.state == BatchState::Sent) {
+            section.verdict.bad[problem.needs_person] { (problems("problems", [&problem])) }
+        }
+        (facts(&batch, &status))
+        @if !transactions.is_empty() { h2 { "Versions" } (versions(&transactions)) }
+        @if !payout_details.is_empty() { h2 { "Payouts" } (tables::payouts("payouts", &payout_details)) }
+        (tables::history(&events))
+    };
+    Ok(Frame { title: &title, ..Frame::default() }.around(content))
+}
+
+fn facts(batch: &BatchView, status: &Status) -> Markup {
+    let is_open = matches!(batch.state, BatchState::Sent | BatchState::Held);
+    let (note, tip) = (batch.note(), status.tip_height.filter(|_| is_open));
+    let depth = counted(batch.confirmations.into(), "confirmation");
+    html! {
+        dl.facts {
+            (fact("Method", Some(text(batch.method))))
+            (fact("Note", (batch.state != BatchState::Sent && !note.is_empty()).then(|| text(&note))))
+            (fact("Amount", Some(amount(batch.amount_sat))))
+            (fact("Fee", Some(amount(batch.fee_sat))))
+            (fact("Bid", batch.fee_rate.map(text)))
+            (fact("Market", is_open.then(|| tables::market(batch, status))))
+            (fact("Deadline", batch.deadline_height.map(|height| tables::deadline(height, tip))))
+            (fact("Transaction", batch.txid.as_ref().map(|txid| html! { code { (txid) } " " small { (depth) } })))
+            (fact("Spends change of", batch.parent.map(batch_link)))
+            (fact("Made", Some(age(batch.created_at))))
+        }
+    }
+}
+
+fn versions(versions: &[VersionView]) -> Markup {
+    html! {
+        table #versions {
+            thead { tr { th { "Transaction" } th { "State" } th.number { "Payouts" } th.number { "Fee" } th.number { "Bid" } th { "Made" } } }
+            tbody { @for version in versions { tr {
+                td.key { code { (version.txid.as_deref().unwrap_or("not yet signed")) } }
+                td { (badge(version.state)) @if let Some(height) = version.height { " " small { "block " (grouped(height)) } } }
+                td.number data-label="payouts" { (version.payout_count) }
+                td.number data-label="fee" { (version.fee_sat.grouped()) " sat" }
+                td.number data-label="bid" { @if let Some(rate) = version.fee_rate { (rate) } }
+                td { (age(version.created_at)) }
+            } } }
+        }
+    }
+}

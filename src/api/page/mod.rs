@@ -1,0 +1,15 @@
+//! The read-only pages. They have no scripts and no outside assets, and `maud` escapes all text.
+//! All are at one depth and link relatively, so a reverse proxy may serve them under any path.
+
+mod batch;
+mod frame;
+mod overview;
+mod parts;
+mod payout;
+mod search;
+mod tables;
+
+pub use batch::batch;
+pub use overview::overview;
+pub use payout::payout;
+pub use search::search;

@@ -1,0 +1,20 @@
+//! What every handler has at hand.
+
+use super::intake::Intake;
+use crate::queue::Queue;
+use crate::settings::Live;
+use crate::store::Store;
+
+#[derive(Clone)]
+pub struct Api {
+    pub store: Store,
+    pub settings: Live,
+    pub intake: Intake,
+}
+
+impl Api {
+    /// With the settings that are in force now.
+    pub fn queue(&self) -> Queue {
+        Queue::following(&self.store, &self.settings)
+    }
+}

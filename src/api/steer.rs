@@ -1,0 +1,124 @@
+//! Switches for the service as a whole.
+
+use axum::Json;
+use axum::extract::State;
+use bitcoin::Txid;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::auth::Admin;
+use super::error::{ApiError, ApiResult};
+use super::extract::{Body, some_parsed};
+use super::state::Api;
+use crate::model::Moment;
+use crate::queue::WebhookStatus;
+use crate::queue::phrases::Time;
+use crate::store::Dismissal;
+
+#[derive(Serialize, ToSchema)]
+pub struct Paused {
+    paused: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Flushed {
+    /// How many payouts are queued.
+    due: u32,
+}
+
+/// Give one of the two.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DismissRequest {
+    /// A transaction that was made outside payoutd.
+    #[schema(value_type = String, required = false, pattern = "^[0-9a-fA-F]{64}$")]
+    txid: Option<Txid>,
+    /// All that was mined before this time.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[schema(value_type = String, required = false, format = DateTime)]
+    before: Option<Time>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Dismissed {
+    /// How many payouts that unblocked.
+    released: usize,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EventRequest {
+    /// An event's number. The default is the one that the webhook stands at.
+    #[schema(value_type = Option<i64>, minimum = 1, maximum = 4294967295_u32)]
+    seq: Option<std::num::NonZeroU32>,
+}
+
+/// Sign nothing new until `resume`.
+#[utoipa::path(post, path = "/v1/pause", tag = "steering", security(("token" = ["admin"])), responses(
+    (status = 200, description = "Paused", body = Paused),
+))]
+pub async fn pause(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
+    api.store.set_paused(true, &caller.actor, Moment::now()).await?;
+    Ok(Json(Paused { paused: true }))
+}
+
+/// Undo `pause`.
+#[utoipa::path(post, path = "/v1/resume", tag = "steering", security(("token" = ["admin"])), responses(
+    (status = 200, description = "Resumed", body = Paused),
+))]
+pub async fn resume(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
+    api.store.set_paused(false, &caller.actor, Moment::now()).await?;
+    Ok(Json(Paused { paused: false }))
+}
+
+/// Make every queued payout due now.
+#[utoipa::path(post, path = "/v1/flush", tag = "steering", security(("token" = ["admin"])), responses(
+    (status = 200, description = "They are due", body = Flushed),
+))]
+pub async fn flush(caller: Admin, State(api): State<Api>) -> ApiResult<Flushed> {
+    Ok(Json(Flushed { due: api.store.flush(&caller.actor, Moment::now()).await? }))
+}
+
+/// Declare a transaction, or all history before a time, to be no payout's payment.
+#[utoipa::path(post, path = "/v1/dismiss", tag = "steering", security(("token" = ["admin"])), request_body = DismissRequest, responses(
+    (status = 200, description = "Dismissed", body = Dismissed),
+    (status = 409, description = "The transaction is unknown, or the time has not come", body = ApiError),
+))]
+pub async fn dismiss(
+    caller: Admin,
+    State(api): State<Api>,
+    Body(request): Body<DismissRequest>,
+) -> ApiResult<Dismissed> {
+    let dismissal = match (request.txid, request.before) {
+        (Some(txid), None) => Dismissal::Transaction(txid),
+        (None, Some(Time(moment))) => Dismissal::MinedBefore(moment),
+        _ => return Err(ApiError::invalid("give either txid or before")),
+    };
+    Ok(Json(Dismissed { released: api.queue().dismiss(dismissal, &caller.actor).await? }))
+}
+
+/// Give up the webhooks up to and including `seq`.
+#[utoipa::path(post, path = "/v1/webhook/skip", tag = "steering", security(("token" = ["admin"])), request_body = EventRequest, responses(
+    (status = 200, description = "Where the webhook stands now", body = WebhookStatus),
+    (status = 409, description = "There is no webhook, or no such event", body = ApiError),
+))]
+pub async fn skip_webhooks(
+    caller: Admin,
+    State(api): State<Api>,
+    Body(EventRequest { seq }): Body<EventRequest>,
+) -> ApiResult<WebhookStatus> {
+    Ok(Json(api.queue().skip_webhooks(seq.map(|seq| seq.get().into()), &caller.actor).await?))
+}
+
+/// Send the webhooks from `seq` on again.
+#[utoipa::path(post, path = "/v1/webhook/resend", tag = "steering", security(("token" = ["admin"])), request_body = EventRequest, responses(
+    (status = 200, description = "Where the webhook stands now", body = WebhookStatus),
+    (status = 409, description = "There is no webhook, or that event was not yet sent", body = ApiError),
+))]
+pub async fn resend_webhooks(
+    caller: Admin,
+    State(api): State<Api>,
+    Body(EventRequest { seq }): Body<EventRequest>,
+) -> ApiResult<WebhookStatus> {
+    Ok(Json(api.queue().resend_webhooks(seq.map(|seq| seq.get().into()), &caller.actor).await?))
+}

@@ -1,0 +1,70 @@
+//! `plan` and `quote`: what would happen, and what it would cost.
+
+use anyhow::Result;
+
+use super::output::{Out, or_blank, table, while_waiting};
+use super::run::daemon;
+use crate::daemon::Preview;
+use crate::model::{Moment, Priority, Sat};
+use crate::queue::Queue;
+
+/// A row names this many of its payouts. The JSON has them all.
+const NAMED: usize = 50;
+
+pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
+    let preview = while_waiting("planning", daemon(queue).preview(Moment::now(), flush)).await?;
+    out.show(&preview, |preview| {
+        let mut lines = vec![match &preview.trouble {
+            Some(trouble) => format!("Nothing would be sent: {trouble}."),
+            None if preview.batches.is_empty() => "Nothing new would be sent.".to_owned(),
+            None => batches(preview),
+        }];
+        let waiting = preview.waiting.iter();
+        lines.extend(waiting.map(|it| format!("Payout {} would wait: {}.", it.id, it.reason)));
+        if preview.not_due > 0 {
+            let count = preview.not_due;
+            lines.push(format!("Not due yet: {count}. `payoutd plan --flush` includes them."));
+        }
+        lines.join("\n")
+    })
+}
+
+fn batches(preview: &Preview) -> String {
+    let rows = preview.batches.iter().map(|batch| {
+        vec![
+            batch.method.to_string(),
+            or_blank(batch.replaces),
+            batch.payouts.len().to_string(),
+            batch.inputs_sat.len().to_string(),
+            batch.amount_sat.grouped(),
+            batch.change_sat.iter().copied().sum::<Sat>().grouped(),
+            batch.fee_sat.grouped(),
+            batch.fee_rate.decimal(),
+            names(&batch.payouts),
+        ]
+    });
+    let headings =
+        ["METHOD", ">REPLACES", ">PAYOUTS", ">INPUTS", ">SAT", ">CHANGE", ">FEE", ">SAT/VB", "IDS"];
+    table(&headings, rows)
+}
+
+fn names(ids: &[String]) -> String {
+    match ids.split_at_checked(NAMED) {
+        Some((named, rest @ [_, ..])) => format!("{} and {} more", named.join(", "), rest.len()),
+        _ => ids.join(", "),
+    }
+}
+
+pub async fn quote(
+    queue: &Queue,
+    address: Option<&str>,
+    priority: Priority,
+    out: Out,
+) -> Result<()> {
+    out.show(&queue.quote(address, priority).await?, |quote| {
+        format!(
+            "About {} with the present queue, or {} alone, at {}.",
+            quote.fee_sat, quote.fee_alone_sat, quote.fee_rate
+        )
+    })
+}

@@ -1,0 +1,134 @@
+//! Finding and looking at payouts and batches.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Queue, QueueError, Result};
+use crate::model::{BLOCK_INTERVAL, BatchId, Destination, PayoutError, PayoutState, quoted};
+use crate::store::{BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, VersionView};
+
+#[derive(Serialize, ToSchema)]
+pub struct PayoutDetail {
+    #[serde(flatten)]
+    pub payout: PayoutView,
+    /// Every unexplained output of the wallet to its address, while it is not confirmed.
+    pub candidates: Vec<Candidate>,
+    pub events: Vec<Event>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct BatchDetail {
+    #[serde(flatten)]
+    pub batch: BatchView,
+    /// Its versions, oldest first.
+    pub transactions: Vec<VersionView>,
+    /// Those of `payouts`, as each stands now.
+    pub payout_details: Vec<PayoutView>,
+    pub events: Vec<Event>,
+}
+
+/// What a person's word for a batch was taken to be.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Matched {
+    Payout,
+    Txid,
+    Batch,
+}
+
+impl Queue {
+    /// Adds the times that depend on the settings. Neither moves with the clock, so that a
+    /// repeated request gets the same answer.
+    pub(super) fn timed(&self, mut payouts: Vec<PayoutView>) -> Vec<PayoutView> {
+        let urgency = self.settings.policy().urgency;
+        for payout in &mut payouts {
+            let allowed = urgency[payout.priority];
+            let by_priority = payout.created_at + allowed.max_wait;
+            let due = payout.due_at.map_or(by_priority, |flushed| flushed.min(by_priority));
+            let is_over = matches!(payout.state, PayoutState::Confirmed | PayoutState::Cancelled);
+            let is_moving = matches!(payout.waits_for.as_deref(), None | Some("confirmation"));
+            payout.due_at = (!is_over).then_some(due);
+            payout.expected_at = (!is_over && is_moving)
+                .then(|| due + BLOCK_INTERVAL * u32::from(allowed.target_blocks));
+        }
+        payouts
+    }
+
+    pub async fn payout_if_any(&self, id: &str) -> Result<Option<PayoutView>> {
+        // No id has a control character, and PostgreSQL could not even be asked for one with a NUL.
+        let named = Some(id).filter(|id| !id.contains('\0'));
+        Ok(self.timed(self.store.payouts_named(named).await?).pop())
+    }
+
+    pub async fn payout(&self, id: &str) -> Result<PayoutView> {
+        self.payout_if_any(id).await?.ok_or_else(|| QueueError::not_found(id))
+    }
+
+    pub async fn payouts(&self, filter: &PayoutFilter, page: Page) -> Result<Vec<PayoutView>> {
+        Ok(self.timed(self.store.find_payouts(filter, page).await?))
+    }
+
+    /// So that every spelling of an address finds the same payouts.
+    pub fn script_of(&self, address: &str) -> Result<bitcoin::ScriptBuf> {
+        let destination = Destination::parse(address, self.settings.node.network);
+        Ok(destination.map_err(PayoutError::from)?.address.script_pubkey())
+    }
+
+    pub async fn payout_detail(&self, id: &str) -> Result<PayoutDetail> {
+        let payout = self.payout(id).await?;
+        let candidates = match payout.state {
+            PayoutState::Confirmed => Vec::new(),
+            _ => self.store.candidates(payout.seq).await?,
+        };
+        Ok(PayoutDetail { payout, candidates, events: self.store.events_of(id).await? })
+    }
+
+    pub async fn batch(&self, id: BatchId) -> Result<BatchView> {
+        let missing =
+            || QueueError::NotFound(format!("there is no batch {id}; see `payoutd batches`"));
+        self.store.batch(id).await?.ok_or_else(missing)
+    }
+
+    pub async fn batch_detail(&self, id: BatchId) -> Result<BatchDetail> {
+        let members = PayoutFilter { batch: Some(id), ..PayoutFilter::default() };
+        Ok(BatchDetail {
+            batch: self.batch(id).await?,
+            transactions: self.store.versions_of(id).await?,
+            payout_details: self.payouts(&members, Page::ALL).await?,
+            events: self.store.events_of_batch(id).await?,
+        })
+    }
+
+    /// The batch of the payout with this id, or else as [`Self::batch_named`].
+    pub async fn batch_meant(&self, name: &str) -> Result<(BatchId, Matched)> {
+        match self.payout_if_any(name).await? {
+            Some(PayoutView { batch: Some(batch), .. }) => Ok((batch, Matched::Payout)),
+            Some(payout) => Err(QueueError::WrongState(format!(
+                "payout {} is {}, and in no batch; if you meant a batch, pass --batch",
+                quoted(name),
+                payout.state
+            ))),
+            None => self.batch_named(name).await,
+        }
+    }
+
+    /// The batch with this txid, whole or short, or else with this number.
+    pub async fn batch_named(&self, name: &str) -> Result<(BatchId, Matched)> {
+        let by_txid = match name.parse() {
+            Ok(txid) => self.store.batches_with_txid(&txid).await?,
+            Err(_) => Vec::new(),
+        };
+        match (&by_txid[..], name.parse()) {
+            ([only], _) => Ok((*only, Matched::Txid)),
+            ([], Ok(number)) => Ok((self.batch(BatchId(number)).await?.id, Matched::Batch)),
+            ([], Err(_)) => Err(QueueError::NotFound(format!(
+                "{} is no signed payout, txid or batch; see `payoutd batches`",
+                quoted(name)
+            ))),
+            _ => Err(QueueError::WrongState(format!(
+                "several batches have a txid like {}; give more of it, or a batch's number",
+                quoted(name)
+            ))),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! A batch and its versions, as clients see them.
+
+use bitcoin::{Transaction, Weight};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::page::Page;
+use super::search::TxidPrefix;
+use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, Priority, Sat};
+use crate::store::sql::{Query, Record, Row, sql};
+use crate::store::{Result, Store};
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+#[schema(as = Batch)]
+pub struct BatchView {
+    pub id: BatchId,
+    pub method: Method,
+    pub state: BatchState,
+    pub priority: Priority,
+    pub txid: Option<String>,
+    pub fee_sat: Sat,
+    /// What it bids, in sat/vB.
+    #[schema(value_type = Option<f64>)]
+    pub fee_rate: Option<FeeRate>,
+    /// The last block in which all its payouts are on time. A sweep has none.
+    pub deadline_height: Option<u32>,
+    /// The batch whose change it spends.
+    pub parent: Option<BatchId>,
+    /// The id of every payout that it ever had.
+    pub payouts: Vec<String>,
+    pub amount_sat: Sat,
+    pub confirmations: u32,
+    /// How many transactions were made for it: one, and one for each replacement.
+    pub versions: u32,
+    pub awaits_signature: bool,
+    /// Of its newest version, if that is signed outside the node.
+    pub signatures_had: Option<u32>,
+    pub signatures_needed: Option<u32>,
+    pub is_recalled: bool,
+    pub reason: Option<String>,
+    /// The kind of that reason, as one stable word.
+    pub waits_for: Option<String>,
+    pub created_at: Moment,
+}
+
+/// One of the transactions that were made for a batch. At most one can be mined.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+#[schema(as = Version)]
+pub struct VersionView {
+    pub state: VersionState,
+    /// Null until it is signed.
+    pub txid: Option<String>,
+    pub fee_sat: Sat,
+    /// In sat/vB. Null until it is signed.
+    #[schema(value_type = Option<f64>)]
+    pub fee_rate: Option<FeeRate>,
+    pub payout_count: u32,
+    pub height: Option<u32>,
+    pub created_at: Moment,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display, strum::EnumString,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum VersionState {
+    /// It is with an outside signer.
+    Unsigned,
+    /// It stands for the batch now.
+    Current,
+    /// Another took its place, but it could still be mined.
+    Replaced,
+    Mined,
+    /// It can never be mined.
+    Dead,
+}
+
+crate::store::columns::by_name!(VersionState);
+
+impl BatchView {
+    /// What a person should know about its state.
+    pub fn note(&self) -> String {
+        let reason = self.reason.clone().unwrap_or_default();
+        match (self.state, self.parent, self.signatures_had.zip(self.signatures_needed)) {
+            (BatchState::Held, Some(parent), _) => {
+                format!("waits for the change of batch {parent} to confirm")
+            }
+            (_, _, Some((had, needed))) if self.awaits_signature => {
+                format!("{had} of {needed} signatures; {reason}").trim_end_matches("; ").to_owned()
+            }
+            _ => reason,
+        }
+    }
+}
+
+impl Record for BatchView {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        let (fee_sat, vsize): (Sat, Option<u32>) = (row.get("fee_sat")?, row.get("vsize")?);
+        let weight = vsize.filter(|&size| size > 0).and_then(|size| Weight::from_vb(size.into()));
+        Ok(Self {
+            id: row.get("id")?,
+            method: row.get("method")?,
+            state: row.get("state")?,
+            priority: row.get("priority")?,
+            txid: row.get("txid")?,
+            fee_sat,
+            fee_rate: weight.map(|weight| FeeRate::paid_by(fee_sat, weight)),
+            deadline_height: row.get("due_height")?,
+            parent: row.get("parent")?,
+            payouts: Vec::new(),
+            amount_sat: row.get("amount_sat")?,
+            confirmations: row.get("confirmations")?,
+            versions: row.get("versions")?,
+            awaits_signature: row.get("awaits_signature")?,
+            signatures_had: row.get("signatures_had")?,
+            signatures_needed: row.get("signatures_needed")?,
+            is_recalled: row.get("is_recalled")?,
+            reason: row.get("reason")?,
+            waits_for: row.get("waits_for")?,
+            created_at: row.get("created_at")?,
+        })
+    }
+}
+
+impl Record for VersionView {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        let (txid, fee_sat): (Option<String>, Sat) = (row.get("txid")?, row.get("fee_sat")?);
+        let weight = row.get::<Transaction, _>("raw")?.weight();
+        Ok(Self {
+            state: row.get("state")?,
+            fee_rate: txid.is_some().then(|| FeeRate::paid_by(fee_sat, weight)),
+            txid,
+            fee_sat,
+            payout_count: row.get("payout_count")?,
+            height: row.get("height")?,
+            created_at: row.get("seen_at")?,
+        })
+    }
+}
+
+fn batches_where(rest: &str) -> Query {
+    sql(format!(
+        "SELECT b.*, CASE WHEN w.tip_height >= b.height THEN w.tip_height - b.height + 1 ELSE 0 END AS confirmations,
+            (SELECT count(*) FROM transactions WHERE batch = b.id) AS versions, b.to_sign IS NOT NULL AS awaits_signature,
+            t.signatures_had, t.signatures_needed
+         FROM batches b CROSS JOIN wallet w
+         LEFT JOIN transactions t ON t.id = (SELECT max(id) FROM transactions WHERE batch = b.id)
+         WHERE {rest}"
+    ))
+}
+
+impl Store {
+    /// Runs a query for batches, and adds their payouts.
+    async fn batch_views(&self, query: Query) -> Result<Vec<BatchView>> {
+        let mut batches: Vec<BatchView> = self.readers.all(query).await?;
+        let members =
+            sql("SELECT place, p.id FROM given CROSS JOIN batch_payouts m CROSS JOIN payouts p
+             WHERE m.batch = named AND p.seq = m.payout ORDER BY place, m.payout");
+        let ids: Vec<BatchId> = batches.iter().map(|batch| batch.id).collect();
+        for (place, id) in self.readers.all::<(u32, String)>(members.given("named", ids)).await? {
+            batches[place as usize].payouts.push(id);
+        }
+        Ok(batches)
+    }
+
+    pub async fn batches(&self, page: Page) -> Result<Vec<BatchView>> {
+        self.batch_views(batches_where(&page.by("b.id"))).await
+    }
+
+    pub async fn batch(&self, id: BatchId) -> Result<Option<BatchView>> {
+        Ok(self.batch_views(batches_where("b.id = $1").bind(id)).await?.pop())
+    }
+
+    /// The oldest of those that are held, or of those that are sent.
+    pub async fn open_batches(&self, state: BatchState, limit: u32) -> Result<Vec<BatchView>> {
+        let list = batches_where("b.watched AND b.state = $1 ORDER BY b.id LIMIT $2");
+        self.batch_views(list.bind(state).bind(limit)).await
+    }
+
+    /// The oldest of those that are sent, and wait with a reason.
+    pub async fn stuck_batches(&self, limit: u32) -> Result<Vec<BatchView>> {
+        let list = "b.watched AND b.state = 'sent' AND b.reason IS NOT NULL ORDER BY b.id LIMIT $1";
+        self.batch_views(batches_where(list).bind(limit)).await
+    }
+
+    /// Oldest first.
+    pub async fn versions_of(&self, id: BatchId) -> Result<Vec<VersionView>> {
+        let versions = sql(
+            "SELECT t.txid, t.raw, t.fee_sat, t.height, t.seen_at,
+                (SELECT count(*) FROM payments WHERE tx = t.id) AS payout_count,
+                CASE WHEN t.height IS NOT NULL THEN 'mined' WHEN t.fate = 'dead' THEN 'dead' WHEN t.txid IS NULL THEN 'unsigned'
+                     WHEN t.txid = b.txid THEN 'current' ELSE 'replaced' END AS state
+             FROM batches b CROSS JOIN transactions t WHERE b.id = $1 AND t.batch = b.id ORDER BY t.id",
+        );
+        Ok(self.readers.all(versions.bind(id)).await?)
+    }
+
+    /// The batch of the version with this whole txid.
+    #[cfg(test)]
+    pub async fn find_batch(&self, txid: &str) -> Result<Option<BatchId>> {
+        let find = sql("SELECT batch FROM transactions WHERE txid = $1 AND batch IS NOT NULL");
+        Ok(self.readers.maybe(find.bind(txid)).await?)
+    }
+
+    /// Up to two batches that have such a txid: a second shows that it is ambiguous.
+    pub async fn batches_with_txid(&self, txid: &TxidPrefix) -> Result<Vec<BatchId>> {
+        let find = sql(
+            "SELECT batch FROM transactions WHERE txid BETWEEN $1 AND $2 AND batch + 0 IS NOT NULL
+             UNION SELECT id FROM batches WHERE txid BETWEEN $1 AND $2 LIMIT 2",
+        );
+        let (first, last) = txid.bounds();
+        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+    }
+}

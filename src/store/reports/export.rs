@@ -1,0 +1,68 @@
+//! The rows of the accounts.
+
+use futures_util::{Stream, TryStreamExt};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::model::{BatchId, Moment, Sat};
+use crate::store::sql::{record, sql};
+use crate::store::{Result, Store};
+
+/// A confirmed payout, or the part of a fee that no payout bears.
+#[derive(Debug, Serialize)]
+pub struct ExportRow {
+    pub confirmed_at: Moment,
+    pub kind: String,
+    pub id: Option<String>,
+    pub address: Option<String>,
+    pub amount_sat: Sat,
+    pub fee_sat: Sat,
+    pub txid: String,
+    pub vout: Option<u32>,
+    pub block: u32,
+    pub batch: BatchId,
+    pub received_sat: Sat,
+    pub metadata: Option<Value>,
+}
+
+record!(ExportRow {
+    confirmed_at,
+    kind,
+    id,
+    address,
+    amount_sat,
+    fee_sat,
+    txid,
+    vout,
+    block,
+    batch,
+    received_sat,
+    metadata
+});
+
+impl Store {
+    /// By the time of the block, from `from` up to but not including `until`.
+    pub fn export(&self, from: Moment, until: Moment) -> impl Stream<Item = Result<ExportRow>> {
+        let rows = sql(
+            "SELECT t.mined_at AS confirmed_at, 'payout' AS kind, p.id, p.address, p.amount_sat, coalesce(p.fee_sat, 0) AS fee_sat,
+                    t.txid, p.vout AS vout, t.height AS block, p.batch AS batch, coalesce(p.received_sat, p.amount_sat) AS received_sat,
+                    p.metadata
+             FROM transactions t CROSS JOIN payouts p
+             WHERE t.mined_at >= $1 AND t.mined_at < $2 AND p.txid = t.txid AND p.state || '' = 'confirmed'
+             UNION ALL
+             SELECT * FROM (
+                SELECT t.mined_at,
+                       CASE WHEN b.method = 'consolidation' OR t.sweep_fee_sat > 0 THEN 'consolidation'
+                            WHEN b.state = 'conflicted' THEN 'recall' ELSE 'bump' END AS kind,
+                       CAST(NULL AS TEXT) AS id, CAST(NULL AS TEXT) AS address, 0 AS amount_sat,
+                       CAST(t.fee_sat - (SELECT coalesce(sum(p.fee_sat), 0) FROM payouts p WHERE p.txid = t.txid) AS BIGINT) AS rest,
+                       t.txid, CAST(NULL AS BIGINT) AS vout, t.height, b.id AS batch, 0 AS received_sat, CAST(NULL AS TEXT) AS metadata
+                FROM transactions t CROSS JOIN batches b
+                WHERE t.mined_at >= $1 AND t.mined_at < $2 AND b.state IN ('confirmed', 'conflicted')
+                  AND b.id = coalesce(t.batch, (SELECT min(p.batch) FROM payouts p WHERE p.txid = t.txid))
+             ) fees WHERE rest != 0
+             ORDER BY block, batch, vout NULLS FIRST",
+        );
+        self.readers.stream(rows.bind(from).bind(until)).err_into()
+    }
+}

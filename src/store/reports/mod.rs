@@ -1,0 +1,15 @@
+//! What the CLI and the API show. No query here grows with the number of settled payouts.
+
+mod batches;
+mod export;
+mod page;
+mod payouts;
+mod search;
+mod totals;
+
+pub use batches::{BatchView, VersionView};
+pub use export::ExportRow;
+pub use page::Page;
+pub use payouts::PayoutView;
+pub use search::{PayoutFilter, TxidPrefix};
+pub use totals::{MethodTotal, StateTotal, StuckPayouts};

@@ -1,0 +1,129 @@
+//! A payout as clients see it.
+
+use serde::Serialize;
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use crate::model::{BatchId, Moment, PayoutKey, PayoutState, Priority, Sat};
+use crate::store::sql::{record, sql};
+use crate::store::{Result, Store};
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+#[schema(as = Payout)]
+pub struct PayoutView {
+    pub id: String,
+    pub address: String,
+    pub amount_sat: Sat,
+    /// Whether its share of the fee comes out of its amount.
+    pub subtract_fee: bool,
+    /// What arrives. With `subtract_fee` it is known once the payout is signed.
+    pub received_sat: Option<Sat>,
+    pub priority: Priority,
+    #[schema(value_type = Option<Object>)]
+    pub metadata: Option<Value>,
+    pub state: PayoutState,
+    /// Why it is not moving, if it is not.
+    pub reason: Option<String>,
+    /// The kind of that reason, as one stable word.
+    pub waits_for: Option<String>,
+    /// It may change until the payout is final.
+    pub txid: Option<String>,
+    pub vout: Option<u32>,
+    pub confirmations: u32,
+    /// Whether it is deep enough that its txid can no longer change.
+    pub is_final: bool,
+    /// Its share of its transaction's fee.
+    pub fee_sat: Option<Sat>,
+    pub shortfall_sat: Option<Sat>,
+    pub batch: Option<BatchId>,
+    /// Its place in the order of arrival, for paging.
+    pub seq: PayoutKey,
+    pub created_at: Moment,
+    /// When its priority lets it wait no longer. Null once it is confirmed or cancelled.
+    pub due_at: Option<Moment>,
+    /// When it should be in a block, at ten minutes a block. Null while a `reason` holds it up.
+    pub expected_at: Option<Moment>,
+    /// The last block in which it is on time. It is fixed when the payout leaves the queue.
+    pub deadline_height: Option<u32>,
+    /// The time of its block.
+    pub confirmed_at: Option<Moment>,
+    pub submitted_by: String,
+    pub approved_by: Option<String>,
+}
+
+record!(PayoutView {
+    id,
+    address,
+    amount_sat,
+    subtract_fee,
+    received_sat,
+    priority,
+    metadata,
+    state,
+    reason,
+    waits_for,
+    txid,
+    vout,
+    confirmations,
+    is_final,
+    fee_sat,
+    shortfall_sat,
+    batch,
+    seq,
+    created_at,
+    due_at,
+    expected_at,
+    deadline_height,
+    confirmed_at,
+    submitted_by,
+    approved_by,
+});
+
+/// `due_at` is that of a flush, if there was one. The rest of both times depends on the settings.
+pub(super) const COLUMNS: &str = "
+    SELECT p.id, p.address, p.amount_sat, p.subtract_fee, p.priority, p.metadata, p.state, p.txid, p.vout, p.fee_sat,
+        p.shortfall_sat, p.batch, p.seq, p.created_at, p.submitted_by, p.approved_by, p.is_final, p.deadline AS deadline_height,
+        CASE WHEN p.subtract_fee THEN p.received_sat ELSE p.amount_sat END AS received_sat,
+        CASE WHEN w.tip_height >= p.height THEN w.tip_height - p.height + 1 ELSE 0 END AS confirmations,
+        CASE WHEN p.seq <= w.flush_seq THEN w.flush_at END AS due_at, CAST(NULL AS BIGINT) AS expected_at,
+        CASE WHEN p.state = 'confirmed' THEN (SELECT mined_at FROM transactions WHERE txid = p.txid) END AS confirmed_at,
+        CASE
+            WHEN p.state IN ('queued', 'held') AND w.paused THEN 'payouts are paused; run `payoutd resume`'
+            WHEN p.state = 'queued' THEN coalesce(w.trouble, p.reason)
+            WHEN p.state = 'held' THEN coalesce(w.trouble, 'it goes when the change of batch ' || b.parent || ' confirms')
+            WHEN p.state = 'sent' AND p.height IS NULL THEN coalesce(p.reason, b.reason, CASE WHEN NOT w.node_ok THEN w.trouble END)
+            ELSE p.reason
+        END AS reason,
+        CASE
+            WHEN p.state IN ('queued', 'held') AND w.paused THEN 'pause'
+            WHEN p.state IN ('queued', 'held') AND w.trouble IS NOT NULL THEN 'trouble'
+            WHEN p.state = 'held' THEN 'confirmation'
+            WHEN p.state = 'sent' AND p.reason IS NOT NULL THEN 'conflict'
+            WHEN p.state = 'sent' AND p.height IS NULL
+                THEN coalesce(b.waits_for, CASE WHEN NOT w.node_ok AND w.trouble IS NOT NULL THEN 'trouble' END)
+            ELSE coalesce(p.blocked_for, p.waits_for)
+        END AS waits_for";
+
+pub(super) const TABLES: &str =
+    "payouts p CROSS JOIN wallet w LEFT JOIN batches b ON b.id = p.batch";
+
+impl Store {
+    /// Those that exist, in the order given.
+    pub async fn payouts_named(
+        &self,
+        ids: impl IntoIterator<Item = &str>,
+    ) -> Result<Vec<PayoutView>> {
+        let named = sql(given_by("id")).given("named", ids);
+        Ok(self.readers.all(named).await?)
+    }
+
+    pub async fn payouts_keyed(&self, keys: &[PayoutKey]) -> Result<Vec<PayoutView>> {
+        Ok(self.readers.all(sql(given_by("seq")).given("named", keys)).await?)
+    }
+}
+
+fn given_by(column: &str) -> String {
+    format!(
+        "{COLUMNS} FROM given CROSS JOIN {TABLES} WHERE p.{column} = given.named ORDER BY place"
+    )
+}

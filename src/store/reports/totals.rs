@@ -1,0 +1,102 @@
+//! Counts and sums, for `status` and the metrics.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::model::{Method, Moment, PayoutState, Sat};
+use crate::store::sql::{record, sql};
+use crate::store::{Result, Store};
+
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+pub struct StateTotal {
+    pub state: PayoutState,
+    pub count: i64,
+    pub amount_sat: Sat,
+}
+
+/// Confirmed batches.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+pub struct MethodTotal {
+    pub method: Method,
+    pub count: i64,
+    pub fee_sat: Sat,
+    /// The same transactions at the node's estimate of when each was first signed.
+    pub estimate_fee_sat: Sat,
+}
+
+/// Payouts that wait for one reason. Shortfalls differ, but count as one.
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct StuckPayouts {
+    pub reason: String,
+    /// The kind of that reason, as one stable word.
+    pub waits_for: String,
+    pub state: PayoutState,
+    pub count: i64,
+    /// The one that arrived first.
+    pub first: String,
+    pub shortfall_sat: Sat,
+}
+
+record!(StateTotal { state, count, amount_sat });
+record!(MethodTotal { method, count, fee_sat, estimate_fee_sat });
+record!(StuckPayouts { reason, waits_for, state, count, first, shortfall_sat });
+
+impl Store {
+    pub async fn state_totals(&self) -> Result<Vec<StateTotal>> {
+        let totals =
+            sql("SELECT state, count, CAST(amount_sat AS BIGINT) AS amount_sat FROM payout_totals");
+        let mut totals: Vec<StateTotal> = self.readers.all(totals).await?;
+        totals.sort_by_key(|total| total.state);
+        Ok(totals)
+    }
+
+    pub async fn method_totals(&self) -> Result<Vec<MethodTotal>> {
+        Ok(self
+            .readers
+            .all(sql("SELECT * FROM method_totals WHERE count > 0 OR fee_sat > 0 ORDER BY method"))
+            .await?)
+    }
+
+    /// The fees of unconfirmed batches, how many of them are stuck, and when the oldest queued payout came.
+    pub async fn pending(&self) -> Result<(Sat, i64, Option<Moment>)> {
+        let pending = sql("SELECT CAST(coalesce(sum(fee_sat), 0) AS BIGINT), count(reason),
+                    (SELECT created_at FROM payouts WHERE state = 'queued' ORDER BY seq LIMIT 1)
+             FROM batches WHERE watched AND state = 'sent'");
+        Ok(self.readers.one(pending).await?)
+    }
+
+    pub async fn stuck_payouts(&self) -> Result<Vec<StuckPayouts>> {
+        let groups = sql(
+            "SELECT p.reason, p.state, g.count, p.id AS first,
+                    coalesce(p.blocked_for, p.waits_for, CASE WHEN p.state = 'sent' THEN 'conflict' ELSE 'other' END) AS waits_for,
+                    CAST(CASE WHEN g.short > 9e18 THEN 9e18 ELSE g.short END AS BIGINT) AS shortfall_sat
+             FROM (SELECT count(*) AS count, min(seq) AS seq, coalesce(sum(shortfall_sat * 1.0), 0) AS short
+                   FROM payouts WHERE state IN ('queued', 'blocked', 'sent') AND reason IS NOT NULL
+                   GROUP BY coalesce(blocked_for, CASE WHEN shortfall_sat IS NULL THEN reason END, '')) g
+             CROSS JOIN payouts p WHERE p.seq = g.seq ORDER BY g.seq",
+        );
+        Ok(self.readers.all(groups).await?)
+    }
+
+    /// How many payouts were confirmed by their deadline, and how many after it.
+    pub async fn punctuality(&self) -> Result<(i64, i64)> {
+        let counts = sql("SELECT on_time, late FROM payout_totals WHERE state = 'confirmed'");
+        Ok(self.readers.one(counts).await?)
+    }
+
+    /// How many sent batches wait for each kind of reason.
+    pub async fn batch_waits(&self) -> Result<Vec<(String, i64)>> {
+        let counts = sql("SELECT coalesce(waits_for, 'other'), count(*) FROM batches
+             WHERE watched AND state = 'sent' AND reason IS NOT NULL GROUP BY 1");
+        Ok(self.readers.all(counts).await?)
+    }
+
+    /// How many batches have missed their deadline, whatever the cause.
+    pub async fn late_batches(&self) -> Result<i64> {
+        let count = sql(
+            "SELECT count(*) FROM batches WHERE watched AND state = 'sent' AND height IS NULL AND NOT is_recalled
+             AND due_height <= (SELECT tip_height FROM wallet)",
+        );
+        Ok(self.readers.one(count).await?)
+    }
+}
