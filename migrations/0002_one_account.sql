@@ -107,8 +107,10 @@ CREATE TABLE findings (
 -- The tenth percentile of each block's rates, or NULL if it took nothing.
 CREATE TABLE block_rates (height INTEGER PRIMARY KEY, rate INTEGER) STRICT;
 
--- Two nodes with one set of descriptors give out the same addresses.
-CREATE TABLE change_scripts (script BLOB PRIMARY KEY) STRICT, WITHOUT ROWID;
+-- Two nodes with one set of descriptors give out the same addresses. A spare one was taken for a
+-- transaction that never left.
+CREATE TABLE change_scripts (script BLOB PRIMARY KEY, is_spare INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE INDEX spare_change ON change_scripts (script) WHERE is_spare;
 
 -- What is not surely settled is left open, for the next cycle to judge.
 UPDATE transactions SET fate = 'final' WHERE height <= (SELECT tip_height - 100 FROM wallet);

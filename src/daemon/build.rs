@@ -69,7 +69,7 @@ impl<N: Node> Daemon<N> {
         let signed = match outcome {
             Ok(signed) => signed,
             Err(refusal) => {
-                self.cache.spare_change.borrow_mut().extend(change.split_off(reused));
+                self.spare_change.borrow_mut().extend(change.split_off(reused));
                 return Ok(Err(Dropped::Refused(refusal)));
             }
         };
@@ -156,12 +156,8 @@ impl<N: Node> Daemon<N> {
     /// A script that the wallet has confirmed to be its own, and that no other host's node gave out.
     async fn fresh_change(&self) -> Result<ScriptBuf> {
         loop {
-            let spare = self
-                .cache
-                .spare_change
-                .borrow_mut()
-                .pop()
-                .filter(|script| self.is_change_type(script));
+            let spare =
+                self.spare_change.borrow_mut().pop().filter(|script| self.is_change_type(script));
             let script = match spare {
                 Some(script) => script,
                 None => self.node.change_script(self.policy.change_kind.script).await?,

@@ -156,6 +156,10 @@ impl<N: Node> Daemon<N> {
         outcomes: &mut Outcomes,
     ) -> Result<Vec<(Draft, Dropped)>> {
         let mut failed = Vec::new();
+        if steps.is_empty() {
+            return Ok(failed);
+        }
+        self.spare_change.replace(self.store.spare_change().await?);
         for chunk in steps.chunks(CHUNK) {
             let signing = stream::iter(chunk).map(|step| self.sign_first_choice(drafter, step));
             let mut signed = Vec::new();
@@ -168,6 +172,10 @@ impl<N: Node> Daemon<N> {
                 }
             }
             failed.extend(self.store_and_broadcast(drafter, signed, outcomes).await?);
+        }
+        let spare = self.spare_change.take();
+        if !spare.is_empty() {
+            self.store.keep_spare_change(&spare).await?;
         }
         Ok(failed)
     }

@@ -63,6 +63,8 @@ pub struct Daemon<N> {
     /// What the service wants every cycle's report to warn of.
     notices: Vec<Warning>,
     rng: RefCell<StdRng>,
+    /// Change scripts of transactions that never left. Reuse keeps the wallet's address gap small.
+    spare_change: RefCell<Vec<ScriptBuf>>,
     cache: Cache,
     mishaps: Mishaps,
     report: CycleReport,
@@ -82,8 +84,6 @@ struct Cache {
     planned_at: Option<(Height, Option<FeeRate>)>,
     /// Payouts that the node rejected. They are tried alone, so that they split no more batches.
     rejected: HashSet<PayoutKey>,
-    /// Change scripts of transactions that never left. Reuse keeps the wallet's address gap small.
-    spare_change: RefCell<Vec<ScriptBuf>>,
 }
 
 /// What went wrong in this cycle without ending it.
@@ -98,8 +98,8 @@ struct Mishaps {
 impl<N: Node> Daemon<N> {
     pub fn new(node: N, store: Store, settings: Arc<Settings>, rng: StdRng) -> Self {
         let (policy, rng) = (settings.policy(), RefCell::new(rng));
-        let (notices, cache, mishaps, report) = Default::default();
-        Self { node, store, settings, policy, notices, rng, cache, mishaps, report }
+        let (notices, spare_change, cache, mishaps, report) = Default::default();
+        Self { node, store, settings, policy, notices, rng, spare_change, cache, mishaps, report }
     }
 
     pub fn set_settings(&mut self, settings: Arc<Settings>) {

@@ -231,13 +231,16 @@ impl Case<'_> {
             !one.is_beaten
                 && named.map_or(one.is_covered && !one.is_replaced, |txid| one.txid == txid)
         });
-        let is_exact = |one: &Candidate| one.amount_sat == self.payout.payee.amount;
+        let is_exact = |one: &Candidate| one.unexplained_sat == self.payout.payee.amount;
         if found.iter().any(is_exact) {
             found.retain(is_exact);
         }
         let mut txids: Vec<Txid> = found.iter().map(|one| one.txid).collect();
         txids.dedup();
-        match found.iter().max_by_key(|one| (one.amount_sat, std::cmp::Reverse(one.vout))) {
+        // Within one transaction, the output that is off by the smallest factor.
+        let owed = i128::from(self.payout.payee.amount.0.max(1));
+        let factor = |left: i128| 1000 * left.max(owed) / left.min(owed).max(1);
+        match found.iter().min_by_key(|one| (factor(one.unexplained_sat.0.into()), one.vout)) {
             None => Ok(Some(Objection::NoPayment)),
             Some(_) if txids.len() > 1 => Ok(Some(Objection::SeveralPayments(txids))),
             Some(output) => self.adopt(output).await.map(|()| None),

@@ -15,14 +15,24 @@ use crate::model::{Actor, BatchId, Height, Moment, PayoutKey, PayoutState, Sat};
 /// A reason names at most this many transactions.
 const NAMED: usize = 8;
 
-/// Holds for output `o` of outside transaction `t`, if payouts do not account for all of it.
+/// The part of output `o` that payouts do not account for.
+macro_rules! unexplained_sat {
+    () => {
+        " (o.amount_sat - (
+            SELECT coalesce(sum(coalesce(paid.received_sat, paid.amount_sat)), 0) FROM payments m CROSS JOIN payouts paid
+            WHERE m.tx = o.tx AND m.vout = o.vout AND paid.seq = m.payout)) "
+    };
+}
+
+/// Holds for output `o` of outside transaction `t`, if some of it is unexplained.
 macro_rules! is_unexplained {
     () => {
-        " t.id = o.tx AND t.fate != 'dead' AND NOT t.is_dismissed
-          AND (t.mined_at IS NULL OR t.mined_at >= (SELECT dismissed_before FROM wallet))
-          AND o.amount_sat > (
-              SELECT coalesce(sum(coalesce(paid.received_sat, paid.amount_sat)), 0) FROM payments m CROSS JOIN payouts paid
-              WHERE m.tx = o.tx AND m.vout = o.vout AND paid.seq = m.payout) "
+        concat!(
+            " t.id = o.tx AND t.fate != 'dead' AND NOT t.is_dismissed
+              AND (t.mined_at IS NULL OR t.mined_at >= (SELECT dismissed_before FROM wallet)) AND",
+            $crate::store::unexplained::unexplained_sat!(),
+            "> 0 "
+        )
     };
 }
 
@@ -45,7 +55,7 @@ macro_rules! candidates {
     };
 }
 
-pub(super) use {is_not_cleared, is_unexplained};
+pub(super) use {is_not_cleared, is_unexplained, unexplained_sat};
 
 /// An unexplained output that may have paid a payout.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
@@ -54,6 +64,8 @@ pub struct Candidate {
     pub txid: Txid,
     pub vout: u32,
     pub amount_sat: Sat,
+    /// Less than the amount if other payouts share it.
+    pub unexplained_sat: Sat,
     #[schema(value_type = Option<u32>)]
     pub height: Option<Height>,
     pub seen_at: Moment,
@@ -71,6 +83,7 @@ record!(Candidate {
     txid,
     vout,
     amount_sat,
+    unexplained_sat,
     height,
     seen_at,
     is_beaten,
@@ -177,7 +190,9 @@ pub(super) async fn candidates(db: &mut Transaction, key: PayoutKey) -> Result<V
         };
     }
     let find = sql(concat!(
-        "SELECT t.txid, o.vout, o.amount_sat, t.height, t.seen_at, o.tx,",
+        "SELECT t.txid, o.vout, o.amount_sat, t.height, t.seen_at, o.tx, CAST(",
+        unexplained_sat!(),
+        "AS BIGINT) AS unexplained_sat,",
         has_rival!("rival.height IS NOT NULL"),
         "AS is_beaten,",
         has_rival!("rival.id > t.id AND rival.batch IS NULL"),

@@ -95,8 +95,24 @@ impl Store {
         Ok(coins.into_iter().collect())
     }
 
+    pub async fn spare_change(&self) -> Result<Vec<ScriptBuf>> {
+        Ok(self
+            .readers
+            .all(sql("SELECT script FROM change_scripts WHERE is_spare ORDER BY script"))
+            .await?)
+    }
+
+    /// Keeps change scripts that were not used, so that not even a restart wastes them.
+    pub async fn keep_spare_change(&self, scripts: &[ScriptBuf]) -> Result<()> {
+        let keep = sql(
+            "INSERT INTO change_scripts (script, is_spare) SELECT script, true FROM given WHERE true ON CONFLICT DO NOTHING",
+        );
+        self.write_one(keep.given("script", scripts)).await.map(drop)
+    }
+
     pub async fn is_change_used(&self, script: &ScriptBuf) -> Result<bool> {
-        let used = sql("SELECT EXISTS (SELECT 1 FROM change_scripts WHERE script = $1)");
+        let used =
+            sql("SELECT EXISTS (SELECT 1 FROM change_scripts WHERE script = $1 AND NOT is_spare)");
         Ok(self.readers.one(used.bind(script)).await?)
     }
 }
@@ -172,7 +188,8 @@ async fn add_version(
     )
     .await?;
     let keep = sql(
-        "INSERT INTO change_scripts (script) SELECT script FROM given WHERE true ON CONFLICT DO NOTHING",
+        "INSERT INTO change_scripts (script, is_spare) SELECT DISTINCT script, false FROM given WHERE true
+         ON CONFLICT (script) DO UPDATE SET is_spare = false",
     );
     db.run(keep.given("script", &version.change)).await?;
 

@@ -149,6 +149,12 @@ fn only_the_payout_that_the_node_rejects_waits() {
     assert_eq!(rig.received(0).len(), 5);
     assert_eq!(rig.state("p3"), "queued");
     assert_says(&rig.show("p3")["reason"], "dust");
+    // Each address that is wasted brings the wallet's backup nearer to missing its change.
+    let addresses = || rig.rpc("listdescriptors", json!([]));
+    rig.cycle();
+    let before = addresses();
+    (0..3).for_each(|_| rig.cycle());
+    assert_eq!(addresses(), before);
     rig.restart_node(&[]);
     rig.assert_paid_once();
 }
