@@ -121,9 +121,9 @@ async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> R
     let outputs = (0..).zip(&transaction.output).map(|(vout, output)| {
         (&output.script_pubkey, Sat::from(output.value), own_vouts.contains(&vout))
     });
+    db.run(sql("DELETE FROM outside_outputs WHERE tx = $1").bind(tx)).await?;
     let insert = sql(
-        "INSERT INTO outside_outputs (script, amount_sat, tx, vout, is_own) SELECT script, sat, $1, place, is_own FROM given
-         WHERE true ON CONFLICT (script, amount_sat, tx, vout) DO UPDATE SET is_own = excluded.is_own",
+        "INSERT INTO outside_outputs (script, amount_sat, tx, vout, is_own) SELECT script, sat, $1, place, is_own FROM given",
     );
     db.run(insert.bind(tx).given("script, sat, is_own", outputs)).await?;
     Ok(())

@@ -1,4 +1,4 @@
-//! Locks beside the database. The system frees them when their process ends, however it ends.
+//! Locks beside an SQLite database. The system frees them when their process ends, however it ends.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -7,9 +7,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
-
-/// The right to run cycles on a database.
-pub struct DaemonLock(#[expect(dead_code, reason = "held for its lock")] File);
 
 /// Creates a file that only its owner can read, since a database lists who was paid what.
 pub(super) fn create_private(path: &Path) -> io::Result<File> {
@@ -37,27 +34,22 @@ pub(super) fn wait_for(database: &Path, purpose: &str) -> io::Result<File> {
     Ok(file)
 }
 
-impl DaemonLock {
-    /// `None` if a daemon has it.
-    pub async fn take(database: &Path) -> anyhow::Result<Option<Self>> {
-        let context =
-            || format!("cannot lock {}; check its folder's permissions", database.display());
-        let file = open(database, "daemon").with_context(context)?;
-        // `is_taken` holds it for an instant, so one refusal proves nothing.
-        for _ in 0..10 {
-            match file.try_lock() {
-                Ok(()) => return Ok(Some(Self(file))),
-                Err(TryLockError::WouldBlock) => {
-                    tokio::time::sleep(Duration::from_millis(20)).await
-                }
-                Err(TryLockError::Error(error)) => return Err(error).with_context(context),
-            }
+/// The daemon's lock, or `None` if a daemon has it.
+pub(super) async fn take(database: &Path) -> anyhow::Result<Option<File>> {
+    let context = || format!("cannot lock {}; check its folder's permissions", database.display());
+    let file = open(database, "daemon").with_context(context)?;
+    // `is_taken` holds it for an instant, so one refusal proves nothing.
+    for _ in 0..10 {
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(20)).await,
+            Err(TryLockError::Error(error)) => return Err(error).with_context(context),
         }
-        Ok(None)
     }
+    Ok(None)
+}
 
-    pub fn is_taken(database: &Path) -> bool {
-        open(database, "daemon")
-            .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
-    }
+pub(super) fn is_taken(database: &Path) -> bool {
+    open(database, "daemon")
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }

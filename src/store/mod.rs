@@ -1,4 +1,4 @@
-//! All SQL. Each method is one database transaction, and none waits for the network.
+//! All SQL. Each method is one database transaction, and none waits for the node.
 //!
 //! Every change of a payout's or a batch's state goes through `transitions`, which writes its event
 //! and keeps the totals.
@@ -12,15 +12,20 @@ mod events;
 mod findings;
 mod holds;
 mod intake;
+mod leadership;
 mod ledger;
 mod lock;
+mod moving;
 mod orders;
+mod postgres;
 mod queued;
 mod rates;
 mod reports;
 mod signatures;
 mod sql;
 mod sqlite;
+#[cfg(test)]
+pub mod tests;
 mod tokens;
 mod transitions;
 mod unexplained;
@@ -33,29 +38,39 @@ pub use decisions::{Decision, Objection};
 pub use events::Event;
 pub use findings::Finding;
 pub use intake::{Conflict, Entry, Receipt, Submission};
-pub use lock::DaemonLock;
+pub use leadership::DaemonLock;
 pub use orders::NoRecall;
 pub use queued::{Queued, Stall};
 pub use rates::Sample;
 pub use reports::*;
 pub use signatures::{Finished, Unsigned};
+pub use sql::Outage;
 use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};
 pub use unexplained::{Candidate, Dismissal};
 pub use versions::{NewBatch, NewVersion, Promise};
 pub use wallet::{CycleReport, LeftAlone, WalletRow, Warning};
 
+use crate::settings::Database;
+
 /// A statement that is given many rows takes this many at once.
 const ROWS_PER_STATEMENT: usize = 2000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("the database failed ({0}); check its disk and its permissions")]
+    #[error("the database failed ({}); check its disk and its permissions", cause(.0))]
     Failed(sqlx::Error),
     #[error("another daemon has taken over as the leader")]
     Deposed,
-    #[error("this database was moved to {0}; put that in `database` in the settings")]
-    Moved(String),
+    #[error("{0}")]
+    Moved(moving::Move),
+    #[error(transparent)]
+    Outage(#[from] Outage),
+}
+
+/// PostgreSQL's errors end with a line number of its own source.
+fn cause(error: &sqlx::Error) -> String {
+    error.as_database_error().map_or_else(|| error.to_string(), |error| error.message().to_owned())
 }
 
 pub type Result<T> = std::result::Result<T, StoreError>;
@@ -70,23 +85,54 @@ pub struct Store {
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
-        Self::Failed(error)
+        Outage::within(&error).cloned().map_or(Self::Failed(error), Self::Outage)
     }
 }
 
 impl Store {
+    /// Creates and migrates the database as needed.
+    pub async fn open(
+        database: &Database,
+        network: bitcoin::Network,
+        wallet: &str,
+    ) -> anyhow::Result<Self> {
+        let store = Self::migrated(database).await?;
+        store.claim(network, wallet).await?;
+        Ok(store)
+    }
+
+    /// For a command that would mislead if it worked on a new, empty database.
+    pub async fn open_existing(database: &Database) -> anyhow::Result<Self> {
+        let missing = format!(
+            "there is no database at {database}; correct `database` in the settings, or make it with `payoutd check`"
+        );
+        let exists = match database {
+            Database::Sqlite(path) => !matches!(path.try_exists(), Ok(false)),
+            Database::Postgres(server) => Self::on_server(server).has_tables().await?,
+        };
+        anyhow::ensure!(exists, missing);
+        let store = Self::migrated(database).await?;
+        let is_claimed: sqlx::Result<bool> =
+            store.writer.one(sql("SELECT EXISTS (SELECT 1 FROM wallet)")).await;
+        anyhow::ensure!(is_claimed.map_err(StoreError::from)?, missing);
+        Ok(store)
+    }
+
+    async fn migrated(database: &Database) -> anyhow::Result<Self> {
+        match database {
+            Database::Sqlite(path) => Self::open_file(path).await,
+            Database::Postgres(server) => {
+                let store = Self::on_server(server);
+                store.migrate_on(server).await.map(|()| store)
+            }
+        }
+    }
+
     /// Begins a write. Leadership is checked under the same lock, so it holds at the commit.
     async fn write(&self) -> Result<Transaction> {
         let mut db = self.writer.begin_write().await?;
-        let fence: Option<(i64, Option<String>)> =
-            db.maybe(sql("SELECT leader_epoch, moved_to FROM wallet")).await?;
-        match fence {
-            Some((_, Some(place))) => Err(StoreError::Moved(place)),
-            Some((epoch, _)) if self.epoch.is_some_and(|ours| ours != epoch) => {
-                Err(StoreError::Deposed)
-            }
-            _ => Ok(db),
-        }
+        self.pass(db.maybe(sql(leadership::READ_FENCE)).await?)?;
+        Ok(db)
     }
 
     /// A write of one statement. Returns how many rows it changed.
@@ -95,19 +141,6 @@ impl Store {
         let changed = db.run(query).await?;
         db.commit().await?;
         Ok(changed)
-    }
-
-    /// Deposes whichever daemon led before, and returns the store that the new leader writes through.
-    pub async fn lead(&self, name: &str) -> Result<Self> {
-        let mut db = Self { epoch: None, ..self.clone() }.write().await?;
-        let take = "UPDATE wallet SET leader_epoch = leader_epoch + 1, leader_name = $1 RETURNING leader_epoch";
-        let epoch = db.one(sql(take).bind(name)).await?;
-        db.commit().await?;
-        Ok(Self { epoch: Some(epoch), ..self.clone() })
-    }
-
-    pub fn has_led(&self) -> bool {
-        self.epoch.is_some()
     }
 
     /// With SQLite this folds the write-ahead log into the file, if no other process has it open.

@@ -4,13 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use bitcoin::Network;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, SqlitePool};
 
 use super::lock::{self, create_private};
 use super::sql::{Pool, sql};
-use super::{Result, Store, StoreError};
+use super::{Result, Store};
 
 /// Long enough to outlast the largest import.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -34,33 +33,7 @@ async fn migrate(pool: &SqlitePool) -> anyhow::Result<()> {
 }
 
 impl Store {
-    /// Creates and migrates the database as needed.
-    pub async fn open(path: &Path, network: Network, wallet: &str) -> anyhow::Result<Self> {
-        let store = Self::open_file(path).await?;
-        store.claim(network, wallet).await?;
-        Ok(store)
-    }
-
-    /// For a command that would mislead if it worked on a new, empty database.
-    pub async fn open_existing(path: &Path) -> anyhow::Result<Self> {
-        let missing = || {
-            format!(
-                "there is no database at {}; correct `database` in the settings, or make it with `payoutd check`",
-                path.display()
-            )
-        };
-        ensure!(!matches!(path.try_exists(), Ok(false)), missing());
-        let store = Self::open_file(path).await?;
-        let rows: i64 = store
-            .readers
-            .one(sql("SELECT count(*) FROM wallet"))
-            .await
-            .map_err(StoreError::from)?;
-        ensure!(rows > 0, missing());
-        Ok(store)
-    }
-
-    async fn open_file(path: &Path) -> anyhow::Result<Self> {
+    pub(super) async fn open_file(path: &Path) -> anyhow::Result<Self> {
         let context = || {
             format!(
                 "cannot open the database {}; check the path and its permissions",
@@ -88,7 +61,7 @@ impl Store {
         // A daemon of the last release would go on writing by rules that no longer hold.
         ensure!(
             !applied.is_ok_and(|applied: i64| applied < sqlx::migrate!().iter().len() as i64)
-                || !lock::DaemonLock::is_taken(path),
+                || !lock::is_taken(path),
             "an older payoutd is running on {}, which must be migrated; restart the service",
             path.display()
         );
@@ -99,6 +72,10 @@ impl Store {
 
     /// Writes a consistent copy, also while the daemon runs. It appears whole or not at all.
     pub async fn backup(&self, path: &Path) -> anyhow::Result<()> {
+        ensure!(
+            !self.is_shared(),
+            "`backup` copies only SQLite; for PostgreSQL use pg_dump, or pg_basebackup with archived WAL"
+        );
         ensure!(!path.exists(), "{} exists already; name a new file", path.display());
         let context = || format!("cannot write {}", path.display());
         let folder = std::path::absolute(path)?.with_file_name("");
@@ -120,6 +97,9 @@ impl Store {
 
     /// What SQLite's own check finds wrong, if anything.
     pub async fn damage(&self) -> Result<Option<String>> {
+        if self.is_shared() {
+            return Ok(None);
+        }
         let result: String = self.readers.one(sql("PRAGMA quick_check(1)")).await?;
         Ok((result != "ok").then_some(result))
     }
@@ -133,7 +113,7 @@ impl Store {
         migrate(&only).await.unwrap();
         let store =
             Self { readers: Pool::Sqlite(only.clone()), writer: Pool::Sqlite(only), epoch: None };
-        store.claim(Network::Regtest, wallet).await.unwrap();
+        store.claim(bitcoin::Network::Regtest, wallet).await.unwrap();
         store
     }
 

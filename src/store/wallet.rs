@@ -158,7 +158,7 @@ impl Store {
             known.map_err(StoreError::from)?;
         let (known_network, name, moved_to) = known.unwrap_or_default();
         if let Some(place) = moved_to {
-            return Err(StoreError::Moved(place).into());
+            return Err(StoreError::Moved(place.into()).into());
         }
         if known_network != network.to_string() {
             let claim = sql(

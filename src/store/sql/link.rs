@@ -2,41 +2,42 @@
 
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
-use sqlx::{Error, PgPool, Postgres, Result, Sqlite, SqlitePool};
+use sqlx::{Error, Result, Sqlite, SqlitePool};
 
 use super::query::Query;
 use super::row::{Record, Row};
+use super::sessions::{Open, Sessions};
 use super::value::Loaded;
 
 #[derive(Clone)]
 pub enum Pool {
     Sqlite(SqlitePool),
-    Postgres(PgPool),
+    Postgres(Sessions),
 }
 
 /// It rolls back unless it is committed.
 pub enum Transaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
-    Postgres(sqlx::Transaction<'static, Postgres>),
+    Postgres(Box<Open>),
 }
 
 /// Gives both types the same ways to run a query.
 macro_rules! runs_queries {
-    ($type:ty, [$($borrow:tt)+], |$link:ident| $executor:expr) => {
+    ($type:ty, [$($borrow:tt)+], |$link:ident| $executor:expr, $session:expr) => {
         #[allow(dead_code, reason = "each of the two uses its own part")]
         impl $type {
             /// Returns how many rows it changed.
             pub async fn run(self: $($borrow)+ Self, query: Query) -> Result<u64> {
                 Ok(match self {
                     Self::Sqlite($link) => query.for_sqlite().execute($executor).await?.rows_affected(),
-                    Self::Postgres($link) => query.for_postgres().execute($executor).await?.rows_affected(),
+                    Self::Postgres($link) => Box::pin($session.run(query)).await?,
                 })
             }
 
             pub fn rows(self: $($borrow)+ Self, query: Query) -> BoxStream<'_, Result<Row>> {
                 match self {
                     Self::Sqlite($link) => query.for_sqlite().fetch($executor).map_ok(Row::Sqlite).boxed(),
-                    Self::Postgres($link) => query.for_postgres().fetch($executor).map_ok(Row::Postgres).boxed(),
+                    Self::Postgres($link) => $session.rows(query),
                 }
             }
 
@@ -66,8 +67,8 @@ macro_rules! runs_queries {
     };
 }
 
-runs_queries!(Pool, [&], |pool| pool);
-runs_queries!(Transaction, [&mut], |open| &mut **open);
+runs_queries!(Pool, [&], |pool| pool, pool);
+runs_queries!(Transaction, [&mut], |open| &mut **open, open.session());
 
 impl Pool {
     /// Begins the one write that may run at a time, across all processes. So what is read inside
@@ -86,8 +87,7 @@ impl Pool {
                 begun.map(Transaction::Sqlite)
             }
             Self::Postgres(pool) => {
-                let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; LOCK wallet IN EXCLUSIVE MODE";
-                pool.begin_with(begin).await.map(Transaction::Postgres)
+                Ok(Transaction::Postgres(Box::pin(pool.begin_write()).await?.into()))
             }
         }
     }
@@ -97,8 +97,7 @@ impl Pool {
         match self {
             Self::Sqlite(pool) => pool.begin().await.map(Transaction::Sqlite),
             Self::Postgres(pool) => {
-                let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
-                pool.begin_with(begin).await.map(Transaction::Postgres)
+                Ok(Transaction::Postgres(Box::pin(pool.begin_read()).await?.into()))
             }
         }
     }
@@ -115,7 +114,7 @@ impl Transaction {
     pub async fn commit(self) -> Result<()> {
         match self {
             Self::Sqlite(open) => open.commit().await,
-            Self::Postgres(open) => open.commit().await,
+            Self::Postgres(open) => Box::pin(open.commit()).await,
         }
     }
 }

@@ -5,12 +5,18 @@
 //! order of loops. Many rows are passed at once as the table `given`; see [`Query::given`].
 
 mod link;
+mod outage;
 mod query;
 mod row;
+mod session;
+mod sessions;
 mod value;
 
 pub use link::{Pool, Transaction};
+pub use outage::Outage;
 pub use query::{Query, sql};
 pub(super) use row::record;
 pub use row::{Record, Row};
+pub use session::{Holds, Session};
+pub use sessions::Sessions;
 pub use value::{Kind, Loaded, Stored, Value};

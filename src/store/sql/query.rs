@@ -19,7 +19,7 @@ pub struct Query {
 
 /// Rows that are passed with a statement.
 struct Table {
-    names: &'static str,
+    names: Cow<'static, str>,
     kinds: Vec<Kind>,
     /// Row after row.
     values: Vec<Value>,
@@ -55,8 +55,13 @@ impl Query {
         self.given_values(names, F::kinds(), values)
     }
 
-    pub fn given_values(self, names: &'static str, kinds: Vec<Kind>, values: Vec<Value>) -> Self {
-        Self { given: Some(Table { names, kinds, values }), ..self }
+    pub fn given_values(
+        self,
+        names: impl Into<Cow<'static, str>>,
+        kinds: Vec<Kind>,
+        values: Vec<Value>,
+    ) -> Self {
+        Self { given: Some(Table { names: names.into(), kinds, values }), ..self }
     }
 
     pub(super) fn for_sqlite(self) -> Bound<Sqlite> {
@@ -70,7 +75,9 @@ impl Query {
         bound(text.into(), self.parameters).bind(table.json())
     }
 
-    pub(super) fn for_postgres(self) -> Bound<Postgres> {
+    pub(super) fn for_postgres(mut self) -> Bound<Postgres> {
+        let given = self.given.iter_mut().flat_map(|table| &mut table.values);
+        self.parameters.iter_mut().map(|(_, value)| value).chain(given).for_each(replace_nul);
         let Some(table) = self.given else { return bound(self.text, self.parameters) };
         let (first, names, width) = (self.parameters.len() + 1, table.names, table.kinds.len());
         let arrays: Vec<String> = (first..first + width).map(|place| format!("${place}")).collect();
@@ -91,6 +98,16 @@ impl Query {
             Kind::Text => query.bind(values.map(Value::text).collect::<Vec<_>>()),
             Kind::Blob => query.bind(values.map(Value::blob).collect::<Vec<_>>()),
         })
+    }
+}
+
+/// PostgreSQL refuses text with a NUL. No id has a control character, so a search with another one in
+/// its place finds nothing, as on SQLite.
+fn replace_nul(value: &mut Value) {
+    if let Value::Text(text) = value
+        && text.contains('\0')
+    {
+        *text = text.replace('\0', "\u{1a}");
     }
 }
 

@@ -22,13 +22,20 @@ impl Row {
     where
         I: ColumnIndex<SqliteRow> + ColumnIndex<PgRow> + Copy,
     {
-        let value = match self {
-            Self::Sqlite(row) => from_sqlite(row, ColumnIndex::index(&column, row)?, T::KIND)?,
-            Self::Postgres(row) => from_postgres(row, ColumnIndex::index(&column, row)?, T::KIND)?,
+        let place = match self {
+            Self::Sqlite(row) => ColumnIndex::index(&column, row)?,
+            Self::Postgres(row) => ColumnIndex::index(&column, row)?,
         };
-        let value = value.unwrap_or(Value::Null);
-        T::from_value(value)
+        T::from_value(self.value(place, T::KIND)?)
             .map_err(|source| Error::ColumnDecode { index: format!("{column:?}"), source })
+    }
+
+    pub fn value(&self, place: usize, kind: Kind) -> Result<Value> {
+        let value = match self {
+            Self::Sqlite(row) => from_sqlite(row, place, kind)?,
+            Self::Postgres(row) => from_postgres(row, place, kind)?,
+        };
+        Ok(value.unwrap_or(Value::Null))
     }
 }
 
