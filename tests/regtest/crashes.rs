@@ -87,9 +87,9 @@ fn every_kind_of_write_fails_in_turn() {
     for (verb, table) in writes {
         let mut has_failed = false;
         live_through(&mut rig, &format!("{verb}-{table}"), |rig| {
-            rig.sql(&format!("CREATE TRIGGER full BEFORE {verb} ON {table} BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END"));
+            rig.fail_writes(verb, table);
             has_failed |= !rig.try_cycle();
-            rig.sql("DROP TRIGGER full");
+            rig.mend();
         });
         assert!(has_failed, "no cycle tried to {verb} {table}");
     }
@@ -100,11 +100,11 @@ fn every_kind_of_write_fails_in_turn() {
 fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
     let mut rig = Rig::new(&[1_000_000]);
     rig.pay("a", 10_000);
-    rig.sql("CREATE TRIGGER full BEFORE INSERT ON spends BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END");
+    rig.fail_writes("INSERT", "spends");
     let daemon = rig.spawn();
     wait_until("status names the cause", || rig.shows("status").contains("disk full"));
     assert_eq!(rig.mempool().len(), 0);
-    rig.sql("DROP TRIGGER full");
+    rig.mend();
     wait_until("it is sent", || rig.mempool().len() == 1);
     drop(daemon);
     rig.assert_paid_once();
@@ -158,3 +158,22 @@ fn ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue() {
     assert!(sent.len() > 10);
     assert_eq!(sent.iter().collect::<HashSet<_>>().len(), 1);
 }
+
+macro_rules! also_on_postgres {
+    ($($test:ident),* $(,)?) => {
+        mod on_postgres {
+            $(#[test]
+            fn $test() {
+                super::on_postgres(super::$test);
+            })*
+        }
+    };
+}
+
+also_on_postgres!(
+    sigkill_before_and_after_every_call_to_the_node,
+    every_kind_of_write_fails_in_turn,
+    a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored,
+    a_lost_or_late_reply_to_a_broadcast_pays_once,
+    ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue,
+);

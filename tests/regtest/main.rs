@@ -22,6 +22,7 @@ mod recovery;
 mod service;
 mod signer;
 mod sim;
+mod standby;
 mod start;
 mod stepping_in;
 mod sweeping;

@@ -1,5 +1,6 @@
 //! The binary, with a settings file and a database of its own.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -9,13 +10,26 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use sqlx::{ConnectOptions, Connection};
 
-use super::{Client, free_port, text, wait_until};
+use super::{Client, Postgres, free_port, text, wait_until};
 
 pub const EXE: &str = env!("CARGO_BIN_EXE_payoutd");
 
 pub struct App {
     pub folder: tempfile::TempDir,
     environment: BTreeMap<String, String>,
+    /// Its database's, if that is on PostgreSQL.
+    url: Option<String>,
+}
+
+thread_local! {
+    static USES_POSTGRES: Cell<bool> = std::env::var("TEST_DATABASE").is_ok_and(|kind| kind == "postgres").into();
+}
+
+/// Runs a test on PostgreSQL, as `TEST_DATABASE=postgres` does for all.
+pub fn on_postgres(test: fn()) {
+    let before = USES_POSTGRES.replace(true);
+    test();
+    USES_POSTGRES.set(before);
 }
 
 /// A process that ends with its owner.
@@ -51,9 +65,15 @@ impl App {
     }
 
     pub fn new(url: &str, cookie_file: &str) -> Self {
-        let mut app = Self { folder: tempfile::tempdir().unwrap(), environment: BTreeMap::new() };
+        let on_server = USES_POSTGRES.get().then(|| Postgres::shared().new_database());
+        let database = on_server.clone().unwrap_or("payoutd.db".to_owned());
+        let mut app = Self {
+            folder: tempfile::tempdir().unwrap(),
+            environment: BTreeMap::new(),
+            url: on_server,
+        };
         let settings = format!(
-            "database = 'payoutd.db'\ncycle = '100ms'\npriority.normal.max_wait = '0s'\n\
+            "database = '{database}'\ncycle = '100ms'\npriority.normal.max_wait = '0s'\n\
              [node]\nnetwork = 'regtest'\nurl = '{url}'\ncookie_file = '{cookie_file}'\nwallet = 'hot'\n"
         );
         app.write("payoutd.toml", settings);
@@ -159,8 +179,30 @@ impl App {
         text(&self.json(&format!("token create {name} --role {role}"))["token"]).to_owned()
     }
 
+    /// Makes each such write fail as on a full disk, until `mend` is called.
+    pub fn fail_writes(&self, verb: &str, table: &str) {
+        self.sql(&match self.url {
+            None => format!("CREATE TRIGGER full BEFORE {verb} ON {table} BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END"),
+            Some(_) => format!(
+                "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'disk full'; END $$;
+                 CREATE TRIGGER fail BEFORE {verb} ON {table} FOR EACH ROW EXECUTE FUNCTION fail()"
+            ),
+        });
+    }
+
+    pub fn mend(&self) {
+        self.sql(if self.url.is_some() {
+            "DROP FUNCTION fail CASCADE"
+        } else {
+            "DROP TRIGGER full"
+        });
+    }
+
     /// Changes the database behind the binary's back.
     pub fn sql(&self, statements: &str) {
+        if let Some(url) = &self.url {
+            return drop(Postgres::shared().sql(url, statements));
+        }
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let options =
                 sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));

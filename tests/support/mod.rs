@@ -4,6 +4,7 @@
 
 mod app;
 mod http;
+mod postgres;
 mod proxy;
 #[path = "../../src/node/regtest.rs"]
 mod regtest;
@@ -11,8 +12,9 @@ mod rig;
 
 use std::time::{Duration, Instant};
 
-pub use app::{App, EXE, Running, address, payoutd};
+pub use app::{App, EXE, Running, address, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
+pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
 pub use regtest::{Regtest, free_port};
 pub use rig::Rig;

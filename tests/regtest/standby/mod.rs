@@ -1,0 +1,9 @@
+//! Several daemons on one PostgreSQL database.
+
+mod access;
+mod hosts;
+mod link;
+mod moving;
+mod outages;
+mod sharing;
+mod takeovers;
