@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::events::{self, NewEvent};
 use super::sql::{Transaction, record, sql};
-use super::unexplained::{is_not_cleared, is_unexplained};
+use super::unexplained::{is_not_cleared, is_unexplained, restate_reasons};
 use super::{Result, Store};
 use crate::model::{Actor, Moment, PayoutKey, Sat};
 
@@ -61,6 +61,7 @@ impl Store {
         drop(read);
 
         let Some(mut db) = self.write_at(revision).await? else { return Ok(()) };
+        restate_reasons(&mut db).await?;
         let known: Vec<(Txid, u32)> =
             db.all(sql("DELETE FROM findings RETURNING txid, vout")).await?;
         let known: HashSet<_> = known.into_iter().collect();

@@ -123,6 +123,11 @@ impl Store {
         for (id, standing) in settlement.batches {
             move_batch(&mut db, id, standing, None, (&daemon, now)).await?;
         }
+        if settlement.fates.iter().any(|&(_, fate)| fate == Fate::Dead) {
+            let review = sql("UPDATE wallet SET needs_review = true WHERE EXISTS (
+                    SELECT 1 FROM given CROSS JOIN transactions WHERE id = tx AND batch IS NULL)");
+            db.run(review.given("tx", settlement.fates.iter().map(|&(tx, _)| tx))).await?;
+        }
         let update = sql("UPDATE transactions SET fate = new_fate FROM given WHERE id = tx");
         db.run(update.given("tx, new_fate", settlement.fates)).await?;
         db.commit().await?;

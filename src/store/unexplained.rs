@@ -222,7 +222,26 @@ pub(super) async fn unblock(
     move_payouts(db, &[(key, standing)], actor, now).await
 }
 
+/// Candidates die, or turn out to be other payouts', so a reason is kept true to those that are left.
+pub(super) async fn restate_reasons(db: &mut Transaction) -> Result<()> {
+    let blocked =
+        sql("SELECT seq FROM payouts WHERE state = 'blocked' AND blocked_for = 'duplicate'");
+    for key in db.all::<PayoutKey>(blocked).await? {
+        let reason = reason(&candidates(db, key).await?);
+        db.run(
+            sql("UPDATE payouts SET reason = $1 WHERE seq = $2 AND reason != $1")
+                .bind(reason)
+                .bind(key),
+        )
+        .await?;
+    }
+    Ok(())
+}
+
 fn reason(candidates: &[Candidate]) -> String {
+    if candidates.is_empty() {
+        return "what might have paid it is now accounted for; run `payoutd resolve --release` to pay it".to_owned();
+    }
     let mut by_transaction: BTreeMap<TxKey, (Txid, Sat)> = BTreeMap::new();
     for candidate in candidates {
         by_transaction.entry(candidate.tx).or_insert((candidate.txid, Sat::ZERO)).1 +=

@@ -98,6 +98,8 @@ fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
         rig.refuses(&format!("resolve a --paid --txid {}", txids[1])),
         "no outside payment",
     );
+    rig.cycle();
+    assert!(!text(&rig.show("a")["reason"]).contains(&txids[1]));
     assert_eq!(rig.json("resolve a --paid")["txid"], txids[0]);
     rig.assert_paid_once();
 }
