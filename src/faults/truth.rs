@@ -20,6 +20,8 @@ pub struct Owed {
     pub is_approved: bool,
     /// Every txid that payoutd ever gave for it.
     pub txids: BTreeSet<Txid>,
+    /// The transactions that a person was shown when it was blocked.
+    pub suspects: BTreeSet<Txid>,
 }
 
 #[derive(Default)]
@@ -38,8 +40,8 @@ pub struct Carrier {
 
 impl Owed {
     pub fn new(output: TxOut, priority: Priority) -> Self {
-        let (is_cancelled, is_paid_anyway, is_approved, txids) = Default::default();
-        Self { output, priority, is_cancelled, is_paid_anyway, is_approved, txids }
+        let (is_cancelled, is_paid_anyway, is_approved, txids, suspects) = Default::default();
+        Self { output, priority, is_cancelled, is_paid_anyway, is_approved, txids, suspects }
     }
 
     pub fn amount(&self) -> Sat {

@@ -125,12 +125,13 @@ impl Run {
 
     /// Judges what any cycle let out, and gives the client its news. Returns what `list` shows.
     pub async fn after_cycle(&mut self, before: &Before) -> Result<Vec<PayoutView>> {
-        self.export_psbts().await?;
+        let shown = self.list().await?;
+        self.export_psbts(&shown).await?;
         let authors = self.node.world.borrow().authors.clone();
         let is_new =
             |txid: &Txid| authors[txid] == Author::Daemon && !before.let_out.contains(txid);
         let new: Vec<Txid> = authors.keys().copied().filter(is_new).collect();
-        let shown = self.list().await?;
+
         for (owed, payout) in self.truth.owed.iter_mut().zip(&shown) {
             owed.txids.extend(payout.txid.as_ref().and_then(|txid| txid.parse::<Txid>().ok()));
         }

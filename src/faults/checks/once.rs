@@ -81,6 +81,7 @@ impl Run {
             let (_, findings) = self.store.findings(u32::MAX).await?;
             let is_reported = findings.iter().any(|finding| txids.contains(&finding.txid))
                 || self.is_put_to_a_person(number, &txids, shown)
+                || txids.iter().all(|txid| self.truth.owed[number].suspects.contains(txid))
                 || excuses.iter().any(Option::is_some);
             if !is_reported {
                 self.breach(rule, what);

@@ -58,6 +58,7 @@ impl Run {
     async fn resolve(&mut self, number: usize, payout: &PayoutView) -> Result<()> {
         let mut shown = BTreeSet::from_iter(txids_in(payout.reason.as_deref().unwrap_or_default()));
         shown.extend(self.store.candidates(payout.seq).await?.iter().map(|it| it.txid));
+        self.truth.owed[number].suspects.extend(&shown);
         let names: Vec<_> = shown.iter().map(|txid| format!("{txid:.8}")).collect();
         self.note(format!("payout {number} is blocked by {}", names.join(", ")));
         let gift =

@@ -13,6 +13,7 @@ use crate::faults::world::{Author, signed};
 use crate::model::{BatchId, FeeRate, PayoutState};
 use crate::node::Keys;
 use crate::plan::outlook::AskedRate;
+use crate::store::PayoutView;
 
 pub struct Backup {
     image: Image,
@@ -72,11 +73,19 @@ impl Run {
         Ok(())
     }
 
-    /// What is offered to a person for signing may be signed at once, and go anywhere.
-    pub async fn export_psbts(&mut self) -> Result<()> {
-        if self.scenario.signer == Signer::Person {
-            for offer in self.store.unsigned().await?.iter().filter(|offer| offer.is_wanted) {
+    /// What is offered to a person for signing may be signed at once, and go anywhere. That person
+    /// notes which payouts it is for, since `list` has no txid for them yet.
+    pub async fn export_psbts(&mut self, shown: &[PayoutView]) -> Result<()> {
+        if self.scenario.signer != Signer::Person {
+            return Ok(());
+        }
+        for offer in self.store.unsigned().await?.iter().filter(|offer| offer.is_wanted) {
+            let txid =
                 self.node.world.borrow_mut().release(&signed(&offer.transaction), Author::Daemon);
+            for (owed, payout) in self.truth.owed.iter_mut().zip(shown) {
+                let is_in_it = payout.batch == Some(offer.batch)
+                    && offer.transaction.output.contains(&owed.output);
+                owed.txids.extend(is_in_it.then_some(txid));
             }
         }
         Ok(())
