@@ -197,7 +197,8 @@ CREATE TABLE findings (
     PRIMARY KEY (txid, vout)
 );
 
-CREATE TABLE change_scripts (script BYTEA PRIMARY KEY);
+CREATE TABLE change_scripts (script BYTEA PRIMARY KEY, is_spare BOOLEAN NOT NULL);
+CREATE INDEX spare_change ON change_scripts (script) WHERE is_spare;
 
 CREATE TABLE fee_history (height BIGINT PRIMARY KEY, rate BIGINT NOT NULL, coins BIGINT);
 
