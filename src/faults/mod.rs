@@ -6,7 +6,7 @@
 //! | Part | Files |
 //! |---|---|
 //! | The chain, mempool and wallet | `world`, seen by the daemon through `node`, held to a real node by `agreement` |
-//! | A seed | `scenario` fixes what may happen, and `run` plays it on a `disk` |
+//! | A seed | `scenario` fixes what may happen, and `run` plays it on a `disk`, until `heal` ends it |
 //! | Faults | `meddle` between cycles; `trouble` and `mishap` within one |
 //! | The client and the operator | `people`, whose records are the `truth` |
 //! | What must hold | `checks`, whose `Rule` lists it all |
@@ -14,6 +14,7 @@
 mod agreement;
 mod checks;
 mod disk;
+mod heal;
 mod meddle;
 mod mishap;
 mod node;

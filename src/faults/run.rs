@@ -10,24 +10,21 @@ use tempfile::NamedTempFile;
 
 use super::checks::{Judge, Rule};
 use super::disk::Disk;
-use super::meddle::{Meddling, pending};
+use super::meddle::Meddling;
 
 use super::node::{Model, ModelNode};
 use super::people::{self, Backup};
 use super::scenario::{Scenario, Signer, Step, one_of};
 use super::truth::Truth;
 use super::world::INCREMENT;
-use super::{FINALITY, START, settings};
+use super::{START, settings};
 use crate::daemon::Daemon;
-use crate::model::{BLOCK_INTERVAL, FeeRate, Moment, PayoutState, Sat};
+use crate::model::{BLOCK_INTERVAL, FeeRate, Moment, Sat};
 use crate::node::Keys;
 use crate::settings::Settings;
 use crate::store::{Page, PayoutView, Store};
 
 const STEPS: usize = 30;
-const HEALING_CYCLES: usize = 30;
-
-const DAY: Duration = Duration::from_hours(24);
 
 pub struct Run {
     pub scenario: Scenario,
@@ -145,7 +142,7 @@ impl Run {
                 let peers = one_of(&[0, 8], &mut self.rng);
                 self.connect(peers);
             }
-            Step::StepClock => self.step_clock(),
+            Step::JumpClock => self.step_clock(),
             Step::Bump => self.bump().await?,
             Step::Recall => self.recall().await?,
             Step::Consolidate => self.consolidate().await?,
@@ -162,7 +159,7 @@ impl Run {
         Ok(())
     }
 
-    fn wait(&mut self, span: Duration) {
+    pub fn wait(&mut self, span: Duration) {
         (self.elapsed, self.now) = (self.elapsed + span, self.now + span);
         self.node.world.borrow_mut().now = START + self.elapsed;
     }
@@ -190,14 +187,14 @@ impl Run {
         }
     }
 
-    fn connect(&mut self, peers: u32) {
+    pub fn connect(&mut self, peers: u32) {
         if std::mem::replace(&mut self.node.world.borrow_mut().peers, peers) != peers {
             self.log.push(format!("the node has {peers} peers"));
         }
     }
 
     /// At zero the node has no estimate.
-    fn move_market(&mut self, rate: i64) {
+    pub fn move_market(&mut self, rate: i64) {
         self.note(format!("the going rate becomes {rate}"));
         self.node.estimate.set((rate > 0).then_some(FeeRate::per_vb(rate)));
         if self.scenario.past_blocks > 0 {
@@ -230,54 +227,5 @@ impl Run {
         self.check_calm_cycle(&shown, has_read_wallet).await?;
         self.import_signatures().await?;
         Ok(shown)
-    }
-
-    async fn heal(&mut self) -> Result<()> {
-        self.note("the faults stop");
-        self.move_market(10);
-        self.connect(8);
-        self.lock(false);
-        self.rescan();
-        self.pause(false).await?;
-        self.node.world.borrow_mut().floor = INCREMENT;
-        self.node.world.borrow_mut().deposit(&[Sat(3_000_000); 4], false);
-        if !self.settle().await? {
-            return Ok(());
-        }
-        self.note("a miner takes all that is left, and that becomes final");
-        let rest = pending(&self.node.world.borrow());
-        for _ in 0..FINALITY {
-            self.node.world.borrow_mut().mine(&rest.repeat(rest.len()));
-        }
-        if !self.settle().await? {
-            return Ok(());
-        }
-        self.check_final_books().await?;
-        self.check_audit().await
-    }
-
-    /// Cycles, decisions and ordinary blocks. Says whether every payable payout has confirmed, and
-    /// none is left blocked.
-    async fn settle(&mut self) -> Result<bool> {
-        let mut unfinished = Vec::new();
-        for _ in 0..HEALING_CYCLES {
-            self.wait(if self.scenario.daily_cap.is_some() { DAY } else { BLOCK_INTERVAL * 3 });
-            unfinished = self.cycle().await?;
-            let mut owed = self.truth.owed.iter();
-            unfinished.retain(|payout| {
-                let is_payable = owed.next().is_some_and(|owed| owed.is_payable());
-                is_payable && payout.state != PayoutState::Confirmed
-                    || payout.state == PayoutState::Blocked
-            });
-            if unfinished.is_empty() {
-                return Ok(true);
-            }
-            self.decide_on(&unfinished).await?;
-            self.speed_up_outside_payments(&unfinished);
-            self.node.world.borrow_mut().mine_at_market();
-        }
-        let PayoutView { id, state, reason, .. } = &unfinished[0];
-        self.breach(Rule::Finishes, format!("payout {id} stays {state}: {reason:?}"));
-        Ok(false)
     }
 }
