@@ -14,6 +14,9 @@ use super::table::Table;
 use super::{Faults, slips};
 use crate::model::{Destination, NewPayout, Priority, Unit, quoted};
 
+/// Prefixes and JSON's escapes can make ids and metadata larger than the file that they came from.
+const MAX_TEXT_BYTES: usize = 160 << 20;
+
 pub struct PayoutFormat<'a> {
     pub network: Network,
     /// The unit of amounts that state none.
@@ -58,6 +61,7 @@ pub fn read_payouts(text: &str, format: &PayoutFormat) -> Result<PayoutList, Fau
         mark: table.mark(Amount),
         are_ids_cut: slips::are_ids_cut(&table),
         rows_read: 0,
+        text_bytes: 0,
         lines_by_id: HashMap::new(),
         hasher: RandomState::new(),
     };
@@ -122,6 +126,8 @@ struct Reader<'a> {
     mark: Mark,
     are_ids_cut: bool,
     rows_read: usize,
+    /// Of the ids and metadata so far.
+    text_bytes: usize,
     /// By the id's hash, to spare a second copy of each id.
     lines_by_id: HashMap<u64, u64>,
     hasher: RandomState,
@@ -156,7 +162,15 @@ impl Reader<'_> {
         let payout = NewPayout::to(destination, &id, amount, priority).and_then(|new| {
             new.with(subtract_fee.unwrap_or(format.subtract_fee), metadata.as_ref())
         });
-        Ok(Some((row.line, payout.map_err(|error| error.to_string())?)))
+        let payout = payout.map_err(|error| error.to_string())?;
+        self.text_bytes += id.len() + payout.metadata.as_ref().map_or(0, String::len);
+        if self.text_bytes > MAX_TEXT_BYTES {
+            return Err(format!(
+                "ids and metadata exceed {} MiB here; split the file",
+                MAX_TEXT_BYTES >> 20
+            ));
+        }
+        Ok(Some((row.line, payout)))
     }
 
     fn id(&mut self, row: &Row) -> Result<String, String> {
