@@ -122,3 +122,19 @@ fn a_node_that_holds_one_key_waits_for_another_signer() {
     sign_apart(&rig, &["A", "B"]);
     rig.assert_paid_once();
 }
+
+#[test]
+fn no_psbt_is_handed_out_that_the_controls_would_stop() {
+    let mut rig = two_of_three();
+    rig.write("blocked", &rig.owed[0].0);
+    let blocklist = rig.path("blocked");
+    for (control, value) in
+        [("blocklist_file", blocklist.to_str().unwrap()), ("daily_cap", "1000sat")]
+    {
+        let key = format!("controls.{control}");
+        assert_eq!(rig.set(&key, value).json("psbt export"), json!([]), "{control}");
+        rig.unset(&key);
+    }
+    sign_apart(&rig, &["A", "C"]);
+    rig.assert_paid_once();
+}
