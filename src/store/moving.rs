@@ -14,7 +14,7 @@ use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::settings::{Database, Server};
 
 /// Every table, after those that it refers to.
-pub(super) const TABLES: [&str; 18] = [
+pub const TABLES: [&str; 18] = [
     "wallet",
     "batches",
     "payouts",

@@ -11,7 +11,7 @@ use bitcoin::{Address, Network, PubkeyHash};
 use futures_util::future::join_all;
 use postgres::Postgres;
 
-use super::moving::TABLES;
+pub use super::moving::TABLES;
 use super::*;
 use crate::ledger::Fate;
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};

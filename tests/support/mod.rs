@@ -4,6 +4,7 @@
 
 mod app;
 mod http;
+mod link;
 mod postgres;
 mod proxy;
 #[path = "../../src/node/regtest.rs"]
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use app::{App, EXE, Running, address, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
+pub use link::{Fate, Link, is_commit};
 pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
 pub use regtest::{Regtest, free_port};

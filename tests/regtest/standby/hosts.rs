@@ -6,7 +6,6 @@ use std::process::Stdio;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use super::link::Link;
 use crate::support::*;
 
 pub struct Hosts {

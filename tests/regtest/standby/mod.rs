@@ -2,7 +2,6 @@
 
 mod access;
 mod hosts;
-mod link;
 mod moving;
 mod outages;
 mod sharing;

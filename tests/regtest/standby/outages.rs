@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::hosts::{Hosts, leads};
-use super::link::{Fate, Link, is_commit};
 use crate::support::*;
 
 fn payout(id: &str) -> Value {

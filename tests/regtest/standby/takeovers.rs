@@ -6,7 +6,6 @@ use rustix::process::{Pid, Signal};
 use serde_json::json;
 
 use super::hosts::{Host, Hosts, leads, pid, signal};
-use super::link::{Fate, is_commit};
 use crate::support::*;
 
 /// Strikes a daemon at one of its steps: its calls to the node, and the start and end of each write.

@@ -1,4 +1,6 @@
 //! Stands between a daemon and PostgreSQL, to cut the link at a chosen statement.
+//!
+//! The crate's own tests include this file by its path, so it uses nothing else.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
