@@ -1,4 +1,4 @@
-//! The real store on a database in memory, with commits that can be made to fail.
+//! The real store on a database in memory or on PostgreSQL, with commits that can be made to fail.
 //!
 //! Preparing statements costs more than running them. So one connection serves every seed, and a
 //! database is reset or restored by copying rows into it.
@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, SqliteConnection};
 
+use super::postgres::{Dump, Server};
 use crate::store::Store;
 
 /// More than the store has.
@@ -20,13 +21,25 @@ const CACHED_STATEMENTS: usize = 1000;
 pub struct Fuse(Arc<AtomicI64>);
 
 /// A database, which lasts as long as this connection.
-pub struct Image {
+struct Image {
     name: String,
     connection: SqliteConnection,
 }
 
+/// PostgreSQL keeps its one backup on the server.
+pub struct Saved(Option<Image>);
+
 pub struct Disk {
     pub store: Store,
+    medium: Medium,
+}
+
+enum Medium {
+    Memory(Memory),
+    Postgres(Server),
+}
+
+struct Memory {
     live: Image,
     blank: Image,
     tables: Vec<String>,
@@ -35,6 +48,11 @@ pub struct Disk {
 impl Fuse {
     pub fn allow(&self, commits: i64) {
         self.0.store(commits, SeqCst);
+    }
+
+    /// Whether the next commit succeeds.
+    pub fn spend(&self) -> bool {
+        self.0.fetch_sub(1, SeqCst) > 0
     }
 }
 
@@ -66,27 +84,58 @@ impl Disk {
         live.run(format!("VACUUM INTO '{}'", blank.uri())).await;
         let tables = sqlx::query_scalar("SELECT name FROM sqlite_schema WHERE type = 'table'");
         let tables = tables.fetch_all(&mut live.connection).await.unwrap();
-        Self { store, live, blank, tables }
+        Self { store, medium: Medium::Memory(Memory { live, blank, tables }) }
     }
 
-    /// What `payoutd backup` writes.
-    pub async fn back_up(&self) -> Image {
+    pub async fn on_postgres() -> Self {
+        let (server, store) = Server::start().await;
+        Self { store, medium: Medium::Postgres(server) }
+    }
+
+    /// What `payoutd backup` or `pg_dump` writes.
+    pub async fn back_up(&mut self) -> Saved {
+        if let Medium::Postgres(server) = &mut self.medium {
+            server.dump(Dump::Backup).await;
+            return Saved(None);
+        }
         let copy = Image::new().await;
         self.store.copy_to(&copy.uri(), options(&copy.name)).await.unwrap();
-        copy
+        Saved(Some(copy))
     }
 
-    pub async fn restore(&mut self, backup: &Image) {
-        self.load(&backup.uri()).await;
+    pub async fn restore(&mut self, backup: &Saved) {
+        match &mut self.medium {
+            Medium::Memory(memory) => {
+                memory.load(&self.store, &backup.0.as_ref().unwrap().uri()).await
+            }
+            Medium::Postgres(server) => server.fall_back(&self.store).await,
+        }
     }
 
     pub async fn wipe(&mut self) {
-        self.load(&self.blank.uri()).await;
+        match &mut self.medium {
+            Medium::Memory(memory) => memory.load(&self.store, &memory.blank.uri()).await,
+            Medium::Postgres(server) => server.load(Dump::Blank).await,
+        }
     }
 
-    async fn load(&mut self, uri: &str) {
+    pub async fn fit_fuse(&self) -> Fuse {
+        let fuse = Fuse(Arc::new(AtomicI64::new(i64::MAX)));
+        let fitted = fuse.clone();
+        if let Medium::Postgres(server) = &self.medium {
+            server.fit(fitted);
+        } else {
+            let mut connection = self.store.connection().acquire().await.unwrap();
+            connection.lock_handle().await.unwrap().set_commit_hook(move || fitted.spend());
+        }
+        fuse
+    }
+}
+
+impl Memory {
+    async fn load(&mut self, store: &Store, uri: &str) {
         // This waits for a rollback that the store's connection has yet to carry out.
-        self.store.wallet().await.unwrap();
+        store.wallet().await.unwrap();
         let copy = |table| {
             format!(
                 "DELETE FROM main.{table}; INSERT INTO main.{table} SELECT * FROM source.{table};"
@@ -96,14 +145,5 @@ impl Disk {
         self.live
             .run(format!("ATTACH '{uri}' AS source; BEGIN; {copies} COMMIT; DETACH source"))
             .await;
-    }
-
-    pub async fn fit_fuse(&self) -> Fuse {
-        let left = Arc::new(AtomicI64::new(i64::MAX));
-        let fuse = Fuse(left.clone());
-        let mut connection = self.store.connection().acquire().await.unwrap();
-        let mut handle = connection.lock_handle().await.unwrap();
-        handle.set_commit_hook(move || left.fetch_sub(1, SeqCst) > 0);
-        fuse
     }
 }

@@ -19,6 +19,7 @@ mod meddle;
 mod mishap;
 mod node;
 mod people;
+mod postgres;
 mod run;
 mod scenario;
 mod trouble;
@@ -65,8 +66,8 @@ fn entry(number: usize, address: bitcoin::Address, amount: Sat, priority: Priori
     }
 }
 
-fn seeds() -> Range<u64> {
-    let given = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
+fn seeds(by_default: &str) -> Range<u64> {
+    let given = std::env::var("SEEDS").unwrap_or(by_default.to_owned());
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number or a range");
     match given.split_once("..") {
         Some((first, end)) => number(first)..number(end),
@@ -94,9 +95,18 @@ async fn tell_story(run: &Run) {
 
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
-    let (mut failed, mut disk) = (Vec::new(), Disk::new().await);
-    let is_alone = seeds().nth(1).is_none();
-    for seed in seeds() {
+    play_all(seeds("0..400"), Disk::new().await).await;
+}
+
+#[tokio::test]
+async fn on_postgres_no_seed_does_either() {
+    play_all(seeds("400..600"), Disk::on_postgres().await).await;
+}
+
+async fn play_all(seeds: Range<u64>, mut disk: Disk) {
+    let mut failed = Vec::new();
+    let is_alone = seeds.clone().nth(1).is_none();
+    for seed in seeds {
         let mut run = Run::new(seed, disk).await;
         run.play().await;
         let has_failed = !run.judge.breaches.is_empty();

@@ -6,7 +6,7 @@ use rand::seq::IteratorRandom;
 
 use super::operator;
 use crate::faults::checks::Knowledge;
-use crate::faults::disk::Image;
+use crate::faults::disk::Saved;
 use crate::faults::run::Run;
 use crate::faults::scenario::{Signer, Step, one_of};
 use crate::faults::world::{Author, signed};
@@ -16,7 +16,7 @@ use crate::plan::outlook::AskedRate;
 use crate::store::PayoutView;
 
 pub struct Backup {
-    image: Image,
+    image: Saved,
     knowledge: Knowledge,
     is_paused: bool,
 }
