@@ -51,7 +51,7 @@ pub struct Instance {
     pub payouts: Vec<i64>,
 }
 
-fn read<T: serde::de::DeserializeOwned>(path: &Path) -> Vec<T> {
+pub fn read<T: serde::de::DeserializeOwned>(path: &Path) -> Vec<T> {
     let mut reader =
         csv::Reader::from_path(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
     reader.deserialize().map(Result::unwrap).collect()

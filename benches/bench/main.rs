@@ -8,9 +8,13 @@ mod data;
 mod intake;
 mod lifetime;
 mod load;
+mod market;
 mod paper;
+mod scenarios;
+mod sendmany;
 mod soak;
 mod speed;
+mod standby;
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -39,6 +43,10 @@ enum Name {
     Round(Instances),
     /// Draining ten times the payouts from ten times the coins
     Scaling,
+    /// Cost on real blocks beside sendmany; the folder has market/ and bustabit.csv
+    Market { folder: PathBuf },
+    /// What each part adds to that
+    MarketParts { folder: PathBuf },
     /// Lifetime cost beside sendmany, on a trace or on generated wallets
     Lifetime { trace: Option<PathBuf> },
     /// What each part adds to the lifetime saving
@@ -53,6 +61,8 @@ enum Name {
     Idle,
     /// API submissions beside bare commits
     Intake,
+    /// PostgreSQL beside SQLite and bare commits, and the time to take over
+    Standby,
     /// 2,000 blocks with restarts and kills
     Soak { trace: Option<PathBuf> },
 }
@@ -64,6 +74,8 @@ fn main() {
         Some(Name::Bdk(instances)) => bdk::compare(&instances),
         Some(Name::Round(instances)) => speed::round(&instances),
         Some(Name::Scaling) => speed::scaling(),
+        Some(Name::Market { folder }) => market::compare(&folder),
+        Some(Name::MarketParts { folder }) => market::parts(&folder),
         Some(Name::Lifetime { trace }) => lifetime::compare(trace),
         Some(Name::Parts { trace }) => lifetime::parts(trace),
         Some(Name::Throughput) => load::throughput(),
@@ -71,6 +83,7 @@ fn main() {
         Some(Name::Settled) => load::settled(),
         Some(Name::Idle) => load::idle(),
         Some(Name::Intake) => intake::compare(),
+        Some(Name::Standby) => standby::compare(),
         Some(Name::Soak { trace }) => soak::run(trace),
         None => println!("Name a benchmark; `cargo bench -- --help` lists them."),
     }

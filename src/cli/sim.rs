@@ -8,20 +8,20 @@ use serde::Serialize;
 
 use super::output::{Out, fields, or_blank, progress};
 use crate::chart::{Chart, svg};
-use crate::files::{self, TraceRow};
-use crate::model::{FeeRate, Sat, ScriptKind, Unit};
-use crate::node::Bitcoind;
-use crate::plan::{Policy, Strategy};
+use crate::files;
+use crate::model::{FeeRate, Height, Priority, Sat, ScriptKind, Unit};
+use crate::node::{Bitcoind, WalletHistory};
+use crate::plan::{Bidding, PastRates, Policy, Strategy};
 use crate::select::Boost;
 use crate::settings::{Settings, SolverName};
-use crate::sim::{self, Replay};
+use crate::sim::{self, Arrivals, Blocks, Replay};
 
 #[derive(Args)]
 struct Selection {
-    /// [default: leverage]
+    /// How coins are chosen [default: leverage]
     #[arg(long)]
     strategy: Option<Strategy>,
-    /// [default: native]
+    /// What searches for them [default: native]
     #[arg(long)]
     solver: Option<SolverName>,
     /// M, the most payouts in a transaction [default: 50]
@@ -58,13 +58,22 @@ pub struct SimulateArgs {
 
 #[derive(Args)]
 pub struct ReplayArgs {
-    /// A CSV of block, amount_sat (negative for a withdrawal) and fee_rate
+    /// A CSV of block, amount_sat (negative for a withdrawal), fee_rate and optionally priority
     #[arg(required_unless_present = "from_node", conflicts_with = "from_node")]
     trace: Option<PathBuf>,
     /// Use the configured wallet's own history and settings; it is only read
     #[arg(long)]
     from_node: bool,
-    /// How many blocks a payout may wait
+    /// A CSV of height and clearing_rate: transactions are then bids, mined when they pay enough
+    #[arg(long, value_name = "FILE", conflicts_with = "from_node")]
+    market: Option<PathBuf>,
+    /// How to bid on a market [default: deadline]
+    #[arg(long)]
+    bidding: Option<Bidding>,
+    /// Never add payouts to an unconfirmed batch
+    #[arg(long)]
+    no_top_up: bool,
+    /// How many blocks a `normal` payout may wait
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=1008), value_name = "N")]
     wait_blocks: u16,
     /// Never sweep coins or split change
@@ -144,30 +153,63 @@ pub fn simulate(args: &SimulateArgs, out: Out) -> Result<()> {
     })
 }
 
+/// What is replayed.
+struct Subject {
+    policy: Policy,
+    trace: Vec<Arrivals>,
+    market: Option<Blocks>,
+    history: Option<WalletHistory>,
+}
+
+fn from_files(args: &ReplayArgs, trace: &Path) -> Result<Subject> {
+    let policy = args.selection.apply(Policy::default());
+    let rows = files::load(trace, |bytes| files::read_trace(bytes, args.selection.unit))?;
+    let trace = sim::arrivals(&rows, policy.change_kind);
+    let market = match &args.market {
+        Some(path) => Some(Blocks::around(&files::load(path, files::read_market)?, &trace)?),
+        None => None,
+    };
+    Ok(Subject { policy, trace, market, history: None })
+}
+
+async fn from_node(args: &ReplayArgs, config: &Path, report: impl Fn(String)) -> Result<Subject> {
+    let settings = Settings::load(config)?;
+    let node = Bitcoind(settings.node.clone());
+    let history = node
+        .history(|done, total| report(format!("reading transaction {done} of {total}")))
+        .await?;
+    let trace = sim::wallet_trace(&history)
+        .context("the wallet has no confirmed payment yet, so there is nothing to replay")?;
+    let first = trace[0].block.saturating_sub(PastRates::BLOCKS as Height).max(1);
+    let on_block = |height| report(format!("reading block {height}, back to {first}"));
+    let rates = node.clearing_rates(first, trace[trace.len() - 1].block, on_block).await?;
+    let market = sim::wallet_market(&history, rates);
+    if market.is_none() {
+        tracing::warn!(
+            "the node has pruned some of these blocks, so the wallet's own rates are used"
+        );
+    }
+    let policy =
+        args.selection.apply(Policy { change_kind: history.change_kind, ..settings.policy() });
+    Ok(Subject { policy, trace, market, history: Some(history) })
+}
+
 pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
     let spinner = progress("reading");
-    let (policy, trace, actual): (_, Vec<TraceRow>, _) = match &args.trace {
-        Some(path) => (
-            Policy::default(),
-            files::load(path, |bytes| files::read_trace(bytes, args.selection.unit))?,
-            None,
-        ),
-        None => {
-            let settings = Settings::load(config)?;
-            let report =
-                |done, total| spinner.set_message(format!("reading transaction {done} of {total}"));
-            let history = Bitcoind(settings.node.clone()).history(report).await?;
-            let trace = sim::wallet_trace(&history).context(
-                "the wallet has no confirmed payment yet, so there is nothing to replay",
-            )?;
-            (settings.policy(), trace, Some(sim::Actual::of(&history)))
-        }
+    let Subject { mut policy, trace, market, history } = match &args.trace {
+        Some(path) => from_files(args, path)?,
+        None => from_node(args, config, |message| spinner.set_message(message)).await?,
     };
-    let mut policy = args.selection.apply(policy);
     policy.consolidation.enabled &= !args.no_consolidation;
     policy.fees.timing &= !args.no_timing;
+    policy.top_up &= !args.no_top_up;
+    policy.fees.bidding = args.bidding.unwrap_or(policy.fees.bidding);
     spinner.set_message("replaying");
-    let replay = sim::replay(&policy, &trace, args.wait_blocks);
+    let replay = match &market {
+        Some(blocks) => sim::replay_on_market(&policy, &trace, blocks, args.wait_blocks),
+        None => sim::replay(&policy, &trace, args.wait_blocks),
+    };
+    let actual = history.map(|history| sim::Actual::of(&history, replay.closing_rate));
     drop(spinner);
     if let Some(path) = &args.svg {
         std::fs::write(path, chart(&replay))
@@ -188,6 +230,20 @@ fn chart(replay: &Replay) -> String {
     svg(&charts).into_string()
 }
 
+fn on_time(bidding: &sim::Bidding) -> String {
+    let share = |priority: Priority| {
+        let count = bidding.on_time[priority];
+        let tenths = (count.on_time * 1000).checked_div(count.mined)?;
+        Some(format!("{}.{}% of {} {priority}", tenths / 10, tenths % 10, count.mined))
+    };
+    Priority::ALL.into_iter().filter_map(share).collect::<Vec<_>>().join(", ")
+}
+
+fn versions(bidding: &sim::Bidding) -> String {
+    let hundredths = bidding.versions_sent * 100 / bidding.versions_mined.max(1);
+    format!("{}.{:02} sent for each batch that was mined", hundredths / 100, hundredths % 100)
+}
+
 fn describe(Compared { replay, actual }: &Compared) -> String {
     let step = replay.timeline.len().div_ceil(8).max(1);
     let coins: Vec<String> = replay
@@ -203,16 +259,18 @@ fn describe(Compared { replay, actual }: &Compared) -> String {
             "Payouts paid",
             format!("{} in {} transactions", replay.payouts_paid, replay.transactions.len()),
         ),
-        ("Unfundable", or_blank((replay.payouts_left > 0).then_some(replay.payouts_left))),
+        ("Not paid", or_blank((replay.payouts_left > 0).then_some(replay.payouts_left))),
         ("Fees", per_payout(replay.fee_sat, replay.payouts_paid)),
         ("  for sweeping", replay.sweep_fee_sat.to_string()),
         (
             "Lifetime cost",
             format!(
-                "{}, with {} coins left to spend at 10 sat/vB",
-                replay.lifetime_cost_sat, replay.coins_left
+                "{}, with {} coins left to spend at {}",
+                replay.lifetime_cost_sat, replay.coins_left, replay.closing_rate
             ),
         ),
+        ("On time", or_blank(replay.bidding.as_ref().map(on_time))),
+        ("Versions", or_blank(replay.bidding.as_ref().map(versions))),
         ("Coins over time", coins.join(", ")),
         ("Payouts by blocks waited", waits.join(", ")),
         (

@@ -20,7 +20,7 @@ pub use bitcoind::Bitcoind;
 #[allow(unused_imports)]
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
-pub use history::WalletHistory;
+pub use history::{Transfer, WalletHistory};
 pub use rpc::RPC_METHODS;
 
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};

@@ -13,6 +13,8 @@ const MOST_OVER_MEMPOOL: i64 = 150;
 /// While there is time, a smaller raise is not worth a new txid.
 const LEAST_RAISE: i64 = 125;
 
+/// A bid is firm if what it should cost in the end is within this of it.
+const FIRM_MARGIN: i64 = 110;
 /// Fewer blocks with transactions than this are no evidence of a market.
 const MIN_BLOCKS: usize = 24;
 
@@ -63,7 +65,7 @@ impl Need {
         self.blocks_left <= 0
     }
 
-    fn is_near(self) -> bool {
+    pub fn is_near(self) -> bool {
         self.blocks_left <= NEAR_DEADLINE
     }
 
@@ -139,14 +141,19 @@ impl<'a> Bids<'a> {
     /// The rate at which it is likely to confirm in the end, raises included.
     pub(super) fn expected(&self, need: Need) -> FeeRate {
         let forecast = self.past.and_then(PastRates::forecast).filter(|_| !self.is_signed_by_hand);
-        let expected = forecast.map(|forecast| forecast.expected(need.blocks()));
+        let expected = forecast.map(|forecast| forecast.expected(need.priority, need.blocks()));
         let expected = expected.map(|rate| self.within_mempool(rate, need).min(self.max_rate));
         self.opening(need).max(expected.unwrap_or_default())
     }
 
     /// Whether the opening bid is likely to confirm as it is.
     pub(super) fn is_firm(&self, need: Need) -> bool {
-        percent(self.opening(need), 100 + 10) >= self.expected(need)
+        percent(self.opening(need), FIRM_MARGIN) >= self.expected(need)
+    }
+
+    /// Whether payouts have time to wait for another transaction to confirm.
+    pub(super) fn can_hold(&self, need: Need) -> bool {
+        self.past.is_none() || need.blocks_left > NEAR_DEADLINE + 1
     }
 
     /// These bids, for a transaction that a block has passed over. Near its deadline it no longer
@@ -195,7 +202,7 @@ impl<'a> Bids<'a> {
         let Some(past) = self.past else { return base.max(self.floor) };
         let rate = match (past.forecast(), past.latest()) {
             (Some(forecast), _) if is_once => forecast.firm(need.blocks()),
-            (Some(forecast), _) => forecast.bid(need.blocks()),
+            (Some(forecast), _) => forecast.bid(need.priority, need.blocks()),
             (None, Some(latest)) if need.is_near() => base.max(percent(latest, MEET_MEMPOOL)),
             (None, _) => base,
         };

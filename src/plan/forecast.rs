@@ -6,27 +6,48 @@
 
 use std::sync::OnceLock;
 
-use crate::model::FeeRate;
+use crate::model::{FeeRate, Priority};
 
 /// Ratios are in parts of this.
 const ONE: i64 = 1 << 12;
+/// No cost counts for more, so that sums cannot overflow.
+const MOST: i64 = ONE << 24;
 /// Fewer blocks than this say too little about the rare dear ones.
 const MIN_BLOCKS: usize = 72;
 /// With more blocks left than this, the bid is the same.
-const HORIZON: usize = 72;
+const HORIZON: usize = 36;
 /// The latest block has one part in so many of the level.
-const LEVEL_BLOCKS: i64 = 4;
-/// Missing a deadline counts as paying this many times the level.
-const LATE_PENALTY: i64 = 8;
+const LEVEL_BLOCKS: i64 = 6;
+/// While it has time, a bid is at most this many thousandths, divided by the blocks left, of the way
+/// up the latest so many blocks. That keeps it from following a spike, since it cannot come down.
+const RECENT_THOUSANDTHS: usize = 1500;
+const RECENT_BLOCKS: usize = 12;
 /// A bid that is never raised should have confirmed in time in this many cases of a thousand.
 const FIRM_THOUSANDTHS: usize = 970;
+
+/// How a ladder weighs price against time.
+struct Temper {
+    /// Missing the deadline counts as paying this many times the level.
+    late_penalty: i64,
+    /// What a later block's cost counts for. While a batch waits, more payouts come to share it.
+    later_percent: i64,
+    rungs: usize,
+}
+
+const PATIENT: Temper = Temper { late_penalty: 7, later_percent: 85, rungs: HORIZON };
+const URGENT: Temper = Temper { late_penalty: 9, later_percent: 100, rungs: 2 };
 
 #[derive(Debug)]
 pub(super) struct Forecast {
     level: i64,
+    /// The clearing rates of the last `MIN_BLOCKS` and `RECENT_BLOCKS`, lowest first.
+    lately: Vec<FeeRate>,
+    recent: Vec<FeeRate>,
     blocks: Vec<Block>,
     /// For one block left, two, and so on.
     ladder: Vec<Rung>,
+    /// The last rungs again, for what has had too few blocks to be lucky in.
+    urgent: Vec<Rung>,
     firm: OnceLock<Vec<i64>>,
 }
 
@@ -54,15 +75,46 @@ impl Forecast {
             Block { clearing: (rate * ONE + before - 1) / before, next_level: next * ONE / before }
         };
         let blocks: Vec<Block> = rates.map(relative).collect();
-        Some(Self { level, ladder: ladder(&blocks), blocks, firm: OnceLock::new() })
+        let mut cheapest_first: Vec<usize> = (0..blocks.len()).collect();
+        cheapest_first.sort_unstable_by_key(|&place| blocks[place].clearing);
+        let sorted = |count: usize| {
+            let mut rates = clearing[clearing.len() - count..].to_vec();
+            rates.sort_unstable();
+            rates
+        };
+        Some(Self {
+            level,
+            lately: sorted(MIN_BLOCKS),
+            recent: sorted(RECENT_BLOCKS),
+            ladder: ladder(&blocks, &cheapest_first, &PATIENT),
+            urgent: ladder(&blocks, &cheapest_first, &URGENT),
+            blocks,
+            firm: OnceLock::new(),
+        })
     }
 
-    pub fn bid(&self, blocks_left: usize) -> FeeRate {
-        self.rate(self.ladder[rung(blocks_left)].bid)
+    pub fn bid(&self, priority: Priority, blocks_left: usize) -> FeeRate {
+        let bid = self.rounded_down(self.rate(self.rung(priority, blocks_left).bid));
+        if blocks_left <= 1 || priority == Priority::High {
+            return bid;
+        }
+        bid.min(self.recent[(RECENT_BLOCKS - 1) * (RECENT_THOUSANDTHS / blocks_left) / 1000])
     }
 
-    pub fn expected(&self, blocks_left: usize) -> FeeRate {
-        self.rate(self.ladder[rung(blocks_left)].expected)
+    pub fn expected(&self, priority: Priority, blocks_left: usize) -> FeeRate {
+        self.rate(self.rung(priority, blocks_left).expected)
+    }
+
+    fn rung(&self, priority: Priority, blocks_left: usize) -> Rung {
+        let urgent = self.urgent.get(rung(blocks_left)).filter(|_| priority == Priority::High);
+        *urgent.unwrap_or(&self.ladder[rung(blocks_left)])
+    }
+
+    /// Blocks clear at the round rates that people pay, so a bid between two of those buys no more
+    /// than the lower one.
+    fn rounded_down(&self, bid: FeeRate) -> FeeRate {
+        let taken = self.lately.partition_point(|&rate| rate <= bid);
+        if (1..self.lately.len()).contains(&taken) { self.lately[taken - 1] } else { bid }
     }
 
     /// A bid that should confirm in time without a raise.
@@ -84,29 +136,30 @@ fn rung(blocks_left: usize) -> usize {
 fn look_ahead(blocks: &[Block], costs: &mut [i64]) {
     costs.rotate_left(1);
     for (cost, block) in costs.iter_mut().zip(blocks) {
-        *cost = cost.saturating_mul(block.next_level) / ONE;
+        *cost = cost.saturating_mul(block.next_level).min(MOST * ONE) / ONE;
     }
 }
 
-fn ladder(blocks: &[Block]) -> Vec<Rung> {
-    let mut cheapest_first: Vec<usize> = (0..blocks.len()).collect();
-    cheapest_first.sort_unstable_by_key(|&place| blocks[place].clearing);
+fn ladder(blocks: &[Block], cheapest_first: &[usize], temper: &Temper) -> Vec<Rung> {
     // What a transaction that is unconfirmed before each block goes on to cost.
-    let mut costs = vec![LATE_PENALTY * ONE; blocks.len()];
+    let mut costs = vec![temper.late_penalty * ONE; blocks.len()];
     let next_rung = |_| {
         look_ahead(blocks, &mut costs);
         let mut if_missed: i64 = costs.iter().sum();
         let totals = cheapest_first.iter().zip(1..).map(|(&place, taken)| {
             if_missed -= costs[place];
-            (blocks[place].clearing * taken + if_missed, blocks[place].clearing)
+            (
+                blocks[place].clearing * taken * 100 + if_missed * temper.later_percent,
+                blocks[place].clearing,
+            )
         });
-        let (total, bid) = totals.min().unwrap_or_default();
+        let (_, bid) = totals.min().unwrap_or_default();
         for (cost, block) in costs.iter_mut().zip(blocks) {
             *cost = if block.clearing <= bid { bid } else { *cost };
         }
-        Rung { bid, expected: bid.max(total / blocks.len() as i64) }
+        Rung { bid, expected: bid.max(costs.iter().sum::<i64>() / blocks.len() as i64) }
     };
-    (0..HORIZON).map(next_rung).collect()
+    (0..temper.rungs).map(next_rung).collect()
 }
 
 fn firm_bids(blocks: &[Block]) -> Vec<i64> {

@@ -9,29 +9,24 @@ const MIN_ANALOGUES: usize = 6;
 #[derive(Clone, Debug, Default)]
 pub struct FeeHistory(Vec<FeeRate>);
 
-impl FeeHistory {
-    /// Two weeks, so that it holds a couple of cheap weekends.
-    pub const BLOCKS: usize = 2016;
+pub(super) fn quantile(rates: &[FeeRate], latest: usize, thousandths: usize) -> Option<FeeRate> {
+    let mut rates = rates[rates.len().saturating_sub(latest)..].to_vec();
+    let place = rates.len().checked_sub(1)? * thousandths / 1000;
+    Some(*rates.select_nth_unstable(place).1)
+}
 
+impl FeeHistory {
     pub const fn new(rates: Vec<FeeRate>) -> Self {
         Self(rates)
-    }
-
-    pub fn push(&mut self, rate: FeeRate) {
-        if self.0.len() >= Self::BLOCKS {
-            self.0.remove(0);
-        }
-        self.0.push(rate);
     }
 
     pub fn blocks(&self) -> usize {
         self.0.len()
     }
 
-    /// The rate that this many thousandths of the blocks were at or below.
-    pub(super) fn quantile(&self, thousandths: usize) -> Option<FeeRate> {
-        let place = self.0.len().checked_sub(1)? * thousandths / 1000;
-        Some(*self.0.clone().select_nth_unstable(place).1)
+    /// The rate that this many thousandths of the latest `blocks` were at or below.
+    pub(super) fn quantile(&self, blocks: usize, thousandths: usize) -> Option<FeeRate> {
+        quantile(&self.0, blocks, thousandths)
     }
 
     /// For how many blocks one must be able to wait, to do better than paying `rate` now. Each block

@@ -3,12 +3,12 @@
 use std::cmp::Reverse;
 
 use super::bids::percent;
-use super::decide::Desk;
+use super::desk::Desk;
 use super::draft::{Draft, Obstacle, weight_of};
 use super::flight::Room;
-use super::outlook::{LeftOut, Unconfirmed};
+use super::outlook::{LeftOut, Package, Unconfirmed};
 use super::steps::{Choice, Role};
-use super::{Batch, Request, Wait, raise, total_amount};
+use super::{Batch, Request, Wait, total_amount, ways};
 use crate::model::{FeeRate, Method, Priority, Sat};
 use crate::select::{Coin, Pool};
 
@@ -19,6 +19,8 @@ const MAX_FAILURES: usize = 32;
 /// A sweep's fee must be paid again by its replacement. It buys inputs until the rate is down to
 /// this percentage of the bid, which leaves little chance of a raise on all of them.
 const TAKEOVER_RATE: i64 = 200;
+/// More inputs than this fit in no transaction.
+const MAX_INPUTS: usize = 2000;
 
 /// The batches whose coins a payout might use, richest first.
 pub(super) struct Sources<'a> {
@@ -29,7 +31,7 @@ pub(super) struct Sources<'a> {
 struct Offer<'a> {
     uses: Vec<&'a Unconfirmed>,
     choice: Choice,
-    /// It would drag swept coins past their limits.
+    /// It would pay for swept coins at a payout's rate.
     is_last_resort: bool,
     added_fee: Sat,
 }
@@ -138,7 +140,8 @@ impl<'a> Desk<'a> {
             offers.extend(replacement.map(|batch| Offer {
                 uses: vec![source],
                 is_last_resort: false,
-                added_fee: batch.fee - if source.is_sweep() { Sat::ZERO } else { source.own.fee },
+                added_fee: self.final_fee(&batch, self.flight.ancestors(source))
+                    - if source.is_sweep() { Sat::ZERO } else { source.own.fee },
                 choice: Choice { role: Role::Replace(source.id), batch },
             }));
             offers.extend(self.child_of(&[source], payouts));
@@ -148,6 +151,14 @@ impl<'a> Desk<'a> {
             offers.extend((2..=parents.len()).find_map(|n| self.child_of(&parents[..n], payouts)));
         }
         offers
+    }
+
+    /// What a batch should pay in the end, for itself and its ancestors.
+    fn final_fee(&self, batch: &Batch, ancestors: Package) -> Sat {
+        let rate =
+            self.bids.need(&batch.payouts).map_or(batch.rate, |need| self.bids.expected(need));
+        let own = rate.fee(batch.weight(self.policy));
+        batch.fee.max(own + (rate.fee(ancestors.weight) - ancestors.fee).max(Sat::ZERO))
     }
 
     /// Payouts in a sweep's place, on the largest of its coins.
@@ -168,7 +179,7 @@ impl<'a> Desk<'a> {
             is_paid_for
         };
         let count = coins.iter().take_while(is_paid_for).count().max(1).min(coins.len());
-        let free = self.planner.pool.descending(&terms).take(MAX_TAKEN_FROM_POOL);
+        let free = self.planner.pool.descending(&terms).take(MAX_INPUTS);
         let spare: Pool = coins.split_off(count).into_iter().chain(free).collect();
         let draft = Draft {
             method: Method::Fallback,
@@ -185,15 +196,11 @@ impl<'a> Desk<'a> {
         }
         let change = parents.iter().flat_map(|parent| parent.change.iter().copied()).collect();
         let batch = self.spend_change(payouts, parents, change).ok()?;
-        let is_too_dear = |parent: &&Unconfirmed| {
-            let lift = batch.rate.fee(parent.own.weight) - parent.own.fee;
-            parent.sweep_fee > Sat::ZERO
-                && (batch.rate > self.policy.consolidation.max_rate || lift > self.sweep_budget())
-        };
+        let lifts_sweep = |p: &&Unconfirmed| p.sweep_fee > Sat::ZERO && p.own.rate() < batch.rate;
         Some(Offer {
             uses: parents.to_vec(),
-            is_last_resort: parents.iter().any(is_too_dear),
-            added_fee: batch.fee,
+            is_last_resort: parents.iter().any(lifts_sweep),
+            added_fee: self.final_fee(&batch, self.flight.lineage(parents)),
             choice: Choice { role: Role::New { parent: Some(parents[0].id) }, batch },
         })
     }
@@ -205,7 +212,7 @@ impl<'a> Desk<'a> {
         parents: &[&'a Unconfirmed],
         inputs: Vec<Coin>,
     ) -> Result<Batch, Wait> {
-        let wanted = parents.iter().filter_map(|parent| raise::wanted_rate(&self.bids, parent));
+        let wanted = parents.iter().filter_map(|parent| ways::wanted_rate(&self.bids, parent));
         let rate = wanted.fold(self.bids.for_payouts(payouts), FeeRate::max);
         let draft = Draft {
             inputs,
@@ -214,10 +221,7 @@ impl<'a> Desk<'a> {
             ..Draft::new(self.policy, payouts.to_vec(), rate.min(self.policy.fees.max_rate))
         };
         let batch = draft.fund(self.policy, self.planner.pool).map_err(Obstacle::wait)?;
-        let room = self.flight.room(parents, 1, self.weight(&batch));
+        let room = self.flight.room(parents, 1, batch.weight(self.policy));
         (room == Some(Room::OnEveryNode)).then_some(batch).ok_or(Wait::Change)
     }
 }
-
-/// More inputs than this fit in no transaction.
-const MAX_TAKEN_FROM_POOL: usize = 2000;

@@ -1,24 +1,25 @@
 //! Every decision that the daemon makes, as pure functions. [`decide`] is told all that is known,
 //! and says what to send, top up, raise, release and sweep.
 
-#![allow(dead_code, unused_imports)]
-
 mod backlog;
 mod bids;
 mod decide;
+mod desk;
 mod draft;
 mod flight;
 mod forecast;
 mod history;
 mod hold;
 mod in_flight;
-mod legacy;
 mod market;
 pub mod outlook;
 mod past;
 mod planner;
 mod policy;
 mod raise;
+mod seconds;
+mod shortfall;
+mod standing;
 pub mod steps;
 mod sweep;
 mod sweep_rate;
@@ -28,15 +29,15 @@ mod timing;
 mod top_up;
 pub mod transaction;
 mod wait;
+mod ways;
 
 use std::time::Duration;
 
 pub use bids::going_rates;
 use bids::{Bids, Need};
 pub use decide::{decide, needs_coins};
-pub use history::FeeHistory;
-pub use hold::suits_market;
-pub use market::{Market, NoRate};
+use history::FeeHistory;
+pub use market::Market;
 pub use past::PastRates;
 pub use planner::Planner;
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
@@ -48,6 +49,8 @@ use crate::select::{Coin, Funding, Output};
 
 /// The span of the outflow cap and of the consolidation budget.
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
+
+const BLOCKS_PER_DAY: usize = 144;
 
 /// A queued payout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,6 +153,11 @@ impl Batch {
     /// This batch, and its second if it has one.
     pub fn with_second(&self) -> impl Iterator<Item = &Self> {
         std::iter::once(self).chain(self.second.as_deref())
+    }
+
+    /// With the longest signatures.
+    pub fn weight(&self, policy: &Policy) -> bitcoin::Weight {
+        draft::weight_of(policy, &self.inputs, &self.payouts, self.change.len())
     }
 
     pub fn amount(&self) -> Sat {

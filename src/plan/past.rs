@@ -2,8 +2,8 @@
 
 use std::sync::OnceLock;
 
-use super::FeeHistory;
 use super::forecast::Forecast;
+use super::history::{FeeHistory, quantile};
 use crate::model::FeeRate;
 
 /// Oldest first. What is fitted on it is kept, so build it once a block.
@@ -40,8 +40,6 @@ impl PastRates {
 
     /// The rate that this many thousandths of the latest `blocks` cleared at or below.
     pub(super) fn quantile(&self, blocks: usize, thousandths: usize) -> Option<FeeRate> {
-        let mut rates = self.clearing[self.clearing.len().saturating_sub(blocks)..].to_vec();
-        let place = rates.len().checked_sub(1)? * thousandths / 1000;
-        Some(*rates.select_nth_unstable(place).1)
+        quantile(&self.clearing, blocks, thousandths)
     }
 }

@@ -1,15 +1,24 @@
 //! Turns the queue and the confirmed coins into new batches.
 
+use std::ops::RangeInclusive;
+
 use super::backlog::Backlog;
+use super::bids::Need;
 use super::draft::{Draft, Obstacle};
-use super::hold::Seconds;
 use super::timing::Timing;
 use super::{Batch, Policy, Request, Situation, Strategy, Wait, outputs, pick, total_amount};
-use crate::model::{FeeRate, Method, PayoutKey, PerPriority, Sat};
+use crate::model::{FeeRate, Method, Sat};
 use crate::select::{Pool, Round, Second, Selector, Terms};
 
 /// How many payouts beyond a batch are offered to leverage and regrouping.
 pub(super) const LOOKAHEAD: usize = 256;
+
+/// The payouts that a second transaction may take, at what rate, and how many of them.
+pub(super) struct Seconds {
+    pub candidates: Vec<Request>,
+    pub rate: FeeRate,
+    pub sizes: RangeInclusive<usize>,
+}
 
 pub struct Planner<'a> {
     pub(super) policy: &'a Policy,
@@ -118,11 +127,17 @@ impl<'a> Planner<'a> {
             return Draft::new(self.policy, payouts.to_vec(), rate).fund(self.policy, self.pool);
         }
         let selector = self.selector(self.terms(rate));
+        let fallback = || {
+            let funding = selector.fallback(&outputs(payouts))?;
+            Some(Batch::new(Method::Fallback, rate, payouts.to_vec(), funding))
+        };
         let batch = if self.may_be_exact(payouts) {
             self.exact_round(&selector, payouts)
+        } else if self.situation.bids.need(payouts).is_some_and(Need::is_near) {
+            // The first of a pair has change, and this one may well confirm before it is raised.
+            self.exact_round(&selector, payouts).filter(|b| b.second.is_some()).or_else(fallback)
         } else {
-            let funding = selector.fallback(&outputs(payouts));
-            funding.map(|funding| Batch::new(Method::Fallback, rate, payouts.to_vec(), funding))
+            fallback()
         };
         match batch {
             Some(batch) if self.within_fee_cap(&batch) => Ok(batch),
@@ -226,36 +241,5 @@ impl<'a> Planner<'a> {
 
     pub(super) fn total_value(&self) -> Sat {
         self.pool.iter().map(|coin| coin.value).sum()
-    }
-
-    /// The payouts that were set aside, each with what it really lacks.
-    pub(super) fn waiting(&self) -> Vec<(PayoutKey, Wait)> {
-        if self.set_aside.is_empty() {
-            return Vec::new();
-        }
-        let (recent, value) = (self.situation.recent, self.total_value());
-        let terms = PerPriority::from_fn(|priority| self.terms(self.situation.rates[priority]));
-        let worth = PerPriority::from_fn(|priority| self.total_worth(&terms[priority]));
-        let uneconomic = PerPriority::from_fn(|priority| {
-            let coins = self.pool.iter().filter(|coin| terms[priority].worth(coin) <= Sat::ZERO);
-            coins.map(|coin| coin.value).sum::<Sat>()
-        });
-        let explain = |&(request, wait): &(Request, Wait)| {
-            let priority = request.priority;
-            let short = match request.bears_fee {
-                true => request.output.amount - value,
-                false => terms[priority].need(&[request.output], 1) - worth[priority],
-            } - recent.incoming;
-            let lacking = short - recent.deposits;
-            let wait = match wait {
-                _ if wait != Wait::Change || short <= Sat::ZERO => wait,
-                _ if lacking <= Sat::ZERO => Wait::Deposit,
-                _ if lacking <= recent.unusable => Wait::UnusableCoins(recent.unusable),
-                _ if lacking <= uneconomic[priority] && !request.bears_fee => Wait::UneconomicCoins,
-                _ => Wait::Shortfall(lacking),
-            };
-            (request.key, wait)
-        };
-        self.set_aside.iter().map(explain).collect()
     }
 }

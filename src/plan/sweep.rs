@@ -2,11 +2,11 @@
 //!
 //! A sweep is a transaction of its own. Inside a payout's, every raise would pay for it again.
 
-use super::decide::{Desk, Halt};
+use super::BLOCKS_PER_DAY;
+use super::desk::{Desk, Halt};
 use super::draft::Draft;
 use super::outlook::AskedRate;
 use super::steps::Role;
-use super::sweep_rate::BLOCKS_PER_DAY;
 use super::{Batch, Planner, Wait};
 use crate::model::{FeeRate, Height, Method, Sat};
 use crate::select::{Coin, Terms};
@@ -14,11 +14,7 @@ use crate::select::{Coin, Terms};
 /// One in so many of the coins that are kept is among the largest, to pay with meanwhile.
 const KEPT_PER_LARGE_COIN: usize = 4;
 /// Fewer coins are not worth a transaction, unless it is asked for.
-const MIN_COINS: usize = 8;
-/// A standing bid is made for this many coins at least, so that its own bytes hardly count.
-const MIN_COINS_TO_BID: usize = 30;
-/// Standing bids may hold one part in so many of the balance.
-const STANDING_SHARE: i64 = 4;
+pub(super) const MIN_COINS: usize = 15;
 /// Change is split only if the smaller part could pay its batch this many times again.
 const SPLIT_MARGIN: usize = 4;
 
@@ -87,9 +83,8 @@ impl Desk<'_> {
             && let Some(coins) = self.blocking_coins(&going)
         {
             self.sweep_coins(&coins, &going, MIN_COINS);
-        } else if let Some(rate) = planner.standing_rate() {
-            let terms = planner.terms(rate);
-            self.sweep_coins(&self.coins_that_can_wait(&terms), &terms, MIN_COINS_TO_BID);
+        } else if self.bids.past().is_some() {
+            self.place_standing_bids();
         } else if let Some(least) = planner.least_value_to_sweep() {
             let terms = planner.terms(planner.patient_rate());
             let mut coins = planner.spare_coins(&terms);
@@ -105,22 +100,13 @@ impl Desk<'_> {
         is_stuck.then(|| self.planner.pool.descending(terms).take(most as usize).collect())
     }
 
-    /// The smallest spare coins, as far as the wallet can do without them for days.
-    fn coins_that_can_wait(&self, terms: &Terms) -> Vec<Coin> {
-        let sweeps = self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep());
-        let standing: Sat = sweeps.flat_map(|sweep| &sweep.inputs).map(|coin| coin.value).sum();
-        let balance = self.planner.total_value() + self.planner.situation.recent.incoming;
-        let mut room = Sat(balance.0 / STANDING_SHARE) - standing;
-        let mut coins = self.planner.spare_coins(terms);
-        coins.retain(|coin| {
-            room -= coin.value;
-            room >= Sat::ZERO
-        });
-        coins
-    }
-
     /// Sweeps the first of these coins, in as many transactions as the budget allows.
-    fn sweep_coins(&mut self, mut coins: &[Coin], terms: &Terms, min_coins: usize) -> bool {
+    pub(super) fn sweep_coins(
+        &mut self,
+        mut coins: &[Coin],
+        terms: &Terms,
+        min_coins: usize,
+    ) -> bool {
         let (all, mut budget) = (coins.len(), self.sweep_budget());
         loop {
             let count = count_that_fits(coins, terms, budget.min(self.policy.fees.max_batch_fee));
@@ -134,6 +120,7 @@ impl Desk<'_> {
                 return coins.len() < all;
             };
             (coins, budget) = (&coins[count..], budget - batch.fee);
+            self.planner.situation.recent.sweep_fees += batch.fee;
             self.planner.take(&batch);
             self.add(Role::New { parent: None }, batch);
         }
@@ -141,7 +128,7 @@ impl Desk<'_> {
 }
 
 /// How many of the first coins fit one transaction and the budget.
-fn count_that_fits(coins: &[Coin], terms: &Terms, budget: Sat) -> usize {
+pub(super) fn count_that_fits(coins: &[Coin], terms: &Terms, budget: Sat) -> usize {
     let mut weight = terms.room();
     let mut budget = budget - terms.change_fee() - terms.frame_fee(1000, 1) - terms.frame_fee(1, 1);
     let fits = |coin: &&Coin| {
@@ -155,7 +142,7 @@ fn count_that_fits(coins: &[Coin], terms: &Terms, budget: Sat) -> usize {
 
 impl Planner<'_> {
     /// Smallest first: all but what the queue will need, the largest, and a spread of other sizes.
-    fn spare_coins(&self, terms: &Terms) -> Vec<Coin> {
+    pub(super) fn spare_coins(&self, terms: &Terms) -> Vec<Coin> {
         let keep = usize::from(self.policy.consolidation.keep_coins);
         let largest = keep / KEPT_PER_LARGE_COIN;
         let mut queued: Sat = self.backlog.iter().map(|request| terms.cost(&request.output)).sum();

@@ -1,14 +1,17 @@
 //! New payouts join an unconfirmed batch, where that is cheaper than a batch of their own.
 
-use super::decide::Desk;
-use super::draft::{Draft, weight_of};
+use super::desk::Desk;
+use super::draft::Draft;
 use super::outlook::{Package, Unconfirmed};
 use super::steps::{Choice, Role};
 use super::{Batch, Request};
 use crate::model::{FeeRate, Method, Sat};
+use crate::select::Coin;
 
 /// A batch with this many versions has changed its txid often enough.
 const MAX_VERSIONS: usize = 10;
+/// The same where raises are to be expected as well.
+const MAX_BIDS: usize = 5;
 /// Only so many batches are considered, those with the most room.
 const MAX_HOSTS: usize = 8;
 
@@ -23,6 +26,7 @@ impl<'a> Desk<'a> {
 
     /// It must have change: if this version confirms after all, the newcomers go by spending that.
     pub(super) fn can_host(&self, batch: &Unconfirmed, newcomers: usize) -> bool {
+        let max_versions = if self.bids.past().is_some() { MAX_BIDS } else { MAX_VERSIONS };
         self.policy.top_up
             && !batch.payouts.is_empty()
             && batch.payouts.len() + newcomers <= self.policy.batch_size
@@ -30,7 +34,7 @@ impl<'a> Desk<'a> {
             && batch.is_in_mempool()
             && batch.method != Method::Adopted
             && batch.sweep_fee == Sat::ZERO
-            && batch.versions < MAX_VERSIONS
+            && batch.versions < max_versions
             && !batch.is_replacement_refused
             && !self.flight.has_children(batch)
             && !self.flight.is_claimed(batch)
@@ -66,14 +70,15 @@ impl<'a> Desk<'a> {
         let rate = self.bids.for_payouts(&payouts);
         let draft = Draft { payouts, ..self.replacement(host, rate) };
         let batch = draft.fund(self.policy, self.planner.pool).ok()?;
-        let growth = self.weight(&batch).checked_sub(host.own.weight).unwrap_or(host.own.weight);
+        let growth =
+            batch.weight(self.policy).checked_sub(host.own.weight).unwrap_or(host.own.weight);
         self.flight.room(&[host], 0, growth).map(|_| batch)
     }
 
     /// What joining should save in the end, later raises and the later spending of coins included.
     fn saving(&self, own: &Batch, host: &Unconfirmed, joined: &Batch) -> Sat {
         let planned = |batch: &Batch| {
-            let package = Package { count: 1, weight: self.weight(batch), fee: batch.fee };
+            let package = Package { count: 1, weight: batch.weight(self.policy), fee: batch.fee };
             self.final_cost(&batch.payouts, package, batch.change.len(), &batch.inputs)
         };
         let as_it_is = self.final_cost(&host.payouts, host.own, host.change.len(), &host.inputs);
@@ -85,7 +90,7 @@ impl<'a> Desk<'a> {
         payouts: &[Request],
         package: Package,
         change: usize,
-        inputs: &[crate::select::Coin],
+        inputs: &[Coin],
     ) -> Sat {
         let need = self.bids.need(payouts);
         let rate = need.map_or(FeeRate::default(), |need| self.bids.expected(need));
@@ -93,9 +98,5 @@ impl<'a> Desk<'a> {
         let coins_made = one_day.fee(self.policy.change_kind.input_weight()) * change;
         let coins_spent = inputs.iter().map(|coin| one_day.fee(coin.kind.input_weight())).sum();
         package.fee.max(rate.fee(package.weight)) + coins_made - coins_spent
-    }
-
-    pub(super) fn weight(&self, batch: &Batch) -> bitcoin::Weight {
-        weight_of(self.policy, &batch.inputs, &batch.payouts, batch.change.len())
     }
 }

@@ -23,6 +23,7 @@ mod native;
 mod pool;
 mod problem;
 mod regroup;
+mod solve;
 mod terms;
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,6 @@
 //! The one question that knapsack, leverage and regrouping all ask, and its independent check.
 
-use super::{Coin, Pool, Solver, Terms, milp, native};
+use super::{Coin, Pool, Terms};
 use crate::model::Sat;
 
 /// Choose exactly `inputs` coins and exactly `picks` of the `costs`, to minimise
@@ -43,17 +43,6 @@ impl<'a> Problem<'a> {
     pub fn new(pool: &'a Pool, terms: &'a Terms, inputs: usize, base: Sat) -> Self {
         let (costs, min_picked, window) = (&[], Sat::ZERO, terms.make_change);
         Self { pool, terms, inputs, first: None, base, costs, picks: 0, min_picked, window }
-    }
-
-    pub fn solve(&self, solver: Solver) -> Option<Answer> {
-        if self.picks > self.costs.len() || self.inputs > self.pool.len() {
-            return None;
-        }
-        let answer = match solver {
-            Solver::Native => native::solve(self),
-            Solver::Milp { time_limit } => milp::solve(self, time_limit),
-        };
-        answer.filter(|answer| self.accepts(answer))
     }
 
     pub fn overpayment(&self, answer: &Answer) -> Sat {

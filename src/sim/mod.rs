@@ -1,23 +1,29 @@
 //! Runs the daemon's own planner over files.
 
+mod mempool;
+mod outcome;
 mod replay;
 mod simulate;
+mod trace;
+mod wallet;
 mod wallet_trace;
 
-pub use replay::{Replay, Snapshot, replay};
+pub use outcome::{Bidding, Replay, Snapshot};
+pub use replay::{replay, replay_on_market};
 use serde::Serialize;
 pub use simulate::simulate;
-pub use wallet_trace::{Actual, wallet_trace};
+pub use trace::{Arrivals, Blocks, arrivals};
+pub use wallet_trace::{Actual, wallet_market, wallet_trace};
 
 use crate::model::{CoinType, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
 use crate::plan::{Batch, Request};
 use crate::select::{Coin, Output};
 
-/// What the coins that a wallet is left with are costed at.
+/// What the coins that a wallet is left with are costed at, where there is no market.
 const CLOSING_RATE: FeeRate = FeeRate::per_vb(10);
 
 /// A transaction that would have been sent.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Sent {
     pub method: Method,
     #[serde(skip_serializing_if = "Option::is_none")]

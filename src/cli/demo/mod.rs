@@ -88,18 +88,12 @@ async fn perform(args: DemoArgs, out: Out) -> Result<()> {
         payouts.len(),
         args.fee_rate
     ));
-    while stage.has_unconfirmed().await? {
-        ensure!(
-            stage.cycle().await?,
-            "the demo cannot go on: {}",
-            stage.queue.status().await?.problems().join("; ")
-        );
-        stage.mine()?;
-    }
+    settle(&mut stage).await?;
 
     let policy = Policy { strategy: Strategy::Knapsack, ..stage.queue.settings.policy() };
     let baseline_fee_sat = sim::simulate(&policy, &coins, &payouts, args.fee_rate, None).cost_sat;
     let (transactions, leverage_pairs, fee_sat) = stage.audit().await?;
+    show_bidding(&mut stage, policy.urgency.normal.target_blocks).await?;
     out.show(
         &Outcome {
             payouts_paid: payouts.len(),
@@ -111,6 +105,32 @@ async fn perform(args: DemoArgs, out: Out) -> Result<()> {
         describe,
     )?;
     if args.serve { serve(stage, rng).await } else { Ok(()) }
+}
+
+async fn settle(stage: &mut Stage) -> Result<()> {
+    while stage.has_unconfirmed().await? {
+        ensure!(
+            stage.cycle().await?,
+            "the demo cannot go on: {}",
+            stage.queue.status().await?.problems().join("; ")
+        );
+        stage.mine()?;
+    }
+    Ok(())
+}
+
+/// Two more payouts, which the summary leaves out: one joins the other, and their bid is raised.
+async fn show_bidding(stage: &mut Stage, target_blocks: u16) -> Result<()> {
+    say("\nAn unconfirmed batch is a standing bid. Two more payouts come, one after the other.\n");
+    stage.deposit(&[Sat(100_000_000)])?;
+    for amount in [Sat(1_234_567), Sat(765_432)] {
+        stage.submit(&[amount]).await?;
+        stage.cycle().await?;
+    }
+    let rate = stage.crowd_out(target_blocks)?;
+    say(format!("{target_blocks} blocks pass it over, and the going rate is now {rate}."));
+    settle(stage).await?;
+    stage.audit().await.map(drop)
 }
 
 fn describe(outcome: &Outcome) -> String {

@@ -25,7 +25,8 @@ pub struct Stage {
     settings: String,
     rate: FeeRate,
     owed: Vec<(Address, Sat)>,
-    told: HashMap<BatchId, BatchState>,
+    /// Each batch as it was last told of: its state, its versions and its payouts.
+    told: HashMap<BatchId, (BatchState, u32, usize)>,
 }
 
 fn settings_at(text: &str, rate: FeeRate, node: &Regtest) -> Result<Settings> {
@@ -92,7 +93,18 @@ impl Stage {
 
     /// Sets the rate to this percentage of what it was, within a believable range.
     pub fn move_rate(&mut self, percent: i64) -> Result<()> {
-        self.rate = FeeRate::per_vb((self.rate.sat_per_kvb() * percent / 100_000).clamp(10, 200));
+        self.set_rate(FeeRate::per_vb((self.rate.sat_per_kvb() * percent / 100_000).clamp(10, 200)))
+    }
+
+    /// Mines blocks that take nothing of ours, and puts the going rate up by half.
+    pub fn crowd_out(&mut self, blocks: u16) -> Result<FeeRate> {
+        (0..blocks).try_for_each(|_| self.node.mine_exactly(&[]))?;
+        self.set_rate(FeeRate::per_kvb(self.rate.sat_per_kvb() * 3 / 2).min(FeeRate::MAX))?;
+        Ok(self.rate)
+    }
+
+    fn set_rate(&mut self, rate: FeeRate) -> Result<()> {
+        self.rate = rate;
         self.queue.settings = Arc::new(settings_at(&self.settings, self.rate, &self.node)?);
         self.daemon = daemon(&self.queue);
         Ok(())
@@ -111,7 +123,11 @@ impl Stage {
         }
         say(format!("Block {}", self.node.call("", "getblockcount", json!([]))?));
         let mut batches = self.queue.store.batches(Page::ALL).await?;
-        batches.retain(|batch| self.told.insert(batch.id, batch.state) != Some(batch.state));
+        let before = self.told.clone();
+        batches.retain(|batch| {
+            let now = (batch.state, batch.versions, batch.payouts.len());
+            self.told.insert(batch.id, now) != Some(now)
+        });
         let (confirmed, others): (Vec<_>, Vec<_>) =
             batches.iter().partition(|batch| batch.state == BatchState::Confirmed);
         if !confirmed.is_empty() {
@@ -125,7 +141,18 @@ impl Stage {
                 batch.payouts.len(),
                 batch.fee_sat
             );
+            let was_sent = before.get(&batch.id).filter(|before| before.0 == BatchState::Sent);
             match (batch.state, batch.parent) {
+                (BatchState::Sent, _)
+                    if was_sent.is_some_and(|was| was.2 < batch.payouts.len()) =>
+                {
+                    say(format!(
+                        "  topped up  {what}; the new payout needs no transaction of its own"
+                    ));
+                }
+                (BatchState::Sent, _) if was_sent.is_some() => {
+                    say(format!("  raised     {what}; the same coins, at a higher bid"));
+                }
                 (BatchState::Sent, Some(parent)) => {
                     self.check_release(batch)?;
                     say(format!(

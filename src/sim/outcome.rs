@@ -1,0 +1,82 @@
+//! What a replay reports.
+
+use serde::Serialize;
+
+use super::Sent;
+use crate::model::{FeeRate, Height, PerPriority, Priority, Sat};
+
+#[derive(Debug, Default, Serialize)]
+pub struct Replay {
+    pub payouts_paid: usize,
+    pub payouts_left: usize,
+    /// Of the transactions that were mined.
+    pub fee_sat: Sat,
+    pub sweep_fee_sat: Sat,
+    pub coins_left: usize,
+    /// What the coins that are left are costed at.
+    pub closing_rate: FeeRate,
+    /// The fees, plus the cost of spending the coins that are left.
+    pub lifetime_cost_sat: Sat,
+    /// How many payouts waited no block to be sent, one block, and so on.
+    pub waited_blocks: Vec<usize>,
+    pub pairs: Pairs,
+    #[serde(flatten)]
+    pub bidding: Option<Bidding>,
+    pub timeline: Vec<Snapshot>,
+    /// Those that were mined.
+    pub transactions: Vec<Sent>,
+}
+
+/// What only a replay on a market has.
+#[derive(Debug, Default, Serialize)]
+pub struct Bidding {
+    pub on_time: PerPriority<Punctuality>,
+    /// Of the transactions that pay someone.
+    pub versions_sent: usize,
+    pub versions_mined: usize,
+    pub broadcasts: Vec<Broadcast>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Punctuality {
+    pub mined: usize,
+    pub on_time: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Broadcast {
+    #[serde(flatten)]
+    pub sent: Sent,
+    /// The places of the broadcasts that it pushed out.
+    pub replaces: Vec<usize>,
+    pub mined: Option<Height>,
+}
+
+/// What became of the second transactions of leverage pairs.
+#[derive(Debug, Default, Serialize)]
+pub struct Pairs {
+    pub planned: usize,
+    pub released: usize,
+    pub refitted: usize,
+}
+
+/// The wallet after a block.
+#[derive(Debug, Serialize)]
+pub struct Snapshot {
+    pub block: Height,
+    pub fee_rate: FeeRate,
+    pub coins: usize,
+    pub fee_sat: Sat,
+}
+
+impl Bidding {
+    pub(super) fn note_mined(&mut self, priority: Priority, is_on_time: bool) {
+        let share = match priority {
+            Priority::High => &mut self.on_time.high,
+            Priority::Normal => &mut self.on_time.normal,
+            Priority::Low => &mut self.on_time.low,
+        };
+        share.mined += 1;
+        share.on_time += usize::from(is_on_time);
+    }
+}

@@ -1,0 +1,233 @@
+//! The wallet of a replay. Like the daemon, it only tells the planner what is so and obeys.
+
+use std::collections::{HashSet, VecDeque};
+
+use bitcoin::Weight;
+
+use super::mempool::{Entry, Mempool};
+use super::outcome::{Bidding, Broadcast, Replay};
+use super::{Arrivals, Mint, Sent};
+use crate::model::{
+    BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat,
+};
+use crate::plan::outlook::{Held, Outlook, Package};
+use crate::plan::steps::{Choice, Role};
+use crate::plan::{Batch, DAY, Market, PastRates, Policy, Recent, Request, decide};
+use crate::select::{Coin, Pool};
+
+pub(super) struct Wallet {
+    pub policy: Policy,
+    mint: Mint,
+    pool: Pool,
+    pub queue: Vec<Request>,
+    held: Vec<Held>,
+    mempool: Mempool,
+    batches: i64,
+    /// What was paid out and what was bid for sweeps, at each moment of the last day.
+    spending: VecDeque<(Moment, Sat, Sat)>,
+    pub result: Replay,
+    pub bidding: Bidding,
+}
+
+pub(super) fn time_of(block: Height) -> Moment {
+    Moment::default() + BLOCK_INTERVAL * block
+}
+
+fn blocks_in(span: std::time::Duration) -> Height {
+    Height::try_from(span.as_secs() / BLOCK_INTERVAL.as_secs()).unwrap_or(Height::MAX)
+}
+
+impl Wallet {
+    pub fn new(policy: Policy) -> Self {
+        let mint = Mint { kind: policy.change_kind, made: 0 };
+        let (pool, queue, held, mempool, spending, result, bidding) = Default::default();
+        Self { policy, mint, pool, queue, held, mempool, batches: 0, spending, result, bidding }
+    }
+
+    pub fn receive(&mut self, arrivals: &Arrivals) {
+        for &(value, kind) in &arrivals.deposits {
+            self.pool.insert(Coin { kind, ..self.mint.coin(value) });
+        }
+        for &(output, priority) in &arrivals.withdrawals {
+            let due_at = time_of(arrivals.block) + self.policy.urgency[priority].max_wait;
+            let deadline = arrivals.block.saturating_add(self.allowed_blocks(priority));
+            let request = self.mint.request(output.amount, due_at);
+            self.queue.push(Request { output, priority, deadline, ..request });
+        }
+    }
+
+    /// Plans and sends before `block` is mined.
+    pub fn act(&mut self, block: Height, market: Market, past: &PastRates) {
+        let now = time_of(block);
+        self.spending.retain(|&(at, ..)| at > now - DAY);
+        let unconfirmed = self.mempool.unconfirmed();
+        let change = || unconfirmed.iter().flat_map(|batch| &batch.change).map(|coin| coin.value);
+        let held = self.held.iter().flat_map(|held| &held.payouts).map(|r| r.output.amount);
+        let recent = Recent {
+            outflow: self.spending.iter().map(|spent| spent.1).chain(held).sum(),
+            sweep_fees: self.spending.iter().map(|spent| spent.2).sum(),
+            incoming: change().sum(),
+            incoming_coins: change().count(),
+            ..Recent::default()
+        };
+        let outlook = Outlook {
+            now,
+            tip: block.saturating_sub(1),
+            market,
+            past,
+            recent,
+            is_signed_by_hand: false,
+            is_paused: false,
+            sweep_order: None,
+            queue: self.queue.clone(),
+            unconfirmed,
+            held: self.held.clone(),
+            left_out: Vec::new(),
+        };
+        let decision = decide(&self.policy, &outlook, &mut self.pool.clone(), || ());
+        decision.dissolve.iter().for_each(|&(id, _)| self.dissolve(id));
+        let choices = decision.steps.into_iter().filter_map(|step| step.choices.into_iter().next());
+        let taken: HashSet<PayoutKey> = choices.flat_map(|c| self.carry_out(c, block)).collect();
+        self.queue.retain(|request| !taken.contains(&request.key));
+    }
+
+    fn dissolve(&mut self, id: BatchId) {
+        for held in self.held.extract_if(.., |held| held.id == id) {
+            let confirmed = held.inputs.into_iter().filter(|coin| self.mempool.is_confirmed(coin));
+            confirmed.for_each(|coin| self.pool.insert(coin));
+            self.queue.extend(held.payouts.iter().map(|r| Request { may_hold: false, ..*r }));
+        }
+    }
+
+    /// Returns the payouts that are no longer queued.
+    fn carry_out(&mut self, Choice { role, mut batch }: Choice, block: Height) -> Vec<PayoutKey> {
+        let keys = batch.with_second().flat_map(|part| &part.payouts).map(|r| r.key).collect();
+        let (id, replaced) = match role {
+            Role::Replace(id) => (id, self.evict(id)),
+            Role::New { .. } | Role::Release(_) => (self.next_id(), Vec::new()),
+        };
+        if let Role::Release(held) = role {
+            self.held.retain(|other| other.id != held);
+            self.result.pairs.released += 1;
+        }
+        let is_refit = matches!(role, Role::New { .. }) && batch.method == Method::LeverageSecond;
+        self.result.pairs.refitted += usize::from(is_refit);
+        let change: Vec<Coin> = batch.change.iter().map(|&value| self.mint.coin(value)).collect();
+        if let Some(second) = batch.second.take() {
+            self.hold(*second, id, &change, block);
+        }
+        self.note_sent(&batch, &replaced, block);
+        batch.inputs.iter().for_each(|coin| _ = self.pool.remove(coin));
+        let weight = Weight::from_vb_unchecked(batch.weight(&self.policy).to_vbytes_ceil());
+        let entry = Entry {
+            own: Package { count: 1, weight, fee: batch.fee },
+            place: self.bidding.broadcasts.len() - 1,
+            versions: replaced.first().map_or(0, |old| old.versions) + 1,
+            signed_at: block.saturating_sub(1),
+            batch,
+            change,
+        };
+        self.mempool.insert(id, entry);
+        keys
+    }
+
+    fn next_id(&mut self) -> BatchId {
+        self.batches += 1;
+        BatchId(self.batches)
+    }
+
+    fn evict(&mut self, id: BatchId) -> Vec<Entry> {
+        let evicted = self.mempool.evict(id);
+        let gone: HashSet<_> =
+            evicted.iter().flat_map(|entry| &entry.change).map(|c| c.id).collect();
+        let inputs = evicted.iter().flat_map(|entry| &entry.batch.inputs);
+        let freed =
+            inputs.filter(|coin| !gone.contains(&coin.id) && self.mempool.is_confirmed(coin));
+        freed.for_each(|&coin| self.pool.insert(coin));
+        evicted
+    }
+
+    fn hold(&mut self, second: Batch, parent: BatchId, change: &[Coin], block: Height) {
+        second.inputs.iter().for_each(|coin| _ = self.pool.remove(coin));
+        let (id, inputs) = (self.next_id(), [change, &second.inputs].concat());
+        let (payouts, fee, since) = (second.payouts, second.fee, time_of(block));
+        self.held.push(Held {
+            id,
+            parent,
+            payouts,
+            inputs,
+            fee,
+            since,
+            is_parent_confirmed: false,
+        });
+        self.result.pairs.planned += 1;
+    }
+
+    fn note_sent(&mut self, batch: &Batch, replaced: &[Entry], block: Height) {
+        let old = || replaced.iter().map(|entry| &entry.batch);
+        let known: HashSet<_> = old().flat_map(|old| &old.payouts).map(|r| r.key).collect();
+        for request in batch.payouts.iter().filter(|request| !known.contains(&request.key)) {
+            let arrival = request.deadline.saturating_sub(self.allowed_blocks(request.priority));
+            let waited = (block.saturating_sub(arrival) as usize).min(PastRates::BLOCKS);
+            let counts = &mut self.result.waited_blocks;
+            counts.resize(counts.len().max(waited + 1), 0);
+            counts[waited] += 1;
+        }
+        let outflow = batch.amount() - old().map(Batch::amount).sum();
+        let sweep_fee = batch.sweep_fee - old().map(|old| old.sweep_fee).sum();
+        self.spending.push_back((time_of(block), outflow, sweep_fee.max(Sat::ZERO)));
+        self.bidding.versions_sent += usize::from(!batch.payouts.is_empty());
+        self.bidding.broadcasts.push(Broadcast {
+            sent: Sent::new(batch, Some(block)),
+            replaces: replaced.iter().map(|entry| entry.place).collect(),
+            mined: None,
+        });
+    }
+
+    /// From a payout's own block to its deadline.
+    fn allowed_blocks(&self, priority: Priority) -> Height {
+        let urgency = self.policy.urgency[priority];
+        blocks_in(urgency.max_wait) + Height::from(urgency.target_blocks) - 1
+    }
+
+    /// Says whether the block took anything of ours.
+    pub fn mine(&mut self, block: Height, clearing: FeeRate) -> bool {
+        let mut mined = self.mempool.mine(clearing);
+        mined.sort_by_key(|(_, entry)| entry.place);
+        let spent: HashSet<_> =
+            mined.iter().flat_map(|m| &m.1.batch.inputs).map(|c| c.id).collect();
+        for (id, Entry { batch, change, place, .. }) in &mined {
+            match self.held.iter_mut().find(|held| held.parent == *id) {
+                Some(held) => held.is_parent_confirmed = true,
+                None => (change.iter())
+                    .filter(|coin| !spent.contains(&coin.id) && !self.mempool.is_spent(coin))
+                    .for_each(|&coin| self.pool.insert(coin)),
+            }
+            for request in &batch.payouts {
+                self.bidding.note_mined(request.priority, block <= request.deadline);
+            }
+            self.bidding.versions_mined += usize::from(!batch.payouts.is_empty());
+            let broadcast = &mut self.bidding.broadcasts[*place];
+            broadcast.mined = Some(block);
+            self.result.transactions.push(broadcast.sent.clone());
+            self.result.payouts_paid += batch.payouts.len();
+            self.result.fee_sat += batch.fee;
+            self.result.sweep_fee_sat += batch.sweep_fee;
+        }
+        !mined.is_empty()
+    }
+
+    /// Whether a payout is held, unconfirmed, or not yet due after this block.
+    pub fn is_paying(&self, block: Height) -> bool {
+        !self.held.is_empty()
+            || self.mempool.entries().any(|entry| !entry.batch.payouts.is_empty())
+            || self.queue.iter().any(|request| request.due_at > time_of(block))
+    }
+
+    /// The coins that are unspent in the chain.
+    pub fn coins(&self) -> impl Iterator<Item = Coin> {
+        let in_flight = self.mempool.entries().flat_map(|entry| &entry.batch.inputs);
+        let reserved = in_flight.chain(self.held.iter().flat_map(|held| &held.inputs));
+        self.pool.iter().chain(reserved.copied().filter(|coin| self.mempool.is_confirmed(coin)))
+    }
+}
