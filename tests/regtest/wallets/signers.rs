@@ -35,7 +35,7 @@ fn signers_take_a_batch_through_a_raise_and_a_top_up() {
     assert_says(&rig.show("a")["reason"], "1 of 2");
     let txid = hand_back(&rig, sign(&rig, "A", &psbt))["txid"].take();
     rig.cycle();
-    assert_eq!(rig.mempool(), [txid.clone()]);
+    assert_eq!(rig.mempool(), std::slice::from_ref(&txid));
     assert_eq!(hand_back(&rig, sign(&rig, "B", &psbt))["txid"], txid, "a late signer");
 
     rig.mine_empty(6);
