@@ -28,6 +28,7 @@ mod retries;
 mod screen;
 mod service;
 mod signing;
+mod standby;
 mod sync;
 mod webhooks;
 
@@ -42,6 +43,7 @@ pub use observe::WrongWallet;
 pub use preview::Preview;
 use rand::rngs::StdRng;
 pub use service::until_stopped;
+pub use standby::{once_reachable, take_turns};
 pub use webhooks::{WebhookBody, Webhooks};
 
 use self::explain::Outcomes;

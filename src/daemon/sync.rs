@@ -20,9 +20,18 @@ const FETCH_CHUNK: usize = 500;
 )]
 struct Forgotten(Txid, Moment);
 
+fn behind() -> anyhow::Error {
+    NodeError::Syncing("it is behind the last block that payoutd saw".to_owned()).into()
+}
+
 impl<N: Node> Daemon<N> {
     /// Returns the height up to which the wallet has been read.
     pub(super) async fn sync(&self, wallet: &WalletRow, node: &NodeStatus) -> Result<Height> {
+        // The last leader may have had another node. To follow one that lags would undo confirmations.
+        let is_new_node = self.store.is_shared() && self.cache.synced.is_none();
+        if is_new_node && Some(node.height) < wallet.tip_height {
+            return Err(behind());
+        }
         self.check_memory(wallet).await?;
         let (changes, older, older_witness) = match self.recent_changes(wallet, node).await? {
             Some((changes, older)) => (changes, older, None),
@@ -71,10 +80,7 @@ impl<N: Node> Daemon<N> {
         match self.node.changes(since).await {
             // A standby node may never have seen a block that was reorganised away.
             Err(NodeError::UnknownBlock) if Some(node.height) >= wallet.tip_height => Ok(None),
-            Err(NodeError::UnknownBlock) => {
-                Err(NodeError::Syncing("it is behind the last block that payoutd saw".to_owned())
-                    .into())
-            }
+            Err(NodeError::UnknownBlock) => Err(behind()),
             Err(error) => Err(error.into()),
             Ok(changes) => {
                 let expected = wallet.settled_count.map(|count| count - changes.removed);
