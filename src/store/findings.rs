@@ -97,7 +97,7 @@ impl Store {
     /// How many there are, and the first so many.
     pub async fn findings(&self, limit: u32) -> Result<(i64, Vec<Finding>)> {
         let list = sql(
-            "SELECT p.id AS payout_id, f.txid, f.vout FROM findings f CROSS JOIN payouts p WHERE p.seq = f.payout ORDER BY f.payout LIMIT $1",
+            "SELECT (SELECT id FROM payouts WHERE seq = payout) AS payout_id, txid, vout FROM findings ORDER BY payout LIMIT $1",
         );
         Ok((
             self.readers.one(sql("SELECT count(*) FROM findings")).await?,

@@ -1,6 +1,7 @@
 //! The link to the server is cut, or the server itself is lost.
 
 use serde_json::{Value, json};
+use sqlx::{Connection, PgConnection};
 
 use super::hosts::{Hosts, leads};
 use crate::support::*;
@@ -195,4 +196,18 @@ fn a_replica_that_lags_is_a_restore() {
         both.rig.json(&format!("resolve {id} --paid"));
     }
     both.assert_paid_once();
+}
+
+/// A process that froze halfway through a message is such a holder.
+#[test]
+fn a_silent_holder_of_the_write_lock_is_ended_even_if_no_time_out_applies_to_it() {
+    let (mut app, url) = (App::without_node(), Postgres::shared().new_database());
+    app.set("database", &url).json("status");
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut holder =
+        runtime.block_on(PgConnection::connect(&(url + "?application_name=payoutd"))).unwrap();
+    let mut run = |statements| runtime.block_on(sqlx::raw_sql(statements).execute(&mut holder));
+    run("BEGIN; LOCK wallet IN EXCLUSIVE MODE").unwrap();
+    app.set("postgres.takeover_after", "2s").json("pause");
+    assert!(run("COMMIT").is_err());
 }
