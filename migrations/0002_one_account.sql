@@ -93,6 +93,8 @@ CREATE TABLE suspicions (
     tx         INTEGER NOT NULL REFERENCES transactions ON DELETE CASCADE,
     vout       INTEGER NOT NULL,
     is_cleared INTEGER NOT NULL,
+    -- They named another output as its payment.
+    is_passed_over INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (payout, tx, vout)
 ) STRICT, WITHOUT ROWID;
 
@@ -150,12 +152,12 @@ UPDATE batches SET watched = true WHERE id IN (
 UPDATE batch_inputs SET reserved = false WHERE reserved AND NOT (SELECT watched FROM batches WHERE id = batch);
 
 -- What was released stays released, and what was signed is not doubted over an older payment of another amount.
-INSERT INTO suspicions SELECT c.payout, c.tx, o.vout, true
+INSERT INTO suspicions (payout, tx, vout, is_cleared) SELECT c.payout, c.tx, o.vout, true
 FROM clearances c CROSS JOIN payouts p CROSS JOIN outside_outputs o WHERE p.seq = c.payout AND o.tx = c.tx AND o.script = p.script;
-INSERT OR IGNORE INTO suspicions SELECT p.seq, o.tx, o.vout, true
+INSERT OR IGNORE INTO suspicions (payout, tx, vout, is_cleared) SELECT p.seq, o.tx, o.vout, true
 FROM payouts p CROSS JOIN outside_outputs o CROSS JOIN transactions t
 WHERE p.state = 'sent' AND o.script = p.script AND o.amount_sat != p.amount_sat AND t.id = o.tx AND t.mined_at < p.created_at;
-INSERT OR IGNORE INTO suspicions SELECT p.seq, o.tx, o.vout, false
+INSERT OR IGNORE INTO suspicions (payout, tx, vout, is_cleared) SELECT p.seq, o.tx, o.vout, false
 FROM payouts p CROSS JOIN transactions t CROSS JOIN outside_outputs o
 WHERE p.state = 'blocked' AND t.txid = p.suspect_txid AND o.tx = t.id AND o.script = p.script;
 DROP TABLE clearances;

@@ -187,6 +187,7 @@ CREATE TABLE suspicions (
     tx         BIGINT NOT NULL REFERENCES transactions ON DELETE CASCADE,
     vout       BIGINT NOT NULL,
     is_cleared BOOLEAN NOT NULL,
+    is_passed_over BOOLEAN NOT NULL DEFAULT false,
     PRIMARY KEY (payout, tx, vout)
 );
 

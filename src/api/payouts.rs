@@ -63,6 +63,9 @@ pub struct Resolution {
     /// With `paid`: the transaction that paid it, where several could have.
     #[schema(value_type = Option<String>, pattern = "^[0-9a-fA-F]{64}$")]
     txid: Option<Txid>,
+    /// With `txid`: which of its outputs. The default is the nearest in amount.
+    #[schema(maximum = 4294967295u32)]
+    vout: Option<u32>,
 }
 
 /// `paid`: one of its `candidates` was its payment. `release`: it is still owed, so pay it.
@@ -147,10 +150,13 @@ pub async fn resolve_payout(
     caller: Admin,
     State(api): State<Api>,
     Id(id): Id,
-    Body(Resolution { decision, txid }): Body<Resolution>,
+    Body(Resolution { decision, txid, vout }): Body<Resolution>,
 ) -> ApiResult<PayoutView> {
     let decision = match (decision, txid) {
-        (Verdict::Paid, txid) => Decision::MarkPaid(txid),
+        (_, None) if vout.is_some() => {
+            return Err(ApiError::invalid("a vout goes only with a txid"));
+        }
+        (Verdict::Paid, txid) => Decision::mark_paid(txid, vout),
         (Verdict::Release, None) => Decision::Release,
         (Verdict::Cancel, None) => Decision::ReleaseAndCancel,
         (_, Some(_)) => return Err(ApiError::invalid("a txid goes only with the decision `paid`")),

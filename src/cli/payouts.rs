@@ -52,12 +52,15 @@ pub struct ResolveArgs {
     /// With --paid: the transaction that paid it, where several could have
     #[arg(long, conflicts_with_all = ["release", "cancel"])]
     txid: Option<bitcoin::Txid>,
+    /// With --txid: which of its outputs; the default is the nearest in amount
+    #[arg(long, requires = "txid")]
+    vout: Option<u32>,
 }
 
 impl ResolveArgs {
     pub fn decision(&self) -> Decision {
         match self {
-            Self { paid: true, txid, .. } => Decision::MarkPaid(*txid),
+            Self { paid: true, txid, vout, .. } => Decision::mark_paid(*txid, *vout),
             Self { cancel: true, .. } => Decision::ReleaseAndCancel,
             _ => Decision::Release,
         }

@@ -1,6 +1,6 @@
 //! What people decide about one payout.
 
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 
 use super::claims::share_fee;
 use super::events::{self, NewEvent};
@@ -21,11 +21,22 @@ pub enum Decision {
     Approve,
     /// An unexplained output was its payment: the one in this transaction, or the only likely one.
     MarkPaid(Option<Txid>),
+    /// This very output was its payment.
+    MarkPaidAt(OutPoint),
     /// What blocks it no longer applies, so pay it.
     Release,
     /// No output that was shown is its payment, and it is no longer wanted.
     ReleaseAndCancel,
     SetPriority(Priority),
+}
+
+impl Decision {
+    pub fn mark_paid(txid: Option<Txid>, vout: Option<u32>) -> Self {
+        match txid.zip(vout) {
+            Some((txid, vout)) => Self::MarkPaidAt(OutPoint { txid, vout }),
+            None => Self::MarkPaid(txid),
+        }
+    }
 }
 
 /// Why a decision was not carried out.
@@ -133,7 +144,12 @@ impl Case<'_> {
                 self.clear_what_was_shown().await?;
                 self.cancel().await
             }
-            (Decision::MarkPaid(txid), _, Some(Block::Duplicate)) => self.mark_paid(txid).await,
+            (Decision::MarkPaid(txid), _, Some(Block::Duplicate)) => {
+                self.mark_paid(txid, None).await
+            }
+            (Decision::MarkPaidAt(OutPoint { txid, vout }), _, Some(Block::Duplicate)) => {
+                self.mark_paid(Some(txid), Some(vout)).await
+            }
             (Decision::SetPriority(priority), Queued | Blocked | Held, _) if !is_signed => {
                 self.set_priority(priority).await
             }
@@ -217,7 +233,10 @@ impl Case<'_> {
         self.unblock().await
     }
 
-    async fn mark_paid(&mut self, named: Option<Txid>) -> Outcome {
+    async fn mark_paid(&mut self, named: Option<Txid>, vout: Option<u32>) -> Outcome {
+        // Rolled back with the rest if there is an objection.
+        let pass_over = sql("UPDATE suspicions SET is_passed_over = true WHERE payout = $1");
+        self.db.run(pass_over.bind(self.payout.payee.key)).await?;
         let mut found = candidates(self.db, self.payout.payee.key).await?;
         // It keeps an output that is its own already, and was blocked over some other one.
         let paying = sql("SELECT t.txid FROM payments m CROSS JOIN transactions t
@@ -229,6 +248,7 @@ impl Case<'_> {
         }
         found.retain(|one| {
             !one.is_beaten
+                && vout.is_none_or(|vout| one.vout == vout)
                 && named.map_or(one.is_covered && !one.is_replaced, |txid| one.txid == txid)
         });
         let is_exact = |one: &Candidate| one.unexplained_sat == self.payout.payee.amount;

@@ -22,15 +22,6 @@ pub struct Finding {
 
 record!(Finding { payout_id, txid, vout });
 
-impl Finding {
-    pub fn describe(&self) -> String {
-        let Self { payout_id, txid, vout } = self;
-        format!(
-            "payout {payout_id} may have been paid twice, by {txid}:{vout}; if that is something else, run `payoutd dismiss {txid}`"
-        )
-    }
-}
-
 /// The newest confirmed payout to the address of output `o`, of those for which this holds.
 macro_rules! newest_payout {
     ($that:literal) => {

@@ -110,7 +110,9 @@ impl Store {
             "AND p.state IN ('queued', 'held', 'sent', 'blocked') AND p.height IS NULL
              AND p.blocked_for IS DISTINCT FROM 'duplicate' AND EXISTS (SELECT 1 FROM outside_outputs)
              AND NOT (p.state = 'sent' AND EXISTS (
-                SELECT 1 FROM suspicions s WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout))"
+                SELECT 1 FROM suspicions s CROSS JOIN payments m CROSS JOIN transactions named
+                WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout AND s.is_passed_over
+                  AND m.payout = p.seq AND named.id = m.tx AND named.batch IS NULL AND named.fate = 'open'))"
         ));
         let suspects: Vec<PayoutKey> = self.readers.all(find).await?;
         if suspects.is_empty() {
@@ -124,7 +126,7 @@ impl Store {
             {
                 let note = sql(
                     "INSERT INTO suspicions (payout, tx, vout, is_cleared) SELECT $1, tx, vout, false FROM given
-                     WHERE true ON CONFLICT DO NOTHING",
+                     WHERE true ON CONFLICT (payout, tx, vout) DO UPDATE SET is_passed_over = false",
                 );
                 db.run(
                     note.bind(key).given("tx, vout", found.iter().map(|one| (one.tx, one.vout))),

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use bitcoin::{OutPoint, TxOut, Txid};
+use bitcoin::{Amount, OutPoint, TxOut, Txid};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
@@ -32,6 +32,11 @@ enum Amounts {
     Merged,
     /// The customer is sent less, and the rest is settled some other way.
     Short,
+}
+
+/// What an operator pays who gets the amount wrong.
+pub fn short_of(owed: Amount) -> Amount {
+    owed / 3 * 2
 }
 
 impl Run {
@@ -117,7 +122,7 @@ impl Run {
             match (amounts, same) {
                 (Amounts::Merged, Some(same)) => same.value += output.value,
                 (Amounts::Short, _) => {
-                    outputs.push(TxOut { value: output.value / 3 * 2, ..output })
+                    outputs.push(TxOut { value: short_of(output.value), ..output })
                 }
                 _ => outputs.push(output),
             }

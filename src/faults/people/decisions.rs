@@ -6,6 +6,7 @@ use anyhow::Result;
 use bitcoin::Txid;
 use rand::RngExt;
 
+use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
 use crate::ledger::Block;
@@ -57,18 +58,24 @@ impl Run {
     /// released, or a gift is dismissed. Otherwise the operator sends that payment again and waits.
     async fn resolve(&mut self, number: usize, payout: &PayoutView) -> Result<()> {
         let mut shown = BTreeSet::from_iter(txids_in(payout.reason.as_deref().unwrap_or_default()));
-        shown.extend(self.store.candidates(payout.seq).await?.iter().map(|it| it.txid));
+        let candidates = self.store.candidates(payout.seq).await?;
+        shown.extend(candidates.iter().map(|it| it.txid));
         self.truth.owed[number].suspects.extend(&shown);
         let names: Vec<_> = shown.iter().map(|txid| format!("{txid:.8}")).collect();
         self.note(format!("payout {number} is blocked by {}", names.join(", ")));
         let gift =
             shown.iter().find(|txid| self.truth.by_hand.get(*txid).is_some_and(Vec::is_empty));
-        let is_clear = shown.len() == 1;
+        let is_clear = shown.len() == 1 && candidates.len() == 1;
         match (self.standing_payment(number, &shown), gift, self.rng.random_range(0..8)) {
             (Some(Some(_)), _, 0..4) if is_clear => {
                 self.decide(number, Decision::MarkPaid(None)).await
             }
-            (Some(Some(txid)), ..) => self.decide(number, Decision::MarkPaid(Some(txid))).await,
+            (Some(Some(txid)), ..) => {
+                let short = short_of(self.truth.owed[number].output.value).into();
+                let meant =
+                    candidates.iter().find(|it| it.txid == txid && it.unexplained_sat == short);
+                self.decide(number, Decision::mark_paid(Some(txid), meant.map(|it| it.vout))).await
+            }
             (Some(None), ..) => Ok(()),
             (None, Some(&gift), 0..4) => self.dismiss(gift).await,
             (None, _, 7) => self.decide(number, Decision::ReleaseAndCancel).await,
