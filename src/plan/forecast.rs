@@ -35,7 +35,7 @@ struct Temper {
 }
 
 const PATIENT: Temper = Temper { late_penalty: 7, later_percent: 85, rungs: HORIZON };
-const URGENT: Temper = Temper { late_penalty: 9, later_percent: 100, rungs: 2 };
+const URGENT: Temper = Temper { late_penalty: 11, later_percent: 100, rungs: 2 };
 
 #[derive(Debug)]
 pub(super) struct Forecast {
@@ -172,4 +172,36 @@ fn firm_bids(blocks: &[Block]) -> Vec<i64> {
         bid
     };
     (0..HORIZON).map(next_bid).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn bids_climb_towards_the_deadline_and_seldom_miss_it() {
+        let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
+        let rates: Vec<_> = (0..700).map(|_| FeeRate::per_vb(rng.random_range(5..50))).collect();
+        let forecasts: Vec<_> = (500..700).map(|at| Forecast::fit(&rates[..at]).unwrap()).collect();
+        let paid = |start: usize| {
+            let bid = |waited: usize| forecasts[start + waited].bid(Priority::Normal, 6 - waited);
+            (0..6)
+                .find_map(|waited| Some(bid(waited)).filter(|&b| b >= rates[500 + start + waited]))
+        };
+        let paid: Vec<i64> = (0..190).filter_map(paid).map(FeeRate::sat_per_kvb).collect();
+        assert!(paid.len() >= 185, "{} of 190 on time", paid.len());
+        assert!(paid.iter().sum::<i64>() / 190 < 27_000, "dearer than the average block");
+        let bid = |left| forecasts[0].bid(Priority::Normal, left);
+        assert!(bid(36) < bid(3) && bid(3) < bid(1) && bid(6) < forecasts[0].firm(6));
+    }
+
+    #[test]
+    fn wild_rates_do_not_overflow_and_few_blocks_give_no_forecast() {
+        let wild = |at: i64| FeeRate::per_kvb(if at % 97 == 0 { i64::MAX } else { 0 });
+        let rates: Vec<_> = (1..2016).map(wild).collect();
+        assert!(Forecast::fit(&rates).unwrap().firm(36) > FeeRate::default());
+        assert!(Forecast::fit(&rates[..MIN_BLOCKS - 1]).is_none());
+    }
 }

@@ -1,5 +1,6 @@
 //! Which payouts a second transaction may take.
 
+use super::bids::percent;
 use super::planner::{LOOKAHEAD, Seconds};
 use super::{Batch, Planner, Request, outputs, pick, total_amount};
 use crate::model::{FeeRate, Method, Priority, Sat};
@@ -7,6 +8,9 @@ use crate::select::{Coin, refit};
 
 /// Each size of a short second is a search of its own, so only this many are tried.
 const SHORT_SIZES: usize = 2;
+/// A first that is raised or topped up needs another coin, at its own rate, and the pair saves bytes
+/// at the second's. So one that may not confirm as it is pays at most this much of the second's rate.
+const MOST_FIRST_PERCENT: i64 = 300;
 
 impl Planner<'_> {
     /// Looks for other payouts to spend the coins of a dissolved plan with no change.
@@ -41,11 +45,10 @@ impl Planner<'_> {
             };
             // With no change it is dear to raise, so it must be patient or likely to confirm.
             let can_stand = bids.is_firm(need) || need.priority == Priority::Low;
-            (least <= most && can_stand && bids.can_hold(need)).then_some(Seconds {
-                candidates,
-                rate,
-                sizes: least..=most,
-            })
+            let is_worth_the_risk = bids.need(first).is_none_or(|first| bids.is_firm(first))
+                || first_rate <= percent(rate, MOST_FIRST_PERCENT);
+            (least <= most && is_worth_the_risk && can_stand && bids.can_hold(need))
+                .then_some(Seconds { candidates, rate, sizes: least..=most })
         })
     }
 

@@ -120,9 +120,76 @@ fn a_replay_from_the_node_only_reads_and_shows_what_was_paid() {
     let proxy = rig.proxy();
     let result = rig.json("replay --from-node");
     assert_eq!((int(&result["payouts_paid"]), int(&result["actual"]["fee_sat"])), (3, fees));
-    assert_eq!(
-        Vec::from_iter(proxy.methods()),
-        ["gettransaction", "listsinceblock", "listunspent"]
-    );
+    let is_read = |method: &String| method.starts_with("get") || method.starts_with("list");
+    assert!(proxy.methods().iter().all(|m| is_read(m) && m != "getrawchangeaddress"));
     assert!(!rig.path("payoutd.db").exists());
+}
+
+#[test]
+fn a_replay_from_the_node_sizes_coins_by_their_real_type() {
+    let mut rig = Rig::new(&[]);
+    rig.node.fund("hot", "bech32", &[1_000_000]).unwrap();
+    let to = rig.recipient("bech32");
+    rig.rpc(
+        "sendtoaddress",
+        json!([to, btc(150_000), "", "", false, true, null, "unset", null, 25]),
+    );
+    rig.mine(1);
+    let result = rig.set("node.change_type", "p2wpkh").json("replay --from-node");
+    let (ours, actual) = (int(&result["fee_sat"]), int(&result["actual"]["fee_sat"]));
+    assert!((ours - actual).abs() <= actual / 20, "{ours} against {actual}");
+}
+
+/// Mines the broadcasts again by the market's rules.
+#[test]
+fn a_replay_on_a_market_keeps_its_rules_and_beats_the_estimate() {
+    let (app, mut rng) = (App::without_node(), StdRng::seed_from_u64(3));
+    let clearing: Vec<i64> =
+        (0..420).map(|_| rng.random_range(2..8) * rng.random_range(1..8)).collect();
+    let market = (0..).zip(&clearing).map(|(height, rate)| format!("{height},{rate}\n"));
+    app.write("market", format!("height,clearing_rate\n{}", market.collect::<String>()));
+    let mut rows = vec![(200, 100_000_000, "")];
+    for block in 200..300 {
+        rows.extend((0..6).map(|_| (block, rng.random_range(5000..900_000), "")));
+        let priority = ["high", "low", "", "", "", ""][block as usize % 6];
+        rows.push((block, -rng.random_range(20_000..900_000_i64), priority));
+    }
+    let lines = rows.iter().map(|(block, sat, priority)| format!("{block},{sat},30,{priority}\n"));
+    app.write(
+        "trace",
+        format!("block,amount_sat,fee_rate,priority\n{}", lines.collect::<String>()),
+    );
+    let result = app.json("replay trace --market market");
+
+    let sent = items(&result["broadcasts"]);
+    let count = |one: &Value, key: &str| items(&one[key]).len() as i64;
+    let size = |one: &Value| {
+        10 + 148 * count(one, "inputs_sat")
+            + 34 * (count(one, "payouts_sat") + count(one, "change_sat"))
+    };
+    let mut coins: Vec<i64> = rows.iter().map(|row| row.1).filter(|&sat| sat > 0).collect();
+    let mut owed: Vec<i64> = rows.iter().map(|row| -row.1).filter(|&sat| sat > 0).collect();
+    for (place, one) in sent.iter().enumerate() {
+        let (fee, replaced) = (int(&one["fee_sat"]), amounts(&one["replaces"]));
+        let displaced: i64 = replaced.iter().map(|&old| int(&sent[old as usize]["fee_sat"])).sum();
+        assert!(10 * (fee - displaced) >= size(one), "{one}");
+        let replaces = |later: &&Value| amounts(&later["replaces"]).contains(&(place as i64));
+        let until = sent.iter().find(replaces).map_or(300, |later| int(&later["block"]));
+        let pays = |&block: &i64| fee >= clearing[block as usize] * size(one);
+        if let Some(block) = (int(&one["block"])..until).find(pays) {
+            assert_eq!(one["mined"], block, "{one}");
+        }
+        if let Some(block) = one["mined"].as_i64() {
+            assert!(pays(&block), "{one}");
+            spend(&mut coins, one, 0);
+            coins.extend(amounts(&one["change_sat"]));
+            amounts(&one["payouts_sat"]).into_iter().for_each(|paid| take(&mut owed, paid));
+        }
+    }
+    assert!(owed.is_empty() && result["coins_left"] == coins.len());
+    assert!(int(&result["on_time"]["normal"]["on_time"]) >= 62, "{}", result["on_time"]);
+    let by_estimate = app.json("replay trace --market market --bidding estimate --no-top-up");
+    assert!(3 * int(&result["lifetime_cost_sat"]) < 2 * int(&by_estimate["lifetime_cost_sat"]));
+    app.write("short", "height,clearing_rate\n200,5\n");
+    assert_says(app.refuses("replay trace --market short"), "no block 201");
 }

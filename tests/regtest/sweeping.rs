@@ -18,12 +18,14 @@ fn after_dear_blocks() -> Rig {
 }
 
 #[test]
-fn a_cheap_block_sweeps_inside_a_payout_and_the_books_show_it_apart() {
+fn a_cheap_block_sweeps_beside_a_payout_and_the_books_show_it_apart() {
     let mut rig = after_dear_blocks();
     rig.pay("a", 100_000);
     rig.cycle();
-    let sweep = rig.pending();
-    assert!(sweep.input.len() > 40);
+    let mut sent: Vec<_> = rig.mempool().iter().map(|txid| rig.transaction(txid)).collect();
+    sent.sort_by_key(|transaction| transaction.input.len());
+    let [payment, sweep] = &sent[..] else { panic!("{} transactions", sent.len()) };
+    assert!(sweep.input.len() > 40 && sweep.output.len() == 1);
     rig.assert_paid_once();
     let coins = rig.rpc("listunspent", json!([]));
     assert_eq!(
@@ -36,8 +38,8 @@ fn a_cheap_block_sweeps_inside_a_payout_and_the_books_show_it_apart() {
     let rows = rig.json("export");
     let fee_of =
         |kind: &str| int(&items(&rows).iter().find(|row| row["kind"] == kind).unwrap()["fee_sat"]);
-    assert_eq!(fee_of("payout"), 226 * 2);
-    assert_eq!(fee_of("payout") + fee_of("consolidation"), rig.fee(sweep.compute_txid()));
+    assert_eq!(fee_of("payout"), rig.fee(payment.compute_txid()));
+    assert_eq!(fee_of("consolidation"), rig.fee(sweep.compute_txid()));
 }
 
 #[test]
