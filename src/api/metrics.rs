@@ -66,6 +66,9 @@ impl Metrics {
     fn add_health(&mut self, status: &Status) {
         let for_a_person = status.problems.iter().filter(|problem| problem.needs_person).count();
         self.plain("problems", "Problems that need a person", for_a_person as i64);
+        let leader = status.leader.iter().map(|name| (name, 1));
+        self.labelled(("leader", "name"), "The host and process of the daemon that pays", leader);
+        self.plain("standbys", "Daemons that wait to take over", status.standbys);
         self.plain("node_up", "Whether the last cycle could use the node", status.node_ok);
         self.plain(
             "trouble",

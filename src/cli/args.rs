@@ -50,6 +50,11 @@ pub enum Command {
     },
     #[command(flatten)]
     Queue(QueueCommand),
+    /// Copy everything into an empty PostgreSQL database, and retire the SQLite one
+    MoveDatabase {
+        /// As postgres://USER@HOST:PORT/NAME; the password comes from postgres.password_file
+        url: String,
+    },
     /// Run the selector over lists of coins and payouts
     Simulate(SimulateArgs),
     /// Run the planner over a wallet's history

@@ -65,6 +65,10 @@ impl Report {
     async fn run(&mut self, config: &Path) -> Option<()> {
         let settings = self.settings(config)?;
         let queue = self.step("database", database(settings).await)?;
+        match queue.store.durability_warnings().await {
+            Ok(all) => all.iter().for_each(|text| self.note("database", Grade::Warning, text)),
+            Err(error) => return self.step("database", Err(error.into())),
+        }
         let node = Bitcoind(queue.settings.node.clone());
         self.step("node", reach(&node).await)?;
         let status = match node.status().await {

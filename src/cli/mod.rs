@@ -13,6 +13,7 @@ mod init;
 mod inspect;
 mod lists;
 mod logging;
+mod moving;
 mod output;
 mod payouts;
 mod psbt;
@@ -36,6 +37,7 @@ use output::{Out, Reported};
 use serde_json::json;
 use tokio::runtime::Builder;
 
+use crate::daemon::once_reachable;
 use crate::model::{printable, redacted};
 use crate::queue::{PsbtError, Queue, QueueError};
 use crate::store::Decision;
@@ -86,12 +88,19 @@ pub fn main() -> ExitCode {
 /// These errors repeat the bad argument, which may be a private key that was pasted by mistake.
 fn refuse_usage(usage: &clap::Error) -> ExitCode {
     let text = usage.to_string();
-    let safe = redacted(&text);
+    let safe = redacted(&without_urls(&text));
     if safe == text {
         usage.exit()
     }
     safe.lines().for_each(output::note);
     ExitCode::from(2)
+}
+
+/// A database's URL may hold its password.
+fn without_urls(text: &str) -> String {
+    let is_secret = |word: &str| word.contains("://") && word.contains(['@', '?']);
+    let words = text.split_inclusive(char::is_whitespace);
+    words.map(|word| if is_secret(word) { "[a URL] " } else { word }).collect()
 }
 
 async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
@@ -100,6 +109,7 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
         Command::Init(args) => init::init(args, config, out).await,
         Command::Check { settings_only: true } => check::settings_only(config, out),
         Command::Check { .. } => check::check(config, out).await,
+        Command::MoveDatabase { url } => moving::move_database(config, &url, out).await,
         Command::Simulate(args) => sim::simulate(&args, out),
         Command::Replay(args) => sim::replay(&args, config, out).await,
         Command::Completions { shell } => {
@@ -112,12 +122,14 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
             Ok(clap_mangen::generate_to(Cli::command(), folder)?)
         }
         Command::Queue(command) => {
-            let queue = context::open(config, command.needs()).await?;
+            let is_daemon = matches!(&command, QueueCommand::Run(args) if !args.once);
+            let open = async || context::open(config, command.needs()).await;
+            let queue =
+                if is_daemon { once_reachable(open, output::warn).await? } else { open().await? };
             // The daemon logs them, in its log's format.
             if !matches!(command, QueueCommand::Run(_)) {
                 queue.settings.warnings.iter().for_each(|warning| output::warn(warning));
             }
-            let is_daemon = matches!(&command, QueueCommand::Run(args) if !args.once);
             let outcome = on_queue(command, &queue, config, out).await;
             // The daemon's clients may hold connections for ever.
             let patience = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });

@@ -9,7 +9,7 @@ use super::logging::{self, LogFormat};
 use super::output::{Out, progress};
 use super::reload::Reloader;
 use crate::api;
-use crate::daemon::{Daemon, Webhooks, until_stopped};
+use crate::daemon::{Daemon, Webhooks, take_turns, until_stopped};
 use crate::model::Moment;
 use crate::node::Bitcoind;
 use crate::queue::{self, Queue, wait_for};
@@ -37,9 +37,12 @@ pub fn daemon(queue: &Queue) -> Daemon<Bitcoind> {
 pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Result<()> {
     let reloader = Reloader::new(config, queue.settings.clone())?;
     let database = &queue.settings.database;
-    let _lock = (DaemonLock::take(database).await?).with_context(|| {
-        format!("another payoutd is already running on {}; stop it first", database.display())
-    })?;
+    let may_stand_by = queue.store.is_shared() && !args.once;
+    let lock = if may_stand_by { None } else { DaemonLock::take(database).await? };
+    ensure!(
+        may_stand_by || lock.is_some(),
+        "another payoutd is already running on {database}; stop it first"
+    );
     logging::start(args.log_format);
     queue.settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let webhooks = queue.settings.webhook.as_ref().map(Webhooks::new).transpose()?;
@@ -48,9 +51,8 @@ pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Resul
     }
     let (settings, notices) = reloader.start();
     api::start_with(queue, settings.clone()).await?;
-    tokio::spawn(Webhooks::run(queue.store.clone(), settings.clone()));
     tracing::info!(version = env!("CARGO_PKG_VERSION"), network = %queue.settings.node.network, "started");
-    until_stopped(daemon(queue).run(settings, notices)).await?;
+    until_stopped(take_turns(&queue.store, lock, settings, notices)).await?;
     tracing::info!("stopped");
     Ok(())
 }

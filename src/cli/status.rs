@@ -54,6 +54,9 @@ pub fn describe(status: &Status) -> String {
 
 fn summary(status: &Status) -> String {
     let daemon = if status.daemon_running { "running" } else { "not running" };
+    let leader = or_blank(status.leader.as_ref().map(|name| format!(", leader {name}")));
+    let standbys =
+        or_blank((status.standbys > 0).then(|| format!(", {} standing by", status.standbys)));
     let cycle = status
         .cycle_at
         .map_or("no cycle yet".to_owned(), |at| format!("last cycle {}", relative(at)));
@@ -77,7 +80,7 @@ fn summary(status: &Status) -> String {
     let undelivered = (status.undelivered_events > 0)
         .then(|| format!("{} to deliver", counted(status.undelivered_events, "event")));
     fields([
-        ("Daemon", format!("{daemon}, {cycle}")),
+        ("Daemon", format!("{daemon}{leader}{standbys}, {cycle}")),
         ("Wallet", format!("{} on {}{tip}", status.wallet, status.network)),
         ("Balance", or_blank(balance)),
         ("Fee rate", or_blank(rates)),

@@ -25,7 +25,7 @@ pub use webhook::WebhookStatus;
 
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
 use crate::settings::{Live, Settings};
-use crate::store::{DaemonLock, Decision, Entry, PayoutView, Role, Store, Submission};
+use crate::store::{Decision, Entry, PayoutView, Role, Store, Submission};
 
 pub type Result<T> = std::result::Result<T, QueueError>;
 
@@ -54,7 +54,7 @@ impl Queue {
     }
 
     pub async fn is_daemon_running(&self) -> bool {
-        DaemonLock::is_taken(&self.settings.database)
+        self.store.daemons(&self.settings.database).await.is_ok_and(|daemons| daemons.is_running)
     }
 
     /// Without an amount, it takes the one in the address's URI.

@@ -30,8 +30,10 @@ pub struct Status {
     pub network: String,
     pub wallet: String,
     pub daemon_running: bool,
-    /// The host and process of the daemon that last led.
+    /// The host and process of the daemon that leads now.
     pub leader: Option<String>,
+    /// Daemons that wait to take over.
+    pub standbys: u32,
     pub paused: bool,
     pub paused_at: Option<Moment>,
     pub node_ok: bool,
@@ -146,9 +148,10 @@ impl Queue {
         let confirmed = count(&payouts, PayoutState::Confirmed);
         let webhook = self.settings.webhook.as_ref().map(|_| WebhookStatus::of(&wallet));
         let undelivered = store.last_event().await? - wallet.webhook_seq;
+        let daemons = store.daemons(&self.settings.database).await?;
         Ok(Status {
             problems: Vec::new(),
-            daemon_running: self.is_daemon_running().await,
+            daemon_running: daemons.is_running,
             paused: wallet.paused,
             paused_at: wallet.paused_at,
             node_ok: wallet.node_ok,
@@ -163,7 +166,8 @@ impl Queue {
             unexplained_sat: wallet.unexplained_sat,
             wallet: wallet.name.unwrap_or_else(|| self.settings.node.wallet.clone()),
             network: wallet.network,
-            leader: wallet.leader_name,
+            leader: daemons.leader,
+            standbys: daemons.standbys,
             trouble: wallet.trouble,
             warnings: wallet.warnings,
             left_alone: wallet.left_alone,
