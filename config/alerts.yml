@@ -8,6 +8,11 @@ groups:
         for: 5m
         labels: { severity: page }
         annotations: { summary: "payoutd is not running cycles; see `journalctl -u payoutd`" }
+      - alert: PayoutdNoLeader
+        expr: up{job="payoutd"} == 1 unless on (instance) payoutd_leader
+        for: 5m
+        labels: { severity: page }
+        annotations: { summary: "No daemon leads, so nothing is paid; see `payoutd status`" }
       - alert: PayoutdCannotPay
         expr: payoutd_node_up == 0 or payoutd_trouble == 1
         for: 10m

@@ -38,9 +38,14 @@ pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<
 
 fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
     axum::Json::from_bytes(bytes).map(|json| json.0).map_err(|rejection| match rejection.status() {
-        StatusCode::UNPROCESSABLE_ENTITY => ApiError::invalid(rejection.body_text()),
+        StatusCode::UNPROCESSABLE_ENTITY => ApiError::invalid(cause(&rejection.body_text())),
         status => ApiError::new(status, "malformed_json", rejection.body_text()),
     })
+}
+
+/// Without the framework's preamble.
+fn cause(rejection: &str) -> &str {
+    rejection.split_once(": ").map_or(rejection, |(_, cause)| cause)
 }
 
 /// serde would also fill a struct from an array, by position.
@@ -60,6 +65,15 @@ where
 {
     let text = Option::<String>::deserialize(from)?;
     text.map(|text| text.parse().map_err(serde::de::Error::custom)).transpose()
+}
+
+/// For an optional integer. JSON Schema counts `5.0` as one; it is read as text, never as a float.
+pub fn some_whole<'de, D: Deserializer<'de>>(from: D) -> Result<Option<i64>, D::Error> {
+    let whole = |number: Box<RawValue>| {
+        let digits = number.get().strip_suffix(".0").unwrap_or(number.get());
+        digits.parse().map_err(|_| serde::de::Error::custom("it must be a whole number of 64 bits"))
+    };
+    Option::deserialize(from)?.map(whole).transpose()
 }
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
@@ -85,7 +99,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
         query
             .map(|query| Self(query.0))
-            .map_err(|rejection| ApiError::invalid(rejection.body_text()))
+            .map_err(|rejection| ApiError::invalid(cause(&rejection.body_text())))
     }
 }
 

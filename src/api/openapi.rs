@@ -77,6 +77,13 @@ fn add_rules(document: &mut Value) {
     let bulk = &mut document["paths"]["/v1/bulk-payouts"]["post"]["requestBody"]["content"];
     bulk["application/json"]["schema"]["minItems"] = json!(1);
     bulk["application/json"]["schema"]["maxItems"] = json!(MAX_ITEMS);
+    for path in
+        ["/v1/batches/{id}/bump", "/v1/consolidate", "/v1/webhook/skip", "/v1/webhook/resend"]
+    {
+        document["paths"][path]["post"]["requestBody"]["required"] = json!(false);
+    }
+    let stream = &mut document["paths"]["/v1/events/stream"]["get"]["responses"]["200"];
+    stream["content"]["text/event-stream"]["schema"] = message();
     let schemas = &mut document["components"]["schemas"];
     let request = &mut schemas["PayoutRequest"];
     request["if"] = json!({"properties": {"address": {"pattern": "[?&]amount="}}});
@@ -85,8 +92,20 @@ fn add_rules(document: &mut Value) {
     let resolution = &mut schemas["Resolution"];
     resolution["if"] = json!({"properties": {"decision": {"const": "paid"}}});
     resolution["else"] = json!({"properties": {"txid": {"type": "null"}}});
-    schemas["DismissRequest"]["minProperties"] = json!(1);
-    schemas["DismissRequest"]["maxProperties"] = json!(1);
+    let given =
+        |field: &str| json!({"required": [field], "properties": {field: {"type": "string"}}});
+    let dismissal = &mut schemas["DismissRequest"];
+    dismissal["if"] = given("txid");
+    dismissal["then"] = json!({"properties": {"before": {"type": "null"}}});
+    dismissal["else"] = given("before");
+}
+
+/// A message of the event stream.
+fn message() -> Value {
+    let event = json!({"$ref": "#/components/schemas/Event"});
+    let data =
+        json!({"type": "string", "contentMediaType": "application/json", "contentSchema": event});
+    json!({"type": "object", "required": ["id", "data"], "properties": {"id": {"type": "string"}, "data": data}})
 }
 
 fn webhook() -> Value {

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::auth::Admin;
 use super::error::{ApiError, ApiResult};
-use super::extract::{Body, some_parsed};
+use super::extract::{Body, some_parsed, some_whole};
 use super::state::Api;
 use crate::model::Moment;
 use crate::queue::WebhookStatus;
@@ -31,11 +31,11 @@ pub struct Flushed {
 #[serde(deny_unknown_fields)]
 pub struct DismissRequest {
     /// A transaction that was made outside payoutd.
-    #[schema(value_type = String, required = false, pattern = "^[0-9a-fA-F]{64}$")]
+    #[schema(value_type = Option<String>, pattern = "^[0-9a-fA-F]{64}$")]
     txid: Option<Txid>,
     /// All that was mined before this time.
     #[serde(default, deserialize_with = "some_parsed")]
-    #[schema(value_type = String, required = false, format = DateTime)]
+    #[schema(value_type = Option<String>, format = DateTime)]
     before: Option<Time>,
 }
 
@@ -49,8 +49,18 @@ pub struct Dismissed {
 #[serde(deny_unknown_fields)]
 pub struct EventRequest {
     /// An event's number. The default is the one that the webhook stands at.
-    #[schema(value_type = Option<i64>, minimum = 1, maximum = 4294967295_u32)]
-    seq: Option<std::num::NonZeroU32>,
+    #[serde(default, deserialize_with = "some_whole")]
+    #[schema(minimum = 1)]
+    seq: Option<i64>,
+}
+
+impl EventRequest {
+    fn seq(&self) -> Result<Option<i64>, ApiError> {
+        match self.seq {
+            Some(..=0) => Err(ApiError::invalid("seq must be at least 1")),
+            seq => Ok(seq),
+        }
+    }
 }
 
 /// Sign nothing new until `resume`.
@@ -105,9 +115,9 @@ pub async fn dismiss(
 pub async fn skip_webhooks(
     caller: Admin,
     State(api): State<Api>,
-    Body(EventRequest { seq }): Body<EventRequest>,
+    Body(request): Body<EventRequest>,
 ) -> ApiResult<WebhookStatus> {
-    Ok(Json(api.queue().skip_webhooks(seq.map(|seq| seq.get().into()), &caller.actor).await?))
+    Ok(Json(api.queue().skip_webhooks(request.seq()?, &caller.actor).await?))
 }
 
 /// Send the webhooks from `seq` on again.
@@ -118,7 +128,7 @@ pub async fn skip_webhooks(
 pub async fn resend_webhooks(
     caller: Admin,
     State(api): State<Api>,
-    Body(EventRequest { seq }): Body<EventRequest>,
+    Body(request): Body<EventRequest>,
 ) -> ApiResult<WebhookStatus> {
-    Ok(Json(api.queue().resend_webhooks(seq.map(|seq| seq.get().into()), &caller.actor).await?))
+    Ok(Json(api.queue().resend_webhooks(request.seq()?, &caller.actor).await?))
 }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::auth::Submitter;
 use super::error::{ApiError, ItemError};
-use super::extract::{Body, Items, object};
+use super::extract::{Body, Items, object, some_whole};
 use super::limits::MAX_ITEMS;
 use super::state::Api;
 use crate::model::{NewPayout, Priority, Sat};
@@ -30,8 +30,9 @@ pub struct PayoutRequest {
     #[schema(format = "bitcoin-address")]
     address: String,
     /// At least the address's dust limit, which is 294 to 546. It may be left out if the URI has it.
-    #[schema(value_type = Option<i64>, minimum = 294, maximum = 2100000000000000_i64)]
-    amount_sat: Option<Sat>,
+    #[serde(default, deserialize_with = "some_whole")]
+    #[schema(minimum = 294, maximum = 2100000000000000_i64)]
+    amount_sat: Option<i64>,
     /// The default is `normal`.
     priority: Option<Priority>,
     /// Whether its share of the fee comes out of its amount.
@@ -46,7 +47,8 @@ type Submitted<T> = Result<(StatusCode, Json<T>), ApiError>;
 impl PayoutRequest {
     fn checked(&self, queue: &Queue) -> Result<NewPayout, ApiError> {
         let priority = self.priority.unwrap_or_default();
-        let payout = queue.new_payout(&self.id, &self.address, self.amount_sat, priority)?;
+        let payout =
+            queue.new_payout(&self.id, &self.address, self.amount_sat.map(Sat), priority)?;
         let whole = payout.with(self.subtract_fee.unwrap_or(false), self.metadata.as_ref());
         Ok(whole.map_err(QueueError::from)?)
     }
