@@ -36,7 +36,7 @@ groups:
         expr: payoutd_warnings{kind="blocklist"} > 0
         for: 2m
         labels: { severity: page }
-        annotations: { summary: "The block-list cannot be read, so the last good one holds; run `payoutd check`" }
+        annotations: { summary: "The block-list is broken, missing or empty; run `payoutd check`" }
       - alert: PayoutdReloadFailed
         expr: payoutd_warnings{kind="settings"} > 0
         for: 5m

@@ -56,7 +56,7 @@ impl Report {
             Ok((settings, config.display().to_string()))
         });
         let settings = self.step("settings", loaded)?;
-        for warning in &settings.warnings {
+        for warning in settings.warnings.iter().chain(&settings.controls.trouble()) {
             self.note("settings", Grade::Warning, warning);
         }
         Some(settings)

@@ -32,6 +32,8 @@ struct State {
     /// Of the bytes that `scripts` holds, so that a long list is not parsed twice.
     digest: Option<sha256::Hash>,
     trouble: Option<String>,
+    /// The file has not even a comment, as when an export has failed.
+    is_blank: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,7 +88,9 @@ impl Blocklist {
     }
 
     pub fn trouble(&self) -> Option<String> {
-        self.state().trouble.clone()
+        let state = self.state();
+        let blank = "controls.blocklist_file is empty, so nothing is blocked; if that is meant, put a # comment in it";
+        state.trouble.clone().or_else(|| state.is_blank.then(|| blank.to_owned()))
     }
 }
 
@@ -97,7 +101,7 @@ impl State {
         let settled = stamp.filter(Stamp::is_settled);
         self.settled = None;
         files::load(path, |bytes| {
-            self.settled = settled;
+            (self.settled, self.is_blank) = (settled, bytes.is_empty());
             let digest = Some(sha256::Hash::hash(bytes));
             if self.digest == digest {
                 return Ok(());
@@ -178,5 +182,9 @@ mod tests {
         std::fs::write(folder.path().join("new"), address(3).to_string()).unwrap();
         std::fs::rename(folder.path().join("new"), &path).unwrap();
         assert_eq!((blocked(), list.trouble()), (vec![3], None));
+
+        std::fs::write(&path, "").unwrap();
+        let blank = Blocklist::load(&path, Network::Regtest).unwrap();
+        assert!(blank.trouble().unwrap().contains("is empty"));
     }
 }

@@ -22,6 +22,7 @@ impl Settings {
         let mut new = Self::load_without_blocklist(path)?;
         let changes = [
             ("database", new.database != self.database),
+            ("postgres", new.postgres != self.postgres),
             ("node.network", new.node.network != self.node.network),
             ("node.wallet", new.node.wallet != self.node.wallet),
             ("api.listen", new.api.listen != self.api.listen),
@@ -31,6 +32,7 @@ impl Settings {
             new.node = self.node.clone();
         }
         (new.database, new.api.listen) = (self.database.clone(), self.api.listen);
+        new.postgres.clone_from(&self.postgres);
         new.controls.reload_blocklist(&self.controls, self.node.network)?;
         let need_restart = changes.into_iter().filter_map(|(key, is_new)| is_new.then_some(key));
         Ok(Reloaded { settings: new, need_restart: need_restart.collect() })
