@@ -30,7 +30,16 @@ pub async fn get_metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoR
     Ok(([(header::CONTENT_TYPE, kind)], text))
 }
 
+/// These are shown at zero too, so that a dashboard can tell "none" from "no data".
+const WARNINGS: &[&str] = &["peers", "tip", "clock", "blocklist", "settings", "restart"];
+const PAYOUT_WAITS: &[&str] = &["confirmation", "funds", "coins", "cap", "approval", "duplicate"];
+const BATCH_WAITS: &[&str] = &["late", "cap", "signer", "refused"];
+
 struct Metrics(Registry);
+
+fn zeros<'a>(kinds: &'a [&str]) -> impl Iterator<Item = (&'a str, i64)> + Clone {
+    kinds.iter().map(|&kind| (kind, 0))
+}
 
 fn age(moment: Option<Moment>) -> i64 {
     moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
@@ -75,7 +84,8 @@ impl Metrics {
             "Whether anything kept the last cycle from paying",
             status.trouble.is_some(),
         );
-        let warnings = status.warnings.iter().map(|warning| (&warning.kind, 1));
+        let warnings =
+            status.warnings.iter().map(|warning| (&*warning.kind, 1)).chain(zeros(WARNINGS));
         self.labelled(("warnings", "kind"), "What needs a look but stops nothing", warnings);
         self.plain("paused", "Whether payouts are paused", status.paused);
         self.plain("paused_seconds", "How long they have been", age(status.paused_at));
@@ -115,7 +125,11 @@ impl Metrics {
     }
 
     fn add_waits(&mut self, status: &Status) {
-        let groups = status.stuck_payouts.iter().map(|group| (&group.waits_for, group.count));
+        let groups = status
+            .stuck_payouts
+            .iter()
+            .map(|group| (&*group.waits_for, group.count))
+            .chain(zeros(PAYOUT_WAITS));
         self.plain(
             "queue_age_seconds",
             "The age of the oldest queued payout",
@@ -132,7 +146,11 @@ impl Metrics {
             "Sent batches that wait with a reason",
             status.stuck_batch_count,
         );
-        let batches = status.stuck_batch_counts.iter().map(|(kind, &count)| (kind, count));
+        let batches = status
+            .stuck_batch_counts
+            .iter()
+            .map(|(kind, &count)| (&**kind, count))
+            .chain(zeros(BATCH_WAITS));
         self.labelled(("waiting_batches", "reason"), "The same, by its kind", batches);
         self.plain(
             "late_batches",
