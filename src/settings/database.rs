@@ -178,18 +178,6 @@ impl fmt::Debug for Server {
     }
 }
 
-/// Until the store takes either kind. No file can be made at a server's path.
-impl std::ops::Deref for Database {
-    type Target = Path;
-
-    fn deref(&self) -> &Path {
-        match self {
-            Self::Sqlite(path) => path,
-            Self::Postgres(_) => Path::new("/dev/null/postgres"),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -112,11 +112,6 @@ impl DaemonLock {
                 .unwrap_or(StoreError::Deposed),
         }
     }
-
-    /// Until `status` asks the store.
-    pub fn is_taken(database: &Database) -> bool {
-        matches!(database, Database::Sqlite(path) if lock::is_taken(path))
-    }
 }
 
 /// The leader's epoch, and where the database has moved to.
