@@ -168,7 +168,7 @@ fn describe(outcome: &Outcome) -> String {
 /// Keeps deposits, payouts and blocks coming at a wandering fee rate.
 async fn serve(mut stage: Stage, mut rng: SmallRng) -> Result<()> {
     api::start(&stage.queue).await?;
-    let token = stage.queue.create_token("demo", Role::Read, &super::actor()).await?;
+    let token = stage.queue.create_token("demo", Role::Read, &super::context::actor()).await?;
     let address =
         stage.queue.settings.api.listen.map(|address| address.to_string()).unwrap_or_default();
     say(format!("\nThe status page is at http://demo:{token}@{address}/ until you press Ctrl-C."));

@@ -82,8 +82,10 @@ impl Stage {
             );
             self.owed.push((address, amount));
         }
-        let answers =
-            self.queue.submit(&[self.queue.submission(payouts, crate::cli::actor())]).await?;
+        let answers = self
+            .queue
+            .submit(&[self.queue.submission(payouts, crate::cli::context::actor())])
+            .await?;
         Ok(answers.into_iter().try_for_each(|answer| answer.map(drop))?)
     }
 

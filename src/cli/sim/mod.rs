@@ -1,20 +1,22 @@
 //! `simulate` and `replay`.
 
+mod report;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use serde::Serialize;
+pub use report::per_payout;
+use report::{Compared, chart, describe};
 
-use super::output::{Out, fields, or_blank, progress};
-use crate::chart::{Chart, svg};
+use super::output::{Out, fields, progress};
 use crate::files;
-use crate::model::{FeeRate, Height, Priority, Sat, ScriptKind, Unit};
+use crate::model::{FeeRate, Height, ScriptKind, Unit};
 use crate::node::{Bitcoind, WalletHistory};
 use crate::plan::{Bidding, PastRates, Policy, Strategy};
 use crate::select::Boost;
 use crate::settings::{Settings, SolverName};
-use crate::sim::{self, Arrivals, Blocks, Replay};
+use crate::sim::{self, Arrivals, Blocks};
 
 #[derive(Args)]
 struct Selection {
@@ -89,15 +91,6 @@ pub struct ReplayArgs {
     selection: Selection,
 }
 
-#[derive(Serialize)]
-struct Compared {
-    #[serde(flatten)]
-    replay: Replay,
-    /// What the wallet really did.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    actual: Option<sim::Actual>,
-}
-
 impl Selection {
     fn apply(&self, policy: Policy) -> Policy {
         let policy = Policy {
@@ -112,15 +105,6 @@ impl Selection {
             None => policy,
         }
     }
-}
-
-pub fn per_payout(cost: Sat, payouts: usize) -> String {
-    format!(
-        "{cost}{}",
-        or_blank(
-            cost.0.checked_div(payouts as i64).map(|each| format!(", {} a payout", Sat(each)))
-        )
-    )
 }
 
 pub fn simulate(args: &SimulateArgs, out: Out) -> Result<()> {
@@ -216,78 +200,4 @@ pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     out.show(&Compared { replay, actual }, describe)
-}
-
-fn chart(replay: &Replay) -> String {
-    let series = |value: fn(&sim::Snapshot) -> i64| {
-        replay.timeline.iter().map(|at| (at.block, value(at))).collect()
-    };
-    let charts = [
-        Chart::of_rates(replay.timeline.iter().map(|at| (at.block, at.fee_rate))),
-        Chart::counting("Coins in the wallet", series(|at| at.coins as i64)),
-        Chart::counting("Fees so far, sat", series(|at| at.fee_sat.0)),
-    ];
-    svg(&charts).into_string()
-}
-
-fn on_time(bidding: &sim::Bidding) -> String {
-    let share = |priority: Priority| {
-        let count = bidding.on_time[priority];
-        let tenths = (count.on_time * 1000).checked_div(count.mined)?;
-        Some(format!("{}.{}% of {} {priority}", tenths / 10, tenths % 10, count.mined))
-    };
-    Priority::ALL.into_iter().filter_map(share).collect::<Vec<_>>().join(", ")
-}
-
-fn versions(bidding: &sim::Bidding) -> String {
-    let hundredths = bidding.versions_sent * 100 / bidding.versions_mined.max(1);
-    format!("{}.{:02} sent for each batch that was mined", hundredths / 100, hundredths % 100)
-}
-
-fn describe(Compared { replay, actual }: &Compared) -> String {
-    let step = replay.timeline.len().div_ceil(8).max(1);
-    let coins: Vec<String> = replay
-        .timeline
-        .chunks(step)
-        .filter_map(|part| Some(part.last()?.coins.to_string()))
-        .collect();
-    let waits = (0..).zip(&replay.waited_blocks).filter(|(_, count)| **count > 0);
-    let waits: Vec<String> = waits.map(|(blocks, count)| format!("{blocks}: {count}")).collect();
-    let pairs = &replay.pairs;
-    fields([
-        (
-            "Payouts paid",
-            format!("{} in {} transactions", replay.payouts_paid, replay.transactions.len()),
-        ),
-        ("Not paid", or_blank((replay.payouts_left > 0).then_some(replay.payouts_left))),
-        ("Fees", per_payout(replay.fee_sat, replay.payouts_paid)),
-        ("  for sweeping", replay.sweep_fee_sat.to_string()),
-        (
-            "Lifetime cost",
-            format!(
-                "{}, with {} coins left to spend at {}",
-                replay.lifetime_cost_sat, replay.coins_left, replay.closing_rate
-            ),
-        ),
-        ("On time", or_blank(replay.bidding.as_ref().map(on_time))),
-        ("Versions", or_blank(replay.bidding.as_ref().map(versions))),
-        ("Coins over time", coins.join(", ")),
-        ("Payouts by blocks waited", waits.join(", ")),
-        (
-            "Leverage pairs",
-            format!(
-                "{} planned, {} released, {} refitted",
-                pairs.planned, pairs.released, pairs.refitted
-            ),
-        ),
-        ("The wallet's own fees", or_blank(actual.as_ref().map(|actual| actual.fee_sat))),
-        (
-            "Its lifetime cost",
-            or_blank(
-                actual
-                    .as_ref()
-                    .map(|a| format!("{}, with {} coins left", a.lifetime_cost_sat, a.coins_left)),
-            ),
-        ),
-    ])
 }
