@@ -63,8 +63,13 @@ enum Name {
     Intake,
     /// PostgreSQL beside SQLite and bare commits, and the time to take over
     Standby,
-    /// 2,000 blocks with restarts and kills
-    Soak { trace: Option<PathBuf> },
+    /// The audit's memory on a long history
+    Audit {
+        #[arg(default_value_t = 1_000_000)]
+        payouts: usize,
+    },
+    /// A moving market, with restarts, kills and takeovers
+    Soak(soak::Options),
 }
 
 fn main() {
@@ -84,7 +89,8 @@ fn main() {
         Some(Name::Idle) => load::idle(),
         Some(Name::Intake) => intake::compare(),
         Some(Name::Standby) => standby::compare(),
-        Some(Name::Soak { trace }) => soak::run(trace),
+        Some(Name::Audit { payouts }) => load::audit(payouts),
+        Some(Name::Soak(options)) => soak::run(options),
         None => println!("Name a benchmark; `cargo bench -- --help` lists them."),
     }
 }

@@ -121,3 +121,21 @@ fn a_signer_that_broadcasts_by_itself_has_paid() {
     rig.rpc("sendrawtransaction", json!([rig.rpc("finalizepsbt", json!([signed]))["hex"]]));
     rig.assert_paid_once();
 }
+
+#[test]
+fn a_recall_makes_the_psbt_that_a_signer_kept_worthless() {
+    let mut rig = watch_only();
+    let exported = |rig: &Rig| sign(&keys(rig), &rig.shows("psbt export").trim().parse().unwrap());
+    rig.cycle();
+    let kept = rig.rpc("finalizepsbt", json!([exported(&rig)]))["hex"].take();
+    rig.json("recall 1");
+    assert_says(rig.refuses("cancel a"), "cannot be cancelled");
+    rig.write("signed", exported(&rig));
+    rig.json("psbt import signed");
+    rig.cycle();
+    rig.mine(7);
+    rig.cycle();
+    rig.json("cancel a");
+    assert!(rig.node.call("", "sendrawtransaction", json!([kept])).is_err());
+    assert_eq!(rig.received(0), []);
+}

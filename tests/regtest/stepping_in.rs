@@ -248,3 +248,48 @@ fn naming_a_payment_leaves_the_other_outputs_to_that_address_unexplained() {
     rig.assert_paid_once();
     assert_eq!(rig.json("audit")["unexplained_count"], 0);
 }
+
+#[test]
+fn a_person_can_name_the_very_output_that_paid() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let regular = rig.pay("small", 60_000);
+    rig.pay_to("large", &regular, 90_000);
+    let mut short = rig.spend_by_hand(rig.free_coins()[0], &regular, 40_000);
+    let output = |sat, to: &str| bitcoin::TxOut {
+        value: bitcoin::Amount::from_sat(sat),
+        script_pubkey: to.parse::<bitcoin::Address<_>>().unwrap().assume_checked().script_pubkey(),
+    };
+    let change = rig.rpc("getrawchangeaddress", json!([]));
+    short.output.extend([output(59_000, &regular), output(895_000, text(&change))]);
+    short.input[0].script_sig = Default::default();
+    let unsigned = bitcoin::consensus::encode::serialize_hex(&short);
+    let signed = rig.rpc("signrawtransactionwithwallet", json!([unsigned]));
+    let txid = rig.rpc("sendrawtransaction", json!([signed["hex"]]));
+    rig.cycle();
+    for (id, vout) in [("small", 0), ("large", 1)] {
+        rig.json(&format!("resolve {id} --paid --txid {} --vout {vout}", text(&txid)));
+        assert_eq!(rig.show(id)["vout"], vout);
+    }
+    rig.mine(1);
+    rig.cycle();
+    assert_eq!((rig.count("confirmed"), rig.received(1).len()), (2, 2));
+    assert_eq!(rig.json("audit")["unexplained_count"], 0);
+}
+
+#[test]
+fn a_reorg_brings_back_a_block_that_nobody_decided_on() {
+    let mut rig = Rig::new(&[1_000_000, 2_000_000]);
+    let regular = rig.pay("signed", 100_000);
+    rig.cycle();
+    let ours = rig.pending();
+    rig.pay_by_hand(&rig.free_coins()[..1], &[(regular, 100_000)]);
+    rig.cycle();
+    assert_eq!(rig.state("signed"), "blocked");
+    rig.node.mine_exactly(&[ours]).unwrap();
+    rig.cycle();
+    assert_eq!(rig.state("signed"), "confirmed");
+    rig.rpc("invalidateblock", json!([rig.rpc("getbestblockhash", json!([]))]));
+    rig.mine_empty(2);
+    rig.cycle();
+    assert_eq!(rig.state("signed"), "blocked");
+}
