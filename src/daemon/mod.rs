@@ -1,36 +1,22 @@
 //! The cycle, and the service that repeats it.
 //!
-//! | Stage | Files |
+//! | Stage | Does |
 //! |---|---|
-//! | Observe | `observe` the node, `sync` the wallet's history, read `past_rates`, list `coins` |
-//! | Settle | `reconcile` the ledger with the chain, `screen` what a person must see, `rebroadcast` |
-//! | Decide | Make an `outlook` of the `requests`, what is `in_flight` and the `holds`, for `plan::decide` |
-//! | Carry out | `execute` the steps: `build` and sign, store, broadcast; make `retries` |
-//! | Report | `explain` every wait |
+//! | `observe` | Reads the node, the wallet's history, its coins and past blocks' rates |
+//! | `settle` | Reconciles the ledger with the chain, screens what a person must see, rebroadcasts |
+//! | `decide` | Makes an outlook of the requests, what is in flight and the holds, for `plan::decide` |
+//! | `carry_out` | Builds, signs, stores and broadcasts what was decided |
+//! | `explain` | Gives every wait its reason |
 //!
 //! A cycle may be cut short at any point, by an error or by a crash. The next one starts from the
 //! database and the chain, and needs nothing that was only in memory.
 
-mod build;
-mod coins;
-mod execute;
+mod carry_out;
+mod decide;
 mod explain;
-mod holds;
-mod in_flight;
 mod observe;
-mod outlook;
-mod past_rates;
-mod preview;
-mod rebroadcast;
-mod reconcile;
-mod requests;
-mod retries;
-mod screen;
 mod service;
-mod signing;
-mod standby;
-mod sync;
-mod webhooks;
+mod settle;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
@@ -39,15 +25,15 @@ use std::time::Instant;
 
 use anyhow::Result;
 use bitcoin::{ScriptBuf, Txid};
+pub use decide::preview::Preview;
 pub use observe::WrongWallet;
-pub use preview::Preview;
 use rand::rngs::StdRng;
+pub use service::standby::{once_reachable, take_turns};
 pub use service::until_stopped;
-pub use standby::{once_reachable, take_turns};
-pub use webhooks::{WebhookBody, Webhooks};
+pub use service::webhooks::{WebhookBody, Webhooks};
 
 use self::explain::Outcomes;
-use self::past_rates::RateArchive;
+use self::observe::past_rates::RateArchive;
 use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey};
 use crate::node::{Holdings, Keys, Mark, Node, NodeError};
 use crate::plan::Policy;

@@ -10,15 +10,12 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, SqliteConnection};
 
+use super::fuse::Fuse;
 use super::postgres::{Dump, Server};
 use crate::store::Store;
 
 /// More than the store has.
 const CACHED_STATEMENTS: usize = 1000;
-
-/// How many more commits will succeed.
-#[derive(Clone)]
-pub struct Fuse(Arc<AtomicI64>);
 
 /// A database, which lasts as long as this connection.
 struct Image {
@@ -43,17 +40,6 @@ struct Memory {
     live: Image,
     blank: Image,
     tables: Vec<String>,
-}
-
-impl Fuse {
-    pub fn allow(&self, commits: i64) {
-        self.0.store(commits, SeqCst);
-    }
-
-    /// Whether the next commit succeeds.
-    pub fn spend(&self) -> bool {
-        self.0.fetch_sub(1, SeqCst) > 0
-    }
 }
 
 fn options(name: &str) -> SqliteConnectOptions {

@@ -5,7 +5,7 @@ use std::pin::Pin;
 
 use bitcoin::Transaction;
 
-use super::disk::Fuse;
+use super::fuse::Fuse;
 use super::world::{Author, World};
 use crate::node::{NodeError, Result};
 

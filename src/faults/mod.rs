@@ -14,6 +14,7 @@
 mod agreement;
 mod checks;
 mod disk;
+mod fuse;
 mod heal;
 mod meddle;
 mod mishap;

@@ -7,7 +7,7 @@ mod link;
 use link::{Fate, Link, is_commit};
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
-use super::disk::Fuse;
+use super::fuse::Fuse;
 use crate::store::Store;
 use crate::store::tests::TABLES;
 use crate::store::tests::postgres::Postgres;

@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::checks::Rule;
-use super::disk::Fuse;
+use super::fuse::Fuse;
 use super::meddle::Meddling;
 use super::mishap::{Mishap, Trigger};
 use super::people;

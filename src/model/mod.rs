@@ -1,6 +1,7 @@
 //! The vocabulary of the whole program: amounts, fee rates, sizes, payouts and batches.
 
 mod address;
+mod address_error;
 mod amount;
 mod batch;
 mod decimal;
@@ -13,7 +14,8 @@ mod text;
 mod time;
 mod uri;
 
-pub use address::{AddressError, Destination, ForeignKind};
+pub use address::Destination;
+pub use address_error::{AddressError, ForeignKind};
 pub use amount::{AmountError, Sat, Unit};
 pub use batch::{BatchId, BatchState, Method, WalletCoin};
 pub use decimal::parse_scaled;

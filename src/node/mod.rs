@@ -17,7 +17,6 @@ use std::collections::HashSet;
 
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 pub use bitcoind::Bitcoind;
-#[allow(unused_imports)]
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::{Transfer, WalletHistory};

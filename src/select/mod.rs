@@ -33,11 +33,19 @@ use std::time::Duration;
 use bitcoin::Weight;
 
 pub use leverage::{Boost, Pair, Second};
-pub use pool::{Coin, Pool};
+pub use pool::Pool;
 pub use regroup::refit;
 pub use terms::Terms;
 
-use crate::model::Sat;
+use crate::model::{CoinType, Sat};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Coin {
+    pub value: Sat,
+    pub kind: CoinType,
+    /// The caller's number for the coin, unique in its pool.
+    pub id: usize,
+}
 
 /// A payout, as selection sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,16 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::Terms;
+use super::{Coin, Terms};
 use crate::model::{CoinType, Sat};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Coin {
-    pub value: Sat,
-    pub kind: CoinType,
-    /// The caller's number for the coin, unique in its pool.
-    pub id: usize,
-}
 
 /// Coins by kind and value. Within a kind, their order by worth is the same at every fee rate.
 #[derive(Clone, Debug, Default)]

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 use bitcoin::{OutPoint, TxOut};
 
-use super::Daemon;
+use crate::daemon::Daemon;
 use crate::model::{Sat, WalletCoin};
 use crate::node::{ConfirmedCoin, Holdings, Mark, Node, NodeError};
 use crate::select::{Coin, Pool};
@@ -13,7 +13,7 @@ use crate::store::LeftAlone;
 
 /// The way back from the planner's coins to the wallet's.
 #[derive(Default)]
-pub(super) struct CoinIndex {
+pub(in crate::daemon) struct CoinIndex {
     coins: Vec<WalletCoin>,
     /// Of the coins that are not in the pool.
     numbers: HashMap<OutPoint, usize>,
@@ -44,7 +44,7 @@ impl CoinIndex {
 impl<N: Node> Daemon<N> {
     /// Spendable coins are sorted by outpoint, and a deposit that is not deep enough counts as incoming.
     /// They are listed again only once the wallet has changed, and only if they are needed.
-    pub(super) async fn holdings(&mut self, mark: &Mark) -> Result<&Holdings> {
+    pub(in crate::daemon) async fn holdings(&mut self, mark: &Mark) -> Result<&Holdings> {
         if self.cache.holdings.as_ref().is_none_or(|(listed_at, _)| listed_at != mark) {
             let mut holdings = self.node.holdings().await?;
             self.report.coins = u32::try_from(holdings.spendable.len()).ok();
@@ -84,7 +84,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// The confirmed coin with this outpoint, if it is spendable.
-    pub(super) async fn spendable(
+    pub(in crate::daemon) async fn spendable(
         &mut self,
         mark: &Mark,
         outpoint: OutPoint,
@@ -95,7 +95,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// One of the wallet's own outputs as a coin, if its weight is known.
-    pub(super) async fn as_coin(
+    pub(in crate::daemon) async fn as_coin(
         &self,
         outpoint: OutPoint,
         output: &TxOut,
@@ -105,7 +105,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// The same for the change of a version, which mostly needs no call.
-    pub(super) async fn as_change(
+    pub(in crate::daemon) async fn as_change(
         &self,
         outpoint: OutPoint,
         output: &TxOut,
@@ -120,7 +120,7 @@ impl<N: Node> Daemon<N> {
         self.as_coin(outpoint, output).await
     }
 
-    pub(super) fn is_change_type(&self, script: &bitcoin::Script) -> bool {
+    pub(in crate::daemon) fn is_change_type(&self, script: &bitcoin::Script) -> bool {
         self.policy.change_kind.script.could_be(script)
     }
 }

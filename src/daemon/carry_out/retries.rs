@@ -11,7 +11,7 @@ use crate::plan::Request;
 use crate::plan::steps::Role;
 use crate::store::NewBatch;
 
-pub(super) struct Retries {
+pub(in crate::daemon) struct Retries {
     /// Each is planned by itself, the last one first.
     pub groups: Vec<Vec<Request>>,
     /// Coins that were in a transaction which was rejected for its inputs.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::Daemon;
-use super::observe::{CLOCK_SKEW, Observation};
+use crate::daemon::Daemon;
+use crate::daemon::observe::{CLOCK_SKEW, Observation};
 use crate::ledger::PayoutRecord;
 use crate::model::{BLOCK_INTERVAL, Height, Payee, output_weight};
 use crate::node::Node;
@@ -16,7 +16,7 @@ fn output_of(payee: &Payee) -> Output {
 }
 
 impl<N: Node> Daemon<N> {
-    pub(super) fn request(&self, seen: &Observation, payout: &Queued) -> Request {
+    pub(in crate::daemon) fn request(&self, seen: &Observation, payout: &Queued) -> Request {
         let (key, urgency, now) =
             (payout.payee.key, self.policy.urgency[payout.priority], seen.now);
         let due_at = match payout.created_at.since(now) {
@@ -47,7 +47,11 @@ impl<N: Node> Daemon<N> {
     }
 
     /// For a payout that is past the queue, and so due.
-    pub(super) fn request_in_flight(&self, seen: &Observation, payout: &PayoutRecord) -> Request {
+    pub(in crate::daemon) fn request_in_flight(
+        &self,
+        seen: &Observation,
+        payout: &PayoutRecord,
+    ) -> Request {
         let target = self.policy.urgency[payout.priority].target_blocks;
         Request {
             key: payout.payee.key,

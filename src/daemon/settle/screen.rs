@@ -8,8 +8,8 @@ use std::collections::HashSet;
 use anyhow::Result;
 use tracing::warn;
 
-use super::Daemon;
-use super::observe::Observation;
+use crate::daemon::Daemon;
+use crate::daemon::observe::Observation;
 use crate::ledger::{Block, Ledger, PayoutRecord};
 use crate::model::{Payee, PayoutKey, PayoutState};
 use crate::node::Node;
@@ -17,7 +17,7 @@ use crate::store::Queued;
 
 impl<N: Node> Daemon<N> {
     /// Returns whether any payout was blocked.
-    pub(super) async fn screen_in_flight(
+    pub(in crate::daemon) async fn screen_in_flight(
         &self,
         seen: &Observation,
         ledger: &Ledger,
@@ -36,7 +36,10 @@ impl<N: Node> Daemon<N> {
     }
 
     /// The queued payouts that may go, in order of arrival. The others are blocked.
-    pub(super) async fn screened_queue(&self, seen: &Observation) -> Result<Vec<Queued>> {
+    pub(in crate::daemon) async fn screened_queue(
+        &self,
+        seen: &Observation,
+    ) -> Result<Vec<Queued>> {
         // Read first: a payout that arrived after the check must not be planned unchecked.
         let mut queue = self.store.queued().await?;
         let blocked = self
@@ -64,14 +67,14 @@ impl<N: Node> Daemon<N> {
         Ok(forbidden.into_iter().map(|(key, _)| key).chain(suspects).collect())
     }
 
-    pub(super) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
+    pub(in crate::daemon) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
         let asked = payee.amount + payee.fee_borne.unwrap_or_default();
         self.settings.controls.objection(&payee.script, asked, is_approved)
     }
 
     /// The last look before a signature, at what can change within a cycle. A withdrawal pays nobody,
     /// so not even a pause stops it.
-    pub(super) async fn why_not_sign<'a>(
+    pub(in crate::daemon) async fn why_not_sign<'a>(
         &self,
         mut payees: impl ExactSizeIterator<Item = &'a Payee>,
         is_replacement: bool,

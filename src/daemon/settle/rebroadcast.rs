@@ -6,15 +6,15 @@ use anyhow::Result;
 use bitcoin::{OutPoint, Transaction};
 use tracing::info;
 
-use super::Daemon;
-use super::explain::{Delivery, Outcomes};
-use super::observe::Observation;
+use crate::daemon::Daemon;
+use crate::daemon::explain::{Delivery, Outcomes};
+use crate::daemon::observe::Observation;
 use crate::ledger::{Course, Entry, Ledger};
 use crate::node::{Fault, Node, Refusal};
 use crate::plan::transaction::spends;
 
 impl<N: Node> Daemon<N> {
-    pub(super) async fn rebroadcast(
+    pub(in crate::daemon) async fn rebroadcast(
         &mut self,
         seen: &Observation,
         ledger: &mut Ledger,
@@ -106,7 +106,10 @@ impl<N: Node> Daemon<N> {
     }
 
     /// A call that failed counts as a refusal. Neither proves that the transaction did not get out.
-    pub(super) async fn broadcast(&self, signed: &Transaction) -> Result<Option<Refusal>> {
+    pub(in crate::daemon) async fn broadcast(
+        &self,
+        signed: &Transaction,
+    ) -> Result<Option<Refusal>> {
         let answer = self.isolate(self.node.broadcast(signed).await).await?;
         Ok(answer.unwrap_or_else(|reason| Some(Refusal { fault: Fault::Contents, reason })))
     }

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use bitcoin::OutPoint;
 
-use super::Daemon;
 use super::in_flight::InFlight;
-use super::observe::CLOCK_SKEW;
+use crate::daemon::Daemon;
+use crate::daemon::observe::CLOCK_SKEW;
 use crate::ledger::{BatchRecord, Prospect};
 use crate::model::{BatchId, BatchState, Moment};
 use crate::node::Node;
@@ -13,7 +13,7 @@ use crate::plan::outlook::Held;
 
 impl<N: Node> Daemon<N> {
     /// The held batches whose coins are still as planned, and the others, each with what became of them.
-    pub(super) async fn held(
+    pub(in crate::daemon) async fn held(
         &mut self,
         flight: &mut InFlight<'_>,
     ) -> Result<(Vec<Held>, Vec<(BatchId, String)>)> {

@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use bitcoin::{ScriptBuf, Transaction, TxOut};
 
-use super::Daemon;
-use super::observe::Observation;
+use crate::daemon::Daemon;
+use crate::daemon::observe::Observation;
 use crate::ledger::{Ledger, Payment};
 use crate::model::{FeeRate, Payee, Sat};
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
@@ -16,7 +16,7 @@ use crate::store::{NewBatch, NewVersion};
 const MANY_INPUTS: usize = 20;
 
 /// A batch that is planned and not yet signed.
-pub(super) struct Draft {
+pub(in crate::daemon) struct Draft {
     pub batch: NewBatch,
     pub change: Vec<Sat>,
     /// The rate that the signed transaction must reach by itself.
@@ -24,7 +24,7 @@ pub(super) struct Draft {
 }
 
 /// Why a draft was dropped. It was never stored and never left.
-pub(super) enum Dropped {
+pub(in crate::daemon) enum Dropped {
     ByControl(&'static str),
     Refused(Refusal),
 }
@@ -35,7 +35,7 @@ fn refused(fault: Fault, reason: impl ToString) -> Refusal {
 
 impl<N: Node> Daemon<N> {
     /// It is tried against the mempool while it can still be dropped.
-    pub(super) async fn build(
+    pub(in crate::daemon) async fn build(
         &self,
         seen: &Observation,
         ledger: &Ledger,

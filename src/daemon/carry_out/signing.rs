@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::Daemon;
-use super::explain::Outcomes;
-use super::observe::Observation;
+use crate::daemon::Daemon;
+use crate::daemon::explain::Outcomes;
+use crate::daemon::observe::Observation;
 use crate::ledger::{Entry, Ledger};
 use crate::model::{Sat, SignatureCount};
 use crate::node::Node;
@@ -15,7 +15,7 @@ use crate::store::Stall;
 
 impl<N: Node> Daemon<N> {
     /// Returns whether any version was signed.
-    pub(super) async fn collect_signatures(
+    pub(in crate::daemon) async fn collect_signatures(
         &mut self,
         seen: &Observation,
         ledger: &Ledger,

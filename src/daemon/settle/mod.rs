@@ -1,5 +1,8 @@
 //! Loads the ledger, holds it against the chain and the mempool, and records what follows.
 
+pub(super) mod rebroadcast;
+pub(super) mod screen;
+
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::{Result, bail};

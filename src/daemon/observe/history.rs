@@ -4,8 +4,8 @@ use anyhow::Result;
 use bitcoin::Txid;
 use tracing::info;
 
-use super::Daemon;
-use super::service::feed_watchdog;
+use crate::daemon::Daemon;
+use crate::daemon::service::feed_watchdog;
 use crate::ledger::Fate;
 use crate::model::{Height, Moment};
 use crate::node::{Changes, Node, NodeError, NodeStatus, WalletTransaction, Witness};
@@ -26,7 +26,11 @@ fn behind() -> anyhow::Error {
 
 impl<N: Node> Daemon<N> {
     /// Returns the height up to which the wallet has been read.
-    pub(super) async fn sync(&self, wallet: &WalletRow, node: &NodeStatus) -> Result<Height> {
+    pub(in crate::daemon) async fn sync(
+        &self,
+        wallet: &WalletRow,
+        node: &NodeStatus,
+    ) -> Result<Height> {
         // The last leader may have had another node. To follow one that lags would undo confirmations.
         let is_new_node = self.store.is_shared() && self.cache.synced.is_none();
         if is_new_node && Some(node.height) < wallet.tip_height {

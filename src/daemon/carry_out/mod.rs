@@ -1,17 +1,21 @@
 //! Carries out the planner's steps. Check, sign, store, broadcast: that is the only way that a
 //! transaction leaves, and always in that order.
 
+pub(super) mod build;
+pub(super) mod retries;
+pub(super) mod signing;
+
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
-use super::build::{Draft, Dropped};
-use super::coins::CoinIndex;
+use self::build::{Draft, Dropped};
+use self::retries::Retries;
+use super::decide::Brief;
+use super::decide::in_flight::InFlight;
 use super::explain::Outcomes;
-use super::in_flight::InFlight;
 use super::observe::Observation;
-use super::outlook::Brief;
-use super::retries::Retries;
+use super::observe::coins::CoinIndex;
 use super::{Daemon, Scope};
 use crate::ledger::Ledger;
 use crate::model::{BatchId, FeeRate, Method, Payee, PayoutKey, Sat};

@@ -1,5 +1,9 @@
 //! The start of a cycle: what the node, the wallet and the market look like.
 
+pub(super) mod coins;
+pub(super) mod history;
+pub(super) mod past_rates;
+
 use std::time::Duration;
 
 use anyhow::Result;

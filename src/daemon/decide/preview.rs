@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::Daemon;
-use super::explain::Outcomes;
-use super::outlook::Brief;
+use super::Brief;
+use crate::daemon::Daemon;
+use crate::daemon::explain::Outcomes;
 use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
 use crate::node::Node;
 use crate::plan::steps::Role;

@@ -8,8 +8,8 @@ use anyhow::Result;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
-use super::Daemon;
-use super::observe::Observation;
+use super::Observation;
+use crate::daemon::Daemon;
 use crate::model::{FeeRate, Height};
 use crate::node::{Node, NodeError};
 use crate::plan::PastRates;
@@ -22,7 +22,7 @@ const REST: Duration = Duration::from_secs(600);
 const NUDGE_POLL: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(super) struct RateArchive {
+pub(in crate::daemon) struct RateArchive {
     /// `None` until the database has been read.
     clearing: Option<BTreeMap<Height, Option<FeeRate>>>,
     estimates: Vec<FeeRate>,
@@ -64,7 +64,7 @@ impl RateArchive {
 
 impl<N: Node> Daemon<N> {
     /// Changes nothing in the database.
-    pub(super) async fn load_past_rates(&mut self, tip: Height) -> Result<()> {
+    pub(in crate::daemon) async fn load_past_rates(&mut self, tip: Height) -> Result<()> {
         let archive = &mut self.cache.rates;
         if archive.clearing.is_none() {
             archive.clearing = Some(self.store.clearing_rates().await?.into_iter().collect());
@@ -77,7 +77,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Notes the estimate at this tip, and reads as many of the newest blocks as there is time for.
-    pub(super) async fn update_past_rates(&mut self, seen: &Observation) -> Result<()> {
+    pub(in crate::daemon) async fn update_past_rates(&mut self, seen: &Observation) -> Result<()> {
         let archive = &self.cache.rates;
         let estimate = seen.estimates.map(|rates| (seen.tip, rates.normal));
         if archive.clearing.is_some()
@@ -96,7 +96,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Gives way as soon as someone asks for a cycle.
-    pub(super) async fn read_older_blocks(&mut self) -> Result<()> {
+    pub(in crate::daemon) async fn read_older_blocks(&mut self) -> Result<()> {
         if !self.bids_by_deadline() || self.cache.rates.missing().is_empty() {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Daemon, Webhooks, host_and_process};
+use crate::daemon::{Daemon, Webhooks, host_and_process};
 use crate::model::Moment;
 use crate::node::Bitcoind;
 use crate::settings::{Database, Live, Server};

@@ -1,5 +1,8 @@
 //! Repeats the cycle until told to stop.
 
+pub(super) mod standby;
+pub(super) mod webhooks;
+
 use std::sync::Arc;
 use std::time::Duration;
 

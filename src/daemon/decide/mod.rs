@@ -1,15 +1,20 @@
 //! Tells the planner how things stand, and takes its decision.
 
+pub(super) mod holds;
+pub(super) mod in_flight;
+pub(super) mod preview;
+pub(super) mod requests;
+
 use std::collections::HashSet;
 
 use anyhow::Result;
 use bitcoin::OutPoint;
 
+use self::in_flight::{InFlight, asked};
 use super::Daemon;
-use super::coins::CoinIndex;
 use super::explain::Outcomes;
-use super::in_flight::{InFlight, asked};
 use super::observe::Observation;
+use super::observe::coins::CoinIndex;
 use super::service::feed_watchdog;
 use crate::ledger::Ledger;
 use crate::model::{BatchId, Sat};

@@ -5,10 +5,10 @@ use std::collections::{BTreeSet, HashSet};
 use anyhow::Result;
 use bitcoin::{OutPoint, Weight};
 
-use super::Daemon;
-use super::coins::CoinIndex;
-use super::explain::{Delivery, Outcomes};
-use super::observe::Observation;
+use crate::daemon::Daemon;
+use crate::daemon::explain::{Delivery, Outcomes};
+use crate::daemon::observe::Observation;
+use crate::daemon::observe::coins::CoinIndex;
 use crate::ledger::{BatchRecord, Course, Entry, Ledger};
 use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
 use crate::node::{Fault, Node};
@@ -20,7 +20,7 @@ use crate::plan::outlook::{
 const WITHDRAWAL_PATIENCE: Height = 2;
 
 /// Gathers what is in flight, numbering its coins on the way.
-pub(super) struct InFlight<'a> {
+pub(in crate::daemon) struct InFlight<'a> {
     pub seen: &'a Observation,
     pub ledger: &'a Ledger,
     /// Coins that no new transaction may spend.
@@ -35,12 +35,12 @@ impl<'a> InFlight<'a> {
 }
 
 /// Zero stands for the going rate.
-pub(super) fn asked(rate: FeeRate) -> AskedRate {
+pub(in crate::daemon) fn asked(rate: FeeRate) -> AskedRate {
     if rate == FeeRate::default() { AskedRate::Going } else { AskedRate::Exactly(rate) }
 }
 
 impl<N: Node> Daemon<N> {
-    pub(super) async fn unconfirmed(
+    pub(in crate::daemon) async fn unconfirmed(
         &self,
         flight: &mut InFlight<'_>,
         outcomes: &Outcomes,
@@ -161,7 +161,10 @@ impl<N: Node> Daemon<N> {
         }))
     }
 
-    pub(super) async fn left_out(&mut self, flight: &mut InFlight<'_>) -> Result<Vec<LeftOut>> {
+    pub(in crate::daemon) async fn left_out(
+        &mut self,
+        flight: &mut InFlight<'_>,
+    ) -> Result<Vec<LeftOut>> {
         let (seen, ledger) = (flight.seen, flight.ledger);
         let is_free = |coin: OutPoint| {
             !flight.taken.contains(&coin)
