@@ -53,7 +53,6 @@ pub struct WalletRow {
     pub webhook_seq: i64,
     pub webhook_answer: Option<String>,
     pub webhook_failed_at: Option<Moment>,
-    pub leader_name: Option<String>,
 }
 
 record!(WalletRow {
@@ -93,7 +92,6 @@ record!(WalletRow {
     webhook_seq,
     webhook_answer,
     webhook_failed_at,
-    leader_name,
 });
 
 /// Something that needs a look, but stops nothing.

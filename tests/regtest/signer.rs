@@ -124,7 +124,7 @@ fn a_signer_that_broadcasts_by_itself_has_paid() {
 
 #[test]
 fn a_recall_makes_the_psbt_that_a_signer_kept_worthless() {
-    let mut rig = watch_only();
+    let rig = watch_only();
     let exported = |rig: &Rig| sign(&keys(rig), &rig.shows("psbt export").trim().parse().unwrap());
     rig.cycle();
     let kept = rig.rpc("finalizepsbt", json!([exported(&rig)]))["hex"].take();
