@@ -91,7 +91,12 @@ fn add_rules(document: &mut Value) {
         json!({"required": ["amount_sat"], "properties": {"amount_sat": {"type": "integer"}}});
     let resolution = &mut schemas["Resolution"];
     resolution["if"] = json!({"properties": {"decision": {"const": "paid"}}});
-    resolution["else"] = json!({"properties": {"txid": {"type": "null"}}});
+    resolution["else"] =
+        json!({"properties": {"txid": {"type": "null"}, "vout": {"type": "null"}}});
+    resolution["then"] = json!({
+        "if": {"required": ["vout"], "properties": {"vout": {"type": "integer"}}},
+        "then": {"required": ["txid"], "properties": {"txid": {"type": "string"}}},
+    });
     let given =
         |field: &str| json!({"required": [field], "properties": {field: {"type": "string"}}});
     let dismissal = &mut schemas["DismissRequest"];

@@ -8,7 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::auth::{Admin, Reader, Submitter};
 use super::error::{ApiError, ApiResult};
-use super::extract::{Body, Id, Query, some_parsed};
+use super::extract::{Body, Id, Query, some_parsed, some_whole};
 use super::paging::{Order, PageQuery};
 use super::state::Api;
 use crate::model::{BatchId, PayoutState, Priority};
@@ -64,8 +64,9 @@ pub struct Resolution {
     #[schema(value_type = Option<String>, pattern = "^[0-9a-fA-F]{64}$")]
     txid: Option<Txid>,
     /// With `txid`: which of its outputs. The default is the nearest in amount.
-    #[schema(maximum = 4294967295u32)]
-    vout: Option<u32>,
+    #[serde(default, deserialize_with = "some_whole")]
+    #[schema(minimum = 0, maximum = 4294967295u32)]
+    vout: Option<i64>,
 }
 
 /// `paid`: one of its `candidates` was its payment. `release`: it is still owed, so pay it.
@@ -152,6 +153,8 @@ pub async fn resolve_payout(
     Id(id): Id,
     Body(Resolution { decision, txid, vout }): Body<Resolution>,
 ) -> ApiResult<PayoutView> {
+    let vout = vout.map(u32::try_from).transpose();
+    let vout = vout.map_err(|_| ApiError::invalid("vout must be an output's number, from 0"))?;
     let decision = match (decision, txid) {
         (_, None) if vout.is_some() => {
             return Err(ApiError::invalid("a vout goes only with a txid"));

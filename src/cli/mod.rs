@@ -32,7 +32,6 @@ use std::process::ExitCode;
 use anyhow::Result;
 use args::{Cli, Command, QueueCommand};
 use clap::{CommandFactory, Parser};
-use context::actor;
 use output::{Out, Reported};
 use serde_json::json;
 use tokio::runtime::Builder;

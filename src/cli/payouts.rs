@@ -72,7 +72,7 @@ fn describe(payout: &PayoutView) -> String {
     let less = if payout.subtract_fee { ", less its share of the fee," } else { "" };
     let outlook = match (&payout.reason, payout.expected_at) {
         (Some(reason), _) => format!(" Note: {reason}."),
-        (None, Some(expected)) => format!(" It is expected in a block {}.", relative(expected)),
+        (None, Some(expected)) => format!(" Its confirmation is expected {}.", relative(expected)),
         (None, None) => String::new(),
     };
     format!("Payout {id} is {state}: {amount_sat}{less} to {address}.{outlook}")
