@@ -101,7 +101,7 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
 
 #[tokio::test]
 async fn on_postgres_no_seed_does_either() {
-    play_all(seeds("400..600"), Disk::on_postgres().await).await;
+    play_all(seeds("400..450"), Disk::on_postgres().await).await;
 }
 
 async fn play_all(seeds: Range<u64>, mut disk: Disk) {

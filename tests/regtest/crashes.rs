@@ -130,7 +130,7 @@ fn a_lost_or_late_reply_to_a_broadcast_pays_once() {
 }
 
 #[test]
-fn ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue() {
+fn ten_failed_broadcasts_keep_the_same_coins_and_never_requeue() {
     let mut rig = Rig::new(&[1_000_000; 12]);
     let proxy = rig.proxy();
     rig.pay("a", 10_000);
@@ -156,7 +156,13 @@ fn ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue() {
     rig.assert_paid_once();
     let sent = proxy.calls("sendrawtransaction");
     assert!(sent.len() > 10);
-    assert_eq!(sent.iter().collect::<HashSet<_>>().len(), 1);
+    // A refusal of its fee may get the batch raised, but never onto other coins.
+    let coins = |call: &serde_json::Value| {
+        let version: bitcoin::Transaction =
+            bitcoin::consensus::encode::deserialize_hex(text(&call[0])).unwrap();
+        version.input.iter().map(|input| input.previous_output).collect::<Vec<_>>()
+    };
+    assert_eq!(sent.iter().map(coins).collect::<HashSet<_>>().len(), 1);
 }
 
 macro_rules! also_on_postgres {
@@ -175,5 +181,5 @@ also_on_postgres!(
     every_kind_of_write_fails_in_turn,
     a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored,
     a_lost_or_late_reply_to_a_broadcast_pays_once,
-    ten_failed_broadcasts_resend_the_same_bytes_and_never_requeue,
+    ten_failed_broadcasts_keep_the_same_coins_and_never_requeue,
 );
