@@ -2,6 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -23,19 +25,30 @@ pub struct Options {
     blocks: usize,
 }
 
-/// What each block asked of a transaction, in sat/vB, by height.
 #[derive(Clone, Default)]
-struct Market(Arc<Mutex<Vec<f64>>>);
+struct Market {
+    /// What each block asked of a transaction, in sat/vB, by height.
+    rates: Arc<Mutex<Vec<f64>>>,
+    /// How many cycles have looked at it.
+    looks: Arc<AtomicUsize>,
+}
 
 impl Market {
     /// The node has no traffic but ours, so the proxy tells the daemon of everyone else's.
     fn speak_through(&self, proxy: &Proxy) {
         let market = self.clone();
         proxy.rule(move |method, params| {
-            let rates = market.0.lock().unwrap();
+            let rates = market.rates.lock().unwrap();
             let last = rates.last().copied().unwrap_or(1.0);
             match method {
+                "getmempoolinfo" => Action::Edit(Box::new(|info| {
+                    info["size"] = json!(info["size"].as_i64().unwrap_or(0) + 1000)
+                })),
+                "getblocktemplate" => Action::Reply(
+                    json!({"transactions": [{"fee": (last * 1000.0) as i64, "weight": 4000}]}),
+                ),
                 "estimatesmartfee" => {
+                    market.looks.fetch_add(usize::from(params[0] == 2), Relaxed);
                     Action::Reply(json!({"feerate": (last * 1000.0).round() / 1e8, "blocks": 2}))
                 }
                 "getblockstats" => {
@@ -50,10 +63,16 @@ impl Market {
         });
     }
 
+    /// Real blocks leave the daemon time for a whole cycle.
+    fn await_a_cycle(&self) {
+        let before = self.looks.load(Relaxed);
+        wait_until("a cycle ends", || self.looks.load(Relaxed) >= before + 2);
+    }
+
     /// Mines what pays `rate` together with its ancestors, and leaves the rest to be raised.
     fn mine(&self, rig: &Rig, rate: f64) {
         let height = int(&rig.rpc("getblockcount", json!([]))) as usize + 1;
-        self.0.lock().unwrap().resize(height + 1, rate);
+        self.rates.lock().unwrap().resize(height + 1, rate);
         let mempool = rig.rpc("getrawmempool", json!([true]));
         let pays_enough = |entry: &Value| {
             sat(&entry["fees"]["ancestor"]) as f64 >= rate * int(&entry["ancestorsize"]) as f64
@@ -90,12 +109,17 @@ pub fn run(Options { trace, blocks: length }: Options) {
     market.speak_through(&proxy);
     let (mut leader, mut standby) = (rig.spawn(), None);
     let (mut kills, mut takeovers, mut restarts) = (0, 0, 0);
+    let mut unfunded = Vec::new();
     heading("Block | Payouts | Kills | Takeovers | Node restarts | Coins | Memory, MB");
     for (number, rows) in (1..=length).zip(blocks.iter().cycle()) {
         let (deposits, withdrawals) = split(rows);
-        rig.fund(&deposits);
+        // Funding takes a block of its own, which passes every bid over.
+        unfunded.extend(deposits);
+        if number % 10 == 1 {
+            rig.fund(&std::mem::take(&mut unfunded));
+        }
         rig.import(&format!("{number}-"), &withdrawals);
-        std::thread::sleep(Duration::from_millis(rng.random_range(0..200)));
+        std::thread::sleep(Duration::from_millis(rng.random_range(0..100)));
         if number == length / 3 {
             let url = server.new_database();
             rig.json(&format!("move-database {url}"));
@@ -115,6 +139,7 @@ pub fn run(Options { trace, blocks: length }: Options) {
             rig.restart_node(NODE);
             restarts += 1;
         }
+        market.await_a_cycle();
         market.mine(&rig, rows[0].fee_rate);
         if number % (length / 9).max(1) == 0 {
             println!(
@@ -160,8 +185,9 @@ fn conclude(rig: &mut Rig) {
     assert!(top_ups > 0, "the run was too short to top a batch up");
     println!(
         "\nThe recipients got each of {} payouts exactly once, {top_ups} of them as top-ups.\n\
-         {batches} batches were sent {versions} times.\n\n{}",
+         {batches} batches were sent {versions} times.\n\n{}\n{}",
         rig.owed.len(),
+        rig.shows("status"),
         rig.shows("audit")
     );
 }

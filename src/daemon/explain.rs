@@ -14,6 +14,8 @@ use crate::plan::Wait;
 use crate::plan::steps::{Decision, Role};
 use crate::store::{NewBatch, NewVersion, Stall};
 
+const UNDONE: &str = "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, raise it with the node's bumpfee";
+
 /// What came of a cycle's attempts.
 #[derive(Default)]
 pub(super) struct Outcomes {
@@ -57,6 +59,16 @@ impl Outcomes {
         if !is_retry {
             self.not_raised.extend(decision.not_raised.iter().cloned());
             self.not_swept.clone_from(&decision.not_swept);
+        }
+    }
+
+    /// The planner did not have these payouts in its queue, so it gave them no reason.
+    pub fn note_dissolved(&mut self, held: &[(BatchId, String)], ledger: &Ledger) {
+        for payout in held.iter().flat_map(|(id, _)| ledger.members(*id)) {
+            let reason = "its held transaction was dissolved, and the next cycle plans it anew";
+            self.payouts
+                .entry(payout.payee.key)
+                .or_insert(Some(Stall::new("confirmation", reason)));
         }
     }
 
@@ -200,6 +212,10 @@ fn stall_of_batch(
             "refused",
             format!("{refusal}; the same bytes are sent again each cycle"),
         )),
+        _ if is_exposed && seen.keys == Keys::Locked => Some(Stall::new(
+            "withdrawal",
+            format!("it must be replaced, but {}", NodeError::WalletLocked),
+        )),
         _ if batch.is_recalled => Some(Stall::new(
             "recall",
             "it is being recalled; its payouts can be cancelled or released once that is final",
@@ -209,12 +225,15 @@ fn stall_of_batch(
                 .iter()
                 .find_map(|payout| payout.standing.reason.as_ref())
                 .filter(|_| course.is_none());
+            // A payment that was adopted from a block never had a deadline.
+            let is_undone = course.is_none() && awaited.iter().any(|it| it.deadline.is_none());
             let rate = course
                 .map(|course| course.in_mempool.unwrap_or(course.newest))
                 .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
             contested
                 .map(|reason| Stall::new("conflict", reason))
                 .or_else(|| Some(lateness(seen, batch, late_by?, rate)))
+                .or_else(|| is_undone.then(|| Stall::new("late", UNDONE)))
         }
     }
 }

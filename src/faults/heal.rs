@@ -13,6 +13,9 @@ use crate::model::{BLOCK_INTERVAL, PayoutState, Sat};
 use crate::store::PayoutView;
 
 const HEALING_CYCLES: usize = 30;
+/// A real wallet resends what it has within 36 hours. Nothing else brings back a payment whose mined
+/// copy was undone and cannot be relayed.
+const RESEND_ROUND: usize = 10;
 const DAY: Duration = Duration::from_hours(24);
 
 impl Run {
@@ -44,17 +47,24 @@ impl Run {
     /// none is left blocked.
     async fn settle(&mut self) -> Result<bool> {
         let mut unfinished = Vec::new();
-        for _ in 0..HEALING_CYCLES {
+        for round in 1..=HEALING_CYCLES {
             self.wait(if self.scenario.daily_cap.is_some() { DAY } else { BLOCK_INTERVAL * 3 });
             unfinished = self.cycle().await?;
             let mut owed = self.truth.owed.iter();
             unfinished.retain(|payout| {
-                let is_payable = owed.next().is_some_and(|owed| owed.is_payable());
+                let is_payable = owed.next().is_some_and(|owed| {
+                    owed.is_payable()
+                        && self.scenario.daily_cap.is_none_or(|cap| owed.amount() <= cap)
+                });
                 is_payable && payout.state != PayoutState::Confirmed
                     || payout.state == PayoutState::Blocked
             });
             if unfinished.is_empty() {
                 return Ok(true);
+            }
+            if round == RESEND_ROUND {
+                self.note("the wallet resends");
+                self.node.world.borrow_mut().resend_wallet();
             }
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);

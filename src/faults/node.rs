@@ -73,7 +73,12 @@ impl Node for ModelNode {
     async fn status(&self) -> Result<NodeStatus> {
         let world = self.call().await?;
         let (transactions, height) = (world.wallet.len() as u64, world.height());
-        let mark = Mark { tip: world.tip(), transactions, locked_coins: Vec::new() };
+        let mark = Mark {
+            tip: world.tip(),
+            transactions,
+            newest: world.listed().next(),
+            locked_coins: Vec::new(),
+        };
         let tip_time = world.block_at(height).time;
         Ok(NodeStatus {
             keys: self.keys.get(),

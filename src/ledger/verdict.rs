@@ -126,9 +126,9 @@ impl Ledger {
         if let Some((entry, payment)) = likeliest {
             return Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
         }
-        if carriers
-            .clone()
-            .all(|(entry, _)| self.is_long_baseless(entry) && self.sound_inputs(entry).is_empty())
+        // Nothing can be made to rule out a carrier that has no coin but the vanished ones.
+        if carriers.clone().all(|(entry, _)| self.is_long_baseless(entry))
+            && carriers.clone().any(|(entry, _)| self.sound_inputs(entry).is_empty())
         {
             return Standing::blocked(Block::Deposit, true);
         }

@@ -97,6 +97,10 @@ impl Node for Bitcoind {
             unlocked_until: Option<u64>,
             scanning: Value,
         }
+        #[derive(Deserialize)]
+        struct Listed {
+            txid: Txid,
+        }
         let chain: Chain = self.call("getblockchaininfo", json!([])).await?;
         let network =
             network_named(&chain.chain).map_err(|error| garbled("getblockchaininfo", error))?;
@@ -117,6 +121,8 @@ impl Node for Bitcoind {
         };
         let locked: Vec<TxOutRef> = self.call("listlockunspent", json!([])).await?;
         let locked_coins = locked.iter().map(|coin| OutPoint::new(coin.txid, coin.vout)).collect();
+        let listed: Vec<Listed> = self.call("listtransactions", json!(["*", 1])).await?;
+        let newest = listed.first().map(|entry| entry.txid);
         let links: Network = self.call("getnetworkinfo", json!([])).await?;
         Ok(NodeStatus {
             keys,
@@ -124,7 +130,12 @@ impl Node for Bitcoind {
             tip_time: Moment(i64::from(chain.time) * 1000),
             peers: links.connections,
             relays: links.localrelay,
-            mark: Mark { tip: chain.bestblockhash, transactions: wallet.txcount, locked_coins },
+            mark: Mark {
+                tip: chain.bestblockhash,
+                transactions: wallet.txcount,
+                newest,
+                locked_coins,
+            },
         })
     }
 

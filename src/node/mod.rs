@@ -53,6 +53,8 @@ pub enum Keys {
 pub struct Mark {
     pub tip: BlockHash,
     pub transactions: u64,
+    /// The count is not enough: a wallet that is rebuilt, or pruned, can lose one and gain another.
+    pub newest: Option<Txid>,
     pub locked_coins: Vec<OutPoint>,
 }
 

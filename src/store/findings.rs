@@ -103,6 +103,8 @@ macro_rules! is_asked_of_none {
         concat!(
             " NOT EXISTS (SELECT 1 FROM payouts p WHERE p.script = o.script AND p.blocked_for = 'duplicate' AND ",
             $that,
+            " AND ",
+            is_not_cleared!(),
             ") "
         )
     };
@@ -110,7 +112,8 @@ macro_rules! is_asked_of_none {
 
 /// An unexplained output counts against a payout of its amount, or else one that was asked for before
 /// it, give or take the two hours by which a block's time may be off. It does not while a blocked
-/// payout fits it as well. A second mined carrier always counts.
+/// payout fits it as well. A second carrier always counts once it is mined. An outside one counts
+/// before that, unless it has lost a coin, since payoutd cannot withdraw it.
 async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
     let find = sql(concat!(
         "SELECT txid, vout, payout FROM (SELECT t.txid, o.vout, coalesce(CASE WHEN",
@@ -126,7 +129,10 @@ async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
         ") suspect WHERE payout IS NOT NULL
          UNION ALL
          SELECT t.txid, coalesce(m.vout, 0), p.seq FROM transactions t CROSS JOIN payments m CROSS JOIN payouts p
-         WHERE t.height IS NOT NULL AND NOT t.is_dismissed AND m.tx = t.id AND p.seq = m.payout
+         WHERE (t.height IS NOT NULL OR t.batch IS NULL AND t.fate = 'open' AND NOT EXISTS (
+                SELECT 1 FROM spends mine CROSS JOIN spends theirs CROSS JOIN transactions rival
+                WHERE mine.tx = t.id AND theirs.outpoint = mine.outpoint AND rival.id = theirs.tx AND rival.height IS NOT NULL))
+           AND NOT t.is_dismissed AND m.tx = t.id AND p.seq = m.payout
            AND p.height IS NOT NULL AND p.txid != t.txid"
     ));
     Ok(db.all(find).await?)

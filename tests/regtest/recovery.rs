@@ -200,7 +200,8 @@ fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
         rig.pay_by_hand(&rig.free_coins(), &outputs);
     }
     rig.cycle();
-    assert_eq!((rig.state("a"), proxy.calls("listtransactions").len()), ("blocked".to_owned(), 2));
+    let pages = || proxy.calls("listtransactions").iter().filter(|call| call[1] != 1).count();
+    assert_eq!((rig.state("a"), pages()), ("blocked".to_owned(), 2));
     rig.pay("b", 10_000);
     for depth in [0, 1, 0] {
         rig.fund(&[20_000]);
@@ -208,6 +209,6 @@ fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
         rig.cycle();
         (depth > 0).then(|| rig.node.reorg(depth).unwrap());
     }
-    assert_eq!(proxy.calls("listtransactions").len(), 2);
+    assert_eq!(pages(), 2);
     assert_eq!(rig.json("audit")["unexplained_count"], 4 * 2600 + 1);
 }

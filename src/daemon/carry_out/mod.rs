@@ -136,6 +136,7 @@ impl<N: Node> Daemon<N> {
                 decision.steps.retain(|step| step.choices.first().is_some_and(pays_queue));
             }
             outcomes.note_decision(&decision, is_retry);
+            outcomes.note_dissolved(&decision.dissolve, ledger);
             is_ledger_stale =
                 self.dissolve(seen, &decision.dissolve).await? || !decision.steps.is_empty();
             let drafter = Drafter { seen, ledger, queue: &queue, coins };

@@ -88,9 +88,13 @@ impl<N: Node> Daemon<N> {
             Err(error) => Err(error.into()),
             Ok(changes) => {
                 let expected = wallet.settled_count.map(|count| count - changes.removed);
-                Ok(expected
-                    .filter(|count| changes.unlisted.contains(count))
-                    .map(|older| (changes, older)))
+                if let Some(older) = expected.filter(|count| changes.unlisted.contains(count)) {
+                    return Ok(Some((changes, older)));
+                }
+                // Only this listing shows a spend that pays nothing but change, such as a recall.
+                self.store.mark_unread().await?;
+                self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
+                Ok(None)
             }
         }
     }

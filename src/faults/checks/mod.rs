@@ -65,7 +65,7 @@ pub struct Judge {
     /// After a restore, the books rightly lack what only the lost database knew.
     is_restored: bool,
     has_clock_stepped: bool,
-    /// When the daemon let each transaction out, since the last restore or step of the clock.
+    /// When each transaction was signed, or went to a signer, since the last restore or step of the clock.
     signed_at: BTreeMap<Txid, Duration>,
     waits: BTreeMap<usize, Wait>,
 }
@@ -139,7 +139,13 @@ impl Run {
         let knowable = before.knowable.iter().chain(&new).copied().collect();
         for &txid in &new {
             self.note(format!("  the daemon lets out {txid:.8}"));
-            self.judge.signed_at.insert(txid, self.elapsed);
+            self.judge.signed_at.entry(txid).or_insert(self.elapsed);
+        }
+        // The cap binds at the signature, which a crash can part from the broadcast by any time.
+        for signed in self.node.signatures.borrow().iter().map(|it| it.compute_txid()) {
+            if !before.let_out.contains(&signed) {
+                self.judge.signed_at.insert(signed, self.elapsed);
+            }
         }
         for &txid in &new {
             let outcome = self.check_signature(txid, &knowable);

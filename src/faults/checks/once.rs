@@ -148,7 +148,14 @@ impl Run {
                 .partition(|txid| knowledge.contains(txid) || inherited.contains(txid))
         };
         self.truth.owed[number].is_paid_anyway = !unknown.is_empty();
-        if let Some(txid) = known.first() {
+        // Equal payouts cannot be told apart, so a twin that is still owed may account for it.
+        let is_too_many = {
+            let carriers = self.truth.carriers(&self.node.world.borrow(), number);
+            let carriers: Vec<_> = carriers.iter().filter(|it| known.contains(&it.txid)).collect();
+            let others = self.truth.twins(number).filter(|&n| !self.truth.owed[n].is_cancelled);
+            most_payments(&mut Vec::new(), &carriers) > others.count()
+        };
+        if let Some(txid) = known.first().filter(|_| is_too_many) {
             let what = format!("payout {number} is cancelled, though {txid:.8} may pay it");
             self.breach(Rule::CancelsOnlyUnpaid, what);
         }

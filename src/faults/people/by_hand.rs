@@ -7,6 +7,7 @@ use bitcoin::{Amount, OutPoint, TxOut, Txid};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
+use super::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
 use crate::faults::world::{Author, Owner, spending};
@@ -78,11 +79,14 @@ impl Run {
         Ok(())
     }
 
-    /// The daemon leaves a payment that is not its own to the operator, who pays a miner to take it.
+    /// The daemon leaves a transaction that is not its own to the operator, who pays a miner to take it.
     pub fn speed_up_outside_payments(&mut self, shown: &[PayoutView]) {
         let is_left =
             |it: &&PayoutView| it.reason.iter().any(|it| it.contains("made outside payoutd"));
-        for txid in shown.iter().filter(is_left).filter_map(|it| it.txid.as_ref()?.parse().ok()) {
+        let payments = shown.iter().filter(is_left).filter_map(|it| it.txid.as_ref()?.parse().ok());
+        let reasons = shown.iter().filter_map(|it| it.reason.as_deref());
+        let rivals = reasons.filter(|it| it.contains("spent one of its coins")).flat_map(txids_in);
+        for txid in payments.chain(rivals) {
             let mut world = self.node.world.borrow_mut();
             let package = world.with_ancestors([txid].into());
             let block: Vec<_> =

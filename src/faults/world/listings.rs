@@ -53,12 +53,7 @@ impl World {
 
     /// `listtransactions` leaves out change, and so a spend that has nothing else.
     pub fn history_page(&self, start: usize) -> HistoryPage {
-        let has_entries = |&txid: &Txid| match self.is_send(txid) {
-            true => self.sent_outputs(txid).next().is_some(),
-            false => self.is_listed(txid),
-        };
-        let newest_first = self.wallet.iter().rev().copied().filter(has_entries);
-        let mut page: Vec<Txid> = newest_first.skip(start).take(PAGE_TRANSACTIONS).collect();
+        let mut page: Vec<Txid> = self.listed().skip(start).take(PAGE_TRANSACTIONS).collect();
         page.reverse();
         let sends = page.iter().filter(|&&txid| self.is_send(txid));
         HistoryPage {
@@ -66,6 +61,15 @@ impl World {
             newest_mined: self.newest_mined(&page),
             next: (page.len() == PAGE_TRANSACTIONS).then_some(start + PAGE_TRANSACTIONS),
         }
+    }
+
+    /// What `listtransactions` shows, newest first.
+    pub fn listed(&self) -> impl Iterator<Item = Txid> {
+        let has_entries = move |&txid: &Txid| match self.is_send(txid) {
+            true => self.sent_outputs(txid).next().is_some(),
+            false => self.is_listed(txid),
+        };
+        self.wallet.iter().rev().copied().filter(has_entries)
     }
 
     fn sent_outputs(&self, txid: Txid) -> impl Iterator<Item = SentOutput> {
