@@ -102,7 +102,7 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
 /// Each of these found a fault that is too rare for the first 400 to show.
 #[tokio::test]
 async fn seeds_that_found_rare_faults_hold() {
-    for seed in [2043, 2588, 2775, 4191, 4533, 5986, 6576, 200_002, 200_035] {
+    for seed in [2043, 2588, 2775, 4191, 4533, 5986, 6576, 6988, 200_002, 200_035] {
         play_all(seed..seed + 1, Disk::new().await).await;
     }
 }

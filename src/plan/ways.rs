@@ -163,7 +163,10 @@ impl<'a> Desk<'a> {
     /// The highest rate and fee of a batch. Swept coins bring the limits of consolidation along.
     fn caps(&self, batch: &Unconfirmed) -> (FeeRate, Sat) {
         let fees = &self.policy.fees;
-        if batch.sweep_fee == Sat::ZERO || batch.order == Some(Order::Rebuild) {
+        // A withdrawal races to stop a payment. A sweep has none to stop, so it keeps its limits.
+        let is_withdrawal =
+            batch.order == Some(Order::Rebuild) && batch.method != Method::Consolidation;
+        if batch.sweep_fee == Sat::ZERO || is_withdrawal {
             return (fees.max_rate, fees.max_batch_fee);
         }
         let sweep_fee = batch.sweep_fee + self.sweep_budget();
