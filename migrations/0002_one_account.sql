@@ -14,9 +14,7 @@ ALTER TABLE wallet ADD left_alone TEXT NOT NULL DEFAULT '[]';   -- JSON: coins t
 ALTER TABLE wallet ADD next_block_rate INTEGER;
 ALTER TABLE wallet ADD is_unread INTEGER NOT NULL DEFAULT 0;    -- the wallet may hold payments that are not on record
 ALTER TABLE wallet ADD settled_count INTEGER;                   -- the wallet's transactions up to the tip; a rescan changes it
-ALTER TABLE wallet ADD witness_txid TEXT;                       -- its newest mined one; a wallet that lacks it has forgotten
-ALTER TABLE wallet ADD witness_block TEXT;
-ALTER TABLE wallet ADD witness_at INTEGER;
+ALTER TABLE wallet ADD witnesses TEXT NOT NULL DEFAULT '[]';    -- JSON: its newest mined ones; a wallet that lacks them has forgotten
 ALTER TABLE wallet ADD dismissed_before INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE wallet ADD needs_review INTEGER NOT NULL DEFAULT 1; -- the findings may be out of date
 ALTER TABLE wallet ADD unexplained_count INTEGER NOT NULL DEFAULT 0;

@@ -195,8 +195,8 @@ fn stall_of_batch(
         .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
         .max()
         .filter(|&blocks| blocks > 0);
-    let not_raised =
-        outcomes.not_raised.get(&batch.id).filter(|_| !outcomes.raised.contains(&batch.id));
+    let is_helped = outcomes.raised.contains(&batch.id) && !is_exposed;
+    let not_raised = outcomes.not_raised.get(&batch.id).filter(|_| !is_helped);
     let is_order_alone =
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
     let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());

@@ -16,6 +16,8 @@ const HEALING_CYCLES: usize = 30;
 /// A real wallet resends what it has within 36 hours. Nothing else brings back a payment whose mined
 /// copy was undone and cannot be relayed.
 const RESEND_ROUND: usize = 10;
+/// By now the operator has stopped waiting for a payment that no node takes.
+const GIVE_UP_ROUND: usize = 15;
 const DAY: Duration = Duration::from_hours(24);
 
 impl Run {
@@ -65,6 +67,9 @@ impl Run {
             if round == RESEND_ROUND {
                 self.note("the wallet resends");
                 self.node.world.borrow_mut().resend_wallet();
+            }
+            if round == GIVE_UP_ROUND {
+                self.void_absent_payments(&unfinished);
             }
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);

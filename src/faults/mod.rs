@@ -100,9 +100,14 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
 }
 
 /// Each of these found a fault that is too rare for the first 400 to show.
+const RARE_SEEDS: &[u64] = &[
+    2043, 2588, 2775, 4112, 4191, 4533, 5986, 6576, 6988, 7073, 7497, 8543, 9335, 12_769, 200_002,
+    200_035,
+];
+
 #[tokio::test]
 async fn seeds_that_found_rare_faults_hold() {
-    for seed in [2043, 2588, 2775, 4191, 4533, 5986, 6576, 6988, 200_002, 200_035] {
+    for &seed in RARE_SEEDS {
         play_all(seed..seed + 1, Disk::new().await).await;
     }
 }

@@ -30,12 +30,16 @@ pub struct TakeOver {
 impl Ledger {
     /// Only an exact output is claimed. Any other stays unexplained, and so goes to a person.
     pub fn claims(&self) -> Vec<Claim> {
+        let mut claimed = HashSet::new();
         let claim = |outside: &Entry| {
-            let payees = self.displaced_by(outside);
+            let mut payees = self.displaced_by(outside);
+            // A second claim to a payout waits until the first is on record, and is held against that.
+            payees.retain(|payee| !claimed.contains(&payee.key));
             let taken: Vec<u32> = outside.payments.iter().map(|payment| payment.vout).collect();
             let found = payees.iter().zip(locate(&payees, &outside.transaction, &taken));
             let outputs: Vec<_> =
                 found.filter_map(|(payee, vout)| Some((payee.key, vout?))).collect();
+            claimed.extend(outputs.iter().map(|&(payout, _)| payout));
             (!outputs.is_empty()).then_some(Claim { tx: outside.key, outputs })
         };
         self.live_outside().filter(|outside| !outside.is_dismissed).filter_map(claim).collect()
@@ -77,8 +81,21 @@ impl Ledger {
         let mut payouts: BTreeMap<_, _> =
             displaced.filter_map(|key| Some((key, self.payouts.get(&key)?))).collect();
         outside.payouts().for_each(|claimed| _ = payouts.remove(&claimed));
-        payouts.retain(|_, payout| {
-            payout.standing.state != PayoutState::Cancelled && !self.is_paid(payout)
+        let from_our_versions: HashSet<PayoutKey> = rivals
+            .values()
+            .filter(|rival| rival.batch.is_some())
+            .flat_map(|ours| ours.payouts())
+            .collect();
+        // If it could be mined beside another carrier, one of the two may be meant for an equal payout,
+        // which is for a person to say. Only a batch that it took a coin from gives way to it.
+        let stands_beside = |key, carrier: &Entry| {
+            let gives_way = carrier.batch.is_some() && from_our_versions.contains(&key);
+            !gives_way && !self.graph.excludes(carrier, outside)
+        };
+        payouts.retain(|&key, payout| {
+            payout.standing.state != PayoutState::Cancelled
+                && !self.is_paid(payout)
+                && !self.live_carriers(key).any(|(carrier, _)| stands_beside(key, carrier))
         });
         payouts.into_values().map(|payout| payout.payee.clone()).collect()
     }

@@ -26,6 +26,10 @@ pub struct Course<'a> {
 }
 
 impl<'a> Course<'a> {
+    pub fn has_unwanted_version_in_mempool(&self) -> bool {
+        self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
+    }
+
     pub fn to_sign(&self) -> Option<&'a Entry> {
         self.sendable
             .first()

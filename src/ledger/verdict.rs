@@ -126,9 +126,11 @@ impl Ledger {
         if let Some((entry, payment)) = likeliest {
             return Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
         }
-        // Nothing can be made to rule out a carrier that has no coin but the vanished ones.
+        // No next version can rule out a carrier that is not ours, or has no coin but the vanished ones.
+        let is_beyond_repair =
+            |entry: &Entry| entry.batch.is_none() || self.sound_inputs(entry).is_empty();
         if carriers.clone().all(|(entry, _)| self.is_long_baseless(entry))
-            && carriers.clone().any(|(entry, _)| self.sound_inputs(entry).is_empty())
+            && carriers.clone().any(|(entry, _)| is_beyond_repair(entry))
         {
             return Standing::blocked(Block::Deposit, true);
         }

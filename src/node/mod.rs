@@ -12,6 +12,7 @@ pub mod regtest;
 mod rpc;
 pub mod signer;
 mod wallet;
+mod witness;
 
 use std::collections::HashSet;
 
@@ -21,6 +22,7 @@ pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::{Transfer, WalletHistory};
 pub use rpc::RPC_METHODS;
+pub use witness::{Witness, Witnesses};
 
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::plan::Market;
@@ -73,11 +75,8 @@ pub struct Changes {
     pub removed: i64,
     /// How many of those listed are mined or conflicted.
     pub settled: i64,
-    pub newest_mined: Option<Witness>,
+    pub witnesses: Witnesses,
 }
-
-/// A transaction of the wallet, its block, and that block's time.
-pub type Witness = (Txid, BlockHash, Moment);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
@@ -90,7 +89,7 @@ pub struct Sighting {
 pub struct HistoryPage {
     /// The outputs of its spends, without change. Those of one transaction stand together.
     pub sends: Vec<SentOutput>,
-    pub newest_mined: Option<Witness>,
+    pub witnesses: Witnesses,
     /// Where the next older page starts, if there is one.
     pub next: Option<usize>,
 }

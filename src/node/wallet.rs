@@ -13,6 +13,7 @@ use serde_json::json;
 use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
 use super::{
     Changes, HistoryPage, NodeError, Result, SentOutput, Sighting, WalletTransaction, Witness,
+    Witnesses,
 };
 use crate::model::{Height, Moment, Sat};
 use crate::settings::NodeSettings;
@@ -63,9 +64,12 @@ impl Entry {
     }
 }
 
-fn newest_mined(entries: &[Entry]) -> Option<Witness> {
-    let newest = entries.iter().max_by_key(|entry| entry.mined())?;
-    Some((newest.txid, newest.blockhash?, newest.mined()?.1))
+fn witnesses(entries: &[Entry]) -> Witnesses {
+    let witness = |entry: &Entry| {
+        let (height, mined_at) = entry.mined()?;
+        Some(Witness { txid: entry.txid, block: entry.blockhash?, height, mined_at })
+    };
+    entries.iter().rev().filter_map(witness).collect()
 }
 
 pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
@@ -119,7 +123,7 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
         unlisted: before.txcount - listed..=after.txcount - listed,
         removed: count(&listing.removed, |_| true),
         settled: count(&listing.transactions, |entry| entry.confirmations != 0),
-        newest_mined: newest_mined(&listing.transactions),
+        witnesses: witnesses(&listing.transactions),
     })
 }
 
@@ -154,7 +158,7 @@ pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPa
     };
     Ok(HistoryPage {
         sends: entries.iter().filter(|entry| entry.category == Category::Send).map(sent).collect(),
-        newest_mined: newest_mined(entries),
+        witnesses: witnesses(entries),
         next: (!is_last).then_some(start + entries.len()),
     })
 }

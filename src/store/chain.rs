@@ -6,6 +6,7 @@ use super::sql::{Transaction, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::ledger::{Fate, TxKey};
 use crate::model::{BatchId, Height, Moment, Sat};
+use crate::node::Witnesses;
 use crate::plan::transaction::spends;
 
 /// A transaction's block and that block's time, or `None` if it is in no block.
@@ -27,8 +28,7 @@ pub struct Progress {
     pub height: Height,
     /// How many of the wallet's transactions were mined or conflicted by then.
     pub settled_count: i64,
-    /// The newest of the mined ones, with its block and that block's time, if there is a newer one.
-    pub witness: Option<(Txid, BlockHash, Moment)>,
+    pub witnesses: Witnesses,
 }
 
 pub(super) struct NewTransaction<'a> {
@@ -86,15 +86,10 @@ impl Store {
         let mut db = self.write().await?;
         place(&mut db, placings).await?;
         let update = sql(
-            "UPDATE wallet SET tip_hash = $1, tip_height = $2, settled_count = $3, is_unread = false",
+            "UPDATE wallet SET tip_hash = $1, tip_height = $2, settled_count = $3, witnesses = $4, is_unread = false",
         );
-        db.run(update.bind(progress.tip).bind(progress.height).bind(progress.settled_count))
-            .await?;
-        if let Some((txid, block, at)) = progress.witness {
-            let update =
-                sql("UPDATE wallet SET witness_txid = $1, witness_block = $2, witness_at = $3");
-            db.run(update.bind(txid).bind(block).bind(at)).await?;
-        }
+        let Progress { tip, height, settled_count, witnesses } = progress;
+        db.run(update.bind(tip).bind(height).bind(settled_count).bind(witnesses)).await?;
         Ok(db.commit().await?)
     }
 }

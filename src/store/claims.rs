@@ -1,5 +1,7 @@
 //! Books outside transactions to the payouts and batches that they stand in for.
 
+use bitcoin::Txid;
+
 use super::sql::{Transaction, sql};
 use super::versions::reserve;
 use super::{Result, Store};
@@ -18,6 +20,17 @@ impl Store {
             share_fee(&mut db, *tx).await?;
         }
         db.run(sql("UPDATE wallet SET needs_review = true")).await?;
+        Ok(db.commit().await?)
+    }
+
+    /// A wallet that awaits its rescan knows only some of a transaction's inputs, and so gives too low a fee.
+    pub async fn correct_outside_fees(&self, fees: &[(Txid, Sat)]) -> Result<()> {
+        let mut db = self.write().await?;
+        let correct = sql("UPDATE transactions SET fee_sat = fee FROM given
+             WHERE txid = name AND batch IS NULL AND fee_sat < fee RETURNING id");
+        for tx in db.all(correct.given("name, fee", fees.iter().copied())).await? {
+            share_fee(&mut db, tx).await?;
+        }
         Ok(db.commit().await?)
     }
 

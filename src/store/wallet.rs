@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::ensure;
-use bitcoin::{BlockHash, Network, Script, ScriptBuf, Txid};
+use bitcoin::{BlockHash, Network, Script, ScriptBuf};
 use serde::{Deserialize, Serialize};
 
 use super::columns::as_json;
@@ -11,6 +11,7 @@ use super::sql::{record, sql};
 use super::unexplained::is_unexplained;
 use super::{Result, Store, StoreError, events};
 use crate::model::{Actor, FeeRate, Height, Moment, PayoutKey, PerPriority, Sat, quoted};
+use crate::node::Witnesses;
 use crate::plan::DAY;
 
 #[derive(Debug)]
@@ -28,9 +29,7 @@ pub struct WalletRow {
     pub tip_height: Option<Height>,
     pub is_unread: bool,
     pub settled_count: Option<i64>,
-    pub witness_txid: Option<Txid>,
-    pub witness_block: Option<BlockHash>,
-    pub witness_at: Option<Moment>,
+    pub witnesses: Witnesses,
     pub dismissed_before: Moment,
     pub needs_review: bool,
     pub unexplained_count: i64,
@@ -68,9 +67,7 @@ record!(WalletRow {
     tip_height,
     is_unread,
     settled_count,
-    witness_txid,
-    witness_block,
-    witness_at,
+    witnesses,
     dismissed_before,
     needs_review,
     unexplained_count,
@@ -110,7 +107,7 @@ pub struct LeftAlone {
     pub amount_sat: Sat,
 }
 
-as_json!(Vec<Warning>, Vec<LeftAlone>);
+as_json!(Witnesses, Vec<Warning>, Vec<LeftAlone>);
 
 /// How a cycle went. What it did not learn stays as it was.
 #[derive(Debug, Default)]

@@ -47,10 +47,18 @@ impl<N: Node> Daemon<N> {
     ) -> Result<Vec<Unconfirmed>> {
         let ledger = flight.ledger;
         let mut unconfirmed: Vec<Unconfirmed> = Vec::new();
+        let mut doomed = HashSet::new();
         for batch in ledger.batches.values() {
             let Some(course) = ledger.course(batch) else { continue };
             let delivery = outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default();
-            let described = self.describe(flight, batch, &course, &delivery).await?;
+            let mut described = self.describe(flight, batch, &course, &delivery).await?;
+            // To build on a version that must be withdrawn would help it into a block.
+            if course.has_unwanted_version_in_mempool()
+                || described.parents.iter().any(|parent| doomed.contains(parent))
+            {
+                doomed.insert(batch.id);
+                described.change.clear();
+            }
             // A child that is still on its way, or was turned away, tells on its parent.
             if batch.method == Method::Child && course.in_mempool.is_none() {
                 for parent in

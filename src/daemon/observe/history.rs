@@ -8,7 +8,7 @@ use crate::daemon::Daemon;
 use crate::daemon::service::feed_watchdog;
 use crate::ledger::Fate;
 use crate::model::{Height, Moment};
-use crate::node::{Changes, Node, NodeError, NodeStatus, WalletTransaction, Witness};
+use crate::node::{Changes, Node, NodeError, NodeStatus, WalletTransaction, Witness, Witnesses};
 use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
 
 /// How many outside transactions are fetched before they are written.
@@ -37,38 +37,40 @@ impl<N: Node> Daemon<N> {
             return Err(behind());
         }
         self.check_memory(wallet).await?;
-        let (changes, older, older_witness) = match self.recent_changes(wallet, node).await? {
-            Some((changes, older)) => (changes, older, None),
+        let (changes, older) = match self.recent_changes(wallet, node).await? {
+            Some(recent) => recent,
             None => self.read_everything(wallet, node).await?,
         };
         self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
         let placings: Vec<Placing> =
             changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
-        let Changes { tip, height, settled, newest_mined, .. } = changes;
+        let Changes { tip, height, settled, witnesses, .. } = changes;
         let progress = Progress {
             tip,
             height,
             settled_count: older + settled,
-            witness: newest_mined.or(older_witness),
+            witnesses: wallet.witnesses.followed_by(&witnesses),
         };
         self.store.advance(&placings, &progress).await?;
         Ok(height)
     }
 
     /// A wallet that was rebuilt from its descriptors knows nothing until it is rescanned. If it knows
-    /// the newest transaction that we saw mined, it has scanned all that came after.
+    /// the newest transaction that we saw in a block of this chain, it has scanned all that came after.
     async fn check_memory(&self, wallet: &WalletRow) -> Result<()> {
-        let (Some(txid), Some(block), Some(at)) =
-            (wallet.witness_txid, wallet.witness_block, wallet.witness_at)
-        else {
-            return Ok(());
-        };
-        if at >= wallet.dismissed_before
-            && self.node.transaction(txid).await?.is_none()
-            && self.node.is_in_chain(block).await?
-        {
-            self.store.mark_unread().await?;
-            return Err(Forgotten(txid, at).into());
+        for &Witness { txid, block, height, mined_at } in &wallet.witnesses.0 {
+            if mined_at < wallet.dismissed_before {
+                break;
+            }
+            match self.node.transaction(txid).await? {
+                Some(known) if known.mined == Some((height, mined_at)) => break,
+                None if self.node.is_in_chain(block).await? => {
+                    self.store.mark_unread().await?;
+                    return Err(Forgotten(txid, mined_at).into());
+                }
+                // A reorg has undone it. A new wallet may know it from the mempool or a later block.
+                _ => {}
+            }
         }
         Ok(())
     }
@@ -104,30 +106,28 @@ impl<N: Node> Daemon<N> {
         &self,
         wallet: &WalletRow,
         node: &NodeStatus,
-    ) -> Result<(Changes, i64, Option<Witness>)> {
+    ) -> Result<(Changes, i64)> {
         info!("reading the wallet's history");
         if wallet.settled_count.is_some() {
             self.store.mark_unread().await?;
         }
         // Counted first, so that a rescan during the reading shows in the next cycle.
         let before = self.node.changes(node.mark.tip).await?;
-        let (mut start, mut witness) = (Some(0), None::<Witness>);
+        let (mut start, mut witnesses) = (Some(0), Witnesses::default());
         while let Some(first) = start {
             let page = self.node.history_page(first).await?;
-            let mut placings: Vec<Placing> =
-                page.sends.iter().map(|send| (send.txid, send.mined)).collect();
-            placings.dedup();
+            let sends = page.sends.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]);
+            let (placings, fees): (Vec<Placing>, Vec<_>) =
+                sends.map(|send| ((send.txid, send.mined), (send.txid, send.fee))).unzip();
             self.record_outside(placings.iter().map(|placing| placing.0)).await?;
             self.store.place(&placings).await?;
-            (start, witness) = (
-                page.next,
-                [witness, page.newest_mined].into_iter().flatten().max_by_key(|one| one.2),
-            );
+            self.store.correct_outside_fees(&fees).await?;
+            (start, witnesses) = (page.next, witnesses.followed_by(&page.witnesses));
         }
         self.look_up_open_transactions().await?;
         let changes = self.node.changes(node.mark.tip).await?;
         let older = before.unlisted.start() + before.removed - changes.removed;
-        Ok((changes, older, witness))
+        Ok((Changes { witnesses: witnesses.followed_by(&changes.witnesses), ..changes }, older))
     }
 
     /// The pages leave out what pays only change, and what this wallet has never seen.

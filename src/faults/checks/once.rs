@@ -11,7 +11,7 @@ use super::{Judge, Knowledge, Rule};
 use crate::faults::people::txids_in;
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, Truth, most_payments};
-use crate::faults::world::World;
+use crate::faults::world::{World, signed};
 use crate::model::PayoutState;
 use crate::node::Keys;
 use crate::store::PayoutView;
@@ -23,8 +23,14 @@ fn names(carriers: &[&Carrier]) -> String {
 
 /// Whether a batch's reason names something that really stops it from being replaced.
 fn is_good_excuse(reason: &Option<String>) -> bool {
-    const OBSTACLES: &[&str] =
-        &["fees.max_", "signature", "no confirmed coin", "by hand", "the node rejects it"];
+    const OBSTACLES: &[&str] = &[
+        "fees.max_",
+        "signature",
+        "no confirmed coin",
+        "by hand",
+        "the node rejects it",
+        "is being replaced",
+    ];
     reason.as_ref().is_some_and(|reason| OBSTACLES.iter().any(|words| reason.contains(words)))
 }
 
@@ -92,9 +98,11 @@ impl Run {
 
     /// For each of these that is an unmined version of a batch, the reason that `status` gives for it.
     async fn excuses(&self, txids: &[Txid]) -> Result<Vec<Option<String>>> {
-        let mut excuses = Vec::new();
+        let (offers, mut excuses) = (self.store.unsigned().await?, Vec::new());
         for &txid in txids.iter().filter(|&&txid| self.node.world.borrow().depth(txid) == 0) {
-            if let Some(id) = self.store.find_batch(&txid.to_string()).await? {
+            let offer = offers.iter().find(|it| signed(&it.transaction).compute_txid() == txid);
+            let named = self.store.find_batch(&txid.to_string()).await?;
+            if let Some(id) = named.or(offer.map(|it| it.batch)) {
                 excuses.extend(self.store.batch(id).await?.map(|batch| batch.reason));
             }
         }

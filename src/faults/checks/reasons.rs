@@ -11,6 +11,8 @@ use crate::store::PayoutView;
 
 /// How far past its target a sent payout may be before it counts as late.
 const GRACE_BLOCKS: Height = 3;
+/// A payment that a person adopted was not bid for the payout's target, and is late after this many.
+const ADOPTED_BLOCKS: Height = 6;
 /// A step of the clock this small may go unnoticed, and lengthen a wait.
 const UNNOTICED_STEP: Duration = Duration::from_hours(1);
 
@@ -39,7 +41,10 @@ impl Run {
                 PayoutState::Queued => self.elapsed - wait.since >= max_wait + slack,
                 PayoutState::Blocked | PayoutState::Held => true,
                 PayoutState::Sent => {
+                    let suspects = &self.truth.owed[number].suspects;
+                    let is_adopted = suspects.iter().any(|it| Some(it.to_string()) == payout.txid);
                     height > wait.height + TARGET_BLOCKS[payout.priority] + GRACE_BLOCKS
+                        && (!is_adopted || height >= wait.height + ADOPTED_BLOCKS)
                 }
                 PayoutState::Confirmed | PayoutState::Cancelled => false,
             };

@@ -10,7 +10,7 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use super::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
-use crate::faults::world::{Author, Owner, spending};
+use crate::faults::world::{Author, Owner, World, spending};
 use crate::model::{PayoutState, Sat};
 use crate::store::PayoutView;
 
@@ -38,6 +38,16 @@ enum Amounts {
 /// What an operator pays who gets the amount wrong.
 pub fn short_of(owed: Amount) -> Amount {
     owed / 3 * 2
+}
+
+/// An unspent coin of the wallet that an absent transaction rests on.
+fn mined_coin_under(world: &World, txid: Txid) -> Option<OutPoint> {
+    if !world.let_out.contains_key(&txid) || world.is_present(txid) {
+        return None;
+    }
+    let unspent = world.unspent();
+    let own = world.inputs(txid).find(|coin| unspent.contains(coin));
+    own.or_else(|| world.inputs(txid).find_map(|coin| mined_coin_under(world, coin.txid)))
 }
 
 impl Run {
@@ -92,6 +102,19 @@ impl Run {
             let block: Vec<_> =
                 world.mempool.iter().copied().filter(|it| package.contains(it)).collect();
             world.mine(&block);
+        }
+    }
+
+    /// An outside payment that no node takes could still be mined, so one of its coins is spent.
+    pub fn void_absent_payments(&mut self, shown: &[PayoutView]) {
+        let texts = shown.iter().flat_map(|it| [&it.reason, &it.txid]).flatten();
+        for txid in texts.flat_map(|text| txids_in(text)).collect::<BTreeSet<_>>() {
+            let Some(coin) = mined_coin_under(&self.node.world.borrow(), txid) else { continue };
+            let output = self.node.world.borrow_mut().fresh_output(Owner::Wallet, LEAST_CHANGE);
+            if let Some(rival) = self.send_by_hand(vec![coin], vec![output]) {
+                self.note(format!("{rival:.8} takes a coin of {txid:.8}"));
+                self.truth.by_hand.insert(rival, Vec::new());
+            }
         }
     }
 

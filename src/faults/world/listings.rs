@@ -7,7 +7,7 @@ use bitcoin::{BlockHash, TxOut, Txid};
 use super::{Owner, World};
 use crate::model::{Height, Moment};
 use crate::node::{Changes, ConfirmedCoin, HistoryPage, Holdings, SentOutput, Sighting};
-use crate::node::{WalletTransaction, Witness};
+use crate::node::{WalletTransaction, Witness, Witnesses};
 
 /// Small, so that a short history has several pages.
 const PAGE_TRANSACTIONS: usize = 4;
@@ -17,10 +17,12 @@ impl World {
         self.heights.get(&txid).map(|&height| (height, self.block_at(height).time))
     }
 
-    fn newest_mined(&self, txids: &[Txid]) -> Option<Witness> {
-        let mined = txids.iter().filter_map(|&txid| Some((self.placing(txid)?, txid)));
-        let ((height, time), txid) = mined.max_by_key(|&(placing, _)| placing)?;
-        Some((txid, self.hash_at(height), time))
+    fn witnesses(&self, txids: &[Txid]) -> Witnesses {
+        let witness = |&txid: &Txid| {
+            let (height, mined_at) = self.placing(txid)?;
+            Some(Witness { txid, block: self.hash_at(height), height, mined_at })
+        };
+        txids.iter().rev().filter_map(witness).collect()
     }
 
     /// A deposit that has lost a coin is in no listing.
@@ -47,7 +49,7 @@ impl World {
             unlisted: unlisted..=unlisted,
             removed: removed.len() as i64,
             settled: listed.iter().filter(|&&txid| self.confirmations(txid) != 0).count() as i64,
-            newest_mined: self.newest_mined(&listed),
+            witnesses: self.witnesses(&listed),
         }
     }
 
@@ -58,7 +60,7 @@ impl World {
         let sends = page.iter().filter(|&&txid| self.is_send(txid));
         HistoryPage {
             sends: sends.flat_map(|&txid| self.sent_outputs(txid)).collect(),
-            newest_mined: self.newest_mined(&page),
+            witnesses: self.witnesses(&page),
             next: (page.len() == PAGE_TRANSACTIONS).then_some(start + PAGE_TRANSACTIONS),
         }
     }
