@@ -46,7 +46,7 @@ fn stall_of(wait: Wait) -> Stall {
             return Stall { shortfall: Some(short), ..Stall::new("funds", wait) };
         }
         Wait::Change | Wait::Deposit => "confirmation",
-        Wait::DailyCap | Wait::FeeCap => "cap",
+        Wait::DailyCap | Wait::AboveDailyCap | Wait::FeeCap => "cap",
         _ => "coins",
     };
     Stall::new(kind, wait)

@@ -77,7 +77,8 @@ impl<'a> Desk<'a> {
     pub(super) fn pay_from_flight(&mut self, tried: &mut usize, sources: &mut Sources<'a>) {
         let now = self.outlook.now;
         let could_go = |(request, wait): &mut (Request, Wait)| {
-            request.due_at <= now && !matches!(wait, Wait::DailyCap | Wait::DustRemainder)
+            request.due_at <= now
+                && !matches!(wait, Wait::DailyCap | Wait::AboveDailyCap | Wait::DustRemainder)
         };
         let mut stuck: Vec<_> = self.planner.set_aside.extract_if(*tried.., could_go).collect();
         stuck.sort_by_key(|(request, _)| (request.priority, request.due_at, request.key));

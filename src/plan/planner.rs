@@ -103,8 +103,11 @@ impl<'a> Planner<'a> {
             |request: &Request| request.output.amount > allowance || claim(request) > worth;
         if window.iter().any(hopeless) {
             for request in self.backlog.extract(hopeless) {
-                let wait =
-                    if request.output.amount > allowance { Wait::DailyCap } else { Wait::Change };
+                let wait = match request.output.amount {
+                    amount if amount > self.policy.daily_cap => Wait::AboveDailyCap,
+                    amount if amount > allowance => Wait::DailyCap,
+                    _ => Wait::Change,
+                };
                 self.set_aside.push((request, wait));
             }
             return None;

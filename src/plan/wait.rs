@@ -28,6 +28,8 @@ pub enum Wait {
     FeeCap,
     #[error("it would pass the 24-hour cap on outflow; wait, or raise controls.daily_cap")]
     DailyCap,
+    #[error("it alone is above the 24-hour cap on outflow; raise controls.daily_cap, or cancel it")]
+    AboveDailyCap,
     #[error(
         "its share of the fee would leave less than the dust limit; wait for a lower rate, or cancel it"
     )]

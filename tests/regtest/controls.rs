@@ -40,6 +40,9 @@ fn the_daily_cap_counts_every_piece_and_rolls() {
     assert_says(&rig.show("p3")["reason"], "24-hour cap");
     rig.sql("UPDATE payouts SET signed_at = signed_at - 24 * 3600 * 1000");
     rig.assert_paid_once();
+    rig.pay("large", 100_001);
+    rig.cycle();
+    assert_says(&rig.show("large")["reason"], "it alone is above the 24-hour cap");
 }
 
 #[test]

@@ -171,6 +171,24 @@ fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
 }
 
 #[test]
+fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
+    rig.rpc("setmocktime", json!([in_six_hours]));
+    rig.mine(12);
+    rig.pay("a", 10_000);
+    rig.cycle();
+    rig.mine(1);
+    rig.cycle();
+    rig.rpc("invalidateblock", json!([rig.rpc("getbestblockhash", json!([]))]));
+    rig.mine_empty(2);
+    rebuild_wallet(&rig);
+    assert_says(rig.refuses("run --once"), "rescanblockchain");
+    rig.rpc("rescanblockchain", json!([]));
+    rig.assert_paid_once();
+}
+
+#[test]
 fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
     let mut rig = Rig::new(&[1_000_000]);
     let address = rig.pay("a", 10_000);

@@ -55,6 +55,36 @@ fn a_payout_that_is_paid_twice_before_any_cycle_is_reported() {
 }
 
 #[test]
+fn of_two_hand_payments_on_a_batchs_coins_one_may_be_an_equal_payouts() {
+    let (mut rig, first, added) = raised_with_an_added_coin();
+    let (address, sat) = rig.owed[0].clone();
+    rig.pay_to("twin", &address, sat);
+    for coin in [coins_of(&first)[0], added] {
+        rig.pay_by_hand(&[coin], &[(address.clone(), sat)]);
+    }
+    rig.cycle();
+    assert_eq!(rig.state("twin"), "blocked");
+    rig.mine(1);
+    rig.cycle();
+    rig.json("resolve twin --paid");
+    rig.mine(6);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn nothing_is_built_on_a_version_that_cannot_be_withdrawn() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let banned = rig.pay("a", 100_000);
+    rig.cycle();
+    rig.write("banned.txt", banned);
+    rig.set("controls.blocklist_file", "banned.txt").set("fees.max_rate", 10);
+    rig.json(&format!("pay --id b {} 50000sat --priority high", rig.recipient("legacy")));
+    rig.cycle();
+    assert_eq!((rig.state("b"), rig.mempool().len()), ("queued".to_owned(), 1));
+    assert_says(&rig.json("batches")[0]["reason"], "it must be replaced, but");
+}
+
+#[test]
 fn a_hand_payment_with_other_coins_takes_the_payout_out_of_its_batch() {
     let mut rig = Rig::new(&[1_000_000, 900_000]);
     rig.pay("a", 100_000);

@@ -71,7 +71,9 @@ impl Run {
                 rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
             let fee = if world.depth(txid) > 0 { world.fee(transaction) } else { Sat::ZERO };
             let is_ours = world.authors[&world.original(txid)] == Author::Daemon;
-            let may_be_unbooked = !is_ours || self.judge.is_restored;
+            // A copy that stands beside a payment by hand may be meant for an equal payout.
+            let is_in_doubt = self.truth.owed.iter().any(|owed| owed.suspects.contains(&txid));
+            let may_be_unbooked = !is_ours || is_in_doubt || self.judge.is_restored;
             ensure!(
                 booked == fee || may_be_unbooked && booked < fee,
                 "{txid:.8} paid {fee}, but {booked} is booked"
