@@ -111,7 +111,7 @@ impl<N: Node> Daemon<N> {
         self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
         self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
         if outcomes.needs_second_look {
-            ledger = self.reconcile(&seen).await?;
+            self.reconcile_again(&seen, &mut ledger).await?;
             self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
         }
         self.explain(&seen, &ledger, outcomes).await?;

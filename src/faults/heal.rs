@@ -8,6 +8,7 @@ use super::FINALITY;
 use super::checks::Rule;
 use super::meddle::pending;
 use super::run::Run;
+use super::truth::Owed;
 use super::world::INCREMENT;
 use crate::model::{BLOCK_INTERVAL, PayoutState, Sat};
 use crate::store::PayoutView;
@@ -29,7 +30,8 @@ impl Run {
         self.rescan();
         self.pause(false).await?;
         self.node.world.borrow_mut().floor = INCREMENT;
-        self.node.world.borrow_mut().deposit(&[Sat(3_000_000); 4], false);
+        let owed: Sat = self.truth.owed.iter().filter(|it| it.is_payable()).map(Owed::amount).sum();
+        self.node.world.borrow_mut().deposit(&[Sat(3_000_000.max(owed.0 / 3)); 4], false);
         if !self.settle().await? {
             return Ok(());
         }

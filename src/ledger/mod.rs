@@ -48,7 +48,10 @@ impl Ledger {
         let mut versions: HashMap<_, Vec<_>> = HashMap::new();
         for entry in graph.entries() {
             for &payment in &entry.payments {
-                carriers.entry(payment.payout).or_default().push((entry.key, payment));
+                carriers
+                    .entry(payment.payout)
+                    .or_insert_with(|| Vec::with_capacity(1))
+                    .push((entry.key, payment));
             }
             if let Some(batch) = entry.batch {
                 versions.entry(batch).or_default().push(entry.key);

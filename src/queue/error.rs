@@ -106,7 +106,7 @@ impl QueueError {
             }
             Objection::NoPayment => {
                 format!(
-                    "no outside payment is left that could be payout {name}'s; check the txid, or resolve it with --release or --cancel"
+                    "no outside payment is left that could be payout {name}'s; check the txid, name its output with --vout, or resolve it with --release or --cancel"
                 )
             }
         })

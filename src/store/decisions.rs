@@ -254,6 +254,12 @@ impl Case<'_> {
         let is_exact = |one: &Candidate| one.unexplained_sat == self.payout.payee.amount;
         if found.iter().any(is_exact) {
             found.retain(is_exact);
+        } else if vout.is_none() {
+            // To guess an output that has another blocked payout's very amount would get that one paid again.
+            let others = sql("SELECT coalesce(received_sat, amount_sat) FROM payouts
+                 WHERE script = $1 AND blocked_for = 'duplicate'");
+            let amounts: Vec<Sat> = self.db.all(others.bind(&self.payout.payee.script)).await?;
+            found.retain(|one| !amounts.contains(&one.unexplained_sat));
         }
         let mut txids: Vec<Txid> = found.iter().map(|one| one.txid).collect();
         txids.dedup();

@@ -120,6 +120,12 @@ impl Store {
         let Some(mut db) = self.write_at(revision).await? else { return Ok(false) };
         let daemon = Actor::daemon();
         move_payouts(&mut db, &settlement.payouts, &daemon, now).await?;
+        // What a person was being asked about becomes a finding if the payout confirms meanwhile.
+        let review = sql(
+            "UPDATE wallet SET needs_review = true WHERE EXISTS (
+                SELECT 1 FROM given CROSS JOIN suspicions WHERE payout = moved AND NOT is_cleared)",
+        );
+        db.run(review.given("moved", settlement.payouts.iter().map(|(key, _)| key))).await?;
         for (id, standing) in settlement.batches {
             move_batch(&mut db, id, standing, None, (&daemon, now)).await?;
         }

@@ -103,7 +103,7 @@ impl<N: Node> Daemon<N> {
     ) -> Result<()> {
         let broken = self.held(&mut InFlight::new(seen, ledger)).await?.1;
         if self.dissolve(seen, &broken).await? {
-            *ledger = self.reconcile(seen).await?;
+            self.reconcile_again(seen, ledger).await?;
         }
         outcomes.bump_orders.extend(
             ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
@@ -122,7 +122,7 @@ impl<N: Node> Daemon<N> {
         for attempt in 0..MAX_ATTEMPTS {
             let Some(group) = retries.groups.pop() else { break };
             if is_ledger_stale {
-                *ledger = self.reconcile(seen).await?;
+                self.reconcile_again(seen, ledger).await?;
             }
             let is_retry = attempt > 0;
             let policy = if is_retry { self.plain_policy() } else { self.policy.clone() };

@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::Daemon;
 use super::observe::Observation;
-use crate::ledger::{Chain, Entry, Fate, Ledger, Prospect, TakeOver};
+use crate::ledger::{Chain, Entry, Fate, Ledger, Prospect, Records, TakeOver};
 use crate::node::Node;
 
 /// Each round records something or meets a person's decision, so a few are plenty.
@@ -31,6 +31,17 @@ impl<N: Node> Daemon<N> {
             }
         }
         bail!("the records kept changing while they were read; the next cycle tries again")
+    }
+
+    /// The old ledger goes first, since on a long queue it is most of the daemon's memory.
+    pub(super) async fn reconcile_again(
+        &mut self,
+        seen: &Observation,
+        ledger: &mut Ledger,
+    ) -> Result<()> {
+        *ledger = Ledger::new(Records::default(), Chain::default());
+        *ledger = self.reconcile(seen).await?;
+        Ok(())
     }
 
     /// Changes nothing in the database.

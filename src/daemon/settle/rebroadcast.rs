@@ -21,7 +21,7 @@ impl<N: Node> Daemon<N> {
         outcomes: &mut Outcomes,
     ) -> Result<()> {
         if self.collect_signatures(seen, ledger, outcomes).await? {
-            *ledger = self.reconcile(seen).await?;
+            self.reconcile_again(seen, ledger).await?;
         }
         let mut has_moved = false;
         for outside in ledger.absent_outside_carriers() {
@@ -35,7 +35,7 @@ impl<N: Node> Daemon<N> {
             outcomes.deliveries.entry(batch.id).or_insert_with(Delivery::default).refusal = refusal;
         }
         if has_moved {
-            *ledger = self.reconcile(seen).await?;
+            self.reconcile_again(seen, ledger).await?;
         }
         Ok(())
     }
