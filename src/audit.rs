@@ -338,7 +338,7 @@ impl<N: Node> Audit<'_, N> {
 }
 
 /// The confirmed payout that an unexplained output most likely paid again: one of its amount, or else
-/// one that was asked for before it. None counts while a blocked payout fits the output as well.
+/// one that was mined or asked for before it. None counts while a blocked payout fits the output as well.
 fn likeliest_double<'a>(
     send: &SentOutput,
     payouts: &'a [OutputAccount],
@@ -351,8 +351,10 @@ fn likeliest_double<'a>(
     if blocked.clone().any(|payout| has_its_amount(&payout)) {
         return None;
     }
-    let came_before =
-        |payout: &&OutputAccount| payout.created_at <= send.seen_at + BLOCK_TIME_SLACK;
+    let came_before = |payout: &&OutputAccount| {
+        send.mined.is_none_or(|(height, _)| payout.height <= Some(height))
+            || payout.created_at <= send.seen_at + BLOCK_TIME_SLACK
+    };
     confirmed
         .clone()
         .find(has_its_amount)

@@ -166,17 +166,22 @@ pub fn audit(payouts: usize) {
     let mut peak = 0.0;
     let took = seconds(|| {
         while audit.is_alive() {
-            peak = peak_if_alive(&audit).unwrap_or(peak);
+            peak = peak_if_alive(audit.0.id()).unwrap_or(peak);
             std::thread::sleep(Duration::from_millis(20));
         }
     });
     assert!(audit.0.wait().unwrap().success());
-    heading("Confirmed payouts | Seconds | Peak memory, MB");
-    println!("| {payouts} | {took:.0} | {peak:.0} |");
+    heading("Confirmed payouts | Seconds | Peak memory, MB | The node's");
+    println!("| {payouts} | {took:.0} | {peak:.0} | {:.0} |", node_peak(&rig).unwrap());
 }
 
-fn peak_if_alive(process: &Running) -> Option<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).ok()?;
+fn node_peak(rig: &Rig) -> Option<f64> {
+    let pid = std::fs::read_to_string(rig.node.folder.path().join("regtest/bitcoind.pid")).ok()?;
+    peak_if_alive(pid.trim().parse().ok()?)
+}
+
+fn peak_if_alive(pid: u32) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kilobytes =
         status.lines().find(|line| line.starts_with("VmHWM"))?.split_whitespace().nth(1)?;
     Some(kilobytes.parse::<f64>().ok()? * 1024.0 / 1e6)

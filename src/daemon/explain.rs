@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::Daemon;
 use super::observe::Observation;
-use crate::ledger::{BatchRecord, Ledger, PayoutRecord, TxKey};
+use crate::ledger::{BatchRecord, Ledger, PayoutRecord, Prospect, TxKey};
 use crate::model::{BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState};
 use crate::node::{Keys, Node, NodeError, Refusal};
 use crate::plan::Wait;
@@ -15,6 +15,7 @@ use crate::plan::steps::{Decision, Role};
 use crate::store::{NewBatch, NewVersion, Stall};
 
 const UNDONE: &str = "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, raise it with the node's bumpfee";
+const BASELESS: &str = "it spends a deposit that a reorg undid, and can be neither sent nor replaced unless that returns";
 
 /// What came of a cycle's attempts.
 #[derive(Default)]
@@ -187,6 +188,10 @@ fn stall_of_batch(
     };
     let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
     let is_exposed = course.as_ref().is_some_and(|course| course.is_exposed);
+    let is_baseless = |version| ledger.graph.prospect(version) == Prospect::Baseless;
+    if course.is_none() && ledger.versions(batch.id).any(is_baseless) {
+        return Some(Stall::new("conflict", BASELESS));
+    }
     if awaited.is_empty() && !is_exposed {
         return None;
     }

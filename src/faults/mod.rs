@@ -102,7 +102,7 @@ async fn no_seed_pays_twice_or_loses_a_payout() {
 /// Each of these found a fault that is too rare for the first 400 to show.
 const RARE_SEEDS: &[u64] = &[
     2043, 2588, 2775, 4112, 4191, 4533, 5986, 6576, 6988, 7073, 7497, 8543, 9335, 12_769, 26_555,
-    27_631, 200_002, 200_035,
+    27_631, 31_379, 31_933, 33_436, 35_203, 40_044, 200_002, 200_035,
 ];
 
 #[tokio::test]

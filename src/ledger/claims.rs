@@ -1,6 +1,6 @@
 //! A txid is not an identity: whatever spends a carrier's coin pays the payouts that it contains.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::OutPoint;
 
@@ -30,16 +30,20 @@ pub struct TakeOver {
 impl Ledger {
     /// Only an exact output is claimed. Any other stays unexplained, and so goes to a person.
     pub fn claims(&self) -> Vec<Claim> {
-        let mut claimed = HashSet::new();
+        let mut claimants: HashMap<PayoutKey, Vec<TxKey>> = HashMap::new();
         let claim = |outside: &Entry| {
             let mut payees = self.displaced_by(outside);
-            // A second claim to a payout waits until the first is on record, and is held against that.
-            payees.retain(|payee| !claimed.contains(&payee.key));
+            // The claims of this round are not yet among the carriers.
+            let is_excluded =
+                |&other: &TxKey| self.graph.excludes(self.graph.entry(other), outside);
+            payees.retain(|payee| claimants.get(&payee.key).into_iter().flatten().all(is_excluded));
             let taken: Vec<u32> = outside.payments.iter().map(|payment| payment.vout).collect();
             let found = payees.iter().zip(locate(&payees, &outside.transaction, &taken));
             let outputs: Vec<_> =
                 found.filter_map(|(payee, vout)| Some((payee.key, vout?))).collect();
-            claimed.extend(outputs.iter().map(|&(payout, _)| payout));
+            for &(payout, _) in &outputs {
+                claimants.entry(payout).or_default().push(outside.key);
+            }
             (!outputs.is_empty()).then_some(Claim { tx: outside.key, outputs })
         };
         self.live_outside().filter(|outside| !outside.is_dismissed).filter_map(claim).collect()
@@ -75,7 +79,16 @@ impl Ledger {
 
     /// The unpaid payouts whose carriers have a coin in common with this transaction.
     fn displaced_by(&self, outside: &Entry) -> Vec<Payee> {
-        let rivals = self.graph.rivals(outside).filter(|rival| rival.fate != Fate::Dead);
+        // Once another outside transaction has beaten a carrier, its other coins are free for any use.
+        let has_won_first = |other: &Entry| {
+            other.key != outside.key
+                && other.batch.is_none()
+                && other.height.is_some()
+                && !self.graph.excludes(other, outside)
+        };
+        let rivals = self.graph.rivals(outside).filter(|rival| {
+            rival.fate != Fate::Dead && !self.graph.rivals(rival).any(has_won_first)
+        });
         let rivals: BTreeMap<TxKey, &Entry> = rivals.map(|rival| (rival.key, rival)).collect();
         let displaced = rivals.values().flat_map(|rival| rival.payouts());
         let mut payouts: BTreeMap<_, _> =

@@ -7,7 +7,7 @@ use bitcoin::OutPoint;
 use super::Ledger;
 use super::graph::Prospect;
 use super::records::{BatchRecord, Entry, PayoutRecord};
-use crate::model::{PayoutKey, PayoutState};
+use crate::model::{BatchId, PayoutKey, PayoutState};
 
 /// A batch that is in no block and can still get into one.
 pub struct Course<'a> {
@@ -114,6 +114,16 @@ impl Ledger {
             .entries()
             .filter(is_absent)
             .filter(move |entry| entry.payouts().any(|key| is_counted_on(entry, key)))
+    }
+
+    /// Our batches that stand in the way of a carrier, whose payouts can only wait for them to be mined.
+    pub fn in_the_way(&self) -> HashSet<BatchId> {
+        let is_stranded = |payout: &&PayoutRecord| {
+            payout.standing.state == PayoutState::Sent && payout.standing.txid.is_none()
+        };
+        let stranded = self.payouts.values().filter(is_stranded);
+        let carriers = stranded.flat_map(|payout| self.live_carriers(payout.payee.key));
+        carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch).collect()
     }
 
     /// Payouts whose every carrier has lost to a mined transaction, under a coin that they may go on

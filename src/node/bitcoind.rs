@@ -165,7 +165,7 @@ impl Node for Bitcoind {
     }
 
     async fn history_page(&self, start: usize) -> Result<HistoryPage> {
-        wallet::history_page(&self.0, start).await
+        super::pages::history_page(&self.0, start).await
     }
 
     async fn transaction(&self, txid: Txid) -> Result<Option<WalletTransaction>> {

@@ -8,6 +8,7 @@ mod descriptors;
 mod error;
 mod history;
 mod market;
+mod pages;
 pub mod regtest;
 mod rpc;
 pub mod signer;

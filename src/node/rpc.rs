@@ -1,13 +1,15 @@
 //! One JSON-RPC call, sent once.
 
-use std::io::ErrorKind;
+use std::io::{BufReader, ErrorKind, Read};
+use std::time::Duration;
 
+use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
 use bitcoincore_rpc::jsonrpc::{self, minreq, minreq_http};
 use bitcoincore_rpc::{Client, RpcApi};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{NodeError, Result};
 use crate::model::printable;
@@ -79,29 +81,106 @@ pub async fn call<T: DeserializeOwned + Send + 'static>(
     params: Value,
 ) -> Result<T> {
     let settings = settings.clone();
-    let blocking = move || {
+    off_thread(move || {
         let params = params.as_array().map_or(&[][..], Vec::as_slice);
         if params.iter().filter_map(Value::as_str).map(str::len).sum::<usize>() > MAX_REQUEST_BYTES
         {
             return Err(NodeError::TooLarge(method));
         }
         client(&settings, method)?.call(method, params).map_err(|error| classify(method, error))
+    })
+    .await
+}
+
+/// The same, for an answer that is too large to hold: `T` reads it as it arrives.
+pub async fn call_streamed<T: DeserializeOwned + Send + 'static>(
+    settings: &NodeSettings,
+    method: &'static str,
+    params: Value,
+) -> Result<T> {
+    let settings = settings.clone();
+    off_thread(move || {
+        let Endpoint { url, credentials, timeout } = Endpoint::new(&settings, method)?;
+        let request = minreq::post(url)
+            .with_timeout(timeout.as_secs())
+            .with_header("Authorization", format!("Basic {}", BASE64_STANDARD.encode(credentials)))
+            .with_body(
+                json!({"jsonrpc": "2.0", "id": 0, "method": method, "params": params}).to_string(),
+            );
+        read_streamed(request).map_err(|error| classify(method, error.into()))
+    })
+    .await
+}
+
+fn read_streamed<T: DeserializeOwned>(
+    request: minreq::Request,
+) -> std::result::Result<T, jsonrpc::Error> {
+    #[derive(Deserialize)]
+    struct Reply<T> {
+        result: Option<T>,
+        error: Option<jsonrpc::error::RpcError>,
+    }
+    let broken = |error: std::io::Error| minreq_http::Error::Minreq(error.into());
+    let mut response = request.send_lazy().map_err(minreq_http::Error::Minreq)?;
+    let reply: Reply<T> = match response.status_code {
+        200 => serde_json::from_reader(BufReader::new(response)).map_err(|error| {
+            match error.is_io() {
+                true => broken(error.into()),
+                false => minreq_http::Error::Json(error),
+            }
+        })?,
+        status_code => {
+            let mut body = String::new();
+            response.read_to_string(&mut body).map_err(broken)?;
+            let reply = serde_json::from_str(&body);
+            reply.map_err(|_| {
+                minreq_http::Error::Http(minreq_http::HttpError { status_code, body })
+            })?
+        }
     };
-    tokio::task::spawn_blocking(blocking)
+    match reply {
+        Reply { error: Some(error), .. } => Err(jsonrpc::Error::Rpc(error)),
+        Reply { result, .. } => {
+            result.ok_or_else(|| jsonrpc::Error::Json(serde::de::Error::missing_field("result")))
+        }
+    }
+}
+
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
         .await
         .map_err(|error| NodeError::Unreachable(error.to_string()))?
 }
 
+struct Endpoint {
+    url: String,
+    credentials: String,
+    timeout: Duration,
+}
+
+impl Endpoint {
+    fn new(settings: &NodeSettings, method: &str) -> Result<Self> {
+        let patience = if LISTINGS.contains(&method) { LISTING_PATIENCE } else { 1 };
+        let wallet = utf8_percent_encode(&settings.wallet, NON_ALPHANUMERIC);
+        Ok(Self {
+            url: format!("{}/wallet/{wallet}", settings.url.trim_end_matches('/')),
+            credentials: settings
+                .credentials()
+                .map_err(|error| NodeError::NoCredentials(format!("{error:#}")))?,
+            timeout: settings.timeout.max(Duration::from_secs(1)) * patience,
+        })
+    }
+}
+
 /// The crate's default transport silently resends after a time-out, and reads the cookie only once.
 fn client(settings: &NodeSettings, method: &str) -> Result<Client> {
-    let credentials =
-        settings.credentials().map_err(|error| NodeError::NoCredentials(format!("{error:#}")))?;
-    let patience = if LISTINGS.contains(&method) { LISTING_PATIENCE } else { 1 };
-    let wallet = utf8_percent_encode(&settings.wallet, NON_ALPHANUMERIC);
+    let Endpoint { url, credentials, timeout } = Endpoint::new(settings, method)?;
     let transport = minreq_http::Builder::new()
-        .url(&format!("{}/wallet/{wallet}", settings.url.trim_end_matches('/')))
+        .url(&url)
         .map_err(|error| NodeError::Unreachable(error.to_string()))?
-        .timeout(settings.timeout.max(std::time::Duration::from_secs(1)) * patience)
+        .timeout(timeout)
         .cookie_auth(credentials);
     Ok(Client::from_jsonrpc(jsonrpc::Client::with_transport(transport.build())))
 }

@@ -1,30 +1,21 @@
 //! What the node's wallet says of its own transactions.
 
 use std::collections::{BTreeMap, HashSet};
-use std::ops::RangeInclusive;
 
-use bitcoin::address::NetworkUnchecked;
 use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::deserialize_hex;
-use bitcoin::{Address, BlockHash, SignedAmount, Transaction, Txid};
+use bitcoin::{BlockHash, SignedAmount, Transaction, Txid};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
-use super::{
-    Changes, HistoryPage, NodeError, Result, SentOutput, Sighting, WalletTransaction, Witness,
-    Witnesses,
-};
+use super::{Changes, NodeError, Result, Sighting, WalletTransaction, Witness, Witnesses};
 use crate::model::{Height, Moment, Sat};
 use crate::settings::NodeSettings;
 
-/// Entries in a page, at about 600 bytes each. The node walks past all newer entries to find a page,
-/// so pages grow with their depth, which keeps the whole reading near linear.
-const PAGE_ENTRIES: RangeInclusive<usize> = 10_000..=100_000;
-
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Category {
+pub enum Category {
     Send,
     Receive,
     #[serde(other)]
@@ -33,38 +24,38 @@ enum Category {
 
 /// One output in a listing, with its transaction's place.
 #[derive(Deserialize)]
-struct Entry {
-    txid: Txid,
-    vout: u32,
-    category: Category,
-    address: Option<String>,
+pub struct Entry {
+    pub txid: Txid,
+    pub vout: u32,
+    pub category: Category,
+    pub address: Option<String>,
     #[serde(with = "as_btc")]
-    amount: SignedAmount,
+    pub amount: SignedAmount,
     #[serde(default, with = "as_btc")]
-    fee: SignedAmount,
-    confirmations: i64,
-    blockhash: Option<BlockHash>,
-    blockheight: Option<Height>,
-    blocktime: Option<u32>,
-    time: u32,
+    pub fee: SignedAmount,
+    pub confirmations: i64,
+    pub blockhash: Option<BlockHash>,
+    pub blockheight: Option<Height>,
+    pub blocktime: Option<u32>,
+    pub time: u32,
 }
 
-fn moment(seconds: u32) -> Moment {
+pub fn moment(seconds: u32) -> Moment {
     Moment(i64::from(seconds) * 1000)
 }
 
 /// The wallet writes what it pays as negative.
-fn paid(amount: SignedAmount) -> Sat {
+pub fn paid(amount: SignedAmount) -> Sat {
     (Sat::ZERO - Sat(amount.to_sat())).max(Sat::ZERO)
 }
 
 impl Entry {
-    fn mined(&self) -> Option<(Height, Moment)> {
+    pub fn mined(&self) -> Option<(Height, Moment)> {
         self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(moment))
     }
 }
 
-fn witnesses(entries: &[Entry]) -> Witnesses {
+pub fn witnesses(entries: &[Entry]) -> Witnesses {
     let witness = |entry: &Entry| {
         let (height, mined_at) = entry.mined()?;
         Some(Witness { txid: entry.txid, block: entry.blockhash?, height, mined_at })
@@ -124,42 +115,6 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
         removed: count(&listing.removed, |_| true),
         settled: count(&listing.transactions, |entry| entry.confirmations != 0),
         witnesses: witnesses(&listing.transactions),
-    })
-}
-
-pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
-    let size = (start / 2).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
-    // Oldest first.
-    let entries: Vec<Entry> = call(node, "listtransactions", json!(["*", size, start])).await?;
-    let is_last = entries.len() < size;
-    // The oldest transaction may be cut short, so it is left for the next page.
-    let cut = entries.iter().position(|entry| entry.txid != entries[0].txid).filter(|_| !is_last);
-    let entries = &entries[cut.unwrap_or(0)..];
-    let received: HashSet<_> = entries
-        .iter()
-        .filter(|entry| entry.category == Category::Receive)
-        .map(|entry| (entry.txid, entry.vout))
-        .collect();
-    let sent = |entry: &Entry| SentOutput {
-        txid: entry.txid,
-        vout: entry.vout,
-        script: (entry
-            .address
-            .as_ref()
-            .and_then(|text| text.parse::<Address<NetworkUnchecked>>().ok()))
-        .map(|address| address.assume_checked().script_pubkey())
-        .unwrap_or_default(),
-        amount: paid(entry.amount),
-        is_own: received.contains(&(entry.txid, entry.vout)),
-        fee: paid(entry.fee),
-        confirmations: entry.confirmations,
-        mined: entry.mined(),
-        seen_at: moment(entry.time),
-    };
-    Ok(HistoryPage {
-        sends: entries.iter().filter(|entry| entry.category == Category::Send).map(sent).collect(),
-        witnesses: witnesses(entries),
-        next: (!is_last).then_some(start + entries.len()),
     })
 }
 

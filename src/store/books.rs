@@ -6,7 +6,7 @@ use futures_util::{Stream, TryStreamExt};
 use super::sql::{record, sql};
 use super::{Result, Store};
 use crate::ledger::Block;
-use crate::model::{Moment, PayoutKey, PayoutState, Sat};
+use crate::model::{Height, Moment, PayoutKey, PayoutState, Sat};
 
 /// The output that a confirmed payout is booked under.
 pub struct BookedOutput {
@@ -31,6 +31,7 @@ pub struct OutputAccount {
     pub txid: Option<Txid>,
     pub received_sat: Sat,
     pub created_at: Moment,
+    pub height: Option<Height>,
     /// The output is on record as one that pays it, or would.
     pub is_carrier: bool,
     /// A person has said that the output is not its payment.
@@ -45,6 +46,7 @@ record!(OutputAccount {
     txid,
     received_sat,
     created_at,
+    height,
     is_carrier,
     is_cleared
 });
@@ -91,7 +93,7 @@ impl Store {
         outputs: impl Iterator<Item = (Txid, u32, &ScriptBuf)>,
     ) -> Result<Vec<OutputAccount>> {
         let accounts = sql(
-            "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at,
+            "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at, p.height,
                 EXISTS (SELECT 1 FROM transactions t CROSS JOIN payments m WHERE t.txid = name AND m.tx = t.id
                         AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS is_carrier,
                 EXISTS (SELECT 1 FROM transactions t CROSS JOIN suspicions s WHERE t.txid = name AND s.tx = t.id

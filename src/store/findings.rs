@@ -110,10 +110,10 @@ macro_rules! is_asked_of_none {
     };
 }
 
-/// An unexplained output counts against a payout of its amount, or else one that was asked for before
-/// it, give or take the two hours by which a block's time may be off. It does not while a blocked
-/// payout fits it as well. A second carrier always counts once it is mined. An outside one counts
-/// before that, unless it has lost a coin, since payoutd cannot withdraw it.
+/// An unexplained output counts against a payout of its amount, or else one that was mined or asked
+/// for before it, give or take the two hours by which a block's time may be off. It does not while a
+/// blocked payout fits it as well. A second carrier always counts once it is mined. An outside one
+/// counts before that, unless it has lost a coin, since payoutd cannot withdraw it.
 async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
     let find = sql(concat!(
         "SELECT txid, vout, payout FROM (SELECT t.txid, o.vout, coalesce(CASE WHEN",
@@ -123,7 +123,7 @@ async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
         "END, CASE WHEN",
         is_asked_of_none!("true"),
         "THEN",
-        newest_payout!("p.created_at <= t.seen_at + 7200000"),
+        newest_payout!("(p.height <= coalesce(t.height, p.height) OR p.created_at <= t.seen_at + 7200000)"),
         "END) AS payout FROM outside_outputs o CROSS JOIN transactions t WHERE",
         is_unexplained!(),
         ") suspect WHERE payout IS NOT NULL

@@ -231,7 +231,15 @@ impl<N: Node> Daemon<N> {
         let mut stored = Vec::new();
         for (id, (draft, version)) in ids.into_iter().zip(signed) {
             let Some(id) = id else {
-                overtaken.push((draft, OVERTAKEN));
+                // After a restore, this very withdrawal can be on record as an outside transaction.
+                let known = version.txid.filter(|&txid| drafter.ledger.graph.named(txid).is_some());
+                match (draft.batch.role, known) {
+                    (Role::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
+                        outcomes.needs_second_look = true;
+                        stored.push((id, txid, version.transaction));
+                    }
+                    _ => overtaken.push((draft, OVERTAKEN)),
+                }
                 continue;
             };
             let NewBatch { role, method, fee, .. } = draft.batch;

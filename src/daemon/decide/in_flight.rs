@@ -47,7 +47,7 @@ impl<N: Node> Daemon<N> {
     ) -> Result<Vec<Unconfirmed>> {
         let ledger = flight.ledger;
         let mut unconfirmed: Vec<Unconfirmed> = Vec::new();
-        let mut doomed = HashSet::new();
+        let (mut doomed, in_the_way) = (HashSet::new(), ledger.in_the_way());
         for batch in ledger.batches.values() {
             let Some(course) = ledger.course(batch) else { continue };
             let delivery = outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default();
@@ -58,6 +58,14 @@ impl<N: Node> Daemon<N> {
             {
                 doomed.insert(batch.id);
                 described.change.clear();
+            }
+            // One without payouts has no deadline of its own, so it is raised at each block for their sake.
+            if in_the_way.contains(&batch.id)
+                && described.payouts.is_empty()
+                && described.signed_at < flight.seen.tip
+                && course.to_sign().is_none()
+            {
+                described.order.get_or_insert(Order::Bump(AskedRate::Going));
             }
             // A child that is still on its way, or was turned away, tells on its parent.
             if batch.method == Method::Child && course.in_mempool.is_none() {

@@ -8,7 +8,9 @@ use crate::daemon::Daemon;
 use crate::daemon::service::feed_watchdog;
 use crate::ledger::Fate;
 use crate::model::{Height, Moment};
-use crate::node::{Changes, Node, NodeError, NodeStatus, WalletTransaction, Witness, Witnesses};
+use crate::node::{
+    Changes, Node, NodeError, NodeStatus, SentOutput, WalletTransaction, Witness, Witnesses,
+};
 use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
 
 /// How many outside transactions are fetched before they are written.
@@ -116,18 +118,26 @@ impl<N: Node> Daemon<N> {
         let (mut start, mut witnesses) = (Some(0), Witnesses::default());
         while let Some(first) = start {
             let page = self.node.history_page(first).await?;
-            let sends = page.sends.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]);
-            let (placings, fees): (Vec<Placing>, Vec<_>) =
-                sends.map(|send| ((send.txid, send.mined), (send.txid, send.fee))).unzip();
-            self.record_outside(placings.iter().map(|placing| placing.0)).await?;
-            self.store.place(&placings).await?;
-            self.store.correct_outside_fees(&fees).await?;
+            self.record_sends(&page.sends).await?;
             (start, witnesses) = (page.next, witnesses.followed_by(&page.witnesses));
         }
         self.look_up_open_transactions().await?;
         let changes = self.node.changes(node.mark.tip).await?;
         let older = before.unlisted.start() + before.removed - changes.removed;
         Ok((Changes { witnesses: witnesses.followed_by(&changes.witnesses), ..changes }, older))
+    }
+
+    async fn record_sends(&self, outputs: &[SentOutput]) -> Result<()> {
+        let sends: Vec<_> =
+            outputs.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]).collect();
+        for chunk in sends.chunks(FETCH_CHUNK) {
+            let (placings, fees): (Vec<Placing>, Vec<_>) =
+                chunk.iter().map(|send| ((send.txid, send.mined), (send.txid, send.fee))).unzip();
+            self.record_outside(chunk.iter().map(|send| send.txid)).await?;
+            self.store.place(&placings).await?;
+            self.store.correct_outside_fees(&fees).await?;
+        }
+        Ok(())
     }
 
     /// The pages leave out what pays only change, and what this wallet has never seen.

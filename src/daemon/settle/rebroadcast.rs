@@ -7,7 +7,7 @@ use bitcoin::{OutPoint, Transaction};
 use tracing::info;
 
 use crate::daemon::Daemon;
-use crate::daemon::explain::{Delivery, Outcomes};
+use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Course, Entry, Ledger};
 use crate::node::{Fault, Node, Refusal};
@@ -32,7 +32,7 @@ impl<N: Node> Daemon<N> {
             let Some(course) = ledger.course(batch) else { continue };
             let (is_sent, refusal) = self.send_newest(ledger, &course).await?;
             has_moved |= is_sent;
-            outcomes.deliveries.entry(batch.id).or_insert_with(Delivery::default).refusal = refusal;
+            outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
         }
         if has_moved {
             self.reconcile_again(seen, ledger).await?;

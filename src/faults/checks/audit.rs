@@ -32,7 +32,7 @@ impl Run {
         Ok(())
     }
 
-    /// It may be suspicious of an address that got more than its payouts, and of nothing else.
+    /// It may be suspicious of a gift, or an address that got more than its payouts, and of nothing else.
     fn check_finding(&self, Finding { kind, txid, vout, detail, .. }: &Finding) -> Result<()> {
         ensure!(*kind == FindingKind::PaidTwice, "{kind} in {txid:.8}: {detail}");
         let world = self.node.world.borrow();
@@ -51,6 +51,7 @@ impl Run {
         ensure!(
             total(&received) > total(&owed)
                 || received.len() > owed.len()
+                || self.truth.meant_for(&world, *txid).is_some_and(Vec::is_empty)
                 || self.truth.distinct().any(is_overpaid),
             "a false alarm over {txid:.8}: {detail}"
         );

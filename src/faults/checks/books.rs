@@ -10,7 +10,7 @@ use super::Rule;
 use crate::faults::run::Run;
 use crate::faults::world::Author;
 use crate::model::{Moment, PayoutState, Sat};
-use crate::store::{ExportRow, PayoutView};
+use crate::store::{ExportRow, Finding, PayoutView};
 
 impl Run {
     /// No payout is lost, and each confirmed one has an output in the chain. That output is its
@@ -58,12 +58,13 @@ impl Run {
             }
         }
         let rows: Vec<_> = self.store.export(Moment(0), Moment::LAST).try_collect().await?;
-        self.enforce(Rule::Books, self.check_export(&rows));
+        let (_, findings) = self.store.findings(u32::MAX).await?;
+        self.enforce(Rule::Books, self.check_export(&rows, &findings));
         Ok(())
     }
 
     /// The export shows the whole fee of each transaction of the daemon's that was mined.
-    fn check_export(&self, rows: &[ExportRow]) -> Result<()> {
+    fn check_export(&self, rows: &[ExportRow], findings: &[Finding]) -> Result<()> {
         let world = self.node.world.borrow();
         for (&txid, transaction) in &world.let_out {
             let name = txid.to_string();
@@ -71,8 +72,8 @@ impl Run {
                 rows.iter().filter(|row| row.txid == name).map(|row| row.fee_sat).sum();
             let fee = if world.depth(txid) > 0 { world.fee(transaction) } else { Sat::ZERO };
             let is_ours = world.authors[&world.original(txid)] == Author::Daemon;
-            // A copy that stands beside a payment by hand may be meant for an equal payout.
-            let is_in_doubt = self.truth.owed.iter().any(|owed| owed.suspects.contains(&txid));
+            // What may be a second payment is left to a person, and is in no batch's books meanwhile.
+            let is_in_doubt = findings.iter().any(|finding| finding.txid == txid);
             let may_be_unbooked = !is_ours || is_in_doubt || self.judge.is_restored;
             ensure!(
                 booked == fee || may_be_unbooked && booked < fee,

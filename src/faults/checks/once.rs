@@ -30,6 +30,7 @@ fn is_good_excuse(reason: &Option<String>) -> bool {
         "by hand",
         "the node rejects it",
         "is being replaced",
+        "a deposit that a reorg undid",
     ];
     reason.as_ref().is_some_and(|reason| OBSTACLES.iter().any(|words| reason.contains(words)))
 }

@@ -38,7 +38,11 @@ impl Run {
             }
             let max_wait = if payout.priority == Priority::Low { LOW_WAIT } else { Duration::ZERO };
             let is_late = match payout.state {
-                PayoutState::Queued => self.elapsed - wait.since >= max_wait + slack,
+                // A step back that time has made up for leaves no trace on the host's clock.
+                PayoutState::Queued => {
+                    self.elapsed - wait.since >= max_wait + slack
+                        && !(payout.created_at..payout.created_at + max_wait).contains(&self.now)
+                }
                 PayoutState::Blocked | PayoutState::Held => true,
                 PayoutState::Sent => {
                     let suspects = &self.truth.owed[number].suspects;

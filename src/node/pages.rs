@@ -1,0 +1,102 @@
+//! Reads the wallet's whole history in pages, keeping only what it sent.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use bitcoin::Address;
+use bitcoin::address::NetworkUnchecked;
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::json;
+
+use super::rpc::call_streamed;
+use super::wallet::{Category, Entry, moment, paid, witnesses};
+use super::{HistoryPage, Result, SentOutput, Witnesses};
+use crate::settings::NodeSettings;
+
+/// To find a page the node builds every newer entry too, at over 4 kB each, and each of its threads
+/// keeps the memory that it used. So there must be few pages, and they grow fast with their depth.
+const PAGE_ENTRIES: RangeInclusive<usize> = 10_000..=1_000_000;
+const GROWTH: usize = 10;
+
+pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
+    let size = (start * GROWTH).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
+    let Listing { mut sends, entries, oldest, witnesses } =
+        call_streamed(node, "listtransactions", json!(["*", size, start])).await?;
+    let is_last = entries < size;
+    // The oldest transaction may be cut short, so it is left for the next page.
+    let cut = oldest.filter(|oldest| !is_last && oldest.entries < entries).unwrap_or_default();
+    sends.drain(..cut.sends);
+    Ok(HistoryPage { sends, witnesses, next: (!is_last).then_some(start + entries - cut.entries) })
+}
+
+/// What is kept of the node's answer, oldest first.
+#[derive(Default)]
+struct Listing {
+    sends: Vec<SentOutput>,
+    entries: usize,
+    oldest: Option<Share>,
+    witnesses: Witnesses,
+}
+
+/// How much of a listing is one transaction's.
+#[derive(Clone, Copy, Default)]
+struct Share {
+    entries: usize,
+    sends: usize,
+}
+
+impl Listing {
+    fn add_transaction(&mut self, entries: &[Entry]) {
+        let of = |category| entries.iter().filter(move |entry| entry.category == category);
+        let received: HashSet<u32> = of(Category::Receive).map(|entry| entry.vout).collect();
+        let sends = of(Category::Send).map(|entry| sent(entry, received.contains(&entry.vout)));
+        self.sends.extend(sends);
+        self.entries += entries.len();
+        self.oldest.get_or_insert(Share { entries: self.entries, sends: self.sends.len() });
+        self.witnesses = self.witnesses.followed_by(&witnesses(entries));
+    }
+}
+
+fn sent(entry: &Entry, is_own: bool) -> SentOutput {
+    let address =
+        entry.address.as_ref().and_then(|it| it.parse::<Address<NetworkUnchecked>>().ok());
+    SentOutput {
+        txid: entry.txid,
+        vout: entry.vout,
+        script: address.map(|it| it.assume_checked().script_pubkey()).unwrap_or_default(),
+        amount: paid(entry.amount),
+        is_own,
+        fee: paid(entry.fee),
+        confirmations: entry.confirmations,
+        mined: entry.mined(),
+        seen_at: moment(entry.time),
+    }
+}
+
+impl<'de> Deserialize<'de> for Listing {
+    fn deserialize<D: Deserializer<'de>>(entries: D) -> std::result::Result<Self, D::Error> {
+        entries.deserialize_seq(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Listing {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a list of wallet entries")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut all: A) -> std::result::Result<Self, A::Error> {
+        let mut transaction: Vec<Entry> = Vec::new();
+        while let Some(entry) = all.next_element::<Entry>()? {
+            if transaction.first().is_some_and(|first| first.txid != entry.txid) {
+                self.add_transaction(&std::mem::take(&mut transaction));
+            }
+            transaction.push(entry);
+        }
+        self.add_transaction(&transaction);
+        Ok(self)
+    }
+}
