@@ -30,6 +30,15 @@ impl<'a> Course<'a> {
         self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
     }
 
+    /// For when nothing with a payout may be signed: no version yet can stop the exposed one.
+    pub fn must_be_withdrawn_whole(&self) -> bool {
+        let falls_short = match self.newest.payments.is_empty() {
+            true => self.inputs.len() < self.newest.transaction.input.len(),
+            false => self.needs_rebuild || self.to_sign().is_some(),
+        };
+        self.is_exposed && falls_short
+    }
+
     pub fn to_sign(&self) -> Option<&'a Entry> {
         self.sendable
             .first()

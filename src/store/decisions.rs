@@ -9,7 +9,7 @@ use super::sql::{Record, Row, Transaction, sql};
 use super::transitions::{add_batch, join_batch, move_payouts, note_decision, payout_event};
 use super::unexplained::{Candidate, candidates, unblock};
 use super::{Result, Store};
-use crate::ledger::{BatchStanding, Block, Payment, Standing};
+use crate::ledger::{BatchStanding, Block, Payment, Standing, TxKey};
 use crate::model::{Actor, BatchId, BatchState, Method, Moment, Payee, PayoutState, Priority, Sat};
 
 /// An adopted payment that is not mined within so many blocks is late.
@@ -292,6 +292,7 @@ impl Case<'_> {
                     .bind(patience),
             )
             .await?;
+        self.give_up_other_outputs(output.tx).await?;
         let pay = sql(
             "INSERT INTO payments (payout, tx, vout) VALUES ($1, $2, $3) ON CONFLICT (tx, payout) DO UPDATE SET vout = $3",
         );
@@ -312,6 +313,21 @@ impl Case<'_> {
             self.now,
         )
         .await
+    }
+
+    /// An output that was taken for its payment, and is no version of the one named, is unexplained
+    /// again: it may be an equal payout's.
+    async fn give_up_other_outputs(&mut self, named: TxKey) -> Result<()> {
+        let give_up = sql("DELETE FROM payments WHERE payout = $1 AND tx IN (
+                SELECT t.id FROM payments m CROSS JOIN transactions t
+                WHERE m.payout = $1 AND t.id = m.tx AND t.batch IS NULL AND t.fate != 'dead' AND NOT EXISTS (
+                    SELECT 1 FROM spends mine CROSS JOIN spends theirs
+                    WHERE mine.tx = t.id AND theirs.outpoint = mine.outpoint AND theirs.tx = $2))
+             RETURNING tx");
+        for tx in self.db.all(give_up.bind(self.payout.payee.key).bind(named)).await? {
+            share_fee(self.db, tx).await?;
+        }
+        Ok(())
     }
 
     async fn adopted_batch(&mut self, txid: Txid) -> Result<BatchId> {

@@ -28,6 +28,9 @@ fn a_hand_payment_on_the_added_coin_makes_the_first_version_impossible_at_once()
         rig.pay_by_hand(&[added], &rig.owed[..1]);
         rig.json(if is_paused { "pause" } else { "resume" });
         rig.cycle();
+        let withdrawn = rig.mempool();
+        rig.cycle();
+        assert_eq!(rig.mempool(), withdrawn, "it is withdrawn only once");
         rig.mine(1);
         assert!(rig.node.mine_exactly(&[first]).is_err(), "the first version can still be mined");
         assert_eq!(

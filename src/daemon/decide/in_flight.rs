@@ -102,8 +102,12 @@ impl<N: Node> Daemon<N> {
         let is_stale_withdrawal = course.is_exposed
             && course.to_sign().is_none()
             && seen.tip >= course.newest.made_at() + WITHDRAWAL_PATIENCE;
-        let is_rebuilt = course.needs_rebuild && (course.is_exposed || !seen.wallet.paused)
-            || is_stale_withdrawal;
+        let is_rebuilt = is_stale_withdrawal
+            || if seen.wallet.paused {
+                course.must_be_withdrawn_whole()
+            } else {
+                course.needs_rebuild
+            };
         // A pause lets nothing be paid, so then a batch is withdrawn whole.
         let payouts = course.payouts.iter().filter(|_| !(is_rebuilt && seen.wallet.paused));
 
