@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::context::actor;
 use super::output::{Out, note};
-use crate::model::{PayoutState, Priority, Sat};
+use crate::model::{Moment, PayoutState, Priority, Sat};
 use crate::queue::phrases::relative;
 use crate::queue::{Queue, QueueError};
 use crate::store::{Decision, PayoutView};
@@ -72,7 +72,10 @@ fn describe(payout: &PayoutView) -> String {
     let less = if payout.subtract_fee { ", less its share of the fee," } else { "" };
     let outlook = match (&payout.reason, payout.expected_at) {
         (Some(reason), _) => format!(" Note: {reason}."),
-        (None, Some(expected)) => format!(" Its confirmation is expected {}.", relative(expected)),
+        (None, Some(expected)) => {
+            let tense = if expected > Moment::now() { "is" } else { "was" };
+            format!(" Its confirmation {tense} expected {}.", relative(expected))
+        }
         (None, None) => String::new(),
     };
     format!("Payout {id} is {state}: {amount_sat}{less} to {address}.{outlook}")

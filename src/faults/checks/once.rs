@@ -86,7 +86,12 @@ impl Run {
                 self.breach(Rule::Withdraws, format!("{what}, and its batch says {excuse:?}"));
             }
             let (_, findings) = self.store.findings(u32::MAX).await?;
-            let is_reported = findings.iter().any(|finding| txids.contains(&finding.txid))
+            // A cancelled payout has no payment to double, so what goes to its address is unexplained.
+            let owed = &self.truth.owed[number];
+            let is_unexplained = owed.is_cancelled
+                && self.store.wallet().await?.unexplained_sat >= owed.output.value.into();
+            let is_reported = is_unexplained
+                || findings.iter().any(|finding| txids.contains(&finding.txid))
                 || self.is_put_to_a_person(number, &txids, shown)
                 || txids.iter().all(|txid| self.truth.owed[number].suspects.contains(txid))
                 || excuses.iter().any(Option::is_some);
