@@ -1,6 +1,7 @@
 //! The end of a cycle: every wait gets its reason, and every order its answer.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fmt::Display;
 
 use anyhow::Result;
 use tracing::warn;
@@ -178,16 +179,19 @@ fn stall_of_batch(
 ) -> Option<Stall> {
     let (course, delivery) =
         (ledger.course(batch), outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default());
+    let is_exposed = course.as_ref().is_some_and(|course| course.is_exposed);
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
     {
-        return Some(stall);
+        return Some(match stall.kind {
+            "cap" if is_exposed => cannot_withdraw(stall.reason),
+            _ => stall,
+        });
     }
     let is_awaited = |payout: &&PayoutRecord| {
         payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
     };
     let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
-    let is_exposed = course.as_ref().is_some_and(|course| course.is_exposed);
     let is_baseless = |version| ledger.graph.prospect(version) == Prospect::Baseless;
     if course.is_none() && ledger.versions(batch.id).any(is_baseless) {
         return Some(Stall::new("conflict", BASELESS));
@@ -206,21 +210,21 @@ fn stall_of_batch(
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
     let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());
     match (not_raised.filter(|_| !is_order_alone), delivery.refusal.filter(|_| course.is_some())) {
+        (Some(reason), Some(refusal)) if !is_in_mempool && *reason == refusal.to_string() => {
+            Some(Stall::new("refused", reason))
+        }
         (Some(reason), Some(refusal)) if !is_in_mempool => {
             Some(Stall::new("refused", format!("{refusal}; {reason}")))
         }
-        (Some(reason), _) if is_exposed => {
-            Some(Stall::new("withdrawal", format!("it must be replaced, but {reason}")))
-        }
+        (Some(reason), _) if is_exposed => Some(cannot_withdraw(reason)),
         (Some(reason), _) => Some(Stall::new("cap", reason)),
         (None, Some(refusal)) => Some(Stall::new(
             "refused",
             format!("{refusal}; the same bytes are sent again each cycle"),
         )),
-        _ if is_exposed && seen.keys == Keys::Locked => Some(Stall::new(
-            "withdrawal",
-            format!("it must be replaced, but {}", NodeError::WalletLocked),
-        )),
+        _ if is_exposed && seen.keys == Keys::Locked => {
+            Some(cannot_withdraw(NodeError::WalletLocked))
+        }
         _ if batch.is_recalled => Some(Stall::new(
             "recall",
             "it is being recalled; its payouts can be cancelled or released once that is final",
@@ -241,6 +245,10 @@ fn stall_of_batch(
                 .or_else(|| is_undone.then(|| Stall::new("late", UNDONE)))
         }
     }
+}
+
+fn cannot_withdraw(obstacle: impl Display) -> Stall {
+    Stall::new("withdrawal", format!("it must be replaced, but {obstacle}"))
 }
 
 fn lateness(seen: &Observation, batch: &BatchRecord, blocks: u32, rate: Option<FeeRate>) -> Stall {

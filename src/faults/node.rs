@@ -76,7 +76,7 @@ impl Node for ModelNode {
         let mark = Mark {
             tip: world.tip(),
             transactions,
-            newest: world.listed().next(),
+            newest: world.listed().next().map(|txid| (txid, world.received_at[&txid])),
             locked_coins: Vec::new(),
         };
         let tip_time = world.block_at(height).time;

@@ -6,7 +6,7 @@ use bitcoin::OutPoint;
 
 use super::Ledger;
 use super::graph::Prospect;
-use super::records::{Entry, Fate, TxKey};
+use super::records::{Block, Entry, Fate, TxKey};
 use crate::model::{BatchId, Payee, PayoutKey, PayoutState};
 use crate::plan::transaction::locate;
 
@@ -77,7 +77,8 @@ impl Ledger {
         self.graph.entries().filter(|entry| entry.batch.is_none()).filter(is_live)
     }
 
-    /// The unpaid payouts whose carriers have a coin in common with this transaction.
+    /// The unpaid payouts whose carriers have a coin in common with this transaction, in the order in
+    /// which they take its outputs.
     fn displaced_by(&self, outside: &Entry) -> Vec<Payee> {
         // Once another outside transaction has beaten a carrier, its other coins are free for any use.
         let has_won_first = |other: &Entry| {
@@ -105,12 +106,22 @@ impl Ledger {
             let gives_way = carrier.batch.is_some() && from_our_versions.contains(&key);
             !gives_way && !self.graph.excludes(carrier, outside)
         };
+        // A payout that may be paid already takes no output but a copy's. A person is being asked about
+        // it, and would not see that this one was meant for an equal payout.
+        let may_be_a_copy = rivals.values().any(|rival| keeps_inputs_of(outside, rival));
         payouts.retain(|&key, payout| {
             payout.standing.state != PayoutState::Cancelled
                 && !self.is_paid(payout)
                 && !self.live_carriers(key).any(|(carrier, _)| stands_beside(key, carrier))
+                && (may_be_a_copy || payout.standing.blocked_for != Some(Block::Duplicate))
         });
-        payouts.into_values().map(|payout| payout.payee.clone()).collect()
+        let mut payees: Vec<Payee> = payouts.into_values().map(|it| it.payee.clone()).collect();
+        // Of two equal payouts, one that an older version can still pay must not take the output, or
+        // the other would be signed anew while that version lives.
+        payees.sort_by_cached_key(|payee| {
+            self.live_carriers(payee.key).any(|(carrier, _)| !self.graph.excludes(carrier, outside))
+        });
+        payees
     }
 }
 
@@ -119,7 +130,11 @@ fn is_copy_of(outside: &Entry, ours: &Entry) -> bool {
     if ours.batch.is_none() || ours.fate == Fate::Dead || !ours.payouts().eq(outside.payouts()) {
         return false;
     }
-    let spent: HashSet<OutPoint> = outside.inputs().collect();
-    ours.inputs().all(|coin| spent.contains(&coin))
+    keeps_inputs_of(outside, ours)
         && outside.other_outputs().all(|(vout, _)| outside.own_vouts.contains(&vout))
+}
+
+fn keeps_inputs_of(outside: &Entry, rival: &Entry) -> bool {
+    let spent: HashSet<OutPoint> = outside.inputs().collect();
+    rival.inputs().all(|coin| spent.contains(&coin))
 }

@@ -108,6 +108,12 @@ impl Ledger {
         version.inputs().filter(is_sound).collect()
     }
 
+    /// Whether it counts on an outside transaction, and no version of ours could pay it.
+    pub fn is_paid_only_outside(&self, payout: &PayoutRecord) -> bool {
+        payout.standing.txid.is_some()
+            && self.live_carriers(payout.payee.key).all(|(entry, _)| entry.batch.is_none())
+    }
+
     /// Outside transactions that a payout counts on, and that have dropped out of the mempool.
     pub fn absent_outside_carriers(&self) -> impl Iterator<Item = &Entry> {
         let is_counted_on = |entry: &Entry, key| {

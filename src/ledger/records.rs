@@ -220,4 +220,9 @@ impl BatchStanding {
     pub fn new(state: BatchState, txid: Option<Txid>, fee_sat: Sat) -> Self {
         Self { state, txid, height: None, vsize: None, fee_sat, to_sign: None, watched: true }
     }
+
+    /// A batch that moves keeps its reason only while this holds.
+    pub fn is_pending(&self) -> bool {
+        self.state == BatchState::Sent && self.height.is_none()
+    }
 }

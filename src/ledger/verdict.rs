@@ -13,6 +13,8 @@ pub struct Settlement {
     pub payouts: Vec<(PayoutKey, Standing)>,
     pub batches: Vec<(BatchId, BatchStanding)>,
     pub fates: Vec<(TxKey, Fate)>,
+    /// A transaction that is final leaves the ledger, so this may be the last chance to notice one.
+    pub has_second_payment: bool,
 }
 
 impl Settlement {
@@ -40,11 +42,15 @@ impl Ledger {
             settlement.batches.extend((verdict != batch.standing).then_some((batch.id, verdict)));
         }
         for &(id, verdict) in &settlement.batches {
-            self.batches.entry(id).and_modify(|batch| batch.standing = verdict);
+            self.batches.entry(id).and_modify(|batch| {
+                batch.standing = verdict;
+                batch.reason.take_if(|_| !verdict.is_pending());
+            });
         }
         let changed =
             |entry: &Entry| Some((entry.key, self.fate(entry))).filter(|new| new.1 != entry.fate);
         settlement.fates = self.graph.entries().filter_map(changed).collect();
+        settlement.has_second_payment = self.has_second_payment();
         settlement
     }
 

@@ -100,6 +100,7 @@ impl Node for Bitcoind {
         #[derive(Deserialize)]
         struct Listed {
             txid: Txid,
+            timereceived: u32,
         }
         let chain: Chain = self.call("getblockchaininfo", json!([])).await?;
         let network =
@@ -122,7 +123,7 @@ impl Node for Bitcoind {
         let locked: Vec<TxOutRef> = self.call("listlockunspent", json!([])).await?;
         let locked_coins = locked.iter().map(|coin| OutPoint::new(coin.txid, coin.vout)).collect();
         let listed: Vec<Listed> = self.call("listtransactions", json!(["*", 1])).await?;
-        let newest = listed.first().map(|entry| entry.txid);
+        let newest = listed.first().map(|it| (it.txid, Moment(i64::from(it.timereceived) * 1000)));
         let links: Network = self.call("getnetworkinfo", json!([])).await?;
         Ok(NodeStatus {
             keys,

@@ -56,8 +56,9 @@ pub enum Keys {
 pub struct Mark {
     pub tip: BlockHash,
     pub transactions: u64,
-    /// The count is not enough: a wallet that is rebuilt, or pruned, can lose one and gain another.
-    pub newest: Option<Txid>,
+    /// The last one listed, and when the wallet learnt of it. The count is not enough: a wallet that is
+    /// rebuilt, or pruned, can lose one and gain another, and a rescan lists the mined ones last.
+    pub newest: Option<(Txid, Moment)>,
     pub locked_coins: Vec<OutPoint>,
 }
 

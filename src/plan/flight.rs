@@ -57,6 +57,11 @@ impl Unconfirmed {
         matches!(self.presence, Presence::InMempool(_))
     }
 
+    /// Whether the node refuses it for something other than its fee.
+    pub(super) fn is_kept_out(&self) -> bool {
+        matches!(self.presence, Presence::Absent)
+    }
+
     pub(super) fn is_sweep(&self) -> bool {
         self.method == Method::Consolidation && self.payouts.is_empty()
     }
@@ -124,7 +129,10 @@ impl<'a> Flight<'a> {
     }
 
     pub fn dependants(&self, batch: &'a Unconfirmed) -> Option<Dependants> {
-        let pays = |other: &&Unconfirmed| other.id != batch.id && !other.payouts.is_empty();
+        // One that the node keeps out has nothing to lose, and may be waiting for this batch to make room.
+        let pays = |other: &&Unconfirmed| {
+            other.id != batch.id && !other.payouts.is_empty() && !other.is_kept_out()
+        };
         if batch.descendants().iter().any(|child| child.owner == Owner::Operator) {
             Some(Dependants::OperatorPayment)
         // While a batch is out of the mempool, nothing that descends from it can get in.

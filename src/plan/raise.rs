@@ -22,12 +22,13 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// The most pressing go first, since a step serves a whole family.
+    /// The most pressing go first, since a step serves a whole family. One that the node keeps out goes
+    /// last, or its futile steps would hold up the others for ever.
     pub(super) fn raise(&mut self, is_turn: impl Fn(&Unconfirmed) -> bool) {
         let batches = self.outlook.unconfirmed.iter().filter(|b| b.order.is_none() && is_turn(b));
         let mut wanted: Vec<_> =
             batches.filter_map(|batch| Some((wanted_rate(&self.bids, batch)?, batch))).collect();
-        wanted.sort_by_key(|&(rate, _)| Reverse(rate));
+        wanted.sort_by_key(|&(rate, batch)| (batch.is_kept_out(), Reverse(rate)));
         for (rate, batch) in wanted {
             if !self.flight.is_claimed(batch) {
                 let ways = self.ways(batch, rate);

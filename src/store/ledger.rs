@@ -129,7 +129,9 @@ impl Store {
         for (id, standing) in settlement.batches {
             move_batch(&mut db, id, standing, None, (&daemon, now)).await?;
         }
-        if settlement.fates.iter().any(|&(_, fate)| fate == Fate::Dead) {
+        if settlement.has_second_payment {
+            db.run(sql("UPDATE wallet SET needs_review = true")).await?;
+        } else if settlement.fates.iter().any(|&(_, fate)| fate == Fate::Dead) {
             let review = sql("UPDATE wallet SET needs_review = true WHERE EXISTS (
                     SELECT 1 FROM given CROSS JOIN transactions WHERE id = tx AND batch IS NULL)");
             db.run(review.given("tx", settlement.fates.iter().map(|&(tx, _)| tx))).await?;

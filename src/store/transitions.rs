@@ -185,12 +185,11 @@ pub(super) async fn move_batch(
         .bind(new.height)
         .bind(new.vsize)
         .bind(new.fee_sat);
-    let is_pending = new.state == BatchState::Sent && new.height.is_none();
     db.run(
         update
             .bind(new.to_sign)
             .bind(new.watched)
-            .bind(is_pending)
+            .bind(new.is_pending())
             .bind(reason)
             .bind(actor)
             .bind(now),

@@ -26,13 +26,11 @@ impl<N: Node> Daemon<N> {
             matches!(payout.standing.state, PayoutState::Held | PayoutState::Sent)
                 && payout.standing.height.is_none()
         };
-        let in_flight: Vec<_> = ledger
-            .payouts
-            .values()
-            .filter(is_in_flight)
-            .map(|payout| (&payout.payee, payout.is_approved))
-            .collect();
-        Ok(!in_flight.is_empty() && !self.screen(seen, in_flight.into_iter()).await?.is_empty())
+        let in_flight: Vec<_> = ledger.payouts.values().filter(is_in_flight).collect();
+        // A control cannot stop a payment that was made outside, and its reason would hide the true one.
+        let ours = in_flight.iter().filter(|payout| !ledger.is_paid_only_outside(payout));
+        let ours = ours.map(|payout| (&payout.payee, payout.is_approved));
+        Ok(!in_flight.is_empty() && !self.screen(seen, ours).await?.is_empty())
     }
 
     /// The queued payouts that may go, in order of arrival. The others are blocked.

@@ -58,7 +58,7 @@ pub struct Judge {
     /// The first breach of each rule, with its place in the log.
     pub breaches: BTreeMap<Rule, (usize, String)>,
     pub knowledge: Knowledge,
-    /// What the wallet held when a backup was restored. The copy must expect to lack some of it.
+    /// The spends that the wallet held when a backup was restored. The copy must expect to lack some of it.
     inherited: Knowledge,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
@@ -79,7 +79,7 @@ pub struct Before {
 
 impl Judge {
     pub fn note_restore(&mut self, knowledge: Knowledge, world: &World) {
-        self.inherited = world.wallet.iter().copied().collect();
+        self.inherited = sends(world).collect();
         (self.knowledge, self.is_restored) = (knowledge, true);
         self.signed_at.clear();
         self.waits.clear();

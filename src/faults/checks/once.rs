@@ -25,6 +25,8 @@ fn names(carriers: &[&Carrier]) -> String {
 fn is_good_excuse(reason: &Option<String>) -> bool {
     const OBSTACLES: &[&str] = &[
         "fees.max_",
+        "controls.daily_cap",
+        "whose change it spends is not in the mempool",
         "signature",
         "no confirmed coin",
         "by hand",

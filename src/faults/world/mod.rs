@@ -63,7 +63,10 @@ pub struct World {
     blocks: Vec<Block>,
     chain: Vec<usize>,
     spent_by: BTreeMap<OutPoint, Txid>,
+    /// The time that the wallet gives a transaction, which is its block's if it was first seen there.
     seen_at: BTreeMap<Txid, Moment>,
+    /// When the wallet really learnt of it.
+    pub received_at: BTreeMap<Txid, Moment>,
     names_given: usize,
 }
 

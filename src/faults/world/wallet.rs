@@ -49,6 +49,7 @@ impl World {
                 .filter(|&&at| at <= self.height())
                 .map(|&at| self.block_at(at).time);
             self.seen_at.insert(txid, mined_at.unwrap_or(self.now));
+            self.received_at.insert(txid, self.now);
         }
     }
 
