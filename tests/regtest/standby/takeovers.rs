@@ -43,6 +43,8 @@ fn strike(rig: &Rig, host: &Host, step: usize, blow: Signal) -> Option<Running> 
         Fate::Pass
     });
     let last_cycle = rig.json("status")["cycle_at"].take();
+    // It is shown in whole seconds, and the leader's one cycle must not end in the same second.
+    std::thread::sleep(std::time::Duration::from_secs(1));
     let mut armed = trap.lock().unwrap();
     let leader = host.spawn_resting();
     armed.victim = Some(pid(&leader));
