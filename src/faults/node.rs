@@ -112,6 +112,10 @@ impl Node for ModelNode {
         Ok(world.hash_at(world.fork(block).0) == block)
     }
 
+    async fn block_at(&self, height: Height) -> Result<BlockHash> {
+        Ok(self.call().await?.hash_at(height))
+    }
+
     async fn changes(&self, since: BlockHash) -> Result<Changes> {
         Ok(self.call().await?.changes(since))
     }

@@ -161,6 +161,10 @@ impl Node for Bitcoind {
         Ok(header.is_some_and(|header| header.confirmations > 0))
     }
 
+    async fn block_at(&self, height: Height) -> Result<BlockHash> {
+        self.call("getblockhash", json!([height])).await
+    }
+
     async fn changes(&self, since: BlockHash) -> Result<Changes> {
         wallet::changes(&self.0, since).await
     }

@@ -148,6 +148,7 @@ pub trait Node {
     /// for a block that is pruned.
     async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>>;
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool>;
+    async fn block_at(&self, height: Height) -> Result<BlockHash>;
 
     async fn changes(&self, since: BlockHash) -> Result<Changes>;
     /// From the newest back, starting at 0. New transactions make a page repeat some, never miss any.

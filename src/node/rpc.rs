@@ -25,6 +25,7 @@ pub const RPC_METHODS: &[&str] = &[
     "getblock",
     "getblockchaininfo",
     "getblockcount",
+    "getblockhash",
     "getblockheader",
     "getblockstats",
     "getblocktemplate",

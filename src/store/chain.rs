@@ -1,5 +1,6 @@
 //! Our copy of the wallet's outgoing transactions, and of where they stand in the chain.
 
+use bitcoin::absolute::LockTime;
 use bitcoin::{BlockHash, Txid};
 
 use super::sql::{Transaction, sql};
@@ -57,6 +58,14 @@ impl Store {
             "SELECT txid FROM transactions WHERE fate IN ('open', 'written-off') AND txid || '' IS NOT NULL",
         );
         Ok(self.readers.all(open).await?)
+    }
+
+    /// The tip when a transaction was made, if it is still awaited and its lock time tells.
+    pub async fn awaited_since(&self, txid: Txid) -> Result<Option<Height>> {
+        let raw = sql("SELECT raw FROM transactions WHERE txid = $1 AND fate = 'open'");
+        let found: Option<bitcoin::Transaction> = self.readers.maybe(raw.bind(txid)).await?;
+        let lock_time = found.map(|it| it.lock_time).filter(LockTime::is_block_height);
+        Ok(lock_time.map(LockTime::to_consensus_u32).filter(|&height| height > 0))
     }
 
     pub async fn record_outside(&self, transactions: &[OutsideTransaction]) -> Result<()> {

@@ -189,6 +189,27 @@ fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
 }
 
 #[test]
+fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_rescan() {
+    let mut rig = Rig::new(&[1_000_000]);
+    rig.pay("a", 10_000);
+    rig.cycle();
+    // With no witness, as after an upgrade, nothing stops a cycle from passing over the recall's block.
+    rig.sql("UPDATE wallet SET witnesses = '[]'");
+    rig.json("backup old.db");
+    rig.json("recall 1");
+    rig.mine(1);
+    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
+    rig.rpc("setmocktime", json!([in_six_hours]));
+    rig.mine(12);
+    rebuild_wallet(&rig);
+    rig.set("database", "old.db").cycle();
+    rig.rpc("rescanblockchain", json!([]));
+    rig.cycle();
+    assert_eq!(rig.received(0), rig.owed);
+    rig.assert_paid_once();
+}
+
+#[test]
 fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
     let mut rig = Rig::new(&[1_000_000]);
     let address = rig.pay("a", 10_000);

@@ -121,7 +121,7 @@ impl<N: Node> Daemon<N> {
             self.record_sends(&page.sends).await?;
             (start, witnesses) = (page.next, witnesses.followed_by(&page.witnesses));
         }
-        self.look_up_open_transactions().await?;
+        self.look_up_open_transactions(node.height).await?;
         let changes = self.node.changes(node.mark.tip).await?;
         let older = before.unlisted.start() + before.removed - changes.removed;
         Ok((Changes { witnesses: witnesses.followed_by(&changes.witnesses), ..changes }, older))
@@ -141,12 +141,22 @@ impl<N: Node> Daemon<N> {
     }
 
     /// The pages leave out what pays only change, and what this wallet has never seen.
-    async fn look_up_open_transactions(&self) -> Result<()> {
-        let (mut placings, mut rivals) = (Vec::new(), Vec::new());
+    async fn look_up_open_transactions(&self, tip: Height) -> Result<()> {
+        let (mut placings, mut rivals, mut unknown_since) = (Vec::new(), Vec::new(), Vec::new());
         for txid in self.store.open_txids().await? {
             let found = self.node.transaction(txid).await?;
             placings.push((txid, found.as_ref().and_then(|found| found.mined)));
-            rivals.extend(found.into_iter().flat_map(|found| found.conflicts));
+            match found {
+                Some(found) => rivals.extend(found.conflicts),
+                None => unknown_since.extend(self.store.awaited_since(txid).await?),
+            }
+        }
+        // A wallet names no rivals for what it has never seen. Any such was mined after it was made,
+        // give or take a reorg.
+        if let Some(&made_at) = unknown_since.iter().min() {
+            let height = made_at.min(tip).saturating_sub(self.settings.chain.finality);
+            let since = self.node.changes(self.node.block_at(height).await?).await?;
+            rivals.extend(since.sightings.iter().map(|seen| seen.txid));
         }
         self.record_outside(rivals.into_iter()).await?;
         Ok(self.store.place(&placings).await?)
