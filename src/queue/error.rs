@@ -98,6 +98,10 @@ impl QueueError {
                     txids.join(", ")
                 )
             }
+            Objection::BookedToEqual(other) => format!(
+                "that transaction's output of this amount is booked to the equal payout {}; if another candidate paid either of the two, name it for payout {name} with --txid and --vout; if none did, use --release",
+                quoted(&other)
+            ),
             Objection::State(state) => {
                 format!("payout {name} is {state}, not blocked; there is nothing to decide")
             }

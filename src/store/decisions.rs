@@ -49,6 +49,8 @@ pub enum Objection {
     NoPayment,
     /// Any of these could be its payment.
     SeveralPayments(Vec<Txid>),
+    /// The output that has its very amount is booked to the equal payout with this id.
+    BookedToEqual(String),
     /// An unexplained output goes to its address.
     MayBePaid,
     /// A transaction that pays it can still be mined.
@@ -251,7 +253,8 @@ impl Case<'_> {
                 && vout.is_none_or(|vout| one.vout == vout)
                 && named.map_or(one.is_covered && !one.is_replaced, |txid| one.txid == txid)
         });
-        let is_exact = |one: &Candidate| one.unexplained_sat == self.payout.payee.amount;
+        let amount = self.payout.payee.amount;
+        let is_exact = |one: &Candidate| one.unexplained_sat == amount;
         if found.iter().any(is_exact) {
             found.retain(is_exact);
         } else if vout.is_none() {
@@ -264,13 +267,36 @@ impl Case<'_> {
         let mut txids: Vec<Txid> = found.iter().map(|one| one.txid).collect();
         txids.dedup();
         // Within one transaction, the output that is off by the smallest factor.
-        let owed = i128::from(self.payout.payee.amount.0.max(1));
+        let owed = i128::from(amount.0.max(1));
         let factor = |left: i128| 1000 * left.max(owed) / left.min(owed).max(1);
-        match found.iter().min_by_key(|one| (factor(one.unexplained_sat.0.into()), one.vout)) {
-            None => Ok(Some(Objection::NoPayment)),
-            Some(_) if txids.len() > 1 => Ok(Some(Objection::SeveralPayments(txids))),
-            Some(output) => self.adopt(output).await.map(|()| None),
+        let nearest =
+            found.iter().min_by_key(|one| (factor(one.unexplained_sat.0.into()), one.vout));
+        if txids.len() > 1 {
+            return Ok(Some(Objection::SeveralPayments(txids)));
         }
+        // The person may mean an output that is taken, and then no other must be guessed in its place.
+        let is_certain = nearest.is_some_and(|output| vout.is_some() || is_exact(output));
+        if !is_certain
+            && let Some(txid) = named.or(txids.pop())
+            && let Some(id) = self.equal_payout_in(txid).await?
+        {
+            return Ok(Some(Objection::BookedToEqual(id)));
+        }
+        match nearest {
+            Some(output) => self.adopt(output).await.map(|()| None),
+            None => Ok(Some(Objection::NoPayment)),
+        }
+    }
+
+    /// Another payout to which an outside transaction pays this one's very amount, at the same address.
+    async fn equal_payout_in(&mut self, txid: Txid) -> Result<Option<String>> {
+        let Payee { key, ref script, amount, .. } = self.payout.payee;
+        let find = sql("SELECT p.id FROM transactions t CROSS JOIN outside_outputs o CROSS JOIN payments m CROSS JOIN payouts p
+             WHERE t.txid = $1 AND t.fate != 'dead' AND o.tx = t.id AND o.script = $2 AND o.amount_sat = $3
+               AND m.tx = o.tx AND m.vout = o.vout AND m.payout != $4 AND p.seq = m.payout
+               AND coalesce(p.received_sat, p.amount_sat) = $3
+             ORDER BY p.seq LIMIT 1");
+        Ok(self.db.maybe(find.bind(txid).bind(script).bind(amount).bind(key)).await?)
     }
 
     /// Makes the output the payout's payment, in a batch that is followed like any other.

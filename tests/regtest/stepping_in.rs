@@ -1,6 +1,7 @@
 //! Operators pay by hand, recall batches and dismiss old history.
 
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::consensus::encode::serialize_hex;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -72,6 +73,28 @@ fn of_two_hand_payments_on_a_batchs_coins_one_may_be_an_equal_payouts() {
     rig.json("resolve twin --paid");
     rig.mine(6);
     rig.assert_paid_once();
+}
+
+#[test]
+fn no_other_output_is_guessed_when_an_equal_payout_has_the_exact_one() {
+    let mut rig = Rig::new(&[1_000_000]);
+    let address = rig.pay("a", 100_000);
+    rig.pay_to("twin", &address, 100_000);
+    rig.cycle();
+    let gift = (address, 30_000);
+    let mut by_hand = rig.pending();
+    by_hand.input[0].script_sig = ScriptBuf::new();
+    let output = by_hand.output.iter_mut().find(|output| output.value.to_sat() == 100_000);
+    output.unwrap().value = Amount::from_sat(30_000);
+    let signed = rig.rpc("signrawtransactionwithwallet", json!([serialize_hex(&by_hand)]));
+    let txid = text(&rig.rpc("sendrawtransaction", json!([signed["hex"]]))).to_owned();
+    rig.mine(6);
+    rig.cycle();
+    assert_says(rig.refuses(&format!("resolve twin --paid --txid {txid}")), "equal payout \"a\"");
+    rig.json("resolve twin --release");
+    rig.cycle();
+    let paid_in_full = rig.received(0).iter().filter(|it| **it != gift).count();
+    assert_eq!(paid_in_full, 2);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use super::operator;
 use crate::faults::run::Run;
 use crate::ledger::Block;
 use crate::model::PayoutState;
-use crate::store::{Decision, Dismissal, PayoutView};
+use crate::store::{Decision, Dismissal, Objection, PayoutView};
 
 pub fn txids_in(text: &str) -> Vec<Txid> {
     text.split(|c: char| !c.is_ascii_hexdigit()).filter_map(|word| word.parse().ok()).collect()
@@ -83,6 +83,30 @@ impl Run {
         }
     }
 
+    /// Its own payment is booked to the twin, so it takes the twin's if that is a candidate.
+    async fn resolve_for_twin(&mut self, number: usize, twin: usize) -> Result<()> {
+        let candidates = self.store.candidates(self.list().await?[number].seq).await?;
+        let may_be_meant = |txid: &Txid| {
+            let meant = self.truth.meant_for(&self.node.world.borrow(), *txid);
+            meant.is_none_or(|meant| meant.contains(&twin))
+        };
+        let shown = candidates.iter().map(|it| it.txid).filter(may_be_meant).collect();
+        let decision = match self.standing_payment(twin, &shown) {
+            Some(Some(txid)) => {
+                let owed = self.truth.owed[number].amount();
+                let outputs = candidates.iter().filter(|it| it.txid == txid);
+                let meant = outputs.min_by_key(|it| (it.unexplained_sat - owed).0.abs());
+                Decision::mark_paid(Some(txid), meant.map(|it| it.vout))
+            }
+            Some(None) => return Ok(()),
+            None => Decision::Release,
+        };
+        let objection =
+            self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
+        self.note(format!("for twin {twin}, {decision:.8?} {number}: {objection:?}"));
+        Ok(())
+    }
+
     /// `None` if none of them can be its payment, and else the one that is mined or in the mempool.
     fn standing_payment(&self, number: usize, shown: &BTreeSet<Txid>) -> Option<Option<Txid>> {
         let mut world = self.node.world.borrow_mut();
@@ -107,6 +131,9 @@ impl Run {
         let objection =
             self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
         self.note(format!("{decision:.8?} {number}: {objection:?}"));
+        if let Some(Objection::BookedToEqual(twin)) = &objection {
+            return self.resolve_for_twin(number, twin.parse()?).await;
+        }
         if decision == Decision::ReleaseAndCancel && objection.is_none() {
             self.note_cancelled(number);
         }
