@@ -36,7 +36,8 @@ impl Run {
         Ok(())
     }
 
-    /// It may be suspicious of a gift, or an address that got more than its payouts, and of nothing else.
+    /// It may be suspicious of a gift, of a hand payment for a payout that was then cancelled, or of an
+    /// address that got more than its payouts, and of nothing else.
     fn check_finding(&self, Finding { kind, txid, vout, detail, .. }: &Finding) -> Result<()> {
         ensure!(*kind == FindingKind::PaidTwice, "{kind} in {txid:.8}: {detail}");
         let world = self.node.world.borrow();
@@ -52,10 +53,15 @@ impl Run {
             self.truth.owed[number].output.script_pubkey == *script
                 && self.mined_payments(number) > self.truth.due(number)
         };
+        let is_owed_to_nobody = |meant: &Vec<usize>| {
+            let mut meant_here = meant.iter().map(|&number| &self.truth.owed[number]);
+            meant.is_empty()
+                || meant_here.any(|owed| owed.is_cancelled && owed.output.script_pubkey == *script)
+        };
         ensure!(
             total(&received) > total(&owed)
                 || received.len() > owed.len()
-                || self.truth.meant_for(&world, *txid).is_some_and(Vec::is_empty)
+                || self.truth.meant_for(&world, *txid).is_some_and(is_owed_to_nobody)
                 || self.truth.distinct().any(is_overpaid),
             "a false alarm over {txid:.8}: {detail}"
         );

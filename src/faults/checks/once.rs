@@ -92,7 +92,11 @@ impl Run {
             let owed = &self.truth.owed[number];
             let is_unexplained = owed.is_cancelled
                 && self.store.wallet().await?.unexplained_sat >= owed.output.value.into();
+            // A person saw the operator's own second payment, and then rightly released a twin.
+            let was_shown =
+                |txid: &Txid| self.judge.surplus.contains(txid) && owed.suspects.contains(txid);
             let is_reported = is_unexplained
+                || has_twins && rule == Rule::OpposesOrReports && txids.iter().any(was_shown)
                 || findings.iter().any(|finding| txids.contains(&finding.txid))
                 || self.is_put_to_a_person(number, &txids, shown)
                 || txids.iter().all(|txid| self.truth.owed[number].suspects.contains(txid))

@@ -91,8 +91,8 @@ impl Run {
 
     /// The daemon leaves a transaction that is not its own to the operator, who pays a miner to take it.
     pub fn speed_up_outside_payments(&mut self, shown: &[PayoutView]) {
-        let is_left =
-            |it: &&PayoutView| it.reason.iter().any(|it| it.contains("made outside payoutd"));
+        let asks = |it: &String| it.contains("made outside payoutd") || it.contains("bumpfee");
+        let is_left = |it: &&PayoutView| it.reason.iter().any(asks);
         let payments = shown.iter().filter(is_left).filter_map(|it| it.txid.as_ref()?.parse().ok());
         let reasons = shown.iter().filter_map(|it| it.reason.as_deref());
         let rivals = reasons.filter(|it| it.contains("spent one of its coins")).flat_map(txids_in);
