@@ -96,7 +96,7 @@ fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
     assert_eq!(rig.json(&format!("resolve b --paid --txid {}", txids[1]))["txid"], txids[1]);
     assert_says(
         rig.refuses(&format!("resolve a --paid --txid {}", txids[1])),
-        "no outside payment",
+        "booked to the equal payout \"b\"",
     );
     rig.cycle();
     assert!(!text(&rig.show("a")["reason"]).contains(&txids[1]));
