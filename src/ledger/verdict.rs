@@ -130,7 +130,16 @@ impl Ledger {
             (graph.in_mempool(entry), entry.txid.is_some(), entry.batch.is_some())
         });
         if let Some((entry, payment)) = likeliest {
-            return Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
+            // A batch that is mined has no wait of its own to explain.
+            let mut versions = payout.last_batch.into_iter().flat_map(|id| self.versions(id));
+            let is_left_out = entry.batch.is_none() && versions.any(|it| it.height.is_some());
+            let reason = entry.txid.filter(|_| is_left_out).map(|txid| {
+                format!(
+                    "its batch was mined without it, and {txid}, which pays it, was made outside payoutd; if that is slow, raise it with the node's bumpfee"
+                )
+            });
+            let sent = Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
+            return Standing { reason, ..sent };
         }
         // No next version can rule out a carrier that is not ours, or has no coin but the vanished ones.
         let is_beyond_repair =
