@@ -93,6 +93,8 @@ fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
     rig.cycle();
     txids.iter().for_each(|txid| assert_says(&rig.show("b")["reason"], txid));
     assert_says(rig.refuses("resolve b --paid"), "--txid");
+    let unknown = "11".repeat(32);
+    assert_says(rig.refuses(&format!("resolve b --paid --txid {unknown}")), "no outside payment");
     assert_eq!(rig.json(&format!("resolve b --paid --txid {}", txids[1]))["txid"], txids[1]);
     assert_says(
         rig.refuses(&format!("resolve a --paid --txid {}", txids[1])),
@@ -135,6 +137,13 @@ fn a_backup_cancels_nothing_until_a_cycle_has_read_the_wallet() {
     assert_eq!(rig.json("cancel unpaid")["state"], "cancelled");
 }
 
+/// An import always scans the last two hours of blocks, so this puts the history beyond them.
+fn age_history(rig: &Rig) {
+    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
+    rig.rpc("setmocktime", json!([in_six_hours]));
+    rig.mine(12);
+}
+
 /// Replaces the wallet by one with the same keys that has scanned nothing.
 fn rebuild_wallet(rig: &Rig) {
     let keys = rig.rpc("listdescriptors", json!([true]))["descriptors"].take();
@@ -157,9 +166,7 @@ fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
     rig.json("backup old.db");
     rig.mine(1);
     rig.assert_paid_once();
-    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
-    rig.rpc("setmocktime", json!([in_six_hours]));
-    rig.mine(12);
+    age_history(&rig);
     rebuild_wallet(&rig);
     rig.fund(&[700_000]);
     assert_says(rig.set("database", "old.db").refuses("run --once"), "rescanblockchain");
@@ -173,9 +180,7 @@ fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
 #[test]
 fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
     let mut rig = Rig::new(&[1_000_000]);
-    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
-    rig.rpc("setmocktime", json!([in_six_hours]));
-    rig.mine(12);
+    age_history(&rig);
     rig.pay("a", 10_000);
     rig.cycle();
     rig.mine(1);
@@ -198,9 +203,7 @@ fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_res
     rig.json("backup old.db");
     rig.json("recall 1");
     rig.mine(1);
-    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
-    rig.rpc("setmocktime", json!([in_six_hours]));
-    rig.mine(12);
+    age_history(&rig);
     rebuild_wallet(&rig);
     rig.set("database", "old.db").cycle();
     rig.rpc("rescanblockchain", json!([]));
@@ -214,9 +217,7 @@ fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
     let mut rig = Rig::new(&[1_000_000]);
     let address = rig.pay("a", 10_000);
     rig.assert_paid_once();
-    let in_six_hours = int(&rig.rpc("getblockchaininfo", json!([]))["time"]) + 6 * 3600;
-    rig.rpc("setmocktime", json!([in_six_hours]));
-    rig.mine(12);
+    age_history(&rig);
     rebuild_wallet(&rig);
     rig.set("database", "empty.db").json(&format!("pay --id a {address} 10000sat"));
     rig.cycle();

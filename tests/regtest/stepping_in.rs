@@ -10,6 +10,12 @@ fn coins_of(transaction: &Transaction) -> Vec<OutPoint> {
     transaction.input.iter().map(|input| input.previous_output).collect()
 }
 
+/// For what the wallet's `send` refuses to build, such as two outputs to one address. Returns the txid.
+fn sign_and_send(rig: &Rig, unsigned_hex: &str) -> Value {
+    let signed = rig.rpc("signrawtransactionwithwallet", json!([unsigned_hex]));
+    rig.rpc("sendrawtransaction", json!([signed["hex"]]))
+}
+
 /// The batch of `a` and `b` has no change, so its raise adds a coin. Returns the first version and that coin.
 fn raised_with_an_added_coin() -> (Rig, Transaction, OutPoint) {
     let mut rig = Rig::new(&[152_260, 5_000_000, 4_000_000]);
@@ -86,8 +92,7 @@ fn no_other_output_is_guessed_when_an_equal_payout_has_the_exact_one() {
     by_hand.input[0].script_sig = ScriptBuf::new();
     let output = by_hand.output.iter_mut().find(|output| output.value.to_sat() == 100_000);
     output.unwrap().value = Amount::from_sat(30_000);
-    let signed = rig.rpc("signrawtransactionwithwallet", json!([serialize_hex(&by_hand)]));
-    let txid = text(&rig.rpc("sendrawtransaction", json!([signed["hex"]]))).to_owned();
+    let txid = text(&sign_and_send(&rig, &serialize_hex(&by_hand))).to_owned();
     rig.mine(6);
     rig.cycle();
     assert_says(rig.refuses(&format!("resolve twin --paid --txid {txid}")), "equal payout \"a\"");
@@ -289,11 +294,7 @@ fn naming_a_payment_leaves_the_other_outputs_to_that_address_unexplained() {
     both.output[change].value -= bitcoin::Amount::from_sat(70_000);
     both.output.push(second);
     both.input[0].script_sig = Default::default();
-    let signed = rig.rpc(
-        "signrawtransactionwithwallet",
-        json!([bitcoin::consensus::encode::serialize_hex(&both)]),
-    );
-    let txid = rig.rpc("sendrawtransaction", json!([signed["hex"]]));
+    let txid = sign_and_send(&rig, &serialize_hex(&both));
     rig.cycle();
     for id in ["signed", "queued"] {
         assert_eq!(rig.state(id), "blocked");
@@ -318,9 +319,7 @@ fn a_person_can_name_the_very_output_that_paid() {
     let change = rig.rpc("getrawchangeaddress", json!([]));
     short.output.extend([output(59_000, &regular), output(895_000, text(&change))]);
     short.input[0].script_sig = Default::default();
-    let unsigned = bitcoin::consensus::encode::serialize_hex(&short);
-    let signed = rig.rpc("signrawtransactionwithwallet", json!([unsigned]));
-    let txid = rig.rpc("sendrawtransaction", json!([signed["hex"]]));
+    let txid = sign_and_send(&rig, &serialize_hex(&short));
     rig.cycle();
     for (id, vout) in [("small", 0), ("large", 1)] {
         rig.json(&format!("resolve {id} --paid --txid {} --vout {vout}", text(&txid)));
