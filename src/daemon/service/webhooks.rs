@@ -50,7 +50,11 @@ impl Webhooks {
             "webhook.secret_file must hold whsec_ and at least 24 bytes in base64; \
              make one with `echo whsec_$(openssl rand -base64 32)`",
         )?;
-        let system_store = TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build();
+        let system_store = TlsConfig::builder()
+            .root_certs(RootCerts::PlatformVerifier)
+            // The database's provider. With a second one compiled in, rustls has no default.
+            .unversioned_rustls_crypto_provider(rustls::crypto::ring::default_provider().into())
+            .build();
         let agent = ureq::Agent::config_builder()
             .tls_config(system_store)
             .timeout_global(Some(TIMEOUT))
