@@ -1,0 +1,1 @@
+//! What counts as paid, and what blocks a payout.

@@ -1,0 +1,1 @@
+//! Bids among full mempools, spikes, and miners with another policy.
