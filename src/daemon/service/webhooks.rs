@@ -50,6 +50,10 @@ impl Webhooks {
             "webhook.secret_file must hold whsec_ and at least 24 bytes in base64; \
              make one with `echo whsec_$(openssl rand -base64 32)`",
         )?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, which this can do without"
+        )]
         let system_store = TlsConfig::builder()
             .root_certs(RootCerts::PlatformVerifier)
             // The database's provider. With a second one compiled in, rustls has no default.
