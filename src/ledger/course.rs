@@ -1,6 +1,6 @@
-//! What a batch's next version must be, and which payouts no version can pay any more.
+//! What a batch's next version must be.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use bitcoin::OutPoint;
 
@@ -139,48 +139,5 @@ impl Ledger {
         let stranded = self.payouts.values().filter(is_stranded);
         let carriers = stranded.flat_map(|payout| self.live_carriers(payout.payee.key));
         carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch).collect()
-    }
-
-    /// Payouts whose every carrier has lost to a mined transaction, under a coin that they may go on
-    /// at once. That is `free` change of one of our mined versions which rules those carriers out.
-    pub fn left_out(
-        &self,
-        is_free: impl Fn(OutPoint) -> bool,
-    ) -> BTreeMap<OutPoint, Vec<&PayoutRecord>> {
-        let graph = &self.graph;
-        let is_left_out = |payout: &&PayoutRecord| {
-            let is_recalled = payout
-                .last_batch
-                .and_then(|id| self.batches.get(&id))
-                .is_some_and(|batch| batch.is_recalled);
-            payout.standing.state == PayoutState::Sent
-                && payout.standing.txid.is_none()
-                && !is_recalled
-                && self
-                    .live_carriers(payout.payee.key)
-                    .all(|(entry, _)| graph.prospect(entry) == Prospect::Beaten)
-        };
-        let payouts: Vec<&PayoutRecord> = self.payouts.values().filter(is_left_out).collect();
-        if payouts.is_empty() {
-            return BTreeMap::new();
-        }
-        let mined = graph.entries().filter(|entry| entry.batch.is_some() && entry.height.is_some());
-        let change = mined.flat_map(|entry| {
-            entry
-                .other_outputs()
-                .filter_map(move |(vout, _)| Some((OutPoint::new(entry.txid?, vout), entry)))
-        });
-        let anchors: Vec<(OutPoint, &Entry)> = change.filter(|&(coin, _)| is_free(coin)).collect();
-        let mut by_anchor: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for payout in payouts {
-            let rules_out_all = |winner: &Entry| {
-                self.live_carriers(payout.payee.key)
-                    .all(|(carrier, _)| graph.excludes(winner, carrier))
-            };
-            if let Some(&(coin, _)) = anchors.iter().find(|(_, winner)| rules_out_all(winner)) {
-                by_anchor.entry(coin).or_default().push(payout);
-            }
-        }
-        by_anchor
     }
 }

@@ -9,7 +9,7 @@ use super::records::{Entry, Fate, TxKey};
 use crate::model::Height;
 
 /// The chain and the mempool as last seen, and how deep is deep enough.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Chain {
     pub tip: Height,
     pub confirmations: u32,

@@ -9,12 +9,18 @@
 //! | `graph` | Can this transaction still be mined? Can these two both be? |
 //! | `claims` | Which payouts does an outside transaction pay? |
 //! | `verdict` | Where does each payout and each batch stand? |
-//! | `course` | What must a batch's next version be? Which payouts were left out? |
+//! | `course` | What must a batch's next version be? |
+//! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 
 mod claims;
+#[cfg(test)]
+mod conflicts;
 mod course;
 mod graph;
+mod left_out;
 mod records;
+#[cfg(test)]
+mod scene;
 #[cfg(test)]
 mod tests;
 mod verdict;
@@ -24,6 +30,7 @@ use std::collections::{BTreeMap, HashMap};
 pub use claims::{Claim, TakeOver};
 pub use course::Course;
 pub use graph::{Chain, Graph, Prospect};
+pub use left_out::Stranded;
 pub use records::*;
 pub use verdict::Settlement;
 

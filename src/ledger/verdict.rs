@@ -154,7 +154,7 @@ impl Ledger {
                 "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
             ),
             Some(Entry { batch: Some(batch), .. }) => format!(
-                "a version of batch {batch} went ahead without it; it follows on that one's change, or once that is final"
+                "a version of batch {batch} went ahead without it; it follows at once on that one's change or on a coin that was added for it, or else once that version is final"
             ),
             _ => "its batch spends a deposit that a reorg undid; it waits to see whether that returns".to_owned(),
         };

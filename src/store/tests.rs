@@ -7,14 +7,18 @@ pub mod postgres;
 use std::collections::BTreeSet;
 
 use bitcoin::hashes::Hash;
-use bitcoin::{Address, Network, PubkeyHash};
+use bitcoin::{Address, Network, OutPoint, PubkeyHash, Txid};
 use futures_util::future::join_all;
 use postgres::Postgres;
 
 pub use super::moving::TABLES;
 use super::*;
-use crate::ledger::Fate;
-use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
+use crate::ledger::{Fate, Payment};
+use crate::model::{
+    Actor, BatchId, Method, Moment, NewPayout, Payee, PayoutKey, Priority, Sat, ScriptKind,
+    WalletCoin,
+};
+use crate::plan::steps::Role;
 
 const NOW: Moment = Moment(1_700_000_000_000);
 
@@ -55,6 +59,7 @@ on_both!(
     one_daemon_has_the_lock_until_it_ends,
     a_write_that_is_dropped_leaves_nothing,
     odd_text_and_huge_values_fail_no_write,
+    the_coin_of_a_top_up_is_kept_for_its_payouts,
 );
 
 fn submission(ids: impl IntoIterator<Item = usize>, amount: Sat) -> [Submission; 1] {
@@ -158,6 +163,57 @@ async fn odd_text_and_huge_values_fail_no_write(database: &Database) {
     for _ in 0..2 {
         store.record_outside(&outside).await.unwrap();
     }
+}
+
+/// Signs these payouts onto these coins, with no change.
+async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Option<BatchId> {
+    let coin = |&vout: &u32| WalletCoin {
+        outpoint: OutPoint::new(Txid::all_zeros(), vout),
+        value: Sat(11_000),
+        kind: ScriptKind::P2pkh.into(),
+    };
+    let payee = |&key: &i64| Payee {
+        key: PayoutKey(key),
+        script: key.to_le_bytes().to_vec().into(),
+        amount: Sat(10_000),
+        fee_borne: None,
+    };
+    let (inputs, payees): (Vec<_>, Vec<_>) =
+        (coins.iter().map(coin).collect(), payouts.iter().map(payee).collect());
+    let outputs = payees.iter().map(Payee::output).collect();
+    let transaction = crate::plan::transaction::build(&inputs, outputs, 1, &mut rand::rng());
+    let payment =
+        |(vout, payee): (u32, &Payee)| Payment { payout: payee.key, vout, fee: Sat(1000) };
+    let payments = (0..).zip(&payees).map(payment).collect();
+    let txid = Some(transaction.compute_txid());
+    let version = NewVersion { txid, transaction, payments, change: Vec::new() };
+    let batch = NewBatch {
+        role,
+        method: Method::Knapsack,
+        priority: Priority::Normal,
+        fee: Sat(1000) * payees.len(),
+        payouts: payees.into_iter().map(|payee| Promise { payee, deadline: 9 }).collect(),
+        inputs,
+        sweep_fee: Sat::ZERO,
+        estimate: None,
+        second: None,
+    };
+    let revision = store.records().await.unwrap().revision;
+    store.commit(&[(&batch, &version)], revision, NOW).await.unwrap()[0]
+}
+
+async fn the_coin_of_a_top_up_is_kept_for_its_payouts(database: &Database) {
+    const NEW: Role = Role::New { parent: None };
+    let store = open(database).await;
+    store.submit(&submission(1..=3, Sat(10_000)), NOW, false).await.unwrap();
+    let first = commit(&store, NEW, &[1], &[0]).await.unwrap();
+    commit(&store, Role::Replace(first), &[1, 2], &[0, 1]).await.unwrap();
+    assert_eq!(commit(&store, NEW, &[3], &[1]).await, None, "another payout took the coin");
+    assert_eq!(commit(&store, NEW, &[], &[1]).await, None, "a sweep took the coin");
+    assert!(commit(&store, NEW, &[2], &[1]).await.is_some());
+    assert_eq!(commit(&store, NEW, &[3], &[1]).await, None, "it is no longer reserved");
+    // After a reorg the first batch may have to replace the version that has both payouts.
+    assert_eq!(commit(&store, Role::Replace(first), &[1], &[0, 1]).await, Some(first));
 }
 
 /// Lines that name each column with its kind, and each index with its first column.

@@ -135,7 +135,29 @@ async fn is_as_planned(
             ELSE state = 'queued' END");
     let ready: i64 =
         db.one(ready.bind(held).bind(is_ledger_current).given("payout", batch.keys())).await?;
-    Ok(ready == batch.payouts.len() as i64 && are_free(db, own, &batch.inputs).await?)
+    if ready != batch.payouts.len() as i64 {
+        return Ok(false);
+    }
+    for holder in holders(db, own, &batch.inputs).await? {
+        if !(is_ledger_current && shares_a_payout(db, holder, own, batch).await?) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Two batches that were signed for one payout must conflict, so the later signature may take a
+/// coin from the other batch. That is how a top-up's payouts follow on the coin that was added for them.
+async fn shares_a_payout(
+    db: &mut Transaction,
+    holder: BatchId,
+    own: Option<BatchId>,
+    batch: &NewBatch,
+) -> Result<bool> {
+    let shares = sql("SELECT EXISTS (SELECT 1 FROM transactions t CROSS JOIN payments m
+        WHERE t.batch = $1 AND m.tx = t.id AND m.payout IN (
+            SELECT named FROM given UNION SELECT payout FROM batch_payouts WHERE batch = $2))");
+    Ok(db.one(shares.bind(holder).bind(own).given("named", batch.keys())).await?)
 }
 
 /// Two batches with one transaction would each take the same outputs for their own payouts.
@@ -164,6 +186,9 @@ async fn add_version(
     if let Role::Replace(_) = batch.role {
         free_swept_coins(db, id).await?;
     }
+    let take = sql("UPDATE batch_inputs SET reserved = false
+         WHERE reserved AND batch != $1 AND outpoint IN (SELECT coin FROM given)");
+    db.run(take.bind(id).given("coin", batch.inputs.iter().map(|coin| coin.outpoint))).await?;
     reserve(db, id, &batch.inputs).await?;
     let new = NewTransaction {
         batch: Some(id),
@@ -279,15 +304,16 @@ async fn free_swept_coins(db: &mut Transaction, id: BatchId) -> Result<()> {
     Ok(())
 }
 
-async fn are_free(
+/// The other batches that have reserved one of these coins.
+async fn holders(
     db: &mut Transaction,
     own: Option<BatchId>,
     coins: &[WalletCoin],
-) -> Result<bool> {
-    let free = sql(
-        "SELECT NOT EXISTS (SELECT 1 FROM given CROSS JOIN batch_inputs WHERE outpoint = coin AND reserved AND batch IS DISTINCT FROM $1)",
+) -> Result<Vec<BatchId>> {
+    let holders = sql(
+        "SELECT DISTINCT batch FROM given CROSS JOIN batch_inputs WHERE outpoint = coin AND reserved AND batch IS DISTINCT FROM $1",
     );
-    Ok(db.one(free.bind(own).given("coin", coins.iter().map(|coin| coin.outpoint))).await?)
+    Ok(db.all(holders.bind(own).given("coin", coins.iter().map(|coin| coin.outpoint))).await?)
 }
 
 /// `false`, and nothing reserved, if another batch has one of the coins.
@@ -296,7 +322,7 @@ pub(super) async fn reserve(
     id: BatchId,
     coins: &[WalletCoin],
 ) -> Result<bool> {
-    if !are_free(db, Some(id), coins).await? {
+    if !holders(db, Some(id), coins).await?.is_empty() {
         return Ok(false);
     }
     let insert =

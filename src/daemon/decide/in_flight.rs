@@ -9,7 +9,7 @@ use crate::daemon::Daemon;
 use crate::daemon::explain::{Delivery, Outcomes};
 use crate::daemon::observe::Observation;
 use crate::daemon::observe::coins::CoinIndex;
-use crate::ledger::{BatchRecord, Course, Entry, Ledger};
+use crate::ledger::{BatchRecord, Course, Entry, Ledger, Stranded};
 use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
 use crate::node::{Fault, Node};
 use crate::plan::outlook::{
@@ -186,13 +186,9 @@ impl<N: Node> Daemon<N> {
         flight: &mut InFlight<'_>,
     ) -> Result<Vec<LeftOut>> {
         let (seen, ledger) = (flight.seen, flight.ledger);
-        let is_free = |coin: OutPoint| {
-            !flight.taken.contains(&coin)
-                && !ledger.graph.spenders(coin).any(|spender| ledger.graph.is_live(spender))
-        };
         let mut left_out = Vec::new();
-        for (outpoint, payouts) in ledger.left_out(is_free) {
-            if let Some(anchor) = self.spendable(&seen.node.mark, outpoint).await? {
+        for Stranded { required, payouts, .. } in ledger.left_out() {
+            if let Some(anchor) = self.spendable(&seen.node.mark, required).await? {
                 let payouts = payouts
                     .into_iter()
                     .map(|payout| self.request_in_flight(seen, payout))

@@ -1,0 +1,104 @@
+//! Payouts whose every carrier has lost to a mined version of ours. By rule 1 they need not wait for
+//! finality, if their next transaction spends a coin that rules all those carriers out.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use bitcoin::OutPoint;
+
+use super::Ledger;
+use super::graph::Prospect;
+use super::records::{Entry, PayoutRecord, TxKey};
+use crate::model::{BatchState, PayoutState, WalletCoin};
+
+/// Payouts that may go at once, in a transaction that spends `required`.
+pub struct Stranded<'a> {
+    /// The winner's change, or else a coin that all their carriers spend and the winner does not.
+    pub required: OutPoint,
+    /// The other unspent coins of those carriers. They are reserved, and only these payouts may use them.
+    pub spare: Vec<OutPoint>,
+    pub payouts: Vec<&'a PayoutRecord>,
+}
+
+impl Ledger {
+    pub fn left_out(&self) -> Vec<Stranded<'_>> {
+        let mut by_carriers: BTreeMap<Vec<TxKey>, Vec<&PayoutRecord>> = BTreeMap::new();
+        for payout in self.payouts.values().filter(|payout| self.is_left_out(payout)) {
+            let carriers = self.live_carriers(payout.payee.key).map(|(entry, _)| entry.key);
+            by_carriers.entry(carriers.collect()).or_default().push(payout);
+        }
+        // Those with the most carriers have the fewest coins to choose from, and the others can join them.
+        let mut groups = Vec::from_iter(by_carriers);
+        groups.sort_by_key(|(carriers, _)| Reverse(carriers.len()));
+        let mut stranded: Vec<Stranded> = Vec::new();
+        for (carriers, payouts) in groups {
+            let carriers: Vec<&Entry> = carriers.iter().map(|&key| self.graph.entry(key)).collect();
+            let unspent = self.unspent_coins_of(&carriers);
+            let choices = self.coins_that_rule_out(&carriers, &unspent);
+            let spare = unspent.iter().map(|coin| coin.outpoint);
+            if let Some(known) = stranded.iter_mut().find(|it| choices.contains(&it.required)) {
+                known.payouts.extend(payouts);
+                known.spare.extend(spare);
+            } else if let Some(&required) = choices.first() {
+                stranded.push(Stranded { required, spare: spare.collect(), payouts });
+            }
+        }
+        let mut given: BTreeSet<OutPoint> = stranded.iter().map(|it| it.required).collect();
+        for group in &mut stranded {
+            group.spare.retain(|&coin| given.insert(coin));
+            group.payouts.sort_by_key(|payout| payout.payee.key);
+        }
+        stranded
+    }
+
+    fn is_left_out(&self, payout: &PayoutRecord) -> bool {
+        let batch = payout.last_batch.and_then(|id| self.batches.get(&id));
+        payout.standing.state == PayoutState::Sent
+            && payout.standing.txid.is_none()
+            && !batch.is_some_and(|batch| batch.is_recalled)
+            && self
+                .live_carriers(payout.payee.key)
+                .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Beaten)
+    }
+
+    /// Best first. There are none unless a version of ours has won: what beats a batch from outside
+    /// may have been meant to stop it.
+    fn coins_that_rule_out(&self, carriers: &[&Entry], unspent: &[WalletCoin]) -> Vec<OutPoint> {
+        let graph = &self.graph;
+        let mined = graph.entries().filter(|entry| entry.batch.is_some() && entry.height.is_some());
+        let winners: Vec<&Entry> = mined
+            .filter(|winner| carriers.iter().all(|carrier| graph.excludes(winner, carrier)))
+            .collect();
+        let change = winners.iter().flat_map(|winner| {
+            winner.other_outputs().filter_map(|(vout, _)| Some(OutPoint::new(winner.txid?, vout)))
+        });
+        let is_in_all = |coin: &OutPoint| {
+            carriers.iter().all(|carrier| carrier.inputs().any(|input| input == *coin))
+        };
+        let added = unspent.iter().map(|coin| coin.outpoint).filter(is_in_all);
+        let added = added.filter(|_| !winners.is_empty());
+        change.filter(|&coin| self.is_unclaimed(coin)).chain(added).collect()
+    }
+
+    /// Largest first.
+    fn unspent_coins_of(&self, carriers: &[&Entry]) -> Vec<WalletCoin> {
+        let spent: BTreeSet<OutPoint> = carriers.iter().flat_map(|it| it.inputs()).collect();
+        let batches = carriers.iter().filter_map(|carrier| self.batches.get(&carrier.batch?));
+        let mut coins: Vec<WalletCoin> = batches
+            .flat_map(|batch| batch.coins.iter().copied())
+            .filter(|coin| spent.contains(&coin.outpoint) && self.is_unclaimed(coin.outpoint))
+            .collect();
+        coins.sort_by_key(|coin| (Reverse(coin.value), coin.outpoint));
+        coins.dedup();
+        coins
+    }
+
+    /// Whether it exists, and neither a transaction that can still be mined nor a held batch wants it.
+    fn is_unclaimed(&self, coin: OutPoint) -> bool {
+        let graph = &self.graph;
+        let mut held = self.batches.values().filter(|it| it.standing.state == BatchState::Held);
+        graph.prospect_of_spending(coin) == Prospect::Minable
+            && graph.spenders(coin).all(|spender| graph.prospect(spender) >= Prospect::Beaten)
+            && !held.any(|batch| batch.coins.iter().any(|own| own.outpoint == coin))
+    }
+}
