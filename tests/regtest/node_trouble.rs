@@ -18,7 +18,7 @@ fn rides_out(rig: &mut Rig, daemon: &mut Running, cause: &str, mend: impl FnOnce
 }
 
 fn running() -> (Rig, Proxy, Running) {
-    let mut rig = Rig::new(&[1_000_000; 8]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 8]);
     let proxy = rig.proxy();
     rig.pay("first", 10_000);
     let daemon = rig.set("node.timeout", "3s").spawn();
@@ -58,7 +58,8 @@ fn a_node_that_warms_up_syncs_or_hangs() {
 
 #[test]
 fn without_an_estimate_payouts_wait_or_fall_back() {
-    let mut rig = Rig::new(&[1_000_000]);
+    // Only a node without a market has no estimate.
+    let mut rig = Rig::at_fixed_rate(&[1_000_000]);
     rig.pay("a", 10_000);
     rig.unset("fees.fixed_rate").cycle();
     assert_says(&rig.show("a")["reason"], "no fee estimate");
@@ -69,10 +70,10 @@ fn without_an_estimate_payouts_wait_or_fall_back() {
 
 #[test]
 fn the_estimate_is_kept_between_the_floor_and_max_rate() {
-    let mut rig = Rig::new(&[1_000_000; 4]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 4]);
     rig.restart_node(&["-minrelaytxfee=0.00020"]);
     let proxy = rig.proxy();
-    rig.unset("fees.fixed_rate").set("fees.bidding", "estimate").set("fees.max_rate", 100);
+    rig.set("fees.bidding", "estimate").set("fees.max_rate", 100);
     for (estimate, rate) in [(0.00005, 20), (0.00033, 33), (0.00500, 100)] {
         let answer = move |result: &mut Value| *result = json!({"feerate": estimate, "blocks": 6});
         proxy.on("estimatesmartfee", move || Action::Edit(Box::new(answer)));
@@ -89,7 +90,7 @@ fn the_estimate_is_kept_between_the_floor_and_max_rate() {
 
 #[test]
 fn an_evicted_transaction_keeps_its_coins_and_returns() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 10_000);
     rig.cycle();
     let sent = rig.pending();
@@ -112,7 +113,7 @@ fn an_evicted_transaction_keeps_its_coins_and_returns() {
 
 #[test]
 fn settings_for_another_network_or_wallet_are_refused() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.cycle();
     rig.pay("a", 10_000);
     assert_says(
@@ -126,7 +127,7 @@ fn settings_for_another_network_or_wallet_are_refused() {
         "database is for the wallet \"hot\"",
     );
 
-    let namesake = Rig::new(&[1_000_000]);
+    let namesake = Rig::at_defaults(&[1_000_000]);
     rig.unset("node.wallet").set("node.url", namesake.node.url());
     rig.set("node.cookie_file", namesake.node.cookie_file().display());
     assert_says(rig.refuses("run"), "not the one that this database belongs to");
@@ -147,7 +148,8 @@ fn an_idle_cycle_does_not_list_the_coins() {
 
 #[test]
 fn a_node_without_estimates_or_a_mempool_pays_the_fallback_rate() {
-    let mut rig = Rig::new(&[1_000_000]);
+    // Nor has this one any past blocks.
+    let mut rig = Rig::at_fixed_rate(&[1_000_000]);
     rig.restart_node(&["-blocksonly=1"]);
     rig.pay("a", 10_000);
     rig.unset("fees.fixed_rate").set("fees.fallback_rate", 7).cycle();
@@ -156,7 +158,7 @@ fn a_node_without_estimates_or_a_mempool_pays_the_fallback_rate() {
 
 #[test]
 fn a_stale_block_that_the_node_cannot_read_and_an_unbuilt_index_stop_nothing() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     let proxy = rig.proxy();
     rig.pay("a", 10_000);
     rig.cycle();
@@ -178,7 +180,7 @@ fn a_stale_block_that_the_node_cannot_read_and_an_unbuilt_index_stop_nothing() {
 
 #[test]
 fn a_method_outside_the_whitelist_is_named() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let proxy = rig.proxy();
     proxy.on("listsinceblock", || Action::Http(403, ""));
     assert_says(rig.refuses("run --once"), "does not allow listsinceblock; add it to rpcwhitelist");
@@ -189,7 +191,7 @@ fn one_batchs_trouble_does_not_end_the_cycle_for_the_others() {
     let troubles: [fn() -> Action; 2] =
         [|| Action::Error(-22, "TX decode failed"), || Action::Drop];
     for trouble in troubles {
-        let mut rig = Rig::new(&[1_000_000; 6]);
+        let mut rig = Rig::at_defaults(&[1_000_000; 6]);
         rig.set("selection.batch_size", 1);
         rig.import("p", &[10_000; 4]);
         let troubled = rig.owed[0].0.parse::<bitcoin::Address<_>>().unwrap().assume_checked();

@@ -11,7 +11,8 @@ const KINDS: [&str; 4] = ["legacy", "p2sh-segwit", "bech32", "bech32m"];
 #[test]
 fn both_solvers_pay_by_knapsack_then_leverage_then_fallback() {
     for solver in ["native", "milp"] {
-        let mut rig = Rig::new(&[101_950, Rig::PAIR_COIN, 9_000_000]);
+        // The coins fit exactly at one rate.
+        let mut rig = Rig::at_fixed_rate(&[101_950, Rig::PAIR_COIN, 9_000_000]);
         let proxy = rig.proxy();
         rig.set("selection.solver", solver).set("selection.batch_size", 1);
         rig.import("p", &[100_000, 200_000, 295_820, 1_000_000]);
@@ -42,7 +43,7 @@ fn both_solvers_pay_by_knapsack_then_leverage_then_fallback() {
 
 #[test]
 fn transactions_signal_rbf_deter_sniping_and_hide_their_change() {
-    let mut rig = Rig::new(&[1_000_000; 24]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 24]);
     rig.set("selection.batch_size", 1);
     rig.import("p", &[10_000; 24]);
     rig.cycle();
@@ -60,7 +61,7 @@ fn transactions_signal_rbf_deter_sniping_and_hide_their_change() {
 
 #[test]
 fn mixed_coins_pay_every_address_type_at_the_planned_rate() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     rig.set("fees.fixed_rate", "7.777").set("selection.batch_size", 3);
     for (round, change_type) in ["p2pkh", "p2sh-p2wpkh", "p2wpkh", "p2tr"].into_iter().enumerate() {
         rig.set("node.change_type", change_type)
@@ -96,7 +97,7 @@ fn mixed_coins_pay_every_address_type_at_the_planned_rate() {
 
 #[test]
 fn payouts_to_one_address_each_get_their_own_output() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("a", 50_000);
     rig.pay_to("b", &address, 50_000);
     rig.pay_to("c", &address, 60_000);
@@ -109,7 +110,8 @@ fn payouts_to_one_address_each_get_their_own_output() {
 
 #[test]
 fn a_payout_above_the_balance_shows_its_shortfall_and_goes_first_after_a_top_up() {
-    let mut rig = Rig::new(&[300_000]);
+    // The shortfall is checked to the satoshi.
+    let mut rig = Rig::at_fixed_rate(&[300_000]);
     let large = rig.pay("large", 1_000_000);
     rig.pay("small", 100_000);
     rig.cycle();
@@ -130,9 +132,8 @@ fn a_payout_above_the_balance_shows_its_shortfall_and_goes_first_after_a_top_up(
 
 #[test]
 fn a_batch_past_the_standard_weight_is_split() {
-    let mut rig = Rig::new(&[10_000; 900]);
-    rig.set("fees.fixed_rate", 1);
-    rig.import("p", &[2_000_000; 4]);
+    let mut rig = Rig::at_defaults(&[10_000; 900]);
+    rig.import("p", &[1_700_000; 4]);
     rig.cycle();
     let weights: Vec<u64> =
         rig.mempool().iter().map(|txid| rig.transaction(txid).weight().to_wu()).collect();
@@ -142,7 +143,7 @@ fn a_batch_past_the_standard_weight_is_split() {
 
 #[test]
 fn only_the_payout_that_the_node_rejects_waits() {
-    let mut rig = Rig::new(&[1_000_000; 8]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 8]);
     rig.restart_node(&["-dustrelayfee=0.0003"]);
     rig.import("p", &[50_000, 60_000, 70_000, 1000, 80_000, 90_000]);
     rig.cycle();
@@ -161,7 +162,8 @@ fn only_the_payout_that_the_node_rejects_waits() {
 
 #[test]
 fn payouts_wait_until_due_flushed_or_joined_and_never_while_paused() {
-    let mut rig = Rig::new(&[1_000_000; 3]);
+    // With one rate for all priorities, it always pays to ride along.
+    let mut rig = Rig::at_fixed_rate(&[1_000_000; 3]);
     rig.set("priority.normal.max_wait", "1h");
     rig.pay("patient", 10_000);
     rig.cycle();
@@ -185,7 +187,7 @@ fn payouts_wait_until_due_flushed_or_joined_and_never_while_paused() {
 
 #[test]
 fn a_cancel_that_races_a_cycle_is_unpaid_or_refused() {
-    let mut rig = Rig::new(&[1_000_000; 30]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 30]);
     rig.set("selection.batch_size", 2);
     let proxy = rig.proxy();
     rig.import("p", &[10_000; 30]);

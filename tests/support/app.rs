@@ -65,9 +65,21 @@ impl App {
     }
 
     pub fn new(url: &str, cookie_file: &str) -> Self {
+        Self::at_fixed_rate(url, cookie_file)
+    }
+
+    /// Pays 10 sat/vB and never sweeps.
+    pub fn at_fixed_rate(url: &str, cookie_file: &str) -> Self {
+        let mut app = Self::at_defaults(url, cookie_file);
+        app.set("fees.fixed_rate", 10).set("consolidation.enabled", false);
+        app
+    }
+
+    /// The settings that ship, but for two waits by the clock: `cycle` and `normal`'s `max_wait`.
+    pub fn at_defaults(url: &str, cookie_file: &str) -> Self {
         let on_server = USES_POSTGRES.get().then(|| Postgres::shared().new_database());
         let database = on_server.clone().unwrap_or("payoutd.db".to_owned());
-        let mut app = Self {
+        let app = Self {
             folder: tempfile::tempdir().unwrap(),
             environment: BTreeMap::new(),
             url: on_server,
@@ -77,7 +89,6 @@ impl App {
              [node]\nnetwork = 'regtest'\nurl = '{url}'\ncookie_file = '{cookie_file}'\nwallet = 'hot'\n"
         );
         app.write("payoutd.toml", settings);
-        app.set("fees.fixed_rate", 10).set("consolidation.enabled", false);
         app
     }
 

@@ -5,9 +5,10 @@
 mod app;
 mod http;
 mod link;
+mod market;
 mod postgres;
 mod proxy;
-#[path = "../../src/node/regtest.rs"]
+#[path = "../../src/node/regtest/mod.rs"]
 mod regtest;
 mod rig;
 
@@ -16,9 +17,10 @@ use std::time::{Duration, Instant};
 pub use app::{App, EXE, Running, address, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
 pub use link::{Fate, Link, is_commit};
+pub use market::Market;
 pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
-pub use regtest::{Regtest, free_port};
+pub use regtest::{Crowd, Regtest, free_port, spread};
 pub use rig::Rig;
 use serde_json::Value;
 

@@ -1,16 +1,21 @@
 //! The binary with a node that has two wallets: `hot`, which pays, and `recipients`, which judges.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::{Mutex, MutexGuard};
 
-use bitcoin::Transaction;
 use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{Transaction, Txid};
 use serde_json::{Value, json};
 
-use super::{App, Proxy, Regtest, btc, items, sat, text};
+use super::{App, Market, Proxy, Regtest, btc, int, items, sat, text};
 
 pub struct Rig {
     app: App,
     pub node: Regtest,
+    /// A second node, if that one mines.
+    pub miner: Option<Regtest>,
+    /// `None` at a fixed rate.
+    market: Option<Mutex<Market>>,
     /// What the recipients should end up with.
     pub owed: Vec<(String, i64)>,
 }
@@ -34,18 +39,66 @@ impl Rig {
     pub const PAIR_COIN: u64 = 500_000;
 
     pub fn new(coins: &[u64]) -> Self {
-        let node = Regtest::start(&[]).unwrap();
-        node.create_wallet("hot").unwrap();
-        node.create_wallet("recipients").unwrap();
-        let mut rig = Self::on(node);
-        rig.fund(coins);
-        rig
+        Self::at_fixed_rate(coins)
     }
 
-    /// The node must have the two wallets.
+    /// What ships: deadline bidding and sweeps, in a [`Market`] that moves with each block.
+    pub fn at_defaults(coins: &[u64]) -> Self {
+        Self::at_defaults_with(&[], coins)
+    }
+
+    /// The same, on a node with these options.
+    pub fn at_defaults_with(options: &[&str], coins: &[u64]) -> Self {
+        let (node, market) = Market::open(options);
+        let app = App::at_defaults(&node.url(), node.cookie_file().to_str().unwrap());
+        let market = Some(Mutex::new(market));
+        Self { app, node, miner: None, market, owed: Vec::new() }.with_wallets(coins)
+    }
+
+    /// 10 sat/vB, no sweeps and no market: for a test of `fees.fixed_rate`, or of sums to the satoshi.
+    pub fn at_fixed_rate(coins: &[u64]) -> Self {
+        Self::on(Regtest::start(&[]).unwrap()).with_wallets(coins)
+    }
+
+    /// At a fixed rate. The node must have the two wallets.
     pub fn on(node: Regtest) -> Self {
-        let app = App::new(&node.url(), node.cookie_file().to_str().unwrap());
-        Self { app, node, owed: Vec::new() }
+        let app = App::at_fixed_rate(&node.url(), node.cookie_file().to_str().unwrap());
+        Self { app, node, miner: None, market: None, owed: Vec::new() }
+    }
+
+    fn with_wallets(mut self, coins: &[u64]) -> Self {
+        self.node.create_wallet("hot").unwrap();
+        self.node.create_wallet("recipients").unwrap();
+        self.fund(coins);
+        self
+    }
+
+    /// From now on a second node with these options mines, and has only what was relayed to it.
+    pub fn start_miner(&mut self, options: &[&str]) {
+        self.miner = Some(self.node.start_peer(&[&["-checkmempool=0"], options].concat()).unwrap());
+        let rate = self.market().rate;
+        self.move_market(rate);
+    }
+
+    #[track_caller]
+    pub fn market(&self) -> MutexGuard<'_, Market> {
+        self.market.as_ref().expect("a rig at a fixed rate has no market").lock().unwrap()
+    }
+
+    /// The miner comes last.
+    pub fn nodes(&self) -> Vec<&Regtest> {
+        std::iter::once(&self.node).chain(&self.miner).collect()
+    }
+
+    /// Strangers fill the next block at this rate in sat/vB, and later ones at about it. The node
+    /// keeps its template for five seconds at one tip, so a cycle just before this hides the move.
+    pub fn move_market(&self, rate: f64) {
+        self.market().move_to(&self.nodes(), rate);
+    }
+
+    /// Strangers send a transaction of this size at each of these rates.
+    pub fn crowd_sends(&self, vbytes: u64, rates: impl IntoIterator<Item = f64>) {
+        self.market().crowd.send(&self.nodes(), vbytes, rates).unwrap();
     }
 
     pub fn fund(&mut self, coins: &[u64]) {
@@ -64,8 +117,34 @@ impl Rig {
         self.node.call("hot", method, params).unwrap()
     }
 
+    /// Blocks that take all the wallets' transactions, whatever they pay.
     pub fn mine(&self, blocks: usize) {
-        self.node.mine(blocks).unwrap();
+        match self.market {
+            Some(_) => (0..blocks).for_each(|_| self.mine_asking(0.0)),
+            None => self.node.mine(blocks).unwrap(),
+        }
+    }
+
+    /// Blocks that take only what pays the market's rate.
+    pub fn mine_market(&self, blocks: usize) {
+        for _ in 0..blocks {
+            let rate = self.market().rate;
+            self.mine_asking(rate);
+        }
+    }
+
+    /// Blocks that pass over the wallets' transactions, while the market moves to this rate.
+    pub fn outbid(&self, blocks: usize, rate: f64) {
+        self.move_market(rate);
+        (0..blocks).for_each(|_| self.mine_asking(f64::INFINITY));
+    }
+
+    fn mine_asking(&self, rate: f64) {
+        if let Some(miner) = &self.miner {
+            let own: Vec<Txid> = serde_json::from_value(self.mempool().into()).unwrap();
+            self.node.relay_to(miner, &own).unwrap();
+        }
+        self.market().mine(&self.nodes(), rate);
     }
 
     /// Blocks that leave the mempool as it is.
@@ -78,16 +157,32 @@ impl Rig {
         self.node.start_again(options).unwrap();
     }
 
-    /// Empties the mempool, and keeps the wallets from refilling it.
+    /// Empties the mempool of the wallets' transactions, and keeps the wallets from resending them.
     pub fn evict_all(&mut self) {
         self.restart_node(&["-persistmempool=0", "-walletbroadcast=0"]);
+        if self.market.is_some() {
+            self.market().refill(&self.nodes());
+        }
     }
 
+    /// The txids in the mempool, without the strangers'.
     pub fn mempool(&self) -> Vec<Value> {
-        items(&self.rpc("getrawmempool", json!([]))).to_vec()
+        let mut txids = items(&self.rpc("getrawmempool", json!([]))).to_vec();
+        if self.market.is_some() {
+            let market = self.market();
+            txids.retain(|txid| !market.crowd.has_sent(text(txid).parse().unwrap()));
+        }
+        txids
     }
 
-    /// The one transaction in the mempool.
+    /// What a transaction in the mempool pays with its unconfirmed ancestors, in sat/vB.
+    #[track_caller]
+    pub fn package_rate(&self, txid: impl serde::Serialize) -> f64 {
+        let entry = self.rpc("getmempoolentry", json!([txid]));
+        sat(&entry["fees"]["ancestor"]) as f64 / int(&entry["ancestorsize"]) as f64
+    }
+
+    /// The one transaction in [`Self::mempool`].
     #[track_caller]
     pub fn pending(&self) -> Transaction {
         let mempool = self.mempool();
@@ -117,6 +212,13 @@ impl Rig {
         let address = self.recipient("legacy");
         self.pay_to(id, &address, sat);
         address
+    }
+
+    /// The same, with options such as `--priority high`.
+    pub fn pay_with(&mut self, id: &str, sat: i64, options: &str) {
+        let address = self.recipient("legacy");
+        self.json(&format!("pay --id {id} {address} {sat}sat {options}"));
+        self.owed.push((address, sat));
     }
 
     /// Imports payouts whose ids are the prefix and a number from 0.

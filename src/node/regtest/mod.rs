@@ -1,9 +1,13 @@
-//! A throwaway regtest node on loopback with no peers, for the demo, the tests and the benchmarks.
+//! A throwaway regtest node on loopback, for the demo, the tests and the benchmarks.
 //!
-//! The last two include this file by its path, so it uses nothing else of the crate.
+//! The last two include this module by its path, so it uses nothing else of the crate.
+
+#[allow(dead_code, reason = "the demo has no market")]
+mod crowd;
+mod peer;
 
 use std::net::TcpListener;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -12,18 +16,33 @@ use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
 use bitcoincore_rpc::jsonrpc::{self, minreq_http};
 use bitcoincore_rpc::{Client, RpcApi};
+#[allow(unused_imports, reason = "the demo has no market")]
+pub use crowd::{Crowd, spread};
 use serde_json::{Value, json};
 
 const PATIENCE: Duration = Duration::from_secs(600);
 const COINBASE_MATURITY: usize = 100;
+const FEE_RESERVE: Amount = Amount::ONE_BTC;
 
 pub struct Regtest {
     pub folder: tempfile::TempDir,
     pub port: u16,
+    /// What the faucet's transactions pay, in sat/vB.
+    pub faucet_rate: u64,
     process: Child,
+    /// Those that it was first started with, which a restart keeps.
+    options: Vec<String>,
     /// Mined to a script that anyone can spend, so funding needs no wallet and no signatures.
     faucet: Vec<(OutPoint, Amount)>,
     /// The next block whose reward the faucet may take.
+    next_reward: usize,
+}
+
+/// A stopped node's files and faucet.
+pub struct Snapshot {
+    files: Vec<(PathBuf, Vec<u8>)>,
+    faucet_rate: u64,
+    faucet: Vec<(OutPoint, Amount)>,
     next_reward: usize,
 }
 
@@ -32,7 +51,7 @@ pub fn free_port() -> Result<u16> {
 }
 
 fn executable() -> Result<PathBuf> {
-    let script = include_str!("../../scripts/get-bitcoind");
+    let script = include_str!("../../../scripts/get-bitcoind");
     let found = Command::new("bash")
         .args(["-c", script])
         .stderr(Stdio::inherit())
@@ -42,7 +61,7 @@ fn executable() -> Result<PathBuf> {
     Ok(String::from_utf8(found.stdout)?.trim_end().into())
 }
 
-fn launch(folder: &std::path::Path, port: u16, options: &[&str]) -> Result<Child> {
+fn launch(folder: &Path, port: u16, options: &[&str]) -> Result<Child> {
     let executable = executable()?;
     let mut command = Command::new(&executable);
     command.arg(format!("-datadir={}", folder.display())).arg(format!("-rpcport={port}"));
@@ -53,6 +72,8 @@ fn launch(folder: &std::path::Path, port: u16, options: &[&str]) -> Result<Child
         "-dnsseed=0",
         "-printtoconsole=0",
         "-keypool=10",
+        // A peer, if a test starts one, is told of transactions at once.
+        "-whitelist=noban,in,out@127.0.0.1",
     ]);
     command.args(["-rpcbind=127.0.0.1", "-rpcallowip=127.0.0.1"]).args(options);
     // Knots needs this to relay as Core does. In a file, Core ignores an option that it lacks.
@@ -66,14 +87,38 @@ fn open_script() -> ScriptBuf {
     ScriptBuf::from_bytes(vec![bitcoin::opcodes::OP_TRUE.to_u8()])
 }
 
+fn spend_open_coins(coins: impl IntoIterator<Item = OutPoint>, output: Vec<TxOut>) -> Transaction {
+    let witness = Witness::from_slice(&[open_script()]);
+    let spend =
+        |previous_output| TxIn { previous_output, witness: witness.clone(), ..TxIn::default() };
+    Transaction {
+        version: bitcoin::transaction::Version::TWO,
+        lock_time: bitcoin::absolute::LockTime::ZERO,
+        input: coins.into_iter().map(spend).collect(),
+        output,
+    }
+}
+
 impl Regtest {
     pub fn start(options: &[&str]) -> Result<Self> {
+        let node = Self::start_on(&[], options)?;
+        node.mine(COINBASE_MATURITY + 1)?;
+        Ok(node)
+    }
+
+    fn start_on(files: &[(PathBuf, Vec<u8>)], options: &[&str]) -> Result<Self> {
         let (folder, port) =
             (tempfile::Builder::new().prefix("payoutd-regtest-").tempdir()?, free_port()?);
+        for (name, contents) in files {
+            let path = folder.path().join(name);
+            std::fs::create_dir_all(path.parent().context("a file has no folder")?)?;
+            std::fs::write(path, contents)?;
+        }
         let process = launch(folder.path(), port, options)?;
-        let mut node = Self { folder, port, process, faucet: Vec::new(), next_reward: 1 };
+        let (options, faucet) = (options.iter().map(ToString::to_string).collect(), Vec::new());
+        let mut node =
+            Self { folder, port, faucet_rate: 0, process, options, faucet, next_reward: 1 };
         node.wait_until_up()?;
-        node.mine(COINBASE_MATURITY + 1)?;
         Ok(node)
     }
 
@@ -157,29 +202,16 @@ impl Regtest {
             needed < Amount::from_int_btc(14_900),
             "regtest has fewer than 14,900 bitcoin; use smaller amounts"
         );
-        while self.faucet.iter().map(|coin| coin.1).sum::<Amount>() <= needed {
+        while self.faucet.iter().map(|coin| coin.1).sum::<Amount>() <= needed + FEE_RESERVE {
             self.take_reward()?;
         }
         let value = self.faucet.iter().map(|coin| coin.1).sum::<Amount>() - needed;
-        let witness = Witness::from_slice(&[open_script()]);
-        let spend = |(previous_output, _)| TxIn {
-            previous_output,
-            witness: witness.clone(),
-            ..TxIn::default()
-        };
+        let change = output.len();
         output.push(TxOut { value, script_pubkey: Self::faucet_address().script_pubkey() });
-        let (version, lock_time) =
-            (bitcoin::transaction::Version::TWO, bitcoin::absolute::LockTime::ZERO);
-        let transaction = Transaction {
-            version,
-            lock_time,
-            input: self.faucet.drain(..).map(spend).collect(),
-            output,
-        };
-        self.faucet.push((
-            OutPoint::new(transaction.compute_txid(), transaction.output.len() as u32 - 1),
-            value,
-        ));
+        let mut transaction = spend_open_coins(self.faucet.drain(..).map(|coin| coin.0), output);
+        let value = value - Amount::from_sat(self.faucet_rate * transaction.vsize() as u64);
+        transaction.output[change].value = value;
+        self.faucet.push((OutPoint::new(transaction.compute_txid(), change as u32), value));
         Ok(transaction)
     }
 
@@ -221,8 +253,34 @@ impl Regtest {
     }
 
     pub fn start_again(&mut self, options: &[&str]) -> Result<()> {
-        self.process = launch(self.folder.path(), self.port, options)?;
+        let kept = self.options.iter().map(String::as_str);
+        let options: Vec<&str> = kept.chain(options.iter().copied()).collect();
+        self.process = launch(self.folder.path(), self.port, &options)?;
         self.wait_until_up()
+    }
+
+    pub fn into_snapshot(mut self) -> Result<Snapshot> {
+        self.stop()?;
+        let (root, mut files) = (self.folder.path(), Vec::new());
+        let mut unread = vec![root.join("regtest")];
+        while let Some(path) = unread.pop() {
+            if path.is_dir() {
+                for entry in path.read_dir()? {
+                    unread.push(entry?.path());
+                }
+            } else {
+                files.push((path.strip_prefix(root)?.to_owned(), std::fs::read(&path)?));
+            }
+        }
+        let (faucet_rate, next_reward) = (self.faucet_rate, self.next_reward);
+        Ok(Snapshot { files, faucet_rate, faucet: self.faucet.clone(), next_reward })
+    }
+
+    pub fn start_from(snapshot: &Snapshot, options: &[&str]) -> Result<Self> {
+        let mut node = Self::start_on(&snapshot.files, options)?;
+        (node.faucet_rate, node.faucet, node.next_reward) =
+            (snapshot.faucet_rate, snapshot.faucet.clone(), snapshot.next_reward);
+        Ok(node)
     }
 }
 
