@@ -6,6 +6,7 @@ use axum::response::IntoResponse;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use strum::VariantArray;
 
 use super::auth::Reader;
 use super::error::ApiError;
@@ -30,15 +31,11 @@ pub async fn get_metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoR
     Ok(([(header::CONTENT_TYPE, kind)], text))
 }
 
-/// These are shown at zero too, so that a dashboard can tell "none" from "no data".
-const WARNINGS: &[&str] = &["peers", "tip", "clock", "blocklist", "settings", "restart"];
-const PAYOUT_WAITS: &[&str] = &["confirmation", "funds", "coins", "cap", "approval", "duplicate"];
-const BATCH_WAITS: &[&str] = &["late", "cap", "signer", "refused"];
-
 struct Metrics(Registry);
 
-fn zeros<'a>(kinds: &'a [&str]) -> impl Iterator<Item = (&'a str, i64)> + Clone {
-    kinds.iter().map(|&kind| (kind, 0))
+/// Every word is shown, so that a dashboard can tell "none" from "no data".
+fn zeros<K: VariantArray + Copy>() -> impl Iterator<Item = (K, i64)> + Clone {
+    K::VARIANTS.iter().map(|&kind| (kind, 0))
 }
 
 fn age(moment: Option<Moment>) -> i64 {
@@ -84,8 +81,7 @@ impl Metrics {
             "Whether anything kept the last cycle from paying",
             status.trouble.is_some(),
         );
-        let warnings =
-            status.warnings.iter().map(|warning| (&*warning.kind, 1)).chain(zeros(WARNINGS));
+        let warnings = status.warnings.iter().map(|warning| (warning.kind, 1)).chain(zeros());
         self.labelled(("warnings", "kind"), "What needs a look but stops nothing", warnings);
         self.plain("paused", "Whether payouts are paused", status.paused);
         self.plain("paused_seconds", "How long they have been", age(status.paused_at));
@@ -125,11 +121,8 @@ impl Metrics {
     }
 
     fn add_waits(&mut self, status: &Status) {
-        let groups = status
-            .stuck_payouts
-            .iter()
-            .map(|group| (&*group.waits_for, group.count))
-            .chain(zeros(PAYOUT_WAITS));
+        let groups =
+            status.stuck_payouts.iter().map(|group| (group.waits_for, group.count)).chain(zeros());
         self.plain(
             "queue_age_seconds",
             "The age of the oldest queued payout",
@@ -146,11 +139,8 @@ impl Metrics {
             "Sent batches that wait with a reason",
             status.stuck_batch_count,
         );
-        let batches = status
-            .stuck_batch_counts
-            .iter()
-            .map(|(kind, &count)| (&**kind, count))
-            .chain(zeros(BATCH_WAITS));
+        let batches =
+            status.stuck_batch_counts.iter().map(|(kind, &count)| (*kind, count)).chain(zeros());
         self.labelled(("waiting_batches", "reason"), "The same, by its kind", batches);
         self.plain(
             "late_batches",

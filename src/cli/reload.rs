@@ -8,7 +8,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::daemon::Webhooks;
-use crate::model::printable;
+use crate::model::{Warning, printable};
 use crate::settings::{Live, Reloaded, Settings};
 
 pub struct Reloader {
@@ -25,7 +25,7 @@ impl Reloader {
     }
 
     /// Returns the settings in force, and what the last reload left for a person to do.
-    pub fn start(mut self) -> (Live, watch::Receiver<Option<String>>) {
+    pub fn start(mut self) -> (Live, watch::Receiver<Option<Warning>>) {
         let (live, (notify, notice)) = (self.settings.subscribe(), watch::channel(None));
         tokio::spawn(async move {
             while self.hangups.recv().await.is_some() {
@@ -35,24 +35,19 @@ impl Reloader {
         (live, notice)
     }
 
-    fn reload(&self) -> Option<String> {
+    fn reload(&self) -> Option<Warning> {
         let Reloaded { settings, need_restart } = match self.read() {
             Ok(reloaded) => reloaded,
             Err(error) => {
                 let cause = printable(&format!("{error:#}").replace("\n ", ""));
                 tracing::error!(reason = cause, "the reload failed; the last good settings hold");
-                return Some(format!(
-                    "settings: the reload failed, so the last good settings hold: {cause}; \
-                     mend that, and run `systemctl reload payoutd`"
-                ));
+                return Some(Warning::ReloadFailed(cause));
             }
         };
         self.settings.send_replace(Arc::new(settings));
         let keys = need_restart.join(", ");
         tracing::info!(need_restart = (!keys.is_empty()).then_some(&keys), "reloaded the settings");
-        (!keys.is_empty()).then(|| {
-            format!("restart: a change of {keys} needs a restart; run `systemctl restart payoutd`")
-        })
+        (!keys.is_empty()).then_some(Warning::NeedsRestart(keys))
     }
 
     fn read(&self) -> Result<Reloaded> {

@@ -4,19 +4,18 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Display;
 
 use anyhow::Result;
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::Daemon;
 use super::observe::Observation;
 use crate::ledger::{BatchRecord, Ledger, PayoutRecord, Prospect, TxKey};
-use crate::model::{BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState};
-use crate::node::{Keys, Node, NodeError, Refusal};
-use crate::plan::Wait;
+use crate::model::{
+    BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, PayoutKey, PayoutState,
+    Stall, WaitKind,
+};
+use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::{Decision, Role};
-use crate::store::{NewBatch, NewVersion, Stall};
-
-const UNDONE: &str = "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, raise it with the node's bumpfee";
-const BASELESS: &str = "it spends a deposit that a reorg undid, and can be neither sent nor replaced unless that returns";
+use crate::store::{NewBatch, NewVersion};
 
 /// What came of a cycle's attempts.
 #[derive(Default)]
@@ -24,8 +23,8 @@ pub(super) struct Outcomes {
     pub deliveries: HashMap<BatchId, Delivery>,
     /// Why each queued payout waits, or that its old reason no longer holds.
     pub payouts: BTreeMap<PayoutKey, Option<Stall>>,
-    pub not_raised: HashMap<BatchId, String>,
-    pub not_swept: Option<String>,
+    pub not_raised: HashMap<BatchId, Declined>,
+    pub not_swept: Option<Declined>,
     /// The batches that had an order to bump when the planner was asked.
     pub bump_orders: HashSet<BatchId>,
     /// The batches that got a new version or a descendant.
@@ -42,35 +41,21 @@ pub(super) struct Delivery {
     pub refusal: Option<Refusal>,
 }
 
-fn stall_of(wait: Wait) -> Stall {
-    let kind = match wait {
-        Wait::Shortfall(short) => {
-            return Stall { shortfall: Some(short), ..Stall::new("funds", wait) };
-        }
-        Wait::Change | Wait::Deposit => "confirmation",
-        Wait::DailyCap | Wait::AboveDailyCap | Wait::FeeCap => "cap",
-        _ => "coins",
-    };
-    Stall::new(kind, wait)
-}
-
 impl Outcomes {
     pub fn note_decision(&mut self, decision: &Decision, is_retry: bool) {
         self.payouts
-            .extend(decision.waiting.iter().map(|&(key, wait)| (key, Some(stall_of(wait)))));
+            .extend(decision.waiting.iter().map(|&(key, wait)| (key, Some(Stall::Wait(wait)))));
         if !is_retry {
-            self.not_raised.extend(decision.not_raised.iter().cloned());
-            self.not_swept.clone_from(&decision.not_swept);
+            let not_raised = decision.not_raised.iter();
+            self.not_raised.extend(not_raised.map(|&(id, why)| (id, Declined::Raise(why))));
+            self.not_swept = decision.not_swept.map(Declined::Sweep);
         }
     }
 
     /// The planner did not have these payouts in its queue, so it gave them no reason.
-    pub fn note_dissolved(&mut self, held: &[(BatchId, String)], ledger: &Ledger) {
+    pub fn note_dissolved(&mut self, held: &[(BatchId, Dissolved)], ledger: &Ledger) {
         for payout in held.iter().flat_map(|(id, _)| ledger.members(*id)) {
-            let reason = "its held transaction was dissolved, and the next cycle plans it anew";
-            self.payouts
-                .entry(payout.payee.key)
-                .or_insert(Some(Stall::new("confirmation", reason)));
+            self.payouts.entry(payout.payee.key).or_insert(Some(Stall::Dissolved));
         }
     }
 
@@ -112,16 +97,23 @@ impl<N: Node> Daemon<N> {
             ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
         {
             let stall = stall_of_batch(seen, ledger, batch, &outcomes);
-            if stall.as_ref().map(|stall| &stall.reason) != batch.reason.as_ref() {
-                stall
-                    .iter()
-                    .for_each(|stall| warn!(batch = %batch.id, reason = stall.reason, "stuck"));
+            if stall.as_ref().map(Stall::to_string) != batch.reason {
+                match &stall {
+                    Some(stall) if stall.kind().needs_person() => {
+                        warn!(batch = %batch.id, reason = stall.to_string(), "stuck")
+                    }
+                    Some(stall) => info!(batch = %batch.id, reason = stall.to_string(), "waiting"),
+                    None => {}
+                }
                 changed.push((batch.id, stall));
             }
         }
         self.store.explain_batches(&changed).await?;
+        if seen.is_news || !changed.is_empty() {
+            self.store.tell_of_late_payouts(seen.now).await?;
+        }
         self.answer_orders(seen, ledger, &outcomes).await?;
-        self.store.explain_payouts(&Vec::from_iter(outcomes.payouts)).await?;
+        self.store.explain_payouts(&Vec::from_iter(outcomes.payouts), seen.now).await?;
 
         let has_outsiders = ledger.graph.entries().any(|entry| entry.batch.is_none());
         if seen.is_news && (has_outsiders || ledger.has_second_payment())
@@ -149,8 +141,8 @@ impl<N: Node> Daemon<N> {
                 outcomes.not_raised.get(&batch.id),
                 stall_of_batch(seen, ledger, batch, outcomes),
             ) {
-                (Some(reason), _) => reason.clone(),
-                (None, Some(stall)) => stall.reason,
+                (Some(reason), _) => reason.to_string(),
+                (None, Some(stall)) => stall.to_string(),
                 (None, None) => "it has no version that could be raised".to_owned(),
             };
             let refusal =
@@ -160,8 +152,8 @@ impl<N: Node> Daemon<N> {
         if let Some(asked) = seen.wallet.sweep_order {
             let reason = outcomes
                 .not_swept
-                .clone()
-                .unwrap_or_else(|| "there is nothing worth sweeping".to_owned());
+                .as_ref()
+                .map_or("there is nothing worth sweeping".to_owned(), Declined::to_string);
             self.store
                 .answer_sweep(asked, halted.or((!outcomes.has_swept).then_some(reason)).as_deref())
                 .await?;
@@ -183,8 +175,8 @@ fn stall_of_batch(
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
     {
-        return Some(match stall.kind {
-            "cap" if is_exposed => cannot_withdraw(stall.reason),
+        return Some(match stall.kind() {
+            WaitKind::Cap if is_exposed => cannot_withdraw(stall),
             _ => stall,
         });
     }
@@ -194,7 +186,7 @@ fn stall_of_batch(
     let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
     let is_baseless = |version| ledger.graph.prospect(version) == Prospect::Baseless;
     if course.is_none() && ledger.versions(batch.id).any(is_baseless) {
-        return Some(Stall::new("conflict", BASELESS));
+        return Some(Stall::DepositUndone);
     }
     if awaited.is_empty() && !is_exposed {
         return None;
@@ -210,25 +202,26 @@ fn stall_of_batch(
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
     let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());
     match (not_raised.filter(|_| !is_order_alone), delivery.refusal.filter(|_| course.is_some())) {
-        (Some(reason), Some(refusal)) if !is_in_mempool && *reason == refusal.to_string() => {
-            Some(Stall::new("refused", reason))
+        (Some(same @ Declined::Refused(reason)), Some(refusal))
+            if !is_in_mempool && *reason == refusal.reason =>
+        {
+            Some(Stall::Declined(same.clone()))
         }
-        (Some(reason), Some(refusal)) if !is_in_mempool => {
-            Some(Stall::new("refused", format!("{refusal}; {reason}")))
+        (Some(why), Some(refusal)) if !is_in_mempool => {
+            Some(Stall::NotTaken(refusal.reason, Some(why.clone())))
         }
-        (Some(reason), _) if is_exposed => Some(cannot_withdraw(reason)),
-        (Some(reason), _) => Some(Stall::new("cap", reason)),
-        (None, Some(refusal)) => Some(Stall::new(
-            "refused",
-            format!("{refusal}; the same bytes are sent again each cycle"),
-        )),
+        (Some(why), _) if is_exposed => Some(cannot_withdraw(why)),
+        (Some(why), _) => Some(Stall::Declined(why.clone())),
+        (None, Some(refusal))
+            if refusal.fault == Fault::Fee && late_by.is_none() && !is_exposed =>
+        {
+            Some(Stall::BelowFloor)
+        }
+        (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
         _ if is_exposed && seen.keys == Keys::Locked => {
             Some(cannot_withdraw(NodeError::WalletLocked))
         }
-        _ if batch.is_recalled => Some(Stall::new(
-            "recall",
-            "it is being recalled; its payouts can be cancelled or released once that is final",
-        )),
+        _ if batch.is_recalled => Some(Stall::Recalling),
         _ => {
             let contested = awaited
                 .iter()
@@ -240,34 +233,23 @@ fn stall_of_batch(
                 .map(|course| course.in_mempool.unwrap_or(course.newest))
                 .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
             contested
-                .map(|reason| Stall::new("conflict", reason))
+                .map(|reason| Stall::Contested(reason.clone()))
                 .or_else(|| Some(lateness(seen, batch, late_by?, rate)))
-                .or_else(|| is_undone.then(|| Stall::new("late", UNDONE)))
+                .or_else(|| is_undone.then_some(Stall::PaymentUndone))
         }
     }
 }
 
 fn cannot_withdraw(obstacle: impl Display) -> Stall {
-    Stall::new("withdrawal", format!("it must be replaced, but {obstacle}"))
+    Stall::CannotWithdraw(obstacle.to_string())
 }
 
-fn lateness(seen: &Observation, batch: &BatchRecord, blocks: u32, rate: Option<FeeRate>) -> Stall {
-    let bid = rate.map(|rate| format!(", bidding {rate}")).unwrap_or_default();
-    let remedy = match rate {
-        _ if seen.wallet.paused => {
-            "it is not raised while payouts are paused, so run `payoutd resume`".to_owned()
-        }
-        _ if seen.node.peers == 0 => format!(
-            "the node has no peers, so check its network, or run `payoutd bump --batch {}`",
-            batch.id
-        ),
-        Some(_) => format!(
-            "it is raised when the market rises, or run `payoutd bump --batch {}`",
-            batch.id
-        ),
-        None => "its transaction was made outside payoutd, so raise it with the node's bumpfee"
-            .to_owned(),
+fn lateness(seen: &Observation, batch: &BatchRecord, blocks: u32, bid: Option<FeeRate>) -> Stall {
+    let remedy = match bid {
+        _ if seen.wallet.paused => LateRemedy::Resume,
+        _ if seen.node.peers == 0 => LateRemedy::NoPeers(batch.id),
+        Some(_) => LateRemedy::Bump(batch.id),
+        None => LateRemedy::Bumpfee,
     };
-    let plural = if blocks == 1 { "" } else { "s" };
-    Stall::new("late", format!("it is late by {blocks} block{plural}{bid}; {remedy}"))
+    Stall::Late { blocks, bid, remedy }
 }

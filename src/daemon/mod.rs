@@ -34,11 +34,11 @@ pub use service::webhooks::{WebhookBody, Webhooks};
 
 use self::explain::Outcomes;
 use self::observe::past_rates::RateArchive;
-use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey};
+use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey, Warning};
 use crate::node::{Holdings, Keys, Mark, Node, NodeError};
 use crate::plan::Policy;
 use crate::settings::Settings;
-use crate::store::{CycleReport, Store, StoreError, Warning};
+use crate::store::{CycleReport, Store, StoreError};
 
 /// After this many calls that timed out or broke off, a cycle stops asking the node.
 const MAX_LOST_CALLS: u32 = 2;
@@ -93,15 +93,6 @@ impl<N: Node> Daemon<N> {
     pub fn set_settings(&mut self, settings: Arc<Settings>) {
         (self.policy, self.settings) = (settings.policy(), settings);
         (self.cache.change_type, self.cache.planned_at) = (None, None);
-    }
-
-    /// Each begins with its kind and a colon.
-    pub fn set_notices(&mut self, notices: &[String]) {
-        let warning = |notice: &String| {
-            let (kind, text) = notice.split_once(": ").unwrap_or(("other", notice));
-            Warning::new(kind, text)
-        };
-        self.notices = notices.iter().map(warning).collect();
     }
 
     async fn cycle(&mut self, now: Moment, scope: Scope) -> Result<()> {

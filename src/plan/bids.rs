@@ -1,8 +1,7 @@
 //! The rate to offer for a group of payouts: at first, and as their deadline nears.
 
-use super::market::NoRate;
 use super::{Bidding, Market, PastRates, Policy, Request};
-use crate::model::{FeeRate, Height, PerPriority, Priority};
+use crate::model::{FeeRate, Height, NoRate, PerPriority, Priority};
 
 /// With this many blocks left or fewer, a bid meets what the mempool asks.
 const NEAR_DEADLINE: i64 = 2;

@@ -4,21 +4,11 @@ use std::collections::HashMap;
 
 use super::bids::Bids;
 use super::flight::Flight;
-use super::market::NoRate;
 use super::outlook::{Held, Outlook, Unconfirmed};
 use super::steps::{Choice, Decision, Role, Step};
 use super::{Batch, Planner, Policy, Situation};
-use crate::model::{BatchId, PerPriority};
+use crate::model::{BatchId, Dissolved, Halt, PerPriority};
 use crate::select::Pool;
-
-/// Why nothing can be bid for.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-pub(super) enum Halt {
-    #[error("payouts are paused; run `payoutd resume`")]
-    Paused,
-    #[error(transparent)]
-    NoRate(NoRate),
-}
 
 /// A decision in the making.
 pub(super) struct Desk<'a> {
@@ -82,7 +72,7 @@ impl<'a> Desk<'a> {
         for batch in batches {
             self.flight.claim(batch);
             if let Some(held) = self.holds.remove(&batch.id) {
-                self.dissolve(held, "its parent was replaced, or its change was needed");
+                self.dissolve(held, Dissolved::ParentNeeded);
             }
         }
         self.decision.steps.push(Step { choices });

@@ -6,7 +6,7 @@ use super::draft::weight_of;
 use super::outlook::{Held, Outlook};
 use super::steps::Role;
 use super::{Batch, Policy, Request, outputs, total_amount};
-use crate::model::{FeeRate, Method, Sat};
+use crate::model::{Dissolved, FeeRate, Method, Sat};
 use crate::select::{Funding, Terms};
 
 /// Whether the fee built into a held transaction pays the `least` rate, and is no further above the
@@ -27,17 +27,12 @@ pub(super) fn is_over(policy: &Policy, outlook: &Outlook, bids: &Bids, held: &He
     held.is_parent_confirmed || impatience(policy, outlook, bids, held).is_some()
 }
 
-fn impatience(
-    policy: &Policy,
-    outlook: &Outlook,
-    bids: &Bids,
-    held: &Held,
-) -> Option<&'static str> {
+fn impatience(policy: &Policy, outlook: &Outlook, bids: &Bids, held: &Held) -> Option<Dissolved> {
     if outlook.now.since(held.since) >= policy.max_hold {
-        return Some("it was held for selection.max_hold");
+        return Some(Dissolved::MaxHold);
     }
     let need = bids.need(&held.payouts)?;
-    (!bids.can_hold(need)).then_some("its payouts are near their deadline")
+    (!bids.can_hold(need)).then_some(Dissolved::NearDeadline)
 }
 
 impl<'a> Desk<'a> {
@@ -48,7 +43,7 @@ impl<'a> Desk<'a> {
                 match self.release(held) {
                     Some(batch) => self.add(Role::Release(held.id), batch),
                     None => {
-                        self.dissolve(held, "its fee no longer suits the going rate");
+                        self.dissolve(held, Dissolved::RateMoved);
                         loose.push(held);
                     }
                 }
@@ -66,8 +61,8 @@ impl<'a> Desk<'a> {
     }
 
     /// Returns its payouts to the queue and its confirmed coins to the pool.
-    pub(super) fn dissolve(&mut self, held: &Held, reason: &str) {
-        self.decision.dissolve.push((held.id, reason.to_owned()));
+    pub(super) fn dissolve(&mut self, held: &Held, reason: Dissolved) {
+        self.decision.dissolve.push((held.id, reason));
         let confirmed = held.inputs.iter().skip(usize::from(!held.is_parent_confirmed));
         confirmed.for_each(|&coin| self.planner.pool.insert(coin));
         self.planner.situation.recent.outflow -= total_amount(&held.payouts);

@@ -1,7 +1,7 @@
 //! What the node says of the fee market now.
 
 use super::Fees;
-use crate::model::{FeeRate, PerPriority};
+use crate::model::{FeeRate, NoRate, PerPriority};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Market {
@@ -13,14 +13,6 @@ pub struct Market {
     pub floor: FeeRate,
     /// What a replacement must pay on top of what it replaces.
     pub increment: FeeRate,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum NoRate {
-    #[error("the node has no fee estimate; wait for one, or set fees.fallback_rate")]
-    NoEstimate,
-    #[error("the mempool's floor of {0} is above fees.max_rate; wait, or raise that setting")]
-    FloorAboveMax(FeeRate),
 }
 
 impl Market {

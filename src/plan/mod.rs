@@ -41,10 +41,9 @@ pub use market::Market;
 pub use past::PastRates;
 pub use planner::Planner;
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
-use wait::NotRaised;
-pub use wait::Wait;
 
 use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, PerPriority, Priority, Sat};
+use crate::model::{NotRaised, Wait};
 use crate::select::{Coin, Funding, Output};
 
 /// The span of the outflow cap and of the consolidation budget.

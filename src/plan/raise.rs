@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 
 use super::NotRaised;
 use super::bids::Need;
-use super::desk::{Desk, Halt};
+use super::desk::Desk;
 use super::outlook::{AskedRate, Order, Presence, Unconfirmed};
 use super::ways::{Way, wanted_rate};
-use crate::model::{FeeRate, Method, Priority, Sat};
+use crate::model::{FeeRate, Halt, Method, Priority, Sat};
 
 impl<'a> Desk<'a> {
     pub(super) fn obey_orders(&mut self) {
@@ -57,7 +57,7 @@ impl<'a> Desk<'a> {
         let rate = match (asked, self.halt) {
             _ if batch.method == Method::Adopted => return Err(NotRaised::Adopted),
             (_, Some(halt @ Halt::Paused)) | (AskedRate::Going, Some(halt)) => {
-                return Err(NotRaised::Halted(halt.to_string()));
+                return Err(NotRaised::Halted(halt));
             }
             (AskedRate::Exactly(rate), _) if rate <= paid => return Err(NotRaised::Pays(paid)),
             (AskedRate::Exactly(rate), _) => rate.max(self.outlook.market.floor),
@@ -73,7 +73,7 @@ impl<'a> Desk<'a> {
 
     fn rebuild(&mut self, batch: &'a Unconfirmed) -> Result<(), NotRaised> {
         if self.outlook.is_paused && !batch.payouts.is_empty() {
-            return Err(NotRaised::Halted(Halt::Paused.to_string()));
+            return Err(NotRaised::Halted(Halt::Paused));
         }
         let way = self.replace(batch, self.bids.opening(Need::NEXT_BLOCK))?;
         self.take(vec![way]);
@@ -81,7 +81,7 @@ impl<'a> Desk<'a> {
     }
 
     fn note(&mut self, batch: &Unconfirmed, outcome: Result<(), NotRaised>) {
-        self.decision.not_raised.extend(outcome.err().map(|why| (batch.id, why.to_string())));
+        self.decision.not_raised.extend(outcome.err().map(|why| (batch.id, why)));
     }
 
     fn take(&mut self, ways: Vec<Way<'a>>) {

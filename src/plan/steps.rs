@@ -1,21 +1,21 @@
 //! What the planner decides. The daemon and `replay` only carry it out.
 
-use super::{Batch, Wait};
-use crate::model::{BatchId, PayoutKey};
+use super::Batch;
+use crate::model::{BatchId, Dissolved, NotRaised, NotSwept, PayoutKey, Wait};
 
 #[derive(Debug, Default)]
 pub struct Decision {
     /// Held batches to give up, each with its reason. This comes first: their payouts and coins may
     /// be in the steps.
-    pub dissolve: Vec<(BatchId, String)>,
+    pub dissolve: Vec<(BatchId, Dissolved)>,
     /// They share no coin, and none spends the change of another.
     pub steps: Vec<Step>,
     /// The payouts that should go and cannot.
     pub waiting: Vec<(PayoutKey, Wait)>,
     /// Why each batch that should be raised, or was ordered to be, is not.
-    pub not_raised: Vec<(BatchId, String)>,
+    pub not_raised: Vec<(BatchId, NotRaised)>,
     /// Why the sweep that was ordered is not made.
-    pub not_swept: Option<String>,
+    pub not_swept: Option<NotSwept>,
 }
 
 /// Ways to one end, best first. The first that the node takes is the only one made.

@@ -3,12 +3,12 @@
 //! A sweep is a transaction of its own. Inside a payout's, every raise would pay for it again.
 
 use super::BLOCKS_PER_DAY;
-use super::desk::{Desk, Halt};
+use super::desk::Desk;
 use super::draft::Draft;
 use super::outlook::AskedRate;
 use super::steps::Role;
 use super::{Batch, Planner, Wait};
-use crate::model::{FeeRate, Height, Method, Sat};
+use crate::model::{Halt, Height, Method, NotSwept, Sat};
 use crate::select::{Coin, Terms};
 
 /// One in so many of the coins that are kept is among the largest, to pay with meanwhile.
@@ -18,28 +18,10 @@ pub(super) const MIN_COINS: usize = 15;
 /// Change is split only if the smaller part could pay its batch this many times again.
 const SPLIT_MARGIN: usize = 4;
 
-#[derive(Debug, thiserror::Error)]
-enum NotSwept {
-    #[error(transparent)]
-    Halted(Halt),
-    #[error("{0} is above {1}; wait for a lower rate, or raise that setting")]
-    AboveMax(FeeRate, &'static str),
-    #[error("the mempool takes nothing below {0}; ask for that rate or more")]
-    BelowFloor(FeeRate),
-    #[error(
-        "its fee would pass consolidation.daily_budget or fees.max_batch_fee; wait, or raise that setting"
-    )]
-    Budget,
-    #[error(
-        "there is nothing to sweep: no two coins are worth their input at {0}, besides those that the queue needs and consolidation.keep_coins"
-    )]
-    NoCoins(FeeRate),
-}
-
 impl Desk<'_> {
     pub(super) fn sweep(&mut self) {
         if let Some(asked) = self.outlook.sweep_order {
-            self.decision.not_swept = self.sweep_on_order(asked).err().map(|why| why.to_string());
+            self.decision.not_swept = self.sweep_on_order(asked).err();
         } else if self.halt.is_none() && self.policy.consolidation.enabled {
             self.sweep_if_cheap();
         }

@@ -4,7 +4,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
-use crate::model::{BLOCK_INTERVAL, BatchId, Destination, PayoutError, PayoutState, quoted};
+use crate::model::{
+    BLOCK_INTERVAL, BatchId, Destination, PayoutError, PayoutState, WaitKind, quoted,
+};
 use crate::store::{BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, VersionView};
 
 #[derive(Serialize, ToSchema)]
@@ -46,7 +48,7 @@ impl Queue {
             let by_priority = payout.created_at + allowed.max_wait;
             let due = payout.due_at.map_or(by_priority, |flushed| flushed.min(by_priority));
             let is_over = matches!(payout.state, PayoutState::Confirmed | PayoutState::Cancelled);
-            let is_moving = matches!(payout.waits_for.as_deref(), None | Some("confirmation"));
+            let is_moving = matches!(payout.waits_for, None | Some(WaitKind::Confirmation));
             payout.due_at = (!is_over).then_some(due);
             payout.expected_at = (!is_over && is_moving)
                 .then(|| due + BLOCK_INTERVAL * u32::from(allowed.target_blocks));

@@ -5,16 +5,14 @@ use utoipa::ToSchema;
 
 use super::phrases::{counted, relative, shell_word};
 use super::webhook::WebhookStatus;
-use crate::model::{BatchId, Moment, PayoutState};
-use crate::store::{BatchView, Finding, PayoutView, StuckPayouts, Warning};
-
-/// These kinds of wait end by themselves.
-const PASSING: [&str; 3] = ["confirmation", "recall", "conflict"];
+use crate::model::{BatchId, Moment, Notice, PayoutState, ProblemKind, WaitKind};
+use crate::store::{BatchView, Finding, PayoutView, StuckPayouts};
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Problem {
     /// One stable word.
-    pub kind: String,
+    #[schema(value_type = String)]
+    pub kind: ProblemKind,
     /// False for a wait that ends by itself.
     pub needs_person: bool,
     /// The payout that it is about, or the first of them.
@@ -29,10 +27,15 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub(super) fn new(kind: &str, text: impl ToString, commands: &[&str]) -> Self {
+    pub(super) fn new(
+        kind: impl Into<ProblemKind>,
+        text: impl ToString,
+        commands: &[&str],
+    ) -> Self {
+        let kind = kind.into();
         Self {
-            kind: kind.to_owned(),
-            needs_person: !PASSING.contains(&kind),
+            kind,
+            needs_person: kind.needs_person(),
             payout_id: None,
             more_payouts: 0,
             batch: None,
@@ -49,22 +52,22 @@ impl Problem {
 
     pub(super) fn of_pause(since: Option<Moment>) -> Self {
         let since = since.map(|at| format!(", as of {}", relative(at))).unwrap_or_default();
-        Self::new("pause", format!("payouts are paused{since}; run `payoutd resume`"), &["resume"])
+        Self::new(
+            WaitKind::Pause,
+            format!("payouts are paused{since}; run `payoutd resume`"),
+            &["resume"],
+        )
     }
 
-    pub(super) fn of_warning(warning: &Warning) -> Self {
-        let commands: &[&str] = match warning.kind.as_str() {
-            "settings" | "blocklist" => &["check --settings-only"],
-            _ => &[],
-        };
-        Self::new(&warning.kind, &warning.text, commands)
+    pub(super) fn of_warning(warning: &Notice) -> Self {
+        Self::new(warning.kind, &warning.text, warning.kind.commands())
     }
 
     pub(super) fn of_finding(Finding { payout_id, txid, vout }: &Finding) -> Self {
         let text = format!(
             "it may have been paid twice, by {txid}:{vout}; if that is something else, dismiss it"
         );
-        let problem = Self::new("finding", text, &["audit", &format!("dismiss {txid}")]);
+        let problem = Self::new(ProblemKind::Finding, text, &["audit", &format!("dismiss {txid}")]);
         Self { payout_id: Some(payout_id.clone()), ..problem }
     }
 
@@ -75,20 +78,17 @@ impl Problem {
              its last answer: {answer}",
             relative(webhook.failing_since?)
         );
-        Some(Self::new("webhook", text, &["webhook resend", &format!("webhook skip {seq}")]))
+        Some(Self::new(
+            ProblemKind::Webhook,
+            text,
+            &["webhook resend", &format!("webhook skip {seq}")],
+        ))
     }
 
     pub fn of_payout(payout: &PayoutView) -> Option<Self> {
-        let kind = payout.waits_for.as_deref().unwrap_or("other");
-        let commands: &[&str] = match kind {
-            "approval" => &["approve", "cancel"],
-            "duplicate" => &["show", "resolve --paid", "resolve --release"],
-            "blocklist" | "recalled" => &["cancel", "resolve --release"],
-            "deposit" => &["resolve --release"],
-            _ => &[],
-        };
-        let problem =
-            Self::new(kind, payout.reason.as_ref()?, commands).on(&shell_word(&payout.id));
+        let kind = payout.waits_for.unwrap_or(WaitKind::Other);
+        let problem = Self::new(kind, payout.reason.as_ref()?, kind.payout_commands())
+            .on(&shell_word(&payout.id));
         Some(Self { payout_id: Some(payout.id.clone()), ..problem })
     }
 
@@ -96,7 +96,7 @@ impl Problem {
     pub(super) fn of_group(group: &StuckPayouts, named: &[PayoutView]) -> Option<Self> {
         let StuckPayouts { waits_for, count, first, reason, .. } = group;
         if group.state != PayoutState::Blocked {
-            let problem = Self::new(waits_for, reason, &[]);
+            let problem = Self::new(*waits_for, reason, &[]);
             return Some(Self {
                 payout_id: Some(first.clone()),
                 more_payouts: count - 1,
@@ -106,18 +106,14 @@ impl Problem {
         let is_named = |payout: &&PayoutView| payout.waits_for.as_ref() == Some(waits_for);
         let rest = count - named.iter().filter(is_named).count() as i64;
         let text = format!("{} blocked ({waits_for})", counted(rest, "more payout"));
-        (rest > 0).then(|| Self::new(waits_for, text, &["list --state blocked"]))
+        (rest > 0).then(|| Self::new(*waits_for, text, &["list --state blocked"]))
     }
 
     pub fn of_batch(batch: &BatchView) -> Option<Self> {
         batch.reason.as_ref()?;
-        let kind = batch.waits_for.as_deref().unwrap_or("other");
-        let commands: &[&str] = match kind {
-            "late" => &["bump --batch"],
-            "signer" => &["psbt export", "recall"],
-            _ => &["batch"],
-        };
-        let problem = Self::new(kind, batch.note(), commands).on(&batch.id.to_string());
+        let kind = batch.waits_for.unwrap_or(WaitKind::Other);
+        let problem =
+            Self::new(kind, batch.note(), kind.batch_commands()).on(&batch.id.to_string());
         Some(Self { batch: Some(batch.id), ..problem })
     }
 }

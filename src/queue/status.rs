@@ -11,9 +11,12 @@ use super::phrases::{counted, relative};
 use super::problems::Problem;
 use super::webhook::WebhookStatus;
 use super::{Queue, Result};
-use crate::model::{BatchState, FeeRate, Height, Moment, PayoutState, PerPriority, Sat};
+use crate::model::{
+    BatchState, FeeRate, Height, Moment, Notice, PayoutState, PerPriority, ProblemKind, Sat,
+    WaitKind,
+};
 use crate::store::{
-    BatchView, Finding, LeftAlone, MethodTotal, Page, PayoutView, StateTotal, StuckPayouts, Warning,
+    BatchView, Finding, LeftAlone, MethodTotal, Page, PayoutView, StateTotal, StuckPayouts,
 };
 
 /// How many held and stuck batches are spelled out.
@@ -39,7 +42,7 @@ pub struct Status {
     pub node_ok: bool,
     /// Why the last cycle could not pay.
     pub trouble: Option<String>,
-    pub warnings: Vec<Warning>,
+    pub warnings: Vec<Notice>,
     pub cycle_at: Option<Moment>,
     pub cycle_millis: Option<u32>,
     #[schema(value_type = Option<u32>)]
@@ -60,7 +63,8 @@ pub struct Status {
     pub stuck_payouts: Vec<StuckPayouts>,
     pub stuck_batch_count: i64,
     /// How many of them wait for each kind of reason.
-    pub stuck_batch_counts: BTreeMap<String, i64>,
+    #[schema(value_type = BTreeMap<String, i64>)]
+    pub stuck_batch_counts: BTreeMap<WaitKind, i64>,
     /// Batches that have missed their deadline, whatever the cause.
     pub late_batch_count: i64,
     pub stuck_batches: Vec<BatchView>,
@@ -103,17 +107,18 @@ impl Status {
     fn list_problems(&self, blocked: &[PayoutView], cycle: Duration) -> Vec<Problem> {
         let mut all: Vec<_> = self.findings.iter().map(Problem::of_finding).collect();
         let unnamed = self.finding_count - self.findings.len() as i64;
-        all.extend(
-            (unnamed > 0)
-                .then(|| Problem::new("finding", counted(unnamed, "more finding"), &["audit"])),
-        );
+        all.extend((unnamed > 0).then(|| {
+            Problem::new(ProblemKind::Finding, counted(unnamed, "more finding"), &["audit"])
+        }));
         all.extend(self.paused.then(|| Problem::of_pause(self.paused_at)));
-        all.extend(self.trouble.iter().map(|text| Problem::new("trouble", text, &["check"])));
+        all.extend(
+            self.trouble.iter().map(|text| Problem::new(WaitKind::Trouble, text, &["check"])),
+        );
         let is_overdue =
             |at: &Moment| self.daemon_running && Moment::now().since(*at) > cycle + OVERDUE;
         all.extend(self.cycle_at.filter(is_overdue).map(|at| {
             let text = format!("the last cycle began {}; see the daemon's log", relative(at));
-            Problem::new("overdue", text, &["check"])
+            Problem::new(ProblemKind::Overdue, text, &["check"])
         }));
         all.extend(self.warnings.iter().map(Problem::of_warning));
         all.extend(blocked.iter().filter_map(Problem::of_payout));

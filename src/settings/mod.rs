@@ -25,7 +25,7 @@ pub use reload::{Live, Reloaded};
 use serde::Deserialize;
 pub use values::read_secret;
 use values::{seconds, some_parsed};
-pub use webhook::{EventType, Webhook};
+pub use webhook::Webhook;
 
 use crate::model::{PerPriority, Sat};
 use crate::plan::{Consolidation, Fees, Policy, Strategy, Urgency};

@@ -1,47 +1,12 @@
 //! `[webhook]`: where events go, and which.
 
-use std::borrow::Cow;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use anyhow::ensure;
 use serde::Deserialize;
-use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
+use strum::VariantNames;
 
-use crate::model::quoted;
-
-const EVENT_TYPES: &[&str] = &[
-    "payout.queued",
-    "payout.blocked",
-    "payout.approved",
-    "payout.reprioritized",
-    "payout.held",
-    "payout.sent",
-    "payout.confirmed",
-    "payout.final",
-    "payout.cancelled",
-    "batch.held",
-    "batch.sent",
-    "batch.confirmed",
-    "batch.dissolved",
-    "batch.conflicted",
-    "bump.requested",
-    "recall.requested",
-    "consolidation.requested",
-    "queue.paused",
-    "queue.resumed",
-    "queue.flushed",
-    "audit.finding",
-    "audit.unexplained",
-    "audit.dismissed",
-    "token.created",
-    "token.revoked",
-    "webhook.skipped",
-    "webhook.resent",
-];
-
-/// One of the types of event that exist.
-pub struct EventType;
+use crate::model::{EventKind, quoted};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -74,33 +39,12 @@ impl Webhook {
         );
         for pattern in self.events.iter().flatten() {
             ensure!(
-                EVENT_TYPES.iter().any(|kind| matches(pattern, kind)),
+                EventKind::VARIANTS.iter().any(|kind| matches(pattern, kind)),
                 "webhook.events has {}, which is no type of event; use a family like \"payout.*\", or some of {}",
                 quoted(pattern),
-                EVENT_TYPES.join(", ")
+                EventKind::VARIANTS.join(", ")
             );
         }
         Ok(())
-    }
-}
-
-impl FromStr for EventType {
-    type Err = ();
-
-    fn from_str(name: &str) -> Result<Self, ()> {
-        EVENT_TYPES.contains(&name).then_some(Self).ok_or(())
-    }
-}
-
-impl utoipa::PartialSchema for EventType {
-    fn schema() -> RefOr<Schema> {
-        let names = EVENT_TYPES.iter().copied();
-        ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names)).into()
-    }
-}
-
-impl utoipa::ToSchema for EventType {
-    fn name() -> Cow<'static, str> {
-        "EventType".into()
     }
 }

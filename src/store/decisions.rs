@@ -10,7 +10,9 @@ use super::transitions::{add_batch, join_batch, move_payouts, note_decision, pay
 use super::unexplained::{Candidate, candidates, unblock};
 use super::{Result, Store};
 use crate::ledger::{BatchStanding, Block, Payment, Standing, TxKey};
-use crate::model::{Actor, BatchId, BatchState, Method, Moment, Payee, PayoutState, Priority, Sat};
+use crate::model::{
+    Actor, BatchId, BatchState, EventKind, Method, Moment, Payee, PayoutState, Priority, Sat,
+};
 
 /// An adopted payment that is not mined within so many blocks is late.
 const ADOPTED_TARGET_BLOCKS: u32 = 6;
@@ -190,7 +192,7 @@ impl Case<'_> {
         }
         let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
         self.db.run(approve.bind(self.actor).bind(self.payout.payee.key)).await?;
-        self.record("payout.approved", None).await?;
+        self.record(EventKind::PayoutApproved, None).await?;
         self.unblock().await
     }
 
@@ -201,13 +203,13 @@ impl Case<'_> {
         );
         self.db.run(set.bind(priority).bind(self.payout.payee.key)).await?;
         self.db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
-        self.record("payout.reprioritized", Some(priority.to_string())).await.map(|()| None)
+        self.record(EventKind::PayoutReprioritized, Some(priority.to_string())).await.map(|()| None)
     }
 
-    async fn record(&mut self, kind: &str, detail: Option<String>) -> Result<()> {
+    async fn record(&mut self, kind: EventKind, detail: Option<String>) -> Result<()> {
         let key = self.payout.payee.key;
         let standing = self.db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?;
-        let event = NewEvent { detail, ..payout_event(kind.to_owned(), key, &standing) };
+        let event = NewEvent { detail, ..payout_event(kind, key, &standing) };
         events::record_all(self.db, &[event], self.actor, self.now).await
     }
 

@@ -7,8 +7,7 @@ use serde_json::Value;
 use super::reports::Page;
 use super::sql::{Query, Transaction, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
-use crate::model::{Actor, BatchId, Moment, PayoutKey, Sat};
-use crate::settings::EventType;
+use crate::model::{Actor, BatchId, EventKind, Moment, PayoutKey, Sat, WaitKind};
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Event {
@@ -18,7 +17,7 @@ pub struct Event {
     /// `daemon`, `cli:USER` or `token:NAME`.
     pub actor: String,
     #[serde(rename = "type")]
-    #[schema(value_type = EventType)]
+    #[schema(value_type = EventKind)]
     pub kind: String,
     pub payout_id: Option<String>,
     pub address: Option<String>,
@@ -36,6 +35,8 @@ pub struct Event {
     pub fee_sat: Option<Sat>,
     /// Whether the txid can no longer change.
     pub is_final: bool,
+    /// Of `payout.delayed`: the kind of the reason that is in `detail`.
+    pub waits_for: Option<WaitKind>,
     pub detail: Option<String>,
 }
 
@@ -55,12 +56,12 @@ record!(Event {
     vout,
     fee_sat,
     is_final,
+    waits_for,
     detail
 });
 
-#[derive(Default)]
 pub(super) struct NewEvent {
-    pub kind: String,
+    pub kind: EventKind,
     pub payout: Option<PayoutKey>,
     pub batch: Option<BatchId>,
     pub state: Option<String>,
@@ -68,19 +69,31 @@ pub(super) struct NewEvent {
     pub vout: Option<u32>,
     pub fee: Option<Sat>,
     pub is_final: bool,
+    pub waits_for: Option<WaitKind>,
     pub detail: Option<String>,
 }
 
 impl NewEvent {
-    pub fn new(kind: impl ToString) -> Self {
-        Self { kind: kind.to_string(), ..Self::default() }
+    pub fn new(kind: EventKind) -> Self {
+        Self {
+            kind,
+            payout: None,
+            batch: None,
+            state: None,
+            txid: None,
+            vout: None,
+            fee: None,
+            is_final: false,
+            waits_for: None,
+            detail: None,
+        }
     }
 }
 
 /// An event that is about no one payout or batch.
 pub(super) async fn record(
     db: &mut Transaction,
-    kind: &str,
+    kind: EventKind,
     detail: Option<&str>,
     actor: &Actor,
     now: Moment,
@@ -95,21 +108,20 @@ pub(super) async fn record_all(
     actor: &Actor,
     now: Moment,
 ) -> Result<()> {
-    debug_assert!(
-        events.iter().all(|event| event.kind.parse::<EventType>().is_ok()),
-        "add it to EventType"
-    );
     for chunk in events.chunks(ROWS_PER_STATEMENT) {
         let rows = chunk.iter().map(|e| {
-            ((&e.kind, e.payout, e.batch, &e.state), (e.txid, e.vout, e.fee, e.is_final, &e.detail))
+            (
+                (e.kind.to_string(), e.payout, e.batch, &e.state),
+                (e.txid, e.vout, e.fee, e.is_final, e.waits_for, &e.detail),
+            )
         });
         let insert = sql(
-            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, detail)
+            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, waits_for, detail)
              SELECT (SELECT coalesce(max(seq), 0) FROM events) + place + 1, $1, $2, kind,
-                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, detail
+                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, waits_for, detail
              FROM given",
         );
-        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, detail";
+        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail";
         db.run(insert.bind(now).bind(actor).given(columns, rows)).await?;
     }
     Ok(())
@@ -174,8 +186,8 @@ impl Store {
         );
         db.run(place.bind(next - 1)).await?;
         let (kind, detail) = match next > was_next {
-            true => ("webhook.skipped", format!("events {was_next} to {}", next - 1)),
-            false => ("webhook.resent", format!("from event {next}")),
+            true => (EventKind::WebhookSkipped, format!("events {was_next} to {}", next - 1)),
+            false => (EventKind::WebhookResent, format!("from event {next}")),
         };
         record(&mut db, kind, Some(&detail), actor, now).await?;
         Ok(db.commit().await?)

@@ -9,7 +9,7 @@ use super::events::{self, NewEvent};
 use super::sql::{Transaction, record, sql};
 use super::unexplained::{is_not_cleared, is_unexplained, restate_reasons};
 use super::{Result, Store};
-use crate::model::{Actor, Moment, PayoutKey, Sat};
+use crate::model::{Actor, EventKind, Moment, PayoutKey, Sat};
 
 /// An output that may have paid a confirmed payout a second time.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
@@ -63,7 +63,7 @@ impl Store {
             detail: Some(
                 "this output may have paid it a second time; run `payoutd audit`".to_owned(),
             ),
-            ..NewEvent::new("audit.finding")
+            ..NewEvent::new(EventKind::AuditFinding)
         };
         let mut log: Vec<_> = found
             .iter()
@@ -74,7 +74,10 @@ impl Store {
             let detail = format!(
                 "outputs that left the wallet and are no payout's: {count}, for {amount}; run `payoutd audit`"
             );
-            log.push(NewEvent { detail: Some(detail), ..NewEvent::new("audit.unexplained") });
+            log.push(NewEvent {
+                detail: Some(detail),
+                ..NewEvent::new(EventKind::AuditUnexplained)
+            });
         }
         events::record_all(&mut db, &log, &Actor::daemon(), now).await?;
         let insert = sql(

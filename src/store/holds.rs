@@ -4,17 +4,17 @@ use super::sql::{Transaction, sql};
 use super::transitions::{move_batch, move_payouts};
 use super::{Result, Store};
 use crate::ledger::{BatchStanding, Standing};
-use crate::model::{Actor, BatchId, BatchState, Moment, PayoutKey, PayoutState, Sat};
+use crate::model::{Actor, BatchId, BatchState, Dissolved, Moment, PayoutKey, PayoutState, Sat};
 
 impl Store {
     /// Each for its reason.
-    pub async fn dissolve(&self, batches: &[(BatchId, String)], now: Moment) -> Result<()> {
+    pub async fn dissolve(&self, batches: &[(BatchId, Dissolved)], now: Moment) -> Result<()> {
         if batches.is_empty() {
             return Ok(());
         }
         let mut db = self.write().await?;
         for (id, reason) in batches {
-            dissolve(&mut db, *id, reason, &Actor::daemon(), now).await?;
+            dissolve(&mut db, *id, &reason.to_string(), &Actor::daemon(), now).await?;
         }
         Ok(db.commit().await?)
     }

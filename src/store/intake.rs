@@ -188,7 +188,7 @@ async fn insert(db: &mut Transaction, entries: &[(&Entry, &Actor)], now: Moment)
             Standing::blocked(cause, false)
         });
         tally.add(standing.state, 1, payout.amount, None);
-        log.push(payout_event(format!("payout.{}", standing.state), PayoutKey(seq), &standing));
+        log.push(payout_event(standing.state.into(), PayoutKey(seq), &standing));
         let NewPayout { id, address, amount, priority, subtract_fee, metadata } = payout;
         let destination = (address.to_string(), address.script_pubkey());
         rows.push((

@@ -30,6 +30,7 @@ mod tokens;
 mod transitions;
 mod unexplained;
 mod versions;
+mod waits;
 mod wallet;
 
 pub use books::OutputAccount;
@@ -40,7 +41,7 @@ pub use findings::Finding;
 pub use intake::{Conflict, Entry, Receipt, Submission};
 pub use leadership::DaemonLock;
 pub use orders::NoRecall;
-pub use queued::{Queued, Stall};
+pub use queued::Queued;
 pub use rates::Sample;
 pub use reports::*;
 pub use signatures::{Finished, Unsigned};
@@ -49,7 +50,7 @@ use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};
 pub use unexplained::{Candidate, Dismissal};
 pub use versions::{NewBatch, NewVersion, Promise};
-pub use wallet::{CycleReport, LeftAlone, WalletRow, Warning};
+pub use wallet::{CycleReport, LeftAlone, WalletRow};
 
 use crate::settings::Database;
 

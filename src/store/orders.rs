@@ -6,7 +6,7 @@ use super::sql::{Transaction, sql};
 use super::transitions::note_decision;
 use super::{Result, Store};
 use crate::ledger::TxKey;
-use crate::model::{Actor, BatchId, BatchState, FeeRate, Height, Method, Moment};
+use crate::model::{Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, Moment};
 use crate::plan::outlook::AskedRate;
 
 /// Why a batch cannot be recalled.
@@ -29,7 +29,7 @@ fn as_column(asked: AskedRate) -> FeeRate {
 
 async fn record(
     db: &mut Transaction,
-    kind: &str,
+    kind: EventKind,
     id: BatchId,
     actor: &Actor,
     now: Moment,
@@ -56,7 +56,7 @@ impl Store {
             return Ok(false);
         }
         db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
-        record(&mut db, "bump.requested", id, actor, now).await?;
+        record(&mut db, EventKind::BumpRequested, id, actor, now).await?;
         db.commit().await?;
         Ok(true)
     }
@@ -115,7 +115,7 @@ impl Store {
             }
             Some((state, ..)) => return Ok(Some(NoRecall::Over(state))),
         }
-        record(&mut db, "recall.requested", id, actor, now).await?;
+        record(&mut db, EventKind::RecallRequested, id, actor, now).await?;
         note_decision(&mut db).await?;
         db.commit().await?;
         Ok(None)
@@ -126,7 +126,7 @@ impl Store {
         let ask =
             sql("UPDATE wallet SET sweep_order = $1, sweep_answer = NULL, nudges = nudges + 1");
         db.run(ask.bind(as_column(rate))).await?;
-        events::record(&mut db, "consolidation.requested", None, actor, now).await?;
+        events::record(&mut db, EventKind::ConsolidationRequested, None, actor, now).await?;
         Ok(db.commit().await?)
     }
 

@@ -1,13 +1,13 @@
-//! The queue as the cycle sees it: reading it, blocking in it, and saying why things wait.
+//! The queue as the cycle sees it: reading it, and blocking in it.
 
 use bitcoin::ScriptBuf;
 
 use super::holds::dissolve;
 use super::sql::{Record, Row, Transaction, sql};
 use super::transitions::move_payouts;
-use super::{ROWS_PER_STATEMENT, Result, Store};
+use super::{Result, Store};
 use crate::ledger::{Block, Standing};
-use crate::model::{Actor, BatchId, Height, Moment, Payee, PayoutKey, PayoutState, Priority, Sat};
+use crate::model::{Actor, Height, Moment, Payee, PayoutKey, PayoutState, Priority, Sat};
 
 #[derive(Clone, Debug)]
 pub struct Queued {
@@ -21,21 +21,6 @@ pub struct Queued {
     pub is_approved: bool,
     pub was_held: bool,
     pub has_reason: bool,
-}
-
-/// Why a queued payout or a sent batch waits, if it does.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stall {
-    /// A stable word for alerts, such as `funds` or `late`.
-    pub kind: &'static str,
-    pub reason: String,
-    pub shortfall: Option<Sat>,
-}
-
-impl Stall {
-    pub fn new(kind: &'static str, reason: impl ToString) -> Self {
-        Self { kind, reason: reason.to_string(), shortfall: None }
-    }
 }
 
 impl Record for Payee {
@@ -76,39 +61,6 @@ impl Store {
              FROM payouts WHERE state = 'queued' AND NOT is_signed ORDER BY seq",
         );
         Ok(self.readers.all(queued).await?)
-    }
-
-    pub async fn explain_payouts(&self, stalls: &[(PayoutKey, Option<Stall>)]) -> Result<()> {
-        for chunk in stalls.chunks(ROWS_PER_STATEMENT) {
-            let rows = chunk.iter().map(|(key, stall)| {
-                let stall = stall.as_ref();
-                (
-                    key,
-                    stall.map(|s| s.kind),
-                    stall.map(|s| &s.reason),
-                    stall.and_then(|s| s.shortfall),
-                )
-            });
-            let update = sql(
-                "UPDATE payouts SET waits_for = kind, reason = why, shortfall_sat = shortfall FROM given
-                 WHERE seq = payout AND state || '' = 'queued' AND reason IS DISTINCT FROM why",
-            );
-            self.write_one(update.given("payout, kind, why, shortfall", rows)).await?;
-        }
-        Ok(())
-    }
-
-    pub async fn explain_batches(&self, stalls: &[(BatchId, Option<Stall>)]) -> Result<()> {
-        for chunk in stalls.chunks(ROWS_PER_STATEMENT) {
-            let rows = chunk.iter().map(|(id, stall)| {
-                (id, stall.as_ref().map(|s| s.kind), stall.as_ref().map(|s| &s.reason))
-            });
-            let update = sql(
-                "UPDATE batches SET waits_for = kind, reason = why FROM given WHERE id = batch AND state = 'sent'",
-            );
-            self.write_one(update.given("batch, kind, why", rows)).await?;
-        }
-        Ok(())
     }
 
     /// Blocks those of the payouts that are still queued, held, or sent and in no block.

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::columns::by_name;
 use super::sql::{record, sql};
 use super::{Result, Store, events};
-use crate::model::{Actor, Moment};
+use crate::model::{Actor, EventKind, Moment};
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display, strum::EnumString,
@@ -62,7 +62,7 @@ impl Store {
         if db.run(insert.bind(name).bind(hash(secret)).bind(role).bind(now)).await? == 0 {
             return Ok(false);
         }
-        events::record(&mut db, "token.created", Some(name), actor, now).await?;
+        events::record(&mut db, EventKind::TokenCreated, Some(name), actor, now).await?;
         db.commit().await?;
         Ok(true)
     }
@@ -75,7 +75,7 @@ impl Store {
         if db.run(revoke.bind(now).bind(name)).await? == 0 {
             return Ok(false);
         }
-        events::record(&mut db, "token.revoked", Some(name), actor, now).await?;
+        events::record(&mut db, EventKind::TokenRevoked, Some(name), actor, now).await?;
         db.commit().await?;
         Ok(true)
     }

@@ -10,8 +10,8 @@ use super::sql::{Transaction, record, sql};
 use super::{ROWS_PER_STATEMENT, Result};
 use crate::ledger::{BatchStanding, Block, Standing};
 use crate::model::{
-    Actor, BatchId, BatchState, FeeRate, Height, Method, Moment, PayoutKey, PayoutState, Priority,
-    Sat,
+    Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, Moment, PayoutKey, PayoutState,
+    Priority, Sat,
 };
 
 /// A payout's `signed_at` until its signature comes, so that it counts in every day's outflow.
@@ -96,10 +96,10 @@ pub(super) async fn move_payouts(
             tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
             tally.add(new.state, 1, old.amount_sat, is_on_time(new.height));
             if (new.state, new.blocked_for, new.txid) != (old.state, old.blocked_for, old.txid) {
-                log.push(payout_event(format!("payout.{}", new.state), *key, new));
+                log.push(payout_event(new.state.into(), *key, new));
             }
             if new.is_final && !old.is_final {
-                log.push(payout_event("payout.final".to_owned(), *key, new));
+                log.push(payout_event(EventKind::PayoutFinal, *key, new));
             }
         }
         let rows = chunk.iter().map(|(key, s)| {
@@ -125,9 +125,8 @@ pub(super) async fn move_payouts(
     Ok(())
 }
 
-pub(super) fn payout_event(kind: String, key: PayoutKey, standing: &Standing) -> NewEvent {
+pub(super) fn payout_event(kind: EventKind, key: PayoutKey, standing: &Standing) -> NewEvent {
     NewEvent {
-        kind,
         payout: Some(key),
         batch: standing.batch,
         state: Some(standing.state.to_string()),
@@ -136,6 +135,7 @@ pub(super) fn payout_event(kind: String, key: PayoutKey, standing: &Standing) ->
         fee: standing.fee_sat,
         is_final: standing.is_final,
         detail: standing.reason.clone(),
+        ..NewEvent::new(kind)
     }
 }
 
@@ -150,7 +150,7 @@ pub(super) fn batch_event(
         txid: standing.txid,
         fee: Some(standing.fee_sat),
         detail,
-        ..NewEvent::new(format!("batch.{}", standing.state))
+        ..NewEvent::new(standing.state.into())
     }
 }
 

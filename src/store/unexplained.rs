@@ -10,7 +10,7 @@ use super::sql::{Transaction, record, sql};
 use super::transitions::{move_payouts, note_decision};
 use super::{Result, Store, events, queued};
 use crate::ledger::{Block, Standing, TxKey};
-use crate::model::{Actor, BatchId, Height, Moment, PayoutKey, PayoutState, Sat};
+use crate::model::{Actor, BatchId, EventKind, Height, Moment, PayoutKey, PayoutState, Sat};
 
 /// A reason names at most this many transactions.
 const NAMED: usize = 8;
@@ -163,7 +163,7 @@ impl Store {
         if db.run(update).await? == 0 {
             return Ok(None);
         }
-        events::record(&mut db, "audit.dismissed", Some(&detail), actor, now).await?;
+        events::record(&mut db, EventKind::AuditDismissed, Some(&detail), actor, now).await?;
         let blocked = sql(
             "SELECT seq, is_signed, last_batch FROM payouts WHERE state = 'blocked' AND blocked_for = 'duplicate'",
         );

@@ -10,7 +10,9 @@ use super::columns::as_json;
 use super::sql::{record, sql};
 use super::unexplained::is_unexplained;
 use super::{Result, Store, StoreError, events};
-use crate::model::{Actor, FeeRate, Height, Moment, PayoutKey, PerPriority, Sat, quoted};
+use crate::model::{
+    Actor, EventKind, FeeRate, Height, Moment, Notice, PayoutKey, PerPriority, Sat, Warning, quoted,
+};
 use crate::node::Witnesses;
 use crate::plan::DAY;
 
@@ -46,7 +48,7 @@ pub struct WalletRow {
     pub next_block_rate: Option<FeeRate>,
     pub node_ok: bool,
     pub trouble: Option<String>,
-    pub warnings: Vec<Warning>,
+    pub warnings: Vec<Notice>,
     pub cycle_at: Option<Moment>,
     pub cycle_millis: Option<u32>,
     pub webhook_seq: i64,
@@ -91,14 +93,6 @@ record!(WalletRow {
     webhook_failed_at,
 });
 
-/// Something that needs a look, but stops nothing.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Warning {
-    /// A stable word for alerts, such as `peers`, `tip` or `clock`.
-    pub kind: String,
-    pub text: String,
-}
-
 /// Coins that are not spent, for one cause.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct LeftAlone {
@@ -107,7 +101,7 @@ pub struct LeftAlone {
     pub amount_sat: Sat,
 }
 
-as_json!(Witnesses, Vec<Warning>, Vec<LeftAlone>);
+as_json!(Witnesses, Vec<Notice>, Vec<LeftAlone>);
 
 /// How a cycle went. What it did not learn stays as it was.
 #[derive(Debug, Default)]
@@ -128,12 +122,6 @@ impl WalletRow {
     /// The rates of the last cycle that had any.
     pub fn rates(&self) -> Option<PerPriority<FeeRate>> {
         Some(PerPriority { high: self.high_rate?, normal: self.normal_rate?, low: self.low_rate? })
-    }
-}
-
-impl Warning {
-    pub fn new(kind: &str, text: impl ToString) -> Self {
-        Self { kind: kind.to_owned(), text: text.to_string() }
     }
 }
 
@@ -188,7 +176,7 @@ impl Store {
         if db.run(set.bind(paused).bind(paused.then_some(now))).await? > 0 {
             events::record(
                 &mut db,
-                if paused { "queue.paused" } else { "queue.resumed" },
+                if paused { EventKind::QueuePaused } else { EventKind::QueueResumed },
                 None,
                 actor,
                 now,
@@ -206,7 +194,7 @@ impl Store {
              RETURNING (SELECT count FROM payout_totals WHERE state = 'queued')",
         );
         let queued = db.one(flush.bind(now)).await?;
-        events::record(&mut db, "queue.flushed", None, actor, now).await?;
+        events::record(&mut db, EventKind::QueueFlushed, None, actor, now).await?;
         db.commit().await?;
         Ok(queued)
     }
@@ -225,7 +213,7 @@ impl Store {
             .bind(millis)
             .bind(report.node_ok)
             .bind(&report.trouble)
-            .bind(&report.warnings);
+            .bind(Vec::from_iter(report.warnings.iter().map(Notice::from)));
         let update = update
             .bind(report.next_block_rate)
             .bind(report.balance)

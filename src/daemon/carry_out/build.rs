@@ -6,7 +6,7 @@ use bitcoin::{ScriptBuf, Transaction, TxOut};
 use crate::daemon::Daemon;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Ledger, Payment};
-use crate::model::{FeeRate, Payee, Sat};
+use crate::model::{Control, FeeRate, Payee, Sat};
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::Role;
 use crate::plan::transaction::{Audit, build, fee_shares, is_signed_copy, locate};
@@ -25,7 +25,7 @@ pub(in crate::daemon) struct Draft {
 
 /// Why a draft was dropped. It was never stored and never left.
 pub(in crate::daemon) enum Dropped {
-    ByControl(&'static str),
+    ByControl(Control),
     Refused(Refusal),
 }
 

@@ -18,11 +18,13 @@ use super::observe::Observation;
 use super::observe::coins::CoinIndex;
 use super::{Daemon, Scope};
 use crate::ledger::Ledger;
-use crate::model::{BatchId, FeeRate, Method, Payee, PayoutKey, Sat};
+use crate::model::{
+    BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, Sat, Stall,
+};
 use crate::node::{Keys, Node};
 use crate::plan::steps::{Choice, Role, Step};
 use crate::plan::{Batch, Policy, Request, Strategy};
-use crate::store::{NewBatch, NewVersion, Promise, Queued, Stall};
+use crate::store::{NewBatch, NewVersion, Promise, Queued};
 
 /// Bounds a cycle in which the node rejects everything.
 const MAX_ATTEMPTS: usize = 64;
@@ -147,8 +149,9 @@ impl<N: Node> Daemon<N> {
         Ok(())
     }
 
-    async fn dissolve(&self, seen: &Observation, held: &[(BatchId, String)]) -> Result<bool> {
-        held.iter().for_each(|(id, reason)| info!(batch = %id, reason, "dissolved"));
+    async fn dissolve(&self, seen: &Observation, held: &[(BatchId, Dissolved)]) -> Result<bool> {
+        held.iter()
+            .for_each(|(id, reason)| info!(batch = %id, reason = reason.to_string(), "dissolved"));
         self.store.dissolve(held, seen.now).await?;
         Ok(!held.is_empty())
     }
@@ -208,9 +211,7 @@ impl<N: Node> Daemon<N> {
         signed: Vec<(Draft, NewVersion)>,
         outcomes: &mut Outcomes,
     ) -> Result<Vec<(Draft, Dropped)>> {
-        const OVERTAKEN: Dropped = Dropped::ByControl(
-            "something changed while its batch was signed; the next cycle plans it again",
-        );
+        const OVERTAKEN: Dropped = Dropped::ByControl(Control::Overtaken);
         self.settings.controls.refresh();
         let is_forbidden = |draft: &Draft| {
             draft
@@ -272,9 +273,9 @@ impl<N: Node> Daemon<N> {
         outcomes: &mut Outcomes,
     ) -> Result<()> {
         let (seen, batch) = (drafter.seen, &draft.batch);
-        let stall = match dropped {
-            Dropped::ByControl(reason) => Stall::new("control", reason),
-            Dropped::Refused(refusal) => Stall::new("refused", refusal),
+        let why = match dropped {
+            Dropped::ByControl(reason) => Declined::Control(*reason),
+            Dropped::Refused(refusal) => Declined::Refused(refusal.reason.clone()),
         };
         let requests = |batch: &NewBatch| -> Vec<Request> {
             batch
@@ -285,17 +286,17 @@ impl<N: Node> Daemon<N> {
         };
         let (own, second) =
             (requests(batch), batch.second.as_deref().map(requests).unwrap_or_default());
-        outcomes.payouts.extend(batch.keys().map(|key| (key, Some(stall.clone()))));
+        outcomes.payouts.extend(batch.keys().map(|key| (key, Some(Stall::Declined(why.clone())))));
         match batch.role {
             Role::Replace(id) | Role::New { parent: Some(id) } if own.is_empty() => {
-                _ = outcomes.not_raised.insert(id, stall.reason)
+                _ = outcomes.not_raised.insert(id, why)
             }
-            _ if batch.method == Method::Consolidation => outcomes.not_swept = Some(stall.reason),
+            _ if batch.method == Method::Consolidation => outcomes.not_swept = Some(why),
             _ => {}
         }
         if let Dropped::Refused(refusal) = dropped {
             if let Role::Release(id) = batch.role {
-                self.dissolve(seen, &[(id, "the node rejected it".to_owned())]).await?;
+                self.dissolve(seen, &[(id, Dissolved::Rejected)]).await?;
             }
             self.cache.rejected.extend(retries.note_refusal(
                 batch,

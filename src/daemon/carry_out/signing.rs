@@ -6,12 +6,10 @@ use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Entry, Ledger};
-use crate::model::{Sat, SignatureCount};
+use crate::model::{Declined, Sat, Stall, Wait};
 use crate::node::Node;
 use crate::node::signer::{self, Progress, SignerError, Signing};
-use crate::plan::Wait;
 use crate::queue::{PsbtError, keep_signatures};
-use crate::store::Stall;
 
 impl<N: Node> Daemon<N> {
     /// Returns whether any version was signed.
@@ -51,15 +49,15 @@ impl<N: Node> Daemon<N> {
             version.payouts().filter_map(|key| Some(&ledger.payouts.get(&key)?.payee)).collect();
         let is_replacement = version.batch.is_some_and(|batch| ledger.versions(batch).count() > 1);
         if let Some(reason) = self.why_not_sign(payees.into_iter(), is_replacement).await? {
-            return Ok(Some(Stall::new("control", reason)));
+            return Ok(Some(Stall::Declined(Declined::Control(reason))));
         }
         if self.policy.daily_cap < Sat::UNLIMITED {
             let (outflow, added) = self.store.outflow_with(version.key, seen.now).await?;
             if added > Sat::ZERO && outflow + added > self.policy.daily_cap {
-                return Ok(Some(Stall::new("cap", Wait::DailyCap)));
+                return Ok(Some(Stall::Wait(Wait::DailyCap)));
             }
         }
-        Ok(self.mishaps.signer_failure.as_ref().map(|reason| Stall::new("signer", reason)))
+        Ok(self.mishaps.signer_failure.clone().map(Stall::SignerFailed))
     }
 
     /// Returns why it is still unsigned. Without a command, it only counts what signers must give.
@@ -67,7 +65,7 @@ impl<N: Node> Daemon<N> {
         let signer = &self.settings.signer;
         let (kept, counted) = self.store.signatures(version.key).await?;
         if let Some(count) = counted.filter(|_| signer.command.is_empty()) {
-            return Ok(Some(awaiting(count)));
+            return Ok(Some(Stall::AwaitsSignatures(count)));
         }
         let asking = async {
             let mut signing =
@@ -83,7 +81,7 @@ impl<N: Node> Daemon<N> {
         };
         let reason = match asking.await {
             Ok(Progress { signed: Some(_), .. }) => return Ok(None),
-            Ok(Progress { count, .. }) => return Ok(Some(awaiting(count))),
+            Ok(Progress { count, .. }) => return Ok(Some(Stall::AwaitsSignatures(count))),
             Err(PsbtError::Store(error)) => return Err(error.into()),
             Err(PsbtError::Signer(SignerError::Node(error))) => {
                 self.isolate::<()>(Err(error)).await?.err().unwrap_or_default()
@@ -94,11 +92,6 @@ impl<N: Node> Daemon<N> {
             // A signer that refuses one batch may still sign the next.
             Err(error) => error.to_string(),
         };
-        Ok(Some(Stall::new("signer", reason)))
+        Ok(Some(Stall::SignerFailed(reason)))
     }
-}
-
-fn awaiting(count: SignatureCount) -> Stall {
-    let remedy = "use `payoutd psbt export` and `payoutd psbt import`";
-    Stall::new("signer", format!("it has {count}; {remedy}"))
 }

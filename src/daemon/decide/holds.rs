@@ -7,7 +7,7 @@ use super::in_flight::InFlight;
 use crate::daemon::Daemon;
 use crate::daemon::observe::CLOCK_SKEW;
 use crate::ledger::{BatchRecord, Prospect};
-use crate::model::{BatchId, BatchState, Moment};
+use crate::model::{BatchId, BatchState, Dissolved, Moment};
 use crate::node::Node;
 use crate::plan::outlook::Held;
 
@@ -16,14 +16,14 @@ impl<N: Node> Daemon<N> {
     pub(in crate::daemon) async fn held(
         &mut self,
         flight: &mut InFlight<'_>,
-    ) -> Result<(Vec<Held>, Vec<(BatchId, String)>)> {
+    ) -> Result<(Vec<Held>, Vec<(BatchId, Dissolved)>)> {
         let (mut sound, mut broken) = (Vec::new(), Vec::new());
         for batch in
             flight.ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Held)
         {
             match self.check_hold(flight, batch).await? {
                 Ok(held) => sound.push(held),
-                Err(reason) => broken.push((batch.id, reason.to_owned())),
+                Err(reason) => broken.push((batch.id, reason)),
             }
         }
         Ok((sound, broken))
@@ -33,9 +33,9 @@ impl<N: Node> Daemon<N> {
         &mut self,
         flight: &mut InFlight<'_>,
         batch: &BatchRecord,
-    ) -> Result<Result<Held, &'static str>> {
+    ) -> Result<Result<Held, Dissolved>> {
         let (seen, ledger, graph) = (flight.seen, flight.ledger, &flight.ledger.graph);
-        let changed = Ok(Err("its parent was replaced, conflicted or bumped"));
+        let changed = Ok(Err(Dissolved::ParentChanged));
         let Some(parent) = batch.parent else { return changed };
         let [first] = ledger.versions(parent).collect::<Vec<_>>()[..] else { return changed };
         let Some((vout, output)) = first.other_outputs().next() else { return changed };
@@ -56,7 +56,7 @@ impl<N: Node> Daemon<N> {
                 || first.height.is_some()
                     && self.spendable(&seen.node.mark, coin.outpoint).await?.is_none()
             {
-                return Ok(Err("one of its coins was spent or locked"));
+                return Ok(Err(Dissolved::CoinGone));
             }
         }
         let payouts: Vec<_> = ledger
@@ -64,7 +64,7 @@ impl<N: Node> Daemon<N> {
             .filter(|payout| payout.standing.batch == Some(batch.id))
             .collect();
         if payouts.iter().any(|payout| payout.standing.is_signed) {
-            return Ok(Err("an older transaction can pay one of its payouts again"));
+            return Ok(Err(Dissolved::OlderCarrier));
         }
         Ok(Ok(Held {
             id: batch.id,

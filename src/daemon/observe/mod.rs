@@ -9,10 +9,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Daemon;
-use crate::model::{FeeRate, Height, Moment, PerPriority};
+use crate::model::{FeeRate, Height, Moment, PerPriority, Warning, WarningKind};
 use crate::node::{Keys, Node, NodeError, NodeStatus};
 use crate::plan::{Bidding, Market, going_rates};
-use crate::store::{WalletRow, Warning};
+use crate::store::WalletRow;
 
 /// Blocks this far apart are rarer than one in a million, even with a time that is an hour off.
 const OLD_TIP: Duration = Duration::from_hours(4);
@@ -117,27 +117,19 @@ impl<N: Node> Daemon<N> {
     /// the first, and the second counts only while something waits for a block.
     async fn warn(&mut self, now: Moment, node: &NodeStatus, wallet: &WalletRow) -> Result<()> {
         if node.peers == 0 && !self.is_regtest() {
-            let text =
-                "the node has no peers, so nothing that is sent reaches a miner; check its network";
-            self.report.warnings.push(Warning::new("peers", text));
+            self.report.warnings.push(Warning::NoPeers);
         }
         if now.since(node.tip_time) > OLD_TIP
             && (!self.is_regtest() || self.store.pending().await?.0.0 > 0)
         {
-            let text = format!(
-                "the node's last block is from {}, so it may be cut off; check its peers, and this host's clock",
-                node.tip_time
-            );
-            self.report.warnings.push(Warning::new("tip", text));
+            self.report.warnings.push(Warning::OldTip(node.tip_time));
         }
-        let has_told = self.report.warnings.iter().any(|warning| warning.kind == "clock");
+        let has_told =
+            self.report.warnings.iter().any(|warning| warning.kind() == WarningKind::Clock);
         if let Some(last) =
             wallet.cycle_at.filter(|&last| last.since(now) > CLOCK_SKEW && !has_told)
         {
-            let text = format!(
-                "the system clock has stepped back from {last}; check it with `timedatectl`"
-            );
-            self.report.warnings.push(Warning::new("clock", text));
+            self.report.warnings.push(Warning::ClockWasAhead(last));
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
 use super::{Daemon, WrongWallet};
-use crate::model::Moment;
+use crate::model::{Moment, Warning};
 use crate::node::{Bitcoind, NodeError};
 use crate::settings::Live;
 
@@ -27,7 +27,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 const CLOCK_NOTICE: Duration = Duration::from_hours(1);
 
 /// What the last reload left for a person to do.
-type ReloadNotice = watch::Receiver<Option<String>>;
+type ReloadNotice = watch::Receiver<Option<Warning>>;
 
 impl Daemon<Bitcoind> {
     /// Returns only if the settings point at the wrong network or wallet.
@@ -43,11 +43,11 @@ impl Daemon<Bitcoind> {
             settings.controls.refresh();
             let notices = [
                 reload_notice,
-                settings.controls.trouble().map(|trouble| format!("blocklist: {trouble}")),
+                settings.controls.trouble().map(Warning::Blocklist),
                 clock.notice(Moment::now(), Instant::now()),
             ];
             told.notices(notices.into_iter().flatten().collect());
-            self.set_notices(&told.notices);
+            self.notices.clone_from(&told.notices);
 
             let nudges = self.nudges().await;
             let outcome = tokio::select! {
@@ -97,13 +97,13 @@ fn backoff(timeout: Duration, timeouts_in_a_row: u32) -> Duration {
 #[derive(Default)]
 struct Told {
     trouble: Option<String>,
-    notices: Vec<String>,
+    notices: Vec<Warning>,
 }
 
 impl Told {
-    fn notices(&mut self, notices: Vec<String>) {
-        for reason in notices.iter().filter(|notice| !self.notices.contains(notice)) {
-            warn!(reason, "needs attention");
+    fn notices(&mut self, notices: Vec<Warning>) {
+        for notice in notices.iter().filter(|notice| !self.notices.contains(notice)) {
+            warn!(kind = %notice.kind(), reason = notice.to_string(), "needs attention");
         }
         self.notices = notices;
     }
@@ -125,28 +125,21 @@ impl Told {
 #[derive(Default)]
 struct Clock {
     last_reading: Option<(Moment, Instant)>,
-    last_step: Option<(String, Instant)>,
+    last_step: Option<(Warning, Instant)>,
 }
 
 impl Clock {
-    fn notice(&mut self, wall: Moment, steady: Instant) -> Option<String> {
+    fn notice(&mut self, wall: Moment, steady: Instant) -> Option<Warning> {
         if let Some((last_wall, last_steady)) = self.last_reading.replace((wall, steady)) {
             let expected = last_wall + (steady - last_steady);
-            let (way, step) = match wall < expected {
-                true => ("back", expected.since(wall)),
-                false => ("forward", wall.since(expected)),
-            };
+            let step = expected.since(wall).max(wall.since(expected));
             if step > CLOCK_TOLERANCE {
-                let step = humantime::format_duration(Duration::from_secs(step.as_secs()));
-                let text = format!(
-                    "clock: the system clock stepped {way} by {step}, to {wall}; \
-                     waits and the daily cap go by it, so check it with `timedatectl`"
-                );
-                self.last_step = Some((text, steady));
+                let (is_back, by) = (wall < expected, Duration::from_secs(step.as_secs()));
+                self.last_step = Some((Warning::ClockStepped { is_back, by, to: wall }, steady));
             }
         }
         self.last_step.take_if(|(_, at)| steady - *at > CLOCK_NOTICE);
-        self.last_step.as_ref().map(|(text, _)| text.clone())
+        self.last_step.as_ref().map(|(warning, _)| warning.clone())
     }
 }
 
@@ -201,10 +194,10 @@ mod tests {
             clock.notice(Moment(0) + Duration::from_mins(wall), start + Duration::from_mins(steady))
         };
         assert_eq!([read(1000, 0), read(1500, 500)], [None, None]);
-        assert!(read(1381, 501).unwrap().contains("back by 2h"));
+        assert!(read(1381, 501).unwrap().to_string().contains("back by 2h"));
         assert!(read(1440, 560).is_some());
         assert_eq!(read(1442, 562), None);
-        assert!(read(1448, 563).unwrap().contains("forward by 5m"));
+        assert!(read(1448, 563).unwrap().to_string().contains("forward by 5m"));
     }
 
     #[test]

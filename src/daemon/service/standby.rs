@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
-use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use super::ReloadNotice;
 use crate::daemon::{Daemon, Webhooks, host_and_process};
 use crate::model::Moment;
 use crate::node::Bitcoind;
@@ -20,9 +20,6 @@ use crate::store::{DaemonLock, Outage, Store, StoreError};
 
 /// How often a leader looks whether it should still lead, and how soon a failed server is tried again.
 const POLL: Duration = Duration::from_secs(1);
-
-/// What the last reload left for a person to do.
-type ReloadNotice = watch::Receiver<Option<String>>;
 
 /// Why a daemon has stopped leading.
 #[derive(Debug, thiserror::Error)]

@@ -13,8 +13,8 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 use ureq::tls::{RootCerts, TlsConfig};
 
-use crate::model::{Moment, quoted};
-use crate::settings::{EventType, Live, Webhook, read_secret};
+use crate::model::{EventKind, Moment, quoted};
+use crate::settings::{Live, Webhook, read_secret};
 use crate::store::{Event, Store};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,7 +36,7 @@ pub struct Webhooks {
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct WebhookBody {
     #[serde(rename = "type")]
-    #[schema(value_type = EventType)]
+    #[schema(value_type = EventKind)]
     kind: String,
     timestamp: Moment,
     data: Event,

@@ -11,7 +11,7 @@ use tracing::warn;
 use crate::daemon::Daemon;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Block, Ledger, PayoutRecord};
-use crate::model::{Payee, PayoutKey, PayoutState};
+use crate::model::{Control, Payee, PayoutKey, PayoutState};
 use crate::node::Node;
 use crate::store::Queued;
 
@@ -76,12 +76,12 @@ impl<N: Node> Daemon<N> {
         &self,
         mut payees: impl ExactSizeIterator<Item = &'a Payee>,
         is_replacement: bool,
-    ) -> Result<Option<&'static str>> {
+    ) -> Result<Option<Control>> {
         if !(is_replacement && payees.len() == 0) && self.store.is_paused().await? {
-            return Ok(Some("payouts are paused; run `payoutd resume`"));
+            return Ok(Some(Control::Paused));
         }
         self.settings.controls.refresh();
         let is_forbidden = payees.any(|payee| self.settings.controls.blocks(&payee.script));
-        Ok(is_forbidden.then_some("an address in its batch was just put on the block-list; the next cycle leaves that out"))
+        Ok(is_forbidden.then_some(Control::Blocklisted))
     }
 }

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::page::Page;
 use super::search::TxidPrefix;
-use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, Priority, Sat};
+use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, Priority, Sat, WaitKind};
 use crate::store::sql::{Query, Record, Row, sql};
 use crate::store::{Result, Store};
 
@@ -39,7 +39,7 @@ pub struct BatchView {
     pub is_recalled: bool,
     pub reason: Option<String>,
     /// The kind of that reason, as one stable word.
-    pub waits_for: Option<String>,
+    pub waits_for: Option<WaitKind>,
     pub created_at: Moment,
 }
 

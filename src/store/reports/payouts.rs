@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::model::{BatchId, Moment, PayoutKey, PayoutState, Priority, Sat};
+use crate::model::{BatchId, Moment, PayoutKey, PayoutState, Priority, Sat, WaitKind};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -25,7 +25,7 @@ pub struct PayoutView {
     /// Why it is not moving, if it is not.
     pub reason: Option<String>,
     /// The kind of that reason, as one stable word.
-    pub waits_for: Option<String>,
+    pub waits_for: Option<WaitKind>,
     /// It may change until the payout is final.
     pub txid: Option<String>,
     pub vout: Option<u32>,

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::model::{Method, Moment, PayoutState, Sat};
+use crate::model::{Method, Moment, PayoutState, Sat, WaitKind};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -29,7 +29,7 @@ pub struct MethodTotal {
 pub struct StuckPayouts {
     pub reason: String,
     /// The kind of that reason, as one stable word.
-    pub waits_for: String,
+    pub waits_for: WaitKind,
     pub state: PayoutState,
     pub count: i64,
     /// The one that arrived first.
@@ -85,7 +85,7 @@ impl Store {
     }
 
     /// How many sent batches wait for each kind of reason.
-    pub async fn batch_waits(&self) -> Result<Vec<(String, i64)>> {
+    pub async fn batch_waits(&self) -> Result<Vec<(WaitKind, i64)>> {
         let counts = sql("SELECT coalesce(waits_for, 'other'), count(*) FROM batches
              WHERE watched AND state = 'sent' AND reason IS NOT NULL GROUP BY 1");
         Ok(self.readers.all(counts).await?)

@@ -1,0 +1,35 @@
+//! The word for each thing that `status` can lead with.
+
+use super::{WaitKind, WarningKind};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ProblemKind {
+    /// A payout may have been paid twice.
+    Finding,
+    /// The daemon runs, but its cycle is stuck.
+    Overdue,
+    Webhook,
+    #[serde(untagged)]
+    Wait(WaitKind),
+    #[serde(untagged)]
+    Warning(WarningKind),
+}
+
+impl ProblemKind {
+    pub fn needs_person(self) -> bool {
+        if let Self::Wait(kind) = self { kind.needs_person() } else { true }
+    }
+}
+
+impl From<WaitKind> for ProblemKind {
+    fn from(kind: WaitKind) -> Self {
+        Self::Wait(kind)
+    }
+}
+
+impl From<WarningKind> for ProblemKind {
+    fn from(kind: WarningKind) -> Self {
+        Self::Warning(kind)
+    }
+}

@@ -1,0 +1,121 @@
+//! Why a queued payout or a sent batch waits, by all that a cycle has learnt.
+
+use super::{Halt, NotRaised, NotSwept, Wait, WaitKind};
+use crate::model::{BatchId, FeeRate, Sat, SignatureCount};
+
+/// Where a variant holds text, that is the node's, the signer's or the ledger's own.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Stall {
+    #[error(transparent)]
+    Wait(Wait),
+    #[error(transparent)]
+    Declined(Declined),
+    #[error("its held transaction was dissolved, and the next cycle plans it anew")]
+    Dissolved,
+    #[error("it has {0}; use `payoutd psbt export` and `payoutd psbt import`")]
+    AwaitsSignatures(SignatureCount),
+    #[error("{0}")]
+    SignerFailed(String),
+    /// The node does not take a stored version, and this stands in the way of a better one.
+    #[error("the node rejects it: {0}; {next}", next = obstacle_or_resend(.1))]
+    NotTaken(String, Option<Declined>),
+    #[error(
+        "its bid is below the mempool's floor, and it has time to wait; it is sent again when the floor falls, and raised before its deadline"
+    )]
+    BelowFloor,
+    #[error("it must be replaced, but {0}")]
+    CannotWithdraw(String),
+    #[error("it is being recalled; its payouts can be cancelled or released once that is final")]
+    Recalling,
+    #[error("{0}")]
+    Contested(String),
+    #[error(
+        "it spends a deposit that a reorg undid, and can be neither sent nor replaced unless that returns"
+    )]
+    DepositUndone,
+    #[error(
+        "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, raise it with the node's bumpfee"
+    )]
+    PaymentUndone,
+    #[error("it is late by {}; {remedy}", lateness(*.blocks, *.bid))]
+    Late { blocks: u32, bid: Option<FeeRate>, remedy: LateRemedy },
+}
+
+/// Why a transaction that was wanted was not made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Declined {
+    #[error(transparent)]
+    Raise(NotRaised),
+    #[error(transparent)]
+    Sweep(NotSwept),
+    #[error(transparent)]
+    Control(Control),
+    #[error("the node rejects it: {0}")]
+    Refused(String),
+}
+
+/// What forbade a signature at the last moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Control {
+    #[error("{}", Halt::Paused)]
+    Paused,
+    #[error(
+        "an address in its batch was just put on the block-list; the next cycle leaves that out"
+    )]
+    Blocklisted,
+    #[error("something changed while its batch was signed; the next cycle plans it again")]
+    Overtaken,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LateRemedy {
+    #[error("it is raised when the market rises, or run `payoutd bump --batch {0}`")]
+    Bump(BatchId),
+    #[error("it is not raised while payouts are paused, so run `payoutd resume`")]
+    Resume,
+    #[error("the node has no peers, so check its network, or run `payoutd bump --batch {0}`")]
+    NoPeers(BatchId),
+    #[error("its transaction was made outside payoutd, so raise it with the node's bumpfee")]
+    Bumpfee,
+}
+
+fn obstacle_or_resend(obstacle: &Option<Declined>) -> String {
+    obstacle.as_ref().map_or("the same bytes are sent again each cycle".into(), Declined::to_string)
+}
+
+fn lateness(blocks: u32, bid: Option<FeeRate>) -> String {
+    let bid = bid.map(|rate| format!(", bidding {rate}")).unwrap_or_default();
+    format!("{blocks} block{}{bid}", if blocks == 1 { "" } else { "s" })
+}
+
+impl Stall {
+    pub fn kind(&self) -> WaitKind {
+        match self {
+            Self::Wait(wait) => wait.kind(),
+            Self::Declined(why) => why.kind(),
+            Self::Dissolved => WaitKind::Confirmation,
+            Self::AwaitsSignatures(_) | Self::SignerFailed(_) => WaitKind::Signer,
+            Self::NotTaken(..) => WaitKind::Refused,
+            Self::BelowFloor => WaitKind::Market,
+            Self::CannotWithdraw(_) => WaitKind::Withdrawal,
+            Self::Recalling => WaitKind::Recall,
+            Self::Contested(_) | Self::DepositUndone => WaitKind::Conflict,
+            Self::PaymentUndone | Self::Late { .. } => WaitKind::Late,
+        }
+    }
+
+    pub fn shortfall(&self) -> Option<Sat> {
+        if let Self::Wait(Wait::Shortfall(short)) = self { Some(*short) } else { None }
+    }
+}
+
+impl Declined {
+    pub fn kind(&self) -> WaitKind {
+        match self {
+            Self::Raise(why) => why.kind(),
+            Self::Sweep(_) => WaitKind::Cap,
+            Self::Control(_) => WaitKind::Control,
+            Self::Refused(_) => WaitKind::Refused,
+        }
+    }
+}
