@@ -9,7 +9,7 @@ use bitcoin::OutPoint;
 use super::Ledger;
 use super::graph::Prospect;
 use super::records::{Entry, PayoutRecord, TxKey};
-use crate::model::{BatchState, PayoutState, WalletCoin};
+use crate::model::{PayoutState, WalletCoin};
 
 /// Payouts that may go at once, in a transaction that spends `required`.
 pub struct Stranded<'a> {
@@ -96,7 +96,7 @@ impl Ledger {
     /// Whether it exists, and neither a transaction that can still be mined nor a held batch wants it.
     fn is_unclaimed(&self, coin: OutPoint) -> bool {
         let graph = &self.graph;
-        let mut held = self.batches.values().filter(|it| it.standing.state == BatchState::Held);
+        let mut held = self.held_batches();
         graph.prospect_of_spending(coin) == Prospect::Minable
             && graph.spenders(coin).all(|spender| graph.prospect(spender) >= Prospect::Beaten)
             && !held.any(|batch| batch.coins.iter().any(|own| own.outpoint == coin))

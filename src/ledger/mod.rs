@@ -11,6 +11,7 @@
 //! | `verdict` | Where does each payout and each batch stand? |
 //! | `course` | What must a batch's next version be? |
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
+//! | `outlook` | What is the planner told of all this? |
 
 mod claims;
 #[cfg(test)]
@@ -18,6 +19,7 @@ mod conflicts;
 mod course;
 mod graph;
 mod left_out;
+pub mod outlook;
 mod records;
 #[cfg(test)]
 mod scene;

@@ -25,9 +25,9 @@ pub use history::{Transfer, WalletHistory};
 pub use rpc::RPC_METHODS;
 pub use witness::{Witness, Witnesses};
 
+pub use crate::ledger::outlook::Relatives;
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::plan::Market;
-use crate::plan::outlook::Package;
 
 pub type Result<T> = std::result::Result<T, NodeError>;
 
@@ -125,15 +125,6 @@ pub struct WalletTransaction {
     pub own_vouts: Option<Vec<u32>>,
     /// The wallet's other transactions that spend one of its coins.
     pub conflicts: Vec<Txid>,
-}
-
-/// A transaction's relatives in the mempool.
-#[derive(Clone, Debug)]
-pub struct Relatives {
-    /// Without itself.
-    pub ancestors: Package,
-    /// Each alone, and with all its ancestors.
-    pub descendants: Vec<(Txid, Package, Package)>,
 }
 
 /// What the cycle needs of a node, so that a model can stand in for it.

@@ -1,45 +1,16 @@
-//! The wallet's coins, and the numbers by which the planner knows them.
+//! The wallet's coins.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use anyhow::Result;
 use bitcoin::{OutPoint, TxOut};
 
 use crate::daemon::Daemon;
+pub(in crate::daemon) use crate::ledger::outlook::CoinIndex;
+use crate::ledger::outlook::KnownCoins;
 use crate::model::{Sat, WalletCoin};
 use crate::node::{ConfirmedCoin, Holdings, Mark, Node, NodeError};
-use crate::select::{Coin, Pool};
 use crate::store::LeftAlone;
-
-/// The way back from the planner's coins to the wallet's.
-#[derive(Default)]
-pub(in crate::daemon) struct CoinIndex {
-    coins: Vec<WalletCoin>,
-    /// Of the coins that are not in the pool.
-    numbers: HashMap<OutPoint, usize>,
-}
-
-impl CoinIndex {
-    /// Numbers a coin that a batch has or waits for, which keeps it out of the pool.
-    pub fn set_aside(&mut self, coin: WalletCoin) -> Coin {
-        let id = *self.numbers.entry(coin.outpoint).or_insert(self.coins.len());
-        self.coins.extend((id == self.coins.len()).then_some(coin));
-        Coin { value: coin.value, kind: coin.kind, id }
-    }
-
-    pub fn pool(&mut self, free: impl Iterator<Item = WalletCoin>) -> Pool {
-        let first = self.coins.len();
-        self.coins.extend(free.filter(|coin| !self.numbers.contains_key(&coin.outpoint)));
-        (first..)
-            .zip(&self.coins[first..])
-            .map(|(id, coin)| Coin { value: coin.value, kind: coin.kind, id })
-            .collect()
-    }
-
-    pub fn wallet_coins(&self, coins: &[Coin]) -> Vec<WalletCoin> {
-        coins.iter().map(|coin| self.coins[coin.id]).collect()
-    }
-}
 
 impl<N: Node> Daemon<N> {
     /// Spendable coins are sorted by outpoint, and a deposit that is not deep enough counts as incoming.
@@ -83,15 +54,21 @@ impl<N: Node> Daemon<N> {
         Ok(())
     }
 
-    /// The confirmed coin with this outpoint, if it is spendable.
+    /// Those of these coins that are confirmed and spendable.
     pub(in crate::daemon) async fn spendable(
         &mut self,
         mark: &Mark,
-        outpoint: OutPoint,
-    ) -> Result<Option<WalletCoin>> {
+        outpoints: Vec<OutPoint>,
+    ) -> Result<KnownCoins> {
+        if outpoints.is_empty() {
+            return Ok(KnownCoins::new());
+        }
         let coins = &self.holdings(mark).await?.spendable;
-        let place = coins.binary_search_by_key(&outpoint, |listed| listed.coin.outpoint);
-        Ok(place.ok().map(|place| coins[place].coin))
+        let find = |outpoint| {
+            let place = coins.binary_search_by_key(&outpoint, |listed| listed.coin.outpoint);
+            Some((outpoint, coins[place.ok()?].coin))
+        };
+        Ok(outpoints.into_iter().filter_map(find).collect())
     }
 
     /// One of the wallet's own outputs as a coin, if its weight is known.

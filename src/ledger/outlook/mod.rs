@@ -1,0 +1,40 @@
+//! Describes the ledger to the planner. The caller asks the node what the ledger cannot know, and
+//! passes the answers in.
+
+mod coins;
+mod held;
+mod unconfirmed;
+
+use std::collections::HashMap;
+
+use bitcoin::OutPoint;
+pub use coins::CoinIndex;
+pub use unconfirmed::{Rejection, Relatives, asked};
+
+use super::{Ledger, PayoutRecord, Stranded};
+use crate::model::{Height, WalletCoin};
+use crate::plan::Request;
+use crate::plan::outlook::LeftOut;
+
+/// Coins as the wallet describes them.
+pub type KnownCoins = HashMap<OutPoint, WalletCoin>;
+
+/// Numbers each coin that it names in `index`, which keeps it out of the pool.
+pub struct Describer<'a> {
+    pub ledger: &'a Ledger,
+    pub tip: Height,
+    pub is_paused: bool,
+    pub request: &'a dyn Fn(&PayoutRecord) -> Request,
+    pub index: &'a mut CoinIndex,
+}
+
+impl Describer<'_> {
+    /// `spendable` has those of the groups' coins that are confirmed and not locked.
+    pub fn left_out(&mut self, groups: Vec<Stranded>, spendable: &KnownCoins) -> Vec<LeftOut> {
+        let describe = |Stranded { required, payouts, .. }| {
+            let anchor = self.index.set_aside(*spendable.get(&required)?);
+            Some(LeftOut { payouts: payouts.into_iter().map(self.request).collect(), anchor })
+        };
+        groups.into_iter().filter_map(describe).collect()
+    }
+}

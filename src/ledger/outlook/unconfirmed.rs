@@ -1,0 +1,174 @@
+//! The batches that are signed and in no block, and what must be done to each.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use bitcoin::{OutPoint, TxOut, Txid, Weight};
+
+use super::{Describer, KnownCoins};
+use crate::ledger::{BatchRecord, Course, Entry, Ledger};
+use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
+use crate::plan::outlook::{
+    AskedRate, Descendant, Family, Order, Owner, Package, Presence, Unconfirmed,
+};
+
+/// A cancellation that has been passed over by so many blocks is made again, at a higher rate.
+const CANCELLATION_PATIENCE: Height = 2;
+
+/// A transaction's relatives in the mempool.
+#[derive(Clone, Debug)]
+pub struct Relatives {
+    /// Without itself.
+    pub ancestors: Package,
+    /// Each alone, and with all its ancestors.
+    pub descendants: Vec<(Txid, Package, Package)>,
+}
+
+/// Why the node did not take a batch's newest version.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Rejection {
+    Fee,
+    Other,
+}
+
+impl Ledger {
+    /// The change of a signed version that nothing in the mempool spends.
+    pub fn free_change<'a>(
+        &'a self,
+        version: &'a Entry,
+    ) -> impl Iterator<Item = (OutPoint, &'a TxOut)> {
+        let change = version
+            .other_outputs()
+            .filter_map(|(vout, output)| Some((OutPoint::new(version.txid?, vout), output)));
+        change.filter(|&(coin, _)| !self.graph.spenders(coin).any(|it| self.graph.in_mempool(it)))
+    }
+
+    fn family(&self, relatives: &Relatives) -> Family {
+        let describe = |&(txid, own, with_ancestors)| {
+            let owner = match self.graph.named(txid) {
+                Some(entry) => entry.batch.map_or(Owner::Operator, Owner::Batch),
+                None => Owner::Stranger,
+            };
+            Descendant { owner, own, with_ancestors }
+        };
+        let descendants = relatives.descendants.iter().map(describe).collect();
+        Family { ancestors: relatives.ancestors, descendants }
+    }
+}
+
+impl Describer<'_> {
+    /// `relatives` are those of the versions in the mempool, and `change` is as much of their free
+    /// change as may be spent.
+    pub fn unconfirmed(
+        &mut self,
+        relatives: &HashMap<Txid, Relatives>,
+        change: &KnownCoins,
+        rejection_of: impl Fn(BatchId) -> Option<Rejection>,
+    ) -> Vec<Unconfirmed> {
+        let ledger = self.ledger;
+        let mut unconfirmed: Vec<Unconfirmed> = Vec::new();
+        let (mut doomed, in_the_way) = (HashSet::new(), ledger.in_the_way());
+        for batch in ledger.batches.values() {
+            let Some(course) = ledger.course(batch) else { continue };
+            let rejection = rejection_of(batch.id);
+            let family = course.in_mempool.and_then(|version| relatives.get(&version.txid?));
+            let family = family.map(|relatives| ledger.family(relatives));
+            let mut described = self.batch(batch, &course, family, change, rejection);
+            // To build on a version that must be cancelled would help it into a block.
+            if course.has_unwanted_version_in_mempool()
+                || described.parents.iter().any(|parent| doomed.contains(parent))
+            {
+                doomed.insert(batch.id);
+                described.change.clear();
+            }
+            // One without payouts has no deadline of its own, so it is bumped at each block for their sake.
+            if in_the_way.contains(&batch.id)
+                && described.payouts.is_empty()
+                && described.signed_at < self.tip
+                && course.to_sign().is_none()
+            {
+                described.order.get_or_insert(Order::Bump(AskedRate::Going));
+            }
+            // A CPFP child that is still on its way, or was turned away, tells on its parent.
+            if batch.method == Method::Child && course.in_mempool.is_none() {
+                for parent in unconfirmed.iter_mut().filter(|it| described.parents.contains(&it.id))
+                {
+                    parent.is_child_refused |= rejection.is_some();
+                    if course.to_sign().is_some() && parent.order != Some(Order::Rebuild) {
+                        parent.presence = Presence::WithSigner;
+                    }
+                }
+            }
+            unconfirmed.push(described);
+        }
+        unconfirmed
+    }
+
+    fn must_rebuild(&self, course: &Course) -> bool {
+        let is_passed_over = course.is_exposed
+            && course.to_sign().is_none()
+            && self.tip >= course.newest.made_at() + CANCELLATION_PATIENCE;
+        is_passed_over
+            || if self.is_paused { course.must_be_withdrawn_whole() } else { course.needs_rebuild }
+    }
+
+    fn batch(
+        &mut self,
+        batch: &BatchRecord,
+        course: &Course,
+        family: Option<Family>,
+        change: &KnownCoins,
+        rejection: Option<Rejection>,
+    ) -> Unconfirmed {
+        let (ledger, current) = (self.ledger, course.in_mempool.unwrap_or(course.newest));
+        let kept: HashSet<OutPoint> = course.inputs.iter().copied().collect();
+        let inputs = batch.coins.iter().filter(|coin| kept.contains(&coin.outpoint));
+        let inputs: Vec<_> = inputs.map(|&coin| self.index.set_aside(coin)).collect();
+        let change = ledger.free_change(current).filter_map(|(coin, _)| change.get(&coin));
+        let change = change.map(|&coin| self.index.set_aside(coin)).collect();
+        let is_rebuilt = self.must_rebuild(course);
+        // A pause lets nothing be paid, so then a batch is cancelled whole.
+        let payouts = course.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
+        let presence = match (family, rejection) {
+            _ if course.to_sign().is_some() && !is_rebuilt => Presence::WithSigner,
+            (Some(family), _) => Presence::InMempool(family),
+            (None, Some(Rejection::Fee)) => Presence::PricedOut,
+            (None, _) => Presence::Absent,
+        };
+        let parents = course.inputs.iter().filter_map(|coin| ledger.graph.named(coin.txid));
+        let parents: BTreeSet<BatchId> =
+            parents.filter(|it| it.height.is_none()).filter_map(|parent| parent.batch).collect();
+        let weight = match current.txid {
+            Some(_) => current.transaction.weight(),
+            None => signed_weight(current, inputs.iter().map(|it| it.kind.input_weight()).sum()),
+        };
+        let bump = batch.bump.map(|rate| Order::Bump(asked(rate)));
+        Unconfirmed {
+            id: batch.id,
+            method: batch.method,
+            payouts: payouts.copied().map(self.request).collect(),
+            inputs,
+            change,
+            own: Package { count: 1, weight, fee: current.fee },
+            sweep_fee: current.sweep_fee,
+            presence,
+            parents: parents.into_iter().collect(),
+            versions: ledger.versions(batch.id).count(),
+            signed_at: course.newest.made_at().min(self.tip),
+            order: if is_rebuilt { Some(Order::Rebuild) } else { bump },
+            is_replacement_refused: course.in_mempool.is_some() && rejection.is_some(),
+            is_child_refused: false,
+        }
+    }
+}
+
+/// Zero stands for the going rate.
+pub fn asked(rate: FeeRate) -> AskedRate {
+    if rate == FeeRate::default() { AskedRate::Going } else { AskedRate::Exactly(rate) }
+}
+
+fn signed_weight(unsigned: &Entry, inputs: Weight) -> Weight {
+    let outputs = &unsigned.transaction.output;
+    frame_weight(unsigned.transaction.input.len(), outputs.len(), true)
+        + inputs
+        + outputs.iter().map(|output| output_weight(&output.script_pubkey)).sum()
+}
