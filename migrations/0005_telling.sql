@@ -8,3 +8,5 @@ ALTER TABLE events ADD COLUMN output_sat INTEGER;
 ALTER TABLE wallet ADD COLUMN trouble_since INTEGER;
 -- The part of the balance that is in batches which the mempool does not hold.
 ALTER TABLE wallet ADD COLUMN tied_up_sat INTEGER NOT NULL DEFAULT 0;
+-- When the health check last made sure that it can write.
+ALTER TABLE wallet ADD COLUMN tried_at INTEGER;

@@ -1,2 +1,3 @@
 ALTER TABLE events ADD COLUMN waits_for TEXT, ADD COLUMN output_script BYTEA, ADD COLUMN output_sat BIGINT;
-ALTER TABLE wallet ADD COLUMN trouble_since BIGINT, ADD COLUMN tied_up_sat BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE wallet ADD COLUMN trouble_since BIGINT, ADD COLUMN tied_up_sat BIGINT NOT NULL DEFAULT 0,
+    ADD COLUMN tried_at BIGINT;

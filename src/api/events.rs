@@ -1,13 +1,13 @@
 //! The event log, by polling or as server-sent events.
 
-use std::time::Duration;
+use std::convert::Infallible;
 
 use axum::Json;
+use axum::body::Body;
 use axum::extract::State;
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
-use axum::response::sse::{self, KeepAlive, Sse};
-use futures_util::{StreamExt, stream};
+use futures_util::stream;
 
 use super::auth::Reader;
 use super::error::{ApiError, ApiResult};
@@ -16,9 +16,6 @@ use super::paging::PageQuery;
 use super::state::Api;
 use crate::store::{Event, Page};
 
-/// Commands write events from other processes, so the database is the only place to look.
-const POLL: Duration = Duration::from_millis(200);
-
 #[derive(serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -26,7 +23,7 @@ pub struct StreamQuery {
     /// The last event that you have. The header `Last-Event-ID` takes its place.
     #[param(minimum = 0)]
     after: Option<i64>,
-    /// How many events are read at a time.
+    /// The most events that are read at a time.
     #[param(minimum = 1, maximum = 1000, default = 1000)]
     limit: Option<u32>,
 }
@@ -59,22 +56,11 @@ pub async fn stream_events(
         .map(|id| id.ok_or_else(|| ApiError::invalid("Last-Event-ID must be an event's number")));
     let after = resumed.transpose()?.or(query.after);
     let Page { after, limit, .. } = PageQuery { after, limit: query.limit, order: None }.page()?;
-    // The stream ends on an error, or when its token is revoked.
-    let pages = stream::unfold(
-        (api.store, caller.secret, after),
-        move |(store, secret, after)| async move {
-            loop {
-                let events = store.events(after, limit).await.ok()?;
-                store.live_token(&secret).await.ok()??;
-                match events.last().map(|event| event.seq) {
-                    Some(last) => return Some((stream::iter(events), (store, secret, last))),
-                    None => tokio::time::sleep(POLL).await,
-                }
-            }
-        },
-    );
-    let messages = pages
-        .flatten()
-        .map(|event| sse::Event::default().id(event.seq.to_string()).json_data(event));
-    Ok(Sse::new(messages).keep_alive(KeepAlive::default()))
+    let pieces =
+        stream::unfold(api.feed.follow(caller.secret, after, limit), async |mut follower| {
+            Some((Ok::<_, Infallible>(follower.next().await?), follower))
+        });
+    let headers =
+        [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")];
+    Ok((headers, Body::from_stream(pieces)))
 }

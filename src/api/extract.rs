@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
+use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -22,18 +22,24 @@ pub struct Query<T>(pub T);
 /// The id in a path.
 pub struct Id<T = String>(pub T);
 
-/// `most` is the route's limit, for the message.
-pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<Bytes, ApiError> {
-    let too_slow = "the body did not arrive in time; send it again";
-    let read = (tokio::time::timeout(patience, Bytes::from_request(request, &())).await)
-        .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?;
-    read.map_err(|rejection| match rejection.status() {
-        status @ StatusCode::PAYLOAD_TOO_LARGE => {
-            let message = format!("the body is over {most} bytes; send less at once");
-            ApiError::new(status, "too_large", message)
+/// Reads a body into one buffer, since joining its pieces afterwards would hold it twice.
+pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<Vec<u8>, ApiError> {
+    let read = async {
+        let (mut pieces, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
+        while let Some(piece) = pieces.next().await {
+            let piece = piece
+                .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, "malformed_json", error))?;
+            if bytes.len() + piece.len() > most {
+                let message = format!("the body is over {most} bytes; send less at once");
+                return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
+            }
+            bytes.extend_from_slice(&piece);
         }
-        status => ApiError::new(status, "malformed_json", rejection),
-    })
+        Ok(bytes)
+    };
+    let too_slow = "the body did not arrive in time; send it again";
+    (tokio::time::timeout(patience, read).await)
+        .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?
 }
 
 fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {

@@ -4,6 +4,7 @@ use axum::http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 
 use super::error::ApiError;
+use super::health::Writes;
 use crate::queue::Queue;
 use crate::settings::Live;
 use crate::store::{PayoutView, Store, Submission};
@@ -16,7 +17,7 @@ type Answer = Result<Vec<(PayoutView, bool)>, ApiError>;
 pub struct Intake(mpsc::Sender<(Submission, oneshot::Sender<Answer>)>);
 
 impl Intake {
-    pub fn start(store: Store, settings: Live) -> Self {
+    pub fn start(store: Store, settings: Live, writes: Writes) -> Self {
         let (sender, mut receiver) =
             mpsc::channel::<(Submission, oneshot::Sender<Answer>)>(MAX_GROUP);
         tokio::spawn(async move {
@@ -24,9 +25,11 @@ impl Intake {
             while receiver.recv_many(&mut group, MAX_GROUP).await > 0 {
                 let (submissions, clients): (Vec<_>, Vec<_>) = group.drain(..).unzip();
                 let queue = Queue::following(&store, &settings);
-                let answers: Vec<Answer> = match queue.submit(&submissions).await {
+                let stored = queue.submit(&submissions).await.map_err(ApiError::from);
+                writes.note_submission(stored.as_ref().err());
+                let answers: Vec<Answer> = match stored {
                     Ok(answers) => answers.into_iter().map(|answer| Ok(answer?)).collect(),
-                    Err(error) => vec![Err(error.into()); clients.len()],
+                    Err(error) => vec![Err(error); clients.len()],
                 };
                 // A client that has left will ask again with the same id.
                 clients

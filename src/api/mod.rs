@@ -5,6 +5,8 @@ mod batches;
 mod error;
 mod events;
 mod extract;
+mod feed;
+mod health;
 mod intake;
 mod limits;
 mod metrics;
@@ -21,8 +23,9 @@ mod steer;
 mod submit;
 
 use anyhow::Context;
-use tokio::net::TcpListener;
 
+use self::feed::Feed;
+use self::health::Writes;
 use self::intake::Intake;
 use self::state::Api;
 use crate::queue::Queue;
@@ -36,12 +39,14 @@ pub async fn start(queue: &Queue) -> anyhow::Result<()> {
 /// The same, for settings that can be reloaded.
 pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
     let Some(address) = queue.settings.api.listen else { return Ok(()) };
-    let listener = (TcpListener::bind(address).await).with_context(|| {
+    let listener = server::listen(address).with_context(|| {
         format!("cannot listen on {address}; free that port, or change api.listen")
     })?;
     tracing::info!(address = %listener.local_addr()?, "listening");
-    let intake = Intake::start(queue.store.clone(), settings.clone());
-    let api = Api { store: queue.store.clone(), settings: settings.clone(), intake };
+    let (store, writes) = (queue.store.clone(), Writes::default());
+    let intake = Intake::start(store.clone(), settings.clone(), writes.clone());
+    let api =
+        Api { feed: Feed::start(store.clone()), store, settings: settings.clone(), intake, writes };
     tokio::spawn(server::serve(listener, routes::routes().with_state(api), settings));
     Ok(())
 }

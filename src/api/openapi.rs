@@ -9,7 +9,7 @@ use utoipa::OpenApi;
 
 use super::limits::MAX_ITEMS;
 use super::paging::Order;
-use super::{batches, events, metrics, overview, payouts, psbts, steer, submit};
+use super::{batches, events, health, metrics, overview, payouts, psbts, steer, submit};
 use crate::daemon::WebhookBody;
 
 #[derive(OpenApi)]
@@ -21,7 +21,7 @@ use crate::daemon::WebhookBody;
         batches::list_batches, batches::get_batch, batches::bump_batch, batches::recall_batch, batches::consolidate,
         steer::pause, steer::resume, steer::flush, steer::dismiss, steer::skip_webhooks, steer::resend_webhooks,
         psbts::list_psbts, psbts::return_psbts,
-        overview::get_quote, overview::get_status, overview::get_health,
+        overview::get_quote, overview::get_status, health::get_health,
         events::list_events, events::stream_events, metrics::get_metrics,
     ),
     components(schemas(WebhookBody, Order)),

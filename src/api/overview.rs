@@ -2,8 +2,8 @@
 
 use axum::Json;
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::auth::Reader;
 use super::error::{ApiError, ApiResult};
@@ -12,11 +12,6 @@ use super::state::Api;
 use crate::model::Priority;
 use crate::queue::{Quote, Status};
 
-#[derive(Serialize, ToSchema)]
-pub struct Health {
-    ok: bool,
-}
-
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct QuoteQuery {
@@ -24,15 +19,6 @@ pub struct QuoteQuery {
     #[param(format = "bitcoin-address")]
     address: Option<String>,
     priority: Option<Priority>,
-}
-
-/// Whether the API can reach its database. It says nothing about the node.
-#[utoipa::path(get, path = "/health", tag = "watching", security(()), responses(
-    (status = 200, description = "Up", body = Health),
-))]
-pub async fn get_health(State(api): State<Api>) -> ApiResult<Health> {
-    api.store.last_event().await?;
-    Ok(Json(Health { ok: true }))
 }
 
 /// What waits, what is stuck and why, and what it all cost.

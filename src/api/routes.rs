@@ -1,34 +1,47 @@
 //! Which handler answers which request.
 
+use std::sync::Arc;
+
 use axum::Router;
-use axum::extract::DefaultBodyLimit;
+use axum::extract::{Request, State};
 use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
 use axum::routing::{get, post};
+use tokio::sync::Semaphore;
 
 use super::error::ApiError;
-use super::limits::{MAX_BODY_BYTES, MAX_PSBT_BODY_BYTES};
+use super::limits::READING_TURNS;
 use super::state::Api;
-use super::{batches, events, metrics, openapi, overview, page, payouts, psbts, steer, submit};
+use super::{
+    batches, events, health, metrics, openapi, overview, page, payouts, psbts, steer, submit,
+};
 
 pub fn routes() -> Router<Api> {
-    let return_psbts = post(psbts::return_psbts).layer(DefaultBodyLimit::max(MAX_PSBT_BODY_BYTES));
-    Router::new()
+    let in_turn = from_fn_with_state(Arc::new(Semaphore::new(READING_TURNS)), take_turn);
+    let reading = Router::new()
         .route("/", get(page::overview))
         .route("/search", get(page::search))
         .route("/payout", get(page::payout))
         .route("/batch", get(page::batch))
-        .route("/health", get(overview::get_health))
         .route("/metrics", get(metrics::get_metrics))
-        .route("/openapi.json", get(openapi::document))
-        .route("/v1/payouts", post(submit::submit_payout).get(payouts::list_payouts))
-        .route("/v1/bulk-payouts", post(submit::submit_payouts))
+        .route("/v1/payouts", get(payouts::list_payouts))
         .route("/v1/payouts/{id}", get(payouts::get_payout))
+        .route("/v1/batches", get(batches::list_batches))
+        .route("/v1/batches/{id}", get(batches::get_batch))
+        .route("/v1/quote", get(overview::get_quote))
+        .route("/v1/status", get(overview::get_status))
+        .route("/v1/events", get(events::list_events));
+    reading
+        .route_layer(in_turn)
+        .route("/health", get(health::get_health))
+        .route("/openapi.json", get(openapi::document))
+        .route("/v1/payouts", post(submit::submit_payout))
+        .route("/v1/bulk-payouts", post(submit::submit_payouts))
         .route("/v1/payouts/{id}/cancel", post(payouts::cancel_payout))
         .route("/v1/payouts/{id}/approve", post(payouts::approve_payout))
         .route("/v1/payouts/{id}/resolve", post(payouts::resolve_payout))
         .route("/v1/payouts/{id}/priority", post(payouts::set_priority))
-        .route("/v1/batches", get(batches::list_batches))
-        .route("/v1/batches/{id}", get(batches::get_batch))
         .route("/v1/batches/{id}/bump", post(batches::bump_batch))
         .route("/v1/batches/{id}/recall", post(batches::recall_batch))
         .route("/v1/consolidate", post(batches::consolidate))
@@ -38,10 +51,7 @@ pub fn routes() -> Router<Api> {
         .route("/v1/dismiss", post(steer::dismiss))
         .route("/v1/webhook/skip", post(steer::skip_webhooks))
         .route("/v1/webhook/resend", post(steer::resend_webhooks))
-        .route("/v1/psbts", return_psbts.get(psbts::list_psbts))
-        .route("/v1/quote", get(overview::get_quote))
-        .route("/v1/status", get(overview::get_status))
-        .route("/v1/events", get(events::list_events))
+        .route("/v1/psbts", post(psbts::return_psbts).get(psbts::list_psbts))
         .route("/v1/events/stream", get(events::stream_events))
         .fallback(async || {
             let message = "there is no such route; see /openapi.json";
@@ -51,5 +61,10 @@ pub fn routes() -> Router<Api> {
             let message = "this route has no such method; see /openapi.json";
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", message)
         })
-        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+}
+
+/// Readers take turns, so that the cycle and submissions always find a connection to the database.
+async fn take_turn(State(turns): State<Arc<Semaphore>>, request: Request, next: Next) -> Response {
+    let _turn = turns.acquire().await;
+    next.run(request).await
 }

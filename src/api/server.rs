@@ -1,6 +1,7 @@
 //! Accepts connections, within limits that leave the process the files that paying needs.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustix::process::{Resource, getrlimit};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
@@ -23,6 +24,11 @@ use crate::settings::Live;
 const RETRY: Duration = Duration::from_millis(20);
 /// Time for a new connection to send its first request, before others are worth more.
 const GRACE: Duration = Duration::from_millis(500);
+
+/// Left alone, the kernel takes megabytes for a client that does not read, all of which must first be
+/// read from the database.
+const SEND_BUFFER_BYTES: u32 = 64 << 10;
+const BACKLOG: u32 = 1024;
 
 /// What a connection is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,6 +72,14 @@ impl Activity {
         };
         Some((rank, since))
     }
+}
+
+pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 pub async fn serve(listener: TcpListener, router: Router, settings: Live) {

@@ -1,5 +1,7 @@
 //! What every handler has at hand.
 
+use super::feed::Feed;
+use super::health::Writes;
 use super::intake::Intake;
 use crate::queue::Queue;
 use crate::settings::Live;
@@ -10,6 +12,8 @@ pub struct Api {
     pub store: Store,
     pub settings: Live,
     pub intake: Intake,
+    pub writes: Writes,
+    pub feed: Feed,
 }
 
 impl Api {

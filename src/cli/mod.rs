@@ -48,9 +48,7 @@ pub fn main() -> ExitCode {
         Err(usage) => return refuse_usage(&usage),
     };
     let out = Out { json: cli.json };
-    // A call to the node, one for a past block that was given up on, and a webhook. Further threads
-    // would only take turns, and the allocator would keep room for the largest reply in each.
-    let runtime = Builder::new_multi_thread().max_blocking_threads(3).enable_all().build();
+    let runtime = Builder::new_multi_thread().enable_all().build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(cli.command, &cli.config, out));
         // A call to a hanging node must not keep the process alive.
@@ -88,7 +86,8 @@ pub fn main() -> ExitCode {
 fn refuse_usage(usage: &clap::Error) -> ExitCode {
     let text = usage.to_string();
     let safe = redacted(&without_urls(&text));
-    if safe == text {
+    // Help and the version repeat no argument.
+    if safe == text || !usage.use_stderr() {
         usage.exit()
     }
     safe.lines().for_each(output::note);

@@ -30,6 +30,8 @@ pub(super) struct Outcomes {
     /// The batches that got a new version or a descendant.
     raised: HashSet<BatchId>,
     has_swept: bool,
+    /// Whether nothing can be bid for, by a pause or for want of a rate.
+    is_halted: bool,
     /// Whether what was stored has yet to be signed, sent or judged.
     pub needs_second_look: bool,
 }
@@ -92,7 +94,8 @@ impl<N: Node> Daemon<N> {
         ledger: &Ledger,
         outcomes: Outcomes,
     ) -> Result<()> {
-        let mut changed = Vec::new();
+        let is_halted = seen.wallet.paused || self.report.trouble.is_some();
+        let (outcomes, mut changed) = (Outcomes { is_halted, ..outcomes }, Vec::new());
         for batch in
             ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
         {
@@ -201,6 +204,7 @@ fn stall_of_batch(
     let is_order_alone =
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
     let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());
+    let can_wait = late_by.is_none() && !is_exposed && !outcomes.is_halted;
     match (not_raised.filter(|_| !is_order_alone), delivery.refusal.filter(|_| course.is_some())) {
         (Some(same @ Declined::Refused(reason)), Some(refusal))
             if !is_in_mempool && *reason == refusal.reason =>
@@ -212,11 +216,7 @@ fn stall_of_batch(
         }
         (Some(why), _) if is_exposed => Some(cannot_withdraw(why)),
         (Some(why), _) => Some(Stall::Declined(why.clone())),
-        (None, Some(refusal))
-            if refusal.fault == Fault::Fee && late_by.is_none() && !is_exposed =>
-        {
-            Some(Stall::BelowFloor)
-        }
+        (None, Some(refusal)) if refusal.fault == Fault::Fee && can_wait => Some(Stall::BelowFloor),
         (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
         _ if is_exposed && seen.keys == Keys::Locked => {
             Some(cannot_withdraw(NodeError::WalletLocked))

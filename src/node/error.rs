@@ -6,11 +6,13 @@ use crate::model::printable;
 pub enum NodeError {
     #[error("the node is unreachable ({0}); check that bitcoind runs, and node.url")]
     Unreachable(String),
+    #[error(
+        "the node is not running, as there is no cookie at {0}; check that bitcoind runs, and node.cookie_file"
+    )]
+    Stopped(String),
     #[error("the node timed out; check its load, or raise node.timeout")]
     TimedOut,
-    #[error(
-        "the node's credentials cannot be read ({0}); check that bitcoind runs, and the path and its permissions"
-    )]
+    #[error("the node's credentials cannot be read ({0}); check the path and its permissions")]
     NoCredentials(String),
     #[error(
         "the node refused the credentials; check node.cookie_file, or node.user and node.password_file"

@@ -124,7 +124,12 @@ impl Queue {
 
     /// Takes the signatures in a signer's file. One bad item does not keep out the others.
     pub async fn import_signed(&self, bytes: &[u8]) -> Result<Vec<SignedBatch>, PsbtError> {
-        let mut items: Vec<(usize, Psbt)> = (1..).zip(parse_returned(bytes)?).collect();
+        self.import_items(parse_returned(bytes)?).await
+    }
+
+    /// The same, for a file that is parsed already.
+    pub async fn import_items(&self, items: Vec<Psbt>) -> Result<Vec<SignedBatch>, PsbtError> {
+        let mut items: Vec<(usize, Psbt)> = (1..).zip(items).collect();
         let (count, mut batches, mut refusals) = (items.len(), Vec::new(), Refusals::new());
         let mut take_those_of = |transaction: &Transaction| -> Vec<_> {
             items

@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::sql::{Holds, Session, sql};
 use super::{Result, Store, StoreError, lock};
+use crate::model::Moment;
 use crate::settings::{Database, Server};
 
 /// The classes of the two advisory locks. Their other key is the number of the `wallet` table.
@@ -119,6 +120,11 @@ pub(super) type Fence = Option<(i64, Option<String>)>;
 pub(super) const READ_FENCE: &str = "SELECT leader_epoch, moved_to FROM wallet";
 
 impl Store {
+    /// A write that changes nothing of note, to learn whether writing works.
+    pub async fn try_write(&self, now: Moment) -> Result<()> {
+        self.write_one(sql("UPDATE wallet SET tried_at = $1").bind(now)).await.map(drop)
+    }
+
     /// Deposes whichever daemon led before, and returns the store that the new leader writes through.
     pub async fn lead(&self, name: &str) -> Result<Self> {
         let mut db = Self { epoch: None, ..self.clone() }.write().await?;

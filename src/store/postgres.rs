@@ -9,8 +9,6 @@ use super::sql::{Holds, Outage, Pool, Session, Sessions, sql};
 use super::{Result, Store, StoreError};
 use crate::settings::Server;
 
-const READERS: usize = 4;
-
 static MIGRATOR: Migrator = sqlx::migrate!("migrations/postgres");
 
 /// Each condition under which a commit that was answered can be lost, with what to say about it.
@@ -44,7 +42,7 @@ impl Store {
         // One writer, so that a frozen process has no second write waiting to take the lock.
         Self {
             writer: pool(Holds::WriteLock, 1),
-            readers: pool(Holds::Nothing, READERS),
+            readers: pool(Holds::Nothing, Self::READERS),
             epoch: None,
         }
     }

@@ -33,6 +33,9 @@ async fn migrate(pool: &SqlitePool) -> anyhow::Result<()> {
 }
 
 impl Store {
+    /// The most connections that read at once, on either database.
+    pub const READERS: usize = 6;
+
     pub(super) async fn open_file(path: &Path) -> anyhow::Result<Self> {
         let context = || {
             format!(
@@ -66,7 +69,7 @@ impl Store {
             path.display()
         );
         migrate(&writer).await?;
-        let readers = pool(4).connect_lazy_with(options);
+        let readers = pool(Self::READERS as u32).connect_lazy_with(options);
         Ok(Self { writer: Pool::Sqlite(writer), readers: Pool::Sqlite(readers), epoch: None })
     }
 

@@ -3,6 +3,7 @@
 //! Only the cycle and the webhooks are the leader's. A cycle may be dropped at any point, so losing
 //! the lead is no more than a crash.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -167,12 +168,26 @@ fn tell_systemd(status: &str) {
     _ = sd_notify::notify(&[NotifyState::Status(status)]);
 }
 
-/// For a daemon that starts while its server is down. A wrong setting is not waited out.
+/// Keeps systemd from giving up on the start, until the result is dropped. It has a thread of its own,
+/// since waiting for another process's migration blocks the caller's.
+fn still_starting() -> mpsc::Sender<()> {
+    const EVERY: Duration = Duration::from_secs(3);
+    const EXTENSION_MICROS: u32 = 90_000_000;
+    let (guard, ended) = mpsc::channel();
+    std::thread::spawn(move || {
+        while ended.recv_timeout(EVERY) == Err(RecvTimeoutError::Timeout) {
+            _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(EXTENSION_MICROS)]);
+        }
+    });
+    guard
+}
+
+/// For a daemon that starts while its server is down, or must migrate. A wrong setting is not waited out.
 pub async fn once_reachable<T>(
     open: impl AsyncFn() -> Result<T>,
     tell: impl Fn(&str),
 ) -> Result<T> {
-    let mut told = Told::default();
+    let (mut told, _starting) = (Told::default(), still_starting());
     loop {
         let outcome = open().await;
         let error = outcome.as_ref().err().and_then(|error| error.downcast_ref());

@@ -4,7 +4,7 @@
 use std::io::Read;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD;
 use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
@@ -20,6 +20,8 @@ use crate::store::{Event, Store};
 const TIMEOUT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
+/// The longest that a receiver may ask to be left alone.
+const MAX_RETRY_AFTER: Duration = Duration::from_hours(1);
 const MIN_KEY_BYTES: usize = 24;
 const EVENTS_PER_READ: u32 = 200;
 /// How much of a refusal's body is read, to show the operator.
@@ -40,6 +42,14 @@ pub struct WebhookBody {
     kind: String,
     timestamp: Moment,
     data: Event,
+}
+
+/// An answer that is no 2xx.
+#[derive(Debug, thiserror::Error)]
+#[error("{answer}")]
+struct Refused {
+    answer: String,
+    retry_after: Duration,
 }
 
 impl Webhooks {
@@ -100,7 +110,9 @@ impl Webhooks {
                         "a webhook failed and will be tried again"
                     );
                     backoff = MAX_BACKOFF.min(backoff * 2);
-                    back_off(store, settings, backoff).await;
+                    let asked =
+                        error.downcast_ref().map_or(Duration::ZERO, |it: &Refused| it.retry_after);
+                    back_off(store, settings, backoff.max(asked)).await;
                 }
             }
         }
@@ -154,16 +166,34 @@ impl Webhooks {
             if !head.status.is_success() {
                 _ = body.into_reader().take(ANSWER_BYTES).read_to_end(&mut start);
             }
-            Ok::<_, ureq::Error>((head.status, String::from_utf8_lossy(&start).into_owned()))
+            Ok::<_, ureq::Error>((head, String::from_utf8_lossy(&start).into_owned()))
         };
         let answer = tokio::task::spawn_blocking(exchange).await?;
         let hidden = |text: &str| text.replace(url, "webhook.url");
-        match answer.map_err(|error| anyhow!("no answer ({})", hidden(&error.to_string())))? {
-            (status, _) if status.is_success() => Ok(()),
-            (status, body) if body.trim().is_empty() => bail!("{status}"),
-            (status, body) => bail!("{status}, {}", quoted(&hidden(body.trim()))),
-        }
+        let (head, body) = answer.map_err(|error| match hidden(&error.to_string()) {
+            cause if cause.contains("certificate") => anyhow!(
+                "its certificate was refused ({cause}); renew it, or add its authority to the system's store"
+            ),
+            cause => anyhow!("no answer ({cause})"),
+        })?;
+        let answer = match body.trim() {
+            _ if head.status.is_success() => return Ok(()),
+            "" => head.status.to_string(),
+            body => format!("{}, {}", head.status, quoted(&hidden(body))),
+        };
+        let asked = head.headers.get("retry-after").and_then(|value| value.to_str().ok());
+        let retry_after =
+            asked.and_then(|asked| retry_after(asked, Moment::now())).unwrap_or_default();
+        Err(Refused { answer, retry_after }.into())
     }
+}
+
+/// The header holds seconds or a date.
+fn retry_after(header: &str, now: Moment) -> Option<Duration> {
+    let date = || chrono::DateTime::parse_from_rfc2822(header).ok();
+    let seconds = header.trim().parse().ok().map(Duration::from_secs);
+    let wait = seconds.or_else(|| Some(Moment(date()?.timestamp_millis()).since(now)))?;
+    Some(wait.min(MAX_RETRY_AFTER))
 }
 
 /// A skip, a resend or a reload ends the wait.
@@ -185,6 +215,13 @@ fn signature(key: &[u8], id: &str, timestamp: &str, body: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_receiver_may_ask_for_a_rest_in_seconds_or_by_date_of_up_to_an_hour() {
+        let asked = ["7", "Thu, 01 Jan 1970 00:02:00 GMT", "999999", "soon", "-1"];
+        let rest = |header| Some(super::retry_after(header, super::Moment(30_000))?.as_secs());
+        assert_eq!(asked.map(rest), [Some(7), Some(90), Some(3600), None, None]);
+    }
+
     #[test]
     fn the_signature_is_the_one_that_openssl_computes() {
         // printf 'evt_1.1700000000.{}' | openssl dgst -sha256 -hmac 0123456789abcdef01234567 -binary | base64

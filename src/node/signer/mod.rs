@@ -5,6 +5,7 @@ mod command;
 mod count;
 mod parts;
 mod returned;
+mod signatures_only;
 mod signing;
 mod verify;
 
@@ -26,6 +27,8 @@ pub enum SignerError {
         "the signer's answer cannot be read; it must be a PSBT of version 0 or a signed transaction, in base64, hex or binary"
     )]
     Unreadable,
+    #[error("the file holds too many inputs and signatures to be read at once; send it in parts")]
+    TooMany,
     #[error(
         "the signed transaction is not the one that was planned, so it was discarded; examine the signer"
     )]

@@ -1,54 +1,41 @@
 //! Reads what signers hand back.
 
+use std::borrow::Cow;
+
+use bitcoin::Psbt;
 use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD_NO_PAD;
-use bitcoin::consensus::Decodable;
-use bitcoin::hex::FromHex;
-use bitcoin::{Psbt, Transaction};
+use bitcoin::hex::HexToBytesIter;
 
 use super::SignerError;
+use super::signatures_only::items;
 
-const MAGIC: &[u8] = b"psbt\xff";
 const BASE64_MAGIC: &str = "cHNidP8";
-/// How a PSBT begins in hex, and how a transaction of payoutd's version does.
+/// How a PSBT begins, and how a transaction of payoutd's version does.
+const OPENINGS: [&[u8]; 2] = [b"psbt\xff", b"\x02\0\0\0"];
 const HEX_OPENINGS: [&str; 2] = ["70736274ff", "02000000"];
 const TXID_CHARS: usize = 64;
-const MAX_ITEMS: usize = 10_000;
+const MAX_ITEMS: usize = 100_000;
 
-/// Every PSBT and transaction in a file, be it binary, base64, hex or a node's JSON. A transaction
-/// becomes a PSBT whose inputs are final.
+/// The signatures of every PSBT and transaction in a file, be it binary, base64, hex or a node's
+/// JSON. A transaction becomes a PSBT whose inputs are final. Beside the file it holds at most one
+/// copy of the text, and what that decodes to.
 pub fn parse_returned(bytes: &[u8]) -> Result<Vec<Psbt>, SignerError> {
-    let binary = || items(bytes);
-    let text = || items(&decoded(&crate::files::decode(bytes).ok()?)?);
-    binary().or_else(text).filter(|items| !items.is_empty()).ok_or(SignerError::Unreadable)
+    let found = match OPENINGS.iter().any(|opening| bytes.starts_with(opening)) {
+        true => items(bytes)?,
+        false => {
+            items(&text_of(bytes).and_then(|text| decoded(&text)).ok_or(SignerError::Unreadable)?)?
+        }
+    };
+    if found.is_empty() { Err(SignerError::Unreadable) } else { Ok(found) }
 }
 
-fn items(mut bytes: &[u8]) -> Option<Vec<Psbt>> {
-    let mut items = Vec::new();
-    while !bytes.trim_ascii().is_empty() && items.len() < MAX_ITEMS {
-        let mut item = if bytes.starts_with(MAGIC) {
-            Psbt::deserialize_from_reader(&mut bytes).ok()?
-        } else {
-            as_psbt(Transaction::consensus_decode(&mut bytes).ok()?)?
-        };
-        // Only signatures are taken from it, and these are most of its size.
-        item.inputs.iter_mut().for_each(|input| input.non_witness_utxo = None);
-        items.push(item);
+/// Only UTF-16, as PowerShell writes it, needs a copy.
+fn text_of(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    match bytes.iter().take(4).any(|&byte| byte == 0) {
+        true => crate::files::decode(bytes).ok().map(Cow::Owned),
+        false => Some(str::from_utf8(bytes).ok()?.trim_start_matches('\u{feff}').into()),
     }
-    bytes.trim_ascii().is_empty().then_some(items)
-}
-
-pub(super) fn as_psbt(mut transaction: Transaction) -> Option<Psbt> {
-    use std::mem::take;
-    let signatures: Vec<_> = (transaction.input.iter_mut())
-        .map(|input| (take(&mut input.script_sig), take(&mut input.witness)))
-        .collect();
-    let mut psbt = Psbt::from_unsigned_tx(transaction).ok()?;
-    for (input, (script_sig, witness)) in psbt.inputs.iter_mut().zip(signatures) {
-        input.final_script_sig = Some(script_sig).filter(|script| !script.is_empty());
-        input.final_script_witness = Some(witness).filter(|witness| !witness.is_empty());
-    }
-    Some(psbt)
 }
 
 fn opens_hex(word: &str) -> bool {
@@ -64,14 +51,17 @@ fn decoded(text: &str) -> Option<Vec<u8>> {
         let is_item =
             |s: &&str| s.starts_with(BASE64_MAGIC) || opens_hex(s) && s.len() > TXID_CHARS;
         for string in text.split('"').filter(is_item) {
-            append(&mut bytes, &string.replace("\\n", "").replace('\\', ""))?;
+            let pieces = string.split("\\n").flat_map(|line| line.split('\\'));
+            append(&mut bytes, &pieces.collect::<String>())?;
         }
         return Some(bytes);
     }
     // Lines may be wrapped, so an item runs on until the next one opens.
     let (mut item, mut is_base64) = (String::new(), false);
     let is_armour = |line: &&str| line.starts_with("-----");
-    for word in text.lines().filter(|line| !is_armour(line)).flat_map(str::split_whitespace) {
+    for word in
+        text.split(['\n', '\r']).filter(|line| !is_armour(line)).flat_map(str::split_whitespace)
+    {
         if opens_hex(word) && std::mem::take(&mut is_base64) {
             append(&mut bytes, &std::mem::take(&mut item))?;
         }
@@ -87,7 +77,9 @@ fn append(bytes: &mut Vec<u8>, text: &str) -> Option<()> {
     // With the byte that follows the magic, which cannot turn up by chance.
     let starts = text.match_indices("cHNidP8B").map(|(start, _)| start);
     let bounds: Vec<usize> = starts.take(MAX_ITEMS).chain([text.len()]).collect();
-    bytes.extend(Vec::from_hex(&text[..bounds[0]]).ok()?);
+    for byte in HexToBytesIter::new(&text[..bounds[0]]).ok()? {
+        bytes.push(byte.ok()?);
+    }
     bounds.windows(2).try_for_each(|item| {
         BASE64_STANDARD_NO_PAD.decode_vec(text[item[0]..item[1]].trim_end_matches('='), bytes).ok()
     })
@@ -98,8 +90,9 @@ mod tests {
     use bitcoin::absolute::LockTime;
     use bitcoin::consensus::encode::{serialize, serialize_hex};
     use bitcoin::transaction::Version;
-    use bitcoin::{TxIn, TxOut, Witness};
+    use bitcoin::{Transaction, TxIn, TxOut, Witness};
 
+    use super::super::signatures_only::as_psbt;
     use super::*;
 
     #[test]

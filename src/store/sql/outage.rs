@@ -18,6 +18,14 @@ pub enum Outage {
     )]
     Refused { server: String, cause: String },
     #[error(
+        "TLS with the database {server} failed over a certificate ({cause}); check sslrootcert, sslcert, sslkey and the host's name in `database`"
+    )]
+    Certificate { server: String, cause: String },
+    #[error(
+        "the database ended a statement by its {0}; lift that for payoutd with `ALTER ROLE … SET {0} = 0`"
+    )]
+    TimedOut(&'static str),
+    #[error(
         "the database's commits wait for a synchronous replica that does not answer; \
          bring it back, or change synchronous_standby_names"
     )]
@@ -40,12 +48,15 @@ impl Outage {
         // The server is starting, stopping or full.
         let is_passing =
             |code: &str| ["08", "53", "57"].iter().any(|class| code.starts_with(class));
+        if let Some(outage) = Self::time_out(&error).or_else(|| Self::certificate(server, &error)) {
+            return outage;
+        }
         match error {
             Error::Database(error) if error.code().is_some_and(|code| is_passing(&code)) => {
                 Self::unreachable(server, error.message())
             }
             Error::Database(error) => Self::refused(server, error.message()),
-            // That is how a certificate's faults are reported.
+            // That is how TLS reports its faults.
             Error::Io(error) if error.kind() == io::ErrorKind::InvalidData => {
                 Self::refused(server, error)
             }
@@ -59,6 +70,9 @@ impl Outage {
         let ends_session = |error: &PgDatabaseError| {
             matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic)
         };
+        if let Some(outage) = Self::time_out(&error) {
+            return outage.into();
+        }
         match error {
             Error::Database(error) if error.try_downcast_ref().is_some_and(ends_session) => {
                 Self::unreachable(server, error.message()).into()
@@ -71,6 +85,34 @@ impl Outage {
         }
     }
 
+    fn time_out(error: &Error) -> Option<Self> {
+        let error = match error {
+            Error::Migrate(failure) => std::error::Error::source(failure)?.downcast_ref()?,
+            other => other,
+        };
+        let error = error.as_database_error()?;
+        match &*error.code()? {
+            // A person's pg_cancel_backend has the same code.
+            "57014" if !error.message().contains("user request") => {
+                Some(Self::TimedOut("statement_timeout"))
+            }
+            "25P04" => Some(Self::TimedOut("transaction_timeout")),
+            _ => None,
+        }
+    }
+
+    /// Whichever side refused the other's.
+    fn certificate(server: &Server, error: &Error) -> Option<Self> {
+        let cause = match error {
+            Error::Io(error) => certificate_fault(error)?,
+            Error::Database(error) if error.message().contains("certificate") => {
+                error.message().to_owned()
+            }
+            _ => return None,
+        };
+        Some(Self::Certificate { server: server.to_string(), cause })
+    }
+
     /// The outage that this error carries, if any.
     pub fn within(error: &Error) -> Option<&Self> {
         let Error::Io(error) = error else { return None };
@@ -81,5 +123,24 @@ impl Outage {
 impl From<Outage> for Error {
     fn from(outage: Outage) -> Self {
         Self::Io(io::Error::other(outage))
+    }
+}
+
+/// What TLS says of a certificate that either side refused, if that is this error.
+fn certificate_fault(error: &io::Error) -> Option<String> {
+    use rustls::AlertDescription::*;
+    match error.get_ref()?.downcast_ref()? {
+        refused @ rustls::Error::InvalidCertificate(_) => Some(refused.to_string()),
+        rustls::Error::AlertReceived(
+            alert @ (BadCertificate
+            | UnsupportedCertificate
+            | CertificateRevoked
+            | CertificateExpired
+            | CertificateUnknown
+            | UnknownCA
+            | CertificateRequired
+            | DecryptError),
+        ) => Some(format!("the server refused ours: {alert:?}")),
+        _ => None,
     }
 }
