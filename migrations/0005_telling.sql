@@ -1,8 +1,9 @@
 -- Why a payout is delayed, so that each reason is told once.
 ALTER TABLE events ADD COLUMN waits_for TEXT;
 -- Where an unexplained output went, and its value. Other events take both from their payout.
-ALTER TABLE events ADD COLUMN output_script BLOB;
+ALTER TABLE events ADD COLUMN output_address TEXT;
 ALTER TABLE events ADD COLUMN output_sat INTEGER;
+CREATE INDEX events_by_outflow ON events (txid) WHERE output_sat IS NOT NULL;
 
 -- When the first of the cycles in a row that could not pay began.
 ALTER TABLE wallet ADD COLUMN trouble_since INTEGER;

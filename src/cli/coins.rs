@@ -25,7 +25,8 @@ struct Shown {
 
 pub async fn coins(queue: &Queue, out: Out) -> Result<()> {
     let node = Bitcoind(queue.settings.node.clone());
-    let holdings = while_waiting("listing coins", node.holdings()).await?;
+    let mut holdings = while_waiting("listing coins", node.holdings()).await?;
+    queue.store.drop_spent(&mut holdings.left_alone).await?;
     let reserved = queue.store.reserved().await?;
     let spendable = holdings.spendable.iter().map(|ConfirmedCoin { coin, .. }| Shown {
         txid: coin.outpoint.txid,

@@ -123,6 +123,7 @@ impl<N: Node> Daemon<N> {
             || self.store.wallet().await?.needs_review
         {
             self.store.review(seen.now).await?;
+            self.store.tell_of_outflows(self.settings.node.network, seen.now).await?;
         }
         Ok(())
     }

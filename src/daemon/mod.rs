@@ -11,6 +11,7 @@
 //! A cycle may be cut short at any point, by an error or by a crash. The next one starts from the
 //! database and the chain, and needs nothing that was only in memory.
 
+mod balance;
 mod carry_out;
 mod decide;
 mod explain;
@@ -99,6 +100,7 @@ impl<N: Node> Daemon<N> {
         let mut outcomes = Outcomes::default();
         let seen = self.observe(now).await?;
         let mut ledger = self.reconcile(&seen).await?;
+        self.count_balance(&seen, &ledger).await?;
         self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
         self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
         if outcomes.needs_second_look {

@@ -153,6 +153,11 @@ impl Ledger {
             Some(Entry { batch: None, txid: Some(txid), .. }) => format!(
                 "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
             ),
+            Some(Entry { batch: Some(batch), .. })
+                if self.batches.get(batch).is_some_and(|batch| batch.is_recalled) =>
+            {
+                format!("batch {batch} was recalled; once that is final it will be blocked, to be cancelled or released")
+            }
             Some(Entry { batch: Some(batch), .. }) => format!(
                 "a version of batch {batch} went ahead without it; it follows at once on that one's change or on a coin that was added for it, or else once that version is final"
             ),

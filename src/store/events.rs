@@ -20,6 +20,7 @@ pub struct Event {
     #[schema(value_type = EventKind)]
     pub kind: String,
     pub payout_id: Option<String>,
+    /// Of the payout, or for `audit.unexplained` of the output. Likewise the amount.
     pub address: Option<String>,
     pub amount_sat: Option<Sat>,
     /// What arrives. With `subtract_fee` it is known once there is a txid.
@@ -70,6 +71,8 @@ pub(super) struct NewEvent {
     pub fee: Option<Sat>,
     pub is_final: bool,
     pub waits_for: Option<WaitKind>,
+    /// The address and the value of an output that is no payout's.
+    pub output: Option<(String, Sat)>,
     pub detail: Option<String>,
 }
 
@@ -85,6 +88,7 @@ impl NewEvent {
             fee: None,
             is_final: false,
             waits_for: None,
+            output: None,
             detail: None,
         }
     }
@@ -113,15 +117,16 @@ pub(super) async fn record_all(
             (
                 (e.kind.to_string(), e.payout, e.batch, &e.state),
                 (e.txid, e.vout, e.fee, e.is_final, e.waits_for, &e.detail),
+                (e.output.as_ref().map(|it| &it.0), e.output.as_ref().map(|it| it.1)),
             )
         });
         let insert = sql(
-            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, waits_for, detail)
+            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, waits_for, detail, output_address, output_sat)
              SELECT (SELECT coalesce(max(seq), 0) FROM events) + place + 1, $1, $2, kind,
-                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, waits_for, detail
+                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat
              FROM given",
         );
-        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail";
+        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat";
         db.run(insert.bind(now).bind(actor).given(columns, rows)).await?;
     }
     Ok(())
@@ -129,7 +134,8 @@ pub(super) async fn record_all(
 
 fn events_where(rest: &str) -> Query {
     sql(format!(
-        "SELECT e.*, e.type AS kind, p.address, p.amount_sat, p.metadata,
+        "SELECT e.*, e.type AS kind, p.metadata,
+            coalesce(p.address, e.output_address) AS address, coalesce(p.amount_sat, e.output_sat) AS amount_sat,
             CASE WHEN NOT p.subtract_fee THEN p.amount_sat WHEN e.txid IS NOT NULL THEN p.received_sat END AS received_sat
          FROM events e LEFT JOIN payouts p ON p.id = e.payout_id WHERE {rest}"
     ))

@@ -65,20 +65,11 @@ impl Store {
             ),
             ..NewEvent::new(EventKind::AuditFinding)
         };
-        let mut log: Vec<_> = found
+        let log: Vec<_> = found
             .iter()
             .filter(|(txid, vout, _)| !known.contains(&(*txid, *vout)))
             .map(event)
             .collect();
-        if count > db.one::<i64>(sql("SELECT unexplained_count FROM wallet")).await? {
-            let detail = format!(
-                "outputs that left the wallet and are no payout's: {count}, for {amount}; run `payoutd audit`"
-            );
-            log.push(NewEvent {
-                detail: Some(detail),
-                ..NewEvent::new(EventKind::AuditUnexplained)
-            });
-        }
         events::record_all(&mut db, &log, &Actor::daemon(), now).await?;
         let insert = sql(
             "INSERT INTO findings (txid, vout, payout) SELECT txid, vout, payout FROM given WHERE true ON CONFLICT DO NOTHING",

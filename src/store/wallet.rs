@@ -112,6 +112,8 @@ pub struct CycleReport {
     pub trouble: Option<String>,
     pub warnings: Vec<Warning>,
     pub balance: Option<Sat>,
+    /// The coins of batches that are not in the mempool.
+    pub tied_up: Option<Sat>,
     pub rates: Option<PerPriority<FeeRate>>,
     pub next_block_rate: Option<FeeRate>,
     pub coins: Option<u32>,
@@ -204,7 +206,8 @@ impl Store {
         let update = sql(
             "UPDATE wallet SET cycle_at = $1, cycle_millis = $2, node_ok = $3, trouble = $4, warnings = $5, next_block_rate = $6,
                 balance_sat = coalesce($7, balance_sat), coins = coalesce($8, coins), left_alone = coalesce($9, left_alone),
-                high_rate = coalesce($10, high_rate), normal_rate = coalesce($11, normal_rate), low_rate = coalesce($12, low_rate)",
+                high_rate = coalesce($10, high_rate), normal_rate = coalesce($11, normal_rate), low_rate = coalesce($12, low_rate),
+                tied_up_sat = coalesce($13, tied_up_sat), trouble_since = CASE WHEN $4 IS NOT NULL THEN coalesce(trouble_since, $1) END",
         );
         let (millis, rates) =
             (u32::try_from(report.took.as_millis()).unwrap_or(u32::MAX), report.rates);
@@ -223,7 +226,8 @@ impl Store {
             update
                 .bind(rates.map(|r| r.high))
                 .bind(rates.map(|r| r.normal))
-                .bind(rates.map(|r| r.low)),
+                .bind(rates.map(|r| r.low))
+                .bind(report.tied_up),
         )
         .await?;
         db.run(sql("UPDATE fee_history SET coins = (SELECT coins FROM wallet) WHERE height = (SELECT tip_height FROM wallet)")).await?;

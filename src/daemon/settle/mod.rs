@@ -103,7 +103,7 @@ impl<N: Node> Daemon<N> {
         Ok(())
     }
 
-    async fn confirmations(&mut self, txid: Txid) -> Result<Option<i64>> {
+    pub(super) async fn confirmations(&mut self, txid: Txid) -> Result<Option<i64>> {
         if let Some(&known) = self.cache.confirmations.get(&txid) {
             return Ok(known);
         }

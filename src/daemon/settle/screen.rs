@@ -55,7 +55,11 @@ impl<N: Node> Daemon<N> {
         payouts: impl Iterator<Item = (&Payee, bool)>,
     ) -> Result<HashSet<PayoutKey>> {
         let suspects = self.store.block_suspects(seen.now).await?;
-        suspects.iter().for_each(|key| warn!(seq = key.0, "blocked: it may be paid already"));
+        if !suspects.is_empty() {
+            for payout in self.store.payouts_keyed(&suspects).await? {
+                warn!(payout = payout.id, "blocked: it may be paid already");
+            }
+        }
         self.settings.controls.refresh();
         let objected = |(payee, is_approved): (&Payee, bool)| {
             Some((payee.key, self.objection(payee, is_approved)?))

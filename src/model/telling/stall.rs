@@ -25,7 +25,9 @@ pub enum Stall {
     BelowFloor,
     #[error("it must be replaced, but {0}")]
     CannotWithdraw(String),
-    #[error("it is being recalled; its payouts can be cancelled or released once that is final")]
+    #[error(
+        "it is being recalled; once that is final its payouts will be blocked, to be cancelled or released"
+    )]
     Recalling,
     #[error("{0}")]
     Contested(String),

@@ -1,7 +1,9 @@
 //! What the CLI and the API show. No query here grows with the number of settled payouts.
 
 mod batches;
+mod coins;
 mod export;
+mod outflow;
 mod page;
 mod payouts;
 mod search;

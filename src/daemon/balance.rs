@@ -1,0 +1,60 @@
+//! The wallet's balance, which is not always the node's figure for it.
+
+use std::collections::{BTreeMap, HashSet};
+
+use anyhow::Result;
+
+use super::Daemon;
+use super::observe::Observation;
+use crate::ledger::{Entry, Ledger, Prospect};
+use crate::model::Sat;
+use crate::node::Node;
+
+impl<N: Node> Daemon<N> {
+    /// Once a transaction is evicted, the node's wallet counts neither its inputs nor its outputs.
+    /// Those coins have not left, so they are added back.
+    pub(super) async fn count_balance(
+        &mut self,
+        seen: &Observation,
+        ledger: &Ledger,
+    ) -> Result<()> {
+        let graph = &ledger.graph;
+        let is_present = |entry: &Entry| entry.height.is_some() || graph.in_mempool(entry);
+        let is_absent =
+            |entry: &&Entry| !is_present(entry) && graph.prospect(entry) == Prospect::Minable;
+        let mut tied_up = BTreeMap::new();
+        for batch in ledger.batches.values() {
+            for version in ledger.versions(batch.id).filter(is_absent) {
+                let inputs: HashSet<_> = version.inputs().collect();
+                let coins = batch.coins.iter().filter(|coin| {
+                    inputs.contains(&coin.outpoint)
+                        && graph.named(coin.outpoint.txid).is_none_or(is_present)
+                        && !graph.spenders(coin.outpoint).any(is_present)
+                });
+                let coins: Vec<_> = coins.collect();
+                let is_known = match version.txid.filter(|_| !coins.is_empty()) {
+                    Some(txid) => self.confirmations(txid).await? == Some(0),
+                    None => false,
+                };
+                for coin in coins {
+                    tied_up.entry(coin.outpoint).or_insert((coin.value, false)).1 |= is_known;
+                }
+            }
+        }
+        let known = tied_up.iter().filter(|(_, (_, is_known))| *is_known);
+        // An abandoned transaction has given its coins back.
+        let listed =
+            self.spendable(&seen.node.mark, known.clone().map(|it| *it.0).collect()).await?;
+        let uncounted: Sat =
+            known.filter(|it| !listed.contains_key(it.0)).map(|(_, &(value, _))| value).sum();
+        if uncounted > Sat::ZERO {
+            let counted = match self.report.balance {
+                Some(counted) => counted,
+                None => self.node.balance().await?,
+            };
+            self.report.balance = Some(counted + uncounted);
+        }
+        self.report.tied_up = Some(tied_up.values().map(|&(value, _)| value).sum());
+        Ok(())
+    }
+}
