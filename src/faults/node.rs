@@ -10,7 +10,7 @@ use bitcoin::{TxOut, Witness, psbt};
 
 use super::mishap::Line;
 use super::world::{Author, INCREMENT, Owner, World, signed};
-use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind};
+use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::node::{Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus};
 use crate::node::{Refusal, Relatives, Result, WalletTransaction};
 use crate::plan::Market;
@@ -107,6 +107,18 @@ impl Node for ModelNode {
         Ok(self.call().await?.block_at(height).clearing_rate)
     }
 
+    async fn block_times(
+        &self,
+        tip: BlockHash,
+        since: Moment,
+        most: usize,
+    ) -> Result<Vec<Option<Moment>>> {
+        let world = self.call().await?;
+        let times = (1..=world.fork(tip).0).rev().map(|height| world.block_at(height).time);
+        let latest: Vec<_> = times.take_while(|&time| time > since).take(most).collect();
+        Ok(latest.into_iter().rev().map(Some).collect())
+    }
+
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool> {
         let world = self.call().await?;
         Ok(world.hash_at(world.fork(block).0) == block)
@@ -143,6 +155,7 @@ impl Node for ModelNode {
         Ok(world.mempool.contains(&txid).then(|| Relatives {
             ancestors: package(&world, &(&world.with_ancestors(itself.clone()) - &itself)),
             descendants: descendants.into_iter().map(describe).collect(),
+            is_unbroadcast: world.peers == 0,
         }))
     }
 

@@ -152,6 +152,15 @@ impl Node for Bitcoind {
         market::clearing_rate(&self.0, height).await
     }
 
+    async fn block_times(
+        &self,
+        tip: BlockHash,
+        since: Moment,
+        most: usize,
+    ) -> Result<Vec<Option<Moment>>> {
+        market::block_times(&self.0, tip, since, most).await
+    }
+
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool> {
         #[derive(Deserialize)]
         struct Header {

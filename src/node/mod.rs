@@ -138,6 +138,14 @@ pub trait Node {
     /// The tenth percentile by weight of what a block took, or `None` if it took nothing. It fails
     /// for a block that is pruned.
     async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>>;
+    /// The times of at most `most` blocks that end at `tip` and are dated after `since`, oldest first.
+    /// A time that is not the miner's clock is `None`.
+    async fn block_times(
+        &self,
+        tip: BlockHash,
+        since: Moment,
+        most: usize,
+    ) -> Result<Vec<Option<Moment>>>;
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool>;
     async fn block_at(&self, height: Height) -> Result<BlockHash>;
 

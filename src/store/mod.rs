@@ -41,7 +41,7 @@ pub use findings::Finding;
 pub use intake::{Conflict, Entry, Receipt, Submission};
 pub use leadership::DaemonLock;
 pub use orders::NoRecall;
-pub use queued::Queued;
+pub use queued::{Arrival, Queued};
 pub use rates::Sample;
 pub use reports::*;
 pub use signatures::{Finished, Unsigned};

@@ -3,9 +3,9 @@
 use bitcoin::ScriptBuf;
 
 use super::holds::dissolve;
-use super::sql::{Record, Row, Transaction, sql};
+use super::sql::{Record, Row, Transaction, record, sql};
 use super::transitions::move_payouts;
-use super::{Result, Store};
+use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::ledger::{Block, Standing};
 use crate::model::{Actor, Height, Moment, Payee, PayoutKey, PayoutState, Priority, Sat};
 
@@ -16,12 +16,22 @@ pub struct Queued {
     pub bears_fee: bool,
     pub priority: Priority,
     pub created_at: Moment,
-    /// It keeps the one that it had when it was last signed or held.
+    /// It has one once it was due, signed or held.
     pub deadline: Option<Height>,
     pub is_approved: bool,
     pub was_held: bool,
     pub has_reason: bool,
 }
+
+/// What decides when a payout falls due.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub key: PayoutKey,
+    pub priority: Priority,
+    pub created_at: Moment,
+}
+
+record!(Arrival { key, priority, created_at });
 
 impl Record for Payee {
     fn read(row: &Row) -> sqlx::Result<Self> {
@@ -61,6 +71,24 @@ impl Store {
              FROM payouts WHERE state = 'queued' AND NOT is_signed ORDER BY seq",
         );
         Ok(self.readers.all(queued).await?)
+    }
+
+    pub async fn queued_without_deadline(&self) -> Result<Vec<Arrival>> {
+        let undated = sql(
+            "SELECT seq AS key, priority, created_at FROM payouts WHERE state = 'queued' AND deadline IS NULL",
+        );
+        Ok(self.readers.all(undated).await?)
+    }
+
+    /// Passes over a payout whose priority has changed meanwhile.
+    pub async fn set_deadlines(&self, deadlines: &[(PayoutKey, Priority, Height)]) -> Result<()> {
+        let mut db = self.write().await?;
+        for chunk in deadlines.chunks(ROWS_PER_STATEMENT) {
+            let update = sql("UPDATE payouts SET deadline = due FROM given
+                 WHERE seq = payout AND priority = urgency AND deadline IS NULL");
+            db.run(update.given("payout, urgency, due", chunk.iter().copied())).await?;
+        }
+        Ok(db.commit().await?)
     }
 
     /// Blocks those of the payouts that are still queued, held, or sent and in no block.

@@ -102,7 +102,7 @@ fn an_evicted_transaction_keeps_its_coins_and_returns() {
     rig.restart_node(&["-persistmempool=0", "-walletbroadcast=0", "-minrelaytxfee=0.00020"]);
     rig.rpc("abandontransaction", json!([sent.compute_txid()]));
     rig.set("fees.max_rate", 15).cycle();
-    assert_says(&rig.show("a")["reason"], "fee not met");
+    assert_says(&rig.show("a")["reason"], "floor");
     assert_eq!(rig.json("coins")[0]["reserved"], true);
     rig.pay("b", 20_000);
     rig.unset("fees.max_rate").cycle();

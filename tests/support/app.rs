@@ -209,6 +209,21 @@ impl App {
         });
     }
 
+    /// The one number that a query of the database gives.
+    pub fn select(&self, query: &str) -> i64 {
+        let query = sqlx::AssertSqlSafe(format!("SELECT CAST(({query}) AS BIGINT)"));
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            if let Some(url) = &self.url {
+                let mut database = sqlx::PgConnection::connect(url).await.unwrap();
+                return sqlx::query_scalar(query).fetch_one(&mut database).await.unwrap();
+            }
+            let options =
+                sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));
+            let mut database = options.connect().await.unwrap();
+            sqlx::query_scalar(query).fetch_one(&mut database).await.unwrap()
+        })
+    }
+
     /// Changes the database behind the binary's back.
     pub fn sql(&self, statements: &str) {
         if let Some(url) = &self.url {

@@ -1,6 +1,7 @@
 //! A fee market around a node: past blocks, a backlog, and strangers who fill each new block.
 
 use std::sync::LazyLock;
+use std::time::UNIX_EPOCH;
 
 use bitcoin::Txid;
 
@@ -16,7 +17,9 @@ const WOBBLE: [f64; 11] = [1.0, 1.2, 0.9, 0.7, 1.1, 1.3, 0.8, 1.0, 0.75, 1.25, 0
 
 /// Mining the past takes seconds, so it is done once and each node starts from a copy.
 static PAST: LazyLock<(Snapshot, Crowd)> = LazyLock::new(|| {
-    let mut node = Regtest::start(NODE).unwrap();
+    // Blocks in quick succession push the chain's time ahead, so these start an hour ago.
+    let clock = format!("-mocktime={}", UNIX_EPOCH.elapsed().unwrap().as_secs() - 3600);
+    let mut node = Regtest::start(&[NODE, &[&clock]].concat()).unwrap();
     node.faucet_rate = Market::CALM as u64;
     let mut crowd = Crowd::gather(&mut node, 2000).unwrap();
     let rates = WOBBLE.iter().cycle().take(PAST_BLOCKS).map(|wobble| wobble * Market::CALM);

@@ -1,5 +1,6 @@
 //! Stands between the daemon and its node, to record calls and to spoil them.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -28,13 +29,16 @@ pub struct Proxy {
     pub url: String,
     rule: Arc<Mutex<Rule>>,
     calls: Arc<Mutex<Vec<Value>>>,
+    /// The size of the replies to each method.
+    bytes: Arc<Mutex<HashMap<String, usize>>>,
 }
 
 impl Proxy {
     pub fn new(node_url: String) -> Self {
         let rule: Arc<Mutex<Rule>> = Arc::new(Mutex::new(Box::new(|_, _| Action::Pass)));
         let calls = Arc::<Mutex<Vec<Value>>>::default();
-        let (node, shared) = (Client::new(node_url), (rule.clone(), calls.clone()));
+        let bytes = Arc::<Mutex<HashMap<String, usize>>>::default();
+        let (node, shared) = (Client::new(node_url), (rule.clone(), calls.clone(), bytes.clone()));
         let url = serve(move |request| {
             let call: Value = serde_json::from_str(&request.body).ok()?;
             shared.1.lock().unwrap().push(call.clone());
@@ -64,9 +68,11 @@ impl Proxy {
                     (status, reply)
                 }
             };
-            Some((status, reply.to_string()))
+            let (method, reply) = (call["method"].as_str()?.to_owned(), reply.to_string());
+            *shared.2.lock().unwrap().entry(method).or_default() += reply.len();
+            Some((status, reply))
         });
-        Self { url, rule, calls }
+        Self { url, rule, calls, bytes }
     }
 
     /// The rule sees each call's method and parameters.
@@ -91,6 +97,17 @@ impl Proxy {
             .filter(|call| call["method"] == method)
             .map(|call| call["params"].clone())
             .collect()
+    }
+
+    /// How many calls there have been.
+    pub fn count(&self) -> usize {
+        self.calls.lock().unwrap().len()
+    }
+
+    /// The size of all replies to these methods so far.
+    pub fn bytes(&self, methods: &[&str]) -> usize {
+        let bytes = self.bytes.lock().unwrap();
+        methods.iter().filter_map(|&method| bytes.get(method)).sum()
     }
 
     pub fn methods(&self) -> std::collections::BTreeSet<String> {

@@ -5,30 +5,39 @@ use std::time::Duration;
 use crate::daemon::Daemon;
 use crate::daemon::observe::{CLOCK_SKEW, Observation};
 use crate::ledger::PayoutRecord;
-use crate::model::{BLOCK_INTERVAL, Height, Payee, output_weight};
+use crate::model::{BLOCK_INTERVAL, Height, Moment, Payee, output_weight};
 use crate::node::Node;
-use crate::plan::Request;
+use crate::plan::{Policy, Request};
 use crate::select::Output;
-use crate::store::Queued;
+use crate::store::{Arrival, Queued, WalletRow};
 
 fn output_of(payee: &Payee) -> Output {
     Output { amount: payee.amount, weight: output_weight(&payee.script) }
 }
 
+/// When its wait is over, or the queue was flushed.
+pub(in crate::daemon) fn due_at(
+    policy: &Policy,
+    wallet: &WalletRow,
+    now: Moment,
+    payout: Arrival,
+) -> Moment {
+    let due_at = match payout.created_at.since(now) {
+        // It came while the clock was fast, so how long it has waited is not known.
+        ahead if ahead > CLOCK_SKEW => now,
+        _ => payout.created_at.min(now) + policy.urgency[payout.priority].max_wait,
+    };
+    if payout.key <= wallet.flush_seq { due_at.min(wallet.flush_at).min(now) } else { due_at }
+}
+
 impl<N: Node> Daemon<N> {
+    /// A payout that is not yet due has no deadline on record. Should it go early, it gets the one
+    /// that it would have had, at a block every ten minutes.
     pub(in crate::daemon) fn request(&self, seen: &Observation, payout: &Queued) -> Request {
         let (key, urgency, now) =
             (payout.payee.key, self.policy.urgency[payout.priority], seen.now);
-        let due_at = match payout.created_at.since(now) {
-            // It came while the clock was fast, so how long it has waited is not known.
-            ahead if ahead > CLOCK_SKEW => now,
-            _ => payout.created_at.min(now) + urgency.max_wait,
-        };
-        let due_at = if key <= seen.wallet.flush_seq {
-            due_at.min(seen.wallet.flush_at).min(now)
-        } else {
-            due_at
-        };
+        let arrival = Arrival { key, priority: payout.priority, created_at: payout.created_at };
+        let due_at = due_at(&self.policy, &seen.wallet, now, arrival);
         let blocks = |span: Duration| {
             Height::try_from(span.as_secs() / BLOCK_INTERVAL.as_secs()).unwrap_or(Height::MAX)
         };

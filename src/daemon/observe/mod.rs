@@ -1,6 +1,7 @@
 //! The start of a cycle: what the node, the wallet and the market look like.
 
 pub(super) mod coins;
+mod deadlines;
 pub(super) mod history;
 pub(super) mod past_rates;
 
@@ -44,10 +45,11 @@ impl<N: Node> Daemon<N> {
     pub(super) async fn observe(&mut self, now: Moment) -> Result<Observation> {
         let (status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
+        self.fix_deadlines(now, &wallet, &status).await?;
         let is_news = wallet.is_unread || self.cache.synced.as_ref() != Some(&status.mark);
         let mut tip = wallet.tip_height.unwrap_or(0);
         if is_news {
-            self.cache.confirmations.clear();
+            self.forget_confirmations(&status).await?;
             self.identify(&wallet).await?;
             tip = self.sync(&wallet, &status).await?;
             self.report.balance = Some(self.node.balance().await?);
@@ -58,11 +60,38 @@ impl<N: Node> Daemon<N> {
         }
         let seen = self.look_at_market(now, wallet, status, tip).await?;
         self.update_past_rates(&seen).await?;
-        let rates = going_rates(&self.policy, &seen.market, self.cache.rates.past());
+        self.report_rates(&seen.market);
+        Ok(Observation { is_news, ..seen })
+    }
+
+    /// What the next block will take, if the node can tell. A template is up to 4 MB, so it is asked
+    /// for only when a bid depends on it, and once a cycle.
+    pub(super) async fn next_block_rate(&mut self, seen: &Observation) -> Result<Option<FeeRate>> {
+        // A node that hears of no transactions has an empty mempool, whatever the market does.
+        let hears = seen.node.relays && (seen.node.peers > 0 || self.is_regtest());
+        if self.report.next_block_rate.is_none() && self.bids_by_deadline() && hears {
+            self.report.next_block_rate = self.node.next_block_rate().await?;
+            self.report_rates(&Market { next_block: self.report.next_block_rate, ..seen.market });
+        }
+        Ok(self.report.next_block_rate)
+    }
+
+    fn report_rates(&mut self, market: &Market) {
+        let rates = going_rates(&self.policy, market, self.cache.rates.past());
         (self.report.rates, self.report.trouble) =
             (rates.ok(), rates.err().map(|why| why.to_string()));
-        self.report.next_block_rate = seen.market.next_block;
-        Ok(Observation { is_news, ..seen })
+    }
+
+    /// What was in a block stays there while the chain does, and what was final while it only grows.
+    async fn forget_confirmations(&mut self, node: &NodeStatus) -> Result<()> {
+        let least_depth = match self.cache.synced.as_ref().map(|mark| mark.tip) {
+            _ if self.cache.confirmations.is_empty() => return Ok(()),
+            Some(tip) if tip == node.mark.tip => 1,
+            Some(tip) if self.node.is_in_chain(tip).await? => self.settings.chain.finality.into(),
+            _ => i64::MAX,
+        };
+        self.cache.confirmations.retain(|_, depth| *depth >= Some(least_depth));
+        Ok(())
     }
 
     /// Changes nothing in the database.
@@ -77,15 +106,14 @@ impl<N: Node> Daemon<N> {
             self.policy.change_kind = self.node.change_type().await?;
             self.cache.change_type = Some(self.policy.change_kind);
         }
-        let mut market = self.market().await?;
-        // A node that hears of no transactions has an empty mempool, whatever the market does.
-        if self.bids_by_deadline() && node.relays && (node.peers > 0 || self.is_regtest()) {
-            market.next_block = self.node.next_block_rate().await?;
-        }
+        let market = self.market().await?;
         let keys =
             if self.settings.signer.command.is_empty() { node.keys } else { Keys::Elsewhere };
         let estimates = market.rates(&self.policy.fees).ok();
-        Ok(Observation { now, wallet, node, keys, tip, market, estimates, is_news: false })
+        let mut seen =
+            Observation { now, wallet, node, keys, tip, market, estimates, is_news: false };
+        seen.market.next_block = self.next_block_rate(&seen).await?;
+        Ok(seen)
     }
 
     pub async fn market(&self) -> Result<Market, NodeError> {

@@ -78,11 +78,17 @@ impl<N: Node> Daemon<N> {
         // While a rival is in the mempool or in a block, the coins that they share exist.
         let is_present = |rival: &Entry| rival.height.is_some() || graph.in_mempool(rival);
         let (mut own, mut deposits) = (BTreeSet::new(), BTreeSet::new());
+        let mut present: HashSet<OutPoint> = HashSet::new();
         for entry in graph.entries().filter(is_absent) {
             let doubtful = entry.inputs().filter(|&coin| {
                 graph.named(coin.txid).is_none() && !graph.spenders(coin).any(is_present)
             });
-            deposits.extend(doubtful.map(|coin| coin.txid));
+            let doubtful: Vec<Txid> =
+                doubtful.filter(|coin| !present.contains(coin)).map(|coin| coin.txid).collect();
+            match self.vouches_for(entry, &doubtful).await? {
+                true => present.extend(entry.inputs()),
+                false => deposits.extend(doubtful),
+            }
             own.extend(entry.txid.filter(|_| entry.batch.is_none()));
         }
         let (mut conflicted, mut vanished) = (HashMap::new(), HashSet::new());

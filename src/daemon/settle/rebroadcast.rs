@@ -3,15 +3,55 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::{OutPoint, Transaction, Txid};
 use tracing::info;
 
 use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Course, Entry, Ledger};
+use crate::model::FeeRate;
 use crate::node::{Fault, Node, Refusal};
 use crate::plan::transaction::spends;
+
+/// With more deposits than this to ask about, it is quicker to ask about their spender.
+const FEW_DEPOSITS: usize = 4;
+
+/// One pass over all that is out of the mempool.
+struct Round<'a> {
+    ledger: &'a Ledger,
+    floor: FeeRate,
+    sent: HashSet<Txid>,
+}
+
+impl Round<'_> {
+    /// The refusal that the node is sure to give.
+    fn obstacle(&self, entry: &Entry) -> Option<Refusal> {
+        let graph = &self.ledger.graph;
+        let is_out = |txid: Txid| {
+            let parent = graph.named(txid).filter(|parent| parent.batch.is_some());
+            parent.is_some_and(|parent| parent.height.is_none() && !graph.in_mempool(parent))
+                && !self.sent.contains(&txid)
+        };
+        if entry.inputs().any(|coin| is_out(coin.txid)) {
+            let reason = "missing inputs, as its parent is not in the mempool".to_owned();
+            return Some(Refusal { fault: Fault::Coins, reason });
+        }
+        // The wallet cannot tell the fee of an outside transaction that has other people's inputs.
+        let rate = FeeRate::paid_by(entry.fee, entry.transaction.weight());
+        (entry.batch.is_some() && rate < self.floor).then(|| Refusal {
+            fault: Fault::Fee,
+            reason: format!("mempool min fee not met, as it pays {rate}"),
+        })
+    }
+}
+
+/// Whether `older` differs only by its lower fee, and so can fare no better.
+fn is_bumped_by(older: &Entry, newer: &Entry) -> bool {
+    let coins = |entry: &Entry| entry.inputs().collect::<HashSet<_>>();
+    let payouts = |entry: &Entry| entry.payouts().collect::<HashSet<_>>();
+    older.fee <= newer.fee && coins(older) == coins(newer) && payouts(older) == payouts(newer)
+}
 
 impl<N: Node> Daemon<N> {
     pub(in crate::daemon) async fn rebroadcast(
@@ -23,46 +63,69 @@ impl<N: Node> Daemon<N> {
         if self.collect_signatures(seen, ledger, outcomes).await? {
             self.reconcile_again(seen, ledger).await?;
         }
-        let mut has_moved = false;
+        let mut round = Round { ledger, floor: seen.market.floor, sent: HashSet::new() };
         for outside in ledger.absent_outside_carriers() {
-            has_moved |= self.send_with_sources(ledger, outside).await?.is_none();
+            self.offer(&mut round, outside).await?;
         }
         // In order of creation, so a parent goes before its child.
         for batch in ledger.batches.values() {
             let Some(course) = ledger.course(batch) else { continue };
-            let (is_sent, refusal) = self.send_newest(ledger, &course).await?;
-            has_moved |= is_sent;
+            let refusal = self.send_newest(&mut round, &course).await?;
             outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
         }
-        if has_moved {
+        if !round.sent.is_empty() {
             self.reconcile_again(seen, ledger).await?;
         }
         Ok(())
     }
 
-    /// Sends the newest version that the node will take. Returns whether one went, and why a newer
-    /// one did not.
+    /// Sends the newest version that the node will take. Returns why a newer one did not go.
     async fn send_newest(
         &self,
-        ledger: &Ledger,
+        round: &mut Round<'_>,
         course: &Course<'_>,
-    ) -> Result<(bool, Option<Refusal>)> {
+    ) -> Result<Option<Refusal>> {
+        let ledger = round.ledger;
         if !course.is_exposed
             && course.in_mempool.is_some_and(|version| carries_other_payments(ledger, version))
         {
-            return Ok((false, None));
+            return Ok(None);
         }
-        let mut first_refusal = None;
-        for version in course.sendable.iter().filter(|version| version.txid.is_some()) {
-            if ledger.graph.in_mempool(version) {
-                break;
+        let (mut first_refusal, mut last_refused) = (None, None);
+        let signed = course.sendable.iter().filter(|version| version.txid.is_some());
+        for &version in signed.take_while(|version| !ledger.graph.in_mempool(version)) {
+            if last_refused.is_some_and(|newer| is_bumped_by(version, newer)) {
+                continue;
             }
-            match self.send_with_sources(ledger, version).await? {
-                None => return Ok((true, first_refusal)),
-                Some(refusal) => _ = first_refusal.get_or_insert(refusal),
-            }
+            let Some(refusal) = self.offer(round, version).await? else { break };
+            first_refusal.get_or_insert(refusal);
+            last_refused = Some(version);
         }
-        Ok((false, first_refusal))
+        Ok(first_refusal)
+    }
+
+    /// Sends it if it has a chance.
+    async fn offer(&self, round: &mut Round<'_>, entry: &Entry) -> Result<Option<Refusal>> {
+        let refusal = match round.obstacle(entry) {
+            None => self.send_with_sources(round.ledger, entry).await?,
+            obstacle => obstacle,
+        };
+        round.sent.extend(entry.txid.filter(|_| refusal.is_none()));
+        Ok(refusal)
+    }
+
+    /// Whether one call shows that none of these deposits, which `spender` spends, was undone. The
+    /// node looks for a transaction's inputs before it weighs its fee or its signatures.
+    pub(super) async fn vouches_for(&self, spender: &Entry, deposits: &[Txid]) -> Result<bool> {
+        let unknown = deposits.iter().filter(|txid| !self.cache.confirmations.contains_key(*txid));
+        if unknown.count() <= FEW_DEPOSITS {
+            return Ok(false);
+        }
+        Ok(match self.isolate(self.node.test(&spender.transaction).await).await? {
+            Ok(Some(refusal)) => matches!(refusal.fault, Fault::Fee | Fault::Signature),
+            Ok(None) => true,
+            Err(_) => false,
+        })
     }
 
     /// After a reorg, what a transaction rests on may have dropped out of the mempool too.

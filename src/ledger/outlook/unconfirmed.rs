@@ -21,6 +21,9 @@ pub struct Relatives {
     pub ancestors: Package,
     /// Each alone, and with all its ancestors.
     pub descendants: Vec<(Txid, Package, Package)>,
+    /// Whether no peer has fetched it yet.
+    #[allow(dead_code, reason = "the planner is not told yet")]
+    pub is_unbroadcast: bool,
 }
 
 /// Why the node did not take a batch's newest version.

@@ -1,5 +1,6 @@
 //! Strangers' transactions, which give a regtest node past blocks and a mempool like mainnet's.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use anyhow::{Context, Result};
@@ -130,9 +131,12 @@ fn is_priced_out(error: &anyhow::Error) -> bool {
     reason.contains("fee not met") || reason.contains("mempool full")
 }
 
-/// Parents first.
+/// Parents first, and then as a miner would: the highest rate first.
 fn select(mempool: &HashMap<Txid, Entry>, rate_for: impl Fn(Txid) -> f64) -> Vec<Txid> {
-    let parents_first = |txid: &Txid| (mempool[txid].ancestorcount, *txid);
+    let parents_first = |txid: &Txid| {
+        let Entry { ancestorcount, fees, weight, .. } = &mempool[txid];
+        (*ancestorcount, Reverse(fees.base.to_sat() * 4000 / weight), *txid)
+    };
     let mut candidates: Vec<Txid> = mempool.keys().copied().collect();
     candidates.sort_by_key(parents_first);
     let (mut taken, mut room) = (HashSet::new(), BLOCK_VBYTES);

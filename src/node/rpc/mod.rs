@@ -35,6 +35,7 @@ pub const RPC_METHODS: &[&str] = &[
     "getmempoolinfo",
     "getnetworkinfo",
     "getrawchangeaddress",
+    "getrawtransaction",
     "gettransaction",
     "gettxspendingprevout",
     "getwalletinfo",

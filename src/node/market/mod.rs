@@ -1,28 +1,35 @@
 //! What the node says of the fee market: its estimates, its mempool and past blocks.
 
+mod past;
+
 use std::collections::{HashMap, HashSet};
 
-use bitcoin::{BlockHash, OutPoint, Txid, Weight};
+use bitcoin::{BlockHash, Network, OutPoint, Txid, Weight};
+pub use past::{block_times, clearing_rate};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::rpc::{Btc, call, if_found};
 use super::{NodeError, Relatives, Result};
-use crate::model::{FeeRate, Height, PerPriority, Sat};
+use crate::model::{FeeRate, PerPriority, Sat};
 use crate::plan::Market;
 use crate::plan::outlook::Package;
 use crate::settings::NodeSettings;
 
-/// `getblockstats` drops the fraction of a rate. Below this many sat/vB that matters, and the block
-/// itself is read, which is far slower.
-const EXACT_BELOW: i64 = 3;
 /// The next block's rate is that of this fraction of it, at its cheap end.
 const TAIL_FRACTION: u64 = 20;
+/// Miners leave a little of a block for its header and coinbase.
+const FULL_BLOCK: Weight = Weight::from_wu(3_900_000);
+/// No `blockmaxweight` is taken to be below this.
+const LEAST_BLOCK: Weight = Weight::from_vb_unchecked(5_000);
+/// More than mainnet brings in the five seconds for which the node reuses a template.
+const RECENT_ARRIVALS: Weight = Weight::from_vb_unchecked(20_000);
 
 #[derive(Deserialize)]
 struct Mempool {
     loaded: bool,
-    size: usize,
+    /// In virtual bytes.
+    bytes: u32,
     mempoolminfee: Btc,
     incrementalrelayfee: Btc,
 }
@@ -40,25 +47,46 @@ fn if_known<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 pub async fn market(node: &NodeSettings, targets: Option<PerPriority<u16>>) -> Result<Market> {
-    #[derive(Deserialize)]
-    struct Estimate {
-        feerate: Option<Btc>,
-    }
-    let estimate = async |target: u16| {
-        let answer = if_known(call::<Estimate>(node, "estimatesmartfee", json!([target])).await)?;
-        Ok::<_, NodeError>(answer.and_then(|estimate| estimate.feerate).map(per_kvb))
-    };
     let mempool: Mempool = call(node, "getmempoolinfo", json!([])).await?;
     let estimates = match targets {
-        Some(PerPriority { high, normal, low }) => PerPriority {
-            high: estimate(high).await?,
-            normal: estimate(normal).await?,
-            low: estimate(low).await?,
-        },
+        Some(targets) => estimates(node, targets).await?,
         None => PerPriority::default(),
     };
     let (floor, increment) = (per_kvb(mempool.mempoolminfee), per_kvb(mempool.incrementalrelayfee));
     Ok(Market { estimates, next_block: None, floor, increment })
+}
+
+/// After 31, Core's estimate also goes by the mempool unless asked not to: it is then the floor
+/// when that is short, and missing when it is unlike recent blocks. Older nodes refuse the option.
+async fn estimates(
+    node: &NodeSettings,
+    targets: PerPriority<u16>,
+) -> Result<PerPriority<Option<FeeRate>>> {
+    #[derive(Deserialize)]
+    struct Estimate {
+        feerate: Option<Btc>,
+    }
+    let ask = async |target: u16, by_blocks: bool| {
+        let params = match by_blocks {
+            true => json!([target, null, {"fee_rate_estimator": "block_policy"}]),
+            false => json!([target]),
+        };
+        if_known(call::<Estimate>(node, "estimatesmartfee", params).await)
+    };
+    let rate = |answer: Option<Estimate>| answer?.feerate.map(per_kvb);
+    let first = ask(targets.high, true).await?;
+    let has_option = first.is_some();
+    Ok(PerPriority {
+        high: rate(if has_option { first } else { ask(targets.high, false).await? }),
+        normal: rate(ask(targets.normal, has_option).await?),
+        low: rate(ask(targets.low, has_option).await?),
+    })
+}
+
+/// Whether the next block can take the whole mempool. A template that lacks some of it may be full,
+/// by the consensus limit or the node's own, or may only be a few seconds old.
+fn has_room(template: Weight, mempool: Weight) -> bool {
+    template < LEAST_BLOCK || template < FULL_BLOCK && mempool < template + RECENT_ARRIVALS
 }
 
 /// The block template is bounded by the size of a block, however full the mempool is.
@@ -74,17 +102,21 @@ pub async fn next_block_rate(node: &NodeSettings) -> Result<Option<FeeRate>> {
     }
     let mempool: Mempool = call(node, "getmempoolinfo", json!([])).await?;
     let floor = per_kvb(mempool.mempoolminfee);
-    if !mempool.loaded || mempool.size == 0 {
+    let waiting = Weight::from_vb_unchecked(mempool.bytes.into());
+    // Only on regtest is the node's own `blockmaxweight` that of the miners.
+    let block = if node.network == Network::Regtest { LEAST_BLOCK } else { FULL_BLOCK };
+    if !mempool.loaded || waiting < block {
         return Ok(mempool.loaded.then_some(floor));
     }
     let template =
         call::<Template>(node, "getblocktemplate", json!([{"rules": ["segwit", "signet"]}]));
     let Some(Template { transactions }) = if_known(template.await)? else { return Ok(None) };
-    if transactions.len() >= mempool.size {
+    let included: Weight = transactions.iter().map(|one| one.weight).sum();
+    if has_room(included, waiting) {
         return Ok(Some(floor));
     }
     // A mean over the tail is not misled by a cheap parent whose child pays for it.
-    let tail = transactions.iter().map(|one| one.weight).sum::<Weight>() / TAIL_FRACTION;
+    let tail = included / TAIL_FRACTION;
     let (mut fee, mut weight) = (Sat::ZERO, Weight::ZERO);
     for one in transactions.iter().rev() {
         (fee, weight) = (fee + one.fee, weight + one.weight);
@@ -93,41 +125,6 @@ pub async fn next_block_rate(node: &NodeSettings) -> Result<Option<FeeRate>> {
         }
     }
     Ok(Some(FeeRate::paid_by(fee, weight).max(floor)))
-}
-
-pub async fn clearing_rate(node: &NodeSettings, height: Height) -> Result<Option<FeeRate>> {
-    #[derive(Deserialize)]
-    struct Stats {
-        blockhash: BlockHash,
-        txs: usize,
-        feerate_percentiles: [i64; 5],
-    }
-    #[derive(Deserialize)]
-    struct Mined {
-        /// The coinbase has none.
-        fee: Option<Btc>,
-        weight: Weight,
-    }
-    #[derive(Deserialize)]
-    struct Block {
-        tx: Vec<Mined>,
-    }
-    let wanted = json!([height, ["blockhash", "txs", "feerate_percentiles"]]);
-    let Stats { blockhash, txs, feerate_percentiles: [tenth, ..] } =
-        call(node, "getblockstats", wanted).await?;
-    if txs <= 1 || tenth >= EXACT_BELOW {
-        return Ok((txs > 1).then(|| FeeRate::per_vb(tenth.min(1 << 40) + 1)));
-    }
-    let block: Block = call(node, "getblock", json!([blockhash, 2])).await?;
-    let rate_and_weight =
-        |one: &Mined| Some((FeeRate::paid_by(one.fee?.0.into(), one.weight), one.weight));
-    let mut rates: Vec<_> = block.tx.iter().filter_map(rate_and_weight).collect();
-    rates.sort_unstable();
-    let (tenth, mut below) = (rates.iter().map(|one| one.1).sum::<Weight>() / 10, Weight::ZERO);
-    Ok(rates.into_iter().find_map(|(rate, weight)| {
-        below += weight;
-        (below >= tenth).then_some(rate)
-    }))
 }
 
 pub async fn mempool_spenders(node: &NodeSettings, coins: &[OutPoint]) -> Result<HashSet<Txid>> {
@@ -169,12 +166,17 @@ pub async fn relatives(node: &NodeSettings, txid: Txid) -> Result<Option<Relativ
     }
     #[derive(Deserialize)]
     struct Entry {
-        vsize: u32,
+        /// After Core 31 the first takes the place of the second.
+        vsize_adjusted: Option<u32>,
+        vsize: Option<u32>,
+        weight: u32,
+        unbroadcast: bool,
         ancestorcount: usize,
         ancestorsize: u32,
         descendantcount: usize,
         fees: Fees,
     }
+    let vsize = |one: &Entry| one.vsize_adjusted.or(one.vsize).unwrap_or(one.weight.div_ceil(4));
     let package = |count, vsize: u32, fee: bitcoin::SignedAmount| Package {
         count,
         weight: Weight::from_vb_unchecked(vsize.into()),
@@ -191,16 +193,32 @@ pub async fn relatives(node: &NodeSettings, txid: Txid) -> Result<Option<Relativ
     let describe = |(txid, one): (Txid, Entry)| {
         (
             txid,
-            package(1, one.vsize, one.fees.modified),
+            package(1, vsize(&one), one.fees.modified),
             package(one.ancestorcount, one.ancestorsize, one.fees.ancestor),
         )
     };
     Ok(Some(Relatives {
         ancestors: package(
             entry.ancestorcount.saturating_sub(1),
-            entry.ancestorsize.saturating_sub(entry.vsize),
+            entry.ancestorsize.saturating_sub(vsize(&entry)),
             entry.fees.ancestor - entry.fees.modified,
         ),
         descendants: descendants.into_iter().map(describe).collect(),
+        is_unbroadcast: entry.unbroadcast,
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_template_is_full_only_if_its_age_cannot_explain_what_it_lacks() {
+        let has_room = |template, mempool| {
+            has_room(Weight::from_vb_unchecked(template), Weight::from_vb_unchecked(mempool))
+        };
+        assert!(has_room(110, 220) && has_room(110, 100_000) && has_room(600_000, 610_000));
+        assert!(!has_room(998_000, 1_003_000), "the consensus limit");
+        assert!(!has_room(150_000, 400_000), "the node's own");
+    }
 }
