@@ -3,10 +3,12 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod backlog;
 mod bdk;
 mod data;
 mod intake;
 mod lifetime;
+mod live;
 mod load;
 mod market;
 mod paper;
@@ -47,6 +49,13 @@ enum Name {
     Market { folder: PathBuf },
     /// What each part adds to that
     MarketParts { folder: PathBuf },
+    /// The real daemon on those blocks, with a full mempool and a second node that mines
+    Live(live::Options),
+    /// Cycles with many payouts unconfirmed under a rising floor
+    Backlog {
+        #[arg(default_value_t = 20_000)]
+        payouts: usize,
+    },
     /// Lifetime cost beside sendmany, on a trace or on generated wallets
     Lifetime { trace: Option<PathBuf> },
     /// What each part adds to the lifetime saving
@@ -81,6 +90,8 @@ fn main() {
         Some(Name::Scaling) => speed::scaling(),
         Some(Name::Market { folder }) => market::compare(&folder),
         Some(Name::MarketParts { folder }) => market::parts(&folder),
+        Some(Name::Live(options)) => live::compare(&options),
+        Some(Name::Backlog { payouts }) => backlog::run(payouts),
         Some(Name::Lifetime { trace }) => lifetime::compare(trace),
         Some(Name::Parts { trace }) => lifetime::parts(trace),
         Some(Name::Throughput) => load::throughput(),

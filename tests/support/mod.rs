@@ -5,6 +5,7 @@
 mod app;
 mod http;
 mod link;
+pub mod live;
 mod market;
 mod postgres;
 mod proxy;

@@ -23,8 +23,14 @@ const BLOCK_VBYTES: u64 = 990_000;
 #[derive(Clone)]
 pub struct Crowd {
     coins: VecDeque<(OutPoint, Amount)>,
-    /// All that it ever sent, with their change.
-    sent: HashMap<Txid, Amount>,
+    /// All that it ever sent.
+    sent: HashMap<Txid, Sent>,
+}
+
+#[derive(Clone, Copy)]
+struct Sent {
+    coin: (OutPoint, Amount),
+    change: Amount,
 }
 
 #[derive(Deserialize)]
@@ -60,13 +66,14 @@ impl Crowd {
     }
 
     /// Offers each node a transaction of about `vbytes` at each of these rates, in sat/vB. A node
-    /// may refuse those that are below its floor.
+    /// may refuse those that are below its floor. Returns those that one took.
     pub fn send(
         &mut self,
         nodes: &[&Regtest],
         vbytes: u64,
         rates: impl IntoIterator<Item = f64>,
-    ) -> Result<()> {
+    ) -> Result<Vec<Txid>> {
+        let mut taken = Vec::new();
         let pads = vbytes.saturating_sub(BARE_VBYTES) / PADDING_VBYTES;
         for rate in rates {
             let (coin, value) = self.coins.pop_front().context("the crowd has no coins left")?;
@@ -85,12 +92,21 @@ impl Crowd {
                     Err(error) => return Err(error),
                 }
             }
-            match is_taken {
-                true => _ = self.sent.insert(transaction.compute_txid(), change),
-                false => self.coins.push_back((coin, value)),
+            if is_taken {
+                let txid = transaction.compute_txid();
+                self.sent.insert(txid, Sent { coin: (coin, value), change });
+                taken.push(txid);
+            } else {
+                self.coins.push_back((coin, value));
             }
         }
-        Ok(())
+        Ok(taken)
+    }
+
+    /// Makes the next transactions replace these by RBF, in this order.
+    pub fn take_back(&mut self, txids: &[Txid]) {
+        let sent = txids.iter().rev().filter_map(|txid| self.sent.get(txid));
+        sent.for_each(|sent| self.coins.push_front(sent.coin));
     }
 
     /// Mines a block for each of these rates, with a few small transactions that pay it.
@@ -112,7 +128,7 @@ impl Crowd {
             serde_json::from_value(miner.call("", "getrawmempool", json!([true]))?)?;
         let block = select(&mempool, |txid| if self.has_sent(txid) { strangers } else { others });
         miner.call("", "generateblock", json!([Regtest::faucet_address(), block]))?;
-        let change = |&txid| Some((OutPoint::new(txid, 0), *self.sent.get(&txid)?));
+        let change = |&txid| Some((OutPoint::new(txid, 0), self.sent.get(&txid)?.change));
         let changes: Vec<_> = block.iter().filter_map(change).collect();
         // A block may be undone and mined again.
         let known: HashSet<OutPoint> = self.coins.iter().map(|coin| coin.0).collect();

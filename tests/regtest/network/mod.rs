@@ -1,6 +1,7 @@
 //! Full mempools, spikes, peers and miners with other policies, and the load on the node.
 
 mod deadlines;
+mod live;
 mod node_load;
 mod node_versions;
 
