@@ -10,12 +10,12 @@ use crate::support::{App, Rig, Running, address, int, wait_until};
 use crate::{heading, median, megabytes, seconds};
 
 pub fn funded(coins: usize) -> Rig {
-    let mut rig = Rig::new(&[]);
-    rig.restart_node(BASELINE_NODE);
-    rig.fund(&unsigned(&RICH_COINS.draw(coins, 1)));
+    let mut rig = Rig::at_defaults_with(BASELINE_NODE, &unsigned(&RICH_COINS.draw(coins, 1)));
+    // A large faucet takes blocks, which empty the mempool.
+    rig.market().refill(&rig.nodes()).unwrap();
     // The wallet digests new blocks in the background, and answers only when it is done.
     rig.rpc("getwalletinfo", json!([]));
-    rig.unset("consolidation.enabled").set("fees.fixed_rate", 22).set("cycle", "1s");
+    rig.set("cycle", "1s");
     rig
 }
 
@@ -146,12 +146,9 @@ pub fn idle() {
 /// The daemon really pays them, so that the wallet has the history too.
 pub fn audit(payouts: usize) {
     const ROUND: usize = 20_000;
-    let mut rig = Rig::new(&[]);
-    rig.restart_node(&[BASELINE_NODE, &["-unsafesqlitesync"]].concat());
-    rig.fund(&[10_000_000_000; 20]);
-    rig.set("selection.batch_size", 2000)
-        .set("selection.strategy", "knapsack")
-        .set("fees.fixed_rate", 1);
+    let options = [BASELINE_NODE, &["-unsafesqlitesync"]].concat();
+    let mut rig = Rig::at_defaults_with(&options, &[10_000_000_000; 20]);
+    rig.set("selection.batch_size", 2000).set("selection.strategy", "knapsack");
     for first in (0..payouts).step_by(ROUND) {
         let rows = (first..payouts.min(first + ROUND))
             .map(|number| format!("p{number},{},1000\n", address(number)));

@@ -2,17 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::data::{TYPICAL, read_trace, split};
-use crate::support::{Action, Postgres, Proxy, Rig, Running, int, items, sat, text, wait_until};
+use crate::support::{Action, Postgres, Proxy, Rig, Running, int, wait_until};
 use crate::{heading, megabytes};
 
 /// The node's own disk is not what is tested.
@@ -25,73 +25,24 @@ pub struct Options {
     blocks: usize,
 }
 
-#[derive(Clone, Default)]
-struct Market {
-    /// What each block asked of a transaction, in sat/vB, by height.
-    rates: Arc<Mutex<Vec<f64>>>,
-    /// How many cycles have looked at it.
-    looks: Arc<AtomicUsize>,
-}
+/// Counts the daemon's cycles, each of which asks once how many peers the node has.
+struct Cycles(Arc<AtomicUsize>);
 
-impl Market {
-    /// The node has no traffic but ours, so the proxy tells the daemon of everyone else's.
-    fn speak_through(&self, proxy: &Proxy) {
-        let market = self.clone();
-        proxy.rule(move |method, params| {
-            let rates = market.rates.lock().unwrap();
-            let last = rates.last().copied().unwrap_or(1.0);
-            match method {
-                "getmempoolinfo" => Action::Edit(Box::new(|info| {
-                    info["size"] = json!(info["size"].as_i64().unwrap_or(0) + 1000)
-                })),
-                "getblocktemplate" => Action::Reply(
-                    json!({"transactions": [{"fee": (last * 1000.0) as i64, "weight": 4000}]}),
-                ),
-                "estimatesmartfee" => {
-                    market.looks.fetch_add(usize::from(params[0] == 2), Relaxed);
-                    Action::Reply(json!({"feerate": (last * 1000.0).round() / 1e8, "blocks": 2}))
-                }
-                "getblockstats" => {
-                    let rate = rates.get(int(&params[0]) as usize).unwrap_or(&last).max(3.0) as i64;
-                    Action::Edit(Box::new(move |stats| {
-                        stats["txs"] = json!(1000);
-                        stats["feerate_percentiles"] = json!(vec![rate; 5]);
-                    }))
-                }
-                _ => Action::Pass,
-            }
+impl Cycles {
+    fn through(proxy: &Proxy) -> Self {
+        let count = Arc::<AtomicUsize>::default();
+        let counted = count.clone();
+        proxy.on("getnetworkinfo", move || {
+            counted.fetch_add(1, Relaxed);
+            Action::Pass
         });
+        Self(count)
     }
 
     /// Real blocks leave the daemon time for a whole cycle.
-    fn await_a_cycle(&self) {
-        let before = self.looks.load(Relaxed);
-        wait_until("a cycle ends", || self.looks.load(Relaxed) >= before + 2);
-    }
-
-    /// Mines what pays `rate` together with its ancestors, and leaves the rest to be raised.
-    fn mine(&self, rig: &Rig, rate: f64) {
-        let height = int(&rig.rpc("getblockcount", json!([]))) as usize + 1;
-        self.rates.lock().unwrap().resize(height + 1, rate);
-        let mempool = rig.rpc("getrawmempool", json!([true]));
-        let pays_enough = |entry: &Value| {
-            sat(&entry["fees"]["ancestor"]) as f64 >= rate * int(&entry["ancestorsize"]) as f64
-        };
-        let entries = mempool.as_object().unwrap().iter();
-        let mut wanted: Vec<&str> =
-            entries.filter(|(_, entry)| pays_enough(entry)).map(|(txid, _)| &**txid).collect();
-        let mut taken = HashSet::new();
-        while let Some(txid) = wanted.pop() {
-            if taken.insert(txid) {
-                wanted.extend(items(&mempool[txid]["depends"]).iter().map(text));
-            }
-        }
-        let mut block = Vec::from_iter(taken);
-        block.sort_by_key(|txid| int(&mempool[txid]["ancestorcount"]));
-        // The daemon may have replaced one of them meanwhile.
-        if rig.node.call("", "generateblock", json!([crate::support::address(0), block])).is_err() {
-            rig.mine_empty(1);
-        }
+    fn await_one(&self) {
+        let before = self.0.load(Relaxed);
+        wait_until("a cycle ends", || self.0.load(Relaxed) >= before + 2);
     }
 }
 
@@ -101,12 +52,9 @@ pub fn run(Options { trace, blocks: length }: Options) {
     let trace = trace.map_or_else(|| TYPICAL.trace(length as u32), |path| read_trace(&path));
     let blocks: Vec<_> = trace.chunk_by(|a, b| a.block == b.block).collect();
     let (mut rig, mut rng, server) =
-        (Rig::new(&[]), StdRng::seed_from_u64(1), Postgres::start(&[]));
-    rig.restart_node(NODE);
-    rig.unset("consolidation.enabled").unset("fees.fixed_rate").set("cycle", "50ms");
-    rig.set("selection.batch_size", 40);
-    let (proxy, market) = (rig.proxy(), Market::default());
-    market.speak_through(&proxy);
+        (Rig::at_defaults_with(NODE, &[]), StdRng::seed_from_u64(1), Postgres::start(&[]));
+    rig.set("cycle", "50ms");
+    let cycles = Cycles::through(&rig.proxy());
     let (mut leader, mut standby) = (rig.spawn(), None);
     let (mut kills, mut takeovers, mut restarts) = (0, 0, 0);
     let mut unfunded = Vec::new();
@@ -116,6 +64,8 @@ pub fn run(Options { trace, blocks: length }: Options) {
         // Funding takes a block of its own, which passes every bid over.
         unfunded.extend(deposits);
         if number % 10 == 1 {
+            let rate = rig.market().rate;
+            rig.node.faucet_rate = rate.ceil() as u64;
             rig.fund(&std::mem::take(&mut unfunded));
         }
         rig.import(&format!("{number}-"), &withdrawals);
@@ -136,11 +86,12 @@ pub fn run(Options { trace, blocks: length }: Options) {
         }
         if rng.random_ratio(1, 150) {
             rig.evict_all();
-            rig.restart_node(NODE);
+            rig.restart_node(&[]);
             restarts += 1;
         }
-        market.await_a_cycle();
-        market.mine(&rig, rows[0].fee_rate);
+        cycles.await_one();
+        rig.market().head_for(rows[0].fee_rate);
+        rig.mine_market(1);
         if number % (length / 9).max(1) == 0 {
             println!(
                 "| {number} | {} | {kills} | {takeovers} | {restarts} | {} | {:.1} |",

@@ -92,11 +92,12 @@ fn takeover(rig: &mut Rig, id: &str, blow: Signal) -> f64 {
     wait_until("it leads", || rig.json("status")["daemon_running"] == true);
     let _standby = rig.spawn();
     wait_until("the other stands by", || rig.json("status")["standbys"] == 1);
+    let before = rig.mempool();
     let took = seconds(|| {
         kill_process(Pid::from_child(&leader.0), blow).unwrap();
         std::thread::sleep(Duration::from_millis(10));
         rig.json(&format!("pay --id {id} {} 50000sat --priority high", address(0)));
-        wait_until("it is sent", || !rig.mempool().is_empty());
+        wait_until("it is sent", || rig.mempool().iter().any(|txid| !before.contains(txid)));
     });
     rig.mine(1);
     took
@@ -104,7 +105,7 @@ fn takeover(rig: &mut Rig, id: &str, blow: Signal) -> f64 {
 
 fn takeovers(server: &Postgres) {
     let mut rig = funded(100);
-    rig.set("database", server.new_database()).set("consolidation.enabled", false);
+    rig.set("database", server.new_database());
     heading("The leader | Seconds until a standby pays, median | Longest");
     for (fate, blow) in [("is killed", Signal::KILL), ("freezes", Signal::STOP)] {
         let id = |run| format!("{}-{run}", blow.as_raw());

@@ -18,10 +18,9 @@ use std::time::{Duration, Instant};
 pub use app::{App, EXE, Running, address, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
 pub use link::{Fate, Link, is_commit};
-pub use market::Market;
 pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
-pub use regtest::{Crowd, Regtest, free_port, spread};
+pub use regtest::{Crowd, Market, Regtest, free_port, spread};
 pub use rig::Rig;
 use serde_json::Value;
 

@@ -49,7 +49,7 @@ impl Rig {
 
     /// The same, on a node with these options.
     pub fn at_defaults_with(options: &[&str], coins: &[u64]) -> Self {
-        let (node, market) = Market::open(options);
+        let (node, market) = super::market::open(options);
         let app = App::at_defaults(&node.url(), node.cookie_file().to_str().unwrap());
         let market = Some(Mutex::new(market));
         Self { app, node, miner: None, market, owed: Vec::new() }.with_wallets(coins)
@@ -93,7 +93,7 @@ impl Rig {
     /// Strangers fill the next block at this rate in sat/vB, and later ones at about it. The node
     /// keeps its template for five seconds at one tip, so a cycle just before this hides the move.
     pub fn move_market(&self, rate: f64) {
-        self.market().move_to(&self.nodes(), rate);
+        self.market().move_to(&self.nodes(), rate).unwrap();
     }
 
     /// Strangers send a transaction of this size at each of these rates.
@@ -144,7 +144,7 @@ impl Rig {
             let own: Vec<Txid> = serde_json::from_value(self.mempool().into()).unwrap();
             self.node.relay_to(miner, &own).unwrap();
         }
-        self.market().mine(&self.nodes(), rate);
+        self.market().mine(&self.nodes(), rate).unwrap();
     }
 
     /// Blocks that leave the mempool as it is.
@@ -161,7 +161,7 @@ impl Rig {
     pub fn evict_all(&mut self) {
         self.restart_node(&["-persistmempool=0", "-walletbroadcast=0"]);
         if self.market.is_some() {
-            self.market().refill(&self.nodes());
+            self.market().refill(&self.nodes()).unwrap();
         }
     }
 

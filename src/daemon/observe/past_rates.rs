@@ -97,7 +97,7 @@ impl<N: Node> Daemon<N> {
 
     /// Gives way as soon as someone asks for a cycle.
     pub(in crate::daemon) async fn read_older_blocks(&mut self) -> Result<()> {
-        if !self.bids_by_deadline() || self.cache.rates.missing().is_empty() {
+        if self.cache.rates.missing().is_empty() {
             return Ok(());
         }
         let store = self.store.clone();
@@ -121,9 +121,6 @@ impl<N: Node> Daemon<N> {
     async fn read_blocks(&mut self, budget: Duration, read: &mut Vec<(Height, Option<FeeRate>)>) {
         let (started, missing) = (Instant::now(), self.cache.rates.missing());
         for height in missing.into_iter().take_while(|_| started.elapsed() < budget) {
-            if !self.bids_by_deadline() {
-                return;
-            }
             match self.node.clearing_rate(height).await {
                 Ok(rate) => read.push((height, rate)),
                 Err(error) => {

@@ -124,10 +124,17 @@ impl Crowd {
     /// Mines a block of all that pays its rate, counted with unconfirmed ancestors: `strangers`
     /// sat/vB for the crowd's transactions and `others` for the rest. Returns what it took.
     pub fn mine_at(&mut self, miner: &Regtest, strangers: f64, others: f64) -> Result<Vec<Txid>> {
-        let mempool: HashMap<Txid, Entry> =
-            serde_json::from_value(miner.call("", "getrawmempool", json!([true]))?)?;
-        let block = select(&mempool, |txid| if self.has_sent(txid) { strangers } else { others });
-        miner.call("", "generateblock", json!([Regtest::faucet_address(), block]))?;
+        let rate_for = |txid| if self.has_sent(txid) { strangers } else { others };
+        let block = loop {
+            let mempool =
+                serde_json::from_value(miner.call("", "getrawmempool", json!([true]))?)?;
+            let block = select(&mempool, rate_for);
+            match miner.call("", "generateblock", json!([Regtest::faucet_address(), block])) {
+                // A running daemon has replaced one of them meanwhile.
+                Err(error) if format!("{error:#}").contains("not in mempool") => {}
+                mined => break mined.map(|_| block)?,
+            }
+        };
         let change = |&txid| Some((OutPoint::new(txid, 0), self.sent.get(&txid)?.change));
         let changes: Vec<_> = block.iter().filter_map(change).collect();
         // A block may be undone and mined again.

@@ -4,6 +4,8 @@
 
 #[allow(dead_code, reason = "the demo has no market")]
 mod crowd;
+#[allow(dead_code, reason = "the demo has no market")]
+mod market;
 mod peer;
 
 use std::net::TcpListener;
@@ -16,9 +18,12 @@ use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
 use bitcoincore_rpc::jsonrpc::{self, minreq_http};
 use bitcoincore_rpc::{Client, RpcApi};
-#[allow(unused_imports, reason = "the demo has no market")]
-pub use crowd::{Crowd, spread};
 use serde_json::{Value, json};
+#[allow(unused_imports, reason = "the demo has no market")]
+pub use {
+    crowd::{Crowd, spread},
+    market::Market,
+};
 
 const PATIENCE: Duration = Duration::from_secs(600);
 const COINBASE_MATURITY: usize = 100;
