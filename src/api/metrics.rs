@@ -11,7 +11,7 @@ use strum::VariantArray;
 use super::auth::Reader;
 use super::error::ApiError;
 use super::state::Api;
-use crate::model::{Moment, Priority};
+use crate::model::{Moment, Priority, WaitKind};
 use crate::queue::Status;
 
 /// Metrics in the OpenMetrics text format.
@@ -142,6 +142,12 @@ impl Metrics {
         let batches =
             status.stuck_batch_counts.iter().map(|(kind, &count)| (*kind, count)).chain(zeros());
         self.labelled(("waiting_batches", "reason"), "The same, by its kind", batches);
+        let passing = WaitKind::VARIANTS.iter().map(|kind| (kind, i64::from(!kind.needs_person())));
+        self.labelled(
+            ("wait_ends_by_itself", "reason"),
+            "Whether a kind of wait needs nobody",
+            passing,
+        );
         self.plain(
             "late_batches",
             "Batches past their deadline, whatever the cause",
@@ -149,19 +155,31 @@ impl Metrics {
         );
         self.plain(
             "shortfall_sat",
-            "The sum of what each unfundable payout lacks",
+            "The one deposit that lets the whole queue be paid",
             status.shortfall_sat.0,
         );
     }
 
     fn add_wallet(&mut self, status: &Status) {
         self.plain("balance_sat", "The wallet's balance", status.balance_sat.unwrap_or_default().0);
+        self.plain(
+            "tied_up_sat",
+            "The part of it in batches that are not in the mempool",
+            status.tied_up_sat.0,
+        );
+        if let Some((rate, _)) = status.market() {
+            self.plain(
+                "market_rate_sat_per_kvb",
+                "What the next block takes, or the last one took",
+                rate.sat_per_kvb(),
+            );
+        }
         self.plain("coins", "Confirmed coins when last listed", status.coins.unwrap_or(0));
         let idle: i64 = status.left_alone.iter().map(|total| total.amount_sat.0).sum();
         self.plain("left_alone_sat", "Coins that cannot or should not be spent", idle);
         let rates = status.fee_rates.iter();
         let rates = rates.flat_map(|rates| Priority::ALL.map(|it| (it, rates[it].sat_per_kvb())));
-        self.labelled(("fee_rate_sat_per_kvb", "priority"), "The going rate", rates);
+        self.labelled(("fee_rate_sat_per_kvb", "priority"), "What a new batch would bid", rates);
     }
 
     fn add_results(&mut self, status: &Status) {

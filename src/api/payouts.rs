@@ -97,6 +97,7 @@ pub async fn list_payouts(
     let ListQuery { state, address, txid, batch, since, until, after, limit, order } = query;
     let queue = api.queue();
     let filter = PayoutFilter {
+        vout: None,
         state,
         script: address.map(|address| queue.script_of(&address)).transpose()?,
         txid,

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn_with_state};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use tokio::sync::Semaphore;
 
@@ -53,14 +53,30 @@ pub fn routes() -> Router<Api> {
         .route("/v1/webhook/resend", post(steer::resend_webhooks))
         .route("/v1/psbts", post(psbts::return_psbts).get(psbts::list_psbts))
         .route("/v1/events/stream", get(events::stream_events))
-        .fallback(async || {
+        .fallback(async |uri: Uri, headers: HeaderMap| {
             let message = "there is no such route; see /openapi.json";
-            ApiError::new(StatusCode::NOT_FOUND, "no_route", message)
+            refuse(&uri, &headers, ApiError::new(StatusCode::NOT_FOUND, "no_route", message))
         })
-        .method_not_allowed_fallback(async || {
+        .method_not_allowed_fallback(async |uri: Uri, headers: HeaderMap| {
             let message = "this route has no such method; see /openapi.json";
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", message)
+            refuse(
+                &uri,
+                &headers,
+                ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", message),
+            )
         })
+}
+
+/// A browser outside the API's own paths gets a page, and so does anyone under a page's route.
+fn refuse(uri: &Uri, headers: &HeaderMap, error: ApiError) -> Response {
+    let first = uri.path().split('/').nth(1).unwrap_or_default();
+    let accepts = headers.get(header::ACCEPT).and_then(|kinds| kinds.to_str().ok());
+    let is_browser = accepts.is_some_and(|kinds| kinds.contains("text/html"));
+    match first {
+        "" | "search" | "payout" | "batch" => page::Failure(error).into_response(),
+        _ if is_browser && first != "v1" => page::Failure(error).into_response(),
+        _ => error.into_response(),
+    }
 }
 
 /// Readers take turns, so that the cycle and submissions always find a connection to the database.

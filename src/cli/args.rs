@@ -10,7 +10,7 @@ use super::context::Needs;
 use super::demo::DemoArgs;
 use super::import::ImportArgs;
 use super::init::InitArgs;
-use super::lists::ListArgs;
+use super::lists::{BatchesArgs, ListArgs};
 use super::output::Range;
 use super::payouts::{PayArgs, ResolveArgs};
 use super::psbt::PsbtCommand;
@@ -90,7 +90,7 @@ pub enum QueueCommand {
         id: String,
     },
     /// List batches
-    Batches(Range),
+    Batches(BatchesArgs),
     /// Show a batch, with its versions and payouts
     Batch {
         /// The batch's number, or the txid of one of its versions
@@ -98,7 +98,7 @@ pub enum QueueCommand {
     },
     /// List the wallet's confirmed coins
     Coins,
-    /// Show what the next cycle would send, changing nothing
+    /// Show what the next cycle would send and block, signing nothing
     Plan {
         /// As if every payout were due
         #[arg(long)]

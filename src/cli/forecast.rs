@@ -7,6 +7,7 @@ use super::run::daemon;
 use crate::daemon::Preview;
 use crate::model::{Moment, Priority, Sat};
 use crate::queue::Queue;
+use crate::queue::phrases::relative;
 
 /// A row names this many of its payouts. The JSON has them all.
 const NAMED: usize = 50;
@@ -21,6 +22,9 @@ pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
         }];
         let waiting = preview.waiting.iter();
         lines.extend(waiting.map(|it| format!("Payout {} would wait: {}.", it.id, it.reason)));
+        let blocked = preview.blocked.iter();
+        lines
+            .extend(blocked.map(|it| format!("Payout {} would be blocked: {}.", it.id, it.reason)));
         if preview.not_due > 0 {
             let count = preview.not_due;
             lines.push(format!("Not due yet: {count}. `payoutd plan --flush` includes them."));
@@ -62,9 +66,18 @@ pub async fn quote(
     out: Out,
 ) -> Result<()> {
     out.show(&queue.quote(address, priority).await?, |quote| {
+        let when = quote
+            .expected_at
+            .map_or("Nothing is being paid now; see `payoutd status`.".to_owned(), |at| {
+                format!("It should be mined {}.", relative(at))
+            });
         format!(
-            "About {} with the present queue, or {} alone, at {}.",
-            quote.fee_sat, quote.fee_alone_sat, quote.fee_rate
+            "About {} with the present queue, or {} alone, at {}.\nExpect {} to {}. {when}",
+            quote.fee_sat,
+            quote.fee_alone_sat,
+            quote.fee_rate,
+            quote.fee_low_sat,
+            quote.fee_high_sat
         )
     })
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::output::{Out, fields, listing, or_blank, table};
+use super::output::{Out, fields, listing, note, or_blank, table};
 use crate::model::{FeeRate, Moment};
 use crate::queue::phrases::{candidate_note, relative};
 use crate::queue::{BatchDetail, PayoutDetail, Problem, Queue};
@@ -67,6 +67,9 @@ fn payout_fields(payout: &PayoutView) -> String {
 
 pub async fn batch(queue: &Queue, name: &str, out: Out) -> Result<()> {
     let detail = queue.batch_detail(queue.batch_named(name).await?.0).await?;
+    if let Ok(txid) = name.parse() {
+        queue.caveat(&txid).await?.iter().for_each(|caveat| note(caveat));
+    }
     out.show(&detail, |BatchDetail { batch, transactions, payout_details, events }| {
         let summary = fields([
             ("Batch", batch.id.to_string()),
@@ -74,6 +77,7 @@ pub async fn batch(queue: &Queue, name: &str, out: Out) -> Result<()> {
             ("State", batch.state.to_string()),
             ("Note", batch.note()),
             ("Amount", batch.amount_sat.to_string()),
+            ("Left out", batch.left_out.join(", ")),
             ("Fee", batch.fee_sat.to_string()),
             ("Bid", or_blank(batch.fee_rate)),
             ("Deadline", or_blank(batch.deadline_height.map(|height| format!("block {height}")))),

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::output::{Listed, Out, Range, or_blank};
-use crate::model::{BatchId, FeeRate, PayoutState, Sat};
+use super::output::{Listed, Out, Range, note, or_blank};
+use crate::model::{BatchId, BatchState, FeeRate, PayoutState, Sat};
 use crate::queue::Queue;
 use crate::queue::phrases::{Time, short_txid};
 use crate::store::{BatchView, Event, PayoutFilter, PayoutView, TxidPrefix};
@@ -30,6 +30,19 @@ pub struct ListArgs {
     until: Option<Time>,
     #[command(flatten)]
     range: Range,
+}
+
+#[derive(clap::Args)]
+pub struct BatchesArgs {
+    /// Only those that are held, sent, confirmed, dissolved or conflicted
+    #[arg(long, value_parser = batch_state)]
+    state: Option<BatchState>,
+    #[command(flatten)]
+    range: Range,
+}
+
+fn batch_state(word: &str) -> Result<BatchState, &'static str> {
+    word.parse().map_err(|_| "use held, sent, confirmed, dissolved or conflicted")
 }
 
 fn short(txid: Option<&str>) -> String {
@@ -108,10 +121,14 @@ impl Listed for Event {
 }
 
 pub async fn payouts(queue: &Queue, args: ListArgs, out: Out) -> Result<()> {
+    if let Some(txid) = &args.txid {
+        queue.caveat(txid).await?.iter().for_each(|caveat| note(caveat));
+    }
     let filter = PayoutFilter {
         state: args.state,
         script: args.address.map(|address| queue.script_of(&address)).transpose()?,
         txid: args.txid,
+        vout: None,
         batch: args.batch.map(BatchId),
         since: args.since.map(|time| time.0),
         until: args.until.map(|time| time.0),
@@ -119,8 +136,12 @@ pub async fn payouts(queue: &Queue, args: ListArgs, out: Out) -> Result<()> {
     out.list(args.range, async |page| Ok(queue.payouts(&filter, page).await?)).await
 }
 
-pub async fn batches(queue: &Queue, range: Range, out: Out) -> Result<()> {
-    out.list(range, async |page| Ok(queue.store.batches(page).await?)).await
+pub async fn batches(queue: &Queue, args: BatchesArgs, out: Out) -> Result<()> {
+    let fetch = async |page| match args.state {
+        Some(state) => Ok(queue.store.batches_in(state, page).await?),
+        None => Ok(queue.store.batches(page).await?),
+    };
+    out.list(args.range, fetch).await
 }
 
 pub async fn events(queue: &Queue, range: Range, out: Out) -> Result<()> {

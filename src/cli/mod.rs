@@ -146,7 +146,7 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
         Status => out.show(&queue.status().await?, status::describe),
         List(args) => lists::payouts(queue, args, out).await,
         Show { id } => inspect::payout(queue, &id, out).await,
-        Batches(range) => lists::batches(queue, range, out).await,
+        Batches(args) => lists::batches(queue, args, out).await,
         Batch { batch } => inspect::batch(queue, &batch, out).await,
         Events(range) => lists::events(queue, range, out).await,
         Coins => coins::coins(queue, out).await,

@@ -3,11 +3,12 @@
 use super::output::{fields, or_blank, table};
 use super::payouts::NO_DAEMON;
 use crate::model::PayoutState;
-use crate::queue::phrases::{btc, counted, grouped, idle_coins, percent, relative};
+use crate::queue::phrases::{btc, counted, day, grouped, idle_coins, percent, relative};
 use crate::queue::{Problem, Status};
 
 /// More lines than this in a section are only counted.
 const LINES: usize = 25;
+const HELD: usize = 10;
 
 fn section(title: &str, lines: impl Iterator<Item = String>) -> Option<String> {
     let lines: Vec<String> = lines.collect();
@@ -35,9 +36,14 @@ pub fn describe(status: &Status) -> String {
     let methods = status.methods.iter().map(|total| {
         vec![total.method.to_string(), total.count.to_string(), total.fee_sat.grouped()]
     });
-    let held = status.held_batches.iter().map(|batch| {
+    let held = status.held_batches.iter().take(HELD).map(|batch| {
         format!("batch {}, of {} payouts, {}", batch.id, batch.payouts.len(), batch.note())
     });
+    let unlisted = status.held_batch_count - HELD as i64;
+    let held = held.chain(
+        (unlisted > 0)
+            .then(|| format!("and {unlisted} more; `payoutd batches --state held` lists them")),
+    );
     let parts = [
         (!status.daemon_running).then(|| NO_DAEMON.to_owned()),
         section("Needs attention", problems(true)),
@@ -64,7 +70,12 @@ fn summary(status: &Status) -> String {
     let coins = or_blank(
         status.coins.map(|coins| format!(", {} when last listed", counted(coins.into(), "coin"))),
     );
-    let balance = status.balance_sat.map(|balance| format!("{balance} ({}){coins}", btc(balance)));
+    let stale = if status.is_stale() { "; as of when the node last answered" } else { "" };
+    let balance =
+        status.balance_sat.map(|balance| format!("{balance} ({}){coins}{stale}", btc(balance)));
+    let tied_up = (status.tied_up_sat.0 > 0)
+        .then(|| format!("{} of that, in batches that are not in the mempool", status.tied_up_sat));
+    let since = or_blank(status.fees_since.map(|at| format!(" since {}", day(at))));
     let rates = status.fee_rates.map(|rates| {
         format!("{} (high {}, low {})", rates.normal, rates.high.decimal(), rates.low.decimal())
     });
@@ -83,8 +94,10 @@ fn summary(status: &Status) -> String {
         ("Daemon", format!("{daemon}{leader}{standbys}, {cycle}")),
         ("Wallet", format!("{} on {}{tip}", status.wallet, status.network)),
         ("Balance", or_blank(balance)),
+        ("Tied up", or_blank(tied_up)),
         ("Fee rate", or_blank(rates)),
-        ("Fees paid", format!("{}{}", status.confirmed_fee_sat, or_blank(compared))),
+        ("Market", or_blank(status.market().map(|(rate, block)| format!("{rate}, {block}")))),
+        ("Fees paid", format!("{}{since}{}", status.confirmed_fee_sat, or_blank(compared))),
         ("Fees pending", status.pending_fee_sat.to_string()),
         ("On time", or_blank(on_time)),
         ("Unexplained", or_blank(unexplained)),

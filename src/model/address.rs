@@ -17,6 +17,12 @@ pub struct Destination {
     pub label: Option<String>,
 }
 
+/// The script in hex, if it has no address.
+pub fn address_or_hex(script: &bitcoin::Script, network: Network) -> String {
+    Address::from_script(script, network)
+        .map_or_else(|_| script.to_hex_string(), |it| it.to_string())
+}
+
 impl Destination {
     pub fn parse(text: &str, network: Network) -> Result<Self, AddressError> {
         let text = text.trim();

@@ -15,7 +15,7 @@ mod text;
 mod time;
 mod uri;
 
-pub use address::Destination;
+pub use address::{Destination, address_or_hex};
 pub use address_error::{AddressError, ForeignKind};
 pub use amount::{AmountError, Sat, Unit};
 pub use batch::{BatchId, BatchState, Method, WalletCoin};

@@ -1,13 +1,18 @@
 //! Finding and looking at payouts and batches.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
 use crate::model::{
-    BLOCK_INTERVAL, BatchId, Destination, PayoutError, PayoutState, WaitKind, quoted,
+    BLOCK_INTERVAL, BatchId, Destination, Moment, PayoutError, PayoutState, PerPriority, WaitKind,
+    quoted,
 };
-use crate::store::{BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, VersionView};
+use crate::store::{
+    BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView,
+};
 
 #[derive(Serialize, ToSchema)]
 pub struct PayoutDetail {
@@ -24,7 +29,7 @@ pub struct BatchDetail {
     pub batch: BatchView,
     /// Its versions, oldest first.
     pub transactions: Vec<VersionView>,
-    /// Those of `payouts`, as each stands now.
+    /// Those of `payouts` and `left_out`, as each stands now.
     pub payout_details: Vec<PayoutView>,
     pub events: Vec<Event>,
 }
@@ -38,22 +43,54 @@ pub enum Matched {
     Batch,
 }
 
+/// The next block is ten minutes away however long it has been since the last, so blocks are counted
+/// from now. That is taken as the last cycle's minute while it is recent, so that answers agree.
+fn counted_from(last_cycle: Option<Moment>, now: Moment) -> Moment {
+    const MINUTE_MILLIS: i64 = 60_000;
+    let recent = last_cycle.filter(|at| (now - Duration::from_mins(2)..=now).contains(at));
+    Moment(recent.unwrap_or(now).0 / MINUTE_MILLIS * MINUTE_MILLIS)
+}
+
 impl Queue {
-    /// Adds the times that depend on the settings. Neither moves with the clock, so that a
-    /// repeated request gets the same answer.
+    /// Adds the times that depend on the settings.
     pub(super) fn timed(&self, mut payouts: Vec<PayoutView>) -> Vec<PayoutView> {
-        let urgency = self.settings.policy().urgency;
+        let (urgency, now) = (self.settings.policy().urgency, Moment::now());
         for payout in &mut payouts {
             let allowed = urgency[payout.priority];
             let by_priority = payout.created_at + allowed.max_wait;
             let due = payout.due_at.map_or(by_priority, |flushed| flushed.min(by_priority));
             let is_over = matches!(payout.state, PayoutState::Confirmed | PayoutState::Cancelled);
-            let is_moving = matches!(payout.waits_for, None | Some(WaitKind::Confirmation));
+            let is_moving =
+                payout.confirmations == 0 && payout.waits_for.is_none_or(WaitKind::has_known_end);
+            let from = counted_from(payout.seen_at, now);
+            let expected = match payout.blocks_left.filter(|_| payout.batch.is_some()) {
+                Some(left) => from + BLOCK_INTERVAL * u32::try_from(left).unwrap_or(1).max(1),
+                None => (due + BLOCK_INTERVAL * u32::from(allowed.target_blocks))
+                    .max(from + BLOCK_INTERVAL),
+            };
             payout.due_at = (!is_over).then_some(due);
-            payout.expected_at = (!is_over && is_moving)
-                .then(|| due + BLOCK_INTERVAL * u32::from(allowed.target_blocks));
+            payout.expected_at = (!is_over && is_moving).then_some(expected);
         }
         payouts
+    }
+
+    /// Blocked payouts and then queued ones, the nearest deadline first.
+    pub async fn unsent_payouts(&self, skip: u32, limit: u32) -> Result<Vec<PayoutView>> {
+        let urgency = self.settings.policy().urgency;
+        let allowed = PerPriority::from_fn(|priority| {
+            urgency[priority]
+                .max_wait
+                .saturating_add(BLOCK_INTERVAL * u32::from(urgency[priority].target_blocks))
+        });
+        Ok(self.timed(self.store.unsent_payouts(allowed, skip, limit).await?))
+    }
+
+    /// What someone who holds this txid must know, if it is not the one that pays.
+    pub async fn caveat(&self, txid: &TxidPrefix) -> Result<Option<String>> {
+        Ok(match &self.store.transactions_like(txid).await?[..] {
+            [only] => only.caveat(),
+            _ => None,
+        })
     }
 
     pub async fn payout_if_any(&self, id: &str) -> Result<Option<PayoutView>> {

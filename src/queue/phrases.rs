@@ -42,6 +42,11 @@ pub fn relative(moment: Moment) -> String {
     }
 }
 
+/// `2026-01-31`, in UTC.
+pub fn day(moment: Moment) -> String {
+    format!("{:.10}", moment.to_string())
+}
+
 pub fn btc(amount: Sat) -> String {
     let (sign, sat) = (if amount < Sat::ZERO { "-" } else { "" }, amount.0.unsigned_abs());
     let whole = grouped((sat / 100_000_000) as i64);

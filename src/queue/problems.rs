@@ -1,12 +1,24 @@
 //! What waits or is amiss, each with the command that mends it.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::phrases::{counted, relative, shell_word};
+use super::phrases::{btc, counted, relative, shell_word};
 use super::webhook::WebhookStatus;
-use crate::model::{BatchId, Moment, Notice, PayoutState, ProblemKind, WaitKind};
-use crate::store::{BatchView, Finding, PayoutView, StuckPayouts};
+use super::{Queue, Result, Status};
+use crate::model::{BatchId, Method, Moment, Notice, PayoutState, ProblemKind, WaitKind};
+use crate::store::{BatchView, Finding, Outflow, Page, PayoutView, StuckPayouts};
+
+/// More payouts than this that are blocked for one kind of reason are one problem.
+const NAMED: i64 = 3;
+/// How many blocked payouts are read, to name them.
+const READ: u32 = 100;
+/// A running daemon that is this much overdue for a cycle is stuck.
+const OVERDUE: Duration = Duration::from_mins(10);
+/// A receiver that is back within this time was only restarting.
+const WEBHOOK_GRACE: Duration = Duration::from_mins(5);
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Problem {
@@ -19,19 +31,61 @@ pub struct Problem {
     pub payout_id: Option<String>,
     /// How many more payouts it is about.
     pub more_payouts: i64,
+    /// The batch that it is about, or that of them with the nearest deadline.
     pub batch: Option<BatchId>,
+    /// How many more batches it is about.
+    pub more_batches: i64,
     /// The cause and the remedy.
     pub text: String,
     /// Ready for a shell. Where there are several, a person picks.
     pub commands: Vec<String>,
 }
 
+impl Queue {
+    /// The gravest first. Like problems are one.
+    pub(super) async fn problems(&self, status: &Status) -> Result<Vec<Problem>> {
+        let mut all = Vec::from_iter(Problem::of_outflows(status));
+        all.extend(status.findings.iter().map(Problem::of_finding));
+        let unnamed = status.finding_count - status.findings.len() as i64;
+        all.extend((unnamed > 0).then(|| {
+            Problem::new(ProblemKind::Finding, counted(unnamed, "more finding"), &["audit"])
+        }));
+        all.extend(status.paused.then(|| Problem::of_pause(status.paused_at)));
+        all.extend(
+            status.trouble.as_ref().map(|why| Problem::of_trouble(why, status.trouble_since)),
+        );
+        let is_overdue = |at: &Moment| {
+            status.daemon_running && Moment::now().since(*at) > self.settings.cycle + OVERDUE
+        };
+        all.extend(status.cycle_at.filter(is_overdue).map(|at| {
+            let text = format!("the last cycle began {}; see the daemon's log", relative(at));
+            Problem::new(ProblemKind::Overdue, text, &["check"])
+        }));
+        all.extend(status.warnings.iter().map(Problem::of_warning));
+        let (blocked, waiting): (Vec<_>, Vec<_>) =
+            status.stuck_payouts.iter().partition(|group| group.state == PayoutState::Blocked);
+        let oldest = self.store.payouts(Some(PayoutState::Blocked), Page::oldest(READ)).await?;
+        for group in blocked {
+            let named: Vec<_> =
+                oldest.iter().filter(|it| it.waits_for == Some(group.waits_for)).collect();
+            match group.count <= NAMED && named.len() as i64 == group.count {
+                true => all.extend(named.into_iter().filter_map(Problem::of_payout)),
+                false => all.push(Problem::of_blocked(group)),
+            }
+        }
+        all.extend(waiting.into_iter().map(Problem::of_group));
+        for (&kind, count) in &status.stuck_batch_counts {
+            let nearest = self.store.stuck_batches(Some(kind), 1).await?;
+            let problem = nearest.first().and_then(|batch| Problem::of_batch(batch, status.paused));
+            all.extend(problem.map(|problem| Problem { more_batches: count - 1, ..problem }));
+        }
+        all.extend(status.webhook.as_ref().and_then(Problem::of_webhook));
+        Ok(all)
+    }
+}
+
 impl Problem {
-    pub(super) fn new(
-        kind: impl Into<ProblemKind>,
-        text: impl ToString,
-        commands: &[&str],
-    ) -> Self {
+    fn new(kind: impl Into<ProblemKind>, text: impl ToString, commands: &[&str]) -> Self {
         let kind = kind.into();
         Self {
             kind,
@@ -39,6 +93,7 @@ impl Problem {
             payout_id: None,
             more_payouts: 0,
             batch: None,
+            more_batches: 0,
             text: text.to_string(),
             commands: commands.iter().map(|command| format!("payoutd {command}")).collect(),
         }
@@ -50,7 +105,7 @@ impl Problem {
         self
     }
 
-    pub(super) fn of_pause(since: Option<Moment>) -> Self {
+    fn of_pause(since: Option<Moment>) -> Self {
         let since = since.map(|at| format!(", as of {}", relative(at))).unwrap_or_default();
         Self::new(
             WaitKind::Pause,
@@ -59,11 +114,45 @@ impl Problem {
         )
     }
 
-    pub(super) fn of_warning(warning: &Notice) -> Self {
+    fn of_trouble(why: &str, since: Option<Moment>) -> Self {
+        let since = since.map(|at| format!(" since {at} ({})", relative(at))).unwrap_or_default();
+        Self::new(WaitKind::Trouble, format!("payments have stopped{since}: {why}"), &["check"])
+    }
+
+    fn of_outflows(status: &Status) -> Option<Self> {
+        let Outflow { txid, vout, address, amount_sat, blocked_payout, .. } =
+            status.unexplained.first()?;
+        let others = match status.unexplained_count {
+            ..=1 => String::new(),
+            count => format!(
+                " ({} in all, for {})",
+                counted(count, "such output"),
+                btc(status.unexplained_sat)
+            ),
+        };
+        // Dismissing a payout's payment would have it paid again.
+        let (remedy, command) = match blocked_payout {
+            Some(id) => (
+                "it may have paid a payout that is blocked, so decide on that",
+                format!("show {}", shell_word(id)),
+            ),
+            None => (
+                "if nobody meant it, pause and move the funds, and otherwise dismiss it",
+                format!("dismiss {txid}"),
+            ),
+        };
+        let text = format!(
+            "{} ({amount_sat}) left the wallet for {address} by {txid}:{vout}, which is no payout's{others}; {remedy}",
+            btc(*amount_sat)
+        );
+        Some(Self::new(ProblemKind::Unexplained, text, &["audit", &command]))
+    }
+
+    fn of_warning(warning: &Notice) -> Self {
         Self::new(warning.kind, &warning.text, warning.kind.commands())
     }
 
-    pub(super) fn of_finding(Finding { payout_id, txid, vout }: &Finding) -> Self {
+    fn of_finding(Finding { payout_id, txid, vout }: &Finding) -> Self {
         let text = format!(
             "it may have been paid twice, by {txid}:{vout}; if that is something else, dismiss it"
         );
@@ -71,18 +160,20 @@ impl Problem {
         Self { payout_id: Some(payout_id.clone()), ..problem }
     }
 
-    pub(super) fn of_webhook(webhook: &WebhookStatus) -> Option<Self> {
+    fn of_webhook(webhook: &WebhookStatus) -> Option<Self> {
         let (seq, answer) = (webhook.next_seq, webhook.last_answer.as_ref()?);
+        let since = webhook.failing_since?;
         let text = format!(
             "the webhook's receiver has not taken event {seq}, first tried {}, and later ones wait; \
              its last answer: {answer}",
-            relative(webhook.failing_since?)
+            relative(since)
         );
-        Some(Self::new(
+        let problem = Self::new(
             ProblemKind::Webhook,
             text,
             &["webhook resend", &format!("webhook skip {seq}")],
-        ))
+        );
+        Some(Self { needs_person: Moment::now().since(since) > WEBHOOK_GRACE, ..problem })
     }
 
     pub fn of_payout(payout: &PayoutView) -> Option<Self> {
@@ -92,29 +183,28 @@ impl Problem {
         Some(Self { payout_id: Some(payout.id.clone()), ..problem })
     }
 
-    /// `named` are the blocked payouts that have a problem of their own.
-    pub(super) fn of_group(group: &StuckPayouts, named: &[PayoutView]) -> Option<Self> {
-        let StuckPayouts { waits_for, count, first, reason, .. } = group;
-        if group.state != PayoutState::Blocked {
-            let problem = Self::new(*waits_for, reason, &[]);
-            return Some(Self {
-                payout_id: Some(first.clone()),
-                more_payouts: count - 1,
-                ..problem
-            });
-        }
-        let is_named = |payout: &&PayoutView| payout.waits_for.as_ref() == Some(waits_for);
-        let rest = count - named.iter().filter(is_named).count() as i64;
-        let text = format!("{} blocked ({waits_for})", counted(rest, "more payout"));
-        (rest > 0).then(|| Self::new(*waits_for, text, &["list --state blocked"]))
+    fn of_group(StuckPayouts { waits_for, count, first, reason, .. }: &StuckPayouts) -> Self {
+        let problem =
+            Self::new(*waits_for, reason, waits_for.payout_commands()).on(&shell_word(first));
+        Self { payout_id: Some(first.clone()), more_payouts: count - 1, ..problem }
     }
 
-    pub fn of_batch(batch: &BatchView) -> Option<Self> {
+    fn of_blocked(group: &StuckPayouts) -> Self {
+        let mut problem = Self::of_group(group);
+        problem.commands.push("payoutd list --state blocked".to_owned());
+        problem
+    }
+
+    pub fn of_batch(batch: &BatchView, is_paused: bool) -> Option<Self> {
         batch.reason.as_ref()?;
         let kind = batch.waits_for.unwrap_or(WaitKind::Other);
-        let problem =
-            Self::new(kind, batch.note(), kind.batch_commands()).on(&batch.id.to_string());
-        Some(Self { batch: Some(batch.id), ..problem })
+        // `bump` would be refused.
+        let cannot_bump = kind == WaitKind::Late
+            && (is_paused || batch.fee_rate.is_none() || batch.method == Method::Adopted);
+        let commands = if cannot_bump { &["batch"] } else { kind.batch_commands() };
+        let problem = Self::new(kind, batch.note(), commands).on(&batch.id.to_string());
+        let needs_person = problem.needs_person || kind == WaitKind::Mempool && batch.is_late;
+        Some(Self { batch: Some(batch.id), needs_person, ..problem })
     }
 }
 
@@ -123,6 +213,9 @@ impl std::fmt::Display for Problem {
         match (&self.payout_id, self.more_payouts, self.batch) {
             (Some(id), 0, _) => write!(f, "payout {id}: ")?,
             (Some(id), more, _) => write!(f, "payout {id} and {more} more: ")?,
+            (None, _, Some(batch)) if self.more_batches > 0 => {
+                write!(f, "batch {batch} and {} more: ", self.more_batches)?
+            }
             (None, _, Some(batch)) => write!(f, "batch {batch}: ")?,
             (None, _, None) => {}
         }

@@ -5,7 +5,9 @@ use utoipa::ToSchema;
 
 use super::status::count;
 use super::{Queue, QueueError, Result};
-use crate::model::{FeeRate, PayoutState, Priority, Sat, frame_weight, output_weight};
+use crate::model::{
+    BLOCK_INTERVAL, FeeRate, Moment, PayoutState, Priority, Sat, frame_weight, output_weight,
+};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Quote {
@@ -16,6 +18,13 @@ pub struct Quote {
     pub fee_sat: Sat,
     /// In a transaction of its own, with one input and change.
     pub fee_alone_sat: Sat,
+    /// Its share of a full batch.
+    pub fee_low_sat: Sat,
+    /// Alone, with two inputs, and bumped to what an urgent payout pays now. A market that rises
+    /// further can ask more.
+    pub fee_high_sat: Sat,
+    /// When it should be in a block, at ten minutes a block. Null while nothing is being paid.
+    pub expected_at: Option<Moment>,
 }
 
 impl Queue {
@@ -27,8 +36,8 @@ impl Queue {
             Some(address) => output_weight(&self.script_of(address)?),
             None => kind.output_weight(),
         };
-        let recorded = self.store.wallet().await?.rates().map(|rates| rates[priority]);
-        let fee_rate = recorded
+        let wallet = self.store.wallet().await?;
+        let fee_rate = (wallet.rates().map(|rates| rates[priority]))
             .or(policy.fees.fixed_rate)
             .or(policy.fees.fallback_rate)
             .ok_or(QueueError::NoRate)?;
@@ -38,6 +47,19 @@ impl Queue {
         let sharing = (queued + 1).clamp(1, policy.batch_size as i64) as u64;
         let (fee_sat, fee_alone_sat) =
             (fee_rate.fee(output + overhead / sharing), fee_rate.fee(output + overhead));
-        Ok(Quote { priority, fee_rate, fee_sat, fee_alone_sat })
+        let urgent = wallet.rates().map_or(fee_rate, |rates| rates.high).max(fee_rate);
+        let (allowed, is_paying) =
+            (policy.urgency[priority], !wallet.paused && wallet.trouble.is_none());
+        let expected =
+            Moment::now() + allowed.max_wait + BLOCK_INTERVAL * u32::from(allowed.target_blocks);
+        Ok(Quote {
+            priority,
+            fee_rate,
+            fee_sat,
+            fee_alone_sat,
+            fee_low_sat: fee_rate.fee(output + overhead / policy.batch_size as u64),
+            fee_high_sat: urgent.fee(output + overhead + kind.input_weight()),
+            expected_at: is_paying.then_some(expected),
+        })
     }
 }

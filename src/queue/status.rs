@@ -2,29 +2,20 @@
 //! while the node hangs.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::phrases::{counted, relative};
 use super::problems::Problem;
 use super::webhook::WebhookStatus;
 use super::{Queue, Result};
-use crate::model::{
-    BatchState, FeeRate, Height, Moment, Notice, PayoutState, PerPriority, ProblemKind, Sat,
-    WaitKind,
-};
-use crate::store::{
-    BatchView, Finding, LeftAlone, MethodTotal, Page, PayoutView, StateTotal, StuckPayouts,
-};
+use crate::model::{FeeRate, Height, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind};
+use crate::store::{BatchView, Finding, LeftAlone, MethodTotal, Outflow, StateTotal, StuckPayouts};
 
 /// How many held and stuck batches are spelled out.
 const LISTED: u32 = 100;
-/// How many blocked payouts and findings each get a problem of their own.
+/// How many findings and unexplained outputs are.
 const NAMED: u32 = 10;
-/// A running daemon that is this much overdue for a cycle is stuck.
-const OVERDUE: Duration = Duration::from_mins(10);
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Status {
@@ -42,23 +33,31 @@ pub struct Status {
     pub node_ok: bool,
     /// Why the last cycle could not pay.
     pub trouble: Option<String>,
+    /// When the first of the cycles in a row that could not pay began.
+    pub trouble_since: Option<Moment>,
     pub warnings: Vec<Notice>,
     pub cycle_at: Option<Moment>,
     pub cycle_millis: Option<u32>,
     #[schema(value_type = Option<u32>)]
     pub tip_height: Option<Height>,
     pub balance_sat: Option<Sat>,
+    /// The part of it that is in batches which the mempool does not hold, as one that was evicted.
+    pub tied_up_sat: Sat,
     /// As of the last cycle that needed to list them.
     pub coins: Option<u32>,
     pub left_alone: Vec<LeftAlone>,
     /// What a new batch would bid, in sat/vB, by priority.
     #[schema(value_type = Option<BTreeMap<String, f64>>)]
     pub fee_rates: Option<PerPriority<FeeRate>>,
-    /// What the next block takes by the node's mempool, in sat/vB.
+    /// What the latest block that was read took, in sat/vB.
+    #[schema(value_type = Option<f64>)]
+    pub last_block_rate: Option<FeeRate>,
+    /// What the next block takes by the node's mempool, in sat/vB. Null unless a bid depended on it.
     #[schema(value_type = Option<f64>)]
     pub next_block_rate: Option<FeeRate>,
     pub payouts: Vec<StateTotal>,
     pub oldest_queued_at: Option<Moment>,
+    /// The one deposit that lets the whole queue be paid.
     pub shortfall_sat: Sat,
     pub stuck_payouts: Vec<StuckPayouts>,
     pub stuck_batch_count: i64,
@@ -67,8 +66,14 @@ pub struct Status {
     pub stuck_batch_counts: BTreeMap<WaitKind, i64>,
     /// Batches that have missed their deadline, whatever the cause.
     pub late_batch_count: i64,
+    /// The 100 with the nearest deadlines.
     pub stuck_batches: Vec<BatchView>,
+    pub sent_batch_count: i64,
+    pub held_batch_count: i64,
+    /// The 100 with the nearest deadlines.
     pub held_batches: Vec<BatchView>,
+    /// When the first batch was made, from which on fees and savings are counted.
+    pub fees_since: Option<Moment>,
     pub methods: Vec<MethodTotal>,
     pub confirmed_fee_sat: Sat,
     /// What the same transactions would have cost at the node's estimate.
@@ -84,6 +89,8 @@ pub struct Status {
     /// Outputs that left the wallet and are no payout's.
     pub unexplained_count: i64,
     pub unexplained_sat: Sat,
+    /// The ten largest of the newest thousand.
+    pub unexplained: Vec<Outflow>,
     /// Events that the webhook has yet to send or pass over.
     pub undelivered_events: i64,
     pub webhook: Option<WebhookStatus>,
@@ -92,6 +99,17 @@ pub struct Status {
 impl Status {
     pub fn count(&self, state: PayoutState) -> i64 {
         count(&self.payouts, state)
+    }
+
+    /// Whether the balance, the tip and the rates are from before the node went out of use.
+    pub fn is_stale(&self) -> bool {
+        !self.node_ok && self.trouble.is_some()
+    }
+
+    /// The market's rate, whatever the settings make payoutd bid, and which block it is of.
+    pub fn market(&self) -> Option<(FeeRate, &'static str)> {
+        let next = self.next_block_rate.map(|rate| (rate, "next block"));
+        next.or(self.last_block_rate.map(|rate| (rate, "last block")))
     }
 
     /// One line for each.
@@ -103,30 +121,6 @@ impl Status {
     pub fn on_time_per_mille(&self) -> Option<i64> {
         (self.on_time_count * 1000).checked_div(self.on_time_count + self.late_count)
     }
-
-    fn list_problems(&self, blocked: &[PayoutView], cycle: Duration) -> Vec<Problem> {
-        let mut all: Vec<_> = self.findings.iter().map(Problem::of_finding).collect();
-        let unnamed = self.finding_count - self.findings.len() as i64;
-        all.extend((unnamed > 0).then(|| {
-            Problem::new(ProblemKind::Finding, counted(unnamed, "more finding"), &["audit"])
-        }));
-        all.extend(self.paused.then(|| Problem::of_pause(self.paused_at)));
-        all.extend(
-            self.trouble.iter().map(|text| Problem::new(WaitKind::Trouble, text, &["check"])),
-        );
-        let is_overdue =
-            |at: &Moment| self.daemon_running && Moment::now().since(*at) > cycle + OVERDUE;
-        all.extend(self.cycle_at.filter(is_overdue).map(|at| {
-            let text = format!("the last cycle began {}; see the daemon's log", relative(at));
-            Problem::new(ProblemKind::Overdue, text, &["check"])
-        }));
-        all.extend(self.warnings.iter().map(Problem::of_warning));
-        all.extend(blocked.iter().filter_map(Problem::of_payout));
-        all.extend(self.stuck_payouts.iter().filter_map(|group| Problem::of_group(group, blocked)));
-        all.extend(self.stuck_batches.iter().filter_map(Problem::of_batch));
-        all.extend(self.webhook.as_ref().and_then(Problem::of_webhook));
-        all
-    }
 }
 
 pub(super) fn count(totals: &[StateTotal], state: PayoutState) -> i64 {
@@ -136,8 +130,7 @@ pub(super) fn count(totals: &[StateTotal], state: PayoutState) -> i64 {
 impl Queue {
     pub async fn status(&self) -> Result<Status> {
         let mut status = self.figures().await?;
-        let blocked = self.store.payouts(Some(PayoutState::Blocked), Page::oldest(NAMED)).await?;
-        status.problems = status.list_problems(&blocked, self.settings.cycle);
+        status.problems = self.problems(&status).await?;
         Ok(status)
     }
 
@@ -154,6 +147,14 @@ impl Queue {
         let webhook = self.settings.webhook.as_ref().map(|_| WebhookStatus::of(&wallet));
         let undelivered = store.last_event().await? - wallet.webhook_seq;
         let daemons = store.daemons(&self.settings.database).await?;
+        let (trouble_since, tied_up_sat, fees_since) = store.landmarks().await?;
+        let (held_batch_count, sent_batch_count) = store.open_batch_counts().await?;
+        let unexplained = store.outflows(self.settings.node.network, NAMED).await?;
+        // After a dismissal the stored totals are too high until the next cycle.
+        let (unexplained_count, unexplained_sat) = match unexplained.len() < NAMED as usize {
+            true => (unexplained.len() as i64, unexplained.iter().map(|it| it.amount_sat).sum()),
+            false => (wallet.unexplained_count, wallet.unexplained_sat),
+        };
         Ok(Status {
             problems: Vec::new(),
             daemon_running: daemons.is_running,
@@ -166,24 +167,35 @@ impl Queue {
             balance_sat: wallet.balance_sat,
             coins: wallet.coins,
             fee_rates: wallet.rates(),
+            last_block_rate: store.last_block_rate().await?,
             next_block_rate: wallet.next_block_rate,
-            unexplained_count: wallet.unexplained_count,
-            unexplained_sat: wallet.unexplained_sat,
+            unexplained_count,
+            unexplained_sat,
+            unexplained,
             wallet: wallet.name.unwrap_or_else(|| self.settings.node.wallet.clone()),
             network: wallet.network,
             leader: daemons.leader,
             standbys: daemons.standbys,
+            trouble_since,
             trouble: wallet.trouble,
             warnings: wallet.warnings,
             left_alone: wallet.left_alone,
             oldest_queued_at,
-            shortfall_sat: stuck_payouts.iter().map(|group| group.shortfall_sat).sum(),
+            shortfall_sat: stuck_payouts
+                .iter()
+                .map(|group| group.shortfall_sat)
+                .max()
+                .unwrap_or_default(),
             stuck_payouts,
             stuck_batch_count,
             stuck_batch_counts: store.batch_waits().await?.into_iter().collect(),
             late_batch_count: store.late_batches().await?,
-            stuck_batches: store.stuck_batches(LISTED).await?,
-            held_batches: store.open_batches(BatchState::Held, LISTED).await?,
+            stuck_batches: store.stuck_batches(None, LISTED).await?,
+            held_batches: store.held_batches(LISTED).await?,
+            sent_batch_count,
+            held_batch_count,
+            fees_since,
+            tied_up_sat,
             fee_per_payout_sat: confirmed_fee_sat.0.checked_div(confirmed).map(Sat),
             estimate_fee_sat: methods.iter().map(|method| method.estimate_fee_sat).sum(),
             payouts,

@@ -74,18 +74,21 @@ impl Store {
         Ok(())
     }
 
-    /// Tells of the sent payouts whose batch is held up, or which have passed their own deadline. It
+    /// Tells of the payouts whose batch is held up, or which have passed their own deadline. It
     /// goes by what is stored, so a cycle that was cut short loses no event.
     pub async fn tell_of_late_payouts(&self, now: Moment) -> Result<()> {
         let delayed = || {
             sql(format!(
             "SELECT * FROM (
                 SELECT p.seq, p.id, p.state, p.batch, p.txid, coalesce(p.reason, b.reason) AS reason,
-                    CASE WHEN p.reason IS NULL THEN b.waits_for ELSE 'conflict' END AS waits_for,
+                    CASE WHEN p.reason IS NULL OR b.is_recalled THEN b.waits_for ELSE 'conflict' END AS waits_for,
                     p.deadline <= (SELECT tip_height FROM wallet) AS is_late
                 FROM batches b CROSS JOIN batch_payouts m CROSS JOIN payouts p
                 WHERE b.watched AND b.reason IS NOT NULL AND m.batch = b.id AND p.seq = m.payout AND p.batch = b.id
-                  AND p.state || '' = 'sent' AND p.height IS NULL) p
+                  AND p.state || '' = 'sent' AND p.height IS NULL
+                UNION ALL
+                SELECT seq, id, state, batch, txid, 'it is past its deadline, and still queued' || coalesce(': ' || reason, ''), 'late', true
+                FROM payouts WHERE state = 'queued' AND deadline <= (SELECT tip_height FROM wallet)) p
              WHERE (p.is_late AND p.waits_for IS NOT NULL OR p.waits_for IN ({})) AND {IS_UNTOLD} ORDER BY p.seq",
             delays()
         ))

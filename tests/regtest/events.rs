@@ -20,7 +20,7 @@ pub fn set_webhook(app: &mut App, url: &str) {
 
 #[test]
 fn every_change_is_numbered_attributed_and_can_be_resumed_from() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 10_000);
     rig.assert_paid_once();
     let (_daemon, api) = rig.serve();
@@ -89,7 +89,7 @@ fn webhooks_are_signed_in_order_and_retried_across_a_restart() {
 
 #[test]
 fn a_receiver_that_never_answers_holds_up_no_payment() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let deaf = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     set_webhook(&mut rig, &format!("http://{}", deaf.local_addr().unwrap()));
     rig.json("flush");

@@ -10,7 +10,7 @@ const HELPERS: &str = "const all = query => [...document.querySelectorAll(query)
     const rows = table => all(table + ' tbody tr').map(row => [...row.cells].map(cell => cell.innerText));";
 
 /// Opens each page on a phone, runs its script there, and returns the scripts' results.
-fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
+pub fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
     let port = free_port().unwrap();
     let mut command = Command::new("chromedriver");
     command.arg(format!("--port={port}")).stdout(Stdio::null());
@@ -33,7 +33,7 @@ fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
     let driver = Client::new(format!("http://127.0.0.1:{port}"));
     let phone = json!({"deviceMetrics": {"width": 390, "height": 800}});
     let chrome = json!({"args": arguments, "mobileEmulation": phone});
-    let options = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": chrome}}});
+    let options = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": chrome, "timeouts": {"script": 120_000}}}});
     let started = driver.post("/session", options).1;
     let session = format!(
         "/session/{}",
@@ -41,7 +41,7 @@ fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
     );
     let answers = visits.map(|(url, script)| {
         driver.post(&format!("{session}/url"), json!({"url": url}));
-        let script = json!({"script": format!("{HELPERS} {script}"), "args": []});
+        let script = json!({"script": format!("{HELPERS} return (async () => {{ {script} }})();"), "args": []});
         driver.post(&format!("{session}/execute/sync"), script).1["value"].take()
     });
     driver.agent.delete(format!("{}{session}", driver.url)).call().unwrap();
@@ -50,7 +50,8 @@ fn browse<const N: usize>(visits: [(&str, &str); N]) -> [Value; N] {
 
 #[test]
 fn it_leads_with_what_needs_a_person_and_fits_a_phone() {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN]);
+    // The pair fits at one rate only.
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN]);
     rig.set("controls.approval_above", "1000000sat");
     rig.pay_pair("p");
     let hostile = "<img/src=x/onerror=alert(1)>";
@@ -88,7 +89,7 @@ fn it_leads_with_what_needs_a_person_and_fits_a_phone() {
 
 #[test]
 fn every_page_needs_a_token_and_a_search_finds_an_id_or_a_short_txid() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a/../b", 10_000);
     rig.assert_paid_once();
     let (_daemon, open) = rig.serve();

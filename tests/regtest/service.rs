@@ -7,7 +7,7 @@ use crate::support::*;
 
 #[test]
 fn a_second_daemon_is_refused_and_sigterm_stops_the_first_while_the_node_hangs() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_defaults(&[]);
     let proxy = rig.proxy();
     proxy.rule(|_, _| Action::Hang);
     let daemon = rig.set("node.timeout", "1h").spawn();

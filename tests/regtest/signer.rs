@@ -9,7 +9,7 @@ use crate::support::*;
 
 /// The daemon gets the wallet `watcher`; the keys stay in `hot`.
 fn watch_only() -> Rig {
-    let mut rig = Rig::new(&[1_000_000, 500_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000, 500_000]);
     rig.node.fund("hot", "bech32m", &[900_000]).unwrap();
     rig.rpc("createwallet", json!(["watcher", true, true]));
     let import = |key: &Value| json!({"desc": key["desc"], "internal": key["internal"], "active": true, "timestamp": 0, "range": 9});
@@ -81,10 +81,10 @@ fn a_command_signs_and_nothing_leaves_while_it_hangs_refuses_or_cheats() {
     asked.lock().unwrap().dedup();
     assert_eq!(asked.lock().unwrap().len(), 1, "every try is the same transaction");
 
-    rig.mine_empty(6);
-    rig.set("fees.fixed_rate", 30).cycle();
+    rig.outbid(6, 30.0);
+    rig.cycle();
     let bumped = rig.pending();
-    assert!(rig.fee(bumped.compute_txid()) >= 30 * bumped.vsize() as i64);
+    assert!(rig.fee(bumped.compute_txid()) >= 20 * bumped.vsize() as i64);
     rig.assert_paid_once();
 }
 

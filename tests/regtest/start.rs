@@ -17,7 +17,7 @@ fn the_quick_start_in_the_readme_ends_in_a_payment() {
     let readme = include_str!("../../README.md");
     let section = readme.split_once("## Quick start").unwrap().1;
     let script = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
-    let (mut rig, home) = (Rig::new(&[1_000_000]), tempfile::tempdir().unwrap());
+    let (mut rig, home) = (Rig::at_defaults(&[1_000_000]), tempfile::tempdir().unwrap());
     let address = rig.recipient("bech32");
     let folder = std::path::Path::new(EXE).parent().unwrap().display();
     let mut shell = Command::new("sh");
@@ -39,7 +39,7 @@ fn the_quick_start_in_the_readme_ends_in_a_payment() {
 
 #[test]
 fn init_asks_which_wallet_and_overwrites_nothing() {
-    let rig = Rig::new(&[]);
+    let rig = Rig::at_defaults(&[]);
     let init =
         format!("init --datadir {} --rpc-port {}", rig.node.folder.path().display(), rig.node.port);
     assert_says(rig.refuses(&init), "exists already");
@@ -50,7 +50,7 @@ fn init_asks_which_wallet_and_overwrites_nothing() {
 
 #[test]
 fn check_names_each_fault_with_its_remedy() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_defaults(&[]);
     rig.write("stale-cookie", "__cookie__:hunter2");
     for (key, value, check, remedy) in [
         ("fees.max_rat", "1", "settings", "max_rat"),

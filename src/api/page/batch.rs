@@ -3,10 +3,9 @@
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::frame::{Frame, Shown, Viewer};
+use super::frame::{Asked, Frame, Shown, Viewer};
 use super::parts::{age, amount, badge, batch_link, fact, problems, text};
 use super::tables;
-use crate::api::extract::Query;
 use crate::model::{BatchId, BatchState};
 use crate::queue::phrases::{counted, grouped};
 use crate::queue::{BatchDetail, Problem, Status};
@@ -17,18 +16,21 @@ pub struct Numbered {
     id: i64,
 }
 
-pub async fn batch(Viewer(queue): Viewer, Query(Numbered { id }): Query<Numbered>) -> Shown {
+pub async fn batch(Viewer(queue): Viewer, Asked(Numbered { id }): Asked<Numbered>) -> Shown {
     let BatchDetail { batch, transactions, payout_details, events } =
         queue.batch_detail(BatchId(id)).await?;
     let (title, status) = (format!("Batch {id}"), queue.status().await?);
+    let (left_out, its_own): (Vec<_>, Vec<_>) =
+        payout_details.into_iter().partition(|payout| batch.left_out.contains(&payout.id));
     let content = html! {
         h1 { (title) " " (badge(batch.state)) }
-        @if let Some(problem) = Problem::of_batch(&batch).filter(|_| batch.state == BatchState::Sent) {
+        @if let Some(problem) = Problem::of_batch(&batch, status.paused).filter(|_| batch.state == BatchState::Sent) {
             section.verdict.bad[problem.needs_person] { (problems("problems", [&problem])) }
         }
         (facts(&batch, &status))
         @if !transactions.is_empty() { h2 { "Versions" } (versions(&transactions)) }
-        @if !payout_details.is_empty() { h2 { "Payouts" } (tables::payouts("payouts", &payout_details)) }
+        @if !its_own.is_empty() { h2 { "Payouts" } (tables::payouts("payouts", &its_own)) }
+        @if !left_out.is_empty() { h2 { "Left out, and not paid by this batch" } (tables::payouts("left-out", &left_out)) }
         (tables::history(&events))
     };
     Ok(Frame { title: &title, ..Frame::default() }.around(content))
@@ -36,7 +38,7 @@ pub async fn batch(Viewer(queue): Viewer, Query(Numbered { id }): Query<Numbered
 
 fn facts(batch: &BatchView, status: &Status) -> Markup {
     let is_open = matches!(batch.state, BatchState::Sent | BatchState::Held);
-    let (note, tip) = (batch.note(), status.tip_height.filter(|_| is_open));
+    let note = batch.note();
     let depth = counted(batch.confirmations.into(), "confirmation");
     html! {
         dl.facts {
@@ -45,8 +47,8 @@ fn facts(batch: &BatchView, status: &Status) -> Markup {
             (fact("Amount", Some(amount(batch.amount_sat))))
             (fact("Fee", Some(amount(batch.fee_sat))))
             (fact("Bid", batch.fee_rate.map(text)))
-            (fact("Market", is_open.then(|| tables::market(batch, status))))
-            (fact("Deadline", batch.deadline_height.map(|height| tables::deadline(height, tip))))
+            (fact("Market", (is_open && batch.confirmations == 0).then(|| tables::market(status))))
+            (fact("Deadline", tables::deadline(batch, status.tip_height)))
             (fact("Transaction", batch.txid.as_ref().map(|txid| html! { code { (txid) } " " small { (depth) } })))
             (fact("Spends change of", batch.parent.map(batch_link)))
             (fact("Made", Some(age(batch.created_at))))

@@ -1,27 +1,48 @@
 //! What all pages share: the login, the head, the search box, and how a failure looks.
 
+use std::sync::LazyLock;
+
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD;
+use bitcoin::hashes::{Hash, sha256};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use serde::de::DeserializeOwned;
 
 use super::parts::prose;
 use crate::api::auth::{Reader, credentials};
 use crate::api::error::ApiError;
+use crate::api::extract::Query;
 use crate::api::state::Api;
 use crate::queue::Queue;
 
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; \
-                      form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+/// Renews the page's body and leaves the search box alone, which a reload would empty. The policy
+/// allows this one script, by its hash.
+const REFRESH: &str = "setInterval(async()=>{const old=document.querySelector('main');try{\
+    const answer=await fetch(location.origin+location.pathname+location.search);\
+    const page=new DOMParser().parseFromString(await answer.text(),'text/html');\
+    old.innerHTML=page.querySelector('main').innerHTML;document.title=page.title;old.className=''\
+    }catch{old.className='unreachable';document.title='payoutd does not answer'}},30000)";
+
+static POLICY: LazyLock<String> = LazyLock::new(|| {
+    let hash = BASE64_STANDARD.encode(sha256::Hash::hash(REFRESH.as_bytes()));
+    format!(
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'unsafe-hashes' 'sha256-{hash}'; \
+         connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    )
+});
 
 /// A browser sends the token as the password of HTTP Basic. Only these pages take that scheme, so
 /// no other site can make a browser act with it.
 pub struct Viewer(pub Queue);
 
-pub struct Failure(ApiError);
+/// A query string, whose refusal is a page.
+pub struct Asked<T>(pub T);
+
+pub struct Failure(pub ApiError);
 
 #[derive(Default)]
 pub struct Frame<'a> {
@@ -42,8 +63,27 @@ impl FromRequestParts<Api> for Viewer {
             Some(String::from_utf8(pair).ok()?.split_once(':')?.1.to_owned())
         };
         let secret = credentials(&parts.headers, "Bearer").map(str::to_owned).or_else(basic);
-        Reader::with_secret(api, &secret.unwrap_or_default()).await?;
-        Ok(Self(api.queue()))
+        let refused = |text| Failure(ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", text));
+        let Some(secret) = secret else {
+            return Err(refused(
+                "Log in with any name, and a token as the password. `payoutd token create NAME --role read` makes one.",
+            ));
+        };
+        match Reader::with_secret(api, &secret).await {
+            Ok(_) => Ok(Self(api.queue())),
+            Err(error) if error.status == StatusCode::UNAUTHORIZED => Err(refused(
+                "That token was refused: it is mistyped, or has been revoked. Load this page again, and log in with any name and a live token as the password.",
+            )),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+impl<T: DeserializeOwned> FromRequestParts<Api> for Asked<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self, Failure> {
+        Ok(Self(Query::from_request_parts(parts, api).await?.0))
     }
 }
 
@@ -56,14 +96,12 @@ impl<E: Into<ApiError>> From<E> for Failure {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let ApiError { status, error } = self.0;
-        if status == StatusCode::UNAUTHORIZED {
-            let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"payoutd\"")];
-            let text = "Log in with any name, and a token as the password.";
-            return (status, challenge, text).into_response();
-        }
+        let challenge = (status == StatusCode::UNAUTHORIZED)
+            .then_some([(header::WWW_AUTHENTICATE, "Basic realm=\"payoutd\"")]);
         let title = status.canonical_reason().unwrap_or_default();
-        let content = html! { h1 { (title) } p { (prose(&error.message)) } };
-        (status, Frame { title, ..Frame::default() }.around(content)).into_response()
+        let content =
+            html! { section.verdict.bad { h1 { (title) } p { (prose(&error.message)) } } };
+        (status, challenge, Frame { title, ..Frame::default() }.around(content)).into_response()
     }
 }
 
@@ -75,12 +113,12 @@ impl Frame<'_> {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
-                    @if self.refreshes { meta http-equiv="refresh" content="60"; }
+                    @if self.refreshes { noscript { meta http-equiv="refresh" content="60"; } }
                     link rel="icon" href="data:,";
                     title { (self.title) " · payoutd" }
                     style { (PreEscaped(include_str!("style.css"))) }
                 }
-                body {
+                body onload=[self.refreshes.then_some(REFRESH)] {
                     header {
                         a.home href="./" { "payoutd" }
                         form action="search" role="search" {
@@ -93,8 +131,10 @@ impl Frame<'_> {
                 }
             }
         };
-        let headers =
-            [(header::CONTENT_SECURITY_POLICY, POLICY), (header::CACHE_CONTROL, "no-store")];
+        let headers = [
+            (header::CONTENT_SECURITY_POLICY, POLICY.as_str()),
+            (header::CACHE_CONTROL, "no-store"),
+        ];
         (headers, Html(page.into_string())).into_response()
     }
 }

@@ -1,4 +1,4 @@
-//! The read-only pages. They have no scripts and no outside assets, and `maud` escapes all text.
+//! The read-only pages. They have no outside assets and work without scripts, and `maud` escapes all text.
 //! All are at one depth and link relatively, so a reverse proxy may serve them under any path.
 
 mod batch;
@@ -10,6 +10,7 @@ mod search;
 mod tables;
 
 pub use batch::batch;
+pub use frame::Failure;
 pub use overview::overview;
 pub use payout::payout;
 pub use search::search;

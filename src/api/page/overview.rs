@@ -1,46 +1,60 @@
 //! The first page: whether all is well, then the figures, then what is under way.
 
 use maud::{Markup, html};
+use serde::Deserialize;
 
-use super::frame::{Frame, Shown, Viewer};
-use super::parts::{age, problems};
+use super::frame::{Asked, Frame, Shown, Viewer};
+use super::parts::{age, pager, problems};
 use super::tables;
 use crate::chart::{Chart, svg};
 use crate::model::{BatchState, PayoutState};
-use crate::queue::phrases::{btc, counted, grouped, idle_coins, percent};
+use crate::queue::phrases::{btc, day, grouped, idle_coins, percent};
 use crate::queue::{Problem, Status};
-use crate::store::{Page, PayoutFilter, Sample};
+use crate::store::{Page, Sample};
 
 const ROWS: u32 = 25;
 const SETTLED_ROWS: usize = 10;
 const CHART_BLOCKS: usize = 1008;
 
-pub async fn overview(Viewer(queue): Viewer) -> Shown {
+/// How many rows of each list to skip.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Skip {
+    unconfirmed: u32,
+    queue: u32,
+}
+
+pub async fn overview(Viewer(queue): Viewer, Asked(skip): Asked<Skip>) -> Shown {
     let (store, status) = (&queue.store, queue.status().await?);
-    let mut waiting = Vec::new();
-    for state in [PayoutState::Blocked, PayoutState::Queued] {
-        let filter = PayoutFilter { state: Some(state), ..PayoutFilter::default() };
-        waiting.extend(queue.payouts(&filter, Page::oldest(ROWS)).await?);
-    }
-    let mut open = store.open_batches(BatchState::Sent, ROWS).await?;
-    open.extend(status.held_batches.iter().take(ROWS as usize).cloned());
-    open.sort_by_key(|batch| (batch.parent.unwrap_or(batch.id), batch.id));
+    let waiting = queue.unsent_payouts(skip.queue, ROWS).await?;
+    let open = store.open_batches(skip.unconfirmed, ROWS).await?;
     let mut settled = store.batches(Page::newest(3 * ROWS)).await?;
     settled.retain(|batch| !matches!(batch.state, BatchState::Sent | BatchState::Held));
     settled.truncate(SETTLED_ROWS);
 
     let (headline, samples) = (headline(&status), store.samples(CHART_BLOCKS).await?);
-    let unlisted = status.count(PayoutState::Blocked) + status.count(PayoutState::Queued)
-        - waiting.len() as i64;
+    let unsent = status.count(PayoutState::Blocked) + status.count(PayoutState::Queued);
     let content = html! {
         (verdict(&headline, &status))
+        @if status.unexplained.len() > 1 {
+            h2 { "Left the wallet, and no payout's" }
+            (tables::outflows(&status.unexplained))
+            @if status.unexplained_count > status.unexplained.len() as i64 {
+                p.dim { "These are " (status.unexplained.len()) " of " (grouped(status.unexplained_count)) "; " code { "payoutd audit" } " lists all." }
+            }
+        }
         (figures(&status))
         h2 { "Unconfirmed batches" }
         @if open.is_empty() { p.dim { "None." } } @else { (tables::unconfirmed(&open, &status)) }
+        (pager("unconfirmed", skip.unconfirmed, ROWS, status.sent_batch_count + status.held_batch_count))
         h2 { "Blocked and queued payouts" }
         @if waiting.is_empty() { p.dim { "None." } } @else { (tables::payouts("queue", &waiting)) }
-        @if unlisted > 0 { p.dim { "And " (grouped(unlisted)) " more." } }
-        (charts(&samples))
+        (pager("queue", skip.queue, ROWS, unsent))
+        (charts(&samples, queue.settings.policy().fees.fixed_rate.is_some()))
+        @if let Some(since) = status.fees_since.filter(|_| !status.methods.is_empty()) {
+            h2 { "Confirmed batches since " (day(since)) }
+            (tables::methods(&status.methods))
+        }
         h2 { "Latest settled batches" }
         @if settled.is_empty() { p.dim { "None yet." } } @else { (tables::batches(&settled)) }
     };
@@ -49,6 +63,10 @@ pub async fn overview(Viewer(queue): Viewer) -> Shown {
 
 fn headline(status: &Status) -> String {
     match status.problems.iter().filter(|problem| problem.needs_person).count() {
+        _ if !status.unexplained.is_empty() => {
+            format!("{} left the wallet unexplained", btc(status.unexplained_sat))
+        }
+        _ if status.trouble.is_some() => "Payments have stopped".to_owned(),
         0 if status.cycle_at.is_none() => "The first cycle has not ended yet".to_owned(),
         0 => "All is well".to_owned(),
         1 => "1 thing needs a person".to_owned(),
@@ -68,11 +86,9 @@ fn verdict(headline: &str, status: &Status) -> Markup {
             "Wallet " (status.wallet) " on " (status.network)
             @if let Some(tip) = status.tip_height { " · block " (grouped(tip)) }
             @if let Some(at) = status.cycle_at { " · last cycle " (age(at)) }
+            @if let Some(leader) = status.leader.as_ref().filter(|_| status.standbys > 0) { " · led by " (leader) ", " (status.standbys) " standing by" }
+            @if status.is_stale() { br; b { "The block, the balance and all below are as of when the node last answered." } }
             @for total in &status.left_alone { br; "Left alone: " (idle_coins(total)) }
-            @if status.unexplained_count > 0 {
-                br; "Spent outside payoutd: " (counted(status.unexplained_count, "output")) ", "
-                (btc(status.unexplained_sat)) "; " code { "payoutd audit" } " lists them"
-            }
         }
         @if !passing.is_empty() { (problems("passing", passing)) }
     }
@@ -85,14 +101,15 @@ fn figures(status: &Status) -> Markup {
         state => state != PayoutState::Cancelled,
     });
     html! {
-        dl.tiles {
+        dl.tiles.stale[status.is_stale()] {
             @for total in totals {
                 div { dt { (total.state) } dd { (grouped(total.count)) small { (btc(total.amount_sat)) } } }
             }
             div { dt { "balance" } dd {
                 @if let Some(balance) = status.balance_sat { (btc(balance)) small { (balance.grouped()) " sat" } } @else { "unknown" }
+                @if status.tied_up_sat.0 > 0 { small { (btc(status.tied_up_sat)) " tied up outside the mempool" } }
             } }
-            div { dt { "fees paid" } dd {
+            div { dt { "fees paid" @if let Some(since) = status.fees_since { " since " (day(since)) } } dd {
                 (status.confirmed_fee_sat.grouped()) " sat"
                 small { (status.estimate_fee_sat.grouped()) " at the node's estimate" }
             } }
@@ -104,11 +121,14 @@ fn figures(status: &Status) -> Markup {
     }
 }
 
-fn charts(samples: &[Sample]) -> Markup {
+/// Under a fixed rate the samples hold that setting, which must not pass for the market.
+fn charts(samples: &[Sample], is_fixed: bool) -> Markup {
+    let rates = Chart::of_rates(samples.iter().map(|sample| (sample.height, sample.rate)));
+    let rates = if is_fixed { Chart { title: "fees.fixed_rate, sat/vB", ..rates } } else { rates };
     let coins = samples.iter().filter_map(|sample| Some((sample.height, sample.coins?.into())));
     html! {
         div.charts {
-            (svg(&[Chart::of_rates(samples.iter().map(|sample| (sample.height, sample.rate)))]))
+            (svg(&[rates]))
             (svg(&[Chart::counting("Coins in the wallet", coins.collect())]))
         }
     }

@@ -5,7 +5,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::model::{BatchId, Moment, Sat, printable};
 use crate::queue::Problem;
-use crate::queue::phrases::{btc, relative, short_txid};
+use crate::queue::phrases::{btc, grouped, relative, short_txid};
 
 pub fn link_to(page: &str, text: &str) -> String {
     format!("{page}={}", utf8_percent_encode(text, NON_ALPHANUMERIC))
@@ -53,10 +53,26 @@ pub fn problems<'a>(class: &str, problems: impl IntoIterator<Item = &'a Problem>
                     @if let Some(id) = &problem.payout_id {
                         b { "Payout " (payout_link(id)) @if problem.more_payouts > 0 { " and " (problem.more_payouts) " more" } ": " }
                     }
-                    @if let Some(batch) = problem.batch { b { "Batch " (batch_link(batch)) ": " } }
+                    @if let Some(batch) = problem.batch { b { "Batch " (batch_link(batch)) @if problem.more_batches > 0 { " and " (problem.more_batches) " more" } ": " } }
                     (prose(&problem.text))
                     div.commands { @for command in &problem.commands { kbd { (command) } } }
                 }
+            }
+        }
+    }
+}
+
+/// Says which rows of a cut list are shown, and links to the others. `key` is the list's parameter.
+pub fn pager(key: &str, skipped: u32, rows: u32, total: i64) -> Markup {
+    let end = total.min(i64::from(skipped) + i64::from(rows));
+    let link = |skip: i64, name: &str| html! { " · " a href={ "./?" (key) "=" (skip) "#" (key) } { (name) } };
+    html! {
+        @if skipped > 0 || end < total {
+            p.dim.pager {
+                @if end > i64::from(skipped) { (grouped(i64::from(skipped) + 1)) " to " (grouped(end)) } @else { "None" }
+                " of " (grouped(total)) ", the nearest deadline first"
+                @if skipped > 0 { (link(skipped.saturating_sub(rows).into(), "Previous")) }
+                @if end < total { (link(end, "Next")) }
             }
         }
     }

@@ -3,10 +3,9 @@
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::frame::{Frame, Shown, Viewer};
+use super::frame::{Asked, Frame, Shown, Viewer};
 use super::parts::{age, amount, badge, batch_link, fact, link_to, problems, text};
 use super::tables;
-use crate::api::extract::Query;
 use crate::model::printable;
 use crate::queue::phrases::{candidate_note, counted, grouped};
 use crate::queue::{PayoutDetail, Problem};
@@ -17,7 +16,7 @@ pub struct Named {
     id: String,
 }
 
-pub async fn payout(Viewer(queue): Viewer, Query(Named { id }): Query<Named>) -> Shown {
+pub async fn payout(Viewer(queue): Viewer, Asked(Named { id }): Asked<Named>) -> Shown {
     let PayoutDetail { payout, candidates, events } = queue.payout_detail(&id).await?;
     let content = html! {
         h1 { "Payout " span.id { (payout.id) } " " (badge(payout.state)) }

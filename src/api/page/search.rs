@@ -1,18 +1,21 @@
 //! Finds payouts and batches by whatever was pasted.
 
 use axum::response::{IntoResponse, Redirect};
-use maud::html;
+use bitcoin::{Network, ScriptBuf};
+use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::frame::{Frame, Shown, Viewer};
-use super::parts::link_to;
+use super::frame::{Asked, Frame, Shown, Viewer};
+use super::parts::{amount, badge, batch_link, fact, link_to, prose, text};
 use super::tables;
-use crate::api::extract::Query;
-use crate::model::redacted;
+use crate::model::{address_or_hex, redacted};
+use crate::queue::phrases::grouped;
 use crate::queue::{Queue, QueueError};
-use crate::store::{BatchView, Page, PayoutFilter, PayoutView};
+use crate::store::{BatchView, KnownTransaction, Page, PayoutFilter, TxidPrefix, VersionState};
 
 const ROWS: u32 = 100;
+/// Shorter words were not meant as an address, so they are not told why they are none.
+const SHORTEST_ADDRESS: usize = 20;
 
 #[derive(Deserialize)]
 pub struct Search {
@@ -22,34 +25,112 @@ pub struct Search {
     after: i64,
 }
 
-pub async fn search(Viewer(queue): Viewer, Query(Search { q, after }): Query<Search>) -> Shown {
-    let query = q.trim();
+/// What the words were taken for, beside a payout's id and a batch's number.
+enum Meant {
+    Address(ScriptBuf),
+    /// With the output, if one was named.
+    Txid(TxidPrefix, Option<u32>),
+    /// Why it is no address.
+    Neither(String),
+}
+
+pub async fn search(Viewer(queue): Viewer, Asked(Search { q, after }): Asked<Search>) -> Shown {
+    let (query, meant) = (q.trim(), meant(&queue, q.trim()));
     let named = queue.payout_if_any(query).await?.filter(|_| after == 0);
-    let (listed, batch) = (listed(&queue, query, after).await?, batch(&queue, query).await?);
-    if named.is_some() && listed.is_empty() && batch.is_none() {
+    let (mut listed, transactions) = match &meant {
+        Meant::Address(script) => {
+            let filter = PayoutFilter { script: Some(script.clone()), ..PayoutFilter::default() };
+            (queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?, Vec::new())
+        }
+        Meant::Txid(txid, vout) => {
+            let filter =
+                PayoutFilter { txid: Some(txid.clone()), vout: *vout, ..PayoutFilter::default() };
+            let listed = queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?;
+            (listed, queue.store.transactions_like(txid).await?)
+        }
+        Meant::Neither(_) => Default::default(),
+    };
+    // The batch's own txid may pay none of a replaced one's payouts, so it is not offered.
+    let is_current = |known: &KnownTransaction| known.caveat().is_none();
+    let batch = batch(&queue, query).await?.filter(|_| transactions.iter().all(is_current));
+    let is_all = listed.is_empty() && batch.is_none() && transactions.is_empty();
+    if named.is_some() && is_all {
         return Ok(Redirect::to(&link_to("payout?id", query)).into_response());
     }
-    let older = listed.last().filter(|_| listed.len() == ROWS as usize).map(|last| last.seq.0);
+    let is_cut = listed.len() > ROWS as usize;
+    listed.truncate(ROWS as usize);
+    let older = listed.last().filter(|_| is_cut).map(|last| last.seq.0);
     let payouts: Vec<_> = named.into_iter().chain(listed).collect();
+    let vout = if let Meant::Txid(_, vout) = meant { vout } else { None };
     let content = html! {
-        @if payouts.is_empty() && batch.is_none() {
-            h1 { "Nothing was found" }
-            p.dim { "Give a payout's whole id, an address, at least eight digits of a txid, or a batch's number." }
-        }
+        @if is_all { (nothing(query, &meant)) }
+        @for known in &transactions { (transaction(known, vout, queue.settings.node.network)) }
         @if let Some(batch) = batch { h2 { "Batch" } (tables::batches(&[batch])) }
         @if !payouts.is_empty() { h2 { "Payouts, newest first" } (tables::payouts("payouts", &payouts)) }
-        @if let Some(seq) = older { p { a href={ (link_to("search?q", query)) "&after=" (seq) } { "Older" } } }
+        @if let Some(seq) = older {
+            p.dim { "There are more · " a href={ (link_to("search?q", query)) "&after=" (seq) } { "Older" } }
+        }
     };
     Ok(Frame { title: "Search", query: &redacted(query), ..Frame::default() }.around(content))
 }
 
-async fn listed(queue: &Queue, query: &str, after: i64) -> Result<Vec<PayoutView>, QueueError> {
-    let filter = match (queue.script_of(query), query.parse()) {
-        (Ok(script), _) => PayoutFilter { script: Some(script), ..PayoutFilter::default() },
-        (_, Ok(txid)) => PayoutFilter { txid: Some(txid), ..PayoutFilter::default() },
-        _ => return Ok(Vec::new()),
+fn meant(queue: &Queue, query: &str) -> Meant {
+    let output =
+        query.rsplit_once(':').and_then(|(txid, vout)| Some((txid, Some(vout.parse().ok()?))));
+    let (txid, vout) = output.unwrap_or((query, None));
+    match (queue.script_of(query), txid.parse()) {
+        (Ok(script), _) => Meant::Address(script),
+        (_, Ok(txid)) => Meant::Txid(txid, vout),
+        (Err(why), _) => Meant::Neither(why.to_string()),
+    }
+}
+
+fn nothing(query: &str, meant: &Meant) -> Markup {
+    html! {
+        h1 { "Nothing was found" }
+        @match meant {
+            Meant::Address(_) => p { "That is a valid address, but no payout goes to it." },
+            Meant::Txid(..) => p { "No transaction with that txid has spent this wallet's coins." },
+            Meant::Neither(why) if query.len() >= SHORTEST_ADDRESS => p { "No payout has that id, and " (prose(why)) "." },
+            Meant::Neither(_) => {},
+        }
+        p.dim { "Give a payout's whole id, an address, a batch's number, or at least eight digits of a txid, with or without " code { ":vout" } "." }
+    }
+}
+
+/// An outside transaction has no payouts to show, so its outputs are listed.
+fn transaction(known: &KnownTransaction, vout: Option<u32>, network: Network) -> Markup {
+    let is_asked = |place: u32| vout.map_or(known.batch.is_none(), |vout| vout == place);
+    let outputs: Vec<_> =
+        (0..).zip(&known.raw.output).filter(|(place, _)| is_asked(*place)).collect();
+    let state = if known.state == VersionState::Current {
+        "unconfirmed".to_owned()
+    } else {
+        known.state.to_string()
     };
-    queue.payouts(&filter, Page { after, ..Page::newest(ROWS) }).await
+    html! {
+        h2 { "Transaction " (badge(state)) }
+        @if let Some(caveat) = known.caveat() { section.verdict.bad { (caveat) } }
+        dl.facts {
+            (fact("Txid", Some(html! { code { (known.txid) } })))
+            (fact("Made", Some(known.batch.map_or(text("outside payoutd"), |id| html! { "for batch " (batch_link(id)) }))))
+            (fact("Block", known.height.map(|height| text(grouped(height)))))
+        }
+        @if let Some(vout) = vout.filter(|_| outputs.is_empty()) { p { "It has no output " (vout) "." } }
+        @if !outputs.is_empty() {
+            table #outputs {
+                thead { tr { th { "Output" } th { "To" } th.number { "Amount" } } }
+                tbody { @for (place, output) in outputs.iter().take(ROWS as usize) { tr {
+                    td data-label="output" { (place) }
+                    td.key { code { (address_or_hex(&output.script_pubkey, network)) } }
+                    td.number { (amount(output.value.into())) }
+                } } }
+            }
+        }
+        @if outputs.len() > ROWS as usize {
+            p.dim { "These are the first " (ROWS) " of " (outputs.len()) "; search for " code { "txid:vout" } " to see another." }
+        }
+    }
 }
 
 async fn batch(queue: &Queue, query: &str) -> Result<Option<BatchView>, QueueError> {

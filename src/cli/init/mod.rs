@@ -37,7 +37,7 @@ pub struct InitArgs {
 
 /// What the file will say.
 struct Draft {
-    database: &'static str,
+    database: String,
     node: FoundNode,
     wallet: String,
     change_type: ScriptKind,
@@ -52,8 +52,7 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     let home = std::env::home_dir().map(|home| home.join(".bitcoin"));
     let mut node = datadir::read(&args.datadir.or(home).context("pass --datadir")?, args.network)?;
     node.port = args.rpc_port.unwrap_or(node.port);
-    let is_service = config == Path::new(DEFAULT_PATH);
-    let database = if is_service { "/var/lib/payoutd/payoutd.db" } else { "payoutd.db" };
+    let database = database_for(config);
     let mut draft = Draft { database, node, wallet: String::new(), change_type: ScriptKind::P2pkh };
 
     // Nothing stays behind from a failed try, so the corrected command just works.
@@ -72,6 +71,20 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     check(config, out).await.inspect_err(|_| note("Mend what failed, then run `payoutd check`."))
 }
 
+/// A second wallet's settings in one folder get a database of their own name.
+fn database_for(config: &Path) -> String {
+    if config == Path::new(DEFAULT_PATH) {
+        return "/var/lib/payoutd/payoutd.db".to_owned();
+    }
+    let is_settings = |entry: std::fs::DirEntry| entry.path().extension() == config.extension();
+    let folder = std::path::absolute(config).unwrap_or_default().with_file_name("");
+    let has_neighbour = std::fs::read_dir(&folder).is_ok_and(|all| all.flatten().any(is_settings));
+    match config.file_stem().filter(|_| has_neighbour && folder.join("payoutd.db").exists()) {
+        Some(stem) => format!("{}.db", stem.to_string_lossy()),
+        None => "payoutd.db".to_owned(),
+    }
+}
+
 impl Draft {
     /// A JSON string is a valid TOML string.
     fn text(&self) -> String {
@@ -87,9 +100,10 @@ impl Draft {
             _ => "",
         };
         format!(
-            "database = \"{database}\"\n\n[node]\nnetwork = \"{network}\"\n\
+            "database = {}\n\n[node]\nnetwork = \"{network}\"\n\
              url = \"http://127.0.0.1:{port}\"\n{login}\nwallet = {}\n\
              change_type = \"{change_type}\"\n{fees}",
+            json!(database),
             json!(wallet)
         )
     }

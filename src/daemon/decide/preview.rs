@@ -1,4 +1,4 @@
-//! What the next cycle would send, found without changing anything.
+//! What the next cycle would send, found without signing or deciding anything.
 
 use std::collections::HashSet;
 
@@ -8,10 +8,13 @@ use serde::Serialize;
 use super::Brief;
 use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
+use crate::daemon::observe::Observation;
+use crate::ledger::Block;
 use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
-use crate::node::Node;
+use crate::node::{Node, NodeStatus};
 use crate::plan::steps::Role;
 use crate::plan::{Batch, Request, going_rates};
+use crate::store::{DaemonLock, Queued, WalletRow};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Preview {
@@ -19,6 +22,8 @@ pub struct Preview {
     pub trouble: Option<String>,
     pub batches: Vec<PlannedBatch>,
     pub waiting: Vec<WaitingPayout>,
+    /// Queued payouts that the cycle would block.
+    pub blocked: Vec<WaitingPayout>,
     pub not_due: usize,
 }
 
@@ -52,16 +57,15 @@ impl<N: Node> Daemon<N> {
         if flush {
             (wallet.flush_seq, wallet.flush_at) = (PayoutKey(i64::MAX), now);
         }
-        let tip = status.height;
-        let seen = self.look_at_market(now, wallet, status, tip).await?;
-        self.load_past_rates(tip).await?;
+        let seen = self.look_ahead(now, wallet, status).await?;
         if let Err(why) = going_rates(&self.policy, &seen.market, self.cache.rates.past()) {
             return halted(why.to_string());
         }
         let mut ledger = self.load_ledger(&seen).await?;
         ledger.settle();
         let mut queued = self.store.queued().await?;
-        queued.retain(|payout| self.objection(&payout.payee, payout.is_approved).is_none());
+        let mut preview =
+            Preview { blocked: self.screen_preview(&mut queued).await?, ..Preview::default() };
         let queue: Vec<Request> = queued.iter().map(|payout| self.request(&seen, payout)).collect();
         let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();
         let brief = Brief {
@@ -72,7 +76,6 @@ impl<N: Node> Daemon<N> {
         };
         let (decision, _) = self.decide(&seen, &ledger, &Outcomes::default(), brief).await?;
 
-        let mut preview = Preview::default();
         for choice in decision.steps.iter().filter_map(|step| step.choices.first()) {
             let replaces = if let Role::Replace(id) = choice.role { Some(id) } else { None };
             preview.batches.push(self.preview_batch(&choice.batch, replaces, &[]).await?);
@@ -91,6 +94,41 @@ impl<N: Node> Daemon<N> {
         preview.waiting =
             waiting.map(|(id, wait)| WaitingPayout { id, reason: wait.to_string() }).collect();
         Ok(Preview { not_due: not_due.len(), ..preview })
+    }
+
+    /// With no daemon to do so, this first reads the wallet and past blocks into the records, as the
+    /// cycle would before it decides.
+    async fn look_ahead(
+        &mut self,
+        now: Moment,
+        wallet: WalletRow,
+        status: NodeStatus,
+    ) -> Result<Observation> {
+        if let Some(_lock) = DaemonLock::take(&self.settings.database).await? {
+            let seen = self.observe(now).await?;
+            self.read_older_blocks().await?;
+            return Ok(Observation { wallet, ..seen });
+        }
+        let tip = wallet.tip_height.unwrap_or(status.height);
+        self.load_past_rates(tip).await?;
+        self.look_at_market(now, wallet, status, tip).await
+    }
+
+    /// Takes the payouts that would be blocked out of the queue.
+    async fn screen_preview(&self, queued: &mut Vec<Queued>) -> Result<Vec<WaitingPayout>> {
+        let suspects: HashSet<PayoutKey> = self.store.suspects().await?.into_iter().collect();
+        let mut blocked = Vec::new();
+        queued.retain(|payout| {
+            let suspicion = suspects.contains(&payout.payee.key).then_some(Block::Duplicate);
+            let cause = suspicion.or_else(|| self.objection(&payout.payee, payout.is_approved));
+            blocked.extend(cause.map(|cause| (payout.payee.key, cause)));
+            cause.is_none()
+        });
+        let (keys, causes): (Vec<_>, Vec<_>) = blocked.into_iter().unzip();
+        let named = self.ids(&keys).await?.into_iter().zip(causes);
+        Ok(named
+            .map(|(id, cause)| WaitingPayout { id, reason: cause.reason().to_owned() })
+            .collect())
     }
 
     async fn preview_batch(

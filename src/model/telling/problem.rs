@@ -5,6 +5,8 @@ use super::{WaitKind, WarningKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ProblemKind {
+    /// Money left the wallet, and is no payout's.
+    Unexplained,
     /// A payout may have been paid twice.
     Finding,
     /// The daemon runs, but its cycle is stuck.

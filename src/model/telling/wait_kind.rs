@@ -62,6 +62,11 @@ impl WaitKind {
         !matches!(self, Confirmation | Market | Mempool | Recall | Conflict)
     }
 
+    /// Whether it ends with a block that can be foreseen. A late batch bids for the next one.
+    pub fn has_known_end(self) -> bool {
+        matches!(self, Self::Confirmation | Self::Market | Self::Mempool | Self::Late)
+    }
+
     /// Whether it is news to a client that a payout waits for this, even before its deadline. A block
     /// and a pause have events of their own.
     pub fn is_delay(self) -> bool {

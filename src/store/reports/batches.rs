@@ -26,10 +26,15 @@ pub struct BatchView {
     pub deadline_height: Option<u32>,
     /// The batch whose change it spends.
     pub parent: Option<BatchId>,
-    /// The id of every payout that it ever had.
+    /// The ids of those that its mined transaction paid, or until then of those that it is to pay.
     pub payouts: Vec<String>,
+    /// The ids of those that it once had: withdrawn, or only in a version that was not mined.
+    pub left_out: Vec<String>,
+    /// The sum of `payouts`.
     pub amount_sat: Sat,
     pub confirmations: u32,
+    /// It is in no block, and past its deadline.
+    pub is_late: bool,
     /// How many transactions were made for it: one, and one for each replacement.
     pub versions: u32,
     pub awaits_signature: bool,
@@ -86,6 +91,9 @@ impl BatchView {
             (BatchState::Held, Some(parent), _) => {
                 format!("waits for the change of batch {parent} to confirm")
             }
+            (BatchState::Sent, ..) if self.confirmations > 0 && reason.is_empty() => {
+                format!("mined, {} deep", self.confirmations)
+            }
             (_, _, Some((had, needed))) if self.awaits_signature => {
                 format!("{had} of {needed} signatures; {reason}").trim_end_matches("; ").to_owned()
             }
@@ -109,7 +117,9 @@ impl Record for BatchView {
             deadline_height: row.get("due_height")?,
             parent: row.get("parent")?,
             payouts: Vec::new(),
-            amount_sat: row.get("amount_sat")?,
+            left_out: Vec::new(),
+            amount_sat: Sat::ZERO,
+            is_late: row.get("is_late")?,
             confirmations: row.get("confirmations")?,
             versions: row.get("versions")?,
             awaits_signature: row.get("awaits_signature")?,
@@ -139,11 +149,22 @@ impl Record for VersionView {
     }
 }
 
+/// Of batch `b`, with the wallet `w`.
+pub(super) const IS_LATE: &str = "b.watched AND b.state = 'sent' AND b.height IS NULL AND NOT b.is_recalled AND b.due_height <= w.tip_height";
+
+/// Of transaction `t`, with its batch `b` if it has one.
+pub(super) const VERSION_STATE: &str =
+    "CASE WHEN t.height IS NOT NULL THEN 'mined' WHEN t.fate = 'dead' THEN 'dead' WHEN t.txid IS NULL THEN 'unsigned'
+          WHEN t.txid = b.txid OR b.id IS NULL THEN 'current' ELSE 'replaced' END";
+
+/// What is mined already, and sweeps, have no deadline to meet.
+const BY_DEADLINE: &str = "ORDER BY b.height IS NOT NULL, b.due_height IS NULL, b.due_height, b.id";
+
 fn batches_where(rest: &str) -> Query {
     sql(format!(
         "SELECT b.*, CASE WHEN w.tip_height >= b.height THEN w.tip_height - b.height + 1 ELSE 0 END AS confirmations,
             (SELECT count(*) FROM transactions WHERE batch = b.id) AS versions, b.to_sign IS NOT NULL AS awaits_signature,
-            t.signatures_had, t.signatures_needed
+            t.signatures_had, t.signatures_needed, coalesce({IS_LATE}, false) AS is_late
          FROM batches b CROSS JOIN wallet w
          LEFT JOIN transactions t ON t.id = (SELECT max(id) FROM transactions WHERE batch = b.id)
          WHERE {rest}"
@@ -154,12 +175,23 @@ impl Store {
     /// Runs a query for batches, and adds their payouts.
     async fn batch_views(&self, query: Query) -> Result<Vec<BatchView>> {
         let mut batches: Vec<BatchView> = self.readers.all(query).await?;
-        let members =
-            sql("SELECT place, p.id FROM given CROSS JOIN batch_payouts m CROSS JOIN payouts p
-             WHERE m.batch = named AND p.seq = m.payout ORDER BY place, m.payout");
-        let ids: Vec<BatchId> = batches.iter().map(|batch| batch.id).collect();
-        for (place, id) in self.readers.all::<(u32, String)>(members.given("named", ids)).await? {
-            batches[place as usize].payouts.push(id);
+        // A batch that was given up has no transaction, and lists all that it had.
+        let members = sql(
+            "SELECT place, p.id, p.amount_sat, CASE
+                WHEN t.batch = b.id AND EXISTS (SELECT 1 FROM payments WHERE tx = t.id AND payout = p.seq) THEN true
+                WHEN b.state IN ('dissolved', 'conflicted') THEN true
+                WHEN t.batch = b.id AND t.height IS NOT NULL THEN false
+                ELSE coalesce(p.batch = b.id, false) END
+             FROM given CROSS JOIN batches b LEFT JOIN transactions t ON t.txid = b.txid CROSS JOIN batch_payouts m CROSS JOIN payouts p
+             WHERE b.id = named AND m.batch = b.id AND p.seq = m.payout ORDER BY place, m.payout",
+        );
+        let members = members.given("named", batches.iter().map(|batch| batch.id));
+        for (place, id, amount, is_in) in
+            self.readers.all::<(u32, String, Sat, bool)>(members).await?
+        {
+            let batch = &mut batches[place as usize];
+            batch.amount_sat += if is_in { amount } else { Sat::ZERO };
+            if is_in { &mut batch.payouts } else { &mut batch.left_out }.push(id);
         }
         Ok(batches)
     }
@@ -172,27 +204,49 @@ impl Store {
         Ok(self.batch_views(batches_where("b.id = $1").bind(id)).await?.pop())
     }
 
-    /// The oldest of those that are held, or of those that are sent.
-    pub async fn open_batches(&self, state: BatchState, limit: u32) -> Result<Vec<BatchView>> {
-        let list = batches_where("b.watched AND b.state = $1 ORDER BY b.id LIMIT $2");
-        self.batch_views(list.bind(state).bind(limit)).await
+    /// Those in this state, by their numbers.
+    pub async fn batches_in(&self, state: BatchState, page: Page) -> Result<Vec<BatchView>> {
+        let is_open = matches!(state, BatchState::Held | BatchState::Sent);
+        let index = if is_open { "b.watched AND" } else { "" };
+        self.batch_views(
+            batches_where(&format!("{index} b.state = $1 AND {}", page.by("b.id"))).bind(state),
+        )
+        .await
     }
 
-    /// The oldest of those that are sent, and wait with a reason.
-    pub async fn stuck_batches(&self, limit: u32) -> Result<Vec<BatchView>> {
-        let list = "b.watched AND b.state = 'sent' AND b.reason IS NOT NULL ORDER BY b.id LIMIT $1";
-        self.batch_views(batches_where(list).bind(limit)).await
+    /// Those that are held or sent, the nearest deadline first.
+    pub async fn open_batches(&self, skip: u32, limit: u32) -> Result<Vec<BatchView>> {
+        let list =
+            format!("b.watched AND b.state IN ('held', 'sent') {BY_DEADLINE} LIMIT $1 OFFSET $2");
+        self.batch_views(batches_where(&list).bind(limit).bind(skip)).await
+    }
+
+    /// The nearest deadline first.
+    pub async fn held_batches(&self, limit: u32) -> Result<Vec<BatchView>> {
+        let list = format!("b.watched AND b.state = 'held' {BY_DEADLINE} LIMIT $1");
+        self.batch_views(batches_where(&list).bind(limit)).await
+    }
+
+    /// Those that are sent and wait with a reason, of this kind or of any, the nearest deadline first.
+    pub async fn stuck_batches(
+        &self,
+        kind: Option<WaitKind>,
+        limit: u32,
+    ) -> Result<Vec<BatchView>> {
+        let list = format!(
+            "b.watched AND b.state = 'sent' AND b.reason IS NOT NULL AND ($2 IS NULL OR coalesce(b.waits_for, 'other') = $2)
+             {BY_DEADLINE} LIMIT $1"
+        );
+        self.batch_views(batches_where(&list).bind(limit).bind(kind)).await
     }
 
     /// Oldest first.
     pub async fn versions_of(&self, id: BatchId) -> Result<Vec<VersionView>> {
-        let versions = sql(
-            "SELECT t.txid, t.raw, t.fee_sat, t.height, t.seen_at,
-                (SELECT count(*) FROM payments WHERE tx = t.id) AS payout_count,
-                CASE WHEN t.height IS NOT NULL THEN 'mined' WHEN t.fate = 'dead' THEN 'dead' WHEN t.txid IS NULL THEN 'unsigned'
-                     WHEN t.txid = b.txid THEN 'current' ELSE 'replaced' END AS state
-             FROM batches b CROSS JOIN transactions t WHERE b.id = $1 AND t.batch = b.id ORDER BY t.id",
-        );
+        let versions = sql(format!(
+            "SELECT t.txid, t.raw, t.fee_sat, t.height, t.seen_at, {VERSION_STATE} AS state,
+                (SELECT count(*) FROM payments WHERE tx = t.id) AS payout_count
+             FROM batches b CROSS JOIN transactions t WHERE b.id = $1 AND t.batch = b.id ORDER BY t.id"
+        ));
         Ok(self.readers.all(versions.bind(id)).await?)
     }
 

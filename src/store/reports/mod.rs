@@ -8,10 +8,13 @@ mod page;
 mod payouts;
 mod search;
 mod totals;
+mod transactions;
 
-pub use batches::{BatchView, VersionView};
+pub use batches::{BatchView, VersionState, VersionView};
 pub use export::ExportRow;
+pub use outflow::Outflow;
 pub use page::Page;
 pub use payouts::PayoutView;
 pub use search::{PayoutFilter, TxidPrefix};
 pub use totals::{MethodTotal, StateTotal, StuckPayouts};
+pub use transactions::KnownTransaction;

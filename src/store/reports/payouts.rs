@@ -1,10 +1,12 @@
 //! A payout as clients see it.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::model::{BatchId, Moment, PayoutKey, PayoutState, Priority, Sat, WaitKind};
+use crate::model::{BatchId, Moment, PayoutKey, PayoutState, PerPriority, Priority, Sat, WaitKind};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -34,6 +36,7 @@ pub struct PayoutView {
     pub is_final: bool,
     /// Its share of its transaction's fee.
     pub fee_sat: Option<Sat>,
+    /// What the whole queue lacks, while this payout waits for funds.
     pub shortfall_sat: Option<Sat>,
     pub batch: Option<BatchId>,
     /// Its place in the order of arrival, for paging.
@@ -41,7 +44,8 @@ pub struct PayoutView {
     pub created_at: Moment,
     /// When its priority lets it wait no longer. Null once it is confirmed or cancelled.
     pub due_at: Option<Moment>,
-    /// When it should be in a block, at ten minutes a block. Null while a `reason` holds it up.
+    /// When it should be in a block, at ten minutes a block. It is never in the past. Null once it is
+    /// mined, and while it waits for something that has no known end.
     pub expected_at: Option<Moment>,
     /// The last block in which it is on time. It is fixed when the payout leaves the queue.
     pub deadline_height: Option<u32>,
@@ -49,6 +53,11 @@ pub struct PayoutView {
     pub confirmed_at: Option<Moment>,
     pub submitted_by: String,
     pub approved_by: Option<String>,
+    /// Until its batch's deadline, by the chain as the cycle of `seen_at` found it.
+    #[serde(skip)]
+    pub blocks_left: Option<i64>,
+    #[serde(skip)]
+    pub seen_at: Option<Moment>,
 }
 
 record!(PayoutView {
@@ -77,6 +86,8 @@ record!(PayoutView {
     confirmed_at,
     submitted_by,
     approved_by,
+    blocks_left,
+    seen_at,
 });
 
 /// `due_at` is that of a flush, if there was one. The rest of both times depends on the settings.
@@ -86,6 +97,7 @@ pub(super) const COLUMNS: &str = "
         CASE WHEN p.subtract_fee THEN p.received_sat ELSE p.amount_sat END AS received_sat,
         CASE WHEN w.tip_height >= p.height THEN w.tip_height - p.height + 1 ELSE 0 END AS confirmations,
         CASE WHEN p.seq <= w.flush_seq THEN w.flush_at END AS due_at, CAST(NULL AS BIGINT) AS expected_at,
+        coalesce(b.due_height, p.deadline) - w.tip_height AS blocks_left, w.cycle_at AS seen_at,
         CASE WHEN p.state = 'confirmed' THEN (SELECT mined_at FROM transactions WHERE txid = p.txid) END AS confirmed_at,
         CASE
             WHEN p.state IN ('queued', 'held') AND w.paused THEN 'payouts are paused; run `payoutd resume`'
@@ -98,7 +110,7 @@ pub(super) const COLUMNS: &str = "
             WHEN p.state IN ('queued', 'held') AND w.paused THEN 'pause'
             WHEN p.state IN ('queued', 'held') AND w.trouble IS NOT NULL THEN 'trouble'
             WHEN p.state = 'held' THEN 'confirmation'
-            WHEN p.state = 'sent' AND p.reason IS NOT NULL THEN 'conflict'
+            WHEN p.state = 'sent' AND p.reason IS NOT NULL THEN CASE WHEN b.is_recalled THEN 'recall' ELSE 'conflict' END
             WHEN p.state = 'sent' AND p.height IS NULL
                 THEN coalesce(b.waits_for, CASE WHEN NOT w.node_ok AND w.trouble IS NOT NULL THEN 'trouble' END)
             ELSE coalesce(p.blocked_for, p.waits_for)
@@ -115,6 +127,22 @@ impl Store {
     ) -> Result<Vec<PayoutView>> {
         let named = sql(given_by("id")).given("named", ids);
         Ok(self.readers.all(named).await?)
+    }
+
+    /// Blocked payouts and then queued ones, the nearest deadline first. `allowed` is each priority's
+    /// time from arrival to deadline.
+    pub async fn unsent_payouts(
+        &self,
+        allowed: PerPriority<Duration>,
+        skip: u32,
+        limit: u32,
+    ) -> Result<Vec<PayoutView>> {
+        let keys = sql("SELECT seq FROM payouts WHERE state IN ('blocked', 'queued')
+             ORDER BY state, created_at + CASE priority WHEN 'high' THEN $1 WHEN 'normal' THEN $2 ELSE $3 END, seq
+             LIMIT $4 OFFSET $5");
+        let millis = |span| Moment::LAST.min(Moment(0) + span);
+        let keys = Priority::ALL.into_iter().fold(keys, |keys, it| keys.bind(millis(allowed[it])));
+        self.payouts_keyed(&self.readers.all(keys.bind(limit).bind(skip)).await?).await
     }
 
     pub async fn payouts_keyed(&self, keys: &[PayoutKey]) -> Result<Vec<PayoutView>> {

@@ -20,6 +20,8 @@ pub struct PayoutFilter {
     pub script: Option<ScriptBuf>,
     /// Of any version that pays it, also one that was replaced.
     pub txid: Option<TxidPrefix>,
+    /// Of that version.
+    pub vout: Option<u32>,
     /// That ever had it.
     pub batch: Option<BatchId>,
     /// By its arrival, from `since` up to but not including `until`.
@@ -111,9 +113,10 @@ impl PayoutFilter {
         }
         if let Some((first, last)) = self.txid.as_ref().map(TxidPrefix::bounds) {
             let (first, last) = (all.bind(first), all.bind(last));
+            let vout = self.vout.map(|vout| format!("AND m.vout = {vout}")).unwrap_or_default();
             all.text += &format!(
                 "p.seq IN (SELECT m.payout FROM transactions t CROSS JOIN payments m
-                           WHERE t.txid BETWEEN {first} AND {last} AND m.tx = t.id) AND "
+                           WHERE t.txid BETWEEN {first} AND {last} AND m.tx = t.id {vout}) AND "
             );
         }
         all

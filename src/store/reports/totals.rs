@@ -3,7 +3,8 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::model::{Method, Moment, PayoutState, Sat, WaitKind};
+use super::batches::IS_LATE;
+use crate::model::{FeeRate, Method, Moment, PayoutState, Sat, WaitKind};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -24,7 +25,7 @@ pub struct MethodTotal {
     pub estimate_fee_sat: Sat,
 }
 
-/// Payouts that wait for one reason. Shortfalls differ, but count as one.
+/// Payouts that wait for one reason.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct StuckPayouts {
     pub reason: String,
@@ -34,6 +35,7 @@ pub struct StuckPayouts {
     pub count: i64,
     /// The one that arrived first.
     pub first: String,
+    /// What the whole queue lacks, if that is the reason.
     pub shortfall_sat: Sat,
 }
 
@@ -69,13 +71,37 @@ impl Store {
         let groups = sql(
             "SELECT p.reason, p.state, g.count, p.id AS first,
                     coalesce(p.blocked_for, p.waits_for, CASE WHEN p.state = 'sent' THEN 'conflict' ELSE 'other' END) AS waits_for,
-                    CAST(CASE WHEN g.short > 9e18 THEN 9e18 ELSE g.short END AS BIGINT) AS shortfall_sat
-             FROM (SELECT count(*) AS count, min(seq) AS seq, coalesce(sum(shortfall_sat * 1.0), 0) AS short
+                    g.short AS shortfall_sat
+             FROM (SELECT count(*) AS count, min(seq) AS seq, coalesce(max(shortfall_sat), 0) AS short
                    FROM payouts WHERE state IN ('queued', 'blocked', 'sent') AND reason IS NOT NULL
                    GROUP BY coalesce(blocked_for, CASE WHEN shortfall_sat IS NULL THEN reason END, '')) g
              CROSS JOIN payouts p WHERE p.seq = g.seq ORDER BY g.seq",
         );
         Ok(self.readers.all(groups).await?)
+    }
+
+    /// Since when no cycle could pay, what is in batches that the mempool does not hold, and when the
+    /// first batch was made.
+    pub async fn landmarks(&self) -> Result<(Option<Moment>, Sat, Option<Moment>)> {
+        let read = sql(
+            "SELECT trouble_since, tied_up_sat, (SELECT created_at FROM batches ORDER BY id LIMIT 1) FROM wallet",
+        );
+        Ok(self.readers.one(read).await?)
+    }
+
+    /// An empty block says nothing of the market, so up to five are passed over.
+    pub async fn last_block_rate(&self) -> Result<Option<FeeRate>> {
+        let latest = sql("SELECT rate FROM block_rates WHERE rate IS NOT NULL AND height > (SELECT tip_height - 6 FROM wallet)
+             ORDER BY height DESC LIMIT 1");
+        Ok(self.readers.maybe(latest).await?)
+    }
+
+    /// How many batches are held, and how many are sent.
+    pub async fn open_batch_counts(&self) -> Result<(i64, i64)> {
+        let counts = sql(
+            "SELECT count(*) FILTER (WHERE state = 'held'), count(*) FILTER (WHERE state = 'sent') FROM batches WHERE watched",
+        );
+        Ok(self.readers.one(counts).await?)
     }
 
     /// How many payouts were confirmed by their deadline, and how many after it.
@@ -93,10 +119,8 @@ impl Store {
 
     /// How many batches have missed their deadline, whatever the cause.
     pub async fn late_batches(&self) -> Result<i64> {
-        let count = sql(
-            "SELECT count(*) FROM batches WHERE watched AND state = 'sent' AND height IS NULL AND NOT is_recalled
-             AND due_height <= (SELECT tip_height FROM wallet)",
-        );
+        let count =
+            sql(format!("SELECT count(*) FROM batches b CROSS JOIN wallet w WHERE {IS_LATE}"));
         Ok(self.readers.one(count).await?)
     }
 }

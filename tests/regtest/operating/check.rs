@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn it_changes_nothing_in_the_wallet_and_tries_the_signer() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let wallet =
         |rig: &Rig| ["listdescriptors", "getwalletinfo"].map(|call| rig.rpc(call, json!([])));
     let before = wallet(&rig);
@@ -29,7 +29,7 @@ fn it_changes_nothing_in_the_wallet_and_tries_the_signer() {
 fn the_calls_in_the_docs_are_enough_to_pay_and_one_that_is_missing_is_named() {
     let docs = include_str!("../../../docs/operating.md");
     let listed = docs.lines().find_map(|line| line.strip_prefix("rpcwhitelist=payoutd:")).unwrap();
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     // The hash is HMAC-SHA256 of the password "secret", keyed with the salt.
     let auth = "salt$98e5340f0f4f96d2b80c2a90da0d03cf46c35e9492918cc7af73d9a39efa5981";
     let options = [

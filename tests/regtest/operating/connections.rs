@@ -9,7 +9,7 @@ use crate::support::*;
 
 #[test]
 fn more_idle_clients_than_files_stop_neither_paying_nor_the_api() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let token = rig.token("shop", "read");
     let (daemon, api) = rig.serve();
     let files = Rlimit { current: Some(128), maximum: Some(128) };

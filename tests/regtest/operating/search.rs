@@ -10,7 +10,7 @@ fn ids(payouts: &Value) -> Vec<String> {
 
 #[test]
 fn payouts_are_found_by_address_txid_and_batch() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     let regular = rig.recipient("bech32");
     rig.pay_to("first", &regular, 10_000);
     rig.pay("other", 20_000);

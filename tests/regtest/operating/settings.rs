@@ -44,7 +44,7 @@ fn a_mistyped_database_is_neither_paused_nor_copied_nor_made() {
 
 #[test]
 fn the_running_daemon_follows_the_block_list() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.write("list.txt", "# none yet\n");
     let (daemon, api) = rig.set("controls.blocklist_file", "list.txt").serve();
     let (shop, banned) = (api.with(&rig.token("shop", "submit")), rig.recipient("bech32"));
@@ -65,9 +65,9 @@ fn the_running_daemon_follows_the_block_list() {
 
 #[test]
 fn sighup_reloads_the_cycle_and_the_api_and_a_broken_file_changes_nothing() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let first = rig.read("payoutd.toml");
-    let (mut daemon, api) = rig.unset("fees.fixed_rate").serve();
+    let (mut daemon, api) = rig.serve();
     let shop = api.with(&rig.token("shop", "submit"));
     let submit = |id| {
         let request = json!({"id": id, "address": address(1), "amount_sat": 50_000});

@@ -10,7 +10,7 @@ fn refusal((status, body): (u16, Value)) -> String {
 
 #[test]
 fn an_admin_pauses_hurries_flushes_and_bumps() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     let (admin, shop) = (rig.token("ops", "admin"), rig.token("shop", "submit"));
     let (daemon, api) = rig.serve();
     let (admin, shop) = (api.with(&admin), api.with(&shop));
@@ -45,7 +45,7 @@ fn an_admin_pauses_hurries_flushes_and_bumps() {
 
 #[test]
 fn an_admin_recalls_resolves_and_consolidates() {
-    let mut rig = Rig::new(&[1_000_000; 16]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 16]);
     rig.pay("a", 10_000);
     rig.cycle();
     let token = rig.token("ops", "admin");
@@ -69,7 +69,7 @@ fn an_admin_recalls_resolves_and_consolidates() {
 
 #[test]
 fn a_payment_by_hand_is_shown_and_adopted_or_dismissed() {
-    let mut rig = Rig::new(&[1_000_000; 3]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 3]);
     rig.cycle();
     let (paid, regular) = (rig.pay("paid", 10_000), rig.pay("regular", 20_000));
     let by_hand = rig.rpc(
@@ -98,7 +98,7 @@ fn a_payment_by_hand_is_shown_and_adopted_or_dismissed() {
 
 #[test]
 fn only_a_signer_or_an_admin_fetches_and_returns_psbts() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let public = rig.rpc("listdescriptors", json!([]))["descriptors"].take();
     rig.node.call("", "createwallet", json!(["watch", true, true])).unwrap();
     rig.node.call("watch", "importdescriptors", json!([public])).unwrap();

@@ -8,7 +8,7 @@ use crate::support::*;
 
 #[test]
 fn bump_says_what_it_took_and_what_it_did() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     rig.set("selection.batch_size", 1).set("selection.strategy", "knapsack");
     rig.pay("2", 10_000);
     rig.pay("other", 20_000);

@@ -28,7 +28,7 @@ fn picky_receiver() -> (String, Taken) {
 
 #[test]
 fn an_event_carries_enough_to_act_on_and_says_when_the_txid_is_final() {
-    let ((url, taken), mut rig) = (picky_receiver(), Rig::new(&[1_000_000]));
+    let ((url, taken), mut rig) = (picky_receiver(), Rig::at_defaults(&[1_000_000]));
     set_webhook(&mut rig, &url);
     rig.write(
         "payoutd.toml",

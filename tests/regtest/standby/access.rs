@@ -40,7 +40,12 @@ fn the_server_is_verified_and_the_password_is_never_printed() {
 
     app.write("password", format!("{PASSWORD}\n"));
     app.set("postgres.password_file", "password").set("database", &url).json("status");
-    assert_says(app.set("database", other_authority).refuses("run"), "certificate");
+    // verify-ca asks for the authority, and not for the name.
+    let by_authority = |url: &str| url.replace("-full", "-ca").replace("127.0.0.1", "localhost");
+    app.set("database", by_authority(&url)).json("status");
+    for refused in [by_authority(&other_authority), other_authority] {
+        assert_says(app.set("database", refused).refuses("run"), "failed over a certificate");
+    }
     assert_says(
         app.set("database", url.replace("127.0.0.1", "localhost")).refuses("status"),
         "certificate",
@@ -79,6 +84,22 @@ fn the_server_is_verified_and_the_password_is_never_printed() {
     let (daemon, _) = app.serve();
     assert_says(app.read("daemon.log"), "holds a password");
     assert!(daemon.terminate().success() && !app.read("daemon.log").contains("horse"));
+}
+
+#[test]
+fn a_server_that_refuses_our_certificate_is_not_waited_for() {
+    let (mut app, mut server) = (App::without_node(), Postgres::start(&[]));
+    ["server", "stranger"].into_iter().for_each(|name| certify(&app, name));
+    server.write("pg_hba.conf", "local all all trust\nhostssl all all 127.0.0.1/32 cert\n");
+    ["server.crt", "server.key"].into_iter().for_each(|name| server.write(name, app.read(name)));
+    server.crash();
+    server.start_again(&["ssl=on", "ssl_ca_file=server.crt"]);
+    for ours in ["", "&sslcert=stranger.crt&sslkey=stranger.key"] {
+        app.set("database", format!("{}?sslmode=require{ours}", server.url()));
+        for _ in 0..10 {
+            assert_says(app.refuses("status"), "failed over a certificate");
+        }
+    }
 }
 
 #[test]

@@ -40,7 +40,7 @@ pub fn leads(app: &App, daemon: &Running) -> bool {
 impl Host {
     fn new(node: &Regtest, url: &str, port: u16) -> Self {
         let (proxy, link) = (Proxy::new(node.url()), Link::new(url, port));
-        let mut app = App::new(&proxy.url, node.cookie_file().to_str().unwrap());
+        let mut app = App::at_fixed_rate(&proxy.url, node.cookie_file().to_str().unwrap());
         app.set("database", &link.url).set("postgres.takeover_after", "2s").set("cycle", "300ms");
         Self { app, proxy, link }
     }
@@ -65,7 +65,8 @@ impl Hosts {
     }
 
     pub fn on(url: &str, port: u16) -> Self {
-        let (mut rig, second_node) = (Rig::new(&[]), Regtest::start(&[]).unwrap());
+        // The two nodes are kept in step by hand, which leaves no room for a market.
+        let (mut rig, second_node) = (Rig::at_fixed_rate(&[]), Regtest::start(&[]).unwrap());
         rig.set("database", url);
         let descriptors = rig.rpc("listdescriptors", json!([true]))["descriptors"].take();
         let import = |one: &Value| json!({"desc": one["desc"], "internal": one["internal"], "active": true, "timestamp": "now", "range": 100});

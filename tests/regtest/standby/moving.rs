@@ -4,7 +4,8 @@ use crate::support::*;
 
 #[test]
 fn a_live_database_is_carried_over_whole_and_pays_no_more() {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN, 9_000_000]);
+    // The pair fits at one rate only.
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN, 9_000_000]);
     let (token, url) = (rig.token("wallet", "submit"), Postgres::shared().new_database());
     rig.pay("confirmed", 8_000_000);
     rig.cycle();

@@ -1,0 +1,48 @@
+//! What a txid is to this wallet.
+
+use bitcoin::Txid;
+
+use super::batches::{VERSION_STATE, VersionState};
+use super::search::TxidPrefix;
+use crate::model::{BatchId, Height};
+use crate::store::sql::{record, sql};
+use crate::store::{Result, Store};
+
+/// A version of a batch, or a spend of the wallet's coins that was made outside payoutd.
+#[derive(Clone, Debug)]
+pub struct KnownTransaction {
+    pub txid: Txid,
+    pub batch: Option<BatchId>,
+    pub state: VersionState,
+    pub height: Option<Height>,
+    pub raw: bitcoin::Transaction,
+}
+
+record!(KnownTransaction { txid, batch, state, height, raw });
+
+impl KnownTransaction {
+    /// What someone who holds this txid must know, if it is not the one that pays.
+    pub fn caveat(&self) -> Option<String> {
+        let fate = match (self.state, self.batch) {
+            (VersionState::Replaced | VersionState::Dead, Some(_)) => "was replaced",
+            (VersionState::Dead, None) => "lost a coin to another",
+            _ => return None,
+        };
+        Some(format!(
+            "Transaction {} {fate}, and is in no block. Each payout shows the txid that pays it now.",
+            self.txid
+        ))
+    }
+}
+
+impl Store {
+    /// Up to two: a second shows that the digits are ambiguous.
+    pub async fn transactions_like(&self, txid: &TxidPrefix) -> Result<Vec<KnownTransaction>> {
+        let find = sql(format!(
+            "SELECT t.txid, t.batch, t.height, t.raw, {VERSION_STATE} AS state
+             FROM transactions t LEFT JOIN batches b ON b.id = t.batch WHERE t.txid BETWEEN $1 AND $2 LIMIT 2"
+        ));
+        let (first, last) = txid.bounds();
+        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+    }
+}
