@@ -14,7 +14,7 @@ use futures_util::TryStreamExt;
 use serde::Serialize;
 
 use crate::ledger::Block;
-use crate::model::{Moment, PayoutKey, PayoutState, Sat};
+use crate::model::{Height, PayoutKey, PayoutState, Sat};
 use crate::node::{Node, SentOutput};
 use crate::store::{OutputAccount, Store};
 
@@ -22,6 +22,8 @@ use crate::store::{OutputAccount, Store};
 const LISTED: usize = 1000;
 /// A block's time may be this far off.
 const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
+const DAY: Duration = Duration::from_hours(24);
+const BLOCKS_A_DAY: Height = 144;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
@@ -52,6 +54,7 @@ pub struct Finding {
 pub enum FindingKind {
     MissingOutput,
     PaidTwice,
+    PaidThoughCancelled,
     WrongFee,
 }
 
@@ -81,13 +84,13 @@ struct Audit<'a, N> {
     node: &'a N,
     store: &'a Store,
     network: Network,
+    tip: Height,
     hasher: RandomState,
     /// Sorted by output.
     booked: Vec<Booked>,
     /// Of the wallet's mined spends.
     fees: HashMap<Txid, Sat>,
     dismissed: HashSet<Txid>,
-    dismissed_before: Moment,
     /// Pages can repeat outputs.
     examined: HashSet<(Txid, u32)>,
     report: Report,
@@ -100,24 +103,12 @@ pub async fn audit(
     network: Network,
     progress: impl Fn(usize),
 ) -> Result<Report> {
-    node.status().await?;
-    let (dismissed, dismissed_before) = (
-        store.dismissed_txids().await?.into_iter().collect(),
-        store.wallet().await?.dismissed_before,
-    );
+    let tip = node.status().await?.height;
+    store.wallet().await?.handed_out.check(&node.descriptors().await?)?;
+    let dismissed = store.dismissed_txids().await?.into_iter().collect();
     let (hasher, booked, fees, examined, report) = Default::default();
-    let mut audit = Audit {
-        node,
-        store,
-        network,
-        hasher,
-        booked,
-        fees,
-        dismissed,
-        dismissed_before,
-        examined,
-        report,
-    };
+    let mut audit =
+        Audit { node, store, network, tip, hasher, booked, fees, dismissed, examined, report };
     audit.read_books().await?;
     let mut start = Some(0);
     while let Some(first) = start {
@@ -163,7 +154,11 @@ impl<N: Node> Audit<'_, N> {
 
     async fn read_books(&mut self) -> Result<()> {
         let mut rows = pin!(self.store.booked_outputs());
+        let mut cancelled = Vec::new();
         while let Some(row) = rows.try_next().await? {
+            if row.was_cancelled && !self.dismissed.contains(&row.txid) {
+                cancelled.push((row.seq, (row.txid, Some(row.vout))));
+            }
             self.booked.push(Booked {
                 output: (row.txid, row.vout),
                 payout: row.seq,
@@ -174,6 +169,11 @@ impl<N: Node> Audit<'_, N> {
             });
         }
         self.booked.sort_unstable_by_key(|booked| booked.output);
+        for (key, output) in cancelled {
+            let id = self.store.payouts_keyed(&[key]).await?.pop().map(|payout| payout.id);
+            let detail = "it was cancelled, and then a transaction that was taken for dead paid it";
+            self.report.find(FindingKind::PaidThoughCancelled, id, output, detail.to_owned());
+        }
         Ok(())
     }
 
@@ -184,10 +184,8 @@ impl<N: Node> Audit<'_, N> {
             if send.confirmations > 0 {
                 self.fees.insert(send.txid, send.fee);
             }
-            let is_dismissed = self.dismissed.contains(&send.txid)
-                || send.mined.is_some_and(|(_, at)| at < self.dismissed_before);
             if self.tick_off(send) < send.amount
-                && !is_dismissed
+                && !self.dismissed.contains(&send.txid)
                 && self.examined.insert((send.txid, send.vout))
             {
                 strays.push(send);
@@ -228,7 +226,7 @@ impl<N: Node> Audit<'_, N> {
     /// `payouts` are those to the output's address, from the newest back.
     async fn account_for(&mut self, send: &SentOutput, payouts: &[OutputAccount]) -> Result<()> {
         let place = (send.txid, Some(send.vout));
-        let carried = || payouts.iter().filter(|payout| payout.is_carrier);
+        let carried = || payouts.iter().filter(|payout| payout.carried_sat.is_some());
         for payout in carried().filter(|_| send.confirmations > 0) {
             if let Some(other) = payout
                 .txid
@@ -239,15 +237,19 @@ impl<N: Node> Audit<'_, N> {
                 self.report.find(FindingKind::PaidTwice, Some(payout.id.clone()), place, detail);
             }
         }
-        if carried().map(|payout| payout.received_sat).sum::<Sat>() >= send.amount {
+        if carried().filter_map(|payout| payout.carried_sat).sum::<Sat>() >= send.amount {
             return Ok(());
         }
-        if let Some(payout) = likeliest_double(send, payouts) {
+        if let Some(payout) = likeliest_payee(send, payouts, self.tip) {
+            let (kind, more) = match payout.state {
+                PayoutState::Cancelled => (FindingKind::PaidThoughCancelled, ""),
+                _ => (FindingKind::PaidTwice, " more"),
+            };
             let detail = format!(
-                "{} more went to its address; if that is something else, run `payoutd dismiss {}`",
+                "{}{more} went to its address; if that is something else, run `payoutd dismiss {}`",
                 send.amount, send.txid
             );
-            self.report.find(FindingKind::PaidTwice, Some(payout.id.clone()), place, detail);
+            self.report.find(kind, Some(payout.id.clone()), place, detail);
         }
         if !send.is_own {
             self.list_as_unexplained(send);
@@ -337,26 +339,29 @@ impl<N: Node> Audit<'_, N> {
     }
 }
 
-/// The confirmed payout that an unexplained output most likely paid again: one of its amount, or else
-/// one that was mined or asked for before it. None counts while a blocked payout fits the output as well.
-fn likeliest_double<'a>(
+/// The confirmed or cancelled payout that an unexplained output most likely paid: one of its amount, or
+/// else one that ended within about a day before it. None counts while a blocked payout fits as well.
+fn likeliest_payee<'a>(
     send: &SentOutput,
     payouts: &'a [OutputAccount],
+    tip: Height,
 ) -> Option<&'a OutputAccount> {
-    let mut blocked = payouts.iter().filter(|payout| payout.blocked_for == Some(Block::Duplicate));
-    let mut confirmed = payouts
-        .iter()
-        .filter(|payout| payout.state == PayoutState::Confirmed && !payout.is_cleared);
-    let has_its_amount = |payout: &&OutputAccount| payout.received_sat == send.amount;
+    let open = payouts.iter().filter(|payout| !payout.is_cleared);
+    let mut blocked = open.clone().filter(|payout| payout.blocked_for == Some(Block::Duplicate));
+    let mut ended =
+        open.filter(|it| matches!(it.state, PayoutState::Confirmed | PayoutState::Cancelled));
+    let has_its_amount =
+        |payout: &&OutputAccount| [payout.received_sat, payout.amount_sat].contains(&send.amount);
     if blocked.clone().any(|payout| has_its_amount(&payout)) {
         return None;
     }
-    let came_before = |payout: &&OutputAccount| {
-        send.mined.is_none_or(|(height, _)| payout.height <= Some(height))
-            || payout.created_at <= send.seen_at + BLOCK_TIME_SLACK
+    let height = send.mined.map_or(tip, |(height, _)| height);
+    let is_close = |payout: &&OutputAccount| {
+        let had_arrived = payout.created_at <= send.seen_at + BLOCK_TIME_SLACK;
+        match payout.height {
+            Some(paid) => (paid <= height || had_arrived) && height <= paid + BLOCKS_A_DAY,
+            None => had_arrived && send.seen_at <= payout.updated_at + DAY,
+        }
     };
-    confirmed
-        .clone()
-        .find(has_its_amount)
-        .or(confirmed.find(came_before).filter(|_| blocked.next().is_none()))
+    ended.clone().find(has_its_amount).or(ended.find(is_close).filter(|_| blocked.next().is_none()))
 }

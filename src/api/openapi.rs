@@ -97,6 +97,10 @@ fn add_rules(document: &mut Value) {
         "if": {"required": ["vout"], "properties": {"vout": {"type": "integer"}}},
         "then": {"required": ["txid"], "properties": {"txid": {"type": "string"}}},
     });
+    resolution["anyOf"] = json!([
+        {"properties": {"decision": {"const": "release"}}},
+        {"properties": {"reason": {"type": "null"}}},
+    ]);
     let given =
         |field: &str| json!({"required": [field], "properties": {field: {"type": "string"}}});
     let dismissal = &mut schemas["DismissRequest"];

@@ -11,6 +11,7 @@ use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query, some_parsed, some_whole};
 use super::paging::{Order, PageQuery};
 use super::state::Api;
+use crate::ledger::Block;
 use crate::model::{BatchId, PayoutState, Priority};
 use crate::queue::PayoutDetail;
 use crate::queue::phrases::Time;
@@ -67,6 +68,8 @@ pub struct Resolution {
     #[serde(default, deserialize_with = "some_whole")]
     #[schema(minimum = 0, maximum = 4294967295u32)]
     vout: Option<i64>,
+    /// With `release`: the reason to lift, if it is blocked for several. The default is `waits_for`.
+    reason: Option<Block>,
 }
 
 /// `paid`: one of its `candidates` was its payment. `release`: it is still owed, so pay it.
@@ -152,7 +155,7 @@ pub async fn resolve_payout(
     caller: Admin,
     State(api): State<Api>,
     Id(id): Id,
-    Body(Resolution { decision, txid, vout }): Body<Resolution>,
+    Body(Resolution { decision, txid, vout, reason }): Body<Resolution>,
 ) -> ApiResult<PayoutView> {
     let vout = vout.map(u32::try_from).transpose();
     let vout = vout.map_err(|_| ApiError::invalid("vout must be an output's number, from 0"))?;
@@ -160,8 +163,11 @@ pub async fn resolve_payout(
         (_, None) if vout.is_some() => {
             return Err(ApiError::invalid("a vout goes only with a txid"));
         }
+        (Verdict::Paid | Verdict::Cancel, _) if reason.is_some() => {
+            return Err(ApiError::invalid("a reason goes only with the decision `release`"));
+        }
         (Verdict::Paid, txid) => Decision::mark_paid(txid, vout),
-        (Verdict::Release, None) => Decision::Release,
+        (Verdict::Release, None) => Decision::release(reason),
         (Verdict::Cancel, None) => Decision::ReleaseAndCancel,
         (_, Some(_)) => return Err(ApiError::invalid("a txid goes only with the decision `paid`")),
     };

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::extract::State;
-use bitcoin::Txid;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,7 +12,7 @@ use super::state::Api;
 use crate::model::Moment;
 use crate::queue::WebhookStatus;
 use crate::queue::phrases::Time;
-use crate::store::Dismissal;
+use crate::store::{Dismissal, DismissalOrder, Dismissed, TxidPrefix};
 
 #[derive(Serialize, ToSchema)]
 pub struct Paused {
@@ -26,23 +25,23 @@ pub struct Flushed {
     due: u32,
 }
 
-/// Give one of the two.
+/// Give either `txid` or `before`.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DismissRequest {
-    /// A transaction that was made outside payoutd.
-    #[schema(value_type = Option<String>, pattern = "^[0-9a-fA-F]{64}$")]
-    txid: Option<Txid>,
-    /// All that was mined before this time.
+    /// A transaction that was made outside payoutd. Eight digits are enough.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[schema(value_type = Option<String>, pattern = r"^[0-9a-fA-F]{8,64}(…|\.\.\.)?$")]
+    txid: Option<TxidPrefix>,
+    /// All that is on record as mined before this time, but for what may be a known payout's payment.
     #[serde(default, deserialize_with = "some_parsed")]
     #[schema(value_type = Option<String>, format = DateTime)]
     before: Option<Time>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Dismissed {
-    /// How many payouts that unblocked.
-    released: usize,
+    /// Why, for the event. At most 1,024 bytes.
+    note: Option<String>,
+    /// Only show what it would cover.
+    #[serde(default)]
+    dry_run: bool,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -89,22 +88,24 @@ pub async fn flush(caller: Admin, State(api): State<Api>) -> ApiResult<Flushed> 
     Ok(Json(Flushed { due: api.store.flush(&caller.actor, Moment::now()).await? }))
 }
 
-/// Declare a transaction, or all history before a time, to be no payout's payment.
+/// Declare a transaction, or those mined before a time, to be no payout's payment.
 #[utoipa::path(post, path = "/v1/dismiss", tag = "steering", security(("token" = ["admin"])), request_body = DismissRequest, responses(
     (status = 200, description = "Dismissed", body = Dismissed),
-    (status = 409, description = "The transaction is unknown, or the time has not come", body = ApiError),
+    (status = 409, description = "The transaction is unknown, the time has not come, or the wallet was not read lately", body = ApiError),
 ))]
 pub async fn dismiss(
     caller: Admin,
     State(api): State<Api>,
     Body(request): Body<DismissRequest>,
 ) -> ApiResult<Dismissed> {
-    let dismissal = match (request.txid, request.before) {
-        (Some(txid), None) => Dismissal::Transaction(txid),
+    let (queue, DismissRequest { txid, before, note, dry_run }) = (api.queue(), request);
+    let dismissal = match (txid, before) {
+        (Some(prefix), None) => Dismissal::Transaction(queue.txid_named(&prefix).await?),
         (None, Some(Time(moment))) => Dismissal::MinedBefore(moment),
         _ => return Err(ApiError::invalid("give either txid or before")),
     };
-    Ok(Json(Dismissed { released: api.queue().dismiss(dismissal, &caller.actor).await? }))
+    let order = DismissalOrder { dismissal, note, is_dry_run: dry_run };
+    Ok(Json(queue.dismiss(order, &caller.actor).await?))
 }
 
 /// Give up the webhooks up to and including `seq`.

@@ -133,9 +133,11 @@ async fn reach(node: &Bitcoind) -> Result<((), String)> {
 }
 
 async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleTotal>, String)> {
-    if let Some(anchor) = queue.store.wallet().await?.anchor {
+    let known = queue.store.wallet().await?;
+    if let Some(anchor) = known.anchor {
         ensure!(node.owns(&anchor).await?, WrongWallet);
     }
+    known.handed_out.check(&node.descriptors().await?)?;
     let signing = match keys {
         _ if !queue.settings.signer.command.is_empty() => "signer.command signs",
         Keys::Ready => "the node signs",

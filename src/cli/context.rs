@@ -42,7 +42,11 @@ pub async fn open(config: &Path, needs: Needs) -> Result<Queue> {
 
 async fn open_despite(fault: anyhow::Error, config: &Path) -> Result<Queue> {
     let Some(settings) = Settings::salvage(config) else { return Err(fault) };
-    match Queue::open_existing(settings).await {
+    let opened = match settings.node.wallet.is_empty() {
+        true => Queue::open_unchecked(settings).await,
+        false => Queue::open_existing(settings).await,
+    };
+    match opened {
         Ok(queue) => {
             warn(&format!("{fault:#}; going on with the database alone"));
             Ok(queue)

@@ -21,21 +21,24 @@ fn paragraphs<const N: usize>(parts: [Option<String>; N]) -> String {
 }
 
 pub async fn payout(queue: &Queue, id: &str, out: Out) -> Result<()> {
-    out.show(&queue.payout_detail(id).await?, |PayoutDetail { payout, candidates, events }| {
-        let row = |one: &Candidate| {
-            vec![
-                format!("{}:{}", one.txid, one.vout),
-                one.amount_sat.grouped(),
-                candidate_note(one),
-            ]
-        };
-        let headings = ["OTHER PAYMENTS TO ITS ADDRESS", ">SAT", ""];
-        paragraphs([
-            Some(payout_fields(payout)),
-            (!candidates.is_empty()).then(|| table(&headings, candidates.iter().map(row))),
-            Some(listing(events)),
-        ])
-    })
+    out.show(
+        &queue.payout_detail(id).await?,
+        |PayoutDetail { payout, candidates, events, .. }| {
+            let row = |one: &Candidate| {
+                vec![
+                    format!("{}:{}", one.txid, one.vout),
+                    one.amount_sat.grouped(),
+                    candidate_note(one),
+                ]
+            };
+            let headings = ["OTHER PAYMENTS TO ITS ADDRESS", ">SAT", ""];
+            paragraphs([
+                Some(payout_fields(payout)),
+                (!candidates.is_empty()).then(|| table(&headings, candidates.iter().map(row))),
+                Some(listing(events)),
+            ])
+        },
+    )
 }
 
 fn payout_fields(payout: &PayoutView) -> String {

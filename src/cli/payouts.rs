@@ -6,6 +6,8 @@ use serde_json::Value;
 
 use super::context::actor;
 use super::output::{Out, note};
+use super::recovery::read_wallet;
+use crate::ledger::Block;
 use crate::model::{Moment, PayoutState, Priority, Sat};
 use crate::queue::phrases::relative;
 use crate::queue::{Queue, QueueError};
@@ -49,6 +51,9 @@ pub struct ResolveArgs {
     /// It was not paid, and is no longer wanted
     #[arg(long, group = "decision")]
     cancel: bool,
+    /// With --release: the reason to lift, if it is blocked for several; the default is the first
+    #[arg(long, conflicts_with_all = ["paid", "cancel"])]
+    reason: Option<Block>,
     /// With --paid: the transaction that paid it, where several could have
     #[arg(long, conflicts_with_all = ["release", "cancel"])]
     txid: Option<bitcoin::Txid>,
@@ -62,7 +67,7 @@ impl ResolveArgs {
         match self {
             Self { paid: true, txid, vout, .. } => Decision::mark_paid(*txid, *vout),
             Self { cancel: true, .. } => Decision::ReleaseAndCancel,
-            _ => Decision::Release,
+            Self { reason, .. } => Decision::release(*reason),
         }
     }
 }
@@ -100,5 +105,11 @@ pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
 }
 
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {
+    let is_cancelling = matches!(decision, Decision::Cancel | Decision::ReleaseAndCancel);
+    if is_cancelling && !queue.store.reading().await?.is_recent(Moment::now()) {
+        queue.payout(id).await?;
+        // If this fails, the ledger says whether the payout can be cancelled without it.
+        _ = read_wallet(queue).await;
+    }
     out.show(&queue.decide(id, decision, &actor()).await?, describe)
 }

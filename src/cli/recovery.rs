@@ -2,35 +2,42 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use bitcoin::Txid;
-use serde_json::json;
+use anyhow::{Context, Result, ensure};
 
 use super::context::actor;
-use super::output::{Out, Reported, fields, or_blank, progress, table};
-use super::run::until_answered;
+use super::output::{Out, Reported, fields, or_blank, progress, table, warn};
+use super::run::{daemon, until_answered};
 use crate::audit::{self, Report};
+use crate::ledger::{Kept, Spend, WhyKept};
 use crate::model::{BatchState, FeeRate, Moment};
 use crate::node::Bitcoind;
-use crate::queue::Queue;
-use crate::store::Dismissal;
+use crate::queue::{Queue, wait_for};
+use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, TxidPrefix};
 
 /// A table for people shows this many unexplained outputs.
 const SHOWN: usize = 20;
+/// How long a command waits for the daemon's next cycle.
+const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(clap::Subcommand)]
 pub enum RecoveryCommand {
     /// Hold the records against the wallet's own history
     Audit,
-    /// Declare a transaction, or all history before a date, to be no payout's payment
+    /// Declare a transaction, or those mined before a date, to be no payout's payment
     #[command(group = clap::ArgGroup::new("what").required(true))]
     Dismiss {
-        /// A transaction that was made outside payoutd
+        /// A transaction that was made outside payoutd; eight digits are enough
         #[arg(group = "what")]
-        txid: Option<Txid>,
-        /// All that was mined before this: 2026-01-31, 2026-01-31T12:00:00Z, or now
-        #[arg(long, group = "what", value_parser = moment, value_name = "DATE")]
-        before: Option<Moment>,
+        txid: Option<TxidPrefix>,
+        /// All mined before this, but for what may be a payout's: 2026-01-31, 2026-01-31T12:00:00Z, or now
+        #[arg(long, group = "what", value_parser = mined_before, value_name = "DATE")]
+        before: Option<Dismissal>,
+        /// Why, for the event log
+        #[arg(long, value_name = "TEXT")]
+        note: Option<String>,
+        /// Only show what it would cover
+        #[arg(long)]
+        dry_run: bool,
     },
     /// End a signed batch, by spending its coins back to the wallet
     Recall {
@@ -45,13 +52,13 @@ pub enum RecoveryCommand {
     },
 }
 
-fn moment(text: &str) -> Result<Moment, &'static str> {
+fn mined_before(text: &str) -> Result<Dismissal, &'static str> {
     if text == "now" {
-        return Ok(Moment::now());
+        return Ok(Dismissal::AllMined);
     }
     let parsed = humantime::parse_rfc3339_weak(text)
         .or_else(|_| humantime::parse_rfc3339(&format!("{text}T00:00:00Z")));
-    parsed.map(Moment::from).map_err(
+    parsed.map(|time| Dismissal::MinedBefore(time.into())).map_err(
         |_| "write a date like 2026-01-31, a time in UTC like 2026-01-31T12:00:00Z, or now",
     )
 }
@@ -59,18 +66,71 @@ fn moment(text: &str) -> Result<Moment, &'static str> {
 pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()> {
     match command {
         RecoveryCommand::Audit => audit(queue, out).await,
-        RecoveryCommand::Dismiss { txid, before } => {
-            let dismissal = txid.map(Dismissal::Transaction).or(before.map(Dismissal::MinedBefore));
-            let freed = queue
-                .dismiss(dismissal.context("name a txid, or pass --before")?, &actor())
-                .await?;
-            out.show(&json!({"released": freed}), |_| {
-                format!("Dismissed. Payouts that this unblocks: {freed}.")
-            })
+        RecoveryCommand::Dismiss { txid, before, note, dry_run } => {
+            // Without the node, what was read last will do, if the queue finds that recent enough.
+            if let Err(error) = read_wallet(queue).await {
+                warn(&format!("the wallet could not be read: {error:#}"));
+            }
+            let dismissal = match txid {
+                Some(prefix) => Dismissal::Transaction(queue.txid_named(&prefix).await?),
+                None => before.context("name a txid, or pass --before")?,
+            };
+            let order = DismissalOrder { dismissal, note, is_dry_run: dry_run };
+            out.show(&queue.dismiss(order, &actor()).await?, |it| describe_dismissal(it, dry_run))
         }
         RecoveryCommand::Recall { batch } => recall(queue, &batch, out).await,
         RecoveryCommand::Consolidate { fee_rate } => consolidate(queue, fee_rate, out).await,
     }
+}
+
+/// Brings the records up to date before a decision: by the daemon, or in its place if none is running.
+pub async fn read_wallet(queue: &Queue) -> Result<()> {
+    let (store, _spinner) = (&queue.store, progress("reading the wallet"));
+    if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
+        return daemon(queue).read_wallet(Moment::now()).await;
+    }
+    let asked_at = Moment::now();
+    store.nudge().await?;
+    let has_cycled = async || Ok(store.wallet().await?.cycle_at.is_some_and(|at| at >= asked_at));
+    ensure!(wait_for(PATIENCE, has_cycled).await?, "the daemon has not got to it");
+    Ok(())
+}
+
+fn describe_dismissal(answer: &Dismissed, is_dry_run: bool) -> String {
+    let Dismissed { released, dismissed_count, dismissed_sat, kept_count, .. } = *answer;
+    let row = |spend: &Spend, last: String| {
+        vec![spend.txid.to_string(), spend.amount_sat.grouped(), last]
+    };
+    let why = |kept: &Kept| match kept.why {
+        WhyKept::MayBePayment => {
+            format!("may have paid payout {}", or_blank(kept.payout_id.as_ref()))
+        }
+        WhyKept::Unconfirmed => "is in no block".to_owned(),
+        WhyKept::Later => "came later".to_owned(),
+    };
+    let mut parts = vec![format!(
+        "{} {dismissed_count}, for {dismissed_sat}. Payouts that this unblocks: {released}.",
+        if is_dry_run {
+            "Nothing was changed. Transactions that it covers:"
+        } else {
+            "Dismissed transactions:"
+        },
+    )];
+    if dismissed_count > 0 {
+        let rows = answer.dismissed.iter().take(SHOWN).map(|it| row(it, it.seen_at.to_string()));
+        parts.push(table(&["COVERED", ">SAT", "SEEN"], rows));
+    }
+    if kept_count > 0 {
+        let rows = answer.kept.iter().take(SHOWN).map(|kept| row(&kept.spend, why(kept)));
+        parts.push(table(&["NOT COVERED", ">SAT", "BECAUSE IT"], rows));
+        parts.push(format!(
+            "Not covered: {kept_count}. Resolve their payouts, or dismiss each by its txid once you have looked at it."
+        ));
+    }
+    if dismissed_count.max(kept_count) > SHOWN {
+        parts.push(format!("Each table shows {SHOWN}; --json lists up to 1,000."));
+    }
+    parts.join("\n\n")
 }
 
 async fn audit(queue: &Queue, out: Out) -> Result<()> {
@@ -139,8 +199,7 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
     // The order is on record, so it stands even if no cycle can run now.
     let asked_at = Moment::now();
     let has_cycled = async || Ok(store.wallet().await?.cycle_at.is_some_and(|at| at >= asked_at));
-    let trouble =
-        until_answered(queue, "recalling", Duration::from_secs(15), has_cycled).await.err();
+    let trouble = until_answered(queue, "recalling", PATIENCE, has_cycled).await.err();
     let (batch, is_replaced) = (
         store.batch(id).await?.context("the batch is gone")?,
         store.latest_version(id).await? != before,

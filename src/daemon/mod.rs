@@ -22,7 +22,7 @@ mod settle;
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bitcoin::{ScriptBuf, Txid};
@@ -39,10 +39,12 @@ use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey, Warning};
 use crate::node::{Holdings, Keys, Mark, Node, NodeError};
 use crate::plan::Policy;
 use crate::settings::Settings;
-use crate::store::{CycleReport, Store, StoreError};
+use crate::store::{CycleReport, Store, StoreError, WholeReading};
 
 /// After this many calls that timed out or broke off, a cycle stops asking the node.
 const MAX_LOST_CALLS: u32 = 2;
+/// For so long after a reading of the wallet, or for two cycles, a payout may be cancelled by it.
+const READING_LASTS: Duration = Duration::from_mins(10);
 
 pub struct Daemon<N> {
     node: N,
@@ -99,7 +101,11 @@ impl<N: Node> Daemon<N> {
     async fn cycle(&mut self, now: Moment, scope: Scope) -> Result<()> {
         let mut outcomes = Outcomes::default();
         let seen = self.observe(now).await?;
+        if !seen.is_news {
+            self.follow_descriptors(&seen.wallet).await?;
+        }
         let mut ledger = self.reconcile(&seen).await?;
+        self.report.reading = Some(self.whole_reading(now));
         self.count_balance(&seen, &ledger).await?;
         self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
         self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
@@ -128,11 +134,31 @@ impl<N: Node> Daemon<N> {
         self.run_within(now, Scope::InFlight).await
     }
 
-    async fn run_within(&mut self, now: Moment, scope: Scope) -> Result<()> {
-        let started = Instant::now();
+    /// Brings the records up to date for a person's decision, and neither signs nor sends. The caller
+    /// must hold the daemon's lock.
+    pub async fn read_wallet(&mut self, now: Moment) -> Result<()> {
+        self.lead().await?;
+        let seen = self.observe(now).await?;
+        self.reconcile(&seen).await?;
+        self.screened_queue(&seen).await?;
+        Ok(self.store.note_reading(self.whole_reading(now)).await?)
+    }
+
+    fn whole_reading(&self, now: Moment) -> WholeReading {
+        let until = now + READING_LASTS.max(self.settings.cycle * 2);
+        WholeReading { until, confirmations: self.settings.chain.confirmations }
+    }
+
+    async fn lead(&mut self) -> Result<()> {
         if !self.store.has_led() {
             self.store = self.store.lead(&host_and_process()).await?;
         }
+        Ok(())
+    }
+
+    async fn run_within(&mut self, now: Moment, scope: Scope) -> Result<()> {
+        let started = Instant::now();
+        self.lead().await?;
         self.report =
             CycleReport { at: now, warnings: self.notices.clone(), ..CycleReport::default() };
         self.mishaps = Mishaps::default();

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use bitcoin::OutPoint;
+use bitcoin::{OutPoint, ScriptBuf};
 
 use super::Ledger;
+use super::blocks::Block;
 use super::graph::Prospect;
-use super::records::{Block, Entry, Fate, TxKey};
+use super::records::{Entry, Fate, TxKey};
 use crate::model::{BatchId, Payee, PayoutKey, PayoutState};
 use crate::plan::transaction::locate;
 
@@ -25,6 +26,9 @@ pub struct TakeOver {
     pub batch: BatchId,
     /// Its inputs that the batch did not have.
     pub added: Vec<OutPoint>,
+    /// Its outputs that pay no payout. They are the wallet's, but must be proved to be its change
+    /// (rule 11), since one to a deposit address may be a payout that the records have forgotten.
+    pub change: Vec<ScriptBuf>,
 }
 
 impl Ledger {
@@ -67,7 +71,8 @@ impl Ledger {
             let known: HashSet<OutPoint> =
                 self.batches.get(&batch)?.coins.iter().map(|coin| coin.outpoint).collect();
             let added = outside.inputs().filter(|coin| !known.contains(coin)).collect();
-            Some(TakeOver { tx: outside.key, batch, added })
+            let change = outside.other_outputs().map(|(_, to)| to.script_pubkey.clone()).collect();
+            Some(TakeOver { tx: outside.key, batch, added, change })
         };
         self.live_outside().filter_map(take_over).collect()
     }

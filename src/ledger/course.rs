@@ -6,7 +6,7 @@ use bitcoin::OutPoint;
 
 use super::Ledger;
 use super::graph::Prospect;
-use super::records::{BatchRecord, Entry, PayoutRecord};
+use super::records::{BatchRecord, Entry, PayoutRecord, Standing};
 use crate::model::{BatchId, PayoutKey, PayoutState};
 
 /// A batch that is in no block and can still get into one.
@@ -108,10 +108,27 @@ impl Ledger {
         version.inputs().filter(is_sound).collect()
     }
 
-    /// Whether it counts on an outside transaction, and no version of ours could pay it.
-    pub fn is_paid_only_outside(&self, payout: &PayoutRecord) -> bool {
-        payout.standing.txid.is_some()
-            && self.live_carriers(payout.payee.key).all(|(entry, _)| entry.batch.is_none())
+    /// Whether a payout that stands so counts on an outside transaction, and no version of ours could pay it.
+    pub fn is_paid_only_outside(&self, payout: PayoutKey, standing: &Standing) -> bool {
+        standing.txid.is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
+    }
+
+    /// The coins whose spenders in the mempool a transaction with these inputs would evict: those
+    /// inputs, and the change of all that it is known to replace.
+    pub fn coins_at_stake(&self, inputs: impl Iterator<Item = OutPoint>) -> Vec<OutPoint> {
+        let (mut coins, mut evicted) = (Vec::from_iter(inputs), HashSet::new());
+        let mut place = 0;
+        while let Some(&coin) = coins.get(place) {
+            let spenders = self.graph.spenders(coin).filter(|it| self.graph.in_mempool(it));
+            for spender in spenders.filter(|it| evicted.insert(it.key)) {
+                let outputs = spender.other_outputs();
+                coins.extend(
+                    outputs.filter_map(|(vout, _)| Some(OutPoint::new(spender.txid?, vout))),
+                );
+            }
+            place += 1;
+        }
+        coins
     }
 
     /// Outside transactions that a payout counts on, and that have dropped out of the mempool.

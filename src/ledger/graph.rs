@@ -77,6 +77,11 @@ impl Graph {
         Self { chain, entries, by_txid, spenders, prospects, exclusions }
     }
 
+    /// For asking only who has lost a coin to whom, which needs no view of the chain.
+    pub fn of(entries: Vec<Entry>) -> Self {
+        Self::new(entries, Chain { finality: u32::MAX, ..Chain::default() })
+    }
+
     /// Takes in what the wallet says of transactions that are nowhere to be seen.
     pub fn learn(&mut self, conflicted: HashMap<Txid, u32>, vanished: HashSet<Txid>) {
         (self.chain.conflicted, self.chain.vanished) = (conflicted, vanished);
@@ -90,6 +95,15 @@ impl Graph {
 
     pub fn entry(&self, key: TxKey) -> &Entry {
         &self.entries[&key]
+    }
+
+    pub fn get(&self, key: TxKey) -> Option<&Entry> {
+        self.entries.get(&key)
+    }
+
+    /// Whether it, or an ancestor, has lost a coin to a transaction in a block.
+    pub fn has_lost(&self, entry: &Entry) -> bool {
+        self.prospect(entry) >= Prospect::Beaten
     }
 
     pub fn named(&self, txid: Txid) -> Option<&Entry> {

@@ -52,10 +52,9 @@ impl Ledger {
     }
 
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {
-        let batch = payout.last_batch.and_then(|id| self.batches.get(&id));
         payout.standing.state == PayoutState::Sent
             && payout.standing.txid.is_none()
-            && !batch.is_some_and(|batch| batch.is_recalled)
+            && !self.is_recalled(payout.last_batch)
             && self
                 .live_carriers(payout.payee.key)
                 .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Beaten)
@@ -98,7 +97,7 @@ impl Ledger {
         let graph = &self.graph;
         let mut held = self.held_batches();
         graph.prospect_of_spending(coin) == Prospect::Minable
-            && graph.spenders(coin).all(|spender| graph.prospect(spender) >= Prospect::Beaten)
+            && graph.spenders(coin).all(|spender| graph.has_lost(spender))
             && !held.any(|batch| batch.coins.iter().any(|own| own.outpoint == coin))
     }
 }

@@ -12,11 +12,22 @@
 //! | `course` | What must a batch's next version be? |
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 //! | `outlook` | What is the planner told of all this? |
+//! | `gate` | May this be signed now? |
+//! | `blocks` | For which reasons must a person decide? |
+//! | `unexplained` | Which outputs may have paid a payout that is still owed? |
+//! | `findings` | Which may have paid one that was paid or cancelled? |
+//! | `decisions`, `adoption`, `dismissal` | What does a person's word change? |
 
+mod adoption;
+mod blocks;
 mod claims;
 #[cfg(test)]
 mod conflicts;
 mod course;
+mod decisions;
+mod dismissal;
+mod findings;
+mod gate;
 mod graph;
 mod left_out;
 pub mod outlook;
@@ -25,15 +36,23 @@ mod records;
 mod scene;
 #[cfg(test)]
 mod tests;
+mod unexplained;
 mod verdict;
 
 use std::collections::{BTreeMap, HashMap};
 
+pub use adoption::{Adoption, Evidence};
+pub use blocks::{Block, Blocks};
 pub use claims::{Claim, TakeOver};
 pub use course::Course;
+pub use decisions::*;
+pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
+pub use findings::SurplusCarrier;
+pub use gate::{Gate, Limits, Signature, Signee};
 pub use graph::{Chain, Graph, Prospect};
 pub use left_out::Stranded;
 pub use records::*;
+pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
 pub use verdict::Settlement;
 
 use crate::model::{BatchId, PayoutKey};
@@ -47,6 +66,8 @@ pub struct Ledger {
     carriers: HashMap<PayoutKey, Vec<(TxKey, Payment)>>,
     versions: HashMap<BatchId, Vec<TxKey>>,
     members: HashMap<BatchId, Vec<PayoutKey>>,
+    /// The outside transactions that each adopted batch stands for.
+    adopted: HashMap<BatchId, Vec<TxKey>>,
 }
 
 impl Ledger {
@@ -55,6 +76,8 @@ impl Ledger {
         let graph = Graph::new(entries, chain);
         let mut carriers: HashMap<_, Vec<_>> = HashMap::with_capacity(payouts.len());
         let mut versions: HashMap<_, Vec<_>> = HashMap::new();
+        let mut adopted: HashMap<_, Vec<_>> = HashMap::new();
+        let mut members: HashMap<_, Vec<_>> = HashMap::new();
         for entry in graph.entries() {
             for &payment in &entry.payments {
                 carriers
@@ -65,17 +88,25 @@ impl Ledger {
             if let Some(batch) = entry.batch {
                 versions.entry(batch).or_default().push(entry.key);
             }
+            for &(payout, batch) in &entry.adopted {
+                adopted.entry(batch).or_default().push(entry.key);
+                members.entry(batch).or_default().push(payout);
+            }
         }
-        let mut members: HashMap<_, Vec<_>> = HashMap::new();
         for (&key, payout) in &payouts {
-            let mut batches = [payout.standing.batch, payout.last_batch].to_vec();
-            batches.dedup();
-            batches
-                .into_iter()
-                .flatten()
-                .for_each(|batch| members.entry(batch).or_default().push(key));
+            for batch in [payout.standing.batch, payout.last_batch].into_iter().flatten() {
+                members.entry(batch).or_default().push(key);
+            }
         }
-        Self { graph, batches, payouts, revision, carriers, versions, members }
+        for keys in members.values_mut() {
+            keys.sort_unstable();
+            keys.dedup();
+        }
+        Self { graph, batches, payouts, revision, carriers, versions, members, adopted }
+    }
+
+    fn is_recalled(&self, batch: Option<BatchId>) -> bool {
+        batch.and_then(|id| self.batches.get(&id)).is_some_and(|batch| batch.is_recalled)
     }
 
     /// Oldest first. An adopted batch has none.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bitcoin::{OutPoint, Transaction, Txid};
 
+use super::blocks::{Block, Blocks};
 use crate::model::{
     BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState, Priority,
     Sat, WalletCoin,
@@ -43,6 +44,8 @@ pub struct Entry {
     pub payments: Vec<Payment>,
     /// Of an outside transaction, the outputs that stay in the wallet.
     pub own_vouts: Vec<u32>,
+    /// The payouts for which a person named it, each with the batch that stands for that.
+    pub adopted: Vec<(PayoutKey, BatchId)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
@@ -73,6 +76,7 @@ pub struct PayoutRecord {
     pub bears_fee: bool,
     /// The batch that last signed or adopted it.
     pub last_batch: Option<BatchId>,
+    pub blocks: Blocks,
     pub standing: Standing,
 }
 
@@ -80,6 +84,7 @@ pub struct PayoutRecord {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Standing {
     pub state: PayoutState,
+    /// The first of its blocks that is in force.
     pub blocked_for: Option<Block>,
     pub reason: Option<String>,
     pub batch: Option<BatchId>,
@@ -90,19 +95,6 @@ pub struct Standing {
     /// Whether some carrier is mined or still could be.
     pub is_signed: bool,
     pub is_final: bool,
-}
-
-/// Why a person must decide.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
-#[strum(serialize_all = "lowercase")]
-pub enum Block {
-    Approval,
-    Blocklist,
-    /// An unexplained output goes to its address.
-    Duplicate,
-    Recalled,
-    /// All that could pay it rests on a deposit that has vanished.
-    Deposit,
 }
 
 #[derive(Clone, Debug)]
@@ -151,6 +143,12 @@ impl Entry {
         (0..).zip(&self.transaction.output).filter(move |(vout, _)| !paying.contains(vout))
     }
 
+    /// The batch in which it pays this payout, unless that is simply the payout's last.
+    pub fn batch_for(&self, payout: PayoutKey) -> Option<BatchId> {
+        let adopted = self.adopted.iter().find(|(key, _)| *key == payout);
+        self.batch.or(adopted.map(|&(_, batch)| batch))
+    }
+
     /// In order of arrival.
     pub fn payouts(&self) -> impl Iterator<Item = PayoutKey> {
         self.payments.iter().map(|payment| payment.payout)
@@ -174,11 +172,6 @@ impl Standing {
         }
     }
 
-    pub fn blocked(cause: Block, is_signed: bool) -> Self {
-        let (blocked_for, reason) = (Some(cause), Some(cause.reason().to_owned()));
-        Self { blocked_for, reason, is_signed, ..Self::unsigned(PayoutState::Blocked) }
-    }
-
     /// Signed for in this batch, and paid by this output if one stands for it.
     pub fn sent(batch: Option<BatchId>, output: Option<(Txid, Payment)>) -> Self {
         Self {
@@ -188,29 +181,6 @@ impl Standing {
             fee_sat: output.map(|(_, payment)| payment.fee),
             is_signed: true,
             ..Self::unsigned(PayoutState::Sent)
-        }
-    }
-}
-
-impl Block {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::Approval => {
-                "it is above controls.approval_above; someone other than its submitter must run `payoutd approve`"
-            }
-            Self::Blocklist => {
-                "its address is on the block-list; cancel it, or take the address off and run `payoutd resolve --release`"
-            }
-            Self::Duplicate => {
-                "a wallet transaction that payoutd did not make may have paid it; run `payoutd resolve` with --paid or --release"
-            }
-            Self::Recalled => {
-                "its batch was recalled; run `payoutd cancel`, or `payoutd resolve --release` to pay it anew"
-            }
-            Self::Deposit => {
-                "its batch spends a deposit that a reorg undid, and no other coin; if that deposit cannot return, \
-                 run `payoutd resolve --release` to pay it from other coins"
-            }
         }
     }
 }

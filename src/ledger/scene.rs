@@ -125,6 +125,7 @@ fn add(
         is_dismissed: false,
         payments: outputs().filter_map(payment).filter(|_| batch.is_some()).collect(),
         own_vouts: change.into_iter().collect(),
+        adopted: Vec::new(),
     };
     if let Some(id) = batch {
         sign(id, &entry, records);
@@ -158,6 +159,7 @@ fn sign(id: BatchId, version: &Entry, records: &mut Records) {
             is_approved: false,
             bears_fee: false,
             last_batch: Some(id),
+            blocks: Blocks::default(),
             standing: Standing::sent(Some(id), version.txid.zip(Some(payment))),
         };
         records.payouts.insert(payment.payout, record);

@@ -44,6 +44,7 @@ fn tangle(rng: &mut StdRng) -> Vec<Entry> {
             is_dismissed: false,
             payments: Vec::new(),
             own_vouts: Vec::new(),
+            adopted: Vec::new(),
         }
     };
     (0..TRANSACTIONS).map(entry).collect()

@@ -1,16 +1,16 @@
 //! Where each payout and batch stands. Only the chain proves that a payout was not paid.
 
 use super::Ledger;
+use super::blocks::{Block, Blocks};
 use super::graph::Prospect;
-use super::records::{
-    BatchRecord, BatchStanding, Block, Entry, Fate, PayoutRecord, Standing, TxKey,
-};
+use super::records::{BatchRecord, BatchStanding, Entry, Fate, PayoutRecord, Standing, TxKey};
 use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
 
 /// All that differs from the records.
 #[derive(Debug, Default)]
 pub struct Settlement {
     pub payouts: Vec<(PayoutKey, Standing)>,
+    pub blocks: Vec<(PayoutKey, Blocks)>,
     pub batches: Vec<(BatchId, BatchStanding)>,
     pub fates: Vec<(TxKey, Fate)>,
     /// A transaction that is final leaves the ledger, so this may be the last chance to notice one.
@@ -19,7 +19,10 @@ pub struct Settlement {
 
 impl Settlement {
     pub fn is_empty(&self) -> bool {
-        self.payouts.is_empty() && self.batches.is_empty() && self.fates.is_empty()
+        self.payouts.is_empty()
+            && self.blocks.is_empty()
+            && self.batches.is_empty()
+            && self.fates.is_empty()
     }
 }
 
@@ -28,10 +31,12 @@ impl Ledger {
     pub fn settle(&mut self) -> Settlement {
         let mut settlement = Settlement::default();
         for (&key, payout) in &self.payouts {
-            let verdict = self.judge_payout(payout);
-            if verdict != payout.standing {
-                settlement.payouts.push((key, verdict));
-            }
+            let (verdict, blocks) = self.judge_payout(payout);
+            settlement.payouts.extend((verdict != payout.standing).then_some((key, verdict)));
+            settlement.blocks.extend((blocks != payout.blocks).then_some((key, blocks)));
+        }
+        for (key, blocks) in &settlement.blocks {
+            self.payouts.entry(*key).and_modify(|payout| payout.blocks = blocks.clone());
         }
         for (key, verdict) in &settlement.payouts {
             self.payouts.entry(*key).and_modify(|payout| payout.standing = verdict.clone());
@@ -84,39 +89,52 @@ impl Ledger {
         }
     }
 
-    fn judge_payout(&self, payout: &PayoutRecord) -> Standing {
-        use PayoutState::{Blocked, Cancelled, Held, Queued};
-        let (record, chain) = (&payout.standing, &self.graph.chain);
+    fn judge_payout(&self, payout: &PayoutRecord) -> (Standing, Blocks) {
+        use PayoutState::{Cancelled, Held, Queued};
+        let (key, record, blocks) = (payout.payee.key, &payout.standing, payout.blocks.clone());
         if self.is_settled(payout) {
-            return record.clone();
+            return (record.clone(), blocks);
         }
-        let carriers = self.live_carriers(payout.payee.key);
-        let mined = carriers.clone().filter(|(entry, _)| entry.height.is_some());
-        if let Some((entry, payment)) = mined.min_by_key(|(entry, _)| entry.height) {
-            let is_confirmed = chain.is_deep(entry.height, chain.confirmations);
-            return Standing {
-                state: if is_confirmed { PayoutState::Confirmed } else { PayoutState::Sent },
-                height: entry.height,
-                is_final: chain.is_deep(entry.height, chain.finality),
-                ..Standing::sent(entry.batch.or(payout.last_batch), entry.txid.zip(Some(payment)))
-            };
+        // The chain overrules every block. They are kept until no reorg can bring them back.
+        if let Some(paid) = self.judge_mined(payout) {
+            let blocks = if paid.is_final { Blocks::default() } else { blocks };
+            return (paid, blocks);
         }
-        let is_signed = carriers.clone().next().is_some();
-        let is_recalled = payout
-            .last_batch
-            .and_then(|id| self.batches.get(&id))
-            .is_some_and(|batch| batch.is_recalled);
-        match (record.state, record.blocked_for) {
-            // What a person or a control has said stands until the chain overrules it.
-            (Cancelled | Held, _) => Standing { is_signed, ..record.clone() },
-            (Blocked, cause) if cause != Some(Block::Deposit) => {
-                Standing { is_signed, ..record.clone() }
-            }
-            (Queued, _) if !is_signed => Standing { is_signed, ..record.clone() },
-            _ if is_signed => self.judge_pending(payout),
-            _ if is_recalled => Standing::blocked(Block::Recalled, false),
-            _ => Standing::unsigned(Queued),
+        let is_signed = self.live_carriers(key).next().is_some();
+        if matches!(record.state, Cancelled | Held) || record.state == Queued && !is_signed {
+            return (Standing { is_signed, ..record.clone() }, blocks);
         }
+        let mut blocks = match is_signed && self.rests_on_lost_deposit(key) {
+            true => blocks.with(Block::Deposit),
+            false => blocks.without(Block::Deposit),
+        };
+        if record.is_signed && !is_signed && self.is_recalled(payout.last_batch) {
+            blocks = blocks.with(Block::Recalled);
+        }
+        let free = if is_signed { self.judge_pending(payout) } else { Standing::unsigned(Queued) };
+        let in_force = blocks.in_force(is_signed, self.is_paid_only_outside(key, &free));
+        (in_force.standing(is_signed).unwrap_or(free), blocks)
+    }
+
+    fn judge_mined(&self, payout: &PayoutRecord) -> Option<Standing> {
+        let (key, chain) = (payout.payee.key, &self.graph.chain);
+        let mined = self.live_carriers(key).filter(|(entry, _)| entry.height.is_some());
+        let (entry, payment) = mined.min_by_key(|(entry, _)| entry.height)?;
+        let is_confirmed = chain.is_deep(entry.height, chain.confirmations);
+        let batch = entry.batch_for(key).or(payout.last_batch);
+        Some(Standing {
+            state: if is_confirmed { PayoutState::Confirmed } else { PayoutState::Sent },
+            height: entry.height,
+            is_final: chain.is_deep(entry.height, chain.finality),
+            ..Standing::sent(batch, entry.txid.zip(Some(payment)))
+        })
+    }
+
+    /// No next version can rule out a carrier that is not ours, or has no coin but the vanished ones.
+    fn rests_on_lost_deposit(&self, payout: PayoutKey) -> bool {
+        let mut carriers = self.live_carriers(payout).map(|(entry, _)| entry);
+        carriers.clone().all(|entry| self.is_long_baseless(entry))
+            && carriers.any(|entry| entry.batch.is_none() || self.sound_inputs(entry).is_empty())
     }
 
     /// For a payout that has live carriers, none of them mined.
@@ -141,23 +159,16 @@ impl Ledger {
             let sent = Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
             return Standing { reason, ..sent };
         }
-        // No next version can rule out a carrier that is not ours, or has no coin but the vanished ones.
-        let is_beyond_repair =
-            |entry: &Entry| entry.batch.is_none() || self.sound_inputs(entry).is_empty();
-        if carriers.clone().all(|(entry, _)| self.is_long_baseless(entry))
-            && carriers.clone().any(|(entry, _)| is_beyond_repair(entry))
-        {
-            return Standing::blocked(Block::Deposit, true);
+        if let Some(batch) = payout.last_batch.filter(|&id| self.is_recalled(Some(id))) {
+            let reason = format!(
+                "batch {batch} was recalled; once that is final it will be blocked, to be cancelled or released"
+            );
+            return Standing { reason: Some(reason), ..Standing::sent(Some(batch), None) };
         }
         let reason = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
             Some(Entry { batch: None, txid: Some(txid), .. }) => format!(
                 "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
             ),
-            Some(Entry { batch: Some(batch), .. })
-                if self.batches.get(batch).is_some_and(|batch| batch.is_recalled) =>
-            {
-                format!("batch {batch} was recalled; once that is final it will be blocked, to be cancelled or released")
-            }
             Some(Entry { batch: Some(batch), .. }) => format!(
                 "a version of batch {batch} went ahead without it; it follows at once on that one's change or on a coin that was added for it, or else once that version is final"
             ),
@@ -169,6 +180,9 @@ impl Ledger {
     fn judge_batch(&self, batch: &BatchRecord) -> BatchStanding {
         let (graph, chain) = (&self.graph, &self.graph.chain);
         let versions = self.versions(batch.id);
+        // An adopted payment may yet be mined after its payout has gone on without it.
+        let adopted = self.adopted.get(&batch.id).into_iter().flatten();
+        let followed = versions.clone().chain(adopted.map(|&key| graph.entry(key)));
         let members: Vec<&Standing> = self
             .members(batch.id)
             .map(|payout| &payout.standing)
@@ -211,7 +225,9 @@ impl Ledger {
             }
             Some(_) => BatchState::Sent,
             None if is_all_paid && course.is_none() => BatchState::Confirmed,
-            None if is_awaited || versions.clone().any(|version| graph.is_live(version)) => {
+            None if is_awaited
+                || followed.clone().any(|it| it.height.is_none() && graph.is_live(it)) =>
+            {
                 BatchState::Sent
             }
             None => BatchState::Conflicted,
@@ -227,7 +243,7 @@ impl Ledger {
                 .map(|version| version.transaction.vsize() as u32),
             fee_sat: own.map_or(Sat::ZERO, |version| version.fee) + outside_fees,
             to_sign: course.and_then(|course| course.to_sign()).map(|version| version.key),
-            watched: is_awaited || versions.clone().any(is_unsettled),
+            watched: is_awaited || followed.clone().any(is_unsettled),
         }
     }
 }

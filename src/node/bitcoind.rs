@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::rpc::{self, ALREADY_IN_CHAIN, Btc, garbled, if_found};
 use super::{
-    Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeError, NodeStatus, RPC_METHODS, Refusal,
-    Relatives, Result, WalletTransaction, market, wallet,
+    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeError, NodeStatus,
+    RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
 };
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::plan::Market;
@@ -231,6 +231,18 @@ impl Node for Bitcoind {
         }
         let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(false) };
         Ok(self.call::<Info>("getaddressinfo", json!([address])).await?.ismine)
+    }
+
+    async fn is_change(&self, script: &Script) -> Result<bool> {
+        Bitcoind::is_change(self, script).await
+    }
+
+    async fn descriptors(&self) -> Result<Vec<Descriptor>> {
+        Ok(self.ranged_descriptors().await?.unwrap_or_default())
+    }
+
+    async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
+        Bitcoind::change_since(self, before).await
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {

@@ -9,6 +9,7 @@ mod error;
 mod history;
 mod market;
 mod pages;
+mod reach;
 pub mod regtest;
 mod rpc;
 pub mod signer;
@@ -22,6 +23,7 @@ pub use bitcoind::Bitcoind;
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::{Transfer, WalletHistory};
+pub use reach::{Descriptor, HandedOut};
 pub use rpc::RPC_METHODS;
 pub use witness::{Witness, Witnesses};
 
@@ -66,7 +68,7 @@ pub struct Mark {
 /// some block.
 #[derive(Debug)]
 pub struct Changes {
-    /// Those that spend the wallet's coins.
+    /// Those that spend the wallet's coins, and any others that may pay its change addresses.
     pub sightings: Vec<Sighting>,
     pub tip: BlockHash,
     pub height: Height,
@@ -166,6 +168,18 @@ pub trait Node {
     async fn change_type(&self) -> Result<CoinType>;
     async fn change_script(&self, kind: ScriptKind) -> Result<ScriptBuf>;
     async fn owns(&self, script: &Script) -> Result<bool>;
+    /// Whether it is of an internal descriptor. The wallet's deposit addresses are not.
+    async fn is_change(&self, script: &Script) -> Result<bool> {
+        self.owns(script).await
+    }
+    /// The ranged ones.
+    async fn descriptors(&self) -> Result<Vec<Descriptor>> {
+        Ok(Vec::new())
+    }
+    /// The change addresses that were handed out or paid since the wallet stood so.
+    async fn change_since(&self, _before: &HandedOut) -> Result<Vec<ScriptBuf>> {
+        Ok(Vec::new())
+    }
 
     /// `None` if the wallet cannot sign every input.
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>>;

@@ -6,6 +6,7 @@ use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{BlockHash, SignedAmount, Transaction, Txid};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
@@ -29,6 +30,8 @@ pub struct Entry {
     pub vout: u32,
     pub category: Category,
     pub address: Option<String>,
+    /// Every deposit address that this node handed out has one, if only an empty one.
+    pub label: Option<IgnoredAny>,
     #[serde(with = "as_btc")]
     pub amount: SignedAmount,
     #[serde(default, with = "as_btc")]
@@ -50,6 +53,10 @@ pub fn paid(amount: SignedAmount) -> Sat {
 }
 
 impl Entry {
+    fn may_be_change(&self) -> bool {
+        self.category == Category::Receive && self.label.is_none()
+    }
+
     pub fn mined(&self) -> Option<(Height, Moment)> {
         self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(moment))
     }
@@ -101,7 +108,7 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
         .removed
         .iter()
         .chain(&listing.transactions)
-        .filter(|entry| entry.category == Category::Send);
+        .filter(|entry| entry.category == Category::Send || entry.may_be_change());
     let by_txid: BTreeMap<_, _> =
         sends.map(|entry| (entry.txid, (entry.time, entry.mined()))).collect();
     let mut sightings: Vec<_> =

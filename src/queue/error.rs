@@ -89,7 +89,7 @@ impl QueueError {
                 "payout {name} cannot be cancelled while a signed transaction can still pay it; try again once its replacement is final"
             ),
             Objection::WalletUnread => format!(
-                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid; run `payoutd pause` and then a cycle"
+                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid since the last reading; `payoutd status` says what stops the cycle, and `payoutd pause` keeps that from paying it"
             ),
             Objection::SeveralPayments(txids) => {
                 let txids: Vec<_> = txids.iter().take(10).map(ToString::to_string).collect();

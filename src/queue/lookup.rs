@@ -6,6 +6,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
+use crate::ledger::Block;
 use crate::model::{
     BLOCK_INTERVAL, BatchId, Destination, Moment, PayoutError, PayoutState, PerPriority, WaitKind,
     quoted,
@@ -18,6 +19,8 @@ use crate::store::{
 pub struct PayoutDetail {
     #[serde(flatten)]
     pub payout: PayoutView,
+    /// Every reason for which it is blocked. Each needs its own decision.
+    pub blocked_for: Vec<Block>,
     /// Every unexplained output of the wallet to its address, while it is not confirmed.
     pub candidates: Vec<Candidate>,
     pub events: Vec<Event>,
@@ -119,7 +122,15 @@ impl Queue {
             PayoutState::Confirmed => Vec::new(),
             _ => self.store.candidates(payout.seq).await?,
         };
-        Ok(PayoutDetail { payout, candidates, events: self.store.events_of(id).await? })
+        let blocks = self.store.blocks(payout.seq).await?;
+        let blocks = blocks.iter().filter(|_| payout.state == PayoutState::Blocked);
+        let blocked_for = blocks.map(|(cause, _)| cause).collect();
+        Ok(PayoutDetail {
+            payout,
+            blocked_for,
+            candidates,
+            events: self.store.events_of(id).await?,
+        })
     }
 
     pub async fn batch(&self, id: BatchId) -> Result<BatchView> {

@@ -45,6 +45,13 @@ impl Queue {
     /// For a command that would mislead if it worked on a new, empty database.
     pub async fn open_existing(settings: Settings) -> anyhow::Result<Self> {
         let store = Store::open_existing(&settings.database).await?;
+        store.check_owner(&settings.node.wallet).await?;
+        Ok(Self { store, settings: Arc::new(settings) })
+    }
+
+    /// For settings so broken that they name no wallet.
+    pub async fn open_unchecked(settings: Settings) -> anyhow::Result<Self> {
+        let store = Store::open_existing(&settings.database).await?;
         Ok(Self { store, settings: Arc::new(settings) })
     }
 

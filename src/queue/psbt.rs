@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Queue;
 use crate::ledger::TxKey;
-use crate::model::{BatchId, Moment, Sat, SignatureCount};
+use crate::model::{BatchId, Moment, SignatureCount};
 use crate::node::signer::{Progress, SignerError, Signing, parse_returned};
 use crate::node::{Bitcoind, Node};
 use crate::plan::transaction::is_signed_copy;
@@ -99,27 +99,8 @@ impl Queue {
     }
 
     async fn free_to_sign(&self, only: Option<BatchId>) -> Result<Vec<Unsigned>, PsbtError> {
-        let (controls, cap) = (&self.settings.controls, self.settings.policy().daily_cap);
-        controls.refresh();
-        let (mut free, mut handed_out) = (Vec::new(), Sat::ZERO);
-        for unsigned in self.store.unsigned().await? {
-            let is_asked_for = only.is_none_or(|only| only == unsigned.batch);
-            let is_blocked =
-                unsigned.transaction.output.iter().any(|to| controls.blocks(&to.script_pubkey));
-            if !unsigned.is_wanted || !is_asked_for || is_blocked {
-                continue;
-            }
-            if cap < Sat::UNLIMITED {
-                let (outflow, added) =
-                    self.store.outflow_with(unsigned.version, Moment::now()).await?;
-                if added > Sat::ZERO && outflow + handed_out + added > cap {
-                    continue;
-                }
-                handed_out += added;
-            }
-            free.push(unsigned);
-        }
-        Ok(free)
+        self.settings.controls.refresh();
+        Ok(self.store.free_to_sign(&self.settings.controls, only, Moment::now()).await?)
     }
 
     /// Takes the signatures in a signer's file. One bad item does not keep out the others.

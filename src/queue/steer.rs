@@ -1,9 +1,14 @@
 //! Orders for the daemon, which alone signs, and a person's word on the wallet's history.
 
+use bitcoin::Txid;
+
 use super::{Queue, QueueError, Result};
-use crate::model::{Actor, BatchId, FeeRate, Moment};
+use crate::model::{Actor, BatchId, FeeRate, Moment, printable, redacted};
 use crate::plan::outlook::AskedRate;
-use crate::store::{Dismissal, NoRecall};
+use crate::store::{Dismissal, DismissalOrder, Dismissed, NoRecall, TxidPrefix};
+
+const MAX_NOTE_BYTES: usize = 1024;
+const UNKNOWN_SPEND: &str = "that transaction is no spend of the wallet that payoutd has read; check the txid, or run a cycle first";
 
 /// `None` is the going rate.
 fn within(rate: Option<FeeRate>, most: FeeRate, setting: &str) -> Result<AskedRate> {
@@ -45,6 +50,9 @@ impl Queue {
                 Some(NoRecall::Over(state)) => {
                     format!("batch {id} is {state}, so there is nothing to recall")
                 }
+                Some(NoRecall::PaysNobody) => format!(
+                    "batch {id} pays nobody and only spends coins back to the wallet, as its recall would; to take a coin out of it, replace it from the node with a transaction that spends one of its other coins"
+                ),
                 Some(NoRecall::Adopted) => {
                     format!(
                         "batch {id} stands for a transaction that payoutd did not make; replace that where it was made"
@@ -61,17 +69,33 @@ impl Queue {
         Ok(self.store.order_sweep(rate, actor, Moment::now()).await?)
     }
 
-    /// Returns how many payouts that frees.
-    pub async fn dismiss(&self, dismissal: Dismissal, actor: &Actor) -> Result<usize> {
-        let now = Moment::now();
-        if matches!(dismissal, Dismissal::MinedBefore(moment) if moment > now) {
-            let refusal = "that time has not come, so it would hide payments yet to be made; name an earlier one";
-            return Err(QueueError::WrongState(refusal.to_owned()));
+    /// The one spend of the wallet whose txid begins so.
+    pub async fn txid_named(&self, prefix: &TxidPrefix) -> Result<Txid> {
+        match self.store.txids_like(prefix).await?[..] {
+            [only] => Ok(only),
+            [] => Err(QueueError::WrongState(UNKNOWN_SPEND.to_owned())),
+            _ => Err(QueueError::WrongState(
+                "several transactions have a txid that begins so; give more of it".to_owned(),
+            )),
         }
-        let unknown = "that transaction is no spend of the wallet that payoutd has read; check the txid, or run a cycle first";
-        self.store
-            .dismiss(dismissal, actor, now)
-            .await?
-            .ok_or_else(|| QueueError::WrongState(unknown.to_owned()))
+    }
+
+    pub async fn dismiss(&self, mut order: DismissalOrder, actor: &Actor) -> Result<Dismissed> {
+        let (now, refuse) =
+            (Moment::now(), |why: &str| Err(QueueError::WrongState(why.to_owned())));
+        if matches!(order.dismissal, Dismissal::MinedBefore(moment) if moment > now) {
+            return refuse("that time has not come; name an earlier one, or now");
+        }
+        let is_of_history = !matches!(order.dismissal, Dismissal::Transaction(_));
+        if is_of_history && !self.store.reading().await?.is_recent(now) {
+            return refuse(
+                "the wallet's history has not been read lately, so there is nothing to show for it; see `payoutd status`, and try again after a cycle",
+            );
+        }
+        order.note = order.note.map(|note| printable(&redacted(note.trim())));
+        if order.note.as_ref().is_some_and(|note| note.len() > MAX_NOTE_BYTES) {
+            return refuse(&format!("the note is longer than {MAX_NOTE_BYTES} bytes; shorten it"));
+        }
+        self.store.dismiss(order, actor, now).await?.map_or_else(|| refuse(UNKNOWN_SPEND), Ok)
     }
 }

@@ -8,8 +8,8 @@ use serde::Deserialize;
 
 use super::blocklist::Blocklist;
 use super::values::some_parsed;
-use crate::ledger::Block;
-use crate::model::Sat;
+use crate::ledger::{Block, Limits};
+use crate::model::{Payee, Sat};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -23,13 +23,36 @@ pub struct Controls {
     blocklist: Option<Arc<Blocklist>>,
 }
 
+impl Limits for Controls {
+    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<Block> {
+        self.all_objections(&payee.script, payee.asked(), is_approved).collect()
+    }
+
+    fn daily_cap(&self) -> Option<Sat> {
+        self.daily_cap
+    }
+}
+
 impl Controls {
-    /// What the controls hold against a payout, if anything.
+    /// The first thing that the controls hold against a payout, if there is any.
     pub fn objection(&self, script: &Script, amount: Sat, is_approved: bool) -> Option<Block> {
-        if self.blocks(script) {
-            return Some(Block::Blocklist);
-        }
-        (self.needs_approval(amount) && !is_approved).then_some(Block::Approval)
+        self.all_objections(script, amount, is_approved).next()
+    }
+
+    fn all_objections(
+        &self,
+        script: &Script,
+        amount: Sat,
+        is_approved: bool,
+    ) -> impl Iterator<Item = Block> {
+        let is_unapproved = self.needs_approval(amount) && !is_approved;
+        let listed = self.blocks(script).then_some(Block::Blocklist);
+        listed.into_iter().chain(is_unapproved.then_some(Block::Approval))
+    }
+
+    /// Whether any payout could be objected to.
+    pub fn can_object(&self) -> bool {
+        self.approval_above.is_some() || self.blocklist.is_some()
     }
 
     pub fn needs_approval(&self, amount: Sat) -> bool {

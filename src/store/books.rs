@@ -17,9 +17,10 @@ pub struct BookedOutput {
     pub received_sat: Sat,
     /// A person named this output, and so accepted its amount.
     pub is_adopted: bool,
+    pub was_cancelled: bool,
 }
 
-record!(BookedOutput { seq, txid, vout, script, received_sat, is_adopted });
+record!(BookedOutput { seq, txid, vout, script, received_sat, is_adopted, was_cancelled });
 
 /// A payout to an output's address, and what the records say of the two.
 pub struct OutputAccount {
@@ -29,11 +30,13 @@ pub struct OutputAccount {
     pub state: PayoutState,
     pub blocked_for: Option<Block>,
     pub txid: Option<Txid>,
+    pub amount_sat: Sat,
     pub received_sat: Sat,
     pub created_at: Moment,
+    pub updated_at: Moment,
     pub height: Option<Height>,
-    /// The output is on record as one that pays it, or would.
-    pub is_carrier: bool,
+    /// What the output gives it, if it is on record as one that pays it, or would.
+    pub carried_sat: Option<Sat>,
     /// A person has said that the output is not its payment.
     pub is_cleared: bool,
 }
@@ -44,10 +47,12 @@ record!(OutputAccount {
     state,
     blocked_for,
     txid,
+    amount_sat,
     received_sat,
     created_at,
+    updated_at,
     height,
-    is_carrier,
+    carried_sat,
     is_cleared
 });
 
@@ -69,8 +74,9 @@ record!(BookedFee { txid, fee_sat, shared_sat, has_fixed_shares, has_other_carri
 impl Store {
     pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
         let confirmed = sql(
-            "SELECT p.seq, p.txid, p.vout, p.script, coalesce(p.received_sat, p.amount_sat) AS received_sat,
-                    b.method = 'adopted' AS is_adopted
+            "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, b.method = 'adopted' AS is_adopted, coalesce((
+                    SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)),
+                    p.received_sat, p.amount_sat) AS received_sat
              FROM payouts p CROSS JOIN batches b WHERE p.state = 'confirmed' AND b.id = p.batch",
         );
         self.readers.stream(confirmed).err_into()
@@ -94,8 +100,9 @@ impl Store {
     ) -> Result<Vec<OutputAccount>> {
         let accounts = sql(
             "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at, p.height,
-                EXISTS (SELECT 1 FROM transactions t CROSS JOIN payments m WHERE t.txid = name AND m.tx = t.id
-                        AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS is_carrier,
+                p.amount_sat, p.updated_at,
+                (SELECT coalesce(m.amount_sat, p.received_sat, p.amount_sat) FROM transactions t CROSS JOIN payments m
+                 WHERE t.txid = name AND m.tx = t.id AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS carried_sat,
                 EXISTS (SELECT 1 FROM transactions t CROSS JOIN suspicions s WHERE t.txid = name AND s.tx = t.id
                         AND s.payout = p.seq AND s.vout = output AND s.is_cleared) AS is_cleared
              FROM given CROSS JOIN payouts p WHERE p.script = destination ORDER BY place, p.seq DESC",

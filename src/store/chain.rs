@@ -1,7 +1,7 @@
 //! Our copy of the wallet's outgoing transactions, and of where they stand in the chain.
 
 use bitcoin::absolute::LockTime;
-use bitcoin::{BlockHash, Txid};
+use bitcoin::{BlockHash, OutPoint, Txid};
 
 use super::sql::{Transaction, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
@@ -50,6 +50,14 @@ impl Store {
              ORDER BY place",
         );
         Ok(self.readers.all(unread.given("name", txids)).await?)
+    }
+
+    /// Whether some batch has ever had one of these coins.
+    pub async fn has_had_any(&self, coins: impl Iterator<Item = OutPoint>) -> Result<bool> {
+        let had = sql(
+            "SELECT EXISTS (SELECT 1 FROM given CROSS JOIN batch_inputs WHERE outpoint = coin)",
+        );
+        Ok(self.readers.one(had.given("coin", coins)).await?)
     }
 
     /// The signed transactions that are not yet settled.
@@ -162,6 +170,7 @@ pub(super) async fn watch_batches_of(db: &mut Transaction, transactions: &[TxKey
     let watch = sql(
         "UPDATE batches SET watched = true WHERE id IN (
             SELECT t.batch FROM given CROSS JOIN transactions t WHERE t.id = named UNION
+            SELECT m.adopted_in FROM given CROSS JOIN payments m WHERE m.tx = named UNION
             SELECT p.last_batch FROM given CROSS JOIN payments m CROSS JOIN payouts p WHERE m.tx = named AND p.seq = m.payout)",
     );
     db.run(watch.given("named", transactions)).await?;

@@ -52,7 +52,9 @@ impl Store {
              WHERE id = $2",
         );
         db.run(adopt.bind(batch).bind(tx)).await?;
-        db.run(sql("DELETE FROM outside_outputs WHERE tx = $1").bind(tx)).await?;
+        // Even its change may be a forgotten payout to that address, so what stays in the wallet is kept.
+        db.run(sql("DELETE FROM outside_outputs WHERE tx = $1 AND is_own IS NOT TRUE").bind(tx))
+            .await?;
         db.run(sql("UPDATE wallet SET needs_review = true")).await?;
         db.commit().await?;
         Ok(true)

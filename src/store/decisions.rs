@@ -1,72 +1,31 @@
-//! What people decide about one payout.
+//! Loads the payout that a person decides on, and writes the ledger's ruling.
 
-use bitcoin::{OutPoint, Txid};
+use bitcoin::Txid;
 
 use super::claims::share_fee;
 use super::events::{self, NewEvent};
 use super::holds::dissolve;
+use super::ledger::load_graph;
 use super::sql::{Record, Row, Transaction, sql};
 use super::transitions::{add_batch, join_batch, move_payouts, note_decision, payout_event};
-use super::unexplained::{Candidate, candidates, unblock};
-use super::{Result, Store};
-use crate::ledger::{BatchStanding, Block, Payment, Standing, TxKey};
+use super::unexplained::{load_address, unmined};
+use super::wallet::READING;
+use super::{Result, Store, blocks};
+use crate::ledger::{
+    Adoption, BatchStanding, Block, Blocks, Case, Decision, Evidence, Objection, Payment, Ruling,
+    Standing, TxKey,
+};
 use crate::model::{
-    Actor, BatchId, BatchState, EventKind, Method, Moment, Payee, PayoutState, Priority, Sat,
+    Actor, BatchId, BatchState, EventKind, Method, Moment, Payee, PayoutKey, PayoutState, Priority,
+    Sat,
 };
 
-/// An adopted payment that is not mined within so many blocks is late.
-const ADOPTED_TARGET_BLOCKS: u32 = 6;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Decision {
-    Cancel,
-    Approve,
-    /// An unexplained output was its payment: the one in this transaction, or the only likely one.
-    MarkPaid(Option<Txid>),
-    /// This very output was its payment.
-    MarkPaidAt(OutPoint),
-    /// What blocks it no longer applies, so pay it.
-    Release,
-    /// No output that was shown is its payment, and it is no longer wanted.
-    ReleaseAndCancel,
-    SetPriority(Priority),
-}
-
-impl Decision {
-    pub fn mark_paid(txid: Option<Txid>, vout: Option<u32>) -> Self {
-        match txid.zip(vout) {
-            Some((txid, vout)) => Self::MarkPaidAt(OutPoint { txid, vout }),
-            None => Self::MarkPaid(txid),
-        }
-    }
-}
-
-/// Why a decision was not carried out.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Objection {
-    NotFound,
-    State(PayoutState),
-    BlockedFor(Block),
-    OwnSubmission,
-    NoPayment,
-    /// Any of these could be its payment.
-    SeveralPayments(Vec<Txid>),
-    /// The output that has its very amount is booked to the equal payout with this id.
-    BookedToEqual(String),
-    /// An unexplained output goes to its address.
-    MayBePaid,
-    /// A transaction that pays it can still be mined.
-    StillSigned,
-    /// The database has yet to be held against the wallet.
-    WalletUnread,
-}
-
-type Outcome = Result<Option<Objection>>;
-
-/// A payout that is being decided on, and by whom.
-struct Case<'a> {
+/// A ruling that is being written, and by whom.
+struct Clerk<'a> {
     db: &'a mut Transaction,
-    payout: Payout,
+    key: PayoutKey,
+    /// The batch that holds the payout, if one does.
+    held_by: Option<BatchId>,
     actor: &'a Actor,
     now: Moment,
 }
@@ -76,8 +35,9 @@ struct Payout {
     standing: Standing,
     subtract_fee: bool,
     last_batch: Option<BatchId>,
+    is_last_batch_recalled: bool,
     submitted_by: Actor,
-    approved_by: Option<Actor>,
+    is_approved: bool,
 }
 
 impl Record for Payout {
@@ -87,8 +47,9 @@ impl Record for Payout {
             standing: Standing::read(row)?,
             subtract_fee: row.get("subtract_fee")?,
             last_batch: row.get("last_batch")?,
+            is_last_batch_recalled: row.get("is_last_batch_recalled")?,
             submitted_by: row.get("submitted_by")?,
-            approved_by: row.get("approved_by")?,
+            is_approved: row.get("is_approved")?,
         })
     }
 }
@@ -101,261 +62,168 @@ impl Store {
         decision: Decision,
         actor: &Actor,
         now: Moment,
-    ) -> Outcome {
+    ) -> Result<Option<Objection>> {
         let mut db = self.write().await?;
-        let Some(payout) = db.maybe(sql("SELECT * FROM payouts WHERE id = $1").bind(id)).await?
-        else {
+        let Some(case) = load_case(&mut db, id).await? else {
             return Ok(Some(Objection::NotFound));
         };
-        let mut case = Case { db: &mut db, payout, actor, now };
-        let concerns_ledger = case.payout.last_batch.is_some()
-            || case.payout.standing.blocked_for == Some(Block::Duplicate);
-        let objection = case.decide(decision).await?;
-        if objection.is_none() {
-            if concerns_ledger {
-                note_decision(&mut db).await?;
-            }
-            db.commit().await?;
+        let ruling = match case.rule(decision, actor, now) {
+            Ok(ruling) => ruling,
+            Err(objection) => return Ok(Some(objection)),
+        };
+        let held_by = case.standing.batch.filter(|_| case.standing.state == PayoutState::Held);
+        Clerk { db: &mut db, key: case.payee.key, held_by, actor, now }.write(ruling).await?;
+        if case.last_batch.is_some() || case.blocks.has(Block::Duplicate) {
+            note_decision(&mut db).await?;
         }
-        Ok(objection)
+        self.acknowledge(db).await.map(|()| None)
     }
 }
 
-impl Case<'_> {
-    async fn decide(&mut self, decision: Decision) -> Outcome {
-        use PayoutState::{Blocked, Cancelled, Held, Queued};
-        let Standing { state, blocked_for, is_signed, .. } = self.payout.standing;
-        match (decision, state, blocked_for) {
-            (Decision::Cancel, Cancelled, _) => Ok(None),
-            (Decision::Cancel, _, Some(Block::Duplicate)) => Ok(Some(Objection::MayBePaid)),
-            (Decision::Cancel, Queued | Blocked | Held, _) => self.cancel().await,
-            (Decision::Approve, _, Some(Block::Approval)) => self.approve().await,
-            (Decision::Approve, _, None)
-                if self.payout.approved_by.is_some() && state != Cancelled =>
-            {
-                Ok(None)
+async fn load_case(db: &mut Transaction, id: &str) -> Result<Option<Case>> {
+    let read = sql(
+        "SELECT p.*, approved_by IS NOT NULL AS is_approved,
+                EXISTS (SELECT 1 FROM batches WHERE id = p.last_batch AND is_recalled) AS is_last_batch_recalled
+         FROM payouts p WHERE p.id = $1",
+    );
+    let Some(payout) = db.maybe::<Payout>(read.bind(id)).await? else { return Ok(None) };
+    Ok(Some(Case {
+        blocks: blocks::blocks_of(db, payout.payee.key).await?,
+        evidence: load_evidence(db, &payout.payee).await?,
+        reading: db.one(sql(READING)).await?,
+        payee: payout.payee,
+        standing: payout.standing,
+        subtract_fee: payout.subtract_fee,
+        last_batch: payout.last_batch,
+        is_last_batch_recalled: payout.is_last_batch_recalled,
+        submitted_by: payout.submitted_by,
+        is_approved: payout.is_approved,
+    }))
+}
+
+async fn load_evidence(db: &mut Transaction, payee: &Payee) -> Result<Evidence> {
+    let Payee { key, ref script, amount, .. } = *payee;
+    let address = load_address(db, key).await?;
+    let carriers = sql("SELECT tx FROM payments m WHERE payout = $1
+         AND (SELECT batch IS NULL AND fate != 'dead' FROM transactions WHERE id = m.tx)");
+    let carriers: Vec<TxKey> = db.all(carriers.bind(key)).await?;
+    let graph = load_graph(db, unmined(&address).chain(carriers.clone()).collect()).await?;
+    let in_doubt = sql("SELECT coalesce(received_sat, amount_sat) FROM payouts
+         WHERE script = $1 AND blocked_for = 'duplicate'");
+    let equals =
+        sql("SELECT t.txid, p.id FROM payouts p CROSS JOIN payments m CROSS JOIN transactions t
+         WHERE p.script = $1 AND p.seq != $3 AND coalesce(p.received_sat, p.amount_sat) = $2
+           AND m.payout = p.seq AND t.id = m.tx AND t.fate != 'dead'
+           AND (SELECT amount_sat FROM outside_outputs WHERE tx = m.tx AND vout = m.vout) = $2
+         ORDER BY p.seq");
+    Ok(Evidence {
+        candidates: address.payouts.iter().flat_map(|it| address.candidates(it, &graph)).collect(),
+        amounts_in_doubt: db.all(in_doubt.bind(script)).await?,
+        booked_to_equals: db.all(equals.bind(script).bind(amount).bind(key)).await?,
+        carriers,
+        graph,
+    })
+}
+
+impl Clerk<'_> {
+    async fn write(&mut self, ruling: Ruling) -> Result<()> {
+        match ruling {
+            Ruling::Repeat => Ok(()),
+            Ruling::Cancel => self.cancel().await,
+            Ruling::Lift(cause, lifted) => {
+                self.answer(cause).await?;
+                blocks::lift(self.db, self.key, lifted, self.actor, self.now).await
             }
-            (Decision::Release, _, Some(Block::Deposit)) => self.write_off_deposit().await,
-            (Decision::Release, _, Some(Block::Duplicate | Block::Blocklist | Block::Recalled)) => {
-                self.clear_what_was_shown().await?;
-                self.unblock().await
+            Ruling::KeepPayment(lifted) => {
+                self.run(PASS_OVER_SHOWN).await?;
+                blocks::lift(self.db, self.key, lifted, self.actor, self.now).await
             }
-            (
-                Decision::ReleaseAndCancel,
-                _,
-                Some(Block::Duplicate | Block::Blocklist | Block::Recalled),
-            ) => {
-                self.clear_what_was_shown().await?;
-                self.cancel().await
+            Ruling::Adopt(adoption) => {
+                self.run(PASS_OVER_SHOWN).await?;
+                self.adopt(adoption).await
             }
-            (Decision::MarkPaid(txid), _, Some(Block::Duplicate)) => {
-                self.mark_paid(txid, None).await
-            }
-            (Decision::MarkPaidAt(OutPoint { txid, vout }), _, Some(Block::Duplicate)) => {
-                self.mark_paid(Some(txid), Some(vout)).await
-            }
-            (Decision::SetPriority(priority), Queued | Blocked | Held, _) if !is_signed => {
-                self.set_priority(priority).await
-            }
-            (_, _, Some(cause)) => Ok(Some(Objection::BlockedFor(cause))),
-            _ => Ok(Some(Objection::State(state))),
+            Ruling::SetPriority(priority) => self.set_priority(priority).await,
         }
     }
 
-    /// A client takes `cancelled` to mean that it may refund, so there must be no doubt at all.
-    async fn cancel(&mut self) -> Outcome {
-        let key = self.payout.payee.key;
-        if self.payout.standing.is_signed {
-            return Ok(Some(Objection::StillSigned));
-        }
-        if !candidates(self.db, key).await?.is_empty() {
-            return Ok(Some(Objection::MayBePaid));
-        }
-        if self.db.one(sql("SELECT is_unread FROM wallet")).await? {
-            return Ok(Some(Objection::WalletUnread));
-        }
+    /// `$1` is the payout.
+    async fn run(&mut self, statement: &'static str) -> Result<()> {
+        Ok(self.db.run(sql(statement).bind(self.key)).await.map(drop)?)
+    }
+
+    async fn cancel(&mut self) -> Result<()> {
+        self.run(CLEAR_SHOWN).await?;
         self.leave_hold("one of its payouts was cancelled").await?;
-        let cancelled = [(key, Standing::unsigned(PayoutState::Cancelled))];
-        move_payouts(self.db, &cancelled, self.actor, self.now).await.map(|()| None)
+        blocks::save(self.db, self.key, &Blocks::default()).await?;
+        let cancelled = [(self.key, Standing::unsigned(PayoutState::Cancelled))];
+        move_payouts(self.db, &cancelled, self.actor, self.now).await
     }
 
     async fn leave_hold(&mut self, reason: &str) -> Result<()> {
-        match self.payout.standing.batch {
+        match self.held_by {
             Some(batch) => dissolve(self.db, batch, reason, self.actor, self.now).await,
             None => Ok(()),
         }
     }
 
-    async fn approve(&mut self) -> Outcome {
-        if self.payout.submitted_by == *self.actor {
-            return Ok(Some(Objection::OwnSubmission));
+    /// Records what a person has said by lifting this block, so that the same facts do not bring it back.
+    async fn answer(&mut self, cause: Block) -> Result<()> {
+        match cause {
+            Block::Duplicate => self.run(CLEAR_SHOWN).await,
+            Block::Deposit => self.run(WRITE_OFF).await,
+            Block::Approval => {
+                let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
+                self.db.run(approve.bind(self.actor).bind(self.key)).await?;
+                self.record(EventKind::PayoutApproved, None).await
+            }
+            Block::Recalled | Block::Blocklist => Ok(()),
         }
-        let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
-        self.db.run(approve.bind(self.actor).bind(self.payout.payee.key)).await?;
-        self.record(EventKind::PayoutApproved, None).await?;
-        self.unblock().await
     }
 
-    async fn set_priority(&mut self, priority: Priority) -> Outcome {
+    async fn set_priority(&mut self, priority: Priority) -> Result<()> {
         self.leave_hold("the priority of one of its payouts was changed").await?;
         let set = sql(
             "UPDATE payouts SET submitted_priority = coalesce(submitted_priority, priority), priority = $1, deadline = NULL WHERE seq = $2",
         );
-        self.db.run(set.bind(priority).bind(self.payout.payee.key)).await?;
+        self.db.run(set.bind(priority).bind(self.key)).await?;
         self.db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
-        self.record(EventKind::PayoutReprioritized, Some(priority.to_string())).await.map(|()| None)
+        self.record(EventKind::PayoutReprioritized, Some(priority.to_string())).await
     }
 
     async fn record(&mut self, kind: EventKind, detail: Option<String>) -> Result<()> {
-        let key = self.payout.payee.key;
-        let standing = self.db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?;
-        let event = NewEvent { detail, ..payout_event(kind, key, &standing) };
+        let read = sql("SELECT * FROM payouts WHERE seq = $1").bind(self.key);
+        let event = NewEvent { detail, ..payout_event(kind, self.key, &self.db.one(read).await?) };
         events::record_all(self.db, &[event], self.actor, self.now).await
     }
 
-    /// An output that came to light later blocks the payout again.
-    async fn clear_what_was_shown(&mut self) -> Result<()> {
-        let clear = sql("UPDATE suspicions SET is_cleared = true WHERE payout = $1");
-        self.db.run(clear.bind(self.payout.payee.key)).await?;
-        Ok(())
-    }
-
-    async fn unblock(&mut self) -> Outcome {
-        let signed_in = self.payout.last_batch.filter(|_| self.payout.standing.is_signed);
-        unblock(self.db, self.payout.payee.key, signed_in, self.actor, self.now)
-            .await
-            .map(|()| None)
-    }
-
-    /// The next cycle requeues the payout, unless the deposit is back by then.
-    async fn write_off_deposit(&mut self) -> Outcome {
-        let write_off = sql(
-            "UPDATE transactions SET fate = 'written-off'
-             WHERE fate = 'open' AND height IS NULL AND id IN (SELECT tx FROM payments WHERE payout = $1)",
-        );
-        self.db.run(write_off.bind(self.payout.payee.key)).await?;
-        self.unblock().await
-    }
-
-    async fn mark_paid(&mut self, named: Option<Txid>, vout: Option<u32>) -> Outcome {
-        // Rolled back with the rest if there is an objection.
-        let pass_over = sql("UPDATE suspicions SET is_passed_over = true WHERE payout = $1");
-        self.db.run(pass_over.bind(self.payout.payee.key)).await?;
-        let mut found = candidates(self.db, self.payout.payee.key).await?;
-        // It keeps an output that is its own already, and was blocked over some other one.
-        let paying = sql("SELECT t.txid FROM payments m CROSS JOIN transactions t
-             WHERE m.payout = $1 AND t.id = m.tx AND t.batch IS NULL AND t.fate = 'open'");
-        let paying: Vec<Txid> = self.db.all(paying.bind(self.payout.payee.key)).await?;
-        found.retain(|one| !paying.contains(&one.txid));
-        if named.map_or(found.is_empty() && !paying.is_empty(), |txid| paying.contains(&txid)) {
-            return self.unblock().await;
-        }
-        found.retain(|one| {
-            !one.is_beaten
-                && vout.is_none_or(|vout| one.vout == vout)
-                && named.map_or(one.is_covered && !one.is_replaced, |txid| one.txid == txid)
-        });
-        let amount = self.payout.payee.amount;
-        let is_exact = |one: &Candidate| one.unexplained_sat == amount;
-        if found.iter().any(is_exact) {
-            found.retain(is_exact);
-        } else if vout.is_none() {
-            // To guess an output that has another blocked payout's very amount would get that one paid again.
-            let others = sql("SELECT coalesce(received_sat, amount_sat) FROM payouts
-                 WHERE script = $1 AND blocked_for = 'duplicate'");
-            let amounts: Vec<Sat> = self.db.all(others.bind(&self.payout.payee.script)).await?;
-            found.retain(|one| !amounts.contains(&one.unexplained_sat));
-        }
-        let mut txids: Vec<Txid> = found.iter().map(|one| one.txid).collect();
-        txids.dedup();
-        // Within one transaction, the output that is off by the smallest factor.
-        let owed = i128::from(amount.0.max(1));
-        let factor = |left: i128| 1000 * left.max(owed) / left.min(owed).max(1);
-        let nearest =
-            found.iter().min_by_key(|one| (factor(one.unexplained_sat.0.into()), one.vout));
-        if txids.len() > 1 {
-            return Ok(Some(Objection::SeveralPayments(txids)));
-        }
-        // The person may mean an output that is taken, and then no other must be guessed in its place.
-        let is_certain = nearest.is_some_and(|output| vout.is_some() || is_exact(output));
-        if !is_certain
-            && let Some(txid) = named.or(txids.pop())
-            && let Some(id) = self.equal_payout_in(txid).await?
-        {
-            return Ok(Some(Objection::BookedToEqual(id)));
-        }
-        match nearest {
-            Some(output) => self.adopt(output).await.map(|()| None),
-            None => Ok(Some(Objection::NoPayment)),
-        }
-    }
-
-    /// Another payout to which an outside transaction pays this one's very amount, at the same address.
-    async fn equal_payout_in(&mut self, txid: Txid) -> Result<Option<String>> {
-        let Payee { key, ref script, amount, .. } = self.payout.payee;
-        let find = sql("SELECT p.id FROM transactions t CROSS JOIN outside_outputs o CROSS JOIN payments m CROSS JOIN payouts p
-             WHERE t.txid = $1 AND t.fate != 'dead' AND o.tx = t.id AND o.script = $2 AND o.amount_sat = $3
-               AND m.tx = o.tx AND m.vout = o.vout AND m.payout != $4 AND p.seq = m.payout
-               AND coalesce(p.received_sat, p.amount_sat) = $3
-             ORDER BY p.seq LIMIT 1");
-        Ok(self.db.maybe(find.bind(txid).bind(script).bind(amount).bind(key)).await?)
-    }
-
     /// Makes the output the payout's payment, in a batch that is followed like any other.
-    async fn adopt(&mut self, output: &Candidate) -> Result<()> {
-        let (key, batch) = (self.payout.payee.key, self.adopted_batch(output.txid).await?);
+    async fn adopt(&mut self, adoption: Adoption) -> Result<()> {
+        let (key, output) = (self.key, &adoption.output);
+        let batch = self.adopted_batch(output.txid).await?;
         join_batch(self.db, batch, [key].into_iter()).await?;
-        let has_borne_fee =
-            self.payout.subtract_fee && output.amount_sat <= self.payout.payee.amount;
-        let promise = sql("UPDATE payouts SET last_batch = $1, signed_at = $2, received_sat = coalesce(received_sat, $3),
-                deadline = coalesce(deadline, (SELECT tip_height + $5 FROM wallet)) WHERE seq = $4");
-        let patience = output.height.is_none().then_some(ADOPTED_TARGET_BLOCKS);
-        self.db
-            .run(
-                promise
-                    .bind(batch)
-                    .bind(output.seen_at)
-                    .bind(has_borne_fee.then_some(output.amount_sat))
-                    .bind(key)
-                    .bind(patience),
-            )
-            .await?;
-        self.give_up_other_outputs(output.tx).await?;
-        let pay = sql(
-            "INSERT INTO payments (payout, tx, vout) VALUES ($1, $2, $3) ON CONFLICT (tx, payout) DO UPDATE SET vout = $3",
+        let promise = sql(
+            "UPDATE payouts SET last_batch = $1, signed_at = $2, received_sat = coalesce(received_sat, $3),
+                deadline = coalesce(deadline, $4) WHERE seq = $5",
         );
-        self.db.run(pay.bind(key).bind(output.tx).bind(output.vout)).await?;
-        let shares = share_fee(self.db, output.tx).await?;
-        let fee =
-            shares.into_iter().find(|share| share.0 == key).map_or(Sat::ZERO, |share| share.1);
-        let sent = Standing::sent(
-            Some(batch),
-            Some((output.txid, Payment { payout: key, vout: output.vout, fee })),
-        );
-        let state =
-            if output.height.is_some() { PayoutState::Confirmed } else { PayoutState::Sent };
-        move_payouts(
-            self.db,
-            &[(key, Standing { state, height: output.height, ..sent })],
-            self.actor,
-            self.now,
-        )
-        .await
-    }
-
-    /// An output that was taken for its payment, and is no version of the one named, is unexplained
-    /// again: it may be an equal payout's.
-    async fn give_up_other_outputs(&mut self, named: TxKey) -> Result<()> {
-        let give_up = sql("DELETE FROM payments WHERE payout = $1 AND tx IN (
-                SELECT t.id FROM payments m CROSS JOIN transactions t
-                WHERE m.payout = $1 AND t.id = m.tx AND t.batch IS NULL AND t.fate != 'dead' AND NOT EXISTS (
-                    SELECT 1 FROM spends mine CROSS JOIN spends theirs
-                    WHERE mine.tx = t.id AND theirs.outpoint = mine.outpoint AND theirs.tx = $2))
-             RETURNING tx");
-        for tx in self.db.all(give_up.bind(self.payout.payee.key).bind(named)).await? {
+        let received = adoption.has_borne_fee.then_some(adoption.booked);
+        let promise = promise.bind(batch).bind(output.seen_at).bind(received);
+        self.db.run(promise.bind(adoption.deadline).bind(key)).await?;
+        for &tx in &adoption.given_up {
+            let give_up = sql("DELETE FROM payments WHERE payout = $1 AND tx = $2");
+            self.db.run(give_up.bind(key).bind(tx)).await?;
             share_fee(self.db, tx).await?;
         }
-        Ok(())
+        let pay = sql(
+            "INSERT INTO payments (payout, tx, vout, amount_sat, adopted_in) VALUES ($1, $2, $3, $4, $5)
+             ON CONFLICT (tx, payout) DO UPDATE SET vout = $3, amount_sat = $4, adopted_in = $5",
+        );
+        let pay = pay.bind(key).bind(output.tx).bind(output.vout);
+        self.db.run(pay.bind(adoption.booked).bind(batch)).await?;
+        let shares = share_fee(self.db, output.tx).await?;
+        let fee = shares.into_iter().find(|share| share.0 == key).map_or(Sat::ZERO, |it| it.1);
+        let standing = adoption.standing(batch, Payment { payout: key, vout: output.vout, fee });
+        blocks::save(self.db, key, &adoption.blocks).await?;
+        move_payouts(self.db, &[(key, standing)], self.actor, self.now).await
     }
 
     async fn adopted_batch(&mut self, txid: Txid) -> Result<BatchId> {
@@ -366,12 +234,14 @@ impl Case<'_> {
             return Ok(batch);
         }
         let standing = BatchStanding::new(BatchState::Sent, Some(txid), Sat::ZERO);
-        add_batch(
-            self.db,
-            (Method::Adopted, Priority::Normal, None),
-            standing,
-            (self.actor, self.now),
-        )
-        .await
+        let terms = (Method::Adopted, Priority::Normal, None);
+        add_batch(self.db, terms, standing, (self.actor, self.now)).await
     }
 }
+
+/// An output that came to light later has no row, and so blocks the payout again.
+const CLEAR_SHOWN: &str = "UPDATE suspicions SET is_cleared = true WHERE payout = $1";
+const PASS_OVER_SHOWN: &str = "UPDATE suspicions SET is_passed_over = true WHERE payout = $1";
+/// The next cycle requeues the payout, unless the deposit is back by then.
+const WRITE_OFF: &str = "UPDATE transactions SET fate = 'written-off'
+    WHERE fate = 'open' AND height IS NULL AND id IN (SELECT tx FROM payments WHERE payout = $1)";

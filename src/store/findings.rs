@@ -6,12 +6,14 @@ use bitcoin::Txid;
 use serde::Serialize;
 
 use super::events::{self, NewEvent};
+use super::ledger::load_graph;
 use super::sql::{Transaction, record, sql};
-use super::unexplained::{is_not_cleared, is_unexplained, restate_reasons};
+use super::unexplained::{is_unexplained, load_shared_addresses, restate_reasons};
 use super::{Result, Store};
-use crate::model::{Actor, EventKind, Moment, PayoutKey, Sat};
+use crate::ledger::SurplusCarrier;
+use crate::model::{Actor, EventKind, Height, Moment, PayoutKey, PayoutState, Sat};
 
-/// An output that may have paid a confirmed payout a second time.
+/// An output that may have paid a confirmed payout a second time, or a cancelled one.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct Finding {
     pub payout_id: String,
@@ -22,18 +24,7 @@ pub struct Finding {
 
 record!(Finding { payout_id, txid, vout });
 
-/// The newest confirmed payout to the address of output `o`, of those for which this holds.
-macro_rules! newest_payout {
-    ($that:literal) => {
-        concat!(
-            "(SELECT max(p.seq) FROM payouts p WHERE p.script = o.script AND p.state || '' = 'confirmed' AND ",
-            $that,
-            " AND ",
-            is_not_cleared!(),
-            ")"
-        )
-    };
-}
+record!(SurplusCarrier { tx, txid, vout, payout, is_mined });
 
 impl Store {
     /// Works the findings out anew, with an event for each new one.
@@ -52,28 +43,29 @@ impl Store {
         drop(read);
 
         let Some(mut db) = self.write_at(revision).await? else { return Ok(()) };
-        restate_reasons(&mut db).await?;
+        restate_reasons(&mut db, now).await?;
         let known: Vec<(Txid, u32)> =
             db.all(sql("DELETE FROM findings RETURNING txid, vout")).await?;
         let known: HashSet<_> = known.into_iter().collect();
-        let event = |&(txid, vout, payout): &(Txid, u32, PayoutKey)| NewEvent {
-            payout: Some(payout),
-            txid: Some(txid),
-            vout: Some(vout),
-            detail: Some(
-                "this output may have paid it a second time; run `payoutd audit`".to_owned(),
-            ),
-            ..NewEvent::new(EventKind::AuditFinding)
+        let event = |&(txid, vout, payout, was_cancelled): &(Txid, u32, PayoutKey, bool)| {
+            let wrongly = if was_cancelled { "although it was cancelled" } else { "a second time" };
+            NewEvent {
+                payout: Some(payout),
+                txid: Some(txid),
+                vout: Some(vout),
+                detail: Some(format!(
+                    "this output may have paid it {wrongly}; run `payoutd audit`"
+                )),
+                ..NewEvent::new(EventKind::AuditFinding)
+            }
         };
-        let log: Vec<_> = found
-            .iter()
-            .filter(|(txid, vout, _)| !known.contains(&(*txid, *vout)))
-            .map(event)
-            .collect();
+        let new = found.iter().filter(|(txid, vout, ..)| !known.contains(&(*txid, *vout)));
+        let log: Vec<_> = new.map(event).collect();
         events::record_all(&mut db, &log, &Actor::daemon(), now).await?;
         let insert = sql(
             "INSERT INTO findings (txid, vout, payout) SELECT txid, vout, payout FROM given WHERE true ON CONFLICT DO NOTHING",
         );
+        let found = found.into_iter().map(|(txid, vout, payout, _)| (txid, vout, payout));
         db.run(insert.given("txid, vout, payout", found)).await?;
         db.run(sql("UPDATE wallet SET needs_review = false, unexplained_count = $1, unexplained_sat = $2").bind(count).bind(amount)).await?;
         Ok(db.commit().await?)
@@ -91,43 +83,26 @@ impl Store {
     }
 }
 
-/// Holds unless a person is being asked whether output `o` is such a payout's.
-macro_rules! is_asked_of_none {
-    ($that:literal) => {
-        concat!(
-            " NOT EXISTS (SELECT 1 FROM payouts p WHERE p.script = o.script AND p.blocked_for = 'duplicate' AND ",
-            $that,
-            " AND ",
-            is_not_cleared!(),
-            ") "
-        )
-    };
-}
-
-/// An unexplained output counts against a payout of its amount, or else one that was mined or asked
-/// for before it, give or take the two hours by which a block's time may be off. It does not while a
-/// blocked payout fits it as well. A second carrier always counts once it is mined. An outside one
-/// counts before that, unless it has lost a coin, since payoutd cannot withdraw it.
-async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey)>> {
-    let find = sql(concat!(
-        "SELECT txid, vout, payout FROM (SELECT t.txid, o.vout, coalesce(CASE WHEN",
-        is_asked_of_none!("coalesce(p.received_sat, p.amount_sat) = o.amount_sat"),
-        "THEN",
-        newest_payout!("coalesce(p.received_sat, p.amount_sat) = o.amount_sat"),
-        "END, CASE WHEN",
-        is_asked_of_none!("true"),
-        "THEN",
-        newest_payout!("(p.height <= coalesce(t.height, p.height) OR p.created_at <= t.seen_at + 7200000)"),
-        "END) AS payout FROM outside_outputs o CROSS JOIN transactions t WHERE",
-        is_unexplained!(),
-        ") suspect WHERE payout IS NOT NULL
-         UNION ALL
-         SELECT t.txid, coalesce(m.vout, 0), p.seq FROM transactions t CROSS JOIN payments m CROSS JOIN payouts p
-         WHERE (t.height IS NOT NULL OR t.batch IS NULL AND t.fate = 'open' AND NOT EXISTS (
-                SELECT 1 FROM spends mine CROSS JOIN spends theirs CROSS JOIN transactions rival
-                WHERE mine.tx = t.id AND theirs.outpoint = mine.outpoint AND rival.id = theirs.tx AND rival.height IS NOT NULL))
-           AND NOT t.is_dismissed AND m.tx = t.id AND p.seq = m.payout
-           AND p.height IS NOT NULL AND p.txid != t.txid"
-    ));
-    Ok(db.all(find).await?)
+/// Each output with its payout, and whether that was cancelled.
+async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey, bool)>> {
+    let tip: Option<Height> = db.one(sql("SELECT tip_height FROM wallet")).await?;
+    let mut found = Vec::new();
+    for address in load_shared_addresses(db).await? {
+        found.extend(address.findings(tip.unwrap_or(0)).map(|(output, payout)| {
+            let is_cancelled = payout.standing.state == PayoutState::Cancelled;
+            (output.txid, output.vout, payout.payee.key, is_cancelled)
+        }));
+    }
+    let surplus = sql(
+        "SELECT m.tx, t.txid, coalesce(m.vout, 0) AS vout, m.payout, t.height IS NOT NULL AS is_mined, p.was_cancelled
+         FROM transactions t CROSS JOIN payments m CROSS JOIN payouts p
+         WHERE (t.height IS NOT NULL OR t.fate = 'open') AND t.txid || '' IS NOT NULL AND NOT t.is_dismissed
+           AND m.tx = t.id AND p.seq = m.payout AND (p.was_cancelled OR p.height IS NOT NULL AND p.txid != t.txid)",
+    );
+    let surplus: Vec<(bool, SurplusCarrier)> = db.all_with(surplus, "was_cancelled").await?;
+    let unmined = surplus.iter().filter(|(_, it)| !it.is_mined).map(|(_, it)| it.tx);
+    let graph = load_graph(db, unmined.collect()).await?;
+    let surplus = surplus.into_iter().filter(|(_, carrier)| carrier.is_finding(&graph));
+    found.extend(surplus.map(|(was_cancelled, it)| (it.txid, it.vout, it.payout, was_cancelled)));
+    Ok(found)
 }

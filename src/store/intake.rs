@@ -104,7 +104,7 @@ impl Store {
         if fresh.iter().any(|(entry, _)| entry.payout.priority == Priority::High) {
             db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
         }
-        db.commit().await?;
+        self.acknowledge(db).await?;
         Ok(receipts)
     }
 }
@@ -207,6 +207,11 @@ async fn insert(db: &mut Transaction, entries: &[(&Entry, &Actor)], now: Moment)
     );
     let columns = "seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reason";
     db.run(insert.bind(actor).bind(now).given(columns, rows)).await?;
+    let blocked = (last + 1..).zip(entries).filter_map(|(seq, (it, _))| Some((seq, it.block?)));
+    if blocked.clone().next().is_some() {
+        let block = sql("INSERT INTO blocks (payout, cause) SELECT payout, cause FROM given");
+        db.run(block.given("payout, cause", blocked)).await?;
+    }
     tally.write(db).await?;
     events::record_all(db, &log, actor, now).await
 }

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bitcoin::{OutPoint, Txid, Weight};
 
-use super::sql::{Record, Row, Transaction, sql};
+use super::sql::{Record, Row, Transaction, record, sql};
 use super::transitions::{move_batch, move_payouts};
-use super::{ROWS_PER_STATEMENT, Result, Store};
+use super::{ROWS_PER_STATEMENT, Result, Store, blocks};
 use crate::ledger::{
-    BatchRecord, BatchStanding, Entry, Fate, Payment, PayoutRecord, Records, Revision, Settlement,
-    Standing, TxKey,
+    BatchRecord, BatchStanding, Blocks, Entry, Fate, Graph, Payment, PayoutRecord, Records,
+    Revision, Settlement, Standing, TxKey,
 };
 use crate::model::{
     Actor, BatchId, CoinType, Moment, Payee, PayoutKey, Sat, ScriptKind, WalletCoin,
@@ -25,6 +25,16 @@ macro_rules! entries {
     };
 }
 
+struct PaymentRow {
+    tx: TxKey,
+    payout: PayoutKey,
+    vout: Option<u32>,
+    fee_sat: Option<Sat>,
+    adopted_in: Option<BatchId>,
+}
+
+record!(PaymentRow { tx, payout, vout, fee_sat, adopted_in });
+
 impl Record for Entry {
     fn read(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
@@ -39,6 +49,7 @@ impl Record for Entry {
             is_dismissed: row.get("is_dismissed")?,
             payments: Vec::new(),
             own_vouts: Vec::new(),
+            adopted: Vec::new(),
         })
     }
 }
@@ -68,6 +79,7 @@ impl Record for PayoutRecord {
             is_approved: row.get("is_approved")?,
             bears_fee: row.get("bears_fee")?,
             last_batch: row.get("last_batch")?,
+            blocks: Blocks::default(),
             standing: Standing::read(row)?,
         })
     }
@@ -83,23 +95,26 @@ impl Store {
         if entries.is_empty() && batches.is_empty() {
             return Ok(Records { revision, ..Records::default() });
         }
-        let payments =
-            sql("SELECT tx, payout, vout, fee_sat FROM given CROSS JOIN payments WHERE tx = named");
-        let payments: Vec<(TxKey, PayoutKey, Option<u32>, Option<Sat>)> =
-            db.all(payments.given("named", entries.keys())).await?;
+        let payments = sql(
+            "SELECT tx, payout, vout, fee_sat, adopted_in FROM given CROSS JOIN payments WHERE tx = named",
+        );
+        let payments: Vec<PaymentRow> = db.all(payments.given("named", entries.keys())).await?;
         let held = sql(
             "SELECT m.payout FROM batches b CROSS JOIN batch_payouts m WHERE b.watched AND b.state = 'held' AND m.batch = b.id",
         );
         let mut keys: BTreeSet<PayoutKey> = db.all(held).await?.into_iter().collect();
-        keys.extend(payments.iter().map(|payment| payment.1));
+        keys.extend(payments.iter().map(|payment| payment.payout));
         let payouts = load_payouts(&mut db, keys).await?;
 
         let mut unlocated = BTreeSet::new();
-        for (tx, payout, vout, fee) in payments {
+        for PaymentRow { tx, payout, vout, fee_sat: fee, adopted_in } in payments {
             unlocated.extend(vout.is_none().then_some(tx));
             let payment =
                 Payment { payout, vout: vout.unwrap_or_default(), fee: fee.unwrap_or_default() };
-            entries.entry(tx).and_modify(|entry| entry.payments.push(payment));
+            entries.entry(tx).and_modify(|entry| {
+                entry.payments.push(payment);
+                entry.adopted.extend(adopted_in.map(|batch| (payout, batch)));
+            });
         }
         for entry in entries.values_mut() {
             entry.payments.sort_unstable_by_key(|payment| payment.payout);
@@ -119,11 +134,15 @@ impl Store {
     ) -> Result<bool> {
         let Some(mut db) = self.write_at(revision).await? else { return Ok(false) };
         let daemon = Actor::daemon();
+        for (key, reasons) in &settlement.blocks {
+            blocks::save(&mut db, *key, reasons).await?;
+        }
         move_payouts(&mut db, &settlement.payouts, &daemon, now).await?;
         // What a person was being asked about becomes a finding if the payout confirms meanwhile.
         let review = sql(
             "UPDATE wallet SET needs_review = true WHERE EXISTS (
-                SELECT 1 FROM given CROSS JOIN suspicions WHERE payout = moved AND NOT is_cleared)",
+                SELECT 1 FROM given CROSS JOIN suspicions WHERE payout = moved AND NOT is_cleared)
+                OR EXISTS (SELECT 1 FROM given CROSS JOIN payouts WHERE seq = moved AND was_cancelled)",
         );
         db.run(review.given("moved", settlement.payouts.iter().map(|(key, _)| key))).await?;
         for (id, standing) in settlement.batches {
@@ -203,6 +222,30 @@ async fn load_entries(db: &mut Transaction) -> Result<BTreeMap<TxKey, Entry>> {
     Ok(entries)
 }
 
+/// These transactions, their unmined ancestors, and the rivals of both. Nothing else decides whether
+/// one has lost a coin. Their payments are left out.
+pub(super) async fn load_graph(db: &mut Transaction, keys: BTreeSet<TxKey>) -> Result<Graph> {
+    if keys.is_empty() {
+        return Ok(Graph::of(Vec::new()));
+    }
+    let named = sql(entries!("WHERE id IN (SELECT named FROM given)"));
+    let mut generation: Vec<Entry> = db.all(named.given("named", keys)).await?;
+    let mut entries: BTreeMap<TxKey, Entry> = BTreeMap::new();
+    while !generation.is_empty() {
+        let parents: BTreeSet<Txid> =
+            generation.iter().flat_map(Entry::inputs).map(|coin| coin.txid).collect();
+        entries.extend(generation.into_iter().map(|entry| (entry.key, entry)));
+        let unmined = sql(entries!("WHERE txid IN (SELECT name FROM given) AND height IS NULL"));
+        generation = db.all(unmined.given("name", parents)).await?;
+        generation.retain(|parent| !entries.contains_key(&parent.key));
+    }
+    let coins: BTreeSet<OutPoint> = entries.values().flat_map(Entry::inputs).collect();
+    let rivals =
+        sql(entries!("WHERE id IN (SELECT tx FROM given CROSS JOIN spends WHERE outpoint = coin)"));
+    entries.extend(db.all_with(rivals.given("coin", coins), "id").await?);
+    Ok(Graph::of(entries.into_values().collect()))
+}
+
 async fn load_payouts(
     db: &mut Transaction,
     keys: BTreeSet<PayoutKey>,
@@ -216,6 +259,9 @@ async fn load_payouts(
              FROM given CROSS JOIN payouts WHERE seq = payout",
         );
         payouts.extend(db.all_with(read.given("payout", chunk), "seq").await?);
+        for (key, reasons) in blocks::load(db, chunk).await? {
+            payouts.entry(key).and_modify(|payout: &mut PayoutRecord| payout.blocks = reasons);
+        }
     }
     Ok(payouts)
 }

@@ -3,11 +3,13 @@
 //! Every change of a payout's or a batch's state goes through `transitions`, which writes its event
 //! and keeps the totals.
 
+mod blocks;
 mod books;
 mod chain;
 mod claims;
 mod columns;
 mod decisions;
+mod dismissals;
 mod events;
 mod findings;
 mod holds;
@@ -33,14 +35,14 @@ mod versions;
 mod waits;
 mod wallet;
 
+pub use blocks::Blocked;
 pub use books::OutputAccount;
 pub use chain::{OutsideTransaction, Placing, Progress};
-pub use decisions::{Decision, Objection};
+pub use dismissals::{DismissalOrder, Dismissed};
 pub use events::Event;
 pub use findings::Finding;
 pub use intake::{Conflict, Entry, Receipt, Submission};
 pub use leadership::DaemonLock;
-pub use orders::NoRecall;
 pub use queued::{Arrival, Queued};
 pub use rates::Sample;
 pub use reports::*;
@@ -48,10 +50,10 @@ pub use signatures::{Finished, Unsigned};
 pub use sql::Outage;
 use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};
-pub use unexplained::{Candidate, Dismissal};
 pub use versions::{NewBatch, NewVersion, Promise};
-pub use wallet::{CycleReport, LeftAlone, WalletRow};
+pub use wallet::{CycleReport, LeftAlone, WalletRow, WholeReading};
 
+pub use crate::ledger::{Candidate, Decision, Dismissal, NoRecall, Objection};
 use crate::settings::Database;
 
 /// A statement that is given many rows takes this many at once.
@@ -134,6 +136,15 @@ impl Store {
         let mut db = self.writer.begin_write().await?;
         self.pass(db.maybe(sql(leadership::READ_FENCE)).await?)?;
         Ok(db)
+    }
+
+    /// Commits a write that someone will rely on, even if it only repeated an earlier one. That one may
+    /// be visible and yet on no replica, and PostgreSQL waits for replicas only if something was written.
+    async fn acknowledge(&self, mut db: Transaction) -> Result<()> {
+        if self.is_shared() {
+            db.run(sql("UPDATE wallet SET nudges = nudges")).await?;
+        }
+        Ok(db.commit().await?)
     }
 
     /// A write of one statement. Returns how many rows it changed.

@@ -14,7 +14,7 @@ use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::settings::{Database, Server};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 18] = [
+pub const TABLES: [&str; 19] = [
     "wallet",
     "batches",
     "payouts",
@@ -24,6 +24,7 @@ pub const TABLES: [&str; 18] = [
     "spends",
     "outside_outputs",
     "payments",
+    "blocks",
     "suspicions",
     "findings",
     "change_scripts",

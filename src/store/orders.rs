@@ -2,22 +2,14 @@
 
 use super::events::{self, NewEvent};
 use super::holds::dissolve;
-use super::sql::{Transaction, sql};
+use super::sql::{Transaction, record, sql};
 use super::transitions::note_decision;
 use super::{Result, Store};
-use crate::ledger::TxKey;
-use crate::model::{Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, Moment};
+use crate::ledger::{NoRecall, Recall, RecallCase, TxKey};
+use crate::model::{Actor, BatchId, EventKind, FeeRate, Moment};
 use crate::plan::outlook::AskedRate;
 
-/// Why a batch cannot be recalled.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NoRecall {
-    NotFound,
-    Mined,
-    Over(BatchState),
-    /// Its transaction is someone else's.
-    Adopted,
-}
+record!(RecallCase { state, method, height, is_recalled, has_payouts });
 
 /// Zero stands for the going rate.
 fn as_column(asked: AskedRate) -> FeeRate {
@@ -97,23 +89,17 @@ impl Store {
         now: Moment,
     ) -> Result<Option<NoRecall>> {
         let mut db = self.write().await?;
-        let batch = sql("SELECT state, method, height, is_recalled FROM batches WHERE id = $1");
-        let batch: Option<(BatchState, Method, Option<Height>, bool)> =
-            db.maybe(batch.bind(id)).await?;
-        match batch {
-            None => return Ok(Some(NoRecall::NotFound)),
-            Some((BatchState::Sent | BatchState::Conflicted, _, _, true)) => return Ok(None),
-            Some((_, _, Some(_), _)) => return Ok(Some(NoRecall::Mined)),
-            Some((_, Method::Adopted, ..)) => return Ok(Some(NoRecall::Adopted)),
-            Some((BatchState::Held, ..)) => {
-                dissolve(&mut db, id, "it was recalled", actor, now).await?
+        let case = sql("SELECT state, method, height, is_recalled,
+                EXISTS (SELECT 1 FROM batch_payouts WHERE batch = $1) AS has_payouts
+             FROM batches WHERE id = $1");
+        let case: Option<RecallCase> = db.maybe(case.bind(id)).await?;
+        match case.ok_or(NoRecall::NotFound).and_then(|case| case.rule()) {
+            Err(obstacle) => return Ok(Some(obstacle)),
+            Ok(Recall::Repeat) => return self.acknowledge(db).await.map(|()| None),
+            Ok(Recall::Dissolve) => dissolve(&mut db, id, "it was recalled", actor, now).await?,
+            Ok(Recall::Replace) => {
+                db.run(sql("UPDATE batches SET is_recalled = true WHERE id = $1").bind(id)).await?;
             }
-            Some((BatchState::Sent, ..)) => {
-                _ = db
-                    .run(sql("UPDATE batches SET is_recalled = true WHERE id = $1").bind(id))
-                    .await?
-            }
-            Some((state, ..)) => return Ok(Some(NoRecall::Over(state))),
         }
         record(&mut db, EventKind::RecallRequested, id, actor, now).await?;
         note_decision(&mut db).await?;

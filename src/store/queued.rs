@@ -1,13 +1,10 @@
-//! The queue as the cycle sees it: reading it, and blocking in it.
+//! The queue as the cycle sees it.
 
 use bitcoin::ScriptBuf;
 
-use super::holds::dissolve;
-use super::sql::{Record, Row, Transaction, record, sql};
-use super::transitions::move_payouts;
+use super::sql::{Record, Row, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
-use crate::ledger::{Block, Standing};
-use crate::model::{Actor, Height, Moment, Payee, PayoutKey, PayoutState, Priority, Sat};
+use crate::model::{Height, Moment, Payee, PayoutKey, Priority, Sat};
 
 #[derive(Clone, Debug)]
 pub struct Queued {
@@ -90,42 +87,4 @@ impl Store {
         }
         Ok(db.commit().await?)
     }
-
-    /// Blocks those of the payouts that are still queued, held, or sent and in no block.
-    pub async fn block(&self, payouts: &[(PayoutKey, Block)], now: Moment) -> Result<()> {
-        if payouts.is_empty() {
-            return Ok(());
-        }
-        let mut db = self.write().await?;
-        for &(key, cause) in payouts {
-            block(&mut db, key, cause, cause.reason().to_owned(), now).await?;
-        }
-        Ok(db.commit().await?)
-    }
-}
-
-/// Whether a payout may be paid already comes before every other question, so that cause takes the
-/// place of another. Returns whether it was blocked.
-pub(super) async fn block(
-    db: &mut Transaction,
-    key: PayoutKey,
-    cause: Block,
-    reason: String,
-    now: Moment,
-) -> Result<bool> {
-    let (old, daemon): (Standing, _) =
-        (db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?, Actor::daemon());
-    match (old.state, old.batch) {
-        (PayoutState::Queued, _) => {}
-        (PayoutState::Sent, _) if old.height.is_none() => {}
-        (PayoutState::Blocked, _)
-            if cause == Block::Duplicate && old.blocked_for != Some(cause) => {}
-        (PayoutState::Held, Some(batch)) => {
-            dissolve(db, batch, "one of its payouts was blocked", &daemon, now).await?
-        }
-        _ => return Ok(false),
-    }
-    let blocked = Standing { reason: Some(reason), ..Standing::blocked(cause, old.is_signed) };
-    move_payouts(db, &[(key, blocked)], &daemon, now).await?;
-    Ok(true)
 }

@@ -6,19 +6,18 @@ use super::columns::stored_as;
 use super::sql::{record, sql};
 use super::transitions::WITH_SIGNER;
 use super::{Result, Store};
-use crate::ledger::TxKey;
-use crate::model::{BatchId, Moment, Sat, SignatureCount};
+use crate::ledger::{Chain, Entry, Ledger, Limits, TxKey};
+use crate::model::{BatchId, Moment, SignatureCount};
+use crate::settings::Controls;
 
 pub struct Unsigned {
     pub batch: BatchId,
     pub version: TxKey,
     pub transaction: Transaction,
-    /// Whether it may be handed to a signer now: it is the version that its batch needs, and neither
-    /// a pause, a recall nor a blocked payout stands in the way. Others may still come back signed.
+    /// Whether it may be handed to a signer now: it is the version that its batch needs, and it
+    /// passes the gate. Others may still come back signed.
     pub is_wanted: bool,
 }
-
-record!(Unsigned { batch, version, transaction, is_wanted });
 
 /// A version that an outside signer has finished.
 pub struct Finished {
@@ -75,29 +74,42 @@ impl Store {
         Ok(self.write_one(swap).await? == 1)
     }
 
+    /// Oldest first. Here `is_wanted` knows nothing of the settings' limits.
     pub async fn unsigned(&self) -> Result<Vec<Unsigned>> {
-        let unsigned = sql(
-            "SELECT t.batch, t.id AS version, t.raw AS \"transaction\",
-                    b.to_sign IS NOT DISTINCT FROM t.id AND NOT EXISTS (
-                        SELECT 1 FROM payments m CROSS JOIN payouts p WHERE m.tx = t.id AND p.seq = m.payout
-                        AND (w.paused OR b.is_recalled OR p.state != 'sent')) AS is_wanted
-             FROM batches b CROSS JOIN transactions t CROSS JOIN wallet w
-             WHERE b.watched AND b.state = 'sent' AND b.height IS NULL AND t.batch = b.id AND t.txid || '' IS NULL
-             ORDER BY t.id",
-        );
-        Ok(self.readers.all(unsigned).await?)
+        self.pass_unsigned(&Controls::default(), None, Moment::default()).await
     }
 
-    /// What has left in the last day, and what this version's signature would add to that.
-    pub async fn outflow_with(&self, version: TxKey, now: Moment) -> Result<(Sat, Sat)> {
-        let sums = sql(
-            "SELECT CAST(coalesce(sum(amount_sat), 0) AS BIGINT), CAST(coalesce(sum(CASE
-                WHEN EXISTS (SELECT 1 FROM payments WHERE tx = $2 AND payout = seq) THEN amount_sat END), 0) AS BIGINT)
-             FROM payouts WHERE signed_at = $1 AND is_signed",
-        );
-        let (with_signers, added): (Sat, Sat) =
-            self.readers.one(sums.bind(WITH_SIGNER).bind(version)).await?;
-        Ok((self.last_day(now).await?.0 - with_signers, added))
+    /// Those that may be handed to a signer now, all together or each alone.
+    pub async fn free_to_sign(
+        &self,
+        limits: &dyn Limits,
+        only: Option<BatchId>,
+        now: Moment,
+    ) -> Result<Vec<Unsigned>> {
+        let mut unsigned = self.pass_unsigned(limits, only, now).await?;
+        unsigned.retain(|version| version.is_wanted);
+        Ok(unsigned)
+    }
+
+    async fn pass_unsigned(
+        &self,
+        limits: &dyn Limits,
+        only: Option<BatchId>,
+        now: Moment,
+    ) -> Result<Vec<Unsigned>> {
+        let (records, mut gate) = (self.records().await?, self.gate(limits, now).await?);
+        let ledger = Ledger::new(records, Chain::default());
+        let unsigned = |version: &Entry| {
+            let batch =
+                ledger.batches.get(&version.batch?).filter(|it| it.standing.is_pending())?;
+            let is_needed = batch.standing.to_sign == Some(version.key);
+            let is_wanted = is_needed
+                && only.is_none_or(|only| only == batch.id)
+                && gate.admit(&ledger.signature_of(version)).is_ok();
+            let transaction = version.transaction.clone();
+            Some(Unsigned { batch: batch.id, version: version.key, transaction, is_wanted })
+        };
+        Ok(ledger.graph.entries().filter(|it| it.txid.is_none()).filter_map(unsigned).collect())
     }
 
     /// Puts the signed transaction in the place of the unsigned one. If the signer also broadcast it,

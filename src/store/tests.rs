@@ -19,6 +19,7 @@ use crate::model::{
     WalletCoin,
 };
 use crate::plan::steps::Role;
+use crate::settings::Controls;
 
 const NOW: Moment = Moment(1_700_000_000_000);
 
@@ -104,10 +105,12 @@ async fn a_deposed_leader_can_write_nothing(database: &Database) {
     first.mark_unread().await.unwrap();
     let second = open(database).await.lead("second").await.unwrap();
     let revision = first.records().await.unwrap().revision;
-    assert!(matches!(first.commit(&[], revision, NOW).await, Err(StoreError::Deposed)));
+    let controls = Controls::default();
+    let gate = &mut first.gate(&controls, NOW).await.unwrap();
+    assert!(matches!(first.commit(&[], gate, revision, NOW).await, Err(StoreError::Deposed)));
     assert!(matches!(first.mark_unread().await, Err(StoreError::Deposed)));
     assert!(matches!(first.check_lead().await, Err(StoreError::Deposed)));
-    second.commit(&[], revision, NOW).await.unwrap();
+    second.commit(&[], gate, revision, NOW).await.unwrap();
 }
 
 async fn one_daemon_has_the_lock_until_it_ends(database: &Database) {
@@ -193,13 +196,16 @@ async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Op
         priority: Priority::Normal,
         fee: Sat(1000) * payees.len(),
         payouts: payees.into_iter().map(|payee| Promise { payee, deadline: 9 }).collect(),
+        signature: Default::default(),
         inputs,
         sweep_fee: Sat::ZERO,
         estimate: None,
         second: None,
     };
     let revision = store.records().await.unwrap().revision;
-    store.commit(&[(&batch, &version)], revision, NOW).await.unwrap()[0]
+    let controls = Controls::default();
+    let gate = &mut store.gate(&controls, NOW).await.unwrap();
+    store.commit(&[(&batch, &version)], gate, revision, NOW).await.unwrap()[0].ok()
 }
 
 async fn the_coin_of_a_top_up_is_kept_for_its_payouts(database: &Database) {

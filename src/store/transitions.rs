@@ -39,10 +39,11 @@ struct Before {
     height: Option<Height>,
     is_final: bool,
     amount_sat: Sat,
+    received_sat: Option<Sat>,
     deadline: Option<Height>,
 }
 
-record!(Before { state, blocked_for, txid, height, is_final, amount_sat, deadline });
+record!(Before { state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline });
 
 /// Changes to the totals of each state: count, amount, and how many were on time and late.
 #[derive(Default)]
@@ -86,11 +87,13 @@ pub(super) async fn move_payouts(
     now: Moment,
 ) -> Result<()> {
     for chunk in moves.chunks(ROWS_PER_STATEMENT) {
-        let read = sql("SELECT state, blocked_for, txid, height, is_final, amount_sat, deadline
-             FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place");
+        let read = sql(
+            "SELECT state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline
+             FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place",
+        );
         let before: Vec<Before> =
             db.all(read.given("payout", chunk.iter().map(|(key, _)| *key))).await?;
-        let (mut tally, mut log) = (Tally::default(), Vec::new());
+        let (mut tally, mut log, mut unsigned) = (Tally::default(), Vec::new(), Vec::new());
         for ((key, new), old) in chunk.iter().zip(before) {
             let is_on_time = |height: Option<Height>| Some(height? <= old.deadline?);
             tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
@@ -98,6 +101,7 @@ pub(super) async fn move_payouts(
             if (new.state, new.blocked_for, new.txid) != (old.state, old.blocked_for, old.txid) {
                 log.push(payout_event(new.state.into(), *key, new));
             }
+            unsigned.extend(old.received_sat.filter(|_| !new.is_signed).map(|sat| (*key, sat)));
             if new.is_final && !old.is_final {
                 log.push(payout_event(EventKind::PayoutFinal, *key, new));
             }
@@ -114,13 +118,28 @@ pub(super) async fn move_payouts(
                 txid = given.txid, vout = given.vout, height = given.height, fee_sat = given.fee,
                 is_signed = given.is_signed, is_final = given.is_final, shortfall_sat = NULL, waits_for = NULL,
                 signed_at = CASE WHEN signed_at = $3 AND given.txid IS NOT NULL THEN $2 ELSE signed_at END,
-                updated_by = $1, updated_at = $2
+                was_cancelled = was_cancelled OR given.state = 'cancelled', updated_by = $1, updated_at = $2
              FROM given WHERE seq = payout",
         );
         let columns = "payout, state, blocked_for, reason, batch, txid, vout, height, fee, is_signed, is_final";
         db.run(update.bind(actor).bind(now).bind(WITH_SIGNER).given(columns, rows)).await?;
+        end_fee_shares(db, &unsigned).await?;
         tally.write(db).await?;
         events::record_all(db, &log, actor, now).await?;
+    }
+    Ok(())
+}
+
+/// Rule 13: a recipient's share of a fee ends with the last transaction that could charge it. Those
+/// keep what they would have paid, in case one comes back.
+async fn end_fee_shares(db: &mut Transaction, received: &[(PayoutKey, Sat)]) -> Result<()> {
+    if !received.is_empty() {
+        for statement in [
+            "UPDATE payments SET amount_sat = coalesce(amount_sat, sat) FROM given WHERE payout = whose",
+            "UPDATE payouts SET received_sat = NULL FROM given WHERE seq = whose",
+        ] {
+            db.run(sql(statement).given("whose, sat", received.iter().copied())).await?;
+        }
     }
     Ok(())
 }

@@ -1,26 +1,24 @@
-//! Outputs that left the wallet and are no payout's. Each blocks the payouts to its address, whatever
-//! its amount, until a person has decided.
+//! Loads the outside outputs by address for the ledger to judge, and blocks the payouts that it names.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use bitcoin::Txid;
-use serde::Serialize;
+use bitcoin::ScriptBuf;
 
-use super::sql::{Transaction, record, sql};
-use super::transitions::{move_payouts, note_decision};
-use super::{Result, Store, events, queued};
-use crate::ledger::{Block, Standing, TxKey};
-use crate::model::{Actor, BatchId, EventKind, Height, Moment, PayoutKey, PayoutState, Sat};
-
-/// A reason names at most this many transactions.
-const NAMED: usize = 8;
+use super::ledger::load_graph;
+use super::sql::{Record, Row, Transaction, record, sql};
+use super::{ROWS_PER_STATEMENT, Result, Store, blocks};
+use crate::ledger::{
+    Address, Addressee, Block, Candidate, OutsideOutput, Standing, Suspicion, TxKey,
+};
+use crate::model::{Moment, Payee, PayoutKey};
 
 /// The part of output `o` that payouts do not account for.
 macro_rules! unexplained_sat {
     () => {
-        " (o.amount_sat - (
-            SELECT coalesce(sum(coalesce(paid.received_sat, paid.amount_sat)), 0) FROM payments m CROSS JOIN payouts paid
-            WHERE m.tx = o.tx AND m.vout = o.vout AND paid.seq = m.payout)) "
+        " CAST(o.amount_sat - (
+            SELECT coalesce(sum(coalesce(m.amount_sat, paid.received_sat, paid.amount_sat)), 0)
+            FROM payments m CROSS JOIN payouts paid
+            WHERE m.tx = o.tx AND m.vout = o.vout AND paid.seq = m.payout) AS BIGINT) "
     };
 }
 
@@ -28,239 +26,202 @@ macro_rules! unexplained_sat {
 macro_rules! is_unexplained {
     () => {
         concat!(
-            " t.id = o.tx AND t.fate != 'dead' AND NOT t.is_dismissed
-              AND (t.mined_at IS NULL OR t.mined_at >= (SELECT dismissed_before FROM wallet)) AND",
+            " t.id = o.tx AND t.fate != 'dead' AND NOT t.is_dismissed AND",
             $crate::store::unexplained::unexplained_sat!(),
             "> 0 "
         )
     };
 }
 
-/// Holds for payout `p` and output `o`, unless a person has ruled that output out for it.
-macro_rules! is_not_cleared {
+/// Holds if the transaction of output `o` is neither dead nor dismissed. Unlike a join, it leaves
+/// neither database the choice to start from the transactions.
+macro_rules! stands {
     () => {
-        " NOT EXISTS (SELECT 1 FROM suspicions s WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout AND s.is_cleared) "
+        " (SELECT fate != 'dead' AND NOT is_dismissed FROM transactions WHERE id = o.tx) "
     };
 }
 
-/// Each payout `p` with each output that could be its payment.
-macro_rules! candidates {
-    () => {
-        concat!(
-            " FROM payouts p CROSS JOIN outside_outputs o CROSS JOIN transactions t WHERE o.script = p.script AND ",
-            is_unexplained!(),
-            " AND ",
-            is_not_cleared!()
-        )
-    };
-}
+pub(super) use {is_unexplained, unexplained_sat};
 
-pub(super) use {is_not_cleared, is_unexplained, unexplained_sat};
+record!(OutsideOutput { tx, txid, vout, amount_sat, unexplained_sat, fee_sat, height, seen_at });
 
-/// An unexplained output that may have paid a payout.
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
-pub struct Candidate {
-    #[schema(value_type = String)]
-    pub txid: Txid,
-    pub vout: u32,
-    pub amount_sat: Sat,
-    /// Less than the amount if other payouts share it.
-    pub unexplained_sat: Sat,
-    #[schema(value_type = Option<u32>)]
-    pub height: Option<Height>,
-    pub seen_at: Moment,
-    /// A transaction in a block has taken one of its coins.
-    pub is_beaten: bool,
-    /// It is in no block, and a later transaction spends one of its coins.
-    pub is_replaced: bool,
-    /// It was known when the payout was blocked. `--release` covers only those.
-    pub is_covered: bool,
-    #[serde(skip)]
-    pub(super) tx: TxKey,
-}
-
-record!(Candidate {
-    txid,
-    vout,
-    amount_sat,
-    unexplained_sat,
-    height,
-    seen_at,
-    is_beaten,
-    is_replaced,
-    is_covered,
-    tx
-});
-
-/// What a person declares to be no payout's payment.
-#[derive(Clone, Copy, Debug)]
-pub enum Dismissal {
-    Transaction(Txid),
-    MinedBefore(Moment),
+impl Record for Addressee {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.get("id")?,
+            payee: Payee::read(row)?,
+            subtract_fee: row.get("subtract_fee")?,
+            standing: Standing::read(row)?,
+            has_outside_payment: row.get("has_outside_payment")?,
+            created_at: row.get("created_at")?,
+            updated_at: row.get("updated_at")?,
+        })
+    }
 }
 
 impl Store {
-    /// Blocks each payout that is in no block and has a candidate, and notes which those were.
-    /// Returns the payouts. Once a person has named its payment, the others that they saw stop it
-    /// again only if that payment dies.
-    pub async fn block_suspects(&self, now: Moment) -> Result<Vec<PayoutKey>> {
-        let find = sql(concat!(
-            "SELECT DISTINCT p.seq",
-            candidates!(),
-            "AND p.state IN ('queued', 'held', 'sent', 'blocked') AND p.height IS NULL
-             AND p.blocked_for IS DISTINCT FROM 'duplicate' AND EXISTS (SELECT 1 FROM outside_outputs)
-             AND NOT (p.state = 'sent' AND EXISTS (
-                SELECT 1 FROM suspicions s CROSS JOIN payments m CROSS JOIN transactions named
-                WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout AND s.is_passed_over
-                  AND m.payout = p.seq AND named.id = m.tx AND named.batch IS NULL AND named.fate = 'open'))"
+    /// The payouts that an unexplained output may have paid, and that are not yet blocked for it.
+    pub async fn suspects(&self) -> Result<Vec<PayoutKey>> {
+        let exposed = sql(concat!(
+            "SELECT seq FROM payouts p
+             WHERE EXISTS (SELECT 1 FROM outside_outputs) AND state IN ('queued', 'held', 'sent', 'blocked')
+               AND height IS NULL AND blocked_for IS DISTINCT FROM 'duplicate'
+               AND (SELECT 1 FROM outside_outputs o WHERE o.script = p.script AND",
+            stands!(),
+            "LIMIT 1) = 1"
         ));
-        let suspects: Vec<PayoutKey> = self.readers.all(find).await?;
-        if suspects.is_empty() {
-            return Ok(suspects);
+        let exposed: Vec<PayoutKey> = self.readers.all(exposed).await?;
+        if exposed.is_empty() {
+            return Ok(exposed);
         }
+        let addresses = load_addresses(&mut self.readers.begin_read().await?, &exposed).await?;
+        Ok(to_block(&addresses).map(|(_, payout)| payout.payee.key).collect())
+    }
+
+    /// Blocks those, and notes which outputs were shown for each. Returns the payouts.
+    pub async fn block_suspects(&self, now: Moment) -> Result<Vec<PayoutKey>> {
+        let keys = self.suspects().await?;
+        if keys.is_empty() {
+            return Ok(keys);
+        }
+        // Read again, since a person may have decided meanwhile.
         let mut db = self.write().await?;
-        for &key in &suspects {
-            let found = candidates(&mut db, key).await?;
-            if !found.is_empty()
-                && queued::block(&mut db, key, Block::Duplicate, reason(&found), now).await?
-            {
-                let note = sql(
-                    "INSERT INTO suspicions (payout, tx, vout, is_cleared) SELECT $1, tx, vout, false FROM given
-                     WHERE true ON CONFLICT (payout, tx, vout) DO UPDATE SET is_passed_over = false",
-                );
-                db.run(
-                    note.bind(key).given("tx, vout", found.iter().map(|one| (one.tx, one.vout))),
-                )
-                .await?;
-            }
+        let addresses = load_addresses(&mut db, &keys).await?;
+        for (address, payout) in to_block(&addresses) {
+            let key = payout.payee.key;
+            blocks::add(&mut db, key, Block::Duplicate, address.reason(payout), now).await?;
+            let note = sql(
+                "INSERT INTO suspicions (payout, tx, vout, is_cleared) SELECT $1, tx, vout, false FROM given
+                 WHERE true ON CONFLICT (payout, tx, vout) DO UPDATE SET is_passed_over = false",
+            );
+            let shown = address.suspects(payout).map(|output| (output.tx, output.vout));
+            db.run(note.bind(key).given("tx, vout", shown)).await?;
         }
         db.commit().await?;
-        Ok(suspects)
+        Ok(keys)
     }
 
     pub async fn candidates(&self, key: PayoutKey) -> Result<Vec<Candidate>> {
-        candidates(&mut self.readers.begin_read().await?, key).await
-    }
-
-    /// Returns how many payouts that frees, or `None` if no such transaction is on record.
-    pub async fn dismiss(
-        &self,
-        dismissal: Dismissal,
-        actor: &Actor,
-        now: Moment,
-    ) -> Result<Option<usize>> {
-        let mut db = self.write().await?;
-        let (update, detail) = match dismissal {
-            Dismissal::Transaction(txid) => (
-                sql("UPDATE transactions SET is_dismissed = true WHERE txid = $1").bind(txid),
-                txid.to_string(),
-            ),
-            Dismissal::MinedBefore(moment) => {
-                let raise = "UPDATE wallet SET dismissed_before = CASE WHEN dismissed_before > $1 THEN dismissed_before ELSE $1 END";
-                (sql(raise).bind(moment), format!("all that was mined before {moment}"))
-            }
-        };
-        if db.run(update).await? == 0 {
-            return Ok(None);
-        }
-        events::record(&mut db, EventKind::AuditDismissed, Some(&detail), actor, now).await?;
-        let blocked = sql(
-            "SELECT seq, is_signed, last_batch FROM payouts WHERE state = 'blocked' AND blocked_for = 'duplicate'",
-        );
-        let mut freed = 0;
-        for (key, is_signed, last_batch) in db.all(blocked).await? {
-            if candidates(&mut db, key).await?.is_empty() {
-                unblock(&mut db, key, Option::filter(last_batch, |_| is_signed), actor, now)
-                    .await?;
-                freed += 1;
-            }
-        }
-        note_decision(&mut db).await?;
-        db.commit().await?;
-        Ok(Some(freed))
+        let mut db = self.readers.begin_read().await?;
+        let address = load_address(&mut db, key).await?;
+        let graph = load_graph(&mut db, unmined(&address).collect()).await?;
+        Ok(address.payouts.iter().flat_map(|payout| address.candidates(payout, &graph)).collect())
     }
 }
 
-/// Mined ones first, then the newest.
-pub(super) async fn candidates(db: &mut Transaction, key: PayoutKey) -> Result<Vec<Candidate>> {
-    macro_rules! has_rival {
-        ($that:literal) => {
-            concat!(
-                " t.height IS NULL AND EXISTS (SELECT 1 FROM spends mine CROSS JOIN spends theirs CROSS JOIN transactions rival
-                  WHERE mine.tx = t.id AND theirs.outpoint = mine.outpoint AND rival.id = theirs.tx AND ", $that, ") "
-            )
-        };
-    }
-    let find = sql(concat!(
-        "SELECT t.txid, o.vout, o.amount_sat, t.height, t.seen_at, o.tx, CAST(",
-        unexplained_sat!(),
-        "AS BIGINT) AS unexplained_sat,",
-        has_rival!("rival.height IS NOT NULL"),
-        "AS is_beaten,",
-        has_rival!("rival.id > t.id AND rival.batch IS NULL"),
-        "AS is_replaced,
-         EXISTS (SELECT 1 FROM suspicions s WHERE s.payout = p.seq AND s.tx = o.tx AND s.vout = o.vout) AS is_covered",
-        candidates!(),
-        "AND p.seq = $1 ORDER BY t.height IS NULL, t.seen_at DESC, t.id DESC, o.vout"
+fn to_block(addresses: &[Address]) -> impl Iterator<Item = (&Address, &Addressee)> {
+    let all = addresses.iter().flat_map(|it| it.payouts.iter().map(move |payout| (it, payout)));
+    all.filter(|(address, payout)| address.must_block(payout))
+}
+
+pub(super) fn unmined(address: &Address) -> impl Iterator<Item = TxKey> {
+    address.outputs.iter().filter(|output| output.height.is_none()).map(|output| output.tx)
+}
+
+/// With this one payout.
+pub(super) async fn load_address(db: &mut Transaction, key: PayoutKey) -> Result<Address> {
+    Ok(load_addresses(db, &[key]).await?.pop().unwrap_or_default())
+}
+
+/// Every address that has both a payout and an outside output, with all its payouts.
+pub(super) async fn load_shared_addresses(db: &mut Transaction) -> Result<Vec<Address>> {
+    let keys = sql(concat!(
+        "SELECT p.seq FROM (
+            SELECT DISTINCT script FROM outside_outputs o
+            WHERE (SELECT 1 FROM payouts WHERE script = o.script LIMIT 1) = 1 AND",
+        stands!(),
+        ") paid CROSS JOIN payouts p WHERE p.script = paid.script"
     ));
-    Ok(db.all(find.bind(key)).await?)
+    let keys: Vec<PayoutKey> = db.all(keys).await?;
+    load_addresses(db, &keys).await
 }
 
-/// Back to the batch that may still pay it, if there is one, and else to the queue.
-pub(super) async fn unblock(
+/// The addresses of these payouts, with these alone. Each query goes by one index, so the time grows
+/// with what is loaded and not with the wallet's history.
+pub(super) async fn load_addresses(
     db: &mut Transaction,
-    key: PayoutKey,
-    signed_in: Option<BatchId>,
-    actor: &Actor,
-    now: Moment,
-) -> Result<()> {
-    let standing = match signed_in {
-        Some(batch) => {
-            db.run(sql("UPDATE batches SET watched = true WHERE id = $1").bind(batch)).await?;
-            Standing::sent(signed_in, None)
+    keys: &[PayoutKey],
+) -> Result<Vec<Address>> {
+    let mut addresses: BTreeMap<ScriptBuf, Address> = BTreeMap::new();
+    for chunk in keys.chunks(ROWS_PER_STATEMENT) {
+        let payouts = sql(
+            "SELECT p.*, EXISTS (
+                SELECT 1 FROM payments m WHERE m.payout = p.seq
+                AND (SELECT batch IS NULL AND fate = 'open' FROM transactions WHERE id = m.tx)) AS has_outside_payment
+             FROM given CROSS JOIN payouts p WHERE p.seq = named",
+        );
+        let payouts: Vec<Addressee> = db.all(payouts.given("named", chunk)).await?;
+        let mut suspicions = load_suspicions(db, chunk).await?;
+        for payout in payouts {
+            let (key, address) =
+                (payout.payee.key, addresses.entry(payout.payee.script.clone()).or_default());
+            let own = suspicions.remove(&key).into_iter().flatten();
+            address.suspicions.extend(own.map(|(tx, vout, it)| ((key, tx, vout), it)));
+            address.payouts.push(payout);
         }
-        None => Standing::unsigned(PayoutState::Queued),
-    };
-    move_payouts(db, &[(key, standing)], actor, now).await
+    }
+    let (scripts, mut addresses): (Vec<_>, Vec<_>) = addresses.into_iter().unzip();
+    for (scripts, addresses) in
+        scripts.chunks(ROWS_PER_STATEMENT).zip(addresses.chunks_mut(ROWS_PER_STATEMENT))
+    {
+        // The limit keeps the inner query from being merged into the join.
+        let outputs = sql(concat!(
+            "SELECT o.*, t.txid, t.fee_sat, t.height, t.seen_at FROM (
+                SELECT place, o.tx, o.vout, o.amount_sat,",
+            unexplained_sat!(),
+            "AS unexplained_sat FROM given CROSS JOIN outside_outputs o WHERE o.script = destination AND",
+            stands!(),
+            "LIMIT 9223372036854775807) o CROSS JOIN transactions t WHERE t.id = o.tx"
+        ));
+        let outputs: Vec<(u32, OutsideOutput)> =
+            db.all_with(outputs.given("destination", scripts), "place").await?;
+        outputs.into_iter().for_each(|(place, it)| addresses[place as usize].outputs.push(it));
+    }
+    for address in &mut addresses {
+        address.payouts.sort_by_key(|payout| payout.payee.key);
+        address.outputs.sort_by_key(|output| (output.tx, output.vout));
+    }
+    Ok(addresses)
 }
 
-/// Candidates die, or turn out to be other payouts', so a reason is kept true to those that are left.
-pub(super) async fn restate_reasons(db: &mut Transaction) -> Result<()> {
-    let blocked =
+async fn load_suspicions(
+    db: &mut Transaction,
+    keys: &[PayoutKey],
+) -> Result<HashMap<PayoutKey, Vec<(TxKey, u32, Suspicion)>>> {
+    let read = sql(
+        "SELECT payout, tx, vout, is_cleared, is_passed_over FROM given CROSS JOIN suspicions WHERE payout = named",
+    );
+    let rows: Vec<(PayoutKey, TxKey, u32, bool, bool)> = db.all(read.given("named", keys)).await?;
+    let mut by_payout: HashMap<_, Vec<_>> = HashMap::new();
+    for (key, tx, vout, is_cleared, is_passed_over) in rows {
+        let suspicion = match (is_cleared, is_passed_over) {
+            (true, _) => Suspicion::Cleared,
+            (_, true) => Suspicion::PassedOver,
+            _ => Suspicion::Shown,
+        };
+        by_payout.entry(key).or_default().push((tx, vout, suspicion));
+    }
+    Ok(by_payout)
+}
+
+/// Keeps the reason of each payout that is in doubt true to the suspects that are left.
+pub(super) async fn restate_reasons(db: &mut Transaction, now: Moment) -> Result<()> {
+    let in_doubt =
         sql("SELECT seq FROM payouts WHERE state = 'blocked' AND blocked_for = 'duplicate'");
-    for key in db.all::<PayoutKey>(blocked).await? {
-        let reason = reason(&candidates(db, key).await?);
-        db.run(
-            sql("UPDATE payouts SET reason = $1 WHERE seq = $2 AND reason != $1")
-                .bind(reason)
-                .bind(key),
-        )
-        .await?;
+    let in_doubt: Vec<PayoutKey> = db.all(in_doubt).await?;
+    let known = blocks::load(db, &in_doubt).await?;
+    for address in load_addresses(db, &in_doubt).await? {
+        for payout in &address.payouts {
+            let (key, reason) = (payout.payee.key, address.reason(payout));
+            let mut blocks = known.get(&key).cloned().unwrap_or_default();
+            blocks.set(Block::Duplicate, reason.clone());
+            let is_signed = payout.standing.is_signed;
+            if blocks.in_force(is_signed, false).standing(is_signed).as_ref()
+                != Some(&payout.standing)
+            {
+                blocks::add(db, key, Block::Duplicate, reason, now).await?;
+            }
+        }
     }
     Ok(())
-}
-
-fn reason(candidates: &[Candidate]) -> String {
-    if candidates.is_empty() {
-        return "what might have paid it is now accounted for; run `payoutd resolve --release` to pay it".to_owned();
-    }
-    let mut by_transaction: BTreeMap<TxKey, (Txid, Sat)> = BTreeMap::new();
-    for candidate in candidates {
-        by_transaction.entry(candidate.tx).or_insert((candidate.txid, Sat::ZERO)).1 +=
-            candidate.amount_sat;
-    }
-    let named = by_transaction
-        .values()
-        .rev()
-        .take(NAMED)
-        .map(|(txid, amount)| format!("{txid} ({amount})"));
-    let more = match by_transaction.len().saturating_sub(NAMED) {
-        0 => String::new(),
-        more => format!(" and the {more} more that `payoutd show` lists"),
-    };
-    format!(
-        "{} after looking at {}{more}",
-        Block::Duplicate.reason(),
-        named.collect::<Vec<_>>().join(", ")
-    )
 }

@@ -8,10 +8,10 @@ use super::chain::{NewTransaction, insert};
 use super::sql::{Transaction, sql};
 use super::transitions::{WITH_SIGNER, add_batch, join_batch, move_batch, move_payouts};
 use super::{Result, Store};
-use crate::ledger::{BatchStanding, Payment, Revision, Standing};
+use crate::ledger::{BatchStanding, Gate, Payment, Revision, Signature, Standing};
 use crate::model::{
-    Actor, BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState,
-    Priority, Sat, WalletCoin,
+    Actor, BatchId, BatchState, Control, FeeRate, Height, Method, Moment, Payee, PayoutKey,
+    PayoutState, Priority, Sat, WalletCoin,
 };
 use crate::plan::steps::Role;
 
@@ -22,6 +22,7 @@ pub struct NewBatch {
     pub priority: Priority,
     /// In order of arrival.
     pub payouts: Vec<Promise>,
+    pub signature: Signature,
     pub inputs: Vec<WalletCoin>,
     pub fee: Sat,
     pub sweep_fee: Sat,
@@ -52,37 +53,35 @@ impl NewBatch {
 }
 
 impl Store {
-    /// Returns each batch's id, or `None` where a pause or a person's decision came first. Such a
-    /// version is not stored and must never be let out.
+    /// Returns each batch's id, or the control or the decision that came first. Such a version is not
+    /// stored and must never be let out.
     pub async fn commit(
         &self,
         signed: &[(&NewBatch, &NewVersion)],
+        gate: &mut Gate<'_>,
         revision: Revision,
         now: Moment,
-    ) -> Result<Vec<Option<BatchId>>> {
+    ) -> Result<Vec<std::result::Result<BatchId, Control>>> {
         let mut db = self.write().await?;
-        let (is_paused, current): (bool, Revision) =
-            db.one(sql("SELECT paused, decisions FROM wallet")).await?;
+        let current: Revision;
+        (gate.is_paused, current) = db.one(sql("SELECT paused, decisions FROM wallet")).await?;
         let mut ids = Vec::new();
         for &(batch, version) in signed {
-            let is_replacement = matches!(batch.role, Role::Replace(_));
-            let is_withdrawal = is_replacement && batch.payouts.is_empty();
-            let is_ledger_current = current == revision;
-            let is_allowed =
-                (!is_paused || is_withdrawal) && (is_ledger_current || !is_replacement);
-            let id = match is_allowed
-                && is_as_planned(&mut db, batch, is_ledger_current).await?
-                && !is_on_record(&mut db, version).await?
-            {
-                true => Some(add_version(&mut db, batch, version, now).await?),
-                false => None,
-            };
-            if let (Some(parent), Some(second)) = (id, &batch.second)
+            let is_sound = is_as_planned(&mut db, batch, current == revision).await?
+                && !is_on_record(&mut db, version).await?;
+            let admitted =
+                if is_sound { gate.admit(&batch.signature) } else { Err(Control::Overtaken) };
+            if let Err(control) = admitted {
+                ids.push(Err(control));
+                continue;
+            }
+            let id = add_version(&mut db, batch, version, now).await?;
+            if let Some(second) = &batch.second
                 && is_as_planned(&mut db, second, false).await?
             {
-                hold(&mut db, second, parent, now).await?;
+                hold(&mut db, second, id, now).await?;
             }
-            ids.push(id);
+            ids.push(Ok(id));
         }
         db.commit().await?;
         Ok(ids)
@@ -118,7 +117,6 @@ impl Store {
 }
 
 /// Whether its payouts are still in the state that they were planned in, and its coins still free.
-/// A signed payout may go only by a ledger that is current, since that proved it safe.
 async fn is_as_planned(
     db: &mut Transaction,
     batch: &NewBatch,
@@ -129,13 +127,14 @@ async fn is_as_planned(
         Role::Replace(id) => (Some(id), None),
         Role::Release(id) => (Some(id), Some(id)),
     };
-    let ready = sql("SELECT count(*) FROM given CROSS JOIN payouts WHERE seq = payout AND CASE
-            WHEN $1 IS NOT NULL THEN state = 'held' AND batch = $1 AND NOT is_signed
-            WHEN is_signed THEN $2 AND state = 'sent' AND height IS NULL
-            ELSE state = 'queued' END");
-    let ready: i64 =
-        db.one(ready.bind(held).bind(is_ledger_current).given("payout", batch.keys())).await?;
-    if ready != batch.payouts.len() as i64 {
+    let standings = sql(
+        "SELECT state, blocked_for, reason, batch, txid, vout, height, fee_sat, is_signed, is_final
+         FROM given CROSS JOIN payouts WHERE seq = payout",
+    );
+    let standings: Vec<Standing> = db.all(standings.given("payout", batch.keys())).await?;
+    let ready = standings.iter().filter(|it| it.is_as_planned(held, is_ledger_current));
+    let is_stale_replacement = matches!(batch.role, Role::Replace(_)) && !is_ledger_current;
+    if is_stale_replacement || ready.count() != batch.payouts.len() {
         return Ok(false);
     }
     for holder in holders(db, own, &batch.inputs).await? {
@@ -255,7 +254,7 @@ async fn promise(
     };
     let fix = sql(
         "UPDATE payouts SET last_batch = $1, deadline = coalesce(deadline, due), received_sat = coalesce(received_sat, received),
-            signed_at = CASE WHEN is_signed THEN signed_at ELSE $2 END
+            signed_at = CASE WHEN txid IS NOT NULL THEN signed_at ELSE $2 END
          FROM given WHERE seq = payout",
     );
     let rows = batch.payouts.iter().map(|Promise { payee, deadline }| {

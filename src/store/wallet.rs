@@ -7,14 +7,20 @@ use bitcoin::{BlockHash, Network, Script, ScriptBuf};
 use serde::{Deserialize, Serialize};
 
 use super::columns::as_json;
-use super::sql::{record, sql};
-use super::unexplained::is_unexplained;
+use super::sql::{Query, record, sql};
+use super::unexplained::unexplained_sat;
 use super::{Result, Store, StoreError, events};
+use crate::ledger::{Gate, Limits, Reading};
 use crate::model::{
     Actor, EventKind, FeeRate, Height, Moment, Notice, PayoutKey, PerPriority, Sat, Warning, quoted,
 };
-use crate::node::Witnesses;
+use crate::node::{HandedOut, Witnesses};
 use crate::plan::DAY;
+
+pub(super) const READING: &str =
+    "SELECT is_unread, read_until, tip_height, confirmations FROM wallet";
+
+record!(Reading { is_unread, read_until, tip_height, confirmations });
 
 #[derive(Debug)]
 pub struct WalletRow {
@@ -32,7 +38,7 @@ pub struct WalletRow {
     pub is_unread: bool,
     pub settled_count: Option<i64>,
     pub witnesses: Witnesses,
-    pub dismissed_before: Moment,
+    pub handed_out: HandedOut,
     pub needs_review: bool,
     pub unexplained_count: i64,
     pub unexplained_sat: Sat,
@@ -70,7 +76,7 @@ record!(WalletRow {
     is_unread,
     settled_count,
     witnesses,
-    dismissed_before,
+    handed_out,
     needs_review,
     unexplained_count,
     unexplained_sat,
@@ -101,7 +107,7 @@ pub struct LeftAlone {
     pub amount_sat: Sat,
 }
 
-as_json!(Witnesses, Vec<Notice>, Vec<LeftAlone>);
+as_json!(HandedOut, Witnesses, Vec<Notice>, Vec<LeftAlone>);
 
 /// How a cycle went. What it did not learn stays as it was.
 #[derive(Debug, Default)]
@@ -118,6 +124,15 @@ pub struct CycleReport {
     pub next_block_rate: Option<FeeRate>,
     pub coins: Option<u32>,
     pub left_alone: Option<Vec<LeftAlone>>,
+    /// `None` if the cycle did not get through the wallet's history.
+    pub reading: Option<WholeReading>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct WholeReading {
+    /// Until when it counts as recent.
+    pub until: Moment,
+    pub confirmations: u32,
 }
 
 impl WalletRow {
@@ -125,6 +140,20 @@ impl WalletRow {
     pub fn rates(&self) -> Option<PerPriority<FeeRate>> {
         Some(PerPriority { high: self.high_rate?, normal: self.normal_rate?, low: self.low_rate? })
     }
+}
+
+/// What outside transactions have paid since `$1`, besides payouts.
+macro_rules! other_outflow {
+    () => {
+        concat!(
+            " (SELECT coalesce(sum(",
+            unexplained_sat!(),
+            "), 0) FROM transactions t CROSS JOIN outside_outputs o
+               WHERE t.batch IS NULL AND t.seen_at > $1 AND t.fate != 'dead' AND o.tx = t.id AND NOT o.is_own AND",
+            unexplained_sat!(),
+            "> 0) "
+        )
+    };
 }
 
 impl Store {
@@ -148,13 +177,27 @@ impl Store {
         if known_network != network.to_string() {
             let claim = sql(
                 "INSERT INTO wallet (id, network) VALUES (1, $1) ON CONFLICT (id) DO UPDATE SET network = excluded.network
-                 WHERE wallet.network = excluded.network OR wallet.name IS NULL AND NOT EXISTS (SELECT 1 FROM payouts)",
+                 WHERE wallet.network = excluded.network OR wallet.anchor IS NULL AND NOT EXISTS (SELECT 1 FROM payouts)",
             );
             ensure!(
                 self.write_one(claim.bind(network.to_string())).await? == 1,
                 "the database is for the network {known_network}, but node.network is {network}; correct it, or use another database",
             );
         }
+        if name.as_deref() != Some(wallet) {
+            let claim = sql(
+                "UPDATE wallet SET name = $1 WHERE name IS NULL OR anchor IS NULL AND NOT EXISTS (SELECT 1 FROM events)",
+            );
+            self.write_one(claim.bind(wallet)).await?;
+            self.check_owner(wallet).await?;
+        }
+        Ok(())
+    }
+
+    /// Refuses settings for another wallet.
+    pub async fn check_owner(&self, wallet: &str) -> anyhow::Result<()> {
+        let name = self.writer.one(sql("SELECT name FROM wallet")).await;
+        let name: Option<String> = name.map_err(StoreError::from)?;
         let name = name.unwrap_or_else(|| wallet.to_owned());
         ensure!(
             name == wallet,
@@ -163,6 +206,23 @@ impl Store {
             quoted(wallet)
         );
         Ok(())
+    }
+
+    pub async fn reading(&self) -> Result<Reading> {
+        Ok(self.readers.one(sql(READING)).await?)
+    }
+
+    pub async fn note_reading(&self, reading: WholeReading) -> Result<()> {
+        self.write_one(note_reading(Some(reading))).await.map(drop)
+    }
+
+    pub async fn note_handed_out(&self, handed_out: &HandedOut) -> Result<()> {
+        self.write_one(sql("UPDATE wallet SET handed_out = $1").bind(handed_out)).await.map(drop)
+    }
+
+    /// Asks the daemon for a cycle now.
+    pub async fn nudge(&self) -> Result<()> {
+        self.write_one(sql("UPDATE wallet SET nudges = nudges + 1")).await.map(drop)
     }
 
     pub async fn bind_wallet(&self, name: &str, anchor: &Script) -> Result<()> {
@@ -185,7 +245,7 @@ impl Store {
             )
             .await?;
         }
-        Ok(db.commit().await?)
+        self.acknowledge(db).await
     }
 
     /// Makes every payout that has arrived due, and returns how many are queued.
@@ -230,22 +290,47 @@ impl Store {
                 .bind(report.tied_up),
         )
         .await?;
+        db.run(note_reading(report.reading)).await?;
         db.run(sql("UPDATE fee_history SET coins = (SELECT coins FROM wallet) WHERE height = (SELECT tip_height FROM wallet)")).await?;
         Ok(db.commit().await?)
     }
 
     /// What left the wallet in the last day or is held to, and what was bid for sweeping. Whatever
-    /// left counts: payouts, whoever paid them, and outputs that are unexplained.
+    /// left counts: payouts, whoever paid them, and other outputs, dismissed or not.
     pub async fn last_day(&self, now: Moment) -> Result<(Sat, Sat)> {
         let totals = sql(concat!(
             "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed)
-                + (SELECT amount_sat FROM payout_totals WHERE state = 'held')
-                + (SELECT coalesce(sum(o.amount_sat), 0) FROM transactions t CROSS JOIN outside_outputs o
-                   WHERE t.batch IS NULL AND t.seen_at > $1 AND NOT o.is_own AND",
-            is_unexplained!(),
-            ") AS BIGINT),
+                + (SELECT amount_sat FROM payout_totals WHERE state = 'held') +",
+            other_outflow!(),
+            "AS BIGINT),
              CAST((SELECT coalesce(sum(sweep_fee_sat), 0) FROM batches WHERE signed_at > $1 AND state != 'conflicted') AS BIGINT)"
         ));
         Ok(self.readers.one(totals.bind(now - DAY)).await?)
+    }
+
+    /// Its outflow leaves out what still needs a signature, since each of those passes it in turn.
+    pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Moment) -> Result<Gate<'a>> {
+        let outflow = sql(concat!(
+            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND txid || '' IS NOT NULL) +",
+            other_outflow!(),
+            "AS BIGINT)"
+        ));
+        let outflow = match limits.daily_cap() {
+            Some(_) => self.readers.one(outflow.bind(now - DAY)).await?,
+            None => Sat::ZERO,
+        };
+        Ok(Gate { limits, is_paused: self.is_paused().await?, outflow })
+    }
+}
+
+/// A reading that failed ends the last one's time.
+fn note_reading(reading: Option<WholeReading>) -> Query {
+    match reading {
+        Some(WholeReading { until, confirmations }) => {
+            sql("UPDATE wallet SET read_until = $1, confirmations = $2")
+                .bind(until)
+                .bind(confirmations)
+        }
+        None => sql("UPDATE wallet SET read_until = 0 WHERE read_until > 0"),
     }
 }

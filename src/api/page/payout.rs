@@ -17,7 +17,7 @@ pub struct Named {
 }
 
 pub async fn payout(Viewer(queue): Viewer, Asked(Named { id }): Asked<Named>) -> Shown {
-    let PayoutDetail { payout, candidates, events } = queue.payout_detail(&id).await?;
+    let PayoutDetail { payout, candidates, events, .. } = queue.payout_detail(&id).await?;
     let content = html! {
         h1 { "Payout " span.id { (payout.id) } " " (badge(payout.state)) }
         @if let Some(problem) = Problem::of_payout(&payout) {

@@ -5,7 +5,7 @@ use bitcoin::{ScriptBuf, Transaction, TxOut};
 
 use crate::daemon::Daemon;
 use crate::daemon::observe::Observation;
-use crate::ledger::{Ledger, Payment};
+use crate::ledger::{Gate, Ledger, Payment};
 use crate::model::{Control, FeeRate, Payee, Sat};
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::Role;
@@ -39,15 +39,15 @@ impl<N: Node> Daemon<N> {
         &self,
         seen: &Observation,
         ledger: &Ledger,
+        gate: Gate<'_>,
         draft: &Draft,
     ) -> Result<Result<NewVersion, Dropped>> {
         let payees: Vec<Payee> =
             draft.batch.payouts.iter().map(|promise| promise.payee.clone()).collect();
-        let is_replacement = matches!(draft.batch.role, Role::Replace(_));
-        if let Some(reason) = self.why_not_sign(payees.iter(), is_replacement).await? {
-            return Ok(Err(Dropped::ByControl(reason)));
+        if let Err(control) = self.refreshed(gate).await?.check(&draft.batch.signature) {
+            return Ok(Err(Dropped::ByControl(control)));
         }
-        let mut change = self.change_to_reuse(ledger, draft);
+        let mut change = self.change_to_reuse(ledger, draft).await?;
         let reused = change.len();
         while change.len() < draft.change.len() {
             change.push(self.fresh_change().await?);
@@ -145,12 +145,22 @@ impl<N: Node> Daemon<N> {
 
     /// Only one version is ever mined, so all share their change addresses. That keeps the gap between
     /// used addresses within what a restored wallet looks ahead.
-    fn change_to_reuse(&self, ledger: &Ledger, draft: &Draft) -> Vec<ScriptBuf> {
-        let Role::Replace(id) = draft.batch.role else { return Vec::new() };
-        let change =
-            ledger.versions(id).next_back().into_iter().flat_map(|version| version.other_outputs());
-        let scripts = change.map(|(_, output)| output.script_pubkey.clone());
-        scripts.filter(|script| self.is_change_type(script)).take(draft.change.len()).collect()
+    /// A version may have been made elsewhere, so each is proved to be change again (rule 11).
+    async fn change_to_reuse(&self, ledger: &Ledger, draft: &Draft) -> Result<Vec<ScriptBuf>> {
+        let (Role::Replace(id), mut reused) = (draft.batch.role, Vec::new()) else {
+            return Ok(Vec::new());
+        };
+        let last = ledger.versions(id).next_back();
+        for (_, output) in last.into_iter().flat_map(|version| version.other_outputs()) {
+            let script = &output.script_pubkey;
+            if reused.len() < draft.change.len()
+                && self.is_change_type(script)
+                && self.isolate(self.node.is_change(script).await).await? == Ok(true)
+            {
+                reused.push(script.clone());
+            }
+        }
+        Ok(reused)
     }
 
     /// A script that the wallet has confirmed to be its own, and that no other host's node gave out.

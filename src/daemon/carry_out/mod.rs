@@ -6,6 +6,7 @@ pub(super) mod retries;
 pub(super) mod signing;
 
 use anyhow::{Context, Result};
+use bitcoin::Txid;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
@@ -17,12 +18,13 @@ use super::explain::Outcomes;
 use super::observe::Observation;
 use super::observe::coins::CoinIndex;
 use super::{Daemon, Scope};
-use crate::ledger::Ledger;
+use crate::ledger::{Gate, Ledger, Signee};
 use crate::model::{
     BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, Sat, Stall,
 };
 use crate::node::{Keys, Node};
 use crate::plan::steps::{Choice, Role, Step};
+use crate::plan::transaction::spends;
 use crate::plan::{Batch, Policy, Request, Strategy};
 use crate::store::{NewBatch, NewVersion, Promise, Queued};
 
@@ -54,11 +56,9 @@ impl Drafter<'_> {
     }
 
     fn new_batch(&self, role: Role, batch: &Batch) -> Result<NewBatch> {
-        let mut payouts = batch
-            .payouts
-            .iter()
-            .map(|request| self.promise(request))
-            .collect::<Result<Vec<_>>>()?;
+        let promises = batch.payouts.iter().map(|request| self.promise(request));
+        let (mut payouts, signees): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
+        let replaced = if let Role::Replace(id) = role { Some(id) } else { None };
         payouts.sort_by_key(|promise| promise.payee.key);
         let second =
             batch.second.as_ref().map(|second| self.new_batch(Role::New { parent: None }, second));
@@ -67,6 +67,7 @@ impl Drafter<'_> {
             method: batch.method,
             priority: batch.priority,
             payouts,
+            signature: self.ledger.signature(replaced, signees),
             inputs: self.coins.wallet_coins(&batch.inputs),
             fee: batch.fee,
             sweep_fee: batch.sweep_fee,
@@ -77,20 +78,22 @@ impl Drafter<'_> {
 
     /// The amount comes from the records. The planner may only take a share of the fee out of it, and
     /// only where the client asked for that.
-    fn promise(&self, request: &Request) -> Result<Promise> {
-        let from_queue =
-            queued(self.queue, request.key).map(|payout| (&payout.payee, payout.bears_fee));
-        let in_flight = || {
-            self.ledger.payouts.get(&request.key).map(|payout| (&payout.payee, payout.bears_fee))
-        };
-        let (payee, bears_fee) =
+    fn promise(&self, request: &Request) -> Result<(Promise, Signee)> {
+        let from_queue = queued(self.queue, request.key).map(|payout| {
+            let (payee, is_approved) = (payout.payee.clone(), payout.is_approved);
+            (Signee { payee, is_approved, is_outflow: true, is_stopped: false }, payout.bears_fee)
+        });
+        let in_flight =
+            || self.ledger.payouts.get(&request.key).map(|it| (it.signee(), it.bears_fee));
+        let (signee, bears_fee) =
             from_queue.or_else(in_flight).context("a planned payout is not on record")?;
+        let payee = &signee.payee;
         let share = (payee.amount - request.output.amount).max(Sat::ZERO);
         let payee = match bears_fee {
             true => Payee { amount: payee.amount - share, fee_borne: Some(share), ..payee.clone() },
             false => payee.clone(),
         };
-        Ok(Promise { payee, deadline: request.deadline })
+        Ok((Promise { payee, deadline: request.deadline }, signee))
     }
 }
 
@@ -168,8 +171,10 @@ impl<N: Node> Daemon<N> {
             return Ok(failed);
         }
         self.spare_change.replace(self.store.spare_change().await?);
+        let mut gate = self.store.gate(&self.settings.controls, drafter.seen.now).await?;
         for chunk in steps.chunks(CHUNK) {
-            let signing = stream::iter(chunk).map(|step| self.sign_first_choice(drafter, step));
+            let signing =
+                stream::iter(chunk).map(|step| self.sign_first_choice(drafter, gate, step));
             let mut signed = Vec::new();
             for outcome in
                 signing.buffered(PARALLEL).try_collect::<Vec<_>>().await?.into_iter().flatten()
@@ -179,7 +184,7 @@ impl<N: Node> Daemon<N> {
                     (draft, Err(dropped)) => failed.push((draft, dropped)),
                 }
             }
-            failed.extend(self.store_and_broadcast(drafter, signed, outcomes).await?);
+            failed.extend(self.store_and_broadcast(drafter, &mut gate, signed, outcomes).await?);
         }
         let spare = self.spare_change.take();
         if !spare.is_empty() {
@@ -191,12 +196,13 @@ impl<N: Node> Daemon<N> {
     async fn sign_first_choice(
         &self,
         drafter: &Drafter<'_>,
+        gate: Gate<'_>,
         step: &Step,
     ) -> Result<Option<(Draft, Result<NewVersion, Dropped>)>> {
         let mut first_failure = None;
         for choice in &step.choices {
             let draft = drafter.draft(choice)?;
-            match self.build(drafter.seen, drafter.ledger, &draft).await? {
+            match self.build(drafter.seen, drafter.ledger, gate, &draft).await? {
                 Ok(version) => return Ok(Some((draft, Ok(version)))),
                 failure => _ = first_failure.get_or_insert((draft, failure)),
             }
@@ -208,40 +214,35 @@ impl<N: Node> Daemon<N> {
     async fn store_and_broadcast(
         &self,
         drafter: &Drafter<'_>,
-        signed: Vec<(Draft, NewVersion)>,
+        gate: &mut Gate<'_>,
+        mut signed: Vec<(Draft, NewVersion)>,
         outcomes: &mut Outcomes,
     ) -> Result<Vec<(Draft, Dropped)>> {
-        const OVERTAKEN: Dropped = Dropped::ByControl(Control::Overtaken);
+        let mut overtaken = self.spare_hand_payments(drafter.ledger, &mut signed).await?;
         self.settings.controls.refresh();
-        let is_forbidden = |draft: &Draft| {
-            draft
-                .batch
-                .payouts
-                .iter()
-                .any(|promise| self.settings.controls.blocks(&promise.payee.script))
-        };
-        let (forbidden, signed): (Vec<_>, Vec<_>) =
-            signed.into_iter().partition(|(draft, _)| is_forbidden(draft));
-        let mut overtaken: Vec<_> =
-            forbidden.into_iter().map(|(draft, _)| (draft, OVERTAKEN)).collect();
         if signed.is_empty() {
             return Ok(overtaken);
         }
         let pairs: Vec<_> = signed.iter().map(|(draft, version)| (&draft.batch, version)).collect();
-        let ids = self.store.commit(&pairs, drafter.ledger.revision, drafter.seen.now).await?;
+        let ids =
+            self.store.commit(&pairs, gate, drafter.ledger.revision, drafter.seen.now).await?;
         let mut stored = Vec::new();
         for (id, (draft, version)) in ids.into_iter().zip(signed) {
-            let Some(id) = id else {
-                // After a restore, this very withdrawal can be on record as an outside transaction.
-                let known = version.txid.filter(|&txid| drafter.ledger.graph.named(txid).is_some());
-                match (draft.batch.role, known) {
-                    (Role::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
-                        outcomes.needs_second_look = true;
-                        stored.push((id, txid, version.transaction));
+            let id = match id {
+                Ok(id) => id,
+                Err(control) => {
+                    // After a restore, this very withdrawal can be on record as an outside transaction.
+                    let known =
+                        version.txid.filter(|&txid| drafter.ledger.graph.named(txid).is_some());
+                    match (draft.batch.role, known) {
+                        (Role::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
+                            outcomes.needs_second_look = true;
+                            stored.push((id, txid, version.transaction));
+                        }
+                        _ => overtaken.push((draft, Dropped::ByControl(control))),
                     }
-                    _ => overtaken.push((draft, OVERTAKEN)),
+                    continue;
                 }
-                continue;
             };
             let NewBatch { role, method, fee, .. } = draft.batch;
             let is_new = matches!(role, Role::New { .. });
@@ -262,6 +263,30 @@ impl<N: Node> Daemon<N> {
             }
         }
         Ok(overtaken)
+    }
+
+    /// Drops those that would replace a payment which was made by hand since the cycle began.
+    async fn spare_hand_payments(
+        &self,
+        ledger: &Ledger,
+        signed: &mut Vec<(Draft, NewVersion)>,
+    ) -> Result<Vec<(Draft, Dropped)>> {
+        let evicts_unknown = async |signed: &[(Draft, NewVersion)]| {
+            let inputs = signed.iter().flat_map(|(_, version)| spends(&version.transaction));
+            let evicted = self.node.mempool_spenders(&ledger.coins_at_stake(inputs)).await;
+            let is_unknown = |&txid: &Txid| ledger.graph.named(txid).is_none();
+            anyhow::Ok(self.isolate(evicted).await?.map_or(true, |all| all.iter().any(is_unknown)))
+        };
+        let mut dropped = Vec::new();
+        if !signed.is_empty() && evicts_unknown(signed).await? {
+            for one in std::mem::take(signed) {
+                match evicts_unknown(std::slice::from_ref(&one)).await? {
+                    true => dropped.push((one.0, Dropped::ByControl(Control::Overtaken))),
+                    false => signed.push(one),
+                }
+            }
+        }
+        Ok(dropped)
     }
 
     async fn note_dropped(

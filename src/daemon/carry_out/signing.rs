@@ -6,58 +6,51 @@ use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
 use crate::ledger::{Entry, Ledger};
-use crate::model::{Declined, Sat, Stall, Wait};
+use crate::model::{Declined, Sat, Stall};
 use crate::node::Node;
 use crate::node::signer::{self, Progress, SignerError, Signing};
 use crate::queue::{PsbtError, keep_signatures};
 
 impl<N: Node> Daemon<N> {
-    /// Returns whether any version was signed.
+    /// Returns whether the ledger is now out of date.
     pub(in crate::daemon) async fn collect_signatures(
         &mut self,
         seen: &Observation,
         ledger: &Ledger,
         outcomes: &mut Outcomes,
     ) -> Result<bool> {
-        let mut has_signed = false;
-        for batch in ledger.batches.values() {
-            let Some(version) = batch.standing.to_sign.map(|key| ledger.graph.entry(key)) else {
-                continue;
-            };
-            let delivery = outcomes.deliveries.entry(batch.id).or_default();
+        let to_sign = ledger.batches.values().filter_map(|it| Some((it.id, it.standing.to_sign?)));
+        if to_sign.clone().next().is_none() {
+            return Ok(false);
+        }
+        let settings = self.settings.clone();
+        let mut gate = self.store.gate(&settings.controls, seen.now).await?;
+        let (mut has_signed, mut has_waited) = (false, false);
+        for (batch, key) in to_sign {
+            let delivery = outcomes.deliveries.entry(batch).or_default();
             // A signer is asked once a cycle.
-            if delivery.unsigned.as_ref().is_none_or(|(asked, _)| *asked != version.key) {
-                let stall = match self.why_not_ask(seen, ledger, version).await? {
-                    None => self.ask_signer(seen, version).await?,
-                    stall => stall,
+            if delivery.unsigned.as_ref().is_some_and(|(asked, _)| *asked == key) {
+                continue;
+            }
+            let version = ledger.graph.entry(key);
+            gate = self.refreshed(gate).await?;
+            let stall =
+                match (gate.check(&ledger.signature_of(version)), &self.mishaps.signer_failure) {
+                    (Err(control), _) => Some(Stall::Declined(Declined::Control(control))),
+                    (Ok(_), Some(failure)) => Some(Stall::SignerFailed(failure.clone())),
+                    (Ok(added), None) => {
+                        has_waited |= !settings.signer.command.is_empty();
+                        let stall = self.ask_signer(seen, version).await?;
+                        gate.outflow += if stall.is_none() { added } else { Sat::ZERO };
+                        stall
+                    }
                 };
-                has_signed |= stall.is_none();
-                delivery.unsigned = stall.map(|stall| (version.key, stall));
-            }
+            has_signed |= stall.is_none();
+            delivery.unsigned = stall.map(|stall| (key, stall));
         }
-        Ok(has_signed)
-    }
-
-    /// The controls, as they are at this moment.
-    async fn why_not_ask(
-        &self,
-        seen: &Observation,
-        ledger: &Ledger,
-        version: &Entry,
-    ) -> Result<Option<Stall>> {
-        let payees: Vec<_> =
-            version.payouts().filter_map(|key| Some(&ledger.payouts.get(&key)?.payee)).collect();
-        let is_replacement = version.batch.is_some_and(|batch| ledger.versions(batch).count() > 1);
-        if let Some(reason) = self.why_not_sign(payees.into_iter(), is_replacement).await? {
-            return Ok(Some(Stall::Declined(Declined::Control(reason))));
-        }
-        if self.policy.daily_cap < Sat::UNLIMITED {
-            let (outflow, added) = self.store.outflow_with(version.key, seen.now).await?;
-            if added > Sat::ZERO && outflow + added > self.policy.daily_cap {
-                return Ok(Some(Stall::Wait(Wait::DailyCap)));
-            }
-        }
-        Ok(self.mishaps.signer_failure.clone().map(Stall::SignerFailed))
+        // A signer takes its time. What was paid by hand meanwhile must be neither replaced nor paid again.
+        let has_news = has_waited && self.catch_up(seen.node.mark.tip).await?;
+        Ok(has_signed || has_news)
     }
 
     /// Returns why it is still unsigned. Without a command, it only counts what signers must give.

@@ -1,7 +1,9 @@
 //! Records every spend of the wallet's coins, whoever made it. Nothing is signed until that is done.
 
+use std::collections::HashSet;
+
 use anyhow::Result;
-use bitcoin::Txid;
+use bitcoin::{BlockHash, ScriptBuf, Transaction, Txid};
 use tracing::info;
 
 use crate::daemon::Daemon;
@@ -9,8 +11,10 @@ use crate::daemon::service::feed_watchdog;
 use crate::ledger::Fate;
 use crate::model::{Height, Moment};
 use crate::node::{
-    Changes, Node, NodeError, NodeStatus, SentOutput, WalletTransaction, Witness, Witnesses,
+    Changes, HandedOut, Node, NodeError, NodeStatus, SentOutput, WalletTransaction, Witness,
+    Witnesses,
 };
+use crate::plan::transaction::spends;
 use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
 
 /// How many outside transactions are fetched before they are written.
@@ -38,6 +42,7 @@ impl<N: Node> Daemon<N> {
         if is_new_node && Some(node.height) < wallet.tip_height {
             return Err(behind());
         }
+        let handed_out = self.check_descriptors(wallet).await?;
         self.check_memory(wallet).await?;
         let (changes, older) = match self.recent_changes(wallet, node).await? {
             Some(recent) => recent,
@@ -54,18 +59,46 @@ impl<N: Node> Daemon<N> {
             witnesses: wallet.witnesses.followed_by(&witnesses),
         };
         self.store.advance(&placings, &progress).await?;
+        self.note_handed_out(wallet, &handed_out).await?;
         Ok(height)
+    }
+
+    /// Handing out an address is no news of the wallet, so this is for the cycles without any.
+    pub(in crate::daemon) async fn follow_descriptors(&self, wallet: &WalletRow) -> Result<()> {
+        self.note_handed_out(wallet, &self.check_descriptors(wallet).await?).await
+    }
+
+    /// Returns how far they are now known to reach.
+    async fn check_descriptors(&self, wallet: &WalletRow) -> Result<HandedOut> {
+        let descriptors = self.node.descriptors().await?;
+        if let Err(short) = wallet.handed_out.check(&descriptors) {
+            self.store.mark_unread().await?;
+            return Err(short.into());
+        }
+        Ok(wallet.handed_out.raised_by(&descriptors))
+    }
+
+    async fn note_handed_out(&self, wallet: &WalletRow, handed_out: &HandedOut) -> Result<()> {
+        if *handed_out != wallet.handed_out {
+            self.store.note_handed_out(handed_out).await?;
+        }
+        Ok(())
+    }
+
+    /// Records what was paid by hand since the cycle began. Returns whether there was anything.
+    pub(in crate::daemon) async fn catch_up(&self, since: BlockHash) -> Result<bool> {
+        let changes = self.node.changes(since).await?;
+        self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await
     }
 
     /// A wallet that was rebuilt from its descriptors knows nothing until it is rescanned. If it knows
     /// the newest transaction that we saw in a block of this chain, it has scanned all that came after.
+    /// Another node may have watched too few addresses at the time, so that is asked about the others too.
     async fn check_memory(&self, wallet: &WalletRow) -> Result<()> {
+        let is_new_node = self.cache.synced.is_none();
         for &Witness { txid, block, height, mined_at } in &wallet.witnesses.0 {
-            if mined_at < wallet.dismissed_before {
-                break;
-            }
             match self.node.transaction(txid).await? {
-                Some(known) if known.mined == Some((height, mined_at)) => break,
+                Some(known) if known.mined == Some((height, mined_at)) && !is_new_node => break,
                 None if self.node.is_in_chain(block).await? => {
                     self.store.mark_unread().await?;
                     return Err(Forgotten(txid, mined_at).into());
@@ -162,18 +195,55 @@ impl<N: Node> Daemon<N> {
         Ok(self.store.place(&placings).await?)
     }
 
-    async fn record_outside(&self, txids: impl Iterator<Item = Txid>) -> Result<()> {
+    /// Returns whether any was new.
+    async fn record_outside(&self, txids: impl Iterator<Item = Txid>) -> Result<bool> {
+        let (mut has_recorded, mut new_change) = (false, None);
         for unread in self.store.unread_txids(txids).await?.chunks(FETCH_CHUNK) {
             let mut outside = Vec::new();
             for &txid in unread {
-                outside.extend(
-                    self.node.transaction(txid).await?.and_then(|found| self.as_outside(found)),
-                );
+                let Some(mut found) = self.node.transaction(txid).await? else { continue };
+                if found.own_vouts.is_none()
+                    && self.is_ours(&found.transaction, &mut new_change).await?
+                {
+                    found.own_vouts = Some(self.own_vouts(&found.transaction).await?);
+                }
+                outside.extend(self.as_outside(found));
             }
-            self.store.record_outside(&outside).await?;
+            if !outside.is_empty() {
+                self.store.record_outside(&outside).await?;
+                has_recorded = true;
+            }
             feed_watchdog();
         }
-        Ok(())
+        Ok(has_recorded)
+    }
+
+    /// Rule 11: a node that never saw the coins of a spend calls it a deposit. It is ours if it spends
+    /// a coin on record, or pays a change address that no stranger can have known.
+    async fn is_ours(
+        &self,
+        deposit: &Transaction,
+        new_change: &mut Option<HashSet<ScriptBuf>>,
+    ) -> Result<bool> {
+        if new_change.is_none() {
+            let before = self.store.wallet().await?.handed_out;
+            *new_change = Some(self.node.change_since(&before).await?.into_iter().collect());
+        }
+        for script in deposit.output.iter().map(|output| &output.script_pubkey) {
+            let is_new = new_change.as_ref().is_some_and(|new| new.contains(script));
+            if is_new && !self.store.is_change_used(script).await? {
+                return Ok(true);
+            }
+        }
+        Ok(self.store.has_had_any(spends(deposit)).await?)
+    }
+
+    async fn own_vouts(&self, transaction: &Transaction) -> Result<Vec<u32>> {
+        let mut own = Vec::new();
+        for (vout, output) in (0..).zip(&transaction.output) {
+            own.extend(self.node.owns(&output.script_pubkey).await?.then_some(vout));
+        }
+        Ok(own)
     }
 
     /// `None` for a deposit.

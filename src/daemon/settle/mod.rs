@@ -140,8 +140,14 @@ impl<N: Node> Daemon<N> {
         Ok(has_taken_over)
     }
 
-    /// A transaction with a coin that the wallet cannot sign for stays an outside one.
+    /// It stays an outside transaction if it has a coin that the wallet cannot sign for, or an output
+    /// that is neither a payout nor change.
     async fn take_over(&self, take_over: &TakeOver, ledger: &Ledger) -> Result<bool> {
+        for script in &take_over.change {
+            if self.isolate(self.node.is_change(script).await).await? != Ok(true) {
+                return Ok(false);
+            }
+        }
         let mut added = Vec::new();
         for &outpoint in &take_over.added {
             let source = self.node.transaction(outpoint.txid).await?;

@@ -10,10 +10,10 @@ use tracing::warn;
 
 use crate::daemon::Daemon;
 use crate::daemon::observe::Observation;
-use crate::ledger::{Block, Ledger, PayoutRecord};
-use crate::model::{Control, Payee, PayoutKey, PayoutState};
+use crate::ledger::{Block, Gate, Ledger, Limits, PayoutRecord};
+use crate::model::{Payee, PayoutKey, PayoutState};
 use crate::node::Node;
-use crate::store::Queued;
+use crate::store::{Blocked, Queued};
 
 impl<N: Node> Daemon<N> {
     /// Returns whether any payout was blocked.
@@ -28,7 +28,9 @@ impl<N: Node> Daemon<N> {
         };
         let in_flight: Vec<_> = ledger.payouts.values().filter(is_in_flight).collect();
         // A control cannot stop a payment that was made outside, and its reason would hide the true one.
-        let ours = in_flight.iter().filter(|payout| !ledger.is_paid_only_outside(payout));
+        let ours = in_flight
+            .iter()
+            .filter(|payout| !ledger.is_paid_only_outside(payout.payee.key, &payout.standing));
         let ours = ours.map(|payout| (&payout.payee, payout.is_approved));
         Ok(!in_flight.is_empty() && !self.screen(seen, ours).await?.is_empty())
     }
@@ -43,6 +45,7 @@ impl<N: Node> Daemon<N> {
         let blocked = self
             .screen(seen, queue.iter().map(|payout| (&payout.payee, payout.is_approved)))
             .await?;
+        self.screen_blocked(seen).await?;
         queue.retain(|payout| !blocked.contains(&payout.payee.key));
         Ok(queue)
     }
@@ -65,27 +68,29 @@ impl<N: Node> Daemon<N> {
             Some((payee.key, self.objection(payee, is_approved)?))
         };
         let forbidden: Vec<_> = payouts.filter_map(objected).collect();
-        self.store.block(&forbidden, seen.now).await?;
+        self.store.add_blocks(&forbidden, seen.now).await?;
         Ok(forbidden.into_iter().map(|(key, _)| key).chain(suspects).collect())
     }
 
-    pub(in crate::daemon) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
-        let asked = payee.amount + payee.fee_borne.unwrap_or_default();
-        self.settings.controls.objection(&payee.script, asked, is_approved)
+    /// A payout that is blocked for one reason still collects the others.
+    async fn screen_blocked(&self, seen: &Observation) -> Result<()> {
+        let (controls, mut more) = (&self.settings.controls, Vec::new());
+        if controls.can_object() {
+            for Blocked { payee, is_approved, blocks } in self.store.blocked().await? {
+                let objections = controls.objections(&payee, is_approved).into_iter();
+                more.extend(objections.filter(|&it| !blocks.has(it)).map(|it| (payee.key, it)));
+            }
+        }
+        Ok(self.store.add_blocks(&more, seen.now).await?)
     }
 
-    /// The last look before a signature, at what can change within a cycle. A withdrawal pays nobody,
-    /// so not even a pause stops it.
-    pub(in crate::daemon) async fn why_not_sign<'a>(
-        &self,
-        mut payees: impl ExactSizeIterator<Item = &'a Payee>,
-        is_replacement: bool,
-    ) -> Result<Option<Control>> {
-        if !(is_replacement && payees.len() == 0) && self.store.is_paused().await? {
-            return Ok(Some(Control::Paused));
-        }
+    pub(in crate::daemon) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
+        self.settings.controls.objections(payee, is_approved).first().copied()
+    }
+
+    /// The gate again, with what can change within a cycle: a pause and the block-list.
+    pub(in crate::daemon) async fn refreshed<'a>(&self, gate: Gate<'a>) -> Result<Gate<'a>> {
         self.settings.controls.refresh();
-        let is_forbidden = payees.any(|payee| self.settings.controls.blocks(&payee.script));
-        Ok(is_forbidden.then_some(Control::Blocklisted))
+        Ok(Gate { is_paused: self.store.is_paused().await?, ..gate })
     }
 }

@@ -65,6 +65,10 @@ pub enum Control {
         "an address in its batch was just put on the block-list; the next cycle leaves that out"
     )]
     Blocklisted,
+    #[error("a payout in its batch now needs approval; the next cycle leaves that out")]
+    Unapproved,
+    #[error("{}", Wait::DailyCap)]
+    DailyCap,
     #[error("something changed while its batch was signed; the next cycle plans it again")]
     Overtaken,
 }
@@ -115,7 +119,7 @@ impl Declined {
     pub fn kind(&self) -> WaitKind {
         match self {
             Self::Raise(why) => why.kind(),
-            Self::Sweep(_) => WaitKind::Cap,
+            Self::Sweep(_) | Self::Control(Control::DailyCap) => WaitKind::Cap,
             Self::Control(_) => WaitKind::Control,
             Self::Refused(_) => WaitKind::Refused,
         }

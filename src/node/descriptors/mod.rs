@@ -1,5 +1,6 @@
 //! What an input weighs, by its descriptor.
 
+mod listing;
 mod weigh;
 
 use bitcoin::absolute::LockTime;
@@ -103,25 +104,9 @@ impl Bitcoind {
 
     /// Those that payoutd can spend from. `None` for a wallet from before descriptors.
     async fn change_descriptors(&self) -> Result<Option<Vec<(String, Weighed)>>> {
-        const NOT_A_DESCRIPTOR_WALLET: i32 = -4;
-        #[derive(Deserialize)]
-        struct Entry {
-            desc: String,
-            active: bool,
-            #[serde(default)]
-            internal: bool,
-        }
-        #[derive(Deserialize)]
-        struct Listing {
-            descriptors: Vec<Entry>,
-        }
-        let listing: Listing = match self.call("listdescriptors", json!([])).await {
-            Err(NodeError::Rpc { code: NOT_A_DESCRIPTOR_WALLET, .. }) => return Ok(None),
-            listing => listing?,
-        };
+        let Some(descriptors) = self.ranged_descriptors().await? else { return Ok(None) };
         let mut offered = Vec::new();
-        for Entry { desc, .. } in listing.descriptors.into_iter().filter(|e| e.active && e.internal)
-        {
+        for desc in descriptors.into_iter().filter(|it| it.is_internal).map(|it| it.text) {
             if let Ok(weighed) = self.weigh(&desc).await? {
                 offered.push((desc, weighed));
             }

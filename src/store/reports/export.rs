@@ -45,7 +45,8 @@ impl Store {
     pub fn export(&self, from: Moment, until: Moment) -> impl Stream<Item = Result<ExportRow>> {
         let rows = sql(
             "SELECT t.mined_at AS confirmed_at, 'payout' AS kind, p.id, p.address, p.amount_sat, coalesce(p.fee_sat, 0) AS fee_sat,
-                    t.txid, p.vout AS vout, t.height AS block, p.batch AS batch, coalesce(p.received_sat, p.amount_sat) AS received_sat,
+                    t.txid, p.vout AS vout, t.height AS block, p.batch AS batch,
+                    coalesce((SELECT amount_sat FROM payments WHERE tx = t.id AND payout = p.seq), p.received_sat, p.amount_sat) AS received_sat,
                     p.metadata
              FROM transactions t CROSS JOIN payouts p
              WHERE t.mined_at >= $1 AND t.mined_at < $2 AND p.txid = t.txid AND p.state || '' = 'confirmed'

@@ -4,10 +4,10 @@ use bitcoin::{Network, ScriptBuf, Txid};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::model::{Actor, EventKind, Moment, PayoutKey, Sat, address_or_hex};
+use crate::model::{Actor, EventKind, Moment, Sat, address_or_hex};
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{record, sql};
-use crate::store::unexplained::{is_not_cleared, is_unexplained};
+use crate::store::unexplained::is_unexplained;
 use crate::store::{Result, Store};
 
 /// A wallet's past can have a million, so only this many of the newest are looked at.
@@ -58,18 +58,6 @@ impl Store {
             Outflow { txid, vout, address, amount_sat, seen_at, blocked_payout }
         };
         Ok(found.into_iter().map(shown).collect())
-    }
-
-    /// The queued payouts that the next cycle would block, since an outflow may have paid them.
-    pub async fn suspects(&self) -> Result<Vec<PayoutKey>> {
-        let find = sql(concat!(
-            "SELECT DISTINCT p.seq FROM payouts p CROSS JOIN outside_outputs o CROSS JOIN transactions t
-             WHERE p.state = 'queued' AND o.script = p.script AND",
-            is_unexplained!(),
-            "AND",
-            is_not_cleared!()
-        ));
-        Ok(self.readers.all(find).await?)
     }
 
     /// Gives each transaction among the outflows one event, which names its largest output.

@@ -18,7 +18,8 @@ pub struct PayoutView {
     pub amount_sat: Sat,
     /// Whether its share of the fee comes out of its amount.
     pub subtract_fee: bool,
-    /// What arrives. With `subtract_fee` it is known once the payout is signed.
+    /// What arrives. With `subtract_fee` it is known once the payout is signed. After a part
+    /// payment by hand it is that part.
     pub received_sat: Option<Sat>,
     pub priority: Priority,
     #[schema(value_type = Option<Object>)]
@@ -94,7 +95,9 @@ record!(PayoutView {
 pub(super) const COLUMNS: &str = "
     SELECT p.id, p.address, p.amount_sat, p.subtract_fee, p.priority, p.metadata, p.state, p.txid, p.vout, p.fee_sat,
         p.shortfall_sat, p.batch, p.seq, p.created_at, p.submitted_by, p.approved_by, p.is_final, p.deadline AS deadline_height,
-        CASE WHEN p.subtract_fee THEN p.received_sat ELSE p.amount_sat END AS received_sat,
+        coalesce(CASE WHEN p.subtract_fee OR b.method = 'adopted' THEN (
+            SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)) END,
+            CASE WHEN p.subtract_fee THEN p.received_sat ELSE p.amount_sat END) AS received_sat,
         CASE WHEN w.tip_height >= p.height THEN w.tip_height - p.height + 1 ELSE 0 END AS confirmations,
         CASE WHEN p.seq <= w.flush_seq THEN w.flush_at END AS due_at, CAST(NULL AS BIGINT) AS expected_at,
         coalesce(b.due_height, p.deadline) - w.tip_height AS blocks_left, w.cycle_at AS seen_at,

@@ -1,0 +1,172 @@
+//! Whether a transaction may be signed now. Every signature and every PSBT passes here, be it for a
+//! batch, a fee bump, a held second, left-out payouts or a sweep.
+
+use super::{Block, Entry, Ledger, PayoutRecord, Standing};
+use crate::model::{BatchId, Control, Payee, PayoutState, Sat};
+
+/// The limits that the settings put on payouts.
+pub trait Limits: Sync {
+    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<Block>;
+    fn daily_cap(&self) -> Option<Sat>;
+}
+
+/// The controls as they stand.
+#[derive(Clone, Copy)]
+pub struct Gate<'a> {
+    pub limits: &'a dyn Limits,
+    pub is_paused: bool,
+    /// What has left in the last day, or can without a further signature.
+    pub outflow: Sat,
+}
+
+/// What a signature would let out.
+#[derive(Clone, Debug, Default)]
+pub struct Signature {
+    pub payouts: Vec<Signee>,
+    /// It replaces a version that pays someone by one that pays nobody.
+    pub is_cancellation: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Signee {
+    pub payee: Payee,
+    pub is_approved: bool,
+    /// No signed transaction stands for it, so this one adds it to the outflow.
+    pub is_outflow: bool,
+    /// It was blocked or recalled after this transaction was planned.
+    pub is_stopped: bool,
+}
+
+impl Gate<'_> {
+    /// Returns what it would add to the outflow. Nothing forbids a cancellation.
+    pub fn check(&self, signature: &Signature) -> Result<Sat, Control> {
+        if self.is_paused && !signature.is_cancellation {
+            return Err(Control::Paused);
+        }
+        for Signee { payee, is_approved, is_stopped, .. } in &signature.payouts {
+            match self.limits.objections(payee, *is_approved).first() {
+                Some(Block::Approval) => return Err(Control::Unapproved),
+                Some(_) => return Err(Control::Blocklisted),
+                None if *is_stopped => return Err(Control::Overtaken),
+                None => {}
+            }
+        }
+        let leaving = signature.payouts.iter().filter(|signee| signee.is_outflow);
+        let added: Sat = leaving.map(|signee| signee.payee.asked()).sum();
+        match self.limits.daily_cap() {
+            Some(cap) if added > Sat::ZERO && self.outflow + added > cap => Err(Control::DailyCap),
+            _ => Ok(added),
+        }
+    }
+
+    /// The same, and it counts against the signatures that follow.
+    pub fn admit(&mut self, signature: &Signature) -> Result<(), Control> {
+        self.outflow += self.check(signature)?;
+        Ok(())
+    }
+}
+
+impl Payee {
+    /// The amount before any share of the fee was taken out.
+    pub fn asked(&self) -> Sat {
+        self.amount + self.fee_borne.unwrap_or_default()
+    }
+}
+
+impl Standing {
+    /// Whether it is still as it was when a transaction was planned for it, which releases `held` if
+    /// that is given. A signed payout may go only by a current ledger, since that proved it safe.
+    pub fn is_as_planned(&self, held: Option<BatchId>, is_ledger_current: bool) -> bool {
+        match (held, self.is_signed) {
+            (Some(_), false) => self.state == PayoutState::Held && self.batch == held,
+            (Some(_), true) => false,
+            (None, true) => {
+                is_ledger_current && self.state == PayoutState::Sent && self.height.is_none()
+            }
+            (None, false) => self.state == PayoutState::Queued,
+        }
+    }
+}
+
+impl PayoutRecord {
+    pub fn signee(&self) -> Signee {
+        Signee {
+            payee: self.payee.clone(),
+            is_approved: self.is_approved,
+            is_outflow: self.standing.txid.is_none(),
+            is_stopped: false,
+        }
+    }
+}
+
+impl Ledger {
+    /// `replaced` is the batch of which it is a new version.
+    pub fn signature(&self, replaced: Option<BatchId>, payouts: Vec<Signee>) -> Signature {
+        let mut versions = replaced.into_iter().flat_map(|batch| self.versions(batch));
+        let is_cancellation = payouts.is_empty() && versions.any(|it| !it.payments.is_empty());
+        Signature { payouts, is_cancellation }
+    }
+
+    /// For a version that is stored, and awaits an outside signer.
+    pub fn signature_of(&self, version: &Entry) -> Signature {
+        let is_recalled = self.is_recalled(version.batch);
+        let signee = |payout: &PayoutRecord| Signee {
+            is_stopped: is_recalled || payout.standing.state != PayoutState::Sent,
+            ..payout.signee()
+        };
+        let payouts = version.payouts().filter_map(|key| self.payouts.get(&key));
+        self.signature(version.batch, payouts.map(signee).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ledger::scene::Scene;
+    use crate::model::PayoutKey;
+
+    /// It objects to the first payout.
+    struct Settings(Option<Block>, Option<Sat>);
+
+    impl Limits for Settings {
+        fn objections(&self, payee: &Payee, _: bool) -> Vec<Block> {
+            self.0.into_iter().filter(|_| payee.key == PayoutKey(1)).collect()
+        }
+
+        fn daily_cap(&self) -> Option<Sat> {
+            self.1
+        }
+    }
+
+    #[test]
+    fn every_control_binds_every_signature_but_a_cancellation() {
+        let Scene { ledger, .. } = Scene::new(&[
+            "A1: a -> p2 [mined]",
+            "A2: a b -> p2 p1",
+            "B1: c d -> change [mempool]",
+            "C1: e -> p3 [mempool]",
+        ]);
+        let of = |key| vec![ledger.payouts[&PayoutKey(key)].signee()];
+        let signatures = [
+            ledger.signature(None, of(1)),
+            ledger.signature(Some(BatchId(2)), Vec::new()),
+            ledger.signature(Some(BatchId(3)), of(3)),
+            ledger.signature(Some(BatchId(3)), Vec::new()),
+        ];
+        let refusals = |limits: Settings, is_paused| {
+            let gate = Gate { limits: &limits, is_paused, outflow: Sat(10_000) };
+            signatures.each_ref().map(|signature| gate.check(signature).err())
+        };
+        // In this order: a left-out payout, a sweep's fee bump, a batch's, and a cancellation.
+        let paused = Some(Control::Paused);
+        assert_eq!(refusals(Settings(None, None), true), [paused, paused, paused, None]);
+        assert_eq!(refusals(Settings(None, Some(Sat(20_000))), false), [None; 4]);
+        for (limits, control) in [
+            (Settings(None, Some(Sat(19_999))), Control::DailyCap),
+            (Settings(Some(Block::Approval), None), Control::Unapproved),
+            (Settings(Some(Block::Blocklist), None), Control::Blocklisted),
+        ] {
+            assert_eq!(refusals(limits, false), [Some(control), None, None, None]);
+        }
+    }
+}

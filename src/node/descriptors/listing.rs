@@ -1,0 +1,76 @@
+//! Which descriptors the wallet has, how far each reaches, and which addresses are change.
+
+use bitcoin::{Address, Script, ScriptBuf};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::node::{Bitcoind, Descriptor, HandedOut, NodeError, Result};
+
+const NOT_A_DESCRIPTOR_WALLET: i32 = -4;
+/// Bounds the work after a very old backup.
+const MAX_DERIVED: u32 = 100_000;
+
+impl Bitcoind {
+    /// `None` for a wallet from before descriptors.
+    pub(in crate::node) async fn ranged_descriptors(&self) -> Result<Option<Vec<Descriptor>>> {
+        #[derive(Deserialize)]
+        struct Entry {
+            desc: String,
+            active: bool,
+            #[serde(default)]
+            internal: bool,
+            range: Option<(u32, u32)>,
+            next_index: Option<u32>,
+        }
+        #[derive(Deserialize)]
+        struct Listing {
+            descriptors: Vec<Entry>,
+        }
+        let listing: Listing = match self.call("listdescriptors", json!([])).await {
+            Err(NodeError::Rpc { code: NOT_A_DESCRIPTOR_WALLET, .. }) => return Ok(None),
+            listing => listing?,
+        };
+        let ranged = |entry: Entry| {
+            Some(Descriptor {
+                text: entry.desc,
+                is_active: entry.active,
+                is_internal: entry.active && entry.internal,
+                handed_out: entry.next_index?,
+                watched: entry.range?.1.saturating_add(1),
+            })
+        };
+        Ok(Some(listing.descriptors.into_iter().filter_map(ranged).collect()))
+    }
+
+    /// The node's own `ischange` only says that an address has no label. That holds for deposit
+    /// addresses too, on a node that did not hand them out.
+    pub(in crate::node) async fn is_change(&self, script: &Script) -> Result<bool> {
+        #[derive(Deserialize)]
+        struct Info {
+            ischange: bool,
+            parent_desc: Option<String>,
+        }
+        let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(false) };
+        let Info { ischange, parent_desc } = self.call("getaddressinfo", json!([address])).await?;
+        let is_parent = |it: &Descriptor| it.is_internal && Some(&it.text) == parent_desc.as_ref();
+        Ok(self.ranged_descriptors().await?.map_or(ischange, |all| all.iter().any(is_parent)))
+    }
+
+    pub(in crate::node) async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
+        let mut scripts = Vec::new();
+        for descriptor in self.ranged_descriptors().await?.iter().flatten() {
+            let is_behind = |&first: &u32| descriptor.is_internal && first < descriptor.handed_out;
+            let Some(first) = before.of(descriptor).filter(is_behind) else { continue };
+            let last = descriptor.handed_out.min(first.saturating_add(MAX_DERIVED)) - 1;
+            let derived =
+                self.call("deriveaddresses", json!([descriptor.text, [first, last]])).await;
+            let addresses: Vec<Address<_>> = match derived {
+                // A hardened range cannot be derived from its public form.
+                Err(NodeError::Rpc { .. }) => continue,
+                derived => derived?,
+            };
+            scripts.extend(addresses.into_iter().map(|it| it.assume_checked().script_pubkey()));
+        }
+        Ok(scripts)
+    }
+}

@@ -1,0 +1,122 @@
+//! The reasons for which payouts are blocked, a row for each.
+
+use std::collections::BTreeMap;
+
+use super::holds::dissolve;
+use super::sql::{Record, Row, Transaction, sql};
+use super::transitions::move_payouts;
+use super::{ROWS_PER_STATEMENT, Result, Store};
+use crate::ledger::{Block, Blocks, Lifted, Standing};
+use crate::model::{Actor, Moment, Payee, PayoutKey, PayoutState};
+
+/// A blocked payout, as the controls need to see it.
+pub struct Blocked {
+    pub payee: Payee,
+    pub is_approved: bool,
+    pub blocks: Blocks,
+}
+
+impl Record for Blocked {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        let (payee, is_approved) = (Payee::read(row)?, row.get("is_approved")?);
+        Ok(Self { payee, is_approved, blocks: Blocks::default() })
+    }
+}
+
+impl Store {
+    /// Its reasons, also those that are not in force while it is paid or being recalled.
+    pub async fn blocks(&self, key: PayoutKey) -> Result<Blocks> {
+        blocks_of(&mut self.readers.begin_read().await?, key).await
+    }
+
+    pub async fn blocked(&self) -> Result<Vec<Blocked>> {
+        let mut db = self.readers.begin_read().await?;
+        let blocked = sql(
+            "SELECT seq, script, amount_sat, received_sat, approved_by IS NOT NULL AS is_approved
+             FROM payouts WHERE state = 'blocked'",
+        );
+        let mut blocked: Vec<Blocked> = db.all(blocked).await?;
+        let keys: Vec<_> = blocked.iter().map(|payout| payout.payee.key).collect();
+        let mut blocks = load(&mut db, &keys).await?;
+        for payout in &mut blocked {
+            payout.blocks = blocks.remove(&payout.payee.key).unwrap_or_default();
+        }
+        Ok(blocked)
+    }
+
+    /// Blocks those of the payouts that are still unpaid.
+    pub async fn add_blocks(&self, payouts: &[(PayoutKey, Block)], now: Moment) -> Result<()> {
+        if payouts.is_empty() {
+            return Ok(());
+        }
+        let mut db = self.write().await?;
+        for &(key, cause) in payouts {
+            add(&mut db, key, cause, cause.reason().to_owned(), now).await?;
+        }
+        Ok(db.commit().await?)
+    }
+}
+
+/// Only of the payouts that have any.
+pub(super) async fn load(
+    db: &mut Transaction,
+    keys: &[PayoutKey],
+) -> Result<BTreeMap<PayoutKey, Blocks>> {
+    let mut blocks: BTreeMap<PayoutKey, Blocks> = BTreeMap::new();
+    for chunk in keys.chunks(ROWS_PER_STATEMENT) {
+        let read =
+            sql("SELECT payout, cause, reason FROM given CROSS JOIN blocks WHERE payout = named");
+        let rows: Vec<(PayoutKey, Block, Option<String>)> =
+            db.all(read.given("named", chunk)).await?;
+        for (key, cause, reason) in rows {
+            let reason = reason.unwrap_or_else(|| cause.reason().to_owned());
+            blocks.entry(key).or_default().set(cause, reason);
+        }
+    }
+    Ok(blocks)
+}
+
+pub(super) async fn blocks_of(db: &mut Transaction, key: PayoutKey) -> Result<Blocks> {
+    Ok(load(db, &[key]).await?.remove(&key).unwrap_or_default())
+}
+
+/// Makes these the payout's reasons. Its standing is left to the caller.
+pub(super) async fn save(db: &mut Transaction, key: PayoutKey, blocks: &Blocks) -> Result<()> {
+    db.run(sql("DELETE FROM blocks WHERE payout = $1").bind(key)).await?;
+    let insert =
+        sql("INSERT INTO blocks (payout, cause, reason) SELECT $1, cause, reason FROM given");
+    db.run(insert.bind(key).given("cause, reason", blocks.iter())).await?;
+    Ok(())
+}
+
+/// Adds a reason or rewords it, if the payout is still unpaid.
+pub(super) async fn add(
+    db: &mut Transaction,
+    key: PayoutKey,
+    cause: Block,
+    reason: String,
+    now: Moment,
+) -> Result<()> {
+    let old: Standing = db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?;
+    let (mut blocks, daemon) = (blocks_of(db, key).await?, Actor::daemon());
+    blocks.set(cause, reason);
+    let blocked = blocks.in_force(old.is_signed, false).standing(old.is_signed);
+    let Some(blocked) = blocked.filter(|new| old.is_unpaid() && *new != old) else { return Ok(()) };
+    if let Some(batch) = old.batch.filter(|_| old.state == PayoutState::Held) {
+        dissolve(db, batch, "one of its payouts was blocked", &daemon, now).await?;
+    }
+    save(db, key, &blocks).await?;
+    move_payouts(db, &[(key, blocked)], &daemon, now).await
+}
+
+pub(super) async fn lift(
+    db: &mut Transaction,
+    key: PayoutKey,
+    Lifted { blocks, standing }: Lifted,
+    actor: &Actor,
+    now: Moment,
+) -> Result<()> {
+    db.run(sql("UPDATE batches SET watched = true WHERE id = $1").bind(standing.batch)).await?;
+    save(db, key, &blocks).await?;
+    move_payouts(db, &[(key, standing)], actor, now).await
+}
