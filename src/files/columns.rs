@@ -15,6 +15,8 @@ pub(super) enum Column {
     Metadata,
     /// How far BTCPay Server has come with a payout.
     State,
+    /// Any other column that may say that a row was paid, or must not be.
+    Status,
     Block,
     FeeRate,
     ClearingRate,
@@ -26,15 +28,34 @@ pub(super) type Meaning = (Column, Option<Unit>);
 
 /// The meaning of each name of a header, whatever its case and spacing.
 pub(super) fn recognise<'a>(header: impl Iterator<Item = &'a str>) -> Vec<Option<Meaning>> {
-    let names: Vec<String> = header.map(simplified).collect();
-    let is_btcpay = names.iter().any(|name| name == "cryptoamount");
-    let meaning = |name: &String| match name.as_str() {
-        // Its report gives each payout in bitcoin, and again in the currency that was claimed.
-        "currency" if is_btcpay && names.iter().any(|name| name == "crypto") => None,
+    let names: Vec<(&str, String)> = header.map(|name| (name, simplified(name))).collect();
+    let has = |wanted: &str| names.iter().any(|(_, name)| name == wanted);
+    let is_btcpay_1 = has("cryptoamount");
+    let is_btcpay = is_btcpay_1 || has("paymenttype") && has("originalamount");
+    let meaning = |(spelt, name): &(&str, String)| match name.as_str() {
+        // That report gives each payout in bitcoin, and again in the currency that was claimed.
+        "currency" if is_btcpay_1 && has("crypto") => None,
         "state" if is_btcpay => Some((Column::State, None)),
-        name => named(name).map(|column| (column, None)).or_else(|| amount_with_unit(name)),
+        name => (named(name).map(|column| (column, None)).or_else(|| amount_with_unit(name)))
+            .or_else(|| is_status(spelt, name).then_some((Column::Status, None))),
     };
     names.iter().map(meaning).collect()
+}
+
+fn is_status(spelt: &str, name: &str) -> bool {
+    /// These count anywhere in a name.
+    const PARTS: &str = "status paid txid txhash txnid txnhash transactionid transactionhash \
+        cancel complete approved confirmed confirmations settled processed rejected";
+    /// These only as words, since `statement` and `consent` mean nothing of the kind.
+    const WORDS: &str = "state sent done tx txn hash void voided failed refunded executed";
+    let mut spaced = String::new();
+    for (before, letter) in " ".chars().chain(spelt.chars()).zip(spelt.chars()) {
+        spaced.extend((before.is_lowercase() && letter.is_uppercase()).then_some(' '));
+        spaced.extend(letter.to_lowercase());
+    }
+    let mut words = spaced.split(|letter: char| !letter.is_alphabetic());
+    PARTS.split(' ').any(|part| name.contains(part))
+        || words.any(|word| WORDS.split(' ').any(|known| known == word))
 }
 
 /// Currency signs stay, so that `Amount ($)` is not taken for `amount`.

@@ -34,13 +34,32 @@ fn other_wallets_lists_are_read_with_their_labels() {
 
 #[test]
 fn of_a_btcpay_report_only_what_awaits_payment_is_paid() {
-    let report = "Date,Source,State,PaymentType,Crypto,CryptoAmount,Currency,CurrencyAmount,Destination\n\
-        2026-01-02,Refund,Completed,On-Chain,BTC,0.002,USD,200,@\n\
-        2026-01-03,Refund,AwaitingPayment,On-Chain,BTC,0.001,USD,100,@\n";
-    let list = read(report, None).unwrap();
-    let [(3, payout)] = &list.payouts[..] else { panic!("{list:?}") };
-    assert_eq!((payout.id.as_str(), payout.amount.0), ("p2", 100_000));
-    assert!(list.ignored[1].ends_with("AwaitingPayment: 1"));
+    for amounts in [
+        "Crypto,CryptoAmount,Currency,CurrencyAmount",
+        "Currency,Amount,OriginalCurrency,OriginalAmount",
+    ] {
+        let row = |state| format!("2026-01-02,Refund,{state},On-Chain,BTC,0.001,USD,100,@\n");
+        let rows = ["Completed", "AwaitingPayment", "Cancelled", "InProgress", "AwaitingApproval"];
+        let header = format!("Date,Source,State,PaymentType,{amounts},Destination\n");
+        let list = read(&(header.clone() + &rows.map(row).concat()), None).unwrap();
+        let [(3, payout)] = &list.payouts[..] else { panic!("{list:?}") };
+        assert_eq!((payout.id.as_str(), payout.amount.0), ("p2", 100_000));
+        assert!(list.ignored[1].ends_with("AwaitingPayment: 4"));
+        assert!(read(&(header + &row("")), None).unwrap_err().contains("state"));
+    }
+}
+
+#[test]
+fn a_column_that_may_mark_rows_as_paid_is_refused() {
+    let with = |name| read(&format!("address,amount_sat,{name}\n@,5000,x"), None);
+    let marks =
+        "State,payout_status,PaidInWallet,Paid?,TX ID,TransactionId,tx_hash,sentAt,Canceled";
+    for name in marks.split(',') {
+        assert!(with(name).unwrap_err().contains("may mark rows as paid"), "{name}");
+    }
+    for name in ["Statement", "consent", "Real estate", "tax", "Payment date"] {
+        assert!(with(name).is_ok(), "{name}");
+    }
 }
 
 #[test]

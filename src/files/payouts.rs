@@ -43,7 +43,7 @@ pub fn read_payouts(text: &str, format: &PayoutFormat) -> Result<PayoutList, Fau
     let has_uris = text.contains("amount=") || text.contains("AMOUNT=");
     let layout = Layout {
         required: if has_uris { &[Address] } else { &[Address, Amount] },
-        optional: &[Id, Amount, Unit, Priority, SubtractFee, Label, Metadata, State],
+        optional: &[Id, Amount, Unit, Priority, SubtractFee, Label, Metadata, State, Status],
         is_data: is_payout,
         unheaded,
         unit: format.unit,

@@ -63,7 +63,12 @@ impl<'a> Table<'a> {
             let (column, unit) = meaning.filter(|&(column, _)| is_wanted(column)).unzip();
             let mut object =
                 |why| faults.add(header.line, format!("column {} {why}", quoted(name)));
-            if column.is_some() && self.columns.contains(&column) {
+            if column == Some(Column::Status) {
+                object(
+                    "may mark rows as paid or not to be paid, and payoutd cannot tell which; \
+                     keep only the rows that are owed, and remove or rename the column",
+                );
+            } else if column.is_some() && self.columns.contains(&column) {
                 object("repeats an earlier one; keep one");
             } else if let Some(unit) = unit.flatten()
                 && self.unit.replace(unit).is_some_and(|given| given != unit)
