@@ -124,15 +124,16 @@ fn a_release_does_not_cover_a_payment_that_came_to_light_after_the_block() {
 }
 
 #[test]
-fn a_backup_cancels_nothing_until_a_cycle_has_read_the_wallet() {
+fn a_backup_cancels_nothing_until_the_wallet_is_read() {
     let mut rig = Rig::new(&[1_000_000]);
     rig.pay("paid", 10_000);
     rig.json("backup old.db");
     rig.assert_paid_once();
     rig.set("database", "old.db").json("pause");
     rig.pay("unpaid", 20_000);
-    assert_says(rig.refuses("cancel paid"), "history has been read");
-    rig.cycle();
+    rig.set("node.cookie_file", "absent");
+    assert_says(rig.refuses("cancel unpaid"), "history has been read");
+    rig.unset("node.cookie_file");
     assert_says(rig.refuses("cancel paid"), "may have been paid");
     assert_eq!(rig.json("cancel unpaid")["state"], "cancelled");
 }
