@@ -1,10 +1,11 @@
-//! What a payout that could not be funded really lacks.
+//! What the payouts that could not be funded really lack.
 
-use super::{Planner, Request, Wait};
-use crate::model::{PayoutKey, PerPriority, Sat};
+use super::{Planner, Request};
+use crate::model::{PayoutKey, PerPriority, Sat, Wait};
 
 impl Planner<'_> {
-    /// The payouts that were set aside, each with what it really lacks.
+    /// The payouts that were set aside, each with what it really lacks. The most urgent get the first
+    /// claim on money that is on its way, since it can pay each of them alone but not all.
     pub(super) fn waiting(&self) -> Vec<(PayoutKey, Wait)> {
         if self.set_aside.is_empty() {
             return Vec::new();
@@ -16,22 +17,54 @@ impl Planner<'_> {
             let coins = self.pool.iter().filter(|coin| terms[priority].worth(coin) <= Sat::ZERO);
             coins.map(|coin| coin.value).sum::<Sat>()
         });
+        let (shortfall, mut claimed) = (self.shortfall(), Sat::ZERO);
         let explain = |&(request, wait): &(Request, Wait)| {
+            if wait != Wait::Change {
+                return (request.key, wait);
+            }
             let priority = request.priority;
-            let short = match request.bears_fee {
-                true => request.output.amount - value,
-                false => terms[priority].need(&[request.output], 1) - worth[priority],
-            } - recent.incoming;
+            let (claim, alone) = match request.bears_fee {
+                true => (request.output.amount, request.output.amount - value),
+                false => (
+                    terms[priority].cost(&request.output),
+                    terms[priority].need(&[request.output], 1) - worth[priority],
+                ),
+            };
+            let short = claimed + alone - recent.incoming;
             let lacking = short - recent.deposits;
             let wait = match wait {
-                _ if wait != Wait::Change || short <= Sat::ZERO => wait,
+                _ if short <= Sat::ZERO => wait,
                 _ if lacking <= Sat::ZERO => Wait::Deposit,
                 _ if lacking <= recent.unusable => Wait::UnusableCoins(recent.unusable),
                 _ if lacking <= uneconomic[priority] && !request.bears_fee => Wait::UneconomicCoins,
-                _ => Wait::Shortfall(lacking),
+                _ => return (request.key, Wait::Shortfall(shortfall.max(lacking))),
             };
+            claimed += claim;
             (request.key, wait)
         };
-        self.set_aside.iter().map(explain).collect()
+        let mut by_urgency: Vec<_> = self.set_aside.iter().collect();
+        by_urgency.sort_by_key(|(request, _)| (request.due_at, request.key));
+        by_urgency.into_iter().map(explain).collect()
+    }
+
+    /// The one deposit that lets the whole queue be paid, due or not. The payouts will be overdue by
+    /// the time that it confirms, so their fees are counted at the highest priority's rate.
+    fn shortfall(&self) -> Sat {
+        let (rates, recent) = (self.situation.rates, self.situation.recent);
+        let terms = self.terms(rates.high.max(rates.normal).max(rates.low));
+        let queue = self.set_aside.iter().map(|(request, _)| request).chain(self.backlog.iter());
+        let (mut owed, mut count) = (Sat::ZERO, 0_usize);
+        for request in queue {
+            let cost =
+                if request.bears_fee { request.output.amount } else { terms.cost(&request.output) };
+            (owed, count) = ((owed + cost).min(Sat::MAX_MONEY), count + 1);
+        }
+        // Each batch spends the deposit or the last one's change, and makes change.
+        let input = terms.input_fee(terms.change_kind);
+        let each_batch =
+            terms.frame_fee(self.pool.len() + 1, count + 1) + input + terms.change_fee();
+        let overhead = each_batch * count.div_ceil(self.policy.batch_size) + terms.dust;
+        let incoming = recent.incoming + recent.deposits - input * recent.incoming_coins;
+        owed + overhead - self.total_worth(&terms) - incoming
     }
 }

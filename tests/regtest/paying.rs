@@ -118,8 +118,9 @@ fn a_payout_above_the_balance_shows_its_shortfall_and_goes_first_after_a_top_up(
     rig.mine(1);
     rig.cycle();
     assert_eq!(rig.received(1), rig.owed[1..]);
-    assert_eq!(rig.show("large")["shortfall_sat"], 1_000_000 + 1920 - 197_740);
-    assert_says(rig.shows("status"), "short by 804180 sat");
+    // Two inputs, two outputs, and the least change that is worth making.
+    assert_eq!(rig.show("large")["shortfall_sat"], 1_000_000 + 3740 + 1820 - 197_740);
+    assert_says(rig.shows("status"), "short by 807820 sat");
 
     rig.pay("next", 900_000);
     rig.fund(&[850_000]);

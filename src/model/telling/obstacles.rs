@@ -6,7 +6,7 @@ use crate::model::{FeeRate, Sat};
 /// Why a queued payout that should go does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Wait {
-    #[error("insufficient funds: the wallet is short by {} sat; top it up", .0.0)]
+    #[error("insufficient funds: the wallet is short by {} sat for the whole queue; top it up", .0.0)]
     Shortfall(Sat),
     #[error("waiting for the wallet's change to confirm")]
     Change,

@@ -39,6 +39,22 @@ fn money_that_leaves_unexplained_leads_everything_until_it_is_dismissed() {
 }
 
 #[test]
+fn the_shortfall_is_the_whole_queues_and_one_deposit_of_it_pays_all() {
+    let mut rig = Rig::at_defaults(&[10_000_000]);
+    rig.set("selection.batch_size", 10);
+    // After the first three, the change on its way could pay any one of the small ones.
+    rig.import("large", &[3_000_000; 4]);
+    rig.import("small", &[400_000; 45]);
+    rig.cycle();
+    rig.cycle();
+    let short = int(&rig.json("status")["shortfall_sat"]);
+    assert!((20_000_000..20_100_000).contains(&short), "{}", rig.shows("status"));
+    assert_eq!(problems(&rig).iter().filter(|it| it["kind"] == "funds").count(), 1);
+    rig.fund(&[short as u64]);
+    rig.assert_paid_once();
+}
+
+#[test]
 fn a_spent_coin_that_the_node_lists_as_locked_is_no_money() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     let coin = rig.free_coins()[0];
