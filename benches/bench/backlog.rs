@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::data::{PAYOUTS, RICH_COINS, unsigned};
+use crate::data::PAYOUTS;
 use crate::support::{Action, Proxy, Rig, address, int, sat, spread, text, wait_until};
 use crate::{heading, median, megabytes};
 
@@ -45,7 +45,8 @@ fn urgent_seconds(rig: &Rig, proxy: &Proxy, numbers: &mut impl Iterator<Item = u
 }
 
 pub fn run(payouts: usize) {
-    let coins = unsigned(&RICH_COINS.draw(payouts / 5, 1));
+    // Enough for a coin a batch, and so that every `high` payout finds a free one.
+    let coins = vec![200_000_000; payouts / 40 + 100];
     let mut rig = Rig::at_defaults_with(&["-maxmempool=5", "-unsafesqlitesync"], &coins);
     let (proxy, mut numbers) = (rig.proxy(), payouts..);
     let daemon = rig.set("cycle", "1h").spawn();
