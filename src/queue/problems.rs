@@ -141,8 +141,12 @@ impl Problem {
                 format!("dismiss {txid}"),
             ),
         };
+        let past = match status.unexplained_count > status.unexplained.len() as i64 {
+            true => "; `payoutd dismiss --before TIME` covers what the wallet paid before payoutd",
+            false => "",
+        };
         let text = format!(
-            "{} ({amount_sat}) left the wallet for {address} by {txid}:{vout}, which is no payout's{others}; {remedy}",
+            "{} ({amount_sat}) left the wallet for {address} by {txid}:{vout}, which is no payout's{others}; {remedy}{past}",
             btc(*amount_sat)
         );
         Some(Self::new(ProblemKind::Unexplained, text, &["audit", &command]))

@@ -7,7 +7,7 @@ use super::frame::{Asked, Frame, Shown, Viewer};
 use super::parts::{age, pager, problems};
 use super::tables;
 use crate::chart::{Chart, svg};
-use crate::model::{BatchState, PayoutState};
+use crate::model::{BatchState, FeeRate, Height, PayoutState};
 use crate::queue::phrases::{btc, day, grouped, idle_coins, percent};
 use crate::queue::{Problem, Status};
 use crate::store::{Page, Sample};
@@ -33,9 +33,11 @@ pub async fn overview(Viewer(queue): Viewer, Asked(skip): Asked<Skip>) -> Shown 
     settled.truncate(SETTLED_ROWS);
 
     let (headline, samples) = (headline(&status), store.samples(CHART_BLOCKS).await?);
+    let blocks = store.clearing_rates().await?;
     let unsent = status.count(PayoutState::Blocked) + status.count(PayoutState::Queued);
     let content = html! {
         (verdict(&headline, &status))
+        (figures(&status))
         @if status.unexplained.len() > 1 {
             h2 { "Left the wallet, and no payout's" }
             (tables::outflows(&status.unexplained))
@@ -43,14 +45,13 @@ pub async fn overview(Viewer(queue): Viewer, Asked(skip): Asked<Skip>) -> Shown 
                 p.dim { "These are " (status.unexplained.len()) " of " (grouped(status.unexplained_count)) "; " code { "payoutd audit" } " lists all." }
             }
         }
-        (figures(&status))
         h2 { "Unconfirmed batches" }
         @if open.is_empty() { p.dim { "None." } } @else { (tables::unconfirmed(&open, &status)) }
         (pager("unconfirmed", skip.unconfirmed, ROWS, status.sent_batch_count + status.held_batch_count))
         h2 { "Blocked and queued payouts" }
         @if waiting.is_empty() { p.dim { "None." } } @else { (tables::payouts("queue", &waiting)) }
         (pager("queue", skip.queue, ROWS, unsent))
-        (charts(&samples, queue.settings.policy().fees.fixed_rate.is_some()))
+        (charts(&samples, &blocks, queue.settings.policy().fees.fixed_rate.is_some()))
         @if let Some(since) = status.fees_since.filter(|_| !status.methods.is_empty()) {
             h2 { "Confirmed batches since " (day(since)) }
             (tables::methods(&status.methods))
@@ -121,10 +122,20 @@ fn figures(status: &Status) -> Markup {
     }
 }
 
-/// Under a fixed rate the samples hold that setting, which must not pass for the market.
-fn charts(samples: &[Sample], is_fixed: bool) -> Markup {
-    let rates = Chart::of_rates(samples.iter().map(|sample| (sample.height, sample.rate)));
-    let rates = if is_fixed { Chart { title: "fees.fixed_rate, sat/vB", ..rates } } else { rates };
+/// What blocks took is the market. Without that there are the samples, which hold the node's
+/// estimate or the fixed rate.
+fn charts(samples: &[Sample], blocks: &[(Height, Option<FeeRate>)], is_fixed: bool) -> Markup {
+    let mut took: Vec<_> =
+        blocks.iter().filter_map(|&(height, rate)| Some((height, rate?))).collect();
+    took.sort_unstable();
+    let sampled = || Chart::of_rates(samples.iter().map(|sample| (sample.height, sample.rate)));
+    let rates = match &took[took.len().saturating_sub(CHART_BLOCKS)..] {
+        [] if is_fixed => Chart { title: "fees.fixed_rate, sat/vB", ..sampled() },
+        [] => sampled(),
+        took => {
+            Chart { title: "What blocks took, sat/vB", ..Chart::of_rates(took.iter().copied()) }
+        }
+    };
     let coins = samples.iter().filter_map(|sample| Some((sample.height, sample.coins?.into())));
     html! {
         div.charts {

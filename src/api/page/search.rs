@@ -110,7 +110,7 @@ fn transaction(known: &KnownTransaction, vout: Option<u32>, network: Network) ->
     };
     html! {
         h2 { "Transaction " (badge(state)) }
-        @if let Some(caveat) = known.caveat() { section.verdict.bad { (caveat) } }
+        @if let Some(caveat) = known.caveat() { section.verdict.bad { p { (caveat) } } }
         dl.facts {
             (fact("Txid", Some(html! { code { (known.txid) } })))
             (fact("Made", Some(known.batch.map_or(text("outside payoutd"), |id| html! { "for batch " (batch_link(id)) }))))
