@@ -73,7 +73,7 @@ groups:
       - alert: PayoutdAuditFinding
         expr: last_over_time(payoutd_audit_findings[5m]) > 0
         labels: { severity: page }
-        annotations: { summary: "A payout may have been paid twice; run `payoutd audit`" }
+        annotations: { summary: "A payout may have been paid twice, or after it was cancelled; run `payoutd audit`" }
       - alert: PayoutdUnexplainedSpending
         # It ends only when a host reports none, which takes `payoutd dismiss` or `resolve`.
         expr: last_over_time(payoutd_unexplained_outputs[1d]) > 0 unless on (job) payoutd_unexplained_outputs == 0

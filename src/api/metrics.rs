@@ -109,7 +109,7 @@ impl Metrics {
         );
         self.plain(
             "audit_findings",
-            "Outputs that may have paid a payout twice",
+            "Outputs that may have paid a payout twice, or a cancelled one",
             status.finding_count,
         );
         self.plain(

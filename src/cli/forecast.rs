@@ -1,5 +1,7 @@
 //! `plan` and `quote`: what would happen, and what it would cost.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 
 use super::output::{Out, or_blank, table, while_waiting};
@@ -7,7 +9,7 @@ use super::run::daemon;
 use crate::daemon::Preview;
 use crate::model::{Moment, Priority, Sat};
 use crate::queue::Queue;
-use crate::queue::phrases::relative;
+use crate::queue::phrases::{counted, relative};
 
 /// A row names this many of its payouts. The JSON has them all.
 const NAMED: usize = 50;
@@ -22,9 +24,11 @@ pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
         }];
         let waiting = preview.waiting.iter();
         lines.extend(waiting.map(|it| format!("Payout {} would wait: {}.", it.id, it.reason)));
-        let blocked = preview.blocked.iter();
-        lines
-            .extend(blocked.map(|it| format!("Payout {} would be blocked: {}.", it.id, it.reason)));
+        let mut blocked = BTreeMap::new();
+        preview.blocked.iter().for_each(|it| *blocked.entry(&it.reason).or_default() += 1);
+        lines.extend(blocked.into_iter().map(|(reason, count)| {
+            format!("{} would be blocked (--json names them): {reason}.", counted(count, "payout"))
+        }));
         if preview.not_due > 0 {
             let count = preview.not_due;
             lines.push(format!("Not due yet: {count}. `payoutd plan --flush` includes them."));

@@ -45,7 +45,15 @@ impl Queue {
     /// The gravest first. Like problems are one.
     pub(super) async fn problems(&self, status: &Status) -> Result<Vec<Problem>> {
         let mut all = Vec::from_iter(Problem::of_outflows(status));
-        all.extend(status.findings.iter().map(Problem::of_finding));
+        let paid =
+            self.store.payouts_named(status.findings.iter().map(|it| &*it.payout_id)).await?;
+        all.extend(
+            status
+                .findings
+                .iter()
+                .zip(&paid)
+                .map(|(it, payout)| Problem::of_finding(it, payout.state)),
+        );
         let unnamed = status.finding_count - status.findings.len() as i64;
         all.extend((unnamed > 0).then(|| {
             Problem::new(ProblemKind::Finding, counted(unnamed, "more finding"), &["audit"])
@@ -156,9 +164,11 @@ impl Problem {
         Self::new(warning.kind, &warning.text, warning.kind.commands())
     }
 
-    fn of_finding(Finding { payout_id, txid, vout }: &Finding) -> Self {
+    fn of_finding(Finding { payout_id, txid, vout }: &Finding, state: PayoutState) -> Self {
+        let how =
+            if state == PayoutState::Cancelled { "although it is cancelled" } else { "twice" };
         let text = format!(
-            "it may have been paid twice, by {txid}:{vout}; if that is something else, dismiss it"
+            "it may have been paid {how}, by {txid}:{vout}; if that is something else, dismiss it"
         );
         let problem = Self::new(ProblemKind::Finding, text, &["audit", &format!("dismiss {txid}")]);
         Self { payout_id: Some(payout_id.clone()), ..problem }
@@ -206,7 +216,13 @@ impl Problem {
         let cannot_bump = kind == WaitKind::Late
             && (is_paused || batch.fee_rate.is_none() || batch.method == Method::Adopted);
         let commands = if cannot_bump { &["batch"] } else { kind.batch_commands() };
-        let problem = Self::new(kind, batch.note(), commands).on(&batch.id.to_string());
+        // Only a batch with payouts can be recalled.
+        let commands: Vec<_> = commands
+            .iter()
+            .copied()
+            .filter(|&it| it != "recall" || !batch.payouts.is_empty())
+            .collect();
+        let problem = Self::new(kind, batch.note(), &commands).on(&batch.id.to_string());
         let needs_person = problem.needs_person || kind == WaitKind::Mempool && batch.is_late;
         Some(Self { batch: Some(batch.id), needs_person, ..problem })
     }

@@ -7,7 +7,7 @@ use super::{WaitKind, WarningKind};
 pub enum ProblemKind {
     /// Money left the wallet, and is no payout's.
     Unexplained,
-    /// A payout may have been paid twice.
+    /// A payout may have been paid twice, or although it is cancelled.
     Finding,
     /// The daemon runs, but its cycle is stuck.
     Overdue,

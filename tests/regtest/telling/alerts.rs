@@ -142,6 +142,7 @@ fn a_batch_that_waits_calls_a_person_just_if_its_word_needs_one() {
         line.strip_prefix("payoutd_wait_ends_by_itself{reason=\"")?.split_once("\"} ")
     });
     let of_word = |(word, ends): (&str, &str)| {
+        assert_says(include_str!("../../../docs/operating.md"), &format!("`{word}`"));
         let labelled = |name, value| {
             series(&format!("payoutd_{name}{{reason='{word}',}}"), "a", |_| Some(value))
         };

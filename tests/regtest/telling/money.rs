@@ -98,7 +98,8 @@ fn before_the_first_cycle_the_plan_is_what_that_cycle_does() {
     rig.pay("new", 100_000);
     let (events, plan) = (rig.json("events"), rig.json("plan"));
     assert_eq!((rig.json("events"), rig.count("queued"), rig.mempool()), (events, 2, vec![]));
-    assert_says(rig.shows("plan"), "Payout paid-before would be blocked");
+    assert_says(rig.shows("plan"), "1 payout would be blocked");
+    assert_eq!(plan["blocked"][0]["id"], "paid-before");
     rig.cycle();
     let summary = |batches: &serde_json::Value| -> Vec<_> {
         items(batches)

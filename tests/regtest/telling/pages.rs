@@ -23,6 +23,22 @@ fn a_stopped_node_stops_payments_since_a_time_and_marks_the_figures() {
 }
 
 #[test]
+fn the_market_is_not_the_fixed_rate() {
+    let mut rig = Rig::at_defaults(&[1_000_000]);
+    rig.set("fees.fixed_rate", 77);
+    rig.pay("a", 10_000);
+    rig.cycle();
+    let (_daemon, api) = reader(&mut rig);
+    let page = body(&api, "/");
+    let market = page.split_once("data-label=\"market\">").unwrap().1.split_once(" sat/vB");
+    assert!(
+        (2.0..9.0).contains(&market.unwrap().0.parse().unwrap_or(0.0)),
+        "{}",
+        rig.shows("status")
+    );
+}
+
+#[test]
 fn every_refusal_under_the_pages_routes_is_a_page_that_says_why() {
     let mut app = App::without_node();
     let (_daemon, api) = reader(&mut app);
