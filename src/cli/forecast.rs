@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::output::{Out, or_blank, table, while_waiting};
 use super::run::daemon;
-use crate::daemon::Preview;
+use crate::daemon::{PlannedBatch, Preview};
 use crate::model::{Moment, Priority, Sat};
 use crate::queue::Queue;
 use crate::queue::phrases::{counted, relative};
@@ -38,8 +38,9 @@ pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
 }
 
 fn batches(preview: &Preview) -> String {
-    let rows = preview.batches.iter().map(|batch| {
+    let rows = (1..).zip(&preview.batches).map(|(number, batch)| {
         vec![
+            format!("{number}"),
             batch.method.to_string(),
             or_blank(batch.replaces),
             batch.payouts.len().to_string(),
@@ -51,9 +52,24 @@ fn batches(preview: &Preview) -> String {
             names(&batch.payouts),
         ]
     });
-    let headings =
-        ["METHOD", ">REPLACES", ">PAYOUTS", ">INPUTS", ">SAT", ">CHANGE", ">FEE", ">SAT/VB", "IDS"];
-    table(&headings, rows)
+    let headings = [
+        ">#",
+        "METHOD",
+        ">REPLACES",
+        ">PAYOUTS",
+        ">INPUTS",
+        ">SAT",
+        ">CHANGE",
+        ">FEE",
+        ">SAT/VB",
+        "IDS",
+    ];
+    let why = |(number, batch): (usize, &PlannedBatch)| {
+        let steps = batch.steps.iter().map(|tried| format!("\n  {}: {}", tried.step, tried.reason));
+        (!batch.steps.is_empty())
+            .then(|| format!("\nHow {number} was chosen:{}", steps.collect::<String>()))
+    };
+    table(&headings, rows) + &(1..).zip(&preview.batches).filter_map(why).collect::<String>()
 }
 
 fn names(ids: &[String]) -> String {

@@ -26,7 +26,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bitcoin::{ScriptBuf, Txid};
-pub use decide::preview::Preview;
+pub use decide::preview::{PlannedBatch, Preview};
 pub use observe::WrongWallet;
 use rand::rngs::StdRng;
 pub use service::standby::{once_reachable, take_turns};

@@ -1,6 +1,6 @@
 //! What a batch's next version must be.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::OutPoint;
 
@@ -148,13 +148,19 @@ impl Ledger {
             .filter(move |entry| entry.payouts().any(|key| is_counted_on(entry, key)))
     }
 
-    /// Our batches that stand in the way of a carrier, whose payouts can only wait for them to be mined.
-    pub fn in_the_way(&self) -> HashSet<BatchId> {
+    /// Our batches that stand in the way of a carrier, each with the payouts that can only wait for it
+    /// to be mined.
+    pub fn in_the_way(&self) -> HashMap<BatchId, Vec<&PayoutRecord>> {
         let is_stranded = |payout: &&PayoutRecord| {
             payout.standing.state == PayoutState::Sent && payout.standing.txid.is_none()
         };
-        let stranded = self.payouts.values().filter(is_stranded);
-        let carriers = stranded.flat_map(|payout| self.live_carriers(payout.payee.key));
-        carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch).collect()
+        let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
+        for payout in self.payouts.values().filter(is_stranded) {
+            let carriers = self.live_carriers(payout.payee.key);
+            for batch in carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch) {
+                in_the_way.entry(batch).or_default().push(payout);
+            }
+        }
+        in_the_way
     }
 }

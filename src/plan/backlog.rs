@@ -50,6 +50,10 @@ impl Backlog {
         self.of(priority).partition_point(|request| request.due_at < moment)
     }
 
+    pub fn contains(&self, request: &Request) -> bool {
+        self.of(request.priority).binary_search_by_key(&urgency(request), urgency).is_ok()
+    }
+
     pub fn insert(&mut self, request: Request) {
         let queue = &mut self.by_priority[request.priority as usize];
         queue.insert(queue.partition_point(|other| urgency(other) < urgency(&request)), request);

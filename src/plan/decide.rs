@@ -1,9 +1,9 @@
 //! One cycle's decisions, in the order in which they get the coins.
 
-use super::desk::{Desk, bids, situation};
-use super::outlook::Outlook;
+use super::Policy;
+use super::desk::Desk;
+use super::outlook::{Outlook, Unconfirmed};
 use super::steps::Decision;
-use super::{Planner, Policy, hold, sweep_rate, ways};
 use crate::select::Pool;
 
 /// `pool` has the free confirmed coins, loses those of the steps, and gains those of dissolved
@@ -20,10 +20,13 @@ pub fn decide(
     desk.obey_orders();
     if desk.halt.is_none() {
         desk.pay_left_out();
-        // Those with change go after the queue, which may raise them by joining them.
-        desk.raise(|batch| batch.change.is_empty());
+        // These need a coin before the queue has taken all. The others it may bump by joining them.
+        let goes_first =
+            |desk: &Desk, batch: &Unconfirmed| batch.change.is_empty() && !desk.can_host(batch, 1);
+        desk.raise(goes_first);
         desk.pay_queue(after_round);
-        desk.raise(|batch| !batch.change.is_empty());
+        desk.await_change();
+        desk.raise(|_, _| true);
     }
     desk.sweep();
     desk.decision.waiting.extend(desk.planner.waiting());
@@ -32,19 +35,40 @@ pub fn decide(
 
 /// Whether [`decide`] could make a step. If not, it may be given an empty pool.
 pub fn needs_coins(policy: &Policy, outlook: &Outlook) -> bool {
-    let is_ordered = outlook.sweep_order.is_some()
-        || outlook.unconfirmed.iter().any(|batch| batch.order.is_some());
-    let Ok(bids) = bids(policy, outlook) else { return is_ordered };
-    let situation = situation(policy, outlook, bids);
+    let mut no_coins = Pool::default();
+    let desk = Desk::new(policy, outlook, &mut no_coins);
+    let might_sweep = policy.consolidation.enabled && !outlook.recent.has_seen_tip;
+    let is_ordered = outlook.sweep_order.is_some() || desk.has_orders();
     is_ordered
-        || !outlook.left_out.is_empty()
-        || outlook.held.iter().any(|held| hold::is_over(policy, outlook, &bids, held))
-        || outlook.unconfirmed.iter().any(|batch| ways::wanted_rate(&bids, batch).is_some())
-        || (!outlook.recent.has_seen_tip && sweep_rate::might_sweep(policy, &situation))
-        || Planner::has_work(policy, situation, &outlook.queue)
+        || !outlook.held.is_empty()
+        || desk.halt.is_none() && (might_sweep || desk.has_bids_to_make())
+}
+
+/// Whether [`decide`] could make a bid that depends on `market.next_block`, which is dear to find out.
+pub fn needs_mempool(policy: &Policy, outlook: &Outlook) -> bool {
+    let mut no_coins = Pool::default();
+    let desk = Desk::new(policy, outlook, &mut no_coins);
+    // Until its deadline is near, the mempool can only hold a batch's bid down.
+    let is_near = |batch| desk.need(batch).is_some_and(|need| need.is_near());
+    let is_bidding = || {
+        outlook.held.iter().any(|held| held.is_parent_confirmed)
+            || desk.has_bids_to_make()
+            || outlook.unconfirmed.iter().any(is_near)
+    };
+    policy.fees.is_by_deadline() && (desk.has_orders() || !outlook.is_paused && is_bidding())
 }
 
 impl Desk<'_> {
+    fn has_orders(&self) -> bool {
+        self.outlook.unconfirmed.iter().any(|batch| batch.order.is_some())
+    }
+
+    fn has_bids_to_make(&self) -> bool {
+        self.planner.lead().is_some()
+            || !self.outlook.left_out.is_empty()
+            || self.outlook.unconfirmed.iter().any(|batch| self.wanted_bump(batch).is_some())
+    }
+
     fn pay_queue(&mut self, after_round: impl Fn()) {
         let (mut hosts, mut sources) = (self.hosts(), self.sources());
         let mut tried = 0;

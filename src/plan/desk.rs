@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::bids::Bids;
+use super::fees::{Bids, Need};
 use super::flight::Flight;
 use super::outlook::{Held, Outlook, Unconfirmed};
 use super::steps::{Choice, Decision, Role, Step};
 use super::{Batch, Planner, Policy, Situation};
-use crate::model::{BatchId, Dissolved, Halt, PerPriority};
+use crate::model::{BatchId, Dissolved, Halt};
 use crate::select::Pool;
 
 /// A decision in the making.
@@ -20,33 +20,21 @@ pub(super) struct Desk<'a> {
     pub flight: Flight<'a>,
     /// The held batches that still wait, by their parent.
     pub holds: HashMap<BatchId, &'a Held>,
+    /// The batches whose change queued payouts wait for.
+    pub awaited: HashMap<BatchId, Need>,
     pub decision: Decision,
-}
-
-pub(super) fn bids<'a>(policy: &Policy, outlook: &Outlook<'a>) -> Result<Bids<'a>, Halt> {
-    if outlook.is_paused {
-        return Err(Halt::Paused);
-    }
-    let bids = Bids::new(policy, &outlook.market, outlook.past).map_err(Halt::NoRate)?;
-    Ok(bids.at(outlook.tip, outlook.is_signed_by_hand))
-}
-
-pub(super) fn situation<'a>(
-    policy: &Policy,
-    outlook: &Outlook<'a>,
-    bids: Bids<'a>,
-) -> Situation<'a> {
-    Situation::bidding(policy, outlook.now, bids, &outlook.past.estimates, outlook.recent)
 }
 
 impl<'a> Desk<'a> {
     pub fn new(policy: &'a Policy, outlook: &'a Outlook<'a>, pool: &'a mut Pool) -> Self {
-        let halt = bids(policy, outlook).err();
+        let &Outlook { now, past, recent, market, .. } = outlook;
+        let bids = Bids::new(policy, &market, past, outlook.is_signed_by_hand);
+        let halt =
+            if outlook.is_paused { Some(Halt::Paused) } else { bids.err().map(Halt::NoRate) };
         // An order must be priced even when nothing else can be.
-        let at_floor = Bids::flat(PerPriority::from_fn(|_| outlook.market.floor));
-        let bids = Bids::new(policy, &outlook.market, outlook.past).unwrap_or(at_floor);
-        let bids = bids.at(outlook.tip, outlook.is_signed_by_hand);
-        let situation = situation(policy, outlook, bids);
+        let bids =
+            bids.unwrap_or(Bids::fixed(policy.fees.least_rate(market.floor))).at(outlook.tip);
+        let situation = Situation { now, bids, past, recent };
         Self {
             policy,
             outlook,
@@ -55,8 +43,16 @@ impl<'a> Desk<'a> {
             planner: Planner::new(policy, situation, outlook.queue.clone(), pool),
             flight: Flight::new(&outlook.unconfirmed),
             holds: HashMap::new(),
+            awaited: HashMap::new(),
             decision: Decision::default(),
         }
+    }
+
+    /// Whether the second transaction of this first one is given up in this decision.
+    pub fn has_dissolved(&self, first: BatchId) -> bool {
+        let is_dissolved =
+            |held: &Held| self.decision.dissolve.iter().any(|(id, _)| *id == held.id);
+        self.outlook.held.iter().any(|held| held.parent == first && is_dissolved(held))
     }
 
     /// Adds a step whose coins and payouts the planner has given up already.

@@ -1,7 +1,11 @@
 //! A transaction that is built around given coins: a replacement, a child, or one with fee bearers.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
 use bitcoin::Weight;
 
+use super::fees::Bids;
 use super::outlook::Package;
 use super::transaction::shares;
 use super::{Batch, Policy, Request, total_amount};
@@ -27,6 +31,8 @@ pub(super) struct Draft {
     pub max_fee: Sat,
     /// Whether to pay what the caps allow, where that is less than the rate asks.
     pub may_fall_short: bool,
+    /// The rate that each payout which bears its fee would bid alone.
+    pub bearers: BTreeMap<PayoutKey, FeeRate>,
 }
 
 /// What a replacement pushes out of the mempool, and so must beat.
@@ -72,7 +78,16 @@ impl Draft {
             max_rate: policy.fees.max_rate,
             max_fee: policy.fees.max_batch_fee,
             may_fall_short: false,
+            bearers: BTreeMap::new(),
         }
+    }
+
+    /// Adds payouts that no transaction has had yet.
+    pub fn paying(mut self, payouts: &[Request], bids: &Bids) -> Self {
+        let bearers = payouts.iter().filter(|request| request.bears_fee);
+        self.bearers.extend(bearers.map(|request| (request.key, bids.for_payouts(&[*request]))));
+        self.payouts.extend(payouts);
+        self
     }
 
     /// Pays from the given coins, or else adds the one that costs least to tie up.
@@ -123,13 +138,13 @@ impl Draft {
             return Ok(None);
         }
         let fee = self.fee(weight)?;
-        let payouts = self.less_shares(fee);
+        let payouts = self.less_shares(policy, fee);
         let change = self.value() - total_amount(&payouts) - fee;
         if change >= policy.change_kind.dust_limit() {
             return self.batch(payouts, vec![change], weight).map(Some);
         }
         let fee = self.fee(bare)?;
-        let payouts = self.less_shares(fee);
+        let payouts = self.less_shares(policy, fee);
         let remainder = self.value() - total_amount(&payouts);
         if payouts.is_empty() || !(fee..=self.max_fee).contains(&remainder) {
             return Ok(None);
@@ -156,16 +171,33 @@ impl Draft {
     }
 
     /// The payouts in order of arrival, each bearer less its share of the fee.
-    fn less_shares(&self, fee: Sat) -> Vec<Request> {
+    fn less_shares(&self, policy: &Policy, fee: Sat) -> Vec<Request> {
         let mut payouts = self.payouts.clone();
         if payouts.iter().any(|request| request.bears_fee) {
             payouts.sort_by_key(|request| request.key);
             let weights: Vec<Weight> = payouts.iter().map(|r| r.output.weight).collect();
             for (request, share) in payouts.iter_mut().zip(shares(fee, &weights)) {
-                request.output.amount -= if request.bears_fee { share } else { Sat::ZERO };
+                if request.bears_fee {
+                    request.output.amount -= share.min(self.fee_alone(policy, request));
+                }
             }
         }
         payouts
+    }
+
+    /// What a bearer would pay in a transaction of its own, on the largest of these coins and at its
+    /// own rate. It bears no more, whatever other payouts, parents or a replaced sweep add.
+    fn fee_alone(&self, policy: &Policy, bearer: &Request) -> Sat {
+        let mut coins = self.inputs.clone();
+        coins.sort_unstable_by_key(|coin| Reverse(coin.value));
+        let mut lacking = bearer.output.amount;
+        coins.retain(|coin| {
+            let is_needed = lacking > Sat::ZERO;
+            lacking -= coin.value;
+            is_needed
+        });
+        let rate = self.bearers.get(&bearer.key).map_or(self.rate, |&own| own.min(self.rate));
+        rate.whole_fee(weight_of(policy, &coins, &[*bearer], 1))
     }
 
     fn batch(
@@ -190,6 +222,8 @@ impl Draft {
             fee,
             sweep_fee: if self.method == Method::Consolidation { fee } else { Sat::ZERO },
             second: None,
+            trials: Vec::new(),
+            saving: Sat::ZERO,
         })
     }
 

@@ -6,6 +6,7 @@ use bitcoin::Weight;
 
 use super::draft::Displaced;
 use super::outlook::{Descendant, Owner, Package, Presence, Unconfirmed};
+use super::{total_amount, total_value};
 use crate::model::{BatchId, FeeRate, Method, Sat};
 
 /// Nodes before Core 31 take no longer chain. A family this small also fits a cluster.
@@ -64,6 +65,26 @@ impl Unconfirmed {
 
     pub(super) fn is_sweep(&self) -> bool {
         self.method == Method::Consolidation && self.payouts.is_empty()
+    }
+
+    /// What it gives back to the wallet, in change that nothing else spends yet.
+    pub fn returned(&self) -> Sat {
+        match self.presence {
+            Presence::InMempool(_) => total_value(&self.change),
+            _ => self.surplus(),
+        }
+    }
+
+    pub(super) fn is_changeless(&self) -> bool {
+        self.change.is_empty() && self.surplus() == Sat::ZERO
+    }
+
+    fn surplus(&self) -> Sat {
+        total_value(&self.inputs) - total_amount(&self.payouts) - self.own.fee
+    }
+
+    pub(super) fn has_foreign_descendant(&self) -> bool {
+        self.descendants().iter().any(|child| !matches!(child.owner, Owner::Batch(_)))
     }
 
     pub(super) fn descendants(&self) -> &[Descendant] {

@@ -1,39 +1,12 @@
 //! When a held second transaction is released, and when it is given up.
 
-use super::bids::Bids;
 use super::desk::Desk;
-use super::draft::weight_of;
-use super::outlook::{Held, Outlook};
+use super::outlook::Held;
+use super::pairs::Prospect;
 use super::steps::Role;
-use super::{Batch, Policy, Request, outputs, total_amount};
-use crate::model::{Dissolved, FeeRate, Method, Sat};
-use crate::select::{Funding, Terms};
-
-/// Whether the fee built into a held transaction pays the `least` rate, and is no further above the
-/// `expected` one than starting over would cost: a change output now, and spending it one day.
-fn suits_market(policy: &Policy, held: &Held, least: FeeRate, expected: FeeRate) -> bool {
-    let terms = |rate| policy.terms(rate, held.inputs.iter().any(|coin| coin.kind.is_segwit()));
-    let overpayment = |terms: Terms| {
-        let worth: Sat = held.inputs.iter().map(|coin| terms.worth(coin)).sum();
-        worth - terms.need(&outputs(&held.payouts), held.inputs.len())
-    };
-    let one_day = expected.min(policy.consolidation.long_term_rate);
-    let restart = terms(expected).make_change + one_day.fee(policy.change_kind.input_weight());
-    overpayment(terms(least)) >= Sat::ZERO && overpayment(terms(expected)) <= restart
-}
-
-/// Whether a held batch has done waiting, one way or the other.
-pub(super) fn is_over(policy: &Policy, outlook: &Outlook, bids: &Bids, held: &Held) -> bool {
-    held.is_parent_confirmed || impatience(policy, outlook, bids, held).is_some()
-}
-
-fn impatience(policy: &Policy, outlook: &Outlook, bids: &Bids, held: &Held) -> Option<Dissolved> {
-    if outlook.now.since(held.since) >= policy.max_hold {
-        return Some(Dissolved::MaxHold);
-    }
-    let need = bids.need(&held.payouts)?;
-    (!bids.can_hold(need)).then_some(Dissolved::NearDeadline)
-}
+use super::{Batch, Request, total_amount};
+use crate::model::{Dissolved, Method, Sat};
+use crate::select::Funding;
 
 impl<'a> Desk<'a> {
     pub(super) fn settle_holds(&mut self) {
@@ -44,20 +17,38 @@ impl<'a> Desk<'a> {
                     Some(batch) => self.add(Role::Release(held.id), batch),
                     None => {
                         self.dissolve(held, Dissolved::RateMoved);
-                        loose.push(held);
+                        loose.push((held.parent, &held.inputs[..]));
                     }
                 }
-            } else if let Some(reason) = impatience(self.policy, self.outlook, &self.bids, held) {
+            } else if let Some(reason) = self.impatience(held) {
                 self.dissolve(held, reason);
             } else {
                 self.holds.insert(held.parent, held);
             }
         }
-        for held in loose {
-            if let Some(batch) = self.planner.refit(&held.inputs) {
-                self.add(Role::New { parent: Some(held.parent) }, batch);
+        if self.halt.is_none() && self.planner.lead().is_some() {
+            let unused = self.outlook.unpaired_change.iter();
+            loose.extend(unused.map(|(parent, coin)| (*parent, std::slice::from_ref(coin))));
+        }
+        for (parent, coins) in loose {
+            if let Some(batch) = self.planner.refit(coins) {
+                self.add(Role::New { parent: Some(parent) }, batch);
             }
         }
+    }
+
+    fn impatience(&self, held: &Held) -> Option<Dissolved> {
+        if self.outlook.now.since(held.since) >= self.policy.max_hold {
+            return Some(Dissolved::MaxHold);
+        }
+        let first = self.planner.prices.standing(self.flight.get(held.parent)?);
+        let worth = self.planner.worth_of_holding(first, self.prospect(held));
+        worth.is_none_or(|worth| worth < Sat::ZERO).then_some(Dissolved::NearDeadline)
+    }
+
+    fn prospect(&self, held: &Held) -> Prospect {
+        let second = self.planner.prices.sketch(&held.payouts, &held.inputs, 0).paying(held.fee);
+        self.planner.prospect(&held.payouts, &held.inputs, second)
     }
 
     /// Returns its payouts to the queue and its confirmed coins to the pool.
@@ -71,20 +62,17 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// A rate that is built in will do if no raise is called for, and it is not far too high.
+    /// The fee that is built in will do if it gets into the mempool, and starting over would cost more.
     fn release(&self, held: &Held) -> Option<Batch> {
-        let need = self.bids.need(&held.payouts)?;
-        let built_in =
-            FeeRate::paid_by(held.fee, weight_of(self.policy, &held.inputs, &held.payouts, 0));
-        let can_wait = self.bids.past().is_some()
-            && built_in >= self.outlook.market.floor
-            && self.bids.raise(need, built_in).is_none();
-        let least = if can_wait { self.outlook.market.floor } else { self.bids.opening(need) };
-        let suits = suits_market(self.policy, held, least, self.bids.expected(need));
-        let rate = built_in.min(self.bids.opening(need));
         let (inputs, fee) = (held.inputs.clone(), held.fee);
+        let built_in = self.planner.prices.sketch(&held.payouts, &inputs, 0).paying(fee).own.rate();
+        let rate = built_in.min(self.bids.for_payouts(&held.payouts));
         let funding = Funding { inputs, change: None, fee, overpayment: Sat::ZERO };
-        (suits && fee <= self.policy.fees.max_batch_fee)
-            .then(|| Batch::new(Method::LeverageSecond, rate, held.payouts.clone(), funding))
+        let batch = Batch::new(Method::LeverageSecond, rate, held.payouts.clone(), funding);
+        let saving = self.planner.saving_of(self.prospect(held));
+        (built_in >= self.bids.least()
+            && saving >= Sat::ZERO
+            && self.planner.within_fee_cap(&batch))
+        .then_some(Batch { saving, ..batch })
     }
 }

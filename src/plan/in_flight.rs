@@ -2,13 +2,13 @@
 
 use std::cmp::Reverse;
 
-use super::bids::percent;
 use super::desk::Desk;
 use super::draft::{Draft, Obstacle, weight_of};
+use super::fees::{Shape, percent};
 use super::flight::Room;
-use super::outlook::{LeftOut, Package, Unconfirmed};
+use super::outlook::{LeftOut, Unconfirmed};
 use super::steps::{Choice, Role};
-use super::{Batch, Request, Wait, total_amount, ways};
+use super::{Batch, Request, Wait, total_amount, total_value};
 use crate::model::{FeeRate, Method, Priority, Sat};
 use crate::select::{Coin, Pool};
 
@@ -33,12 +33,11 @@ struct Offer<'a> {
     choice: Choice,
     /// It would pay for swept coins at a payout's rate.
     is_last_resort: bool,
-    added_fee: Sat,
+    price: Sat,
 }
 
 fn value_of(batch: &Unconfirmed) -> Sat {
-    let coins = if batch.is_sweep() { &batch.inputs } else { &batch.change };
-    coins.iter().map(|coin| coin.value).sum()
+    total_value(if batch.is_sweep() { &batch.inputs } else { &batch.change })
 }
 
 impl<'a> Desk<'a> {
@@ -52,18 +51,22 @@ impl<'a> Desk<'a> {
     /// Payouts that an older version left out go at once, on a coin that descends from it.
     pub(super) fn pay_left_out(&mut self) {
         let mut spent = Vec::new();
-        for LeftOut { payouts, anchor } in &self.outlook.left_out {
+        for LeftOut { payouts, anchor, spare } in &self.outlook.left_out {
             let parent = self.outlook.unconfirmed.iter().find(|b| b.change.contains(anchor));
             let parents = Vec::from_iter(parent);
             let is_taken =
                 spent.contains(anchor) || parent.is_some_and(|b| self.flight.is_claimed(b));
             let funded = match is_taken {
                 true => Err(Wait::Change),
-                false => self.spend_change(payouts, &parents, vec![*anchor]),
+                false => {
+                    let with_spare = || [&[*anchor], &spare[..]].concat();
+                    let alone = self.spend_change(payouts, &parents, vec![*anchor]);
+                    alone.or_else(|_| self.spend_change(payouts, &parents, with_spare()))
+                }
             };
             match funded {
                 Ok(batch) => {
-                    spent.push(*anchor);
+                    spent.extend(&batch.inputs);
                     self.planner.take_payouts(payouts);
                     let role = Role::New { parent: parent.map(|parent| parent.id) };
                     self.add_to_families(&parents, vec![Choice { role, batch }]);
@@ -113,7 +116,7 @@ impl<'a> Desk<'a> {
         while total_amount(&payouts) > reach && payouts.pop().is_some() {}
         while !payouts.is_empty() {
             let mut offers = self.offers(&payouts, sources);
-            offers.sort_by_key(|offer| (offer.is_last_resort, offer.added_fee));
+            offers.sort_by_key(|offer| (offer.is_last_resort, offer.price));
             if let Some(uses) = offers.first().map(|best| best.uses.clone()) {
                 let is_same =
                     |offer: &Offer| offer.uses.len() == 1 && offer.uses[0].id == uses[0].id;
@@ -141,8 +144,7 @@ impl<'a> Desk<'a> {
             offers.extend(replacement.map(|batch| Offer {
                 uses: vec![source],
                 is_last_resort: false,
-                added_fee: self.final_fee(&batch, self.flight.ancestors(source))
-                    - if source.is_sweep() { Sat::ZERO } else { source.own.fee },
+                price: self.price_of_replacing(source, &batch),
                 choice: Choice { role: Role::Replace(source.id), batch },
             }));
             offers.extend(self.child_of(&[source], payouts));
@@ -154,16 +156,8 @@ impl<'a> Desk<'a> {
         offers
     }
 
-    /// What a batch should pay in the end, for itself and its ancestors.
-    fn final_fee(&self, batch: &Batch, ancestors: Package) -> Sat {
-        let rate =
-            self.bids.need(&batch.payouts).map_or(batch.rate, |need| self.bids.expected(need));
-        let own = rate.fee(batch.weight(self.policy));
-        batch.fee.max(own + (rate.fee(ancestors.weight) - ancestors.fee).max(Sat::ZERO))
-    }
-
     /// Payouts in a sweep's place, on the largest of its coins.
-    fn take_over(&self, sweep: &'a Unconfirmed, payouts: &[Request]) -> Option<Batch> {
+    pub(super) fn take_over(&self, sweep: &'a Unconfirmed, payouts: &[Request]) -> Option<Batch> {
         if !sweep.is_sweep() || sweep.is_replacement_refused || self.flight.has_children(sweep) {
             return None;
         }
@@ -172,8 +166,11 @@ impl<'a> Desk<'a> {
         let mut coins = sweep.inputs.clone();
         coins.sort_by_key(|coin| Reverse(coin.value));
         let high_rate = percent(rate, TAKEOVER_RATE).min(self.policy.fees.max_rate);
-        let mut unspent_fee =
-            sweep.own.fee - high_rate.fee(weight_of(self.policy, &[], payouts, 1));
+        // One that the mempool has dropped has no fee to outbid.
+        let old = self.replacement(sweep, rate);
+        let displaced = old.displaced.filter(|_| sweep.is_in_mempool());
+        let mut unspent_fee = displaced.map_or(Sat::ZERO, |old| old.fee)
+            - high_rate.fee(weight_of(self.policy, &[], payouts, 1));
         let is_paid_for = |coin: &&Coin| {
             let is_paid_for = unspent_fee > Sat::ZERO;
             unspent_fee -= high_rate.fee(coin.kind.input_weight());
@@ -182,13 +179,8 @@ impl<'a> Desk<'a> {
         let count = coins.iter().take_while(is_paid_for).count().max(1).min(coins.len());
         let free = self.planner.pool.descending(&terms).take(MAX_INPUTS);
         let spare: Pool = coins.split_off(count).into_iter().chain(free).collect();
-        let draft = Draft {
-            method: Method::Fallback,
-            payouts: payouts.to_vec(),
-            inputs: coins,
-            ..self.replacement(sweep, rate)
-        };
-        draft.fund(self.policy, &spare).ok()
+        let draft = Draft { method: Method::Fallback, inputs: coins, displaced, ..old };
+        draft.paying(payouts, &self.bids).fund(self.policy, &spare).ok()
     }
 
     fn child_of(&self, parents: &[&'a Unconfirmed], payouts: &[Request]) -> Option<Offer<'a>> {
@@ -197,11 +189,13 @@ impl<'a> Desk<'a> {
         }
         let change = parents.iter().flat_map(|parent| parent.change.iter().copied()).collect();
         let batch = self.spend_change(payouts, parents, change).ok()?;
+        let prices = &self.planner.prices;
         let lifts_sweep = |p: &&Unconfirmed| p.sweep_fee > Sat::ZERO && p.own.rate() < batch.rate;
         Some(Offer {
             uses: parents.to_vec(),
             is_last_resort: parents.iter().any(lifts_sweep),
-            added_fee: self.final_fee(&batch, self.flight.lineage(parents)),
+            price: prices
+                .of(Shape { ancestors: self.flight.lineage(parents), ..prices.planned(&batch) }),
             choice: Choice { role: Role::New { parent: Some(parents[0].id) }, batch },
         })
     }
@@ -213,13 +207,13 @@ impl<'a> Desk<'a> {
         parents: &[&'a Unconfirmed],
         inputs: Vec<Coin>,
     ) -> Result<Batch, Wait> {
-        let wanted = parents.iter().filter_map(|parent| ways::wanted_rate(&self.bids, parent));
+        let wanted = parents.iter().filter_map(|parent| self.wanted_rate(parent));
         let rate = wanted.fold(self.bids.for_payouts(payouts), FeeRate::max);
         let draft = Draft {
             inputs,
             ancestors: self.flight.lineage(parents),
             may_fall_short: true,
-            ..Draft::new(self.policy, payouts.to_vec(), rate.min(self.policy.fees.max_rate))
+            ..Draft::new(self.policy, Vec::new(), rate).paying(payouts, &self.bids)
         };
         let batch = draft.fund(self.policy, self.planner.pool).map_err(Obstacle::wait)?;
         let room = self.flight.room(parents, 1, batch.weight(self.policy));

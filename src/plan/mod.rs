@@ -2,48 +2,43 @@
 //! and says what to send, top up, raise, release and sweep.
 
 mod backlog;
-mod bids;
 mod decide;
 mod desk;
 mod draft;
+mod fees;
 mod flight;
-mod forecast;
-mod history;
 mod hold;
 mod in_flight;
-mod market;
 pub mod outlook;
-mod past;
+mod pairs;
 mod planner;
 mod policy;
 mod raise;
-mod seconds;
+mod round;
 mod shortfall;
 mod standing;
 pub mod steps;
 mod sweep;
-mod sweep_rate;
 #[cfg(test)]
 mod tests;
 mod timing;
 mod top_up;
 pub mod transaction;
+mod urgency;
 mod wait;
 mod ways;
 
 use std::time::Duration;
 
-pub use bids::going_rates;
-use bids::{Bids, Need};
-pub use decide::{decide, needs_coins};
-use history::FeeHistory;
-pub use market::Market;
-pub use past::PastRates;
+pub use decide::{decide, needs_coins, needs_mempool};
+use fees::Bids;
+pub use fees::{Market, PastRates, going_rates};
 pub use planner::Planner;
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
+use steps::Trial;
 
-use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, PerPriority, Priority, Sat};
-use crate::model::{NotRaised, Wait};
+use crate::model::{BLOCK_INTERVAL, NotRaised, Wait};
+use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
 use crate::select::{Coin, Funding, Output};
 
 /// The span of the outflow cap and of the consolidation budget.
@@ -71,10 +66,8 @@ pub struct Request {
 #[derive(Clone, Copy)]
 pub struct Situation<'a> {
     now: Moment,
-    /// What a payout that falls due now should pay in the end.
-    rates: PerPriority<FeeRate>,
     bids: Bids<'a>,
-    history: &'a FeeHistory,
+    past: &'a PastRates,
     recent: Recent,
 }
 
@@ -83,6 +76,9 @@ pub struct Situation<'a> {
 pub struct Recent {
     /// Payouts signed in the last day, and those now held.
     pub outflow: Sat,
+    /// How many payouts were signed in the last day, and in how many batches.
+    pub payouts: usize,
+    pub batches: usize,
     /// Spent on consolidation in the last day.
     pub sweep_fees: Sat,
     /// Change that has yet to confirm, and in how many coins.
@@ -112,32 +108,16 @@ pub struct Batch {
     pub sweep_fee: Sat,
     /// The second transaction of a leverage pair, to be held until this one confirms.
     pub second: Option<Box<Batch>>,
+    /// The steps that its round tried, in order. Only a batch that takes queued payouts has a round.
+    pub trials: Vec<Trial>,
+    /// How much less than fallback it is expected to cost, over the wallet's life.
+    pub saving: Sat,
 }
 
 impl<'a> Situation<'a> {
-    /// One rate for everything, and no past.
-    pub fn at_rate(now: Moment, rate: FeeRate) -> Self {
-        static NO_HISTORY: FeeHistory = FeeHistory::new(Vec::new());
-        let rates = PerPriority::from_fn(|_| rate);
-        Self {
-            now,
-            rates,
-            bids: Bids::flat(rates),
-            history: &NO_HISTORY,
-            recent: Recent::default(),
-        }
-    }
-
-    fn bidding(
-        policy: &Policy,
-        now: Moment,
-        bids: Bids<'a>,
-        history: &'a FeeHistory,
-        recent: Recent,
-    ) -> Self {
-        let rates =
-            PerPriority::from_fn(|priority| bids.expected(Need::when_due(policy, priority)));
-        Self { now, rates, bids, history, recent }
+    /// One rate for everything.
+    pub fn at_rate(now: Moment, rate: FeeRate, past: &'a PastRates) -> Self {
+        Self { now, bids: Bids::fixed(rate), past, recent: Recent::default() }
     }
 }
 
@@ -146,7 +126,20 @@ impl Batch {
         let Funding { inputs, change, fee, .. } = funding;
         let (change, sweep_fee) = (change.into_iter().collect(), Sat::ZERO);
         let priority = payouts.iter().map(|request| request.priority).min().unwrap_or_default();
-        Self { method, priority, rate, payouts, inputs, change, fee, sweep_fee, second: None }
+        let (second, trials, saving) = Default::default();
+        Self {
+            method,
+            priority,
+            rate,
+            payouts,
+            inputs,
+            change,
+            fee,
+            sweep_fee,
+            second,
+            trials,
+            saving,
+        }
     }
 
     /// This batch, and its second if it has one.
@@ -170,6 +163,14 @@ fn outputs(requests: &[Request]) -> Vec<Output> {
 
 fn total_amount(requests: &[Request]) -> Sat {
     requests.iter().map(|request| request.output.amount).sum()
+}
+
+fn total_value(coins: &[Coin]) -> Sat {
+    coins.iter().map(|coin| coin.value).sum()
+}
+
+fn blocks_in(span: Duration) -> usize {
+    (span.as_secs() / BLOCK_INTERVAL.as_secs()) as usize
 }
 
 fn pick(requests: &[Request], places: &[usize]) -> Vec<Request> {

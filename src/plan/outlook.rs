@@ -4,7 +4,7 @@
 
 use bitcoin::Weight;
 
-pub use super::past::PastRates;
+pub use super::PastRates;
 use super::{Market, Recent, Request};
 use crate::model::{BatchId, FeeRate, Height, Method, Moment, Sat};
 use crate::select::Coin;
@@ -25,6 +25,8 @@ pub struct Outlook<'a> {
     pub unconfirmed: Vec<Unconfirmed>,
     pub held: Vec<Held>,
     pub left_out: Vec<LeftOut>,
+    /// The confirmed change of first transactions whose second was dissolved. It is in the pool.
+    pub unpaired_change: Vec<(BatchId, Coin)>,
 }
 
 /// The rate that an operator asked for.
@@ -50,6 +52,10 @@ pub struct Unconfirmed {
     /// The part of that fee which sweeps coins.
     pub sweep_fee: Sat,
     pub presence: Presence,
+    /// It is in the mempool, the node has peers, and none has fetched it.
+    pub is_unbroadcast: bool,
+    /// The payouts of transactions that it has pushed out, which can go only once it is mined.
+    pub holds_up: Vec<Request>,
     /// The unconfirmed batches whose change it spends.
     pub parents: Vec<BatchId>,
     /// How many versions it has had, and the tip at which the newest was made.
@@ -133,4 +139,6 @@ pub struct Held {
 pub struct LeftOut {
     pub payouts: Vec<Request>,
     pub anchor: Coin,
+    /// The other coins of that version, which are kept for them and not in the pool either.
+    pub spare: Vec<Coin>,
 }

@@ -34,6 +34,8 @@ pub struct Policy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Strategy {
+    /// The largest coins and change, as a baseline.
+    Fallback,
     /// Knapsack, then fallback.
     Knapsack,
     /// Knapsack, then leverage, then fallback.
@@ -63,13 +65,15 @@ pub struct Fees {
     pub bidding: Bidding,
     pub fixed_rate: Option<FeeRate>,
     pub fallback_rate: Option<FeeRate>,
+    pub min_rate: Option<FeeRate>,
     pub max_rate: FeeRate,
     #[serde(deserialize_with = "parsed")]
     pub max_batch_fee: Sat,
     /// Outbidding other people's children may cost this many times a batch's going fee.
     pub max_pin_multiple: NonZeroU16,
-    /// Whether to use a payout's allowed wait to catch a low rate.
-    pub timing: bool,
+    /// Without effect. It is accepted so that older settings files load.
+    #[serde(rename = "timing")]
+    _timing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -77,7 +81,7 @@ pub struct Fees {
 pub struct Consolidation {
     pub enabled: bool,
     pub max_rate: FeeRate,
-    /// What spending a coin is expected to cost some day.
+    /// What a dear market is expected to come back down to.
     pub long_term_rate: FeeRate,
     #[serde(deserialize_with = "parsed")]
     pub daily_budget: Sat,
@@ -102,6 +106,17 @@ impl Policy {
             make_change: self.make_change_vbytes.map_or(paper.make_change, fee),
             ..paper
         }
+    }
+}
+
+impl Fees {
+    pub fn is_by_deadline(&self) -> bool {
+        self.bidding == Bidding::Deadline && self.fixed_rate.is_none()
+    }
+
+    /// The lowest bid that is made while the mempool has this floor.
+    pub fn least_rate(&self, floor: FeeRate) -> FeeRate {
+        floor.max(self.min_rate.unwrap_or_default())
     }
 }
 
@@ -140,10 +155,11 @@ impl Default for Fees {
             bidding: Bidding::Deadline,
             fixed_rate: None,
             fallback_rate: None,
+            min_rate: None,
             max_rate: FeeRate::per_vb(1000),
             max_batch_fee: Sat(10_000_000),
             max_pin_multiple: const { NonZeroU16::new(10).unwrap() },
-            timing: true,
+            _timing: true,
         }
     }
 }

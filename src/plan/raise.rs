@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 
 use super::NotRaised;
-use super::bids::Need;
 use super::desk::Desk;
+use super::fees::{Bump, Need};
 use super::outlook::{AskedRate, Order, Presence, Unconfirmed};
-use super::ways::{Way, wanted_rate};
+use super::ways::Way;
 use crate::model::{FeeRate, Halt, Method, Priority, Sat};
 
 impl<'a> Desk<'a> {
@@ -24,28 +24,50 @@ impl<'a> Desk<'a> {
 
     /// The most pressing go first, since a step serves a whole family. One that the node keeps out goes
     /// last, or its futile steps would hold up the others for ever.
-    pub(super) fn raise(&mut self, is_turn: impl Fn(&Unconfirmed) -> bool) {
-        let batches = self.outlook.unconfirmed.iter().filter(|b| b.order.is_none() && is_turn(b));
+    pub(super) fn raise(&mut self, is_turn: impl Fn(&Self, &Unconfirmed) -> bool) {
+        let batches = self.outlook.unconfirmed.iter();
+        let batches = batches.filter(|batch| batch.order.is_none() && is_turn(self, batch));
         let mut wanted: Vec<_> =
-            batches.filter_map(|batch| Some((wanted_rate(&self.bids, batch)?, batch))).collect();
-        wanted.sort_by_key(|&(rate, batch)| (batch.is_kept_out(), Reverse(rate)));
-        for (rate, batch) in wanted {
-            if !self.flight.is_claimed(batch) {
-                let ways = self.ways(batch, rate);
-                let outcome = ways.map(|ways| self.take_if_time(batch, ways));
+            batches.filter_map(|batch| Some((self.wanted_bump(batch)?, batch))).collect();
+        wanted.sort_by_key(|&(bump, batch)| {
+            // Miners lack the children of what they lack, so of those the eldest goes first.
+            let unrelayed = matches!(bump, Bump::Unrelayed(_)).then_some(Reverse(batch.id));
+            (batch.is_kept_out(), Reverse(unrelayed), Reverse(bump.rate()))
+        });
+        for (bump, batch) in wanted {
+            let is_noted = self.decision.not_raised.iter().any(|(id, _)| *id == batch.id);
+            if !self.flight.is_claimed(batch) && !is_noted {
+                let ways = match bump {
+                    Bump::Market(rate) | Bump::Pressing(rate) => self.ways(batch, rate),
+                    Bump::Unrelayed(rate) => self.ways_to_relay(batch, rate),
+                    Bump::Refused(why) => Err(why),
+                };
+                let outcome = ways.map(|ways| self.take_if_time(batch, bump, ways));
                 self.note(batch, outcome);
             }
         }
     }
 
-    /// Raises once a block, unless the mempool will not wait.
-    fn take_if_time(&mut self, batch: &'a Unconfirmed, ways: Vec<Way<'a>>) {
+    /// A bump that falls short of what peers and miners ask would only change the txid.
+    fn ways_to_relay(
+        &self,
+        batch: &'a Unconfirmed,
+        rate: FeeRate,
+    ) -> Result<Vec<Way<'a>>, NotRaised> {
+        match self.ways(batch, rate) {
+            Ok(_) if rate > self.policy.fees.max_rate => Err(NotRaised::UnrelayedAtLimit),
+            Err(NotRaised::MaxRate | NotRaised::MaxBatchFee) => Err(NotRaised::UnrelayedAtLimit),
+            ways => ways,
+        }
+    }
+
+    /// Bumps once a block, unless that would be too late, or its first version never got in.
+    fn take_if_time(&mut self, batch: &'a Unconfirmed, bump: Bump, ways: Vec<Way<'a>>) {
         let line = self.flight.line(batch);
         let is_fresh = line.iter().any(|member| member.signed_at >= self.outlook.tip);
         let is_signing = line.iter().any(|member| matches!(member.presence, Presence::WithSigner));
-        let is_overtaken = |need| self.bids.is_overtaken(need, batch.package_rate());
-        let is_pressing = matches!(batch.presence, Presence::PricedOut)
-            || self.bids.need(&batch.payouts).is_some_and(is_overtaken);
+        let is_pressing = !matches!(bump, Bump::Market(_))
+            || matches!(batch.presence, Presence::PricedOut) && batch.versions == 1;
         let is_untried = !ways[0].rank.was_refused && line.iter().any(|member| was_refused(member));
         if !is_signing && (!is_fresh || is_pressing || is_untried) {
             self.take(ways);
@@ -60,12 +82,10 @@ impl<'a> Desk<'a> {
                 return Err(NotRaised::Halted(halt));
             }
             (AskedRate::Exactly(rate), _) if rate <= paid => return Err(NotRaised::Pays(paid)),
-            (AskedRate::Exactly(rate), _) => rate.max(self.outlook.market.floor),
+            (AskedRate::Exactly(rate), _) => rate.max(self.bids.least()),
             (AskedRate::Going, None) => {
-                let need = self.bids.need(&batch.payouts);
-                let priority = need.map_or(Priority::Low, |need| need.priority);
-                let going = self.bids.opening(Need { priority, ..Need::NEXT_BLOCK });
-                going.max(FeeRate::per_kvb(paid.sat_per_kvb() + 1))
+                let patient = Need { priority: Priority::Low, ..Need::NEXT_BLOCK };
+                self.bids.asked_bump(self.need(batch).unwrap_or(patient), paid)
             }
         };
         self.ways(batch, rate).map(|ways| self.take(ways))

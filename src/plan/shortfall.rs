@@ -1,7 +1,7 @@
 //! What the payouts that could not be funded really lack.
 
 use super::{Planner, Request};
-use crate::model::{PayoutKey, PerPriority, Sat, Wait};
+use crate::model::{PayoutKey, PerPriority, Priority, Sat, Wait};
 
 impl Planner<'_> {
     /// The payouts that were set aside, each with what it really lacks. The most urgent get the first
@@ -11,7 +11,7 @@ impl Planner<'_> {
             return Vec::new();
         }
         let (recent, value) = (self.situation.recent, self.total_value());
-        let terms = PerPriority::from_fn(|priority| self.terms(self.situation.rates[priority]));
+        let terms = PerPriority::from_fn(|priority| self.terms(self.rate(priority)));
         let worth = PerPriority::from_fn(|priority| self.total_worth(&terms[priority]));
         let uneconomic = PerPriority::from_fn(|priority| {
             let coins = self.pool.iter().filter(|coin| terms[priority].worth(coin) <= Sat::ZERO);
@@ -50,8 +50,9 @@ impl Planner<'_> {
     /// The one deposit that lets the whole queue be paid, due or not. The payouts will be overdue by
     /// the time that it confirms, so their fees are counted at the highest priority's rate.
     fn shortfall(&self) -> Sat {
-        let (rates, recent) = (self.situation.rates, self.situation.recent);
-        let terms = self.terms(rates.high.max(rates.normal).max(rates.low));
+        let rates = Priority::ALL.map(|priority| self.rate(priority));
+        let (terms, recent) =
+            (self.terms(rates.into_iter().max().unwrap_or_default()), self.situation.recent);
         let queue = self.set_aside.iter().map(|(request, _)| request).chain(self.backlog.iter());
         let (mut owed, mut count) = (Sat::ZERO, 0_usize);
         for request in queue {

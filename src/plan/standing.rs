@@ -1,51 +1,29 @@
 //! Sweeps as low bids that wait in the mempool, perhaps for days.
 //!
-//! Crumbs hold so little that no payout will miss them, so they wait for the lowest rates. The other
+//! Payouts take the largest coins first, so the smallest can wait longest, and bid least. The other
 //! coins share one sweep, so that a payout which needs them can get at all of them by replacing it.
 
-use super::BLOCKS_PER_DAY;
-use super::bids::Need;
 use super::desk::Desk;
+use super::fees::{LongTerm, Prices};
 use super::outlook::{Presence, Unconfirmed};
+use super::planner::RUNWAYS;
 use super::steps::{Choice, Role};
-use super::sweep::{MIN_COINS, count_that_fits};
-use super::{PastRates, Situation};
-use crate::model::{FeeRate, Priority, Sat};
+use super::sweep::count_that_fits;
+use super::{Batch, total_value};
+use crate::model::{FeeRate, Sat};
 use crate::select::Coin;
 
-/// With fewer blocks than this, nothing is known to be cheap.
-const MIN_BLOCKS: usize = 36;
-/// Crumbs bid what the cheapest so many thousandths of the week's blocks took.
-const CRUMB_THOUSANDTHS: usize = 30;
-/// The others go by the day's blocks: this many thousandths, and more the fewer blocks the balance
-/// would last, since payouts would soon spend them at their own rate.
-const LEAST_THOUSANDTHS: i64 = 10;
-const THOUSANDTHS_BY_RUNWAY: i64 = 1500;
-const MOST_THOUSANDTHS: i64 = 400;
-/// A crumb is at most one part in so many of the balance.
-const CRUMB_SHARE: i64 = 5000;
-/// How much of the balance may stand in each kind of sweep.
-const CRUMBS_PERCENT: i64 = 3;
-const OTHERS_PERCENT: i64 = 50;
-
-const PATIENT: Need = Need { priority: Priority::Low, blocks_left: PastRates::BLOCKS as i64 };
-
-/// What crumbs bid.
-pub(super) fn lowest_rate(situation: &Situation) -> Option<FeeRate> {
-    cheap_rate(situation, 7 * BLOCKS_PER_DAY, CRUMB_THOUSANDTHS)
-}
-
-/// In a falling market the past is too dear, so it is no more than a patient payout expects to pay.
-fn cheap_rate(situation: &Situation, blocks: usize, thousandths: usize) -> Option<FeeRate> {
-    let bids = &situation.bids;
-    let past = bids.past().filter(|past| past.clearing.len() >= MIN_BLOCKS)?;
-    let cheap = past.quantile(blocks, thousandths)?.min(bids.expected(PATIENT));
-    Some(bids.within_mempool(cheap, PATIENT))
-}
-
-fn value_of(coins: &[Coin]) -> Sat {
-    coins.iter().map(|coin| coin.value).sum()
-}
+/// A small coin is at most one part in so many of the balance.
+const SMALL_PARTS: i64 = 5000;
+/// It can wait this many times as long as the others.
+const SMALL_PATIENCE: i64 = 16;
+/// How much of the balance may stand in sweeps of small coins, and in the shared one.
+const SMALL_PERCENT: i64 = 3;
+const SHARED_PERCENT: i64 = 50;
+/// With fewer coins it pays to wait for more, which then share the sweep's own output.
+const MIN_COINS: i64 = 15;
+/// The shared sweep is bid anew once it would gain this share of its coins, in percent.
+const GROWTH_PERCENT: i64 = 50;
 
 /// The first coins, as far as they hold no more than `room`.
 fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
@@ -58,57 +36,75 @@ fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
 
 impl<'a> Desk<'a> {
     pub(super) fn place_standing_bids(&mut self) {
-        let situation = self.planner.situation;
-        let max_rate = self.policy.consolidation.max_rate;
-        let Some(lowest) = lowest_rate(&situation).filter(|&rate| rate <= max_rate) else { return };
-        let balance = self.planner.total_value() + situation.recent.incoming;
-        let (crumb, share) = (Sat(balance.0 / CRUMB_SHARE), |part| Sat(balance.0 / 100 * part));
+        let balance = self.planner.balance();
+        let (small, share) = (Sat(balance.0 / SMALL_PARTS), |part| Sat(balance.0 / 100 * part));
 
         let sweeps = self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep());
-        let richest = sweeps.clone().max_by_key(|sweep| value_of(&sweep.inputs));
-        // The margin keeps a sweep of crumbs one of crumbs while the balance moves.
-        let shared = richest.filter(|sweep| sweep.inputs.iter().any(|coin| coin.value > crumb * 4));
-        let in_shared = shared.map_or(Sat::ZERO, |sweep| value_of(&sweep.inputs));
-        let in_crumbs = sweeps.map(|sweep| value_of(&sweep.inputs)).sum::<Sat>() - in_shared;
+        let richest = sweeps.clone().max_by_key(|sweep| total_value(&sweep.inputs));
+        // The margin keeps a sweep of small coins one of small coins while the balance moves.
+        let shared = richest.filter(|sweep| sweep.inputs.iter().any(|coin| coin.value > small * 4));
+        let in_shared = shared.map_or(&[][..], |sweep| &sweep.inputs);
+        let in_small =
+            sweeps.map(|sweep| total_value(&sweep.inputs)).sum::<Sat>() - total_value(in_shared);
 
-        let terms = self.planner.terms(lowest);
-        let coins = self.planner.spare_coins(&terms);
-        let (crumbs, others): (Vec<Coin>, _) = coins.iter().partition(|coin| coin.value <= crumb);
-        self.sweep_coins(within(&crumbs, share(CRUMBS_PERCENT) - in_crumbs), &terms, 2 * MIN_COINS);
+        let coins = self.planner.spare_coins(&self.planner.terms(self.bids.least()));
+        let (smallest, mut others): (Vec<Coin>, _) =
+            coins.iter().partition(|coin| coin.value <= small);
+        let later = self.planner.long_term(RUNWAYS * SMALL_PATIENCE);
+        self.bid_for(within(&smallest, share(SMALL_PERCENT) - in_small), later, None);
 
-        let runway = balance.0 / (situation.recent.outflow.0 / BLOCKS_PER_DAY as i64).max(1);
-        let thousandths = LEAST_THOUSANDTHS + THOUSANDTHS_BY_RUNWAY / runway.max(1);
-        let rate =
-            cheap_rate(&situation, BLOCKS_PER_DAY, thousandths.min(MOST_THOUSANDTHS) as usize);
-        if let Some(rate) = rate.map(|rate| rate.max(lowest)).filter(|&rate| rate <= max_rate) {
-            self.share_sweep(shared, within(&others, share(OTHERS_PERCENT) - in_shared), rate);
+        others.extend(in_shared);
+        others.sort_unstable();
+        self.bid_for(
+            within(&others, share(SHARED_PERCENT)),
+            self.planner.long_term(RUNWAYS),
+            shared,
+        );
+    }
+
+    /// Sweeps these coins, in place of the `standing` sweep if there is one, where that should cost
+    /// less than leaving them. So no sweep follows a floor that has risen above the long-term rate.
+    fn bid_for(&mut self, coins: &[Coin], later: LongTerm, standing: Option<&'a Unconfirmed>) {
+        let max_rate = self.policy.consolidation.max_rate.min(self.policy.fees.max_rate);
+        let rate = later.bid.map(|bid| bid.max(self.bids.least()));
+        let Some(rate) = rate.filter(|&rate| rate <= max_rate) else { return };
+        let terms = self.planner.terms(rate);
+        let coins: Vec<Coin> =
+            coins.iter().copied().filter(|coin| terms.worth(coin) > Sat::ZERO).collect();
+        let prices = Prices { long_term: later.rate, ..self.planner.prices };
+        let pays = |sweep: &Batch| {
+            sweep.inputs.len() >= MIN_COINS as usize && prices.of_batch(sweep) < Sat::ZERO
+        };
+        let Some(old) = standing else {
+            self.sweep_coins(&coins, &terms, pays);
+            return;
+        };
+        if let Some(batch) = self.bid_anew(old, coins, rate).filter(pays) {
+            self.add_to_families(&[old], vec![Choice { role: Role::Replace(old.id), batch }]);
         }
     }
 
-    /// Starts the shared sweep, or adds to it once there are as many coins again.
-    fn share_sweep(&mut self, shared: Option<&'a Unconfirmed>, coins: &[Coin], rate: FeeRate) {
-        let terms = self.planner.terms(rate);
-        let (old, old_fee) = shared.map_or((&[][..], Sat::ZERO), |s| (&s.inputs[..], s.sweep_fee));
-        let worthwhile = coins.iter().filter(|coin| terms.worth(coin) > Sat::ZERO);
-        let mut inputs: Vec<Coin> = old.iter().chain(worthwhile).copied().collect();
-        let max_fee = (old_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee);
-        inputs.truncate(count_that_fits(&inputs, &terms, max_fee));
-        let Some(shared) = shared else {
-            self.sweep_coins(&inputs, &terms, MIN_COINS);
-            return;
-        };
-        let is_free = !self.flight.is_claimed(shared)
-            && !self.flight.has_children(shared)
-            && !shared.is_replacement_refused
-            && !matches!(shared.presence, Presence::WithSigner);
-        if !is_free || inputs.len() < old.len() + old.len().max(MIN_COINS) {
-            return;
+    /// It may drop its largest coins to make room for smaller ones.
+    fn bid_anew(
+        &self,
+        old: &'a Unconfirmed,
+        mut inputs: Vec<Coin>,
+        rate: FeeRate,
+    ) -> Option<Batch> {
+        let is_free = !self.flight.is_claimed(old)
+            && !self.flight.has_children(old)
+            && !old.is_replacement_refused
+            && !matches!(old.presence, Presence::WithSigner);
+        let max_fee = (old.sweep_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee);
+        inputs.truncate(count_that_fits(&inputs, &self.planner.terms(rate), max_fee));
+        let kept = old.inputs.iter().filter(|coin| inputs.binary_search(coin).is_ok()).count();
+        let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
+        if !is_free || kept == 0 || ((inputs.len() - kept) as i64) < enough {
+            return None;
         }
-        let mut draft = self.replacement(shared, rate);
+        let mut draft = self.replacement(old, rate);
         (draft.inputs, draft.max_fee) = (inputs, max_fee);
         draft.max_rate = draft.max_rate.min(self.policy.consolidation.max_rate);
-        if let Ok(batch) = draft.fund_from(self.policy, std::iter::empty()) {
-            self.add_to_families(&[shared], vec![Choice { role: Role::Replace(shared.id), batch }]);
-        }
+        draft.fund_from(self.policy, std::iter::empty()).ok()
     }
 }

@@ -1,7 +1,9 @@
 //! What the planner decides. The daemon and `replay` only carry it out.
 
+use std::fmt;
+
 use super::Batch;
-use crate::model::{BatchId, Dissolved, NotRaised, NotSwept, PayoutKey, Wait};
+use crate::model::{BatchId, Dissolved, NotRaised, NotSwept, PayoutKey, Sat, Wait};
 
 #[derive(Debug, Default)]
 pub struct Decision {
@@ -39,4 +41,58 @@ pub enum Role {
     Release(BatchId),
     /// The next version of this batch: a raise, a top-up, a withdrawal, or payouts in a sweep's place.
     Replace(BatchId),
+}
+
+/// One step of a round, and what came of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Trial {
+    pub step: Selection,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Selection {
+    Regroup,
+    Knapsack,
+    Leverage,
+    Fallback,
+    /// Joining an unconfirmed batch, in place of what the round took.
+    TopUp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Outcome {
+    /// With what it is expected to save.
+    Taken(Sat),
+    /// By this much.
+    Dearer(Sat),
+    NoFit,
+    NoSecond,
+    NoTime,
+    FeeBearer,
+    FeeCap,
+}
+
+impl fmt::Display for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let other = if self.step == Selection::TopUp { "a batch of their own" } else { "fallback" };
+        match self.outcome {
+            Outcome::Taken(_) if self.step == Selection::Fallback => {
+                write!(f, "taken, as nothing before it was")
+            }
+            Outcome::Taken(sat) => write!(f, "taken, as it should cost {sat} less than {other}"),
+            Outcome::Dearer(sat) => write!(f, "it should cost {sat} more than {other}"),
+            Outcome::NoFit => write!(f, "no coins fit"),
+            Outcome::NoSecond => {
+                write!(f, "too few other payouts can be held for a second transaction")
+            }
+            Outcome::NoTime => write!(f, "the other payouts have no block to spare for being held"),
+            Outcome::FeeBearer => {
+                write!(f, "a recipient bears the fee, so no amount is known to fit")
+            }
+            Outcome::FeeCap => write!(f, "its fee would pass fees.max_batch_fee"),
+        }
+    }
 }

@@ -8,13 +8,15 @@ use super::draft::Draft;
 use super::outlook::AskedRate;
 use super::steps::Role;
 use super::{Batch, Planner, Wait};
-use crate::model::{Halt, Height, Method, NotSwept, Sat};
+use crate::model::{Halt, Height, Method, NotSwept, Priority, Sat};
 use crate::select::{Coin, Terms};
 
 /// One in so many of the coins that are kept is among the largest, to pay with meanwhile.
 const KEPT_PER_LARGE_COIN: usize = 4;
-/// Fewer coins are not worth a transaction, unless it is asked for.
-pub(super) const MIN_COINS: usize = 15;
+/// A coin is kept for each batch of so many blocks, if it is this share of a usual batch or more.
+/// Such a coin may pay a batch whole, or two by leverage, and then costs nothing to be rid of.
+const COMING_BLOCKS: i64 = 48;
+const USABLE_PERCENT: i64 = 50;
 /// Change is split only if the smaller part could pay its batch this many times again.
 const SPLIT_MARGIN: usize = 4;
 
@@ -41,37 +43,33 @@ impl Desk<'_> {
                 return Err(NotSwept::Halted(halt));
             }
             (AskedRate::Exactly(rate), _) => rate,
-            (AskedRate::Going, None) => self.planner.patient_rate(),
+            (AskedRate::Going, None) => {
+                self.planner.rate(Priority::Low).min(self.planner.rate(Priority::Normal))
+            }
         };
         if rate > self.policy.consolidation.max_rate {
             return Err(NotSwept::AboveMax(rate, "consolidation.max_rate"));
         } else if rate > self.policy.fees.max_rate {
             return Err(NotSwept::AboveMax(rate, "fees.max_rate"));
-        } else if rate < self.outlook.market.floor {
-            return Err(NotSwept::BelowFloor(self.outlook.market.floor));
+        } else if rate < self.bids.least() {
+            return Err(NotSwept::BelowFloor(self.bids.least()));
         }
         let terms = self.planner.terms(rate);
         let coins = self.blocking_coins(&terms).unwrap_or_else(|| self.planner.spare_coins(&terms));
         if coins.len() < 2 {
             return Err(NotSwept::NoCoins(rate));
         }
-        self.sweep_coins(&coins, &terms, 2).then_some(()).ok_or(NotSwept::Budget)
+        self.sweep_coins(&coins, &terms, merges).then_some(()).ok_or(NotSwept::Budget)
     }
 
     fn sweep_if_cheap(&mut self) {
-        let planner = &self.planner;
-        let going = planner.terms(planner.situation.rates.normal);
-        if going.rate <= self.policy.consolidation.max_rate
-            && let Some(coins) = self.blocking_coins(&going)
+        let going = self.planner.terms(self.planner.rate(Priority::Normal));
+        match self
+            .blocking_coins(&going)
+            .filter(|_| going.rate <= self.policy.consolidation.max_rate)
         {
-            self.sweep_coins(&coins, &going, MIN_COINS);
-        } else if self.bids.past().is_some() {
-            self.place_standing_bids();
-        } else if let Some(least) = planner.least_value_to_sweep() {
-            let terms = planner.terms(planner.patient_rate());
-            let mut coins = planner.spare_coins(&terms);
-            coins.retain(|coin| coin.value >= least);
-            self.sweep_coins(&coins, &terms, MIN_COINS);
+            Some(coins) => _ = self.sweep_coins(&coins, &going, merges),
+            None => self.place_standing_bids(),
         }
     }
 
@@ -87,7 +85,7 @@ impl Desk<'_> {
         &mut self,
         mut coins: &[Coin],
         terms: &Terms,
-        min_coins: usize,
+        is_wanted: impl Fn(&Batch) -> bool,
     ) -> bool {
         let (all, mut budget) = (coins.len(), self.sweep_budget());
         loop {
@@ -98,7 +96,7 @@ impl Desk<'_> {
                 ..Draft::new(self.policy, Vec::new(), terms.rate)
             };
             let funded = draft.fund_from(self.policy, std::iter::empty());
-            let Some(batch) = funded.ok().filter(|_| count >= min_coins) else {
+            let Some(batch) = funded.ok().filter(&is_wanted) else {
                 return coins.len() < all;
             };
             (coins, budget) = (&coins[count..], budget - batch.fee);
@@ -107,6 +105,10 @@ impl Desk<'_> {
             self.add(Role::New { parent: None }, batch);
         }
     }
+}
+
+fn merges(sweep: &Batch) -> bool {
+    sweep.inputs.len() >= 2
 }
 
 /// How many of the first coins fit one transaction and the budget.
@@ -123,15 +125,19 @@ pub(super) fn count_that_fits(coins: &[Coin], terms: &Terms, budget: Sat) -> usi
 }
 
 impl Planner<'_> {
-    /// Smallest first: all but what the queue will need, the largest, and a spread of other sizes.
+    /// Smallest first: all but what the queue and the coming batches will need, and `keep_coins`: the
+    /// largest, and a spread of other sizes.
     pub(super) fn spare_coins(&self, terms: &Terms) -> Vec<Coin> {
         let keep = usize::from(self.policy.consolidation.keep_coins);
         let largest = keep / KEPT_PER_LARGE_COIN;
+        let recent = self.situation.recent;
+        let usable = Sat(recent.outflow.0 / recent.batches.max(1) as i64 * USABLE_PERCENT / 100);
+        let coming = recent.batches * COMING_BLOCKS as usize / BLOCKS_PER_DAY;
         let mut queued: Sat = self.backlog.iter().map(|request| terms.cost(&request.output)).sum();
         let coins = self.pool.descending(terms).zip(0..).skip_while(|(coin, rank)| {
             let needed = queued > Sat::ZERO;
             queued -= terms.worth(coin);
-            needed || *rank < largest
+            needed || *rank < largest || (*rank < coming && coin.value >= usable)
         });
         let rest: Vec<Coin> = coins.map(|(coin, _)| coin).collect();
         let (count, spread) = (rest.len(), keep - largest);

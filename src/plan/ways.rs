@@ -1,10 +1,10 @@
 //! The ways to raise a batch: replace it, replace a descendant, or add a child.
 
-use super::bids::Bids;
 use super::desk::Desk;
 use super::draft::{Draft, Obstacle};
+use super::fees::{Bump, Need, Shape};
 use super::flight::{Dependants, Room};
-use super::outlook::{Order, Presence, Unconfirmed};
+use super::outlook::{Order, Unconfirmed};
 use super::steps::{Choice, Role};
 use super::{Batch, NotRaised};
 use crate::model::{FeeRate, Method, Sat};
@@ -24,30 +24,51 @@ pub(super) struct Rank {
     pub was_refused: bool,
     falls_short: bool,
     room: Room,
-    added_fee: Sat,
-}
-
-/// The rate that the market asks of a batch, if it pays less. Only payouts have a deadline.
-pub(super) fn wanted_rate(bids: &Bids, batch: &Unconfirmed) -> Option<FeeRate> {
-    let need = bids.need(&batch.payouts)?;
-    let bids = if batch.signed_at < bids.tip() { bids.passed_over(need) } else { *bids };
-    match batch.presence {
-        _ if batch.method == Method::Adopted => None,
-        Presence::WithSigner => None,
-        Presence::PricedOut => Some(bids.opening(need)),
-        Presence::InMempool(_) | Presence::Absent => bids.raise(need, batch.package_rate()),
-    }
+    price: Sat,
 }
 
 impl<'a> Desk<'a> {
-    /// Every way to bring the batch to this rate, best first. There is at least one.
+    /// The rate that the market or the miners ask of a batch, if it pays less.
+    pub(super) fn wanted_rate(&self, batch: &'a Unconfirmed) -> Option<FeeRate> {
+        Some(self.wanted_bump(batch)?.rate()?.min(self.policy.fees.max_rate))
+    }
+
+    fn is_unrelayed(&self, batch: &'a Unconfirmed) -> bool {
+        matches!(self.wanted_bump(batch), Some(Bump::Unrelayed(_)))
+    }
+
+    /// What a new version should add to the wallet's costs, later bumps and coins included.
+    pub(super) fn price_of_replacing(&self, old: &'a Unconfirmed, new: &Batch) -> Sat {
+        let (prices, ancestors) = (&self.planner.prices, self.flight.ancestors(old));
+        let old_need = self.need(old);
+        let need = old_need.into_iter().chain(self.bids.need(&new.payouts)).reduce(Need::and);
+        let before = match old.is_sweep() && !new.payouts.is_empty() {
+            // It has cost nothing so far, and the coins that it loses can be swept again.
+            true => Sat::ZERO,
+            false => prices.of(Shape { need: old_need, ancestors, ..prices.standing(old) }),
+        };
+        prices.of(Shape { need, ancestors, ..prices.planned(new) }) - before
+    }
+
+    /// The same for a child, which takes over the bumps of its parent.
+    fn price_of_child(&self, parent: &'a Unconfirmed, child: &Batch) -> Sat {
+        let (prices, need) = (&self.planner.prices, self.need(parent));
+        let before =
+            Shape { need, ancestors: self.flight.ancestors(parent), ..prices.standing(parent) };
+        let after =
+            Shape { need, ancestors: self.flight.lineage(&[parent]), ..prices.planned(child) };
+        prices.of(after) + prices.of(Shape { need: None, ..before }) - prices.of(before)
+    }
+
+    /// Every way to bring the batch to this rate, by RBF or by CPFP, best first. There is at least one.
     pub(super) fn ways(
         &self,
         batch: &'a Unconfirmed,
         rate: FeeRate,
     ) -> Result<Vec<Way<'a>>, NotRaised> {
         let (max_rate, max_fee) = self.caps(batch);
-        if batch.package_rate() >= max_rate {
+        let is_relayed = !self.is_unrelayed(batch);
+        if is_relayed && batch.package_rate() >= max_rate {
             return Err(self.explain(batch, Obstacle::MaxRate));
         }
         let rate = rate.min(max_rate);
@@ -57,7 +78,7 @@ impl<'a> Desk<'a> {
             // Only a replacement of the batch itself keeps count of what its swept coins cost.
             let may_lift = member.is_in_mempool() && batch.sweep_fee == Sat::ZERO;
             if is_own || may_lift {
-                let own_rate = if is_own { None } else { wanted_rate(&self.bids, member) };
+                let own_rate = if is_own { None } else { self.wanted_rate(member) };
                 attempts
                     .push(self.replace(member, rate.max(own_rate.unwrap_or(rate).min(max_rate))));
             }
@@ -68,7 +89,9 @@ impl<'a> Desk<'a> {
         // The obstacle that an operator can lift is the one to name.
         let obstacle = attempts.iter().filter_map(|way| way.as_ref().err()).min().cloned();
         let mut ways: Vec<Way> = attempts.into_iter().flatten().collect();
-        ways.sort_by_key(|way| way.rank);
+        // Miners that lack this version have no use for a child of it.
+        let replaces = |way: &Way| way.choice.role == Role::Replace(batch.id);
+        ways.sort_by_key(|way| (!is_relayed && !replaces(way), way.rank));
         ways.truncate(MAX_CHOICES);
         if ways.is_empty() { Err(obstacle.unwrap_or(NotRaised::NoCoin)) } else { Ok(ways) }
     }
@@ -93,7 +116,8 @@ impl<'a> Desk<'a> {
         match self.flight.dependants(old) {
             Some(Dependants::OperatorPayment) => return Err(NotRaised::OperatorPayment),
             // The payouts of the batches that a rebuild evicts go again on the winner's change.
-            Some(Dependants::Payouts) if is_rebuild => {}
+            // Nor can they be mined while the miners lack their parent.
+            Some(Dependants::Payouts) if is_rebuild || self.is_unrelayed(old) => {}
             Some(Dependants::Payouts) => return Err(NotRaised::LaterPayouts),
             Some(Dependants::TooMany) => return Err(NotRaised::FamilyFull),
             None if old.method == Method::Adopted => return Err(NotRaised::Adopted),
@@ -126,7 +150,7 @@ impl<'a> Desk<'a> {
             was_refused: old.is_replacement_refused,
             falls_short: batch.fee + ancestors.fee < going_fee,
             room: Room::OnEveryNode,
-            added_fee: batch.fee - old.own.fee,
+            price: self.price_of_replacing(old, &batch),
         };
         Ok(Way { on: old, choice: Choice { role: Role::Replace(old.id), batch }, rank })
     }
@@ -154,7 +178,7 @@ impl<'a> Desk<'a> {
             was_refused: parent.is_child_refused,
             falls_short: batch.fee + ancestors.fee < rate.whole_fee(weight + ancestors.weight),
             room: self.flight.room(&[parent], 1, weight).ok_or(NotRaised::FamilyFull)?,
-            added_fee: batch.fee,
+            price: self.price_of_child(parent, &batch),
         };
         let role = Role::New { parent: Some(parent.id) };
         Ok(Way { on: parent, choice: Choice { role, batch }, rank })

@@ -93,6 +93,11 @@ impl Selector<'_> {
 impl Boost {
     pub const FULL: Self = Self(1000);
 
+    /// The terms of a second transaction.
+    pub fn on(self, terms: Terms) -> Terms {
+        Terms { make_change: self.of(terms.make_change), ..terms }
+    }
+
     pub(super) fn of(self, threshold: Sat) -> Sat {
         Sat(threshold.0.saturating_mul(self.0) / 1000)
     }

@@ -9,7 +9,7 @@
 //! | c, r | [`Funding::change`], [`Funding::overpayment`] |
 //! | opt(J) | [`Selector::opt`] |
 //! | The three solutions | [`Selector::knapsack`], [`Selector::leverage`], [`Selector::fallback`] |
-//! | The two full procedures | [`Selector::round`], with or without a [`Second`] |
+//! | The two full procedures | `plan/round.rs` |
 //!
 //! Everything is counted net of fees: a coin is *worth* its value less the fee of its input, and an
 //! output *costs* its amount plus the fee of its bytes. Each search for a change-free transaction
@@ -32,7 +32,7 @@ use std::time::Duration;
 
 use bitcoin::Weight;
 
-pub use leverage::{Boost, Pair, Second};
+pub use leverage::{Boost, Second};
 pub use pool::Pool;
 pub use regroup::refit;
 pub use terms::Terms;
@@ -72,30 +72,12 @@ pub enum Solver {
     Milp { time_limit: Duration },
 }
 
-/// The outcome of one round.
-#[derive(Debug)]
-pub enum Round {
-    Knapsack(Funding),
-    Leverage(Pair),
-    Fallback(Funding),
-}
-
 /// Selects from one pool on one set of terms.
 #[derive(Clone, Copy)]
 pub struct Selector<'a> {
     pub pool: &'a Pool,
     pub terms: Terms,
     pub solver: Solver,
-}
-
-impl Selector<'_> {
-    /// Knapsack, then leverage if a second transaction is on offer, then fallback.
-    /// `None` if the pool cannot pay the batch.
-    pub fn round(&self, batch: &[Output], second: Option<&Second>) -> Option<Round> {
-        (self.knapsack(batch).map(Round::Knapsack))
-            .or_else(|| self.leverage(batch, second?).map(Round::Leverage))
-            .or_else(|| self.fallback(batch).map(Round::Fallback))
-    }
 }
 
 /// The outputs at the given places.

@@ -21,6 +21,10 @@ impl Pool {
         self.by_kind.get_mut(&coin.kind).is_some_and(|set| set.remove(&(coin.value, coin.id)))
     }
 
+    pub fn contains(&self, coin: &Coin) -> bool {
+        self.by_kind.get(&coin.kind).is_some_and(|set| set.contains(&(coin.value, coin.id)))
+    }
+
     pub fn len(&self) -> usize {
         self.by_kind.values().map(BTreeSet::len).sum()
     }

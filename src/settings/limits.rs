@@ -64,6 +64,10 @@ fn validate_policy(policy: &Policy) -> anyhow::Result<()> {
         1 <= second_min && second_min <= second_max && second_max <= most,
         "selection.second_min and second_max must be from 1 to {most}, and in that order"
     );
+    ensure!(
+        policy.fees.min_rate <= Some(policy.fees.max_rate),
+        "fees.min_rate is above fees.max_rate; lower the first, or raise the second"
+    );
     for priority in Priority::ALL {
         let target = policy.urgency[priority].target_blocks;
         ensure!(

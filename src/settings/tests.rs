@@ -33,6 +33,7 @@ fn an_error_names_its_key() {
     for (extra, key) in [
         ("[fees]\nmax_rat = 5", "max_rat"),
         ("[fees]\nmax_rate = 0.0001", "fees.max_rate"),
+        ("[fees]\nmin_rate = 6\nmax_rate = 5", "fees.min_rate"),
         ("[selection]\nbatch_size = 0", "selection.batch_size"),
         ("[selection]\nboost = 2", "selection.boost"),
         ("[priority.urgent]\nmax_wait = '1s'", "urgent"),

@@ -91,6 +91,8 @@ impl Mempool {
                 ancestors: self.total(&self.ancestors(id)),
                 descendants: descendants.remove(&id).unwrap_or_default(),
             }),
+            is_unbroadcast: false,
+            holds_up: Vec::new(),
             parents: self.parents_of(id).collect(),
             versions: entry.versions,
             signed_at: entry.signed_at,

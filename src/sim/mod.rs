@@ -68,7 +68,7 @@ impl Mint {
             priority: Priority::Normal,
             due_at,
             may_hold: true,
-            deadline: 0,
+            deadline: Height::MAX,
             bears_fee: false,
         }
     }

@@ -11,7 +11,6 @@ const RELAY_RATE: FeeRate = FeeRate::per_kvb(100);
 
 struct Run {
     wallet: Wallet,
-    estimates: Vec<FeeRate>,
 }
 
 /// Every transaction pays the rate of the block in which it is sent, and confirms there.
@@ -20,6 +19,7 @@ pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
     policy.fees.bidding = Bidding::Estimate;
     policy.fees.max_rate = FeeRate::MAX;
     let mut run = Run::new(policy, wait_blocks);
+    let mut rates = Vec::new();
     for (place, arrivals) in trace.iter().enumerate() {
         let withdrawals =
             arrivals.withdrawals.iter().map(|&(output, _)| (output, Priority::Normal));
@@ -34,7 +34,11 @@ pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
                 }
                 request.may_hold &= request.due_at > time_of(block);
             }
-            if !run.block(block, arrivals.rate, &[], Some(FeeRate::default())) {
+            let before = &rates[rates.len().saturating_sub(PastRates::BLOCKS)..];
+            let is_busy =
+                run.block(block, arrivals.rate, arrivals.rate, before, Some(FeeRate::default()));
+            rates.push(Some(arrivals.rate));
+            if !is_busy {
                 break;
             }
         }
@@ -57,7 +61,13 @@ pub fn replay_on_market(
             run.wallet.receive(arrivals);
             rate = arrivals.rate;
         }
-        let is_busy = run.block(block, rate, blocks.before(block, PastRates::BLOCKS), clearing);
+        let is_busy = run.block(
+            block,
+            rate,
+            RELAY_RATE.min(rate),
+            blocks.before(block, PastRates::BLOCKS),
+            clearing,
+        );
         if !is_busy && pending.peek().is_none() {
             break;
         }
@@ -72,7 +82,7 @@ impl Run {
         // The trace's payouts were all sent, so no cap may keep one back.
         (policy.fees.max_batch_fee, policy.daily_cap) = (Sat::UNLIMITED, Sat::UNLIMITED);
         policy.fees.fixed_rate = None;
-        Self { wallet: Wallet::new(policy), estimates: Vec::new() }
+        Self { wallet: Wallet::new(policy) }
     }
 
     /// Plans and mines one block. Says whether another could pay anyone, with no new deposit.
@@ -80,19 +90,18 @@ impl Run {
         &mut self,
         block: Height,
         estimate: FeeRate,
+        floor: FeeRate,
         before: &[Option<FeeRate>],
         clearing: Option<FeeRate>,
     ) -> bool {
-        self.estimates.push(estimate);
-        let estimates = &self.estimates[self.estimates.len().saturating_sub(PastRates::BLOCKS)..];
         let market = Market {
             estimates: PerPriority::from_fn(|_| Some(estimate)),
             next_block: None,
-            floor: RELAY_RATE.min(estimate),
+            floor,
             increment: RELAY_RATE,
         };
         let wallet = &mut self.wallet;
-        wallet.act(block, market, &PastRates::new(before.to_vec(), estimates.to_vec()));
+        wallet.act(block, market, &PastRates::new(before.to_vec()));
         let has_new_coins = clearing.is_some_and(|rate| wallet.mine(block, rate));
         let (coins, fee_sat) = (wallet.coins().count(), wallet.result.fee_sat);
         wallet.result.timeline.push(Snapshot { block, fee_rate: estimate, coins, fee_sat });

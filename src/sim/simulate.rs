@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Mint, Sent};
 use crate::model::{FeeRate, Method, Moment, Sat};
-use crate::plan::{Planner, Policy, Situation};
+use crate::plan::{PastRates, Planner, Policy, Situation};
 use crate::select::Pool;
 
 #[derive(Debug, Default, Serialize)]
@@ -37,11 +37,14 @@ pub fn simulate(
     let started = Instant::now();
     let mut policy = policy.clone();
     policy.fees.max_batch_fee = Sat::UNLIMITED;
+    // The paper counts no cost for spending a coin later.
+    policy.consolidation.long_term_rate = FeeRate::default();
     let mut mint = Mint { kind: policy.change_kind, made: 0 };
     let mut pool: Pool = coins.iter().map(|&value| mint.coin(value)).collect();
     let now = Moment::default();
     let queue = payouts.iter().map(|&amount| mint.request(amount, now)).collect();
-    let situation = Situation::at_rate(now, rate);
+    let past = PastRates::default();
+    let situation = Situation::at_rate(now, rate, &past);
     let mut planner = Planner::new(&policy, situation, queue, &mut pool);
 
     let mut result = Simulation::default();

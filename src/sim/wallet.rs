@@ -15,6 +15,9 @@ use crate::plan::steps::{Choice, Role};
 use crate::plan::{Batch, DAY, Market, PastRates, Policy, Recent, Request, decide};
 use crate::select::{Coin, Pool};
 
+/// The daemon follows a mined batch for this many blocks, by default.
+const FINALITY: Height = 6;
+
 pub(super) struct Wallet {
     pub policy: Policy,
     mint: Mint,
@@ -23,10 +26,21 @@ pub(super) struct Wallet {
     held: Vec<Held>,
     mempool: Mempool,
     batches: i64,
-    /// What was paid out and what was bid for sweeps, at each moment of the last day.
-    spending: VecDeque<(Moment, Sat, Sat)>,
+    /// Of the last day.
+    spending: VecDeque<Spent>,
+    /// The change of first transactions that were mined with no second waiting, and when.
+    unpaired: Vec<(Height, BatchId, Coin)>,
     pub result: Replay,
     pub bidding: Bidding,
+}
+
+/// What one broadcast added to those that it replaced.
+struct Spent {
+    at: Moment,
+    outflow: Sat,
+    sweep_fee: Sat,
+    payouts: usize,
+    is_new_batch: bool,
 }
 
 pub(super) fn time_of(block: Height) -> Moment {
@@ -40,8 +54,20 @@ fn blocks_in(span: std::time::Duration) -> Height {
 impl Wallet {
     pub fn new(policy: Policy) -> Self {
         let mint = Mint { kind: policy.change_kind, made: 0 };
-        let (pool, queue, held, mempool, spending, result, bidding) = Default::default();
-        Self { policy, mint, pool, queue, held, mempool, batches: 0, spending, result, bidding }
+        let (pool, queue, held, mempool, spending, unpaired, result, bidding) = Default::default();
+        Self {
+            policy,
+            mint,
+            pool,
+            queue,
+            held,
+            mempool,
+            batches: 0,
+            spending,
+            unpaired,
+            result,
+            bidding,
+        }
     }
 
     pub fn receive(&mut self, arrivals: &Arrivals) {
@@ -59,13 +85,17 @@ impl Wallet {
     /// Plans and sends before `block` is mined.
     pub fn act(&mut self, block: Height, market: Market, past: &PastRates) {
         let now = time_of(block);
-        self.spending.retain(|&(at, ..)| at > now - DAY);
+        self.spending.retain(|spent| spent.at > now - DAY);
+        self.unpaired
+            .retain(|(mined, _, coin)| block < mined + FINALITY && self.pool.contains(coin));
         let unconfirmed = self.mempool.unconfirmed();
         let change = || unconfirmed.iter().flat_map(|batch| &batch.change).map(|coin| coin.value);
         let held = self.held.iter().flat_map(|held| &held.payouts).map(|r| r.output.amount);
         let recent = Recent {
-            outflow: self.spending.iter().map(|spent| spent.1).chain(held).sum(),
-            sweep_fees: self.spending.iter().map(|spent| spent.2).sum(),
+            outflow: self.spending.iter().map(|spent| spent.outflow).chain(held).sum(),
+            sweep_fees: self.spending.iter().map(|spent| spent.sweep_fee).sum(),
+            payouts: self.spending.iter().map(|spent| spent.payouts).sum(),
+            batches: self.spending.iter().filter(|spent| spent.is_new_batch).count(),
             incoming: change().sum(),
             incoming_coins: change().count(),
             ..Recent::default()
@@ -83,6 +113,7 @@ impl Wallet {
             unconfirmed,
             held: self.held.clone(),
             left_out: Vec::new(),
+            unpaired_change: self.unpaired.iter().map(|&(_, first, coin)| (first, coin)).collect(),
         };
         let decision = decide(&self.policy, &outlook, &mut self.pool.clone(), || ());
         decision.dissolve.iter().for_each(|&(id, _)| self.dissolve(id));
@@ -175,7 +206,13 @@ impl Wallet {
         }
         let outflow = batch.amount() - old().map(Batch::amount).sum();
         let sweep_fee = batch.sweep_fee - old().map(|old| old.sweep_fee).sum();
-        self.spending.push_back((time_of(block), outflow, sweep_fee.max(Sat::ZERO)));
+        self.spending.push_back(Spent {
+            at: time_of(block),
+            outflow,
+            sweep_fee: sweep_fee.max(Sat::ZERO),
+            payouts: batch.payouts.len().saturating_sub(known.len()),
+            is_new_batch: known.is_empty() && !batch.payouts.is_empty(),
+        });
         self.bidding.versions_sent += usize::from(!batch.payouts.is_empty());
         self.bidding.broadcasts.push(Broadcast {
             sent: Sent::new(batch, Some(block)),
@@ -202,6 +239,9 @@ impl Wallet {
                 None => (change.iter())
                     .filter(|coin| !spent.contains(&coin.id) && !self.mempool.is_spent(coin))
                     .for_each(|&coin| self.pool.insert(coin)),
+            }
+            if batch.method == Method::LeverageFirst {
+                self.unpaired.extend(change.iter().map(|&coin| (block, *id, coin)));
             }
             for request in &batch.payouts {
                 self.bidding.note_mined(request.priority, block <= request.deadline);

@@ -199,6 +199,7 @@ async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Op
         signature: Default::default(),
         inputs,
         sweep_fee: Sat::ZERO,
+        saving: Sat::ZERO,
         estimate: None,
         second: None,
     };

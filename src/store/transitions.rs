@@ -182,8 +182,9 @@ pub(super) async fn move_batch(
     (actor, now): (&Actor, Moment),
 ) -> Result<()> {
     let old: BatchStanding = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
-    let terms = sql("SELECT method, estimate_rate, is_recalled FROM batches WHERE id = $1");
-    let (method, estimate, is_recalled): (Method, Option<FeeRate>, bool) =
+    let terms =
+        sql("SELECT method, estimate_rate, saving_sat, is_recalled FROM batches WHERE id = $1");
+    let (method, estimate, saving, is_recalled): (Method, Option<FeeRate>, Sat, bool) =
         db.one(terms.bind(id)).await?;
     let reason = match new.state {
         BatchState::Conflicted if is_recalled => Some("it was recalled"),
@@ -221,15 +222,16 @@ pub(super) async fn move_batch(
         (booked(&old, estimate), booked(&new, estimate));
     if [was_counted, was_paid, was_estimated] != [count, fee, estimated] {
         let add = sql(
-            "INSERT INTO method_totals (method, count, fee_sat, estimate_fee_sat) VALUES ($1, $2, $3, $4)
+            "INSERT INTO method_totals (method, count, fee_sat, estimate_fee_sat, saving_sat) VALUES ($1, $2, $3, $4, $5)
              ON CONFLICT (method) DO UPDATE SET count = method_totals.count + $2, fee_sat = method_totals.fee_sat + $3,
-                estimate_fee_sat = method_totals.estimate_fee_sat + $4",
+                estimate_fee_sat = method_totals.estimate_fee_sat + $4, saving_sat = method_totals.saving_sat + $5",
         );
         db.run(
             add.bind(method)
                 .bind(count - was_counted)
                 .bind(fee - was_paid)
-                .bind(estimated - was_estimated),
+                .bind(estimated - was_estimated)
+                .bind(saving.0 * (count - was_counted)),
         )
         .await?;
     }

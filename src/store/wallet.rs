@@ -308,6 +308,14 @@ impl Store {
         Ok(self.readers.one(totals.bind(now - DAY)).await?)
     }
 
+    /// How many payouts were first signed after `since`, and in how many batches they are.
+    pub async fn traffic(&self, since: Moment) -> Result<(usize, usize)> {
+        let counts =
+            sql("SELECT count(*), count(DISTINCT last_batch) FROM payouts WHERE signed_at > $1");
+        let (payouts, batches): (i64, i64) = self.readers.one(counts.bind(since)).await?;
+        Ok((payouts as usize, batches as usize))
+    }
+
     /// Its outflow leaves out what still needs a signature, since each of those passes it in turn.
     pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Moment) -> Result<Gate<'a>> {
         let outflow = sql(concat!(

@@ -75,14 +75,14 @@ pub struct ReplayArgs {
     /// Never add payouts to an unconfirmed batch
     #[arg(long)]
     no_top_up: bool,
-    /// How many blocks a `normal` payout may wait
+    /// How many blocks a `normal` payout may wait. The daemon's default, ten minutes, is 1
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=1008), value_name = "N")]
     wait_blocks: u16,
     /// Never sweep coins or split change
     #[arg(long)]
     no_consolidation: bool,
-    /// Always wait until the deadline, and then send everything
-    #[arg(long)]
+    /// Without effect; accepted so that older scripts run
+    #[arg(long, hide = true)]
     no_timing: bool,
     /// Write a chart of fees and coins
     #[arg(long, visible_alias = "chart", value_name = "FILE")]
@@ -185,7 +185,6 @@ pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
         None => from_node(args, config, |message| spinner.set_message(message)).await?,
     };
     policy.consolidation.enabled &= !args.no_consolidation;
-    policy.fees.timing &= !args.no_timing;
     policy.top_up &= !args.no_top_up;
     policy.fees.bidding = args.bidding.unwrap_or(policy.fees.bidding);
     spinner.set_message("replaying");

@@ -56,9 +56,11 @@ impl<N: Node> Daemon<N> {
         let versions = ledger.graph.entries().filter(|entry| entry.batch.is_some());
         for version in versions.filter(|version| ledger.graph.in_mempool(version)) {
             let Some(txid) = version.txid else { continue };
-            let Ok(Some(found)) = self.isolate(self.node.relatives(txid).await).await? else {
+            let Ok(Some(mut found)) = self.isolate(self.node.relatives(txid).await).await? else {
                 continue;
             };
+            // Without peers nothing is fetched at any rate, and that has a warning of its own.
+            found.is_unbroadcast &= flight.seen.node.peers > 0;
             relatives.insert(txid, found);
             let free = ledger.free_change(version).filter(|(coin, _)| !flight.taken.contains(coin));
             for (outpoint, output) in free {

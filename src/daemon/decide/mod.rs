@@ -19,7 +19,7 @@ use super::service::feed_watchdog;
 use crate::ledger::Ledger;
 use crate::model::{BatchId, Sat};
 use crate::node::{Keys, Node};
-use crate::plan::outlook::{Held, Outlook, Presence, Unconfirmed};
+use crate::plan::outlook::{Held, Outlook, Unconfirmed};
 use crate::plan::steps::Decision;
 use crate::plan::{self, Policy, Recent, Request};
 use crate::select::Pool;
@@ -60,7 +60,7 @@ impl<N: Node> Daemon<N> {
         recent.has_seen_tip = self.cache.planned_at == Some(moment);
         let is_with_signer = ledger.graph.entries().any(|entry| entry.txid.is_none());
         let past = self.cache.rates.past().clone();
-        let outlook = Outlook {
+        let mut outlook = Outlook {
             now: seen.now,
             tip: seen.tip,
             market: seen.market,
@@ -74,7 +74,11 @@ impl<N: Node> Daemon<N> {
             unconfirmed,
             held,
             left_out,
+            unpaired_change: Vec::new(),
         };
+        if plan::needs_mempool(brief.policy, &outlook) {
+            outlook.market.next_block = self.next_block_rate(seen).await?;
+        }
         let decision = if plan::needs_coins(brief.policy, &outlook) {
             self.cache.planned_at = Some(moment);
             let holdings = self.holdings(&seen.node.mark).await?;
@@ -83,7 +87,10 @@ impl<N: Node> Daemon<N> {
             let coins = holdings.spendable.iter().map(|listed| listed.coin);
             let mut pool =
                 flight.index.pool(coins.filter(|coin| !flight.taken.contains(&coin.outpoint)));
-            plan::decide(brief.policy, &Outlook { recent, ..outlook }, &mut pool, feed_watchdog)
+            let mut unpaired_change = flight.index.pooled(&ledger.unpaired_change());
+            unpaired_change.retain(|_| !brief.is_retry);
+            let outlook = Outlook { recent, unpaired_change, ..outlook };
+            plan::decide(brief.policy, &outlook, &mut pool, feed_watchdog)
         } else {
             plan::decide(brief.policy, &outlook, &mut Pool::default(), || ())
         };
@@ -97,24 +104,19 @@ impl<N: Node> Daemon<N> {
         held: &[Held],
     ) -> Result<Recent> {
         let (outflow, sweep_fees) = self.store.last_day(seen.now).await?;
+        let (payouts, batches) = self.store.traffic(seen.now - plan::DAY).await?;
         let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
-        // What a batch returns to the wallet, less the parents' change that it spends.
-        let returned = |batch: &Unconfirmed| {
-            let paid: Sat = batch.payouts.iter().map(|request| request.output.amount).sum();
-            match batch.presence {
-                Presence::InMempool(_) => batch.change.iter().map(|coin| coin.value).sum(),
-                _ => batch.inputs.iter().map(|coin| coin.value).sum::<Sat>() - paid - batch.own.fee,
-            }
-        };
         let incoming: Vec<Sat> = unconfirmed
             .iter()
             .filter(|batch| !waited_for.contains(&batch.id))
-            .map(returned)
+            .map(Unconfirmed::returned)
             .filter(|&sat| sat > Sat::ZERO)
             .collect();
         Ok(Recent {
             outflow,
             sweep_fees,
+            payouts,
+            batches,
             incoming_coins: incoming.len(),
             incoming: incoming.into_iter().sum(),
             ..Recent::default()

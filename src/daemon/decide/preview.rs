@@ -12,7 +12,7 @@ use crate::daemon::observe::Observation;
 use crate::ledger::Block;
 use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
 use crate::node::{Node, NodeStatus};
-use crate::plan::steps::Role;
+use crate::plan::steps::{Outcome, Role, Trial};
 use crate::plan::{Batch, Request, going_rates};
 use crate::store::{DaemonLock, Queued, WalletRow};
 
@@ -38,6 +38,30 @@ pub struct PlannedBatch {
     pub inputs_sat: Vec<Sat>,
     pub change_sat: Vec<Sat>,
     pub fee_sat: Sat,
+    /// The steps that its round tried, in order.
+    pub steps: Vec<TriedStep>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct TriedStep {
+    pub step: String,
+    pub outcome: &'static str,
+    /// How much less it should cost than fallback, or for a top-up than a batch of its own. Negative
+    /// if it should cost more, and null if it found nothing to price.
+    pub saving_sat: Option<Sat>,
+    pub reason: String,
+}
+
+impl From<&Trial> for TriedStep {
+    fn from(trial: &Trial) -> Self {
+        let saving_sat = match trial.outcome {
+            Outcome::Taken(saving) => Some(saving),
+            Outcome::Dearer(excess) => Some(Sat::ZERO - excess),
+            _ => None,
+        };
+        let (step, reason) = (trial.step.to_string(), trial.to_string());
+        Self { step, outcome: trial.outcome.into(), saving_sat, reason }
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -152,6 +176,7 @@ impl<N: Node> Daemon<N> {
                 .collect(),
             change_sat: batch.change.clone(),
             fee_sat: batch.fee,
+            steps: batch.trials.iter().map(TriedStep::from).collect(),
         })
     }
 

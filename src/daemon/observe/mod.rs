@@ -12,7 +12,7 @@ use anyhow::Result;
 use super::Daemon;
 use crate::model::{FeeRate, Height, Moment, PerPriority, Warning, WarningKind};
 use crate::node::{Keys, Node, NodeError, NodeStatus};
-use crate::plan::{Bidding, Market, going_rates};
+use crate::plan::{Market, going_rates};
 use crate::store::WalletRow;
 
 /// Blocks this far apart are rarer than one in a million, even with a time that is an hour off.
@@ -69,7 +69,7 @@ impl<N: Node> Daemon<N> {
     pub(super) async fn next_block_rate(&mut self, seen: &Observation) -> Result<Option<FeeRate>> {
         // A node that hears of no transactions has an empty mempool, whatever the market does.
         let hears = seen.node.relays && (seen.node.peers > 0 || self.is_regtest());
-        if self.report.next_block_rate.is_none() && self.bids_by_deadline() && hears {
+        if self.report.next_block_rate.is_none() && self.policy.fees.is_by_deadline() && hears {
             self.report.next_block_rate = self.node.next_block_rate().await?;
             self.report_rates(&Market { next_block: self.report.next_block_rate, ..seen.market });
         }
@@ -110,19 +110,12 @@ impl<N: Node> Daemon<N> {
         let keys =
             if self.settings.signer.command.is_empty() { node.keys } else { Keys::Elsewhere };
         let estimates = market.rates(&self.policy.fees).ok();
-        let mut seen =
-            Observation { now, wallet, node, keys, tip, market, estimates, is_news: false };
-        seen.market.next_block = self.next_block_rate(&seen).await?;
-        Ok(seen)
+        Ok(Observation { now, wallet, node, keys, tip, market, estimates, is_news: false })
     }
 
     pub async fn market(&self) -> Result<Market, NodeError> {
         let targets = PerPriority::from_fn(|priority| self.policy.urgency[priority].target_blocks);
         self.node.market(self.policy.fees.fixed_rate.is_none().then_some(targets)).await
-    }
-
-    pub(super) fn bids_by_deadline(&self) -> bool {
-        self.policy.fees.bidding == Bidding::Deadline && self.policy.fees.fixed_rate.is_none()
     }
 
     fn is_regtest(&self) -> bool {

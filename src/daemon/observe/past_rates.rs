@@ -25,7 +25,6 @@ const NUDGE_POLL: Duration = Duration::from_millis(250);
 pub(in crate::daemon) struct RateArchive {
     /// `None` until the database has been read.
     clearing: Option<BTreeMap<Height, Option<FeeRate>>>,
-    estimates: Vec<FeeRate>,
     tip: Height,
     last_estimate: Option<(Height, FeeRate)>,
     /// The block that could not be read, and when to try it and older ones again.
@@ -57,8 +56,7 @@ impl RateArchive {
         let (oldest, tip) = (self.oldest(), self.tip);
         let known = self.clearing.get_or_insert_default();
         known.retain(|height, _| (oldest..=tip).contains(height));
-        self.past =
-            PastRates::new(known.values().copied().collect(), self.estimates.clone()).into();
+        self.past = PastRates::new(known.values().copied().collect()).into();
     }
 }
 
@@ -69,8 +67,6 @@ impl<N: Node> Daemon<N> {
         if archive.clearing.is_none() {
             archive.clearing = Some(self.store.clearing_rates().await?.into_iter().collect());
         }
-        archive.estimates =
-            self.store.samples(PastRates::BLOCKS).await?.iter().map(|sample| sample.rate).collect();
         archive.tip = tip;
         archive.rebuild();
         Ok(())

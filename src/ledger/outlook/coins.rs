@@ -32,6 +32,15 @@ impl CoinIndex {
             .collect()
     }
 
+    /// Those of these coins that went into the pool, each with its label.
+    pub fn pooled<T: Copy>(&self, wanted: &HashMap<OutPoint, T>) -> Vec<(T, Coin)> {
+        let pooled = self.coins.iter().enumerate().skip(self.numbers.len());
+        let find = |(id, coin): (usize, &WalletCoin)| {
+            Some((*wanted.get(&coin.outpoint)?, Coin { value: coin.value, kind: coin.kind, id }))
+        };
+        pooled.filter_map(find).collect()
+    }
+
     pub fn wallet_coins(&self, coins: &[Coin]) -> Vec<WalletCoin> {
         coins.iter().map(|coin| self.coins[coin.id]).collect()
     }

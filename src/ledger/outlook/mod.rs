@@ -4,6 +4,7 @@
 mod coins;
 mod held;
 mod unconfirmed;
+mod unpaired;
 
 use std::collections::HashMap;
 
@@ -31,9 +32,15 @@ pub struct Describer<'a> {
 impl Describer<'_> {
     /// `spendable` has those of the groups' coins that are confirmed and not locked.
     pub fn left_out(&mut self, groups: Vec<Stranded>, spendable: &KnownCoins) -> Vec<LeftOut> {
-        let describe = |Stranded { required, payouts, .. }| {
+        let describe = |Stranded { required, payouts, spare }| {
             let anchor = self.index.set_aside(*spendable.get(&required)?);
-            Some(LeftOut { payouts: payouts.into_iter().map(self.request).collect(), anchor })
+            let spare = spare.iter().filter_map(|coin| spendable.get(coin));
+            let spare = spare.map(|&coin| self.index.set_aside(coin)).collect();
+            Some(LeftOut {
+                payouts: payouts.into_iter().map(self.request).collect(),
+                anchor,
+                spare,
+            })
         };
         groups.into_iter().filter_map(describe).collect()
     }

@@ -22,7 +22,6 @@ pub struct Relatives {
     /// Each alone, and with all its ancestors.
     pub descendants: Vec<(Txid, Package, Package)>,
     /// Whether no peer has fetched it yet.
-    #[allow(dead_code, reason = "the planner is not told yet")]
     pub is_unbroadcast: bool,
 }
 
@@ -73,23 +72,18 @@ impl Describer<'_> {
         for batch in ledger.batches.values() {
             let Some(course) = ledger.course(batch) else { continue };
             let rejection = rejection_of(batch.id);
-            let family = course.in_mempool.and_then(|version| relatives.get(&version.txid?));
-            let family = family.map(|relatives| ledger.family(relatives));
+            let relatives = course.in_mempool.and_then(|version| relatives.get(&version.txid?));
+            let family = relatives.map(|relatives| ledger.family(relatives));
             let mut described = self.batch(batch, &course, family, change, rejection);
+            described.is_unbroadcast = relatives.is_some_and(|it| it.is_unbroadcast);
+            let behind = in_the_way.get(&batch.id).into_iter().flatten();
+            described.holds_up = behind.copied().map(self.request).collect();
             // To build on a version that must be cancelled would help it into a block.
             if course.has_unwanted_version_in_mempool()
                 || described.parents.iter().any(|parent| doomed.contains(parent))
             {
                 doomed.insert(batch.id);
                 described.change.clear();
-            }
-            // One without payouts has no deadline of its own, so it is bumped at each block for their sake.
-            if in_the_way.contains(&batch.id)
-                && described.payouts.is_empty()
-                && described.signed_at < self.tip
-                && course.to_sign().is_none()
-            {
-                described.order.get_or_insert(Order::Bump(AskedRate::Going));
             }
             // A CPFP child that is still on its way, or was turned away, tells on its parent.
             if batch.method == Method::Child && course.in_mempool.is_none() {
@@ -154,6 +148,8 @@ impl Describer<'_> {
             own: Package { count: 1, weight, fee: current.fee },
             sweep_fee: current.sweep_fee,
             presence,
+            is_unbroadcast: false,
+            holds_up: Vec::new(),
             parents: parents.into_iter().collect(),
             versions: ledger.versions(batch.id).count(),
             signed_at: course.newest.made_at().min(self.tip),

@@ -76,6 +76,14 @@ pub enum NotRaised {
     Adopted,
     #[error("a batch that it is chained to is being replaced; try again after that")]
     Relative,
+    #[error(
+        "blocks take cheaper transactions, so the miners seem to lack it though it pays more than any relay policy asks; check the node's peers"
+    )]
+    Unrelayed,
+    #[error(
+        "it has not reached the miners, as some peers and miners ask 1 sat/vB to relay and as much again to replace; fees.fixed_rate, fees.max_rate or fees.max_batch_fee forbids paying that, so raise that setting or add a peer"
+    )]
+    UnrelayedAtLimit,
 }
 
 /// Why the sweep that was ordered is not made.
@@ -158,6 +166,7 @@ impl NotRaised {
             | Self::MaxBatchFee
             | Self::MaxRate
             | Self::SweepLimits
+            | Self::UnrelayedAtLimit
             | Self::Pinned(_) => WaitKind::Cap,
             Self::NoCoin => WaitKind::Coins,
             Self::OperatorPayment | Self::Adopted => WaitKind::Outside,
@@ -166,6 +175,7 @@ impl NotRaised {
             | Self::TooHeavy
             | Self::LaterPayouts
             | Self::ParentAbsent
+            | Self::Unrelayed
             | Self::Relative => WaitKind::Mempool,
         }
     }

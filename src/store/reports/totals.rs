@@ -23,6 +23,8 @@ pub struct MethodTotal {
     pub fee_sat: Sat,
     /// The same transactions at the node's estimate of when each was first signed.
     pub estimate_fee_sat: Sat,
+    /// How much less than fallback they were expected to cost, later spending of coins included.
+    pub saving_sat: Sat,
 }
 
 /// Payouts that wait for one reason.
@@ -40,7 +42,7 @@ pub struct StuckPayouts {
 }
 
 record!(StateTotal { state, count, amount_sat });
-record!(MethodTotal { method, count, fee_sat, estimate_fee_sat });
+record!(MethodTotal { method, count, fee_sat, estimate_fee_sat, saving_sat });
 record!(StuckPayouts { reason, waits_for, state, count, first, shortfall_sat });
 
 impl Store {

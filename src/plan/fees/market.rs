@@ -1,7 +1,7 @@
 //! What the node says of the fee market now.
 
-use super::Fees;
 use crate::model::{FeeRate, NoRate, PerPriority};
+use crate::plan::Fees;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Market {
@@ -24,7 +24,7 @@ impl Market {
         let all = |rate| PerPriority::from_fn(|_| rate);
         let rates = fees.fixed_rate.map(all).or(self.estimates()).or(fees.fallback_rate.map(all));
         let rates = rates.ok_or(NoRate::NoEstimate)?;
-        Ok(PerPriority::from_fn(|priority| rates[priority].clamp(self.floor, fees.max_rate)))
+        Ok(PerPriority::from_fn(|priority| rates[priority].max(fees.least_rate(self.floor))))
     }
 
     /// A young node can estimate near targets before far ones, and sooner is always allowed.

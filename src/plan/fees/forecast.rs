@@ -4,8 +4,11 @@
 //! multiples come from backward induction: with one block left, the best one weighs its price
 //! against a penalty for being late; with two, against what the last block then cost; and so on.
 
-use std::sync::OnceLock;
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
 
+use super::mode::Odds;
 use crate::model::{FeeRate, Priority};
 
 /// Ratios are in parts of this.
@@ -25,18 +28,23 @@ const RECENT_BLOCKS: usize = 12;
 /// A bid that is never raised should have confirmed in time in this many cases of a thousand.
 const FIRM_THOUSANDTHS: usize = 970;
 
+/// A transaction that is late goes on to pay about this many times the level.
+const LATE_FEE: i64 = 2;
+
 /// How a ladder weighs price against time.
-struct Temper {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Ladder {
     /// Missing the deadline counts as paying this many times the level.
     late_penalty: i64,
     /// What a later block's cost counts for. While a batch waits, more payouts come to share it.
     later_percent: i64,
-    rungs: usize,
 }
 
-const PATIENT: Temper = Temper { late_penalty: 7, later_percent: 85, rungs: HORIZON };
-const URGENT: Temper = Temper { late_penalty: 11, later_percent: 100, rungs: 2 };
+const PATIENT: Ladder = Ladder { late_penalty: 7, later_percent: 85 };
+/// For the last blocks of a `high` payout, which has had too few to be lucky in.
+const URGENT: Ladder = Ladder { late_penalty: 11, later_percent: 100 };
 
+/// Whatever is worked out from the blocks is kept, since it is asked for again and again.
 #[derive(Debug)]
 pub(super) struct Forecast {
     level: i64,
@@ -44,11 +52,12 @@ pub(super) struct Forecast {
     lately: Vec<FeeRate>,
     recent: Vec<FeeRate>,
     blocks: Vec<Block>,
-    /// For one block left, two, and so on.
-    ladder: Vec<Rung>,
-    /// The last rungs again, for what has had too few blocks to be lucky in.
-    urgent: Vec<Rung>,
-    firm: OnceLock<Vec<i64>>,
+    cheapest_first: Vec<usize>,
+    /// By the blocks left.
+    rungs: RefCell<HashMap<(Ladder, usize), Rc<Rung>>>,
+    /// By the blocks left, and by how many of them a bid is left alone for.
+    waits: RefCell<HashMap<(Ladder, usize, usize), Rc<Waits>>>,
+    firm: OnceCell<Vec<i64>>,
 }
 
 /// A past block, relative to the level before it.
@@ -58,17 +67,31 @@ struct Block {
     next_level: i64,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 struct Rung {
     bid: i64,
-    /// What is paid in the end, on average, by climbing on from here.
-    expected: i64,
+    /// What a transaction that is unconfirmed before each block pays in the end, climbing on from here.
+    fees: Vec<i64>,
+    /// The same, with the penalty in place of the fee where it is late.
+    costs: Vec<i64>,
+}
+
+/// For a wait that starts before each block.
+#[derive(Debug)]
+struct Waits {
+    /// The lowest rate that a block took during it.
+    lowest: Vec<i64>,
+    /// What is paid in the end by climbing on after it.
+    afterwards: Vec<i64>,
 }
 
 impl Forecast {
     pub fn fit(clearing: &[FeeRate]) -> Option<Self> {
         let rates = clearing.iter().map(|rate| rate.min(&FeeRate::MAX).sat_per_kvb().max(1));
-        let mut level = rates.clone().next().filter(|_| clearing.len() >= MIN_BLOCKS)?;
+        // An odd first block must not make its successors look like a spike.
+        let mut first: Vec<i64> = rates.clone().take(RECENT_BLOCKS).collect();
+        first.sort_unstable();
+        let mut level = *first.get(RECENT_BLOCKS / 2).filter(|_| clearing.len() >= MIN_BLOCKS)?;
         let relative = |rate: i64| {
             let next = level + (rate - level) / LEVEL_BLOCKS;
             let before = std::mem::replace(&mut level, next);
@@ -86,28 +109,95 @@ impl Forecast {
             level,
             lately: sorted(MIN_BLOCKS),
             recent: sorted(RECENT_BLOCKS),
-            ladder: ladder(&blocks, &cheapest_first, &PATIENT),
-            urgent: ladder(&blocks, &cheapest_first, &URGENT),
             blocks,
-            firm: OnceLock::new(),
+            cheapest_first,
+            rungs: RefCell::default(),
+            waits: RefCell::default(),
+            firm: OnceCell::new(),
         })
     }
 
     pub fn bid(&self, priority: Priority, blocks_left: usize) -> FeeRate {
-        let bid = self.rounded_down(self.rate(self.rung(priority, blocks_left).bid));
+        let rung = self.rung(Ladder::of(priority, blocks_left), blocks_left.clamp(1, HORIZON));
+        let bid = self.rounded_down(self.rate(rung.bid));
         if blocks_left <= 1 || priority == Priority::High {
             return bid;
         }
         bid.min(self.recent[(RECENT_BLOCKS - 1) * (RECENT_THOUSANDTHS / blocks_left) / 1000])
     }
 
-    pub fn expected(&self, priority: Priority, blocks_left: usize) -> FeeRate {
-        self.rate(self.rung(priority, blocks_left).expected)
+    /// How a bid of `paid` would have fared, had it been left alone for `blocks` and then climbed on.
+    pub fn odds(
+        &self,
+        priority: Priority,
+        blocks_left: usize,
+        paid: FeeRate,
+        blocks: usize,
+    ) -> Odds {
+        let left = blocks_left.clamp(1, HORIZON);
+        let waits = self.waits(Ladder::of(priority, blocks_left), left, blocks.clamp(1, left));
+        let paid = (paid.min(FeeRate::MAX).sat_per_kvb() * ONE + self.level - 1) / self.level;
+        let (mut missed, mut cost) = (0, 0);
+        for (&lowest, &afterwards) in waits.lowest.iter().zip(&waits.afterwards) {
+            let is_missed = i64::from(lowest > paid);
+            missed += is_missed;
+            cost += is_missed * afterwards.max(paid);
+        }
+        Odds {
+            stands: 1000 - missed * 1000 / self.blocks.len() as i64,
+            bumped_to: self.rate(cost.checked_div(missed).unwrap_or(paid)),
+        }
     }
 
-    fn rung(&self, priority: Priority, blocks_left: usize) -> Rung {
-        let urgent = self.urgent.get(rung(blocks_left)).filter(|_| priority == Priority::High);
-        *urgent.unwrap_or(&self.ladder[rung(blocks_left)])
+    fn rung(&self, ladder: Ladder, blocks_left: usize) -> Rc<Rung> {
+        if let Some(known) = self.rungs.borrow().get(&(ladder, blocks_left)) {
+            return known.clone();
+        }
+        let rung = Rc::new(match blocks_left.checked_sub(1) {
+            None => {
+                let each = |times| vec![times * ONE; self.blocks.len()];
+                Rung { bid: 0, fees: each(LATE_FEE), costs: each(ladder.late_penalty) }
+            }
+            Some(later) => self.rung_before(ladder, &self.rung(ladder, later)),
+        });
+        self.rungs.borrow_mut().insert((ladder, blocks_left), rung.clone());
+        rung
+    }
+
+    /// One step of the induction: the bid that would have cost least, had `later` followed a miss.
+    fn rung_before(&self, ladder: Ladder, later: &Rung) -> Rung {
+        let (blocks, mut fees, mut costs) = (&self.blocks, later.fees.clone(), later.costs.clone());
+        look_ahead(blocks, &mut fees);
+        look_ahead(blocks, &mut costs);
+        let mut if_missed: i64 = costs.iter().sum();
+        let totals = self.cheapest_first.iter().zip(1..).map(|(&place, taken)| {
+            if_missed -= costs[place];
+            let bid = blocks[place].clearing;
+            (bid * taken * 100 + if_missed * ladder.later_percent, bid)
+        });
+        let (_, bid) = totals.min().unwrap_or_default();
+        for (place, _) in blocks.iter().enumerate().filter(|(_, block)| block.clearing <= bid) {
+            (fees[place], costs[place]) = (bid, bid);
+        }
+        Rung { bid, fees, costs }
+    }
+
+    fn waits(&self, ladder: Ladder, blocks_left: usize, blocks: usize) -> Rc<Waits> {
+        if let Some(known) = self.waits.borrow().get(&(ladder, blocks_left, blocks)) {
+            return known.clone();
+        }
+        let (mut lowest, mut afterwards) = match blocks - 1 {
+            0 => (vec![MOST; self.blocks.len()], self.rung(ladder, blocks_left - 1).fees.clone()),
+            rest => {
+                let rest = self.waits(ladder, blocks_left - 1, rest);
+                (rest.lowest.clone(), rest.afterwards.clone())
+            }
+        };
+        look_ahead(&self.blocks, &mut afterwards);
+        one_block_earlier(&self.blocks, &mut lowest);
+        let waits = Rc::new(Waits { lowest, afterwards });
+        self.waits.borrow_mut().insert((ladder, blocks_left, blocks), waits.clone());
+        waits
     }
 
     /// Blocks clear at the round rates that people pay, so a bid between two of those buys no more
@@ -119,7 +209,9 @@ impl Forecast {
 
     /// A bid that should confirm in time without a raise.
     pub fn firm(&self, blocks_left: usize) -> FeeRate {
-        self.rate(self.firm.get_or_init(|| firm_bids(&self.blocks))[rung(blocks_left)])
+        self.rate(
+            self.firm.get_or_init(|| firm_bids(&self.blocks))[blocks_left.clamp(1, HORIZON) - 1],
+        )
     }
 
     fn rate(&self, multiple: i64) -> FeeRate {
@@ -127,8 +219,10 @@ impl Forecast {
     }
 }
 
-fn rung(blocks_left: usize) -> usize {
-    blocks_left.clamp(1, HORIZON) - 1
+impl Ladder {
+    fn of(priority: Priority, blocks_left: usize) -> Self {
+        if priority == Priority::High && blocks_left <= 2 { URGENT } else { PATIENT }
+    }
 }
 
 /// Turns what each block's successor costs into the terms of that block. The last block has no
@@ -140,26 +234,10 @@ fn look_ahead(blocks: &[Block], costs: &mut [i64]) {
     }
 }
 
-fn ladder(blocks: &[Block], cheapest_first: &[usize], temper: &Temper) -> Vec<Rung> {
-    // What a transaction that is unconfirmed before each block goes on to cost.
-    let mut costs = vec![temper.late_penalty * ONE; blocks.len()];
-    let next_rung = |_| {
-        look_ahead(blocks, &mut costs);
-        let mut if_missed: i64 = costs.iter().sum();
-        let totals = cheapest_first.iter().zip(1..).map(|(&place, taken)| {
-            if_missed -= costs[place];
-            (
-                blocks[place].clearing * taken * 100 + if_missed * temper.later_percent,
-                blocks[place].clearing,
-            )
-        });
-        let (_, bid) = totals.min().unwrap_or_default();
-        for (cost, block) in costs.iter_mut().zip(blocks) {
-            *cost = if block.clearing <= bid { bid } else { *cost };
-        }
-        Rung { bid, expected: bid.max(costs.iter().sum::<i64>() / blocks.len() as i64) }
-    };
-    (0..temper.rungs).map(next_rung).collect()
+/// Extends by one block the spans over which `lowest` has the lowest clearing rates.
+fn one_block_earlier(blocks: &[Block], lowest: &mut [i64]) {
+    look_ahead(blocks, lowest);
+    lowest.iter_mut().zip(blocks).for_each(|(low, block)| *low = block.clearing.min(*low));
 }
 
 fn firm_bids(blocks: &[Block]) -> Vec<i64> {
@@ -167,8 +245,7 @@ fn firm_bids(blocks: &[Block]) -> Vec<i64> {
     let mut lowest: Vec<i64> = blocks.iter().map(|block| block.clearing).collect();
     let next_bid = |_| {
         let bid = *lowest.clone().select_nth_unstable(blocks.len() * FIRM_THOUSANDTHS / 1000).1;
-        look_ahead(blocks, &mut lowest);
-        lowest.iter_mut().zip(blocks).for_each(|(low, block)| *low = block.clearing.min(*low));
+        one_block_earlier(blocks, &mut lowest);
         bid
     };
     (0..HORIZON).map(next_bid).collect()

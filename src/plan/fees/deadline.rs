@@ -1,0 +1,114 @@
+//! `fees.bidding = "deadline"`: bid low while there is time, and bump so as to confirm in time.
+//!
+//! Past blocks are the evidence, and the mempool is a hint. It lifts a bid that is near its
+//! deadline, and holds one down only as far as the latest blocks bear it out.
+
+use super::PastRates;
+use super::mode::{Bump, FeeMode, Need, Odds, Pending, percent};
+use crate::model::{FeeRate, PerPriority};
+
+/// The mempool fills until the block is found, so meeting it takes a margin. In percent. While there
+/// is time, a smaller bump is not worth a new txid either.
+pub(super) const MARGIN: i64 = 125;
+/// No bid is further above what the next block needs, if blocks have lately taken as little.
+const MOST_OVER_MEMPOOL: i64 = 150;
+/// How many blocks are "lately".
+const LATEST_BLOCKS: usize = 6;
+
+#[derive(Clone, Copy)]
+pub(super) struct ByDeadline<'a> {
+    pub past: &'a PastRates,
+    /// What is paid where there are too few blocks for a forecast.
+    pub stand_in: PerPriority<FeeRate>,
+    pub next_block: Option<FeeRate>,
+    pub floor: FeeRate,
+    pub is_signed_by_hand: bool,
+}
+
+impl ByDeadline<'_> {
+    /// For a transaction that a block has passed over. Near its deadline it no longer trusts a
+    /// mempool that has room for it, and on its last block it heeds the latest one too.
+    fn passed_over(self, need: Need) -> Self {
+        let next_block = match self.next_block {
+            Some(needed) if need.is_near() && needed <= self.floor => None,
+            Some(needed) if need.blocks_left <= 1 => self.past.latest().max(Some(needed)),
+            seen => seen,
+        };
+        Self { next_block, ..self }
+    }
+
+    fn within_mempool(&self, rate: FeeRate, need: Need, is_final: bool) -> FeeRate {
+        // One cheap block makes a low bid worth trying. A bid with no second try needs them all.
+        let lately = self.past.last(LATEST_BLOCKS).map(Option::unwrap_or_default);
+        let borne_out = if is_final { lately.max() } else { lately.min() }.unwrap_or_default();
+        let most = self.next_block.map(|needed| percent(needed, MOST_OVER_MEMPOOL).max(borne_out));
+        let rate = most.map_or(rate, |most| rate.min(most));
+        match need.is_near() {
+            true => rate.max(percent(self.next_block.unwrap_or(self.floor), MARGIN)),
+            false => rate,
+        }
+    }
+
+    fn market_bump(&self, need: Need, pending: Pending) -> Option<Bump> {
+        let (wanted, paid) = (self.bid(need, false), pending.paid);
+        if pending.is_below_floor {
+            // With time in hand it stays out of the mempool, until the floor falls or its own bid rises.
+            return match need.is_near() {
+                true => Some(Bump::Pressing(wanted)),
+                false => (wanted >= self.floor).then_some(Bump::Market(wanted)),
+            };
+        }
+        let is_time = if self.is_signed_by_hand {
+            need.is_late()
+        } else if need.is_near() {
+            self.next_block.is_none_or(|needed| paid <= needed)
+        } else {
+            !pending.is_exact && wanted >= percent(paid, MARGIN)
+        };
+        let is_outbid = need.is_near() && self.next_block.is_some_and(|needed| paid < needed);
+        (is_time && wanted > paid).then_some(if is_outbid {
+            Bump::Pressing(wanted)
+        } else {
+            Bump::Market(wanted)
+        })
+    }
+}
+
+impl FeeMode for ByDeadline<'_> {
+    fn bid(&self, need: Need, is_final: bool) -> FeeRate {
+        let (stand_in, is_final) =
+            (self.stand_in[need.priority], is_final || self.is_signed_by_hand);
+        let rate = match (self.past.forecast(), self.past.latest()) {
+            (Some(forecast), _) if is_final => forecast.firm(need.blocks()),
+            (Some(forecast), _) => forecast.bid(need.priority, need.blocks()),
+            (None, Some(latest)) if need.is_near() => stand_in.max(percent(latest, MARGIN)),
+            (None, _) => stand_in,
+        };
+        self.within_mempool(rate, need, is_final)
+    }
+
+    fn odds(&self, need: Need, paid: FeeRate, blocks: usize) -> Odds {
+        let Some(forecast) = self.past.forecast().filter(|_| !self.is_signed_by_hand) else {
+            return Odds::by_going_rate(paid, self.bid(need, false));
+        };
+        let after = |blocks| forecast.odds(need.priority, need.blocks(), paid, blocks);
+        let Odds { mut stands, bumped_to } = after(blocks);
+        // A mempool only fills until the block is found, so one that outbids it rules that block out.
+        if self.next_block.is_some_and(|needed| paid < needed) {
+            let at_once = after(1).stands;
+            stands = (stands - at_once) * 1000 / (1000 - at_once).max(1);
+        }
+        Odds { stands, bumped_to: bumped_to.max(self.bid(need, false)) }
+    }
+
+    fn bump(&self, need: Need, pending: Pending) -> Option<Bump> {
+        let mode = if pending.waited > 0 { self.passed_over(need) } else { *self };
+        let relay = pending.relay_bump(need, mode.bid(Need::NEXT_BLOCK, true));
+        Bump::merge(relay, mode.market_bump(need, pending))
+    }
+
+    /// Bumps are to be expected as well.
+    fn max_versions(&self) -> usize {
+        5
+    }
+}

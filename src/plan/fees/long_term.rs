@@ -1,0 +1,57 @@
+//! The long-term rate: what it will cost to spend a coin one day.
+//!
+//! A coin that is left alone is swept in a later quiet hour, unless payouts need it first and pay
+//! for it at their own rate. How long it can wait, its patience, depends on the wallet's balance.
+
+use super::PastRates;
+use crate::model::FeeRate;
+use crate::plan::BLOCKS_PER_DAY;
+
+/// With fewer blocks than this, nothing is known to be cheap.
+const MIN_BLOCKS: usize = 36;
+/// The past that counts is this share of the patience, in percent, but from a day to a week.
+const LOOKBACK_PERCENT: i64 = 10;
+/// A sweep bids what the cheapest so many thousandths of those blocks took...
+const LEAST_THOUSANDTHS: i64 = 10;
+/// ...and enough more that so many blocks within its patience should take it.
+const TRIES: i64 = 6;
+const MOST_THOUSANDTHS: i64 = 400;
+/// A later sweep is expected to need this many thousandths more, as no quiet hour is promised.
+const LATER_THOUSANDTHS: i64 = 200;
+/// At this patience a dear market is expected to be half way back to `consolidation.long_term_rate`.
+const REVERSION_BLOCKS: i64 = 2016;
+/// At this patience a coin is as likely to be spent by a payout as by a sweep.
+const FORCED_BLOCKS: i64 = 100;
+
+#[derive(Clone, Copy, Debug)]
+pub struct LongTerm {
+    /// What a sweep of such coins bids, if anything is known to be cheap.
+    pub bid: Option<FeeRate>,
+    /// What they are expected to cost if they are left for later.
+    pub rate: FeeRate,
+}
+
+impl LongTerm {
+    /// `usual` is what a dear market comes back to, and `going` what a payout expects to pay now.
+    pub fn forecast(past: &PastRates, patience: u32, usual: FeeRate, going: FeeRate) -> Self {
+        if past.blocks() < MIN_BLOCKS {
+            return Self { bid: None, rate: usual.min(going) };
+        }
+        let patience = i64::from(patience.max(1));
+        let lookback = (patience * LOOKBACK_PERCENT / 100) as usize;
+        let lookback = lookback.clamp(BLOCKS_PER_DAY, 7 * BLOCKS_PER_DAY);
+        let cheapest = |share: i64| past.quantile(lookback, share as usize).unwrap_or_default();
+        let share = (LEAST_THOUSANDTHS + TRIES * 1000 / patience).min(MOST_THOUSANDTHS);
+
+        let later = cheapest(share + LATER_THOUSANDTHS);
+        let later = between(later, later.min(usual), patience, REVERSION_BLOCKS);
+        let rate = between(later, going, FORCED_BLOCKS, patience);
+        Self { bid: Some(cheapest(share).min(going)), rate }
+    }
+}
+
+/// From `start` towards `end`, at these odds.
+fn between(start: FeeRate, end: FeeRate, of_end: i64, of_start: i64) -> FeeRate {
+    let [start, end] = [start, end].map(|rate| rate.min(FeeRate::MAX).sat_per_kvb());
+    FeeRate::per_kvb(start + (end - start) * of_end / (of_end + of_start))
+}

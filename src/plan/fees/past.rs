@@ -1,0 +1,52 @@
+//! The market of the latest blocks.
+
+use std::cell::OnceCell;
+
+use super::forecast::Forecast;
+use crate::model::FeeRate;
+
+/// Oldest first, and the last is the tip. What is fitted on it is kept, so build it once a block.
+#[derive(Debug, Default)]
+pub struct PastRates {
+    blocks: Vec<Option<FeeRate>>,
+    /// Of those that took anything.
+    clearing: Vec<FeeRate>,
+    forecast: OnceCell<Option<Forecast>>,
+}
+
+impl PastRates {
+    /// Two weeks, so that it holds a couple of cheap weekends.
+    pub const BLOCKS: usize = 2016;
+
+    /// A clearing rate is the tenth percentile by weight of what a block took, or `None` if it took
+    /// nothing.
+    pub fn new(blocks: Vec<Option<FeeRate>>) -> Self {
+        let clearing = blocks.iter().flatten().copied().collect();
+        Self { blocks, clearing, forecast: OnceCell::new() }
+    }
+
+    pub(super) fn forecast(&self) -> Option<&Forecast> {
+        self.forecast.get_or_init(|| Forecast::fit(&self.clearing)).as_ref()
+    }
+
+    /// How many took anything.
+    pub(super) fn blocks(&self) -> usize {
+        self.clearing.len()
+    }
+
+    /// Of the newest that took anything.
+    pub(super) fn latest(&self) -> Option<FeeRate> {
+        self.clearing.last().copied()
+    }
+
+    pub(in crate::plan) fn last(&self, blocks: usize) -> impl Iterator<Item = Option<FeeRate>> {
+        self.blocks.iter().rev().take(blocks).copied()
+    }
+
+    /// The rate that this many thousandths of the latest `blocks` cleared at or below.
+    pub(super) fn quantile(&self, blocks: usize, thousandths: usize) -> Option<FeeRate> {
+        let mut rates = self.clearing[self.clearing.len().saturating_sub(blocks)..].to_vec();
+        let place = rates.len().checked_sub(1)? * thousandths / 1000;
+        Some(*rates.select_nth_unstable(place).1)
+    }
+}

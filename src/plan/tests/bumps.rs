@@ -1,0 +1,111 @@
+//! Bids among full mempools, and peers and miners that ask more than our node does.
+
+use super::*;
+use crate::plan::steps::Role;
+
+fn batch_of(priority: Priority, blocks_left: Height, rate: FeeRate) -> Unconfirmed {
+    let request = Request { deadline: TIP + blocks_left, ..payout(1, 400_000, priority, 0) };
+    unconfirmed(1, &[request], &[coin(0, 50_000_000)], rate)
+}
+
+fn in_a_spike(unconfirmed: Vec<Unconfirmed>) -> Case {
+    let mut case = Case { unconfirmed, coins: Vec::new(), ..Case::default() };
+    (case.market.floor, case.market.next_block) = (vb(60), Some(vb(80)));
+    case
+}
+
+#[test]
+fn a_thin_mempool_holds_a_bid_down_only_as_far_as_blocks_bear_it_out() {
+    let bid = |is_signed_by_hand, empty_blocks| {
+        let mut case = Case { is_signed_by_hand, queue: vec![due(1, 50_000)], ..Case::default() };
+        case.market.next_block = Some(RELAY_RATE);
+        case.blocks.extend(vec![None; empty_blocks]);
+        case.only_choice().batch.rate
+    };
+    assert!(bid(false, 0) >= vb(10) && bid(true, 0) >= vb(18) && bid(true, 1) >= vb(18));
+    assert!(bid(false, 1) < vb(1) && bid(true, 6) < vb(1));
+}
+
+#[test]
+fn no_bid_is_below_min_rate() {
+    let mut case = Case { queue: vec![due(1, 50_000)], ..Case::default() };
+    case.policy.fees.min_rate = Some(vb(44));
+    assert_eq!(case.only_choice().batch.fee, Sat(226 * 44));
+}
+
+#[test]
+fn a_bid_with_time_stays_out_of_a_full_mempool_and_returns_for_its_deadline() {
+    let out = |blocks_left| in_a_spike(vec![evicted(batch_of(Priority::Low, blocks_left, vb(12)))]);
+    assert!(out(30).choices().is_empty());
+    assert!(out(2).only_choice().batch.rate >= vb(80));
+}
+
+#[test]
+fn a_batch_takes_on_the_deadline_of_what_it_holds_up() {
+    let (parent, urgent) =
+        (batch_of(Priority::Low, 30, vb(12)), payout(2, 70_000, Priority::High, 0));
+    let child = Unconfirmed {
+        parents: vec![parent.id],
+        ..unconfirmed(2, &[urgent], &parent.change, vb(30))
+    };
+    let with_child = in_a_spike(vec![evicted(parent.clone()), evicted(child)]);
+    let in_the_way = in_a_spike(vec![Unconfirmed { holds_up: vec![urgent], ..parent.clone() }]);
+    let with_the_change = Case { queue: vec![urgent], ..in_a_spike(vec![evicted(parent)]) };
+    for case in [with_child, in_the_way, with_the_change] {
+        let Choice { role, batch } = case.only_choice();
+        assert!(role == Role::Replace(BatchId(1)) && batch.rate >= vb(80), "{batch:?}");
+    }
+}
+
+#[test]
+fn a_bid_that_no_peer_fetches_goes_straight_to_what_older_nodes_relay() {
+    let case = |is_unbroadcast| {
+        let batch =
+            Unconfirmed { is_unbroadcast, ..batch_of(Priority::Normal, 5, FeeRate::per_kvb(200)) };
+        let mut case = Case { unconfirmed: vec![batch], ..Case::default() };
+        (case.blocks, case.market.next_block) =
+            (vec![Some(FeeRate::per_kvb(200)); 100], Some(RELAY_RATE));
+        case
+    };
+    assert!(case(false).choices().is_empty());
+    assert_eq!(case(true).only_choice().batch.rate, vb(1));
+}
+
+#[test]
+fn a_bid_that_cheaper_ones_overtake_is_replaced_by_the_older_increment_within_reason() {
+    let case = |rate, waited| {
+        let batch =
+            Unconfirmed { signed_at: TIP - waited, ..batch_of(Priority::Normal, 4, vb(rate)) };
+        Case { unconfirmed: vec![batch], ..Case::default() }
+    };
+    assert!(case(31, 1).choices().is_empty(), "one block may have come too soon");
+    let Choice { role, batch } = case(31, 2).only_choice();
+    assert_eq!((role, batch.fee), (Role::Replace(BatchId(1)), Sat(226 * 32)));
+    let futile = case(200, 2).decision();
+    assert!(futile.steps.is_empty() && futile.not_raised == [(BatchId(1), NotRaised::Unrelayed)]);
+}
+
+#[test]
+fn a_batch_without_change_is_bumped_only_near_its_deadline() {
+    let case = |blocks_left, spare: i64| {
+        let request = Request { deadline: TIP + blocks_left, ..due(1, 500_000) };
+        let batch = unconfirmed(1, &[request], &[coin(0, 500_000 + 192 * 9 + spare)], vb(9));
+        Case { unconfirmed: vec![batch], ..Case::default() }
+    };
+    assert!(case(3, 0).choices().is_empty());
+    assert_eq!(case(3, 100_000).only_choice().batch.inputs.len(), 1);
+    assert_eq!(case(2, 0).only_choice().batch.inputs.len(), 2);
+}
+
+#[test]
+fn the_mempool_is_read_only_when_a_bid_depends_on_it() {
+    let needs = |case: Case| case.with_outlook(|outlook| needs_mempool(&case.policy, outlook));
+    let queued = |due_in| Case {
+        queue: vec![payout(1, 50_000, Priority::Normal, due_in)],
+        ..Case::default()
+    };
+    let sent =
+        |left| Case { unconfirmed: vec![batch_of(Priority::Low, left, vb(15))], ..Case::default() };
+    assert!(!needs(Case::default()) && !needs(queued(1)) && !needs(sent(30)));
+    assert!(needs(queued(0)) && needs(sent(2)));
+}

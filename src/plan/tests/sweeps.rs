@@ -1,0 +1,92 @@
+//! What is swept unasked, and what happens when a payout needs it.
+
+use super::*;
+use crate::plan::steps::Role;
+
+fn with_deposits() -> Case {
+    Case { coins: [vec![100_000_000; 4], vec![50_000; 200]].concat(), ..Case::default() }
+}
+
+fn swept(case: &Case) -> Vec<i64> {
+    case.choices().iter().flat_map(|choice| &choice.batch.inputs).map(|coin| coin.value.0).collect()
+}
+
+#[test]
+fn a_sweep_bids_what_the_cheapest_blocks_took_in_every_fee_mode() {
+    let mut case = Case { blocks: moving(500, 3, 7), ..with_deposits() };
+    let by_deadline = case.only_choice().batch;
+    assert!(by_deadline.inputs.len() > 190 && (vb(3)..vb(4)).contains(&by_deadline.rate));
+    case.policy.fees.bidding = Bidding::Estimate;
+    assert_eq!(case.only_choice().batch.fee, by_deadline.fee);
+    case.policy.fees.fixed_rate = Some(vb(10));
+    assert_eq!(case.only_choice().batch.fee, by_deadline.fee);
+}
+
+#[test]
+fn nothing_is_swept_that_should_cost_no_more_later() {
+    let after = |blocks| swept(&Case { blocks, ..with_deposits() }).len();
+    assert_eq!(after(moving(10, 3, 7)), 0, "too few blocks to know what is cheap");
+    assert_eq!(after(moving(500, 2, 2)), 0, "a flat market");
+    assert_eq!(after(moving(500, 40, 60)), 0, "a dear market, which this wallet can sit out");
+
+    let mut in_a_spike = Case { blocks: moving(500, 3, 7), ..with_deposits() };
+    in_a_spike.market.floor = vb(40);
+    assert!(swept(&in_a_spike).is_empty());
+}
+
+#[test]
+fn a_wallet_that_cannot_wait_sweeps_in_a_dear_market_too() {
+    let mut case =
+        Case { blocks: moving(500, 30, 150), coins: vec![2_000_000; 200], ..Case::default() };
+    assert!(swept(&case).is_empty());
+    case.recent.outflow = Sat(4_000_000_000);
+    assert!(swept(&case).len() >= 90);
+}
+
+#[test]
+fn coins_that_the_coming_batches_can_use_are_left() {
+    let mut case =
+        Case { blocks: moving(500, 3, 7), coins: vec![5_000_000; 400], ..Case::default() };
+    assert_eq!(swept(&case).len(), 200, "half the balance");
+    case.recent =
+        Recent { outflow: Sat(900 * 5_000_000), payouts: 4500, batches: 900, ..case.recent };
+    assert!((15..=100).contains(&swept(&case).len()), "{}", swept(&case).len());
+}
+
+fn standing_sweep() -> Unconfirmed {
+    let coins: Vec<Coin> = (0..400).map(|id| coin(id, 1_000_000)).collect();
+    unconfirmed(1, &[], &coins, vb(2))
+}
+
+#[test]
+fn a_payout_outbids_a_sweep_only_if_the_mempool_still_has_it() {
+    let fee = |sweep| {
+        let case = Case {
+            unconfirmed: vec![sweep],
+            coins: Vec::new(),
+            queue: vec![due(1, 500_000)],
+            ..Case::default()
+        };
+        let Choice { role, batch } = case.only_choice();
+        assert_eq!(role, Role::Replace(BatchId(1)));
+        batch.fee
+    };
+    assert!(fee(standing_sweep()) > standing_sweep().own.fee);
+    assert!(fee(evicted(standing_sweep())) <= Sat(226 * 20));
+}
+
+#[test]
+fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
+    let role = |coins| {
+        let mut case = Case {
+            unconfirmed: vec![standing_sweep()],
+            coins,
+            queue: vec![due(1, 20_000_000)],
+            ..Case::default()
+        };
+        case.policy.consolidation.long_term_rate = vb(2);
+        case.choices()[0].role
+    };
+    assert_eq!(role(vec![50_000; 600]), Role::Replace(BatchId(1)));
+    assert_eq!(role(vec![900_000; 30]), Role::New { parent: None });
+}
