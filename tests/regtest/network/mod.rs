@@ -1,7 +1,9 @@
 //! Full mempools, spikes, peers and miners with other policies, and the load on the node.
 
 mod deadlines;
+mod full_mempool;
 mod live;
+mod miners;
 mod node_load;
 mod node_versions;
 

@@ -24,6 +24,20 @@ fn a_template_that_lacks_the_newest_transaction_still_has_room() {
 }
 
 #[test]
+fn a_template_is_asked_for_only_when_a_bid_depends_on_it() {
+    let mut rig = Rig::at_defaults(&[1_000_000; 4]);
+    let proxy = rig.proxy();
+    rig.pay_with("not-due", 100_000, "--priority low");
+    rig.cycle();
+    rig.mine(1);
+    rig.cycle();
+    assert_eq!(proxy.calls("getblocktemplate").len(), 0);
+    rig.pay_with("urgent", 100_000, "--priority high");
+    rig.cycle();
+    assert_eq!(proxy.calls("getblocktemplate").len(), 1);
+}
+
+#[test]
 fn rates_below_one_are_read_for_a_tenth_of_the_blocks_bytes() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.cycle();
