@@ -7,13 +7,15 @@ use anyhow::Result;
 use super::FINALITY;
 use super::checks::Rule;
 use super::meddle::pending;
+use super::people::operator;
 use super::run::Run;
 use super::truth::Owed;
-use super::world::INCREMENT;
 use crate::model::{BLOCK_INTERVAL, PayoutState, Sat};
 use crate::store::PayoutView;
 
-const HEALING_CYCLES: usize = 30;
+const HEALING_CYCLES: usize = 40;
+/// The operator does not sit out the hours that a `low` payout may wait.
+const FLUSH_ROUND: usize = 3;
 /// A real wallet resends what it has within 36 hours. Nothing else brings back a payment whose mined
 /// copy was undone and cannot be relayed.
 const RESEND_ROUND: usize = 10;
@@ -24,15 +26,14 @@ const DAY: Duration = Duration::from_hours(24);
 impl Run {
     pub async fn heal(&mut self) -> Result<()> {
         self.note("the faults stop");
-        self.move_market(10);
         self.connect(8);
         self.lock(false);
-        self.rescan();
+        self.mend_wallet();
         self.pause(false).await?;
-        self.node.world.borrow_mut().floor = INCREMENT;
+        self.follow_trend(0);
         let owed: Sat = self.truth.owed.iter().filter(|it| it.is_payable()).map(Owed::amount).sum();
         self.node.world.borrow_mut().deposit(&[Sat(3_000_000.max(owed.0 / 3)); 4], false);
-        if !self.settle().await? {
+        if !self.settle(0).await? {
             return Ok(());
         }
         self.note("a miner takes all that is left, and that becomes final");
@@ -40,7 +41,7 @@ impl Run {
         for _ in 0..FINALITY {
             self.node.world.borrow_mut().mine(&rest.repeat(rest.len()));
         }
-        if !self.settle().await? {
+        if !self.settle(HEALING_CYCLES).await? {
             return Ok(());
         }
         self.check_final_books().await?;
@@ -48,17 +49,21 @@ impl Run {
     }
 
     /// Cycles, decisions and ordinary blocks. Says whether every payable payout has confirmed, and
-    /// none is left blocked.
-    async fn settle(&mut self) -> Result<bool> {
+    /// none is left blocked. The market's trend has run for `past_rounds` by now.
+    async fn settle(&mut self, past_rounds: usize) -> Result<bool> {
         let mut unfinished = Vec::new();
         for round in 1..=HEALING_CYCLES {
-            self.wait(if self.scenario.daily_cap.is_some() { DAY } else { BLOCK_INTERVAL * 3 });
-            unfinished = self.cycle().await?;
+            self.wait(if self.policy.daily_cap < Sat::UNLIMITED { DAY } else { BLOCK_INTERVAL });
+            self.follow_trend(past_rounds + round);
+            if round == FLUSH_ROUND {
+                self.store.flush(&operator(), self.now).await?;
+            }
+            let shown = self.cycle().await?;
+            unfinished = shown.clone();
             let mut owed = self.truth.owed.iter();
             unfinished.retain(|payout| {
                 let is_payable = owed.next().is_some_and(|owed| {
-                    owed.is_payable()
-                        && self.scenario.daily_cap.is_none_or(|cap| owed.amount() <= cap)
+                    owed.is_payable() && owed.amount() <= self.policy.daily_cap
                 });
                 is_payable && payout.state != PayoutState::Confirmed
                     || payout.state == PayoutState::Blocked
@@ -66,6 +71,7 @@ impl Run {
             if unfinished.is_empty() {
                 return Ok(true);
             }
+            let blocks = self.check_lateness(&shown);
             if round == RESEND_ROUND {
                 self.note("the wallet resends");
                 self.node.world.borrow_mut().resend_wallet();
@@ -75,7 +81,8 @@ impl Run {
             }
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);
-            self.node.world.borrow_mut().mine_at_market();
+            // Far from every deadline, the daemon sleeps through some blocks.
+            (0..(blocks / 2).max(1)).for_each(|_| self.node.world.borrow_mut().mine_at_market());
         }
         let PayoutView { id, state, reason, .. } = &unfinished[0];
         self.breach(Rule::Finishes, format!("payout {id} stays {state}: {reason:?}"));

@@ -9,6 +9,8 @@ use super::FINALITY;
 use super::world::{Author, Owner, World, is_foreign, malleated, spending};
 use crate::model::{FeeRate, Sat};
 
+const HIGHEST_CREEP: FeeRate = FeeRate::per_vb(100);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Meddling {
     MineAtMarket,
@@ -20,12 +22,21 @@ pub enum Meddling {
     /// A reorg in which a depositor takes back the deposit, or its parent.
     UndoDeposit,
     Evict,
-    RaiseFloor,
+    /// The floor jumps, or falls back, whatever blocks take.
+    MoveFloor,
+    /// It rises by half, and takes the market along once it gets there.
+    CreepFloor,
+    /// The node's block template shows another market than the next block will have.
+    StaleTemplate,
+    /// The times in blocks run up to two hours ahead or behind.
+    SkewBlocks,
     /// A recipient spends an unconfirmed payout, in a chain that may fill the mempool's limit.
     SpendUnconfirmed,
     WalletResends,
     BumpByHand,
     SpendByHand,
+    /// As `sendtoaddress` does, from coins that the wallet takes for free.
+    PaySupplier,
 }
 
 /// What is not mined, and still could be.
@@ -56,14 +67,27 @@ impl Meddling {
             Self::Reorg => reorg(world, false, rng),
             Self::UndoDeposit => reorg(world, true, rng),
             Self::Evict => world.evict(|_, _| rng.random()),
-            Self::RaiseFloor => {
-                world.floor = FeeRate::per_vb(*[1, 1, 1, 15, 40, 500].choose(rng)?);
-                world.evict(|world, txid| world.rate(&world.let_out[&txid]) < world.floor);
+            Self::MoveFloor => {
+                world.set_floor(FeeRate::per_vb(*[0, 0, 1, 15, 40, 500].choose(rng)?))
             }
+            Self::CreepFloor => {
+                let cheapest =
+                    world.mempool.iter().map(|txid| world.rate(&world.let_out[txid])).min();
+                let from = cheapest.unwrap_or_default().max(world.floor).min(HIGHEST_CREEP);
+                world.set_floor(FeeRate::per_kvb(from.sat_per_kvb() * 3 / 2));
+                world.clearing_rate = world.clearing_rate.map(|rate| rate.max(world.floor));
+            }
+            Self::StaleTemplate => {
+                let percent = *[0, 50, 300].choose(rng)?;
+                let shown = |rate: FeeRate| FeeRate::per_kvb(rate.sat_per_kvb() * percent / 100);
+                world.stale_template = world.clearing_rate.map(shown);
+            }
+            Self::SkewBlocks => world.block_skew = *[-119, -30, 0, 2, 119].choose(rng)? * 60_000,
             Self::SpendUnconfirmed => spend_unconfirmed(world, rng)?,
             Self::WalletResends => world.resend_wallet(),
             Self::BumpByHand => bump_by_hand(world, rng)?,
             Self::SpendByHand => spend_by_hand(world, rng)?,
+            Self::PaySupplier => pay_supplier(world, rng)?,
         }
         Some(())
     }
@@ -89,7 +113,7 @@ fn spend_unconfirmed(world: &mut World, rng: &mut StdRng) -> Option<()> {
     let mut coin = received.choose(rng)?;
     let (length, fee) = *[(1, 200), (1, 9000), (1, 60_000), (3, 500), (25, 200)].choose(rng)?;
     // Some send it straight back, which makes it a deposit.
-    let owner = if length == 1 && rng.random() { Owner::Wallet } else { Owner::Stranger };
+    let owner = if length == 1 && rng.random() { Owner::Deposit } else { Owner::Stranger };
     for _ in 0..length {
         let rest = (world.value(coin) - Sat(fee)).max(Sat(546));
         let child = spending(&[coin], vec![world.fresh_output(owner, rest)]);
@@ -102,9 +126,23 @@ fn bump_by_hand(world: &mut World, rng: &mut StdRng) -> Option<()> {
     let txid = *world.mempool.iter().filter(|&&txid| world.is_send(txid)).choose(rng)?;
     let mut bumped = world.let_out[&txid].clone();
     let fee = world.fee(&bumped);
-    let change = &mut bumped.output[world.outputs_to(Owner::Wallet, txid).next()?.vout as usize];
+    let change = &mut bumped.output[world.outputs_to(Owner::Change, txid).next()?.vout as usize];
     change.value = change.value.checked_sub(fee.into())?;
     world.offer(&bumped, Author::CopyOf(txid)).map(drop)
+}
+
+/// It pays little, so that a batch on the same coin would replace it.
+fn pay_supplier(world: &mut World, rng: &mut StdRng) -> Option<()> {
+    let mut coins = world.listed_coins();
+    coins.shuffle(rng);
+    coins.truncate(rng.random_range(1..4));
+    let bytes = bitcoin::Weight::from_vb_unchecked(78 + 148 * coins.len() as u64);
+    let rest = coins.iter().map(|coin| coin.value).sum::<Sat>() - world.floor.whole_fee(bytes);
+    let half = Some(Sat(rest.0 / 2)).filter(|&half| half > Sat(546))?;
+    let outputs = [(Owner::Stranger, half), (Owner::Change, rest - half)];
+    let outputs = outputs.map(|(owner, amount)| world.fresh_output(owner, amount)).to_vec();
+    let coins: Vec<_> = coins.iter().map(|coin| coin.outpoint).collect();
+    world.offer(&spending(&coins, outputs), Author::Operator).map(drop)
 }
 
 /// A whole coin goes to a stranger. If the mempool will not have that, a miner does.

@@ -26,7 +26,18 @@ pub enum Mishap {
 #[derive(Clone, Copy, Debug)]
 pub enum Trigger {
     Call(u32),
+    Signature(u32),
     Broadcast(u32),
+}
+
+/// What the daemon asks of the node.
+#[derive(Clone, Copy)]
+pub enum Request<'a> {
+    Signature,
+    Broadcast(&'a Transaction),
+    /// One of the many blocks that it reads for their rates.
+    PastBlock,
+    Other,
 }
 
 /// The daemon's connection to the world.
@@ -34,6 +45,7 @@ pub enum Trigger {
 pub struct Line {
     planned: RefCell<Option<(Trigger, Mishap)>>,
     is_down: Cell<bool>,
+    past_blocks: Cell<u32>,
 }
 
 impl Line {
@@ -45,11 +57,17 @@ impl Line {
         _ = (self.planned.take(), self.is_down.take());
     }
 
-    fn due(&self, is_broadcast: bool) -> Option<Mishap> {
+    fn due(&self, request: Request) -> Option<Mishap> {
         let mut planned = self.planned.borrow_mut();
-        let left = match &mut planned.as_mut()?.0 {
-            Trigger::Broadcast(_) if !is_broadcast => return None,
-            Trigger::Call(left) | Trigger::Broadcast(left) => left,
+        let left = match (&mut planned.as_mut()?.0, request) {
+            // Only one in so many counts, or few mishaps would get past them.
+            (Trigger::Call(_), Request::PastBlock) if self.past_blocks.get() % 40 != 1 => {
+                return None;
+            }
+            (Trigger::Call(left), _)
+            | (Trigger::Signature(left), Request::Signature)
+            | (Trigger::Broadcast(left), Request::Broadcast(_)) => left,
+            _ => return None,
         };
         if *left > 0 {
             *left -= 1;
@@ -62,12 +80,13 @@ impl Line {
     pub async fn enter<'a>(
         &self,
         world: &'a RefCell<World>,
-        broadcast: Option<&Transaction>,
+        request: Request<'_>,
     ) -> Result<(RefMut<'a, World>, bool)> {
         if self.is_down.get() {
             return Err(NodeError::TimedOut);
         }
-        let has_acted = match self.due(broadcast.is_some()) {
+        self.past_blocks.update(|read| read + u32::from(matches!(request, Request::PastBlock)));
+        let has_acted = match self.due(request) {
             None => return Ok((world.borrow_mut(), false)),
             Some(Mishap::FalseRefusal) => return Ok((world.borrow_mut(), true)),
             Some(Mishap::Meanwhile(event)) => {
@@ -84,7 +103,7 @@ impl Line {
                 has_acted
             }
         };
-        if let Some(transaction) = broadcast {
+        if let Request::Broadcast(transaction) = request {
             let txid = world.borrow_mut().release(transaction, Author::Daemon);
             _ = has_acted.then(|| world.borrow_mut().resend(txid));
         }

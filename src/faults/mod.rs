@@ -16,6 +16,7 @@ mod checks;
 mod disk;
 mod fuse;
 mod heal;
+mod market;
 mod meddle;
 mod mishap;
 mod node;
@@ -27,44 +28,31 @@ mod trouble;
 mod truth;
 mod world;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
+use checks::Reached;
 use disk::Disk;
 use run::Run;
+use strum::IntoEnumIterator;
 
-use crate::model::{Height, Moment, NewPayout, PerPriority, Priority, Sat};
+use crate::model::Moment;
 use crate::settings::Settings;
-use crate::store::{BatchView, Entry, Page, PayoutView};
+use crate::store::{BatchView, Page, PayoutView};
 
 /// Lower than the default, so that short runs get past it. Reorgs stay above it.
 const FINALITY: u32 = 3;
-const TARGET_BLOCKS: PerPriority<Height> = PerPriority { high: 1, normal: 2, low: 4 };
-/// The other priorities do not wait.
-const LOW_WAIT: Duration = Duration::from_mins(20);
 const START: Moment = Moment(1_700_000_000_000);
 
 fn settings(extra: &str) -> Arc<Settings> {
-    let (PerPriority { high, normal, low }, low_wait) = (TARGET_BLOCKS, LOW_WAIT.as_secs());
     let text = format!(
         "database = 'unused'
          node = {{ network = 'regtest', url = 'http://127.0.0.1:1', cookie_file = 'unused', wallet = 'hot' }}
          chain.finality = {FINALITY}
-         priority.high = {{ target_blocks = {high} }}
-         priority.normal = {{ max_wait = '0s', target_blocks = {normal} }}
-         priority.low = {{ max_wait = '{low_wait}s', target_blocks = {low} }}
          {extra}"
     );
     Arc::new(Settings::parse(&text, std::iter::empty(), "".as_ref()).unwrap())
-}
-
-fn entry(number: usize, address: bitcoin::Address, amount: Sat, priority: Priority) -> Entry {
-    let id = number.to_string().parse().unwrap();
-    Entry {
-        payout: NewPayout { id, address, amount, priority, subtract_fee: false, metadata: None },
-        block: None,
-    }
 }
 
 fn seeds(by_default: &str) -> Range<u64> {
@@ -96,21 +84,9 @@ async fn tell_story(run: &Run) {
 
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
-    play_all(seeds("0..400"), Disk::new().await).await;
-}
-
-/// Each of these found a fault that is too rare for the first 400 to show.
-const RARE_SEEDS: &[u64] = &[
-    2043, 2588, 2775, 4112, 4191, 4533, 5986, 6576, 6988, 7073, 7497, 8543, 9335, 12_769, 15_211,
-    26_555, 27_631, 31_379, 31_933, 33_436, 35_203, 40_044, 51_114, 51_583, 62_378, 65_541, 72_172,
-    78_492, 84_905, 86_922, 87_267, 116_885, 117_234, 120_194, 141_279, 200_002, 200_035, 402_181,
-];
-
-#[tokio::test]
-async fn seeds_that_found_rare_faults_hold() {
-    for &seed in RARE_SEEDS {
-        play_all(seed..seed + 1, Disk::new().await).await;
-    }
+    let reached = play_all(seeds("0..400"), Disk::new().await).await;
+    let missed: Vec<_> = Reached::iter().filter(|it| !reached.contains_key(it)).collect();
+    assert!(missed.is_empty() || std::env::var_os("SEEDS").is_some(), "no seed reaches {missed:?}");
 }
 
 #[tokio::test]
@@ -118,8 +94,9 @@ async fn on_postgres_no_seed_does_either() {
     play_all(seeds("400..450"), Disk::on_postgres().await).await;
 }
 
-async fn play_all(seeds: Range<u64>, mut disk: Disk) {
-    let mut failed = Vec::new();
+/// Returns how many seeds reached each situation.
+async fn play_all(seeds: Range<u64>, mut disk: Disk) -> BTreeMap<Reached, usize> {
+    let (mut failed, mut reached) = (Vec::new(), BTreeMap::new());
     let is_alone = seeds.clone().nth(1).is_none();
     for seed in seeds {
         let mut run = Run::new(seed, disk).await;
@@ -133,14 +110,17 @@ async fn play_all(seeds: Range<u64>, mut disk: Disk) {
             println!("SEEDS={seed} breaks {rule:?} at step {step}: {what}");
         }
         failed.extend(has_failed.then_some(seed));
+        run.judge.reached.iter().for_each(|&it| *reached.entry(it).or_default() += 1);
         disk = run.disk;
     }
+    println!("seeds that reached each situation: {reached:?}");
     assert!(
         failed.is_empty(),
         "{} seeds failed; replay the first with SEEDS={}",
         failed.len(),
         failed[0]
     );
+    reached
 }
 
 #[tokio::test]

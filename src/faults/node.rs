@@ -8,7 +8,7 @@ use bitcoin::opcodes::OP_TRUE;
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid, Weight};
 use bitcoin::{TxOut, Witness, psbt};
 
-use super::mishap::Line;
+use super::mishap::{Line, Request};
 use super::world::{Author, INCREMENT, Owner, World, signed};
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
 use crate::node::{Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus};
@@ -23,10 +23,26 @@ pub struct Model {
     pub keys: Cell<Keys>,
     pub has_signer_command: Cell<bool>,
     pub estimate: Cell<Option<FeeRate>>,
-    /// What the daemon has had signed in this cycle, whether or not it was let out.
-    pub signatures: RefCell<Vec<Transaction>>,
+    pub trace: RefCell<Trace>,
+}
+
+/// What the node has seen of the daemon in one cycle.
+#[derive(Default)]
+pub struct Trace {
+    /// What it has had signed, whether or not that was let out.
+    pub signatures: Vec<Signature>,
     /// How many of those were made before a pause in mid-cycle.
-    pub paused_after: Cell<Option<usize>>,
+    pub paused_after: Option<usize>,
+    /// What the mempool would not take.
+    pub refused: Vec<Transaction>,
+    /// Each broadcast, with each transaction that it pushed out of the mempool.
+    pub displaced: Vec<(Txid, Txid)>,
+}
+
+pub struct Signature {
+    pub txid: Txid,
+    /// As it was at that moment.
+    pub mempool: Vec<Txid>,
 }
 
 pub type ModelNode = Rc<Model>;
@@ -59,13 +75,25 @@ impl Model {
             keys: Cell::new(keys),
             has_signer_command: Cell::default(),
             estimate: Cell::new(Some(FeeRate::per_vb(10))),
-            signatures: RefCell::default(),
-            paused_after: Cell::default(),
+            trace: RefCell::default(),
         })
     }
 
+    fn note_signature(&self, signed: &Transaction, world: &World) {
+        let signature = Signature { txid: signed.compute_txid(), mempool: world.mempool.clone() };
+        self.trace.borrow_mut().signatures.push(signature);
+    }
+
+    fn note_refusal(&self, transaction: &Transaction, refusal: Option<Refusal>) -> Option<Refusal> {
+        refusal.inspect(|_| self.trace.borrow_mut().refused.push(transaction.clone()))
+    }
+
     async fn call(&self) -> Result<RefMut<'_, World>> {
-        Ok(self.line.enter(&self.world, None).await?.0)
+        self.ask(Request::Other).await
+    }
+
+    async fn ask(&self, request: Request<'_>) -> Result<RefMut<'_, World>> {
+        Ok(self.line.enter(&self.world, request).await?.0)
     }
 }
 
@@ -85,7 +113,7 @@ impl Node for ModelNode {
             mark,
             height,
             tip_time,
-            peers: world.peers,
+            peers: world.network.peers,
             relays: true,
         })
     }
@@ -100,11 +128,11 @@ impl Node for ModelNode {
 
     async fn next_block_rate(&self) -> Result<Option<FeeRate>> {
         let world = self.call().await?;
-        Ok(world.clearing_rate.map(|rate| rate.max(world.floor)))
+        Ok(world.stale_template.or(world.clearing_rate).map(|rate| rate.max(world.floor)))
     }
 
     async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>> {
-        Ok(self.call().await?.block_at(height).clearing_rate)
+        Ok(self.ask(Request::PastBlock).await?.block_at(height).clearing_rate)
     }
 
     async fn block_times(
@@ -178,18 +206,20 @@ impl Node for ModelNode {
     }
 
     async fn change_script(&self, _: ScriptKind) -> Result<ScriptBuf> {
-        Ok(self.call().await?.fresh_script(Owner::Wallet))
+        Ok(self.call().await?.fresh_script(Owner::Change))
     }
 
     async fn owns(&self, script: &Script) -> Result<bool> {
-        self.call().await.map(|_| Owner::Wallet.owns(script))
+        Ok(self.call().await?.is_mine(script))
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {
-        let world = self.call().await?;
-        let has_coins = spends(unsigned).all(|coin| world.exists(coin, &world.mempool));
+        let world = self.ask(Request::Signature).await?;
+        let is_mine = |coin| world.output(coin).is_some_and(|it| world.is_mine(&it.script_pubkey));
+        let has_coins =
+            spends(unsigned).all(|coin| world.exists(coin, &world.mempool) && is_mine(coin));
         let signed = has_coins.then(|| signed(unsigned));
-        self.signatures.borrow_mut().extend(signed.clone());
+        signed.iter().for_each(|signed| self.note_signature(signed, &world));
         Ok(signed)
     }
 
@@ -198,14 +228,14 @@ impl Node for ModelNode {
         if self.has_signer_command.get() {
             psbt.inputs.fill(satisfied_input());
         }
-        self.call().await.map(|_| psbt)
+        self.ask(Request::Signature).await.map(|_| psbt)
     }
 
     async fn finalize(&self, psbt: &Psbt) -> Result<Option<Transaction>> {
         let signed = signed(&psbt.unsigned_tx);
         // The signer has it by now, whatever becomes of this call.
         self.world.borrow_mut().release(&signed, Author::Daemon);
-        self.signatures.borrow_mut().push(signed.clone());
+        self.note_signature(&signed, &self.world.borrow());
         self.call().await.map(|_| Some(signed))
     }
 
@@ -213,16 +243,21 @@ impl Node for ModelNode {
         let (world, txid) = (self.call().await?, signed.compute_txid());
         Ok(match world.mempool.contains(&txid) {
             true => Some(Refusal::new("txn-already-in-mempool")),
-            false => world.admission(signed).err(),
+            false => self.note_refusal(signed, world.admission(signed).err()),
         })
     }
 
     async fn broadcast(&self, signed: &Transaction) -> Result<Option<Refusal>> {
-        let (mut world, is_refused) = self.line.enter(&self.world, Some(signed)).await?;
+        let (mut world, is_refused) =
+            self.line.enter(&self.world, Request::Broadcast(signed)).await?;
         if is_refused {
             world.release(signed, Author::Daemon);
             return Ok(Some(Refusal::new("bad-txns-inputs-missingorspent")));
         }
-        Ok(world.broadcast(signed, Author::Daemon))
+        let (txid, mut gone) = (signed.compute_txid(), world.mempool.clone());
+        let refusal = world.broadcast(signed, Author::Daemon);
+        gone.retain(|other| !world.mempool.contains(other));
+        self.trace.borrow_mut().displaced.extend(gone.into_iter().map(|other| (txid, other)));
+        Ok(self.note_refusal(signed, refusal))
     }
 }

@@ -1,5 +1,6 @@
 //! One seeded life of a wallet: faults for a while, then peace until everything has confirmed.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,19 +9,19 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::NamedTempFile;
 
-use super::checks::{Judge, Rule};
+use super::checks::{Judge, Reached, Rule};
 use super::disk::Disk;
 use super::meddle::Meddling;
-
 use super::node::{Model, ModelNode};
-use super::people::{self, Backup};
+use super::people::Backup;
 use super::scenario::{Scenario, Signer, Step, one_of};
 use super::truth::Truth;
-use super::world::INCREMENT;
+use super::world::LOOK_AHEAD;
 use super::{START, settings};
 use crate::daemon::Daemon;
-use crate::model::{BLOCK_INTERVAL, FeeRate, Moment, Sat};
+use crate::model::{BLOCK_INTERVAL, Moment, Sat};
 use crate::node::Keys;
+use crate::plan::Policy;
 use crate::settings::Settings;
 use crate::store::{Page, PayoutView, Store};
 
@@ -46,7 +47,8 @@ pub struct Run {
     /// The leader before this one, if it is still running.
     pub deposed: Option<Daemon<ModelNode>>,
     pub settings: Arc<Settings>,
-    _blocklist: Option<NamedTempFile>,
+    pub policy: Policy,
+    pub blocklist: NamedTempFile,
 }
 
 /// A new daemon, which deposes any other.
@@ -60,17 +62,22 @@ pub async fn leader(
 }
 
 impl Run {
-    pub async fn new(seed: u64, mut disk: Disk) -> Self {
+    pub async fn new(seed: u64, disk: Disk) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        let scenario = Scenario::new(&mut rng);
+        Self::of(Scenario::new(&mut rng), rng, disk).await
+    }
+
+    pub async fn of(scenario: Scenario, mut rng: StdRng, mut disk: Disk) -> Self {
         let keys = if scenario.signer == Signer::Wallet { Keys::Ready } else { Keys::Elsewhere };
         let node = Model::new(keys);
         node.has_signer_command.set(scenario.signer == Signer::Command);
         node.world.borrow_mut().limit = scenario.limit;
-        let (mut text, blocklist) =
-            (scenario.settings(), scenario.has_blocklist.then(people::blocklist));
-        if let Some(file) = &blocklist {
-            text += &format!("\ncontrols.blocklist_file = '{}'", file.path().display());
+        node.world.borrow_mut().network.relay = scenario.relay;
+        let (mut text, blocklist) = (scenario.settings.join("\n"), NamedTempFile::new().unwrap());
+        std::fs::write(&blocklist, "# none yet").unwrap();
+        text += &format!("\ncontrols.blocklist_file = '{}'", blocklist.path().display());
+        if scenario.signer == Signer::Command {
+            text += "\nsigner.command = ['cat']";
         }
         disk.wipe().await;
         let (settings, store) = (settings(&text), disk.store.clone());
@@ -90,8 +97,9 @@ impl Run {
             elapsed: Duration::ZERO,
             now: START,
             log: Vec::new(),
+            policy: settings.policy(),
             settings,
-            _blocklist: blocklist,
+            blocklist,
         }
     }
 
@@ -99,7 +107,10 @@ impl Run {
     pub async fn play(&mut self) {
         let life = async {
             self.open_market();
-            self.deposit();
+            self.deposit_any();
+            if self.scenario.small_coins > 0 {
+                self.deposit_between(self.scenario.small_coins, 8000..30_000);
+            }
             for _ in 0..STEPS {
                 self.step().await?;
             }
@@ -132,12 +143,9 @@ impl Run {
             Step::TroubledCycle => self.troubled_cycle().await?,
             Step::Submit => self.submit().await?,
             Step::Cancel => self.cancel_any().await?,
-            Step::Deposit => self.deposit(),
+            Step::Deposit => self.deposit_any(),
             Step::Meddle(meddling) => self.meddle(meddling),
-            Step::MoveMarket => {
-                let rate = one_of(&[0, 3, 10, 10, 11, 25, 60, 150], &mut self.rng);
-                self.move_market(rate);
-            }
+            Step::MoveMarket => self.move_market(),
             Step::LoseOrFindPeers => {
                 let peers = one_of(&[0, 8], &mut self.rng);
                 self.connect(peers);
@@ -152,9 +160,13 @@ impl Run {
             Step::PayByHand => self.pay_by_hand().await?,
             Step::Gift => self.give(),
             Step::Decide => self.decide_all().await?,
+            Step::Dismiss => self.dismiss_any().await?,
+            Step::ListOrUnlist => self.list_or_unlist(),
             Step::BackUpOrRestore => self.back_up_or_restore().await?,
             Step::RebuildOrRescan if self.needs_rescan => self.rescan(),
             Step::RebuildOrRescan => self.rebuild_wallet(),
+            Step::MoveOrWiden if self.is_wallet_blind() => self.mend_wallet(),
+            Step::MoveOrWiden => self.move_node().await?,
         }
         Ok(())
     }
@@ -171,56 +183,50 @@ impl Run {
         self.judge.note_clock_step();
     }
 
-    fn meddle(&mut self, meddling: Meddling) {
+    pub fn meddle(&mut self, meddling: Meddling) {
         meddling.apply(&mut self.node.world.borrow_mut(), &mut self.rng);
-        let height = self.node.world.borrow().height();
-        self.note(format!("{meddling:?}, at height {height}"));
+        let (height, floor) = (self.node.world.borrow().height(), self.node.world.borrow().floor);
+        self.note(format!("{meddling:?}, at height {height} and a floor of {floor}"));
         self.wait(BLOCK_INTERVAL);
     }
 
-    /// Gives bidding some past blocks to learn from.
-    fn open_market(&mut self) {
-        let mut world = self.node.world.borrow_mut();
-        for _ in 0..self.scenario.past_blocks {
-            world.clearing_rate = Some(FeeRate::per_kvb(self.rng.random_range(2000..14_000)));
-            world.mine(&[]);
-        }
-    }
-
     pub fn connect(&mut self, peers: u32) {
-        if std::mem::replace(&mut self.node.world.borrow_mut().peers, peers) != peers {
+        if std::mem::replace(&mut self.node.world.borrow_mut().network.peers, peers) != peers {
             self.log.push(format!("the node has {peers} peers"));
         }
     }
 
-    /// At zero the node has no estimate.
-    pub fn move_market(&mut self, rate: i64) {
-        self.note(format!("the going rate becomes {rate}"));
-        self.node.estimate.set((rate > 0).then_some(FeeRate::per_vb(rate)));
-        if self.scenario.past_blocks > 0 {
-            self.node.world.borrow_mut().clearing_rate =
-                Some(FeeRate::per_kvb(rate * 700).max(INCREMENT));
+    fn deposit_any(&mut self) {
+        let count = one_of(&[1, 1, 2, 3, 4, 6, 8, 14], &mut self.rng);
+        if self.scenario.has(Step::MoveOrWiden) && self.rng.random() {
+            self.note("many deposit addresses go unused");
+            self.node.world.borrow_mut().hand_out(LOOK_AHEAD + 100);
         }
+        self.deposit_between(count, 20_000..400_000);
     }
 
-    fn deposit(&mut self) {
-        let amounts: Vec<Sat> = (0..one_of(&[1, 1, 2, 3, 4, 6, 8, 14], &mut self.rng))
-            .map(|_| Sat(self.rng.random_range(20_000..400_000)))
-            .collect();
+    fn deposit_between(&mut self, count: usize, sat: Range<i64>) {
+        let amounts: Vec<_> = (0..count).map(|_| Sat(self.rng.random_range(sat.clone()))).collect();
         let has_parent = self.rng.random();
         self.note(format!("deposit {amounts:?} (with a parent: {has_parent})"));
         self.node.world.borrow_mut().deposit(&amounts, has_parent);
     }
 
+    /// Whether the wallet lacks a part of its history or of its addresses.
+    pub fn is_wallet_blind(&self) -> bool {
+        self.needs_rescan || self.node.world.borrow().is_descriptor_short()
+    }
+
     /// An undisturbed cycle. Returns what `list` shows after it.
     pub async fn cycle(&mut self) -> Result<Vec<PayoutView>> {
         self.note("cycle");
-        let before = self.before_cycle();
+        let before = self.before_cycle().await?;
         let outcome = self.daemon.run_cycle(self.now).await;
         let shown = self.after_cycle(&before).await?;
-        let has_read_wallet = outcome.is_ok() || !self.needs_rescan;
+        let has_read_wallet = outcome.is_ok() || !self.is_wallet_blind();
         match outcome {
-            Err(_) if self.needs_rescan || self.node.keys.get() == Keys::Locked => {}
+            Err(_) if self.is_wallet_blind() => self.judge.reach(Reached::BlindWalletRefused),
+            Err(_) if self.node.keys.get() == Keys::Locked => {}
             Err(error) => self.breach(Rule::Works, format!("a cycle failed: {error:#}")),
             Ok(()) => {}
         }

@@ -5,10 +5,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
 use super::meddle::Meddling::{self, *};
-use super::world::Limit;
-use crate::model::{FeeRate, Sat};
-
-pub const MAX_SWEEP_RATE: FeeRate = FeeRate::per_vb(12);
+use super::world::{Limit, Relay};
+use crate::model::FeeRate;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -32,14 +30,19 @@ pub enum Step {
     /// A payment by hand to a customer, which is no payout's.
     Gift,
     Decide,
+    /// A transaction that is no payout's, or all history until now.
+    Dismiss,
+    ListOrUnlist,
     BackUpOrRestore,
     RebuildOrRescan,
+    /// To a second node, whose descriptors may stop short. Or they are widened.
+    MoveOrWiden,
 }
 
 /// Each step with its weight.
 const ROUTINE: &[(Step, u32)] = &[
-    (Step::Cycle, 24),
-    (Step::Submit, 14),
+    (Step::Cycle, 28),
+    (Step::Submit, 16),
     (Step::Deposit, 4),
     (Step::Meddle(MineAtMarket), 3),
     (Step::Meddle(MineNothing), 4),
@@ -61,19 +64,26 @@ const OPTIONAL: &[(Step, u32)] = &[
     (Step::LockOrUnlock, 1),
     (Step::PauseOrResume, 2),
     (Step::PayByHand, 10),
-    (Step::Gift, 2),
+    (Step::Gift, 4),
+    (Step::Dismiss, 5),
+    (Step::ListOrUnlist, 3),
     (Step::BackUpOrRestore, 8),
     (Step::RebuildOrRescan, 3),
+    (Step::MoveOrWiden, 2),
     (Step::Meddle(MineAnything), 4),
     (Step::Meddle(ChangeTxid), 3),
     (Step::Meddle(Reorg), 3),
     (Step::Meddle(UndoDeposit), 3),
     (Step::Meddle(Evict), 3),
-    (Step::Meddle(RaiseFloor), 2),
+    (Step::Meddle(MoveFloor), 2),
+    (Step::Meddle(CreepFloor), 3),
+    (Step::Meddle(StaleTemplate), 2),
+    (Step::Meddle(SkewBlocks), 1),
     (Step::Meddle(SpendUnconfirmed), 4),
     (Step::Meddle(WalletResends), 3),
     (Step::Meddle(BumpByHand), 3),
     (Step::Meddle(SpendByHand), 3),
+    (Step::Meddle(PaySupplier), 2),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,39 +94,122 @@ pub enum Signer {
     Command,
 }
 
+/// What the market does once the faults have stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trend {
+    Flat,
+    /// Each block takes more than the last, and the floor follows.
+    Rising,
+    /// Blocks are cheap again, but a spike has left the floor high.
+    AfterSpike,
+}
+
 #[derive(Debug)]
 pub struct Scenario {
     steps: Vec<(Step, u32)>,
     pub signer: Signer,
     pub limit: Limit,
+    pub relay: Relay,
     /// How long the fee market has run. Without one, blocks have room for everything.
     pub past_blocks: usize,
-    pub max_rate: FeeRate,
-    pub max_batch_fee: Sat,
-    pub approval_above: Option<Sat>,
-    pub daily_cap: Option<Sat>,
-    pub has_blocklist: bool,
+    /// Past blocks took from half of this to half as much again.
+    pub usual_rate: FeeRate,
+    pub trend: Trend,
+    /// How many small coins the wallet starts with.
+    pub small_coins: usize,
     /// The percentage of payouts that go to an address which has had one before.
     pub repeat_custom: u32,
-    /// The percentage that one coin can pay without change.
+    /// The percentage that go to one of the wallet's own deposit addresses.
+    pub own_addresses: u32,
+    /// The percentage whose recipient bears the fee.
+    pub bearers: u32,
+    /// The percentage of submissions that one coin can pay without change, at once or by a pair.
     pub good_fits: u32,
-    strategy: &'static str,
-    bidding: &'static str,
-    top_up: bool,
-    deposit_confirmations: u32,
-    batch_size: u32,
-    pub make_change_vbytes: u64,
+    /// Where the settings differ from the defaults.
+    pub settings: Vec<&'static str>,
 }
+
+/// Short waits and targets, so that a short run gets to see them pass.
+pub const HURRIED: &str = "priority.high = { target_blocks = 1 }
+    priority.normal = { max_wait = '0s', target_blocks = 2 }
+    priority.low = { max_wait = '1200s', target_blocks = 4 }";
+
+/// A seed with settings of its own takes one line of each row, one time in so many.
+const SETTINGS: &[(u32, &[&str])] = &[
+    (2, &[HURRIED]),
+    (
+        1,
+        &[
+            "selection.batch_size = 1",
+            "selection.batch_size = 2",
+            "selection.batch_size = 3",
+            "selection.batch_size = 6",
+        ],
+    ),
+    (2, &["selection.second_min = 1"]),
+    (2, &["selection.strategy = 'regroup'", "selection.strategy = 'knapsack'"]),
+    // A wide threshold lets a small wallet find change-free matches by chance.
+    (2, &["selection.make_change_vbytes = 1500"]),
+    (4, &["selection.top_up = false"]),
+    (4, &["chain.deposit_confirmations = 2"]),
+    (4, &["fees.bidding = 'estimate'"]),
+    (3, &["fees.max_rate = 40", "fees.max_rate = 200"]),
+    (3, &["fees.max_batch_fee = '40000sat'"]),
+    (
+        2,
+        &[
+            "consolidation.max_rate = 4",
+            "consolidation.daily_budget = '9000sat'",
+            "consolidation.enabled = false",
+        ],
+    ),
+    (2, &["consolidation.keep_coins = 2"]),
+    (5, &["controls.approval_above = '120000sat'"]),
+    (5, &["controls.daily_cap = '500000sat'"]),
+];
 
 pub fn one_of<T: Copy>(choices: &[T], rng: &mut StdRng) -> T {
     *choices.choose(rng).unwrap()
 }
 
+impl Default for Scenario {
+    /// What ships, in a calm market with a past.
+    fn default() -> Self {
+        Self {
+            steps: ROUTINE.to_vec(),
+            signer: Signer::Wallet,
+            limit: Limit::Cluster(64),
+            relay: Relay::Current,
+            past_blocks: 80,
+            usual_rate: FeeRate::per_vb(8),
+            trend: Trend::Flat,
+            small_coins: 0,
+            repeat_custom: 0,
+            own_addresses: 0,
+            bearers: 0,
+            good_fits: 0,
+            settings: Vec::new(),
+        }
+    }
+}
+
 impl Scenario {
     pub fn new(rng: &mut StdRng) -> Self {
         let optional = OPTIONAL.iter().filter(|_| rng.random());
+        let steps = ROUTINE.iter().chain(optional).copied().collect();
+        let has_own_settings = rng.random();
+        let pick = |&(odds, lines): &(u32, &[&'static str])| {
+            (has_own_settings && rng.random_ratio(1, odds)).then(|| one_of(lines, rng))
+        };
+        let settings = SETTINGS.iter().filter_map(pick).collect();
+        let relay =
+            one_of(&[Relay::Current, Relay::Current, Relay::OlderMiners, Relay::OlderPeers], rng);
+        // The older policy makes a difference only at low rates.
+        let rates = if relay == Relay::Current { [8000, 8000, 500] } else { [8000, 1500, 500] };
         Self {
-            steps: ROUTINE.iter().chain(optional).copied().collect(),
+            steps,
+            settings,
+            relay,
             signer: match rng.random_range(0..32) {
                 0 => Signer::Command,
                 1..5 => Signer::Person,
@@ -126,21 +219,14 @@ impl Scenario {
                 &[Limit::Chain(25), Limit::Chain(3), Limit::Cluster(64), Limit::Cluster(4)],
                 rng,
             ),
-            past_blocks: one_of(&[0, 0, 0, 30, 30, 80], rng),
-            max_rate: FeeRate::per_vb(one_of(&[200, 200, 40], rng)),
-            max_batch_fee: Sat(one_of(&[10_000_000, 10_000_000, 40_000], rng)),
-            approval_above: rng.random_ratio(1, 8).then_some(Sat(120_000)),
-            daily_cap: rng.random_ratio(1, 8).then_some(Sat(500_000)),
-            has_blocklist: rng.random_ratio(1, 16),
+            past_blocks: one_of(&[80, 80, 80, 80, 30, 0], rng),
+            usual_rate: FeeRate::per_kvb(one_of(&rates, rng)),
+            trend: one_of(&[Trend::Flat, Trend::Flat, Trend::Rising, Trend::AfterSpike], rng),
+            small_coins: one_of(&[0, 0, 0, 0, 0, 50], rng),
             repeat_custom: one_of(&[0, 30, 70], rng),
-            good_fits: one_of(&[0, 20, 70], rng),
-            strategy: one_of(&["leverage", "regroup"], rng),
-            bidding: one_of(&["deadline", "deadline", "estimate"], rng),
-            top_up: rng.random_ratio(3, 4),
-            deposit_confirmations: one_of(&[1, 1, 1, 2], rng),
-            batch_size: rng.random_range(1..7),
-            // A wide threshold lets a small wallet find pairs and change-free matches.
-            make_change_vbytes: one_of(&[1500, 1500, 34], rng),
+            own_addresses: one_of(&[0, 0, 40], rng),
+            bearers: one_of(&[0, 0, 30], rng),
+            good_fits: one_of(&[0, 30, 80], rng),
         }
     }
 
@@ -158,28 +244,5 @@ impl Scenario {
                 return meddling;
             }
         }
-    }
-
-    /// The lines of the settings file that differ between seeds.
-    pub fn settings(&self) -> String {
-        let amount = |key, amount: Sat| format!("{key} = '{}sat'", amount.0);
-        let mut lines = vec![
-            format!("selection.strategy = '{}'", self.strategy),
-            format!("selection.batch_size = {}", self.batch_size),
-            format!("selection.make_change_vbytes = {}", self.make_change_vbytes),
-            "selection.second_min = 1".to_owned(),
-            format!("selection.top_up = {}", self.top_up),
-            format!("chain.deposit_confirmations = {}", self.deposit_confirmations),
-            format!("fees.bidding = '{}'", self.bidding),
-            format!("consolidation.max_rate = {}", MAX_SWEEP_RATE.decimal()),
-            "consolidation.keep_coins = 2".to_owned(),
-            format!("fees.max_rate = {}", self.max_rate.decimal()),
-            amount("fees.max_batch_fee", self.max_batch_fee),
-        ];
-        lines.extend(self.approval_above.map(|most| amount("controls.approval_above", most)));
-        lines.extend(self.daily_cap.map(|most| amount("controls.daily_cap", most)));
-
-        lines.extend((self.signer == Signer::Command).then(|| "signer.command = ['cat']".into()));
-        lines.join("\n")
     }
 }

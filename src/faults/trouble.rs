@@ -16,7 +16,7 @@ use super::run::{Run, leader};
 use super::scenario::one_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Trouble {
+pub enum Trouble {
     Outage,
     Kill,
     FalseRefusal,
@@ -32,12 +32,16 @@ enum Trouble {
 impl Run {
     pub async fn troubled_cycle(&mut self) -> Result<()> {
         let (trouble, trigger) = self.pick_trouble();
+        self.cycle_with(trouble, trigger).await
+    }
+
+    pub async fn cycle_with(&mut self, trouble: Trouble, trigger: Trigger) -> Result<()> {
         self.note(format!("cycle with {trouble:?} at {trigger:?}"));
         let (disk, has_won) = (self.disk.fit_fuse().await, Rc::new(Cell::new(false)));
         if let Some(mishap) = self.arrange(trouble, &disk, has_won.clone()) {
             self.node.line.plan(trigger, mishap);
         }
-        let before = self.before_cycle();
+        let before = self.before_cycle().await?;
 
         _ = self.daemon.run_cycle(self.now).await;
 
@@ -61,11 +65,22 @@ impl Run {
         let meanwhile = Meanwhile(self.scenario.meddling(rng));
         let full_disk = FullDisk(rng.random_range(0..8));
         let cancel = RacingCancel(rng.random_range(0..self.truth.owed.len().max(1)));
-        let kinds =
-            [Outage, Kill, FalseRefusal, meanwhile, full_disk, cancel, RacingPause, RacingLeader];
-        let trigger = match rng.random() {
-            true => Trigger::Call(rng.random_range(0..24)),
-            false => Trigger::Broadcast(rng.random_range(0..2)),
+        let by_hand = Meanwhile(Meddling::PaySupplier);
+        let kinds = [
+            Outage,
+            Kill,
+            FalseRefusal,
+            meanwhile,
+            by_hand,
+            full_disk,
+            cancel,
+            RacingPause,
+            RacingLeader,
+        ];
+        let trigger = match rng.random_range(0..5) {
+            0 | 1 => Trigger::Call(rng.random_range(0..24)),
+            2 => Trigger::Signature(rng.random_range(0..2)),
+            _ => Trigger::Broadcast(rng.random_range(0..2)),
         };
         (one_of(&kinds, rng), trigger)
     }
@@ -96,7 +111,8 @@ impl Run {
             })),
             Trouble::RacingPause => Mishap::Race(Box::pin(async move {
                 store.set_paused(true, &people::operator(), now).await.unwrap();
-                node.paused_after.set(Some(node.signatures.borrow().len()));
+                let mut trace = node.trace.borrow_mut();
+                trace.paused_after = Some(trace.signatures.len());
                 has_won.set(true);
             })),
             Trouble::RacingLeader => Mishap::Race(Box::pin(async move {
@@ -114,7 +130,7 @@ impl Run {
             return Ok(());
         };
         self.note("cycle of the old leader");
-        let (before, events) = (self.before_cycle(), self.store.last_event().await?);
+        let (before, events) = (self.before_cycle().await?, self.store.last_event().await?);
         let outcome = deposed.run_cycle(self.now).await;
         if outcome.is_ok() || self.store.last_event().await? != events {
             self.breach(Rule::Works, "a deposed leader wrote to the database".to_owned());

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bitcoin::{TxOut, Txid};
+use bitcoin::{ScriptBuf, TxOut, Txid};
 
 use super::world::{Lineage, Owner, World};
 use crate::model::{Priority, Sat};
@@ -14,9 +14,9 @@ pub const UNFUNDABLE: Sat = Sat(1_000_000_000_000);
 pub struct Owed {
     pub output: TxOut,
     pub priority: Priority,
+    /// `subtract_fee`. All such payouts to one address have one amount.
+    pub bears_fee: bool,
     pub is_cancelled: bool,
-    /// It was cancelled while a payment was out that payoutd could not know of.
-    pub is_paid_anyway: bool,
     pub is_approved: bool,
     /// Every txid that payoutd ever gave for it.
     pub txids: BTreeSet<Txid>,
@@ -29,6 +29,7 @@ pub struct Truth {
     pub owed: Vec<Owed>,
     /// The payouts that the operator meant each transaction to settle, whatever its amounts.
     pub by_hand: BTreeMap<Txid, Vec<usize>>,
+    pub blocklist: BTreeSet<ScriptBuf>,
 }
 
 /// A transaction that pays some of a set of equal payouts, and is mined or still could be.
@@ -40,8 +41,8 @@ pub struct Carrier {
 
 impl Owed {
     pub fn new(output: TxOut, priority: Priority) -> Self {
-        let (is_cancelled, is_paid_anyway, is_approved, txids, suspects) = Default::default();
-        Self { output, priority, is_cancelled, is_paid_anyway, is_approved, txids, suspects }
+        let (bears_fee, is_cancelled, is_approved, txids, suspects) = Default::default();
+        Self { output, priority, bears_fee, is_cancelled, is_approved, txids, suspects }
     }
 
     pub fn amount(&self) -> Sat {
@@ -84,11 +85,31 @@ impl Truth {
     /// How often the payout and its twins may be paid.
     pub fn due(&self, number: usize) -> usize {
         let twins = self.twins(number).map(|twin| &self.owed[twin]);
-        twins.filter(|twin| !twin.is_cancelled || twin.is_paid_anyway).count()
+        twins.filter(|twin| !twin.is_cancelled).count()
     }
 
     pub fn meant_for(&self, world: &World, txid: Txid) -> Option<&Vec<usize>> {
         self.by_hand.get(&world.original(txid))
+    }
+
+    /// Whether the output is what this payout asks for, less any fee that it bears.
+    pub fn fits(&self, output: &TxOut, number: usize) -> bool {
+        let owed = &self.owed[number];
+        let is_net = || {
+            output.script_pubkey == owed.output.script_pubkey
+                && output.value < owed.output.value
+                && self.owed.iter().all(|other| other.output != *output)
+        };
+        *output == owed.output || owed.bears_fee && is_net()
+    }
+
+    /// The first of the equal payouts that the output fits.
+    pub fn payee(&self, output: &TxOut) -> Option<usize> {
+        (0..self.owed.len()).find(|&number| self.fits(output, number))
+    }
+
+    pub fn is_listed(&self, number: usize) -> bool {
+        self.blocklist.contains(&self.owed[number].output.script_pubkey)
     }
 
     /// How often the transaction pays the payout or a twin.
@@ -96,7 +117,7 @@ impl Truth {
         let output = &self.owed[number].output;
         match self.meant_for(world, txid) {
             Some(meant) => meant.iter().filter(|&&n| self.owed[n].output == *output).count(),
-            None => world.let_out[&txid].output.iter().filter(|&o| o == output).count(),
+            None => world.payments(txid).filter(|paid| self.fits(paid, number)).count(),
         }
     }
 

@@ -31,7 +31,7 @@ impl Run {
                 (world.depth(coin.txid) > 0, state == PayoutState::Confirmed);
             // A wallet that awaits its rescan cannot tell.
             ensure!(
-                is_mined == is_confirmed || self.needs_rescan,
+                is_mined == is_confirmed || self.is_wallet_blind(),
                 "payout {number} is {state} in {coin}"
             );
             let Some(output) = world.output(coin).filter(|_| is_mined) else { continue };
@@ -40,7 +40,7 @@ impl Run {
                     && output.script_pubkey == owed.output.script_pubkey
                     && !world.let_out[&coin.txid].output.contains(&owed.output)
             });
-            if *output == owed.output {
+            if self.truth.fits(output, number) && (*output == owed.output || !is_meant) {
                 ensure!(claimed.insert(coin), "{coin} is booked for two payouts");
             } else {
                 ensure!(is_meant, "{coin} is not payout {number}");

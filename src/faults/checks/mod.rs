@@ -1,21 +1,31 @@
-//! What must hold whatever happens. The chain is the judge.
+//! What must hold whatever happens. The world is the judge: nothing that the daemon says excuses it
+//! unless the world bears that out.
 
 mod audit;
 mod books;
-mod limits;
+mod controls;
+mod fees;
+mod holds;
+mod memory;
+mod obstacles;
 mod once;
+mod outputs;
+mod reach;
 mod reasons;
+mod seconds;
+mod sweeps;
+mod timely;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
-use bitcoin::Txid;
-use reasons::Wait;
+use bitcoin::{BlockHash, Txid};
+pub use reach::Reached;
 
 use super::run::Run;
-
 use super::world::{Author, World};
+use crate::model::FeeRate;
 use crate::store::PayoutView;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,14 +34,22 @@ pub enum Rule {
     SignsOnce,
     /// If others make a second payment possible, the next undisturbed cycle opposes or reports it.
     OpposesOrReports,
-    /// If one of the two is its own, it opposes that one, or says why it cannot.
+    /// It opposes a version of its own that must not be mined, unless an obstacle really stands.
     Withdraws,
-    /// A second payment that was mined is reported.
+    /// A second payment that was mined is reported, as is the payment of a cancelled payout.
     ReportsDoublePayment,
     /// No payout is cancelled while a payment that the daemon can know of may confirm.
     CancelsOnlyUnpaid,
-    /// Nothing is paid while the wallet has forgotten a payment that the database has as final.
-    AwaitsRescan,
+    /// Nothing is paid while the wallet lacks a transaction or an address that the database has seen.
+    AwaitsWholeWallet,
+    /// A block is lifted only by the decision that names it.
+    KeepsBlocks,
+    /// Each output is a payout's, or goes to a change address.
+    Outputs,
+    /// A recipient bears no more than their payout would cost alone.
+    FeeShares,
+    /// The daemon replaces no payment that was made by hand.
+    SparesHandPayments,
     /// The records agree with the chain.
     Books,
     /// The audit names each payout that was paid twice.
@@ -39,8 +57,12 @@ pub enum Rule {
     /// It raises no false alarm.
     AuditIsRight,
     FeeCaps,
+    /// An unasked sweep is cheap by past blocks, and each keeps the limits of `[consolidation]`.
+    Sweeps,
     /// Pause, approvals, the block-list and the daily cap.
     Controls,
+    /// No fundable payout is more than a few blocks late while the caps allow the market's rate.
+    OnTime,
     /// A payout that is late has a reason.
     Explains,
     /// Once the faults stop, every payable payout confirms.
@@ -49,17 +71,27 @@ pub enum Rule {
     Works,
 }
 
-/// The transactions that a database has had its chance to record. A backup has its own.
-pub type Knowledge = BTreeSet<Txid>;
+/// What a database has had its chance to record. A backup has its own.
+#[derive(Clone, Default)]
+pub struct Knowledge {
+    /// The wallet's spends.
+    spends: BTreeSet<Txid>,
+    /// The wallet's mined transactions, with their blocks.
+    mined: BTreeMap<Txid, BlockHash>,
+    /// How many deposit addresses had been handed out.
+    handed_out: u32,
+    holds: holds::Holds,
+}
 
 /// What the checks remember.
 #[derive(Default)]
 pub struct Judge {
     /// The first breach of each rule, with its place in the log.
     pub breaches: BTreeMap<Rule, (usize, String)>,
+    pub reached: BTreeSet<Reached>,
     pub knowledge: Knowledge,
     /// The spends that the wallet held when a backup was restored. The copy must expect to lack some of it.
-    inherited: Knowledge,
+    inherited: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.
@@ -67,14 +99,20 @@ pub struct Judge {
     has_clock_stepped: bool,
     /// When each transaction was signed, or went to a signer, since the last restore or step of the clock.
     signed_at: BTreeMap<Txid, Duration>,
-    waits: BTreeMap<usize, Wait>,
+    sweeps: BTreeSet<Txid>,
+    waits: BTreeMap<usize, reasons::Wait>,
+    delays: BTreeMap<usize, timely::Delay>,
 }
 
 /// The world as a cycle began.
 pub struct Before {
     let_out: BTreeSet<Txid>,
+    mempool: Vec<Txid>,
     /// What the database or the wallet could have told the daemon.
-    knowable: Knowledge,
+    knowable: BTreeSet<Txid>,
+    is_sweep_ordered: bool,
+    /// What half of the past blocks took, or less.
+    median_rate: Option<FeeRate>,
 }
 
 impl Judge {
@@ -114,19 +152,24 @@ impl Run {
         }
     }
 
-    pub fn before_cycle(&self) -> Before {
+    pub async fn before_cycle(&self) -> Result<Before> {
+        let is_sweep_ordered = self.store.wallet().await?.sweep_order.is_some();
         let world = self.node.world.borrow();
-        _ = (self.node.signatures.take(), self.node.paused_after.take());
-        Before {
+        self.node.trace.take();
+        Ok(Before {
             let_out: world.let_out.keys().copied().collect(),
-            knowable: self.judge.knowledge.iter().copied().chain(sends(&world)).collect(),
-        }
+            mempool: world.mempool.clone(),
+            knowable: self.judge.knowledge.spends.iter().copied().chain(sends(&world)).collect(),
+            is_sweep_ordered,
+            median_rate: sweeps::median_rate(&world),
+        })
     }
 
     /// Judges what any cycle let out, and gives the client its news. Returns what `list` shows.
     pub async fn after_cycle(&mut self, before: &Before) -> Result<Vec<PayoutView>> {
         let shown = self.list().await?;
         self.export_psbts(&shown).await?;
+        self.node.world.borrow_mut().stale_template = None;
         let authors = self.node.world.borrow().authors.clone();
         let is_new =
             |txid: &Txid| authors[txid] == Author::Daemon && !before.let_out.contains(txid);
@@ -135,14 +178,17 @@ impl Run {
         for (owed, payout) in self.truth.owed.iter_mut().zip(&shown) {
             owed.txids.extend(payout.txid.as_ref().and_then(|txid| txid.parse::<Txid>().ok()));
         }
-        self.judge.knowledge.extend(&new);
+        self.judge.knowledge.spends.extend(&new);
         let knowable = before.knowable.iter().chain(&new).copied().collect();
         for &txid in &new {
             self.note(format!("  the daemon lets out {txid:.8}"));
             self.judge.signed_at.entry(txid).or_insert(self.elapsed);
+            if self.is_sweep(txid).await? {
+                self.judge.sweeps.insert(txid);
+            }
         }
         // The cap binds at the signature, which a crash can part from the broadcast by any time.
-        for signed in self.node.signatures.borrow().iter().map(|it| it.compute_txid()) {
+        for signed in self.node.trace.borrow().signatures.iter().map(|it| it.txid) {
             if !before.let_out.contains(&signed) {
                 self.judge.signed_at.insert(signed, self.elapsed);
             }
@@ -150,11 +196,18 @@ impl Run {
         for &txid in &new {
             let outcome = self.check_signature(txid, &knowable);
             self.enforce(Rule::SignsOnce, outcome);
-            self.enforce(Rule::FeeCaps, self.check_fee(txid, self.is_sweep(txid).await?));
+            self.enforce(Rule::Outputs, self.check_outputs(txid));
+            self.enforce(Rule::FeeShares, self.check_shares(txid));
+            self.enforce(Rule::FeeCaps, self.check_fee(txid));
+            self.enforce(Rule::Sweeps, self.check_sweep(txid, before));
             self.enforce(Rule::Controls, self.check_controls(txid, before));
         }
         self.enforce(Rule::Controls, self.check_pause());
-        self.enforce(Rule::AwaitsRescan, self.check_memory(&shown));
+        self.enforce(Rule::AwaitsWholeWallet, self.check_memory());
+        self.enforce(Rule::SparesHandPayments, self.check_displaced(before));
+        let outcome = self.check_holds(&shown, &new);
+        self.enforce(Rule::KeepsBlocks, outcome);
+        self.note_reach(&new, before, &shown);
         Ok(shown)
     }
 
@@ -166,8 +219,9 @@ impl Run {
         has_read_wallet: bool,
     ) -> Result<()> {
         if has_read_wallet {
-            self.judge.knowledge.extend(sends(&self.node.world.borrow()));
+            self.judge.knowledge.read(&self.node.world.borrow());
             self.check_second_payments(shown).await?;
+            self.check_listed_are_withdrawn().await?;
         }
         self.enforce(Rule::Books, self.check_books(shown));
         let outcome = self.check_reasons(shown);

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use super::Judge;
 use crate::faults::run::Run;
-use crate::faults::{LOW_WAIT, TARGET_BLOCKS};
-use crate::model::{BatchId, Height, PayoutState, Priority};
+use crate::model::{BLOCK_INTERVAL, BatchId, Height, PayoutState};
+use crate::plan::Urgency;
 use crate::store::PayoutView;
 
 /// How far past its target a sent payout may be before it counts as late.
@@ -25,6 +26,12 @@ pub struct Wait {
     height: Height,
 }
 
+impl Judge {
+    pub(super) fn was_held(&self, number: usize) -> bool {
+        self.waits.get(&number).is_some_and(|wait| wait.state == PayoutState::Held)
+    }
+}
+
 impl Run {
     pub(super) fn check_reasons(&mut self, shown: &[PayoutView]) -> Result<()> {
         let height = self.node.world.borrow().height();
@@ -36,7 +43,7 @@ impl Run {
             if (wait.state, wait.batch) != (payout.state, payout.batch) {
                 *wait = fresh();
             }
-            let max_wait = if payout.priority == Priority::Low { LOW_WAIT } else { Duration::ZERO };
+            let Urgency { max_wait, target_blocks } = self.policy.urgency[payout.priority];
             let is_late = match payout.state {
                 // A step back that time has made up for leaves no trace on the host's clock.
                 PayoutState::Queued => {
@@ -47,7 +54,9 @@ impl Run {
                 PayoutState::Sent => {
                     let suspects = &self.truth.owed[number].suspects;
                     let is_adopted = suspects.iter().any(|it| Some(it.to_string()) == payout.txid);
-                    height > wait.height + TARGET_BLOCKS[payout.priority] + GRACE_BLOCKS
+                    // What goes early has the rest of its wait to bid low in.
+                    let early = (max_wait.as_secs() / BLOCK_INTERVAL.as_secs()) as Height;
+                    height > wait.height + early + Height::from(target_blocks) + GRACE_BLOCKS
                         && (!is_adopted || height >= wait.height + ADOPTED_BLOCKS)
                 }
                 PayoutState::Confirmed | PayoutState::Cancelled => false,

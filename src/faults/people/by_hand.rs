@@ -7,7 +7,7 @@ use bitcoin::{Amount, OutPoint, TxOut, Txid};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
-use super::txids_in;
+use super::decisions::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
 use crate::faults::world::{Author, Owner, World, spending};
@@ -27,7 +27,7 @@ enum Coins {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Amounts {
+pub enum Amounts {
     Exact,
     /// One output for each address, as `createrawtransaction` demands.
     Merged,
@@ -81,12 +81,22 @@ impl Run {
             &mut self.rng,
         );
         let coins = self.coins_of(txids.collect(), choice);
-        if let Some(txid) = self.send_by_hand(coins, self.outputs_for(&numbers, amounts)) {
-            self.note(format!("{txid:.8} pays {numbers:?} by hand: {amounts:?}, {choice:?} coins"));
-            self.judge.note_hand_payment(&self.truth, &self.node.world.borrow(), txid, &numbers);
-            self.truth.by_hand.insert(txid, numbers);
-        }
+        self.pay_from(coins, &numbers, amounts);
         Ok(())
+    }
+
+    /// Free coins make up what these lack.
+    pub fn pay_from(
+        &mut self,
+        coins: Vec<OutPoint>,
+        numbers: &[usize],
+        amounts: Amounts,
+    ) -> Option<Txid> {
+        let txid = self.send_by_hand(coins, self.outputs_for(numbers, amounts))?;
+        self.note(format!("{txid:.8} pays {numbers:?} by hand: {amounts:?}"));
+        self.judge.note_hand_payment(&self.truth, &self.node.world.borrow(), txid, numbers);
+        self.truth.by_hand.insert(txid, numbers.to_vec());
+        Some(txid)
     }
 
     /// The daemon leaves a transaction that is not its own to the operator, who pays a miner to take it.
@@ -110,7 +120,7 @@ impl Run {
         let texts = shown.iter().flat_map(|it| [&it.reason, &it.txid]).flatten();
         for txid in texts.flat_map(|text| txids_in(text)).collect::<BTreeSet<_>>() {
             let Some(coin) = mined_coin_under(&self.node.world.borrow(), txid) else { continue };
-            let output = self.node.world.borrow_mut().fresh_output(Owner::Wallet, LEAST_CHANGE);
+            let output = self.node.world.borrow_mut().fresh_output(Owner::Change, LEAST_CHANGE);
             if let Some(rival) = self.send_by_hand(vec![coin], vec![output]) {
                 self.note(format!("{rival:.8} takes a coin of {txid:.8}"));
                 self.truth.by_hand.insert(rival, Vec::new());
@@ -125,11 +135,15 @@ impl Run {
         if self.rng.random() {
             output.value = Sat(self.rng.random_range(5000..9000)).into();
         }
+        self.give_output(output);
+    }
+
+    pub fn give_output(&mut self, output: TxOut) -> Option<Txid> {
         let sat = output.value.to_sat();
-        if let Some(txid) = self.send_by_hand(Vec::new(), vec![output]) {
-            self.note(format!("{txid:.8} gives {sat} to a customer"));
-            self.truth.by_hand.insert(txid, Vec::new());
-        }
+        let txid = self.send_by_hand(Vec::new(), vec![output])?;
+        self.note(format!("{txid:.8} gives {sat} to a customer"));
+        self.truth.by_hand.insert(txid, Vec::new());
+        Some(txid)
     }
 
     fn coins_of(&mut self, batches: BTreeSet<Txid>, choice: Coins) -> Vec<OutPoint> {
@@ -175,7 +189,7 @@ impl Run {
             }
             coins.push(free.pop()?);
         };
-        outputs.push(world.fresh_output(Owner::Wallet, change));
+        outputs.push(world.fresh_output(Owner::Change, change));
         world.offer(&spending(&coins, outputs), Author::Operator)
     }
 }

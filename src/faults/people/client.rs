@@ -1,39 +1,37 @@
 //! The program that submits and cancels payouts.
 
-use std::io::Write;
-
 use anyhow::Result;
-use bitcoin::{Address, Network, Script, ScriptBuf, TxOut};
+use bitcoin::{Address, Network, Script, TxOut, Weight};
 use rand::RngExt;
-use rand::seq::IndexedRandom;
-use tempfile::NamedTempFile;
+use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::client;
-use crate::faults::entry;
 use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
 use crate::faults::truth::{Owed, UNFUNDABLE};
 use crate::faults::world::Owner;
-use crate::model::Priority::{High, Low, Normal};
-use crate::model::{Moment, Sat};
-use crate::store::{Decision, Objection, Store, Submission};
+use crate::model::Priority::{self, High, Low, Normal};
+use crate::model::{Moment, NewPayout, Sat};
+use crate::store::{Decision, Entry, Objection, Store, Submission};
 
-/// What one input and one output cost at 10 sat/vB, and a little more.
-const LONE_FEE: Sat = Sat(2000);
+/// An overpayment well within what change would cost.
+const SLACK_VBYTES: u64 = 12;
+const LEAST_PAYOUT: Sat = Sat(4000);
 
-fn address_of(script: &Script) -> Address {
+pub fn address_of(script: &Script) -> Address {
     Address::from_script(script, Network::Regtest).unwrap()
 }
 
-/// The one entry of the block-list, in the seeds that have one.
-pub fn forbidden_script() -> ScriptBuf {
-    Owner::Recipient.script(usize::MAX)
-}
-
-pub fn blocklist() -> NamedTempFile {
-    let mut file = NamedTempFile::new().unwrap();
-    writeln!(file, "{}", address_of(&forbidden_script())).unwrap();
-    file
+fn entry(number: usize, owed: &Owed) -> Entry {
+    let payout = NewPayout {
+        id: number.to_string().parse().unwrap(),
+        address: address_of(&owed.output.script_pubkey),
+        amount: owed.amount(),
+        priority: owed.priority,
+        subtract_fee: owed.bears_fee,
+        metadata: None,
+    };
+    Entry { payout, block: None }
 }
 
 pub async fn cancel(store: &Store, number: usize, now: Moment) -> Result<Option<Objection>> {
@@ -41,44 +39,100 @@ pub async fn cancel(store: &Store, number: usize, now: Moment) -> Result<Option<
 }
 
 impl Run {
+    /// Mostly the clock then runs until a `normal` payout is due.
     pub async fn submit(&mut self) -> Result<()> {
         let first = self.truth.owed.len();
-        for number in first..first + self.rng.random_range(1..4) {
-            let output = self.invent_payout(number);
-            let priority = one_of(&[High, Low, Normal, Normal, Normal, Normal], &mut self.rng);
-            let is_same = |owed: &Owed| owed.output.script_pubkey == output.script_pubkey;
-            let customer = self.truth.owed.iter().position(is_same).unwrap_or(number);
-            let sat = output.value.to_sat();
-            self.note(format!("submit {number}: {sat} to customer {customer}, {priority}"));
-            self.truth.owed.push(Owed::new(output, priority));
+        let priority = |rng: &mut _| one_of(&[High, Low, Normal, Normal, Normal, Normal], rng);
+        let shared = priority(&mut self.rng);
+        let is_fit = self.rng.random_ratio(self.scenario.good_fits, 100);
+        if is_fit && let Some(amounts) = self.amounts_that_fit(shared).await? {
+            for amount in amounts {
+                let owed = Owed::new(self.address_for(amount), shared);
+                self.owe(owed);
+            }
+        } else {
+            for _ in 0..self.rng.random_range(1..4) {
+                let priority = priority(&mut self.rng);
+                let owed = self.invent_payout(priority);
+                self.owe(owed);
+            }
         }
-        self.submit_from(first.saturating_sub(1)).await
+        self.submit_from(first.saturating_sub(1)).await?;
+        if self.rng.random_ratio(3, 4) {
+            self.wait(self.policy.urgency[Normal].max_wait);
+        }
+        Ok(())
     }
 
-    fn invent_payout(&mut self, number: usize) -> TxOut {
+    pub fn owe(&mut self, owed: Owed) {
+        let (number, Owed { output, priority, bears_fee, .. }) = (self.truth.owed.len(), &owed);
+        let is_same = |other: &Owed| other.output.script_pubkey == output.script_pubkey;
+        let customer = self.truth.owed.iter().position(is_same).unwrap_or(number);
+        let own = if Owner::Deposit.owns(&output.script_pubkey) { ", ours" } else { "" };
+        let (sat, net) = (output.value.to_sat(), if *bears_fee { ", less its fee" } else { "" });
+        self.note(format!("submit {number}: {sat} to customer {customer}{own}, {priority}{net}"));
+        self.truth.owed.push(owed);
+    }
+
+    /// What one coin pays without change at the rate that `status` shows: in one batch, or in a pair.
+    pub async fn amounts_that_fit(&mut self, priority: Priority) -> Result<Option<Vec<Sat>>> {
+        let Some(rates) = self.store.wallet().await?.rates() else { return Ok(None) };
+        let size = self.policy.batch_size;
+        let (count, batches) = match size <= 3 && self.rng.random() {
+            true => (2 * size, 2),
+            false => (self.rng.random_range(1..=size.min(2)), 1),
+        };
+        let vbytes = 158 * batches + 34 * (count as u64 + batches - 1) + SLACK_VBYTES;
+        let fee = rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes));
+        let coins = self.node.world.borrow().holdings().spendable.into_iter();
+        let totals = coins.map(|listed| listed.coin.value - fee);
+        // The first of a pair is funded by the largest coin.
+        let total = if batches == 2 { totals.max() } else { totals.choose(&mut self.rng) };
+        let Some(mut rest) = total.filter(|&total| total >= LEAST_PAYOUT * 2 * count) else {
+            return Ok(None);
+        };
+        let share = rest.0 / count as i64;
+        let mut amounts: Vec<_> =
+            (1..count).map(|_| Sat(self.rng.random_range(share / 2..share))).collect();
+        rest -= amounts.iter().copied().sum();
+        amounts.push(rest);
+        Ok(Some(amounts))
+    }
+
+    /// A new customer's address, or one that has had a payout before.
+    fn address_for(&mut self, amount: Sat) -> TxOut {
         let (scenario, rng) = (&self.scenario, &mut self.rng);
-        let coins = self.node.world.borrow().listed_coins();
-        let fit = coins.choose(rng).map(|coin| coin.value - LONE_FEE).filter(|&fit| fit > LONE_FEE);
-        let fit = fit.filter(|_| rng.random_ratio(scenario.good_fits, 100));
-        let amount = fit.unwrap_or(Sat(rng.random_range(10_000..150_000)));
-        let earlier = self.truth.owed.choose(rng).map(|earlier| &earlier.output);
-        let earlier = earlier.filter(|_| rng.random_ratio(scenario.repeat_custom, 100));
-        let to = |script_pubkey, amount: Sat| TxOut { value: amount.into(), script_pubkey };
-        match (rng.random_range(0..40), earlier) {
-            (0, _) => to(Owner::Shunned.script(number), amount),
-            (1, _) => to(Owner::Recipient.script(number), UNFUNDABLE),
-            (2..6, _) if scenario.has_blocklist => to(forbidden_script(), amount),
-            (..20, Some(earlier)) => earlier.clone(),
-            (_, Some(earlier)) => to(earlier.script_pubkey.clone(), amount),
-            (_, None) => to(Owner::Recipient.script(number), amount),
+        let earlier = self.truth.owed.choose(rng).map(|earlier| &earlier.output.script_pubkey);
+        if let Some(script) = earlier.filter(|_| rng.random_ratio(scenario.repeat_custom, 200)) {
+            return TxOut { value: amount.into(), script_pubkey: script.clone() };
         }
+        let is_own = rng.random_ratio(scenario.own_addresses, 100);
+        let owner = if is_own { Owner::Deposit } else { Owner::Recipient };
+        self.node.world.borrow_mut().fresh_output(owner, amount)
+    }
+
+    fn invent_payout(&mut self, priority: Priority) -> Owed {
+        let is_repeat = self.rng.random_ratio(self.scenario.repeat_custom, 200);
+        if let Some(twin) = self.truth.owed.choose(&mut self.rng).filter(|_| is_repeat) {
+            return Owed { bears_fee: twin.bears_fee, ..Owed::new(twin.output.clone(), priority) };
+        }
+        let amount = Sat(self.rng.random_range(10_000..150_000));
+        let output = match self.rng.random_range(0..40) {
+            0 => self.node.world.borrow_mut().fresh_output(Owner::Shunned, amount),
+            1 => self.node.world.borrow_mut().fresh_output(Owner::Recipient, UNFUNDABLE),
+            _ => self.address_for(amount),
+        };
+        let is_bearer = |it: &Owed| it.bears_fee && it.output.script_pubkey == output.script_pubkey;
+        let bears_fee = self.rng.random_ratio(self.scenario.bearers, 100)
+            && Sat::from(output.value) != UNFUNDABLE
+            && !self.truth.owed.iter().any(is_bearer);
+        Owed { bears_fee, ..Owed::new(output, priority) }
     }
 
     /// Submitting a payout again is harmless, and after a restore it is the client's duty.
     pub async fn submit_from(&mut self, first: usize) -> Result<()> {
-        let entries = self.truth.owed.iter().enumerate().skip(first).map(|(number, owed)| {
-            entry(number, address_of(&owed.output.script_pubkey), owed.amount(), owed.priority)
-        });
+        let entries = self.truth.owed.iter().enumerate().skip(first);
+        let entries = entries.map(|(number, owed)| entry(number, owed));
         let submission = Submission { entries: entries.collect(), actor: client() };
         self.store.submit(&[submission], self.now, false).await?;
         Ok(())

@@ -2,19 +2,26 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use bitcoin::Txid;
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 
 use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
 use crate::ledger::Block;
 use crate::model::PayoutState;
-use crate::store::{Decision, Dismissal, Objection, PayoutView};
+use crate::store::{Decision, Objection, PayoutView};
 
 pub fn txids_in(text: &str) -> Vec<Txid> {
     text.split(|c: char| !c.is_ascii_hexdigit()).filter_map(|word| word.parse().ok()).collect()
+}
+
+/// What `payoutd show` gives as the causes of a payout's block.
+pub fn blocks_shown(payout: &PayoutView) -> Vec<Block> {
+    let cause = payout.waits_for.as_ref().filter(|_| payout.state == PayoutState::Blocked);
+    cause.and_then(|cause| cause.parse().ok()).into_iter().collect()
 }
 
 impl Run {
@@ -26,18 +33,19 @@ impl Run {
     pub async fn decide_on(&mut self, shown: &[PayoutView]) -> Result<()> {
         for payout in shown.iter().filter(|payout| payout.state == PayoutState::Blocked) {
             let number: usize = payout.id.parse()?;
-            let says = |cause: Block| payout.reason.iter().any(|it| it.starts_with(cause.reason()));
-            if says(Block::Approval) {
-                self.truth.owed[number].is_approved = true;
-                self.decide(number, Decision::Approve).await?;
-            } else if says(Block::Blocklist) || says(Block::Recalled) && self.rng.random() {
-                self.cancel(number).await?;
-            } else if says(Block::Recalled) {
-                self.decide(number, Decision::Release).await?;
-            } else if says(Block::Deposit) {
-                self.look_for_deposit(number).await?;
-            } else {
-                self.resolve(number, payout).await?;
+            match blocks_shown(payout).choose(&mut self.rng) {
+                Some(Block::Approval) => self.decide(number, Decision::Approve).await?,
+                Some(Block::Blocklist | Block::Recalled) if self.rng.random() => {
+                    self.cancel(number).await?
+                }
+                Some(Block::Blocklist) => {
+                    self.set_listed(number, false);
+                    self.decide(number, Decision::Release).await?;
+                }
+                Some(Block::Recalled) => self.decide(number, Decision::Release).await?,
+                Some(Block::Deposit) => self.look_for_deposit(number).await?,
+                Some(Block::Duplicate) => self.resolve(number, payout).await?,
+                None => bail!("payout {number} is blocked, and does not say for what"),
             }
         }
         Ok(())
@@ -101,10 +109,8 @@ impl Run {
             Some(None) => return Ok(()),
             None => Decision::Release,
         };
-        let objection =
-            self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
-        self.note(format!("for twin {twin}, {decision:.8?} {number}: {objection:?}"));
-        Ok(())
+        self.note(format!("payout {number} stands in for its twin {twin}"));
+        self.put(number, decision).await.map(drop)
     }
 
     /// `None` if none of them can be its payment, and else the one that is mined or in the mempool.
@@ -121,22 +127,25 @@ impl Run {
         Some(payments.into_iter().find(|&txid| world.is_present(txid)))
     }
 
-    async fn dismiss(&mut self, txid: Txid) -> Result<()> {
-        let freed = self.store.dismiss(Dismissal::Transaction(txid), &operator(), self.now).await?;
-        self.note(format!("dismiss {txid:.8}, which frees {freed:?}"));
+    pub async fn decide(&mut self, number: usize, decision: Decision) -> Result<()> {
+        if let Some(Objection::BookedToEqual(twin)) = self.put(number, decision).await? {
+            return self.resolve_for_twin(number, twin.parse()?).await;
+        }
         Ok(())
     }
 
-    async fn decide(&mut self, number: usize, decision: Decision) -> Result<()> {
+    pub async fn put(&mut self, number: usize, decision: Decision) -> Result<Option<Objection>> {
+        let shown = blocks_shown(&self.list().await?[number]);
         let objection =
             self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
         self.note(format!("{decision:.8?} {number}: {objection:?}"));
-        if let Some(Objection::BookedToEqual(twin)) = &objection {
-            return self.resolve_for_twin(number, twin.parse()?).await;
+        if objection.is_none() {
+            self.truth.owed[number].is_approved |= decision == Decision::Approve;
+            self.judge.note_decision(number, decision, &shown);
+            if decision == Decision::ReleaseAndCancel {
+                self.note_cancelled(number);
+            }
         }
-        if decision == Decision::ReleaseAndCancel && objection.is_none() {
-            self.note_cancelled(number);
-        }
-        Ok(())
+        Ok(objection)
     }
 }

@@ -3,10 +3,12 @@
 mod by_hand;
 mod client;
 mod decisions;
+mod dismissals;
 mod operator;
 
-pub use client::{blocklist, cancel, forbidden_script};
-pub use decisions::txids_in;
+pub use by_hand::Amounts;
+pub use client::cancel;
+pub use decisions::blocks_shown;
 pub use operator::Backup;
 
 use crate::model::Actor;

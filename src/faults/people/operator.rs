@@ -1,9 +1,10 @@
 //! The operator's routine, and what the operator does when a disk or a wallet is lost.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
+use super::client::address_of;
 use super::operator;
 use crate::faults::checks::Knowledge;
 use crate::faults::disk::Saved;
@@ -47,8 +48,16 @@ impl Run {
 
     pub async fn recall(&mut self) -> Result<()> {
         let Some(batch) = self.sent_batch().await? else { return Ok(()) };
+        self.recall_batch(batch).await
+    }
+
+    pub async fn recall_batch(&mut self, batch: BatchId) -> Result<()> {
+        let shown = self.list().await?;
         let refusal = self.store.order_recall(batch, &operator(), self.now).await?;
         self.note(format!("recall batch {batch}: {refusal:?}"));
+        if refusal.is_none() {
+            self.judge.note_recall(batch, &shown);
+        }
         Ok(())
     }
 
@@ -56,6 +65,23 @@ impl Run {
         let rate = self.some_rate();
         self.note(format!("consolidate: {rate:?}"));
         Ok(self.store.order_sweep(rate, &operator(), self.now).await?)
+    }
+
+    pub fn list_or_unlist(&mut self) {
+        if let Some(number) = (0..self.truth.owed.len()).choose(&mut self.rng) {
+            self.set_listed(number, !self.truth.is_listed(number));
+        }
+    }
+
+    /// Puts the payout's address on the block-list, or takes it off.
+    pub fn set_listed(&mut self, number: usize, is_listed: bool) {
+        let (script, list) =
+            (&self.truth.owed[number].output.script_pubkey, &mut self.truth.blocklist);
+        if if is_listed { list.insert(script.clone()) } else { list.remove(script) } {
+            let lines: String = list.iter().map(|it| format!("{}\n", address_of(it))).collect();
+            std::fs::write(&self.blocklist, format!("# blocked\n{lines}")).unwrap();
+            self.note(format!("the address of payout {number} is listed: {is_listed}"));
+        }
     }
 
     pub fn lock(&mut self, is_locked: bool) {
@@ -82,10 +108,10 @@ impl Run {
         for offer in self.store.unsigned().await?.iter().filter(|offer| offer.is_wanted) {
             let txid =
                 self.node.world.borrow_mut().release(&signed(&offer.transaction), Author::Daemon);
-            for (owed, payout) in self.truth.owed.iter_mut().zip(shown) {
+            for (number, payout) in shown.iter().enumerate() {
                 let is_in_it = payout.batch == Some(offer.batch)
-                    && offer.transaction.output.contains(&owed.output);
-                owed.txids.extend(is_in_it.then_some(txid));
+                    && offer.transaction.output.iter().any(|it| self.truth.fits(it, number));
+                self.truth.owed[number].txids.extend(is_in_it.then_some(txid));
             }
         }
         Ok(())
@@ -126,28 +152,66 @@ impl Run {
         }
     }
 
-    pub async fn back_up_or_restore(&mut self) -> Result<()> {
-        if let Some(backup) = self.backup.take() {
-            return self.restore(backup).await;
+    /// The daemon is started anew, with the second node in its settings.
+    pub async fn move_node(&mut self) -> Result<()> {
+        self.node.world.borrow_mut().move_to_second_node();
+        self.needs_rescan = false;
+        self.note(format!("move to a second node (short: {})", self.is_wallet_blind()));
+        self.judge.note_rebuilt_wallet();
+        self.restart().await.map(drop)
+    }
+
+    pub fn mend_wallet(&mut self) {
+        self.rescan();
+        if self.is_wallet_blind() {
+            self.note("the descriptors are widened");
+            self.node.world.borrow_mut().widen_descriptor();
         }
-        self.note("back up");
-        let (knowledge, is_paused) = (self.judge.knowledge.clone(), self.is_paused);
-        self.backup = Some(Backup { image: self.disk.back_up().await, knowledge, is_paused });
+    }
+
+    pub async fn back_up_or_restore(&mut self) -> Result<()> {
+        if self.backup.is_none() {
+            self.back_up().await;
+            return Ok(());
+        }
+        self.restore().await?;
+        if self.scenario.has(Step::RebuildOrRescan) && self.rng.random() {
+            self.rebuild_wallet();
+        } else if self.scenario.has(Step::MoveOrWiden) && self.rng.random() {
+            self.move_node().await?;
+        }
+        // A careful operator repeats the cancellations that the backup has forgotten, while paused.
+        let forgotten = self.resubmit().await?;
+        if self.rng.random() {
+            self.pause(true).await?;
+            self.cycle().await?;
+            self.mend_wallet();
+            for number in forgotten {
+                self.cancel(number).await?;
+            }
+            self.pause(false).await?;
+        }
         Ok(())
     }
 
-    /// A careful operator repeats the cancellations that the backup has forgotten, while paused. A
-    /// payout whose cancellation is not repeated, or is refused, is owed again.
-    async fn restore(&mut self, backup: Backup) -> Result<()> {
+    pub async fn back_up(&mut self) {
+        self.note("back up");
+        let (knowledge, is_paused) = (self.judge.knowledge.clone(), self.is_paused);
+        self.backup = Some(Backup { image: self.disk.back_up().await, knowledge, is_paused });
+    }
+
+    pub async fn restore(&mut self) -> Result<()> {
         self.note("restore");
+        let backup = self.backup.take().context("there is no backup")?;
         self.disk.restore(&backup.image).await;
         self.is_paused = backup.is_paused;
         self.judge.note_restore(backup.knowledge, &self.node.world.borrow());
         self.deposed = None;
-        self.restart().await?;
-        if self.scenario.has(Step::RebuildOrRescan) && self.rng.random() {
-            self.rebuild_wallet();
-        }
+        self.restart().await.map(drop)
+    }
+
+    /// Returns the payouts whose cancellation the backup has forgotten. They are owed again.
+    pub async fn resubmit(&mut self) -> Result<Vec<usize>> {
         self.submit_from(0).await?;
         let mut forgotten = Vec::new();
         for (number, payout) in self.list().await?.iter().enumerate() {
@@ -156,15 +220,6 @@ impl Run {
             forgotten.extend((owed.is_cancelled && !is_cancelled).then_some(number));
             owed.is_cancelled = is_cancelled;
         }
-        if self.rng.random() {
-            self.pause(true).await?;
-            self.cycle().await?;
-            self.rescan();
-            for number in forgotten {
-                self.cancel(number).await?;
-            }
-            self.pause(false).await?;
-        }
-        Ok(())
+        Ok(forgotten)
     }
 }

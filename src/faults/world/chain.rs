@@ -106,14 +106,22 @@ impl World {
             previous,
             transactions,
             clearing_rate: self.clearing_rate,
-            time: self.now,
+            time: Moment(self.now.0 + self.block_skew),
         });
         self.chain.push(self.blocks.len() - 1);
-        for txid in std::mem::take(&mut self.mempool) {
-            if self.inputs(txid).all(|coin| self.exists(coin, &self.mempool)) {
-                self.mempool.push(txid);
+        self.mempool = self.still_valid(&self.mempool);
+        self.network.with_miners = self.still_valid(&self.network.with_miners);
+        self.stale_template = None;
+    }
+
+    fn still_valid(&self, pool: &[Txid]) -> Vec<Txid> {
+        let mut valid = Vec::new();
+        for &txid in pool {
+            if self.inputs(txid).all(|coin| self.exists(coin, &valid)) {
+                valid.push(txid);
             }
         }
+        valid
     }
 
     /// Takes the last block off the chain, and puts its transactions back in the mempool. Those
@@ -123,6 +131,7 @@ impl World {
         self.heights.retain(|txid, _| !undone.contains(txid));
         self.spent_by.retain(|_, txid| !undone.contains(txid));
         undone.iter().for_each(|&txid| self.show_wallet(txid));
+        self.network.with_miners.splice(0..0, undone.clone());
         self.mempool.splice(0..0, undone);
         self.evict(|world, txid| {
             let transaction = &world.let_out[&txid];

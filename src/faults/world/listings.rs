@@ -80,18 +80,18 @@ impl World {
             vout,
             script: output.script_pubkey.clone(),
             amount: output.value.into(),
-            is_own: false,
+            is_own: self.is_mine(&output.script_pubkey),
             fee: self.wallet_fee(txid),
             confirmations: self.confirmations(txid),
             mined: self.placing(txid),
             seen_at: self.seen_at[&txid],
         };
         let outputs = (0..).zip(&self.let_out[&txid].output);
-        outputs.filter(|(_, output)| !Owner::Wallet.owns(&output.script_pubkey)).map(sent)
+        outputs.filter(|(_, output)| !Owner::Change.owns(&output.script_pubkey)).map(sent)
     }
 
     pub fn wallet_transaction(&self, txid: Txid) -> Option<WalletTransaction> {
-        let own_vouts = || self.outputs_to(Owner::Wallet, txid).map(|coin| coin.vout).collect();
+        let own_vouts = || self.own_outputs(txid).map(|coin| coin.vout).collect();
         let is_rival = |&other: &Txid| other != txid && self.share_a_coin(txid, other);
         self.knows(txid).then(|| WalletTransaction {
             transaction: self.let_out[&txid].clone(),

@@ -1,4 +1,4 @@
-//! The node's mempool: what it admits, what it drops, and what a miner takes from it.
+//! The node's mempool: what it admits, and what it drops.
 
 use std::collections::BTreeSet;
 
@@ -32,8 +32,12 @@ impl World {
     }
 
     /// These, and what descends from them in the mempool.
-    pub fn with_descendants(&self, mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
-        for &txid in &self.mempool {
+    pub fn with_descendants(&self, family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        self.descendants_in(&self.mempool, family)
+    }
+
+    pub fn descendants_in(&self, pool: &[Txid], mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        for &txid in pool {
             if self.inputs(txid).any(|coin| family.contains(&coin.txid)) {
                 family.insert(txid);
             }
@@ -42,8 +46,12 @@ impl World {
     }
 
     /// These, and what they rest on in the mempool.
-    pub fn with_ancestors(&self, mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
-        for &txid in self.mempool.iter().rev() {
+    pub fn with_ancestors(&self, family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        self.ancestors_in(&self.mempool, family)
+    }
+
+    pub fn ancestors_in(&self, pool: &[Txid], mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        for &txid in pool.iter().rev() {
             if family.iter().any(|&child| self.inputs(child).any(|coin| coin.txid == txid)) {
                 family.insert(txid);
             }
@@ -119,6 +127,8 @@ impl World {
         self.mempool.retain(|txid| !displaced.contains(txid));
         self.mempool.push(txid);
         self.show_wallet(txid);
+        self.network.unbroadcast.insert(txid);
+        self.relay();
         None
     }
 
@@ -141,23 +151,12 @@ impl World {
         }
     }
 
+    /// The miners drop the same ones.
     pub fn evict(&mut self, mut is_victim: impl FnMut(&Self, Txid) -> bool) {
         let victims = self.mempool.iter().copied().filter(|&txid| is_victim(self, txid)).collect();
         let gone = self.with_descendants(victims);
         self.mempool.retain(|txid| !gone.contains(txid));
-    }
-
-    /// Mines each package that pays the clearing rate. Without peers, no miner has any.
-    pub fn mine_at_market(&mut self) {
-        let mut taken = BTreeSet::new();
-        for &txid in &self.mempool {
-            let package = &self.with_ancestors([txid].into()) - &taken;
-            let rate = FeeRate::paid_by(self.total_fee(&package), self.total_weight(&package));
-            if self.peers > 0 && Some(rate) >= self.clearing_rate {
-                taken.extend(package);
-            }
-        }
-        let block: Vec<_> = self.mempool.iter().copied().filter(|t| taken.contains(t)).collect();
-        self.mine(&block);
+        let gone = self.descendants_in(&self.network.with_miners, gone);
+        self.network.with_miners.retain(|txid| !gone.contains(txid));
     }
 }

@@ -1,17 +1,21 @@
 //! A model of a chain, one node's mempool, and its wallet.
 
+mod addresses;
 mod chain;
 mod listings;
 mod mempool;
+mod network;
 mod wallet;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub use addresses::{Descriptor, LOOK_AHEAD, Owner};
 use bitcoin::hashes::Hash;
-use bitcoin::{OutPoint, PubkeyHash, Script, ScriptBuf, Transaction, TxIn, TxOut, Txid};
+use bitcoin::{OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid};
 use chain::Block;
 pub use chain::Lineage;
 pub use mempool::{INCREMENT, Limit};
+pub use network::{Network, OLDER_MINIMUM, Relay};
 
 use super::START;
 use crate::model::{FeeRate, Height, Moment, Sat};
@@ -21,16 +25,6 @@ use crate::plan::transaction::spends;
 const SCRIPT_SIG_BYTES: usize = 106;
 /// What a transaction pays if it spends a coin from outside the model.
 const FOREIGN_FEE: Sat = Sat(2000);
-
-/// Whose a script is. It is the first byte of the script's key hash.
-#[derive(Clone, Copy)]
-pub enum Owner {
-    Wallet,
-    Recipient,
-    /// The mempool rejects whatever pays this one.
-    Shunned,
-    Stranger,
-}
 
 /// Who first let a transaction out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +41,7 @@ pub struct World {
     /// Everything that was ever signed and let out. A miner may have any of it.
     pub let_out: BTreeMap<Txid, Transaction>,
     pub authors: BTreeMap<Txid, Author>,
+    pub released_at: BTreeMap<Txid, Moment>,
     /// What the wallet knows, in the order in which it learnt of it.
     pub wallet: Vec<Txid>,
     /// Parents come before their children.
@@ -55,7 +50,14 @@ pub struct World {
     pub limit: Limit,
     /// What a package must pay to get into an ordinary block, unless blocks have room for all.
     pub clearing_rate: Option<FeeRate>,
-    pub peers: u32,
+    /// What a cached block template says of that, in its place.
+    pub stale_template: Option<FeeRate>,
+    pub network: Network,
+    pub descriptor: Descriptor,
+    /// How many deposit addresses any node has handed out.
+    pub handed_out: u32,
+    /// How many milliseconds the times in new blocks are ahead.
+    pub block_skew: i64,
     /// The true time.
     pub now: Moment,
     pub heights: BTreeMap<Txid, Height>,
@@ -68,18 +70,6 @@ pub struct World {
     /// When the wallet really learnt of it.
     pub received_at: BTreeMap<Txid, Moment>,
     names_given: usize,
-}
-
-impl Owner {
-    pub fn script(self, number: usize) -> ScriptBuf {
-        let mut hash = [self as u8; 20];
-        hash[12..].copy_from_slice(&(number as u64).to_be_bytes());
-        ScriptBuf::new_p2pkh(&PubkeyHash::from_byte_array(hash))
-    }
-
-    pub fn owns(self, script: &Script) -> bool {
-        script.as_bytes()[3] == self as u8
-    }
 }
 
 /// Coins from outside the model all have this txid, and always exist.
@@ -121,24 +111,17 @@ pub fn spending(coins: &[OutPoint], output: Vec<TxOut>) -> Transaction {
 
 impl World {
     pub fn new() -> Self {
-        let mut world = Self { floor: INCREMENT, peers: 8, now: START, ..Self::default() };
+        let mut world = Self { floor: INCREMENT, now: START, ..Self::default() };
+        world.network.peers = 8;
         world.mine(&[]);
         world
-    }
-
-    pub fn fresh_script(&mut self, owner: Owner) -> ScriptBuf {
-        self.names_given += 1;
-        owner.script(self.names_given)
-    }
-
-    pub fn fresh_output(&mut self, owner: Owner, amount: Sat) -> TxOut {
-        TxOut { value: amount.into(), script_pubkey: self.fresh_script(owner) }
     }
 
     pub fn release(&mut self, transaction: &Transaction, author: Author) -> Txid {
         let txid = transaction.compute_txid();
         self.let_out.entry(txid).or_insert_with(|| transaction.clone());
         self.authors.entry(txid).or_insert(author);
+        self.released_at.entry(txid).or_insert(self.now);
         txid
     }
 
@@ -153,7 +136,7 @@ impl World {
             coin = OutPoint::new(self.release(&parent, Author::Outsider), 0);
             block.push(coin.txid);
         }
-        let outputs = amounts.iter().map(|&amount| self.fresh_output(Owner::Wallet, amount));
+        let outputs = amounts.iter().map(|&amount| self.fresh_output(Owner::Deposit, amount));
         let deposit = spending(&[coin], outputs.collect());
         block.push(self.release(&deposit, Author::Outsider));
         self.mine(&block);
@@ -188,6 +171,22 @@ impl World {
             .map(move |(vout, _)| OutPoint::new(txid, vout))
     }
 
+    /// Its outputs other than change.
+    pub fn payments(&self, txid: Txid) -> impl Iterator<Item = &TxOut> {
+        let outputs = self.let_out[&txid].output.iter();
+        outputs.filter(|output| !Owner::Change.owns(&output.script_pubkey))
+    }
+
+    pub fn has_change(&self, txid: Txid) -> bool {
+        self.outputs_to(Owner::Change, txid).next().is_some()
+    }
+
+    /// The daemon's transactions that share a coin with this one, itself left out.
+    pub fn other_versions(&self, txid: Txid) -> impl Iterator<Item = Txid> {
+        let ours = self.authors.iter().filter(|(_, author)| **author == Author::Daemon);
+        ours.map(|(&other, _)| other).filter(move |&it| it != txid && self.share_a_coin(txid, it))
+    }
+
     pub fn value(&self, coin: OutPoint) -> Sat {
         self.output(coin).map_or(Sat::ZERO, |output| output.value.into())
     }
@@ -217,7 +216,11 @@ impl World {
         let line = |(&txid, transaction): (&Txid, &Transaction)| {
             let inputs: Vec<_> =
                 spends(transaction).map(|coin| format!("{:.8}:{}", coin.txid, coin.vout)).collect();
-            let outputs: Vec<_> = transaction.output.iter().map(|o| o.value.to_sat()).collect();
+            let label = |output: &TxOut| match Owner::Change.owns(&output.script_pubkey) {
+                true => format!("change {}", output.value.to_sat()),
+                false => output.value.to_sat().to_string(),
+            };
+            let outputs = transaction.output.iter().map(label).collect::<Vec<_>>().join(", ");
             let place = match self.heights.get(&txid) {
                 Some(height) => format!("in block {height}"),
                 None if self.mempool.contains(&txid) => "in the mempool".to_owned(),
@@ -227,7 +230,8 @@ impl World {
                 Author::CopyOf(source) => format!("copy of {source:.8}"),
                 author => format!("{author:?}"),
             };
-            format!("{txid:.8} ({author}, {place}): {} -> {outputs:?}\n", inputs.join(" "))
+            let (inputs, rate) = (inputs.join(" "), self.rate(transaction));
+            format!("{txid:.8} ({author}, {place}, {rate}): {inputs} -> {outputs}\n")
         };
         self.let_out.iter().map(line).collect()
     }

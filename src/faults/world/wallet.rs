@@ -4,18 +4,25 @@ use std::collections::BTreeSet;
 
 use bitcoin::{OutPoint, Txid};
 
-use super::{Owner, World};
-use crate::model::{CoinType, Sat, WalletCoin};
+use super::World;
+use crate::model::{CoinType, Moment, Sat, WalletCoin};
 
 impl World {
     pub fn knows(&self, txid: Txid) -> bool {
         self.wallet.contains(&txid)
     }
 
+    /// The transaction's outputs that the wallet recognises as its own.
+    pub fn own_outputs(&self, txid: Txid) -> impl Iterator<Item = OutPoint> {
+        let outputs = (0..).zip(&self.let_out[&txid].output);
+        let own = outputs.filter(|(_, output)| self.is_mine(&output.script_pubkey));
+        own.map(move |(vout, _)| OutPoint::new(txid, vout))
+    }
+
     /// The transaction's inputs that the wallet recognises as its own.
     fn debits(&self, txid: Txid) -> impl Iterator<Item = OutPoint> {
         self.inputs(txid).filter(|&coin| {
-            self.output(coin).is_some_and(|output| Owner::Wallet.owns(&output.script_pubkey))
+            self.output(coin).is_some_and(|output| self.is_mine(&output.script_pubkey))
                 && self.knows(coin.txid)
         })
     }
@@ -40,15 +47,17 @@ impl World {
 
     /// The wallet keeps the transaction if it pays the wallet or spends a coin that it knows.
     pub(super) fn show_wallet(&mut self, txid: Txid) {
-        let is_receipt = self.outputs_to(Owner::Wallet, txid).next().is_some();
+        for output in self.let_out[&txid].output.clone() {
+            self.note_paid(&output.script_pubkey);
+        }
+        let is_receipt = self.own_outputs(txid).next().is_some();
         if !self.knows(txid) && (is_receipt || self.is_send(txid)) {
             self.wallet.push(txid);
-            let mined_at = self
-                .heights
-                .get(&txid)
-                .filter(|&&at| at <= self.height())
-                .map(|&at| self.block_at(at).time);
-            self.seen_at.insert(txid, mined_at.unwrap_or(self.now));
+            let mined_at = self.heights.get(&txid).map(|&at| match at <= self.height() {
+                true => self.block_at(at).time,
+                false => Moment(self.now.0 + self.block_skew),
+            });
+            self.seen_at.insert(txid, mined_at.map_or(self.now, |at| at.min(self.now)));
             self.received_at.insert(txid, self.now);
         }
     }
@@ -102,7 +111,7 @@ impl World {
         let hidden: BTreeSet<OutPoint> = standing.flat_map(|txid| self.inputs(txid)).collect();
         let present = self.wallet.iter().copied().filter(|&txid| self.is_present(txid));
         present
-            .flat_map(|txid| self.outputs_to(Owner::Wallet, txid))
+            .flat_map(|txid| self.own_outputs(txid))
             .filter(|coin| !hidden.contains(coin))
             .map(|coin| self.coin(coin))
             .collect()
@@ -114,7 +123,7 @@ impl World {
 
     /// The wallet's outputs in the chain that nothing in the chain spends.
     pub fn unspent(&self) -> Vec<OutPoint> {
-        let outputs = self.wallet.iter().flat_map(|&txid| self.outputs_to(Owner::Wallet, txid));
+        let outputs = self.wallet.iter().flat_map(|&txid| self.own_outputs(txid));
         outputs.filter(|&coin| self.exists(coin, &[])).collect()
     }
 }

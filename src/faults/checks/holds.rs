@@ -1,0 +1,75 @@
+//! Each reason to block a payout stands until a person decides on that very reason.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+use bitcoin::Txid;
+
+use super::Judge;
+use crate::faults::people::blocks_shown;
+use crate::faults::run::Run;
+use crate::ledger::Block;
+use crate::model::{BatchId, PayoutState};
+use crate::store::{Decision, PayoutView};
+
+/// Only those that no event on the chain can lift, short of paying the payout.
+#[derive(Clone, Default)]
+pub struct Holds(BTreeMap<usize, Vec<Block>>);
+
+impl Holds {
+    fn of(&mut self, number: usize) -> &mut Vec<Block> {
+        self.0.entry(number).or_default()
+    }
+
+    fn add(&mut self, number: usize, block: Block) {
+        if !self.of(number).contains(&block) {
+            self.of(number).push(block);
+        }
+    }
+}
+
+impl Judge {
+    /// A recall counts from its order, although the payouts show it only once it is final.
+    pub fn note_recall(&mut self, batch: BatchId, shown: &[PayoutView]) {
+        let is_in_it = |it: &PayoutView| it.batch == Some(batch) && it.state == PayoutState::Sent;
+        for (number, _) in shown.iter().enumerate().filter(|(_, payout)| is_in_it(payout)) {
+            self.knowledge.holds.add(number, Block::Recalled);
+        }
+    }
+
+    /// `shown` are the blocks that the person saw.
+    pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[Block]) {
+        self.knowledge.holds.of(number).retain(|block| match (decision, block) {
+            (Decision::Approve, Block::Approval) => false,
+            (Decision::Release, Block::Blocklist | Block::Recalled) => !shown.contains(block),
+            _ => true,
+        });
+    }
+}
+
+impl Run {
+    pub(super) fn check_holds(&mut self, shown: &[PayoutView], new: &[Txid]) -> Result<()> {
+        let (holds, mut outcome) = (&mut self.judge.knowledge.holds, Ok(()));
+        for (number, payout) in shown.iter().enumerate() {
+            if payout.confirmations > 0 {
+                holds.of(number).clear();
+            }
+            let is_signed_anew = new.iter().any(|txid| payout.txid == Some(txid.to_string()));
+            let goes =
+                is_signed_anew || matches!(payout.state, PayoutState::Queued | PayoutState::Held);
+            if let Some(&block) = holds.of(number).first().filter(|_| goes) {
+                outcome = unlifted(number, payout.state, block);
+            }
+            for block in blocks_shown(payout) {
+                if matches!(block, Block::Approval | Block::Blocklist | Block::Recalled) {
+                    holds.add(number, block);
+                }
+            }
+        }
+        outcome
+    }
+}
+
+fn unlifted(number: usize, state: PayoutState, block: Block) -> Result<()> {
+    bail!("payout {number} is {state}, though nobody has lifted its block for {block:?}")
+}

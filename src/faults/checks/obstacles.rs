@@ -1,0 +1,117 @@
+//! What can keep the daemon from replacing a version of its own, and whether it really does.
+
+use bitcoin::Txid;
+use strum::IntoEnumIterator;
+
+use super::fees::{package, planned_weight};
+use crate::faults::run::Run;
+use crate::faults::scenario::Signer;
+use crate::faults::world::{Author, INCREMENT, World};
+use crate::model::Sat;
+use crate::node::Keys;
+use crate::plan::transaction::spends;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter)]
+pub enum Obstacle {
+    WalletLocked,
+    /// The replacement is with an outside signer.
+    Unsigned,
+    /// A signer command is not asked for what would pass it.
+    DailyCap,
+    /// `fees.max_rate` or `fees.max_batch_fee`.
+    FeeCap,
+    NoCoin,
+    /// A coin that it spends is in no block and not in the mempool.
+    MissingInput,
+    /// It would take a payment by hand along.
+    HandMadeChild,
+    /// The mempool does not take the replacement.
+    Refused,
+    /// An ancestor or a descendant was replaced in this very cycle.
+    RelativeReplaced,
+}
+
+impl Run {
+    pub(super) fn obstacle(&self, version: Txid) -> Option<Obstacle> {
+        Obstacle::iter().find(|&obstacle| self.stands(obstacle, version))
+    }
+
+    pub(super) fn stands(&self, obstacle: Obstacle, version: Txid) -> bool {
+        let (world, trace) = (self.node.world.borrow(), self.node.trace.borrow());
+        let family = || world.with_descendants(rivals_in_mempool(&world, version));
+        match obstacle {
+            Obstacle::WalletLocked => self.node.keys.get() == Keys::Locked,
+            Obstacle::Unsigned => {
+                self.scenario.signer == Signer::Person
+                    && world.other_versions(version).any(|it| !world.is_present(it))
+            }
+            Obstacle::DailyCap => {
+                let open = self.truth.owed.iter().filter(|owed| owed.is_payable());
+                self.scenario.signer == Signer::Command
+                    && open.map(|owed| owed.amount()).sum::<Sat>() > self.policy.daily_cap
+            }
+            Obstacle::FeeCap => {
+                let (fees, inputs) = (&self.policy.fees, world.inputs(version).count());
+                let most =
+                    fees.max_rate.whole_fee(planned_weight(inputs, 1)).min(fees.max_batch_fee);
+                let is_at_cap = |it: &Txid| world.rate(&world.let_out[it]) >= fees.max_rate;
+                replacement_fee(&world, version) > most || family().iter().any(is_at_cap)
+            }
+            Obstacle::NoCoin => {
+                let paid: Sat = world.payments(version).map(|it| Sat::from(it.value)).sum();
+                let own: Sat = world.inputs(version).map(|coin| world.value(coin)).sum();
+                // All but one of its payouts may have to stay in it.
+                let least = world.payments(version).map(|it| Sat::from(it.value)).min();
+                let kept = paid - least.unwrap_or_default();
+                own - kept + self.spare_funds(&world) < replacement_fee(&world, version) * 2
+            }
+            Obstacle::MissingInput => world.inputs(version).any(|it| !world.is_present(it.txid)),
+            Obstacle::HandMadeChild => family().iter().any(|&child| {
+                world.authors[&child] != Author::Daemon
+                    && world.is_send(child)
+                    && !world.share_a_coin(child, version)
+            }),
+            Obstacle::Refused => {
+                let is_own = |coin| world.inputs(version).any(|own| own == coin);
+                trace
+                    .refused
+                    .iter()
+                    .any(|it| it.compute_txid() != version && spends(it).any(is_own))
+            }
+            Obstacle::RelativeReplaced => {
+                let is_related = |other: Txid| {
+                    let line = package(&world, version);
+                    package(&world, other).iter().any(|it| line.contains(it))
+                };
+                let signed = trace.signatures.iter().map(|it| it.txid);
+                let mut replaced = signed.flat_map(|txid| world.other_versions(txid));
+                replaced.any(|old| !world.share_a_coin(old, version) && is_related(old))
+            }
+        }
+    }
+
+    /// What the confirmed coins that nothing has a claim on are worth at the market's rate.
+    pub(super) fn spare_funds(&self, world: &World) -> Sat {
+        let open = |txid: &&Txid| world.depth(**txid) == 0 && world.lineage(**txid).is_some();
+        let claimed: Vec<_> =
+            world.let_out.keys().filter(open).flat_map(|&it| world.inputs(it)).collect();
+        let input_fee = world.market_rate().whole_fee(planned_weight(1, 0)) * 2;
+        let coins = world.holdings().spendable.into_iter().filter(|listed| {
+            listed.confirmations >= self.settings.chain.deposit_confirmations
+                && !claimed.contains(&listed.coin.outpoint)
+        });
+        coins.map(|listed| (listed.coin.value - input_fee).max(Sat::ZERO)).sum()
+    }
+}
+
+pub fn rivals_in_mempool(world: &World, version: Txid) -> std::collections::BTreeSet<Txid> {
+    world.inputs(version).filter_map(|coin| world.mempool_spender(coin)).collect()
+}
+
+/// The least that the node asks of a replacement of the same size.
+fn replacement_fee(world: &World, version: Txid) -> Sat {
+    let transaction = &world.let_out[&version];
+    let displaced = world.total_fee(&world.with_descendants(rivals_in_mempool(world, version)));
+    let weight = planned_weight(transaction.input.len(), transaction.output.len() + 1);
+    (displaced + INCREMENT.whole_fee(weight)).max(world.floor.whole_fee(weight))
+}

@@ -1,0 +1,47 @@
+//! The operator declares transactions to be no payout's.
+
+use anyhow::Result;
+use bitcoin::Txid;
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::operator;
+use crate::faults::checks::Reached;
+use crate::faults::run::Run;
+use crate::faults::world::Author;
+use crate::store::Dismissal;
+
+impl Run {
+    /// A transaction that is named is truly no payout's. `--before now` is run without a look.
+    pub async fn dismiss_any(&mut self) -> Result<()> {
+        let unrelated = {
+            let world = self.node.world.borrow();
+            let is_unrelated = |txid: &Txid| {
+                world.authors[txid] == Author::Operator
+                    && self.truth.by_hand.get(txid).is_none_or(Vec::is_empty)
+            };
+            world.wallet.iter().copied().filter(is_unrelated).choose(&mut self.rng)
+        };
+        match unrelated.filter(|_| self.rng.random()) {
+            Some(txid) => self.dismiss(txid).await,
+            None => self.dismiss_history().await,
+        }
+    }
+
+    pub async fn dismiss(&mut self, txid: Txid) -> Result<()> {
+        self.carry_out(Dismissal::Transaction(txid)).await
+    }
+
+    pub async fn dismiss_history(&mut self) -> Result<()> {
+        self.carry_out(Dismissal::MinedBefore(self.now)).await
+    }
+
+    async fn carry_out(&mut self, dismissal: Dismissal) -> Result<()> {
+        let freed = self.store.dismiss(dismissal, &operator(), self.now).await?;
+        self.note(format!("dismiss {dismissal:.8?}, which frees {freed:?}"));
+        if freed.is_some_and(|freed| freed > 0) {
+            self.judge.reach(Reached::DismissalFrees);
+        }
+        Ok(())
+    }
+}
