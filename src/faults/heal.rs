@@ -82,7 +82,11 @@ impl Run {
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);
             // Far from every deadline, the daemon sleeps through some blocks.
-            (0..(blocks / 2).max(1)).for_each(|_| self.node.world.borrow_mut().mine_at_market());
+            for _ in 1..blocks / 2 {
+                self.node.world.borrow_mut().mine_at_market();
+                self.wait(BLOCK_INTERVAL);
+            }
+            self.node.world.borrow_mut().mine_at_market();
         }
         let PayoutView { id, state, reason, .. } = &unfinished[0];
         self.breach(Rule::Finishes, format!("payout {id} stays {state}: {reason:?}"));

@@ -24,6 +24,7 @@ mod people;
 mod postgres;
 mod run;
 mod scenario;
+mod scripts;
 mod trouble;
 mod truth;
 mod world;

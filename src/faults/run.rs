@@ -150,7 +150,10 @@ impl Run {
                 let peers = one_of(&[0, 8], &mut self.rng);
                 self.connect(peers);
             }
-            Step::JumpClock => self.step_clock(),
+            Step::JumpClock => {
+                let hours = one_of(&[-24, -1, 1, 24], &mut self.rng);
+                self.step_clock(hours);
+            }
             Step::Bump => self.bump().await?,
             Step::Recall => self.recall().await?,
             Step::Consolidate => self.consolidate().await?,
@@ -176,8 +179,7 @@ impl Run {
         self.node.world.borrow_mut().now = START + self.elapsed;
     }
 
-    fn step_clock(&mut self) {
-        let hours = one_of(&[-24_i64, -1, 1, 24], &mut self.rng);
+    pub fn step_clock(&mut self, hours: i64) {
         self.note(format!("the clock steps by {hours} hours"));
         self.now = Moment(self.now.0 + hours * 3_600_000);
         self.judge.note_clock_step();

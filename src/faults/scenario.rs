@@ -106,7 +106,7 @@ pub enum Trend {
 
 #[derive(Debug)]
 pub struct Scenario {
-    steps: Vec<(Step, u32)>,
+    pub steps: Vec<(Step, u32)>,
     pub signer: Signer,
     pub limit: Limit,
     pub relay: Relay,

@@ -63,7 +63,9 @@ impl Run {
             delay.deadline = delay.deadline.min(payout.deadline_height.unwrap_or(Height::MAX));
             let left = delay.deadline.saturating_sub(height);
             delay.missed = if left == 0 && hindrance.is_none() { delay.missed + 1 } else { 0 };
-            let (missed, left) = (delay.missed, if hindrance.is_some() { 0 } else { left });
+            // A payout that waits for a person's word is not slept over.
+            let (missed, left) =
+                (delay.missed, if payout.state == PayoutState::Blocked { 0 } else { left });
             least_left = least_left.into_iter().chain([left]).min();
             if missed > 0 {
                 self.judge.reach(Reached::Late);

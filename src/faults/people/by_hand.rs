@@ -92,8 +92,17 @@ impl Run {
         numbers: &[usize],
         amounts: Amounts,
     ) -> Option<Txid> {
-        let txid = self.send_by_hand(coins, self.outputs_for(numbers, amounts))?;
-        self.note(format!("{txid:.8} pays {numbers:?} by hand: {amounts:?}"));
+        self.pay_outputs(coins, self.outputs_for(numbers, amounts), numbers)
+    }
+
+    pub fn pay_outputs(
+        &mut self,
+        coins: Vec<OutPoint>,
+        outputs: Vec<TxOut>,
+        numbers: &[usize],
+    ) -> Option<Txid> {
+        let txid = self.send_by_hand(coins, outputs)?;
+        self.note(format!("{txid:.8} pays {numbers:?} by hand"));
         self.judge.note_hand_payment(&self.truth, &self.node.world.borrow(), txid, numbers);
         self.truth.by_hand.insert(txid, numbers.to_vec());
         Some(txid)
@@ -176,11 +185,12 @@ impl Run {
         outputs.first()?;
         let mut world = self.node.world.borrow_mut();
         let rivals = coins.iter().filter_map(|&coin| world.mempool_spender(coin)).collect();
-        let fee = world.total_fee(&world.with_descendants(rivals)) * 2 + FEE;
+        let displaced = world.with_descendants(rivals);
+        let fee = world.total_fee(&displaced) * 2 + FEE;
         let needed = outputs.iter().map(|output| Sat::from(output.value)).sum::<Sat>() + fee;
         let mut free: Vec<OutPoint> =
             world.listed_coins().iter().map(|coin| coin.outpoint).collect();
-        free.retain(|coin| !coins.contains(coin));
+        free.retain(|coin| !coins.contains(coin) && !displaced.contains(&coin.txid));
         free.shuffle(&mut self.rng);
         let change = loop {
             let change = coins.iter().map(|&coin| world.value(coin)).sum::<Sat>() - needed;

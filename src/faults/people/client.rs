@@ -74,14 +74,24 @@ impl Run {
         self.truth.owed.push(owed);
     }
 
-    /// What one coin pays without change at the rate that `status` shows: in one batch, or in a pair.
-    pub async fn amounts_that_fit(&mut self, priority: Priority) -> Result<Option<Vec<Sat>>> {
-        let Some(rates) = self.store.wallet().await?.rates() else { return Ok(None) };
+    /// For one batch, or for a pair.
+    async fn amounts_that_fit(&mut self, priority: Priority) -> Result<Option<Vec<Sat>>> {
         let size = self.policy.batch_size;
         let (count, batches) = match size <= 3 && self.rng.random() {
             true => (2 * size, 2),
             false => (self.rng.random_range(1..=size.min(2)), 1),
         };
+        self.fitting(priority, count, batches).await
+    }
+
+    /// So many amounts, which use up one coin in so many batches at the rate that `status` shows.
+    pub async fn fitting(
+        &mut self,
+        priority: Priority,
+        count: usize,
+        batches: u64,
+    ) -> Result<Option<Vec<Sat>>> {
+        let Some(rates) = self.store.wallet().await?.rates() else { return Ok(None) };
         let vbytes = 158 * batches + 34 * (count as u64 + batches - 1) + SLACK_VBYTES;
         let fee = rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes));
         let coins = self.node.world.borrow().holdings().spendable.into_iter();

@@ -136,13 +136,17 @@ impl Run {
 
     /// It is rescanned at once, or else in a later step.
     pub fn rebuild_wallet(&mut self) {
+        self.forget_history();
+        if self.rng.random_ratio(1, 3) {
+            self.rescan();
+        }
+    }
+
+    pub fn forget_history(&mut self) {
         self.note("the wallet is rebuilt");
         self.node.world.borrow_mut().rebuild_wallet();
         self.judge.note_rebuilt_wallet();
         self.needs_rescan = true;
-        if self.rng.random_ratio(1, 3) {
-            self.rescan();
-        }
     }
 
     pub fn rescan(&mut self) {

@@ -1,7 +1,7 @@
 //! Whose a script is, and which of its own the wallet has derived.
 
 use bitcoin::hashes::Hash;
-use bitcoin::{PubkeyHash, Script, ScriptBuf, TxOut};
+use bitcoin::{PubkeyHash, Script, ScriptBuf, TxOut, Txid};
 
 use super::World;
 use crate::model::Sat;
@@ -95,8 +95,10 @@ impl World {
         self.rescan();
     }
 
+    /// Whether it has not derived every address, or has derived one only after that was paid.
     pub fn is_descriptor_short(&self) -> bool {
-        self.descriptor.end() < self.handed_out
+        let is_missed = |&txid: &Txid| !self.knows(txid) && self.own_outputs(txid).next().is_some();
+        self.descriptor.end() < self.handed_out || self.heights.keys().any(is_missed)
     }
 
     /// `importdescriptors` with the range of the first node, which also rescans.

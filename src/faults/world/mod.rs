@@ -128,16 +128,21 @@ impl World {
     /// A stranger's payment to the wallet, in a block of its own. Its parent, if it has one, is in
     /// that block too, and the wallet never sees it. Returns the first of the two.
     pub fn deposit(&mut self, amounts: &[Sat], has_parent: bool) -> Txid {
+        let outputs = amounts.iter().map(|&amount| self.fresh_output(Owner::Deposit, amount));
+        let outputs = outputs.collect();
+        self.deposit_to(outputs, has_parent)
+    }
+
+    pub fn deposit_to(&mut self, outputs: Vec<TxOut>, has_parent: bool) -> Txid {
         let mut coin = OutPoint::new(Txid::all_zeros(), self.blocks.len() as u32);
         let mut block = Vec::new();
         if has_parent {
-            let total = amounts.iter().copied().sum::<Sat>() + FOREIGN_FEE;
+            let total = outputs.iter().map(|it| Sat::from(it.value)).sum::<Sat>() + FOREIGN_FEE;
             let parent = spending(&[coin], vec![self.fresh_output(Owner::Stranger, total)]);
             coin = OutPoint::new(self.release(&parent, Author::Outsider), 0);
             block.push(coin.txid);
         }
-        let outputs = amounts.iter().map(|&amount| self.fresh_output(Owner::Deposit, amount));
-        let deposit = spending(&[coin], outputs.collect());
+        let deposit = spending(&[coin], outputs);
         block.push(self.release(&deposit, Author::Outsider));
         self.mine(&block);
         block[0]

@@ -1,0 +1,117 @@
+//! Dismissals, recalls and the other decisions on blocked payouts.
+
+use super::*;
+use crate::faults::meddle::Meddling;
+use crate::faults::mishap::Trigger;
+use crate::faults::trouble::Trouble;
+
+#[tokio::test]
+async fn dismissing_history_releases_no_payout_that_was_just_paid() {
+    let mut it = Script::new().await;
+    it.fund([900_000, 800_000]);
+    it.run().await;
+    let payout = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.mine_for_good(&[by_hand]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, Block::Duplicate).await);
+    it.dismiss_history().await.unwrap();
+    it.run().await;
+    it.end().await;
+}
+
+#[tokio::test]
+async fn dismissing_history_hides_no_later_payment_in_a_slow_block() {
+    let mut it = Script::new().await;
+    it.fund([900_000, 800_000]);
+    it.run().await;
+    let dismissed_at = it.now;
+    it.dismiss_history().await.unwrap();
+    let payout = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.world().block_skew = -3_600_000;
+    it.mine(&[by_hand]);
+    let height = it.world().height();
+    assert!(it.world().block_at(height).time < dismissed_at);
+    it.run().await;
+    it.end().await;
+}
+
+#[tokio::test]
+async fn dismissing_a_gift_does_not_lift_a_recall() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (payout, _) = it.send(to(0, 500_000)).await;
+    let batch = it.view(payout).await.batch.unwrap();
+    it.recall_batch(batch).await.unwrap();
+    it.run().await;
+    let recall = it.world().mempool_spender(coin).unwrap();
+    it.mine_for_good(&[recall]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, Block::Recalled).await);
+    let gift = it.give_output(to(0, 10_000)).unwrap();
+    it.mine(&[gift]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, Block::Duplicate).await);
+    it.dismiss(gift).await.unwrap();
+    it.run().await;
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_dismissed_hand_payment_counts_against_the_daily_cap() {
+    let mut it = Script::with(&["controls.daily_cap = '500000sat'"]).await;
+    it.fund([900_000, 800_000]);
+    let gift = it.give_output(to(0, 400_000)).unwrap();
+    it.pay(to(1, 400_000)).await;
+    it.run().await;
+    it.dismiss(gift).await.unwrap();
+    it.run().await;
+    assert_eq!(it.made(), 0);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn an_adopted_payment_on_a_vanished_deposit_goes_to_a_person() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let payout = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.run().await;
+    it.mark_paid(payout, by_hand).await;
+    it.undo_deposit(coin);
+    it.mine_for_good(&[]);
+    assert_eq!(it.world().confirmations(by_hand), 0, "the wallet cannot see the conflict");
+    it.run().await;
+    assert!(it.is_blocked_for(payout, Block::Deposit).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn the_block_list_leaves_alone_a_payout_that_only_a_hand_payment_pays() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let payout = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.run().await;
+    it.mark_paid(payout, by_hand).await;
+    it.set_listed(payout, true);
+    it.run().await;
+    assert!(it.is_in_mempool(by_hand) && it.made() == 0);
+    assert_eq!(it.state(payout).await, PayoutState::Sent);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_hand_payment_made_while_a_batch_is_signed_survives() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    it.pay(to(0, 100_000)).await;
+    let trouble = Trouble::Meanwhile(Meddling::PaySupplier);
+    it.cycle_with(trouble, Trigger::Signature(0)).await.unwrap();
+    assert!(it.has_reached(Reached::HandPaymentInMidCycle));
+    it.run().await;
+    let spender = it.world().mempool_spender(coin).unwrap();
+    assert_eq!(it.world().authors[&spender], Author::Operator);
+    it.end().await;
+}

@@ -1,0 +1,99 @@
+//! Fee bumps and top-ups, where an older version or a relative is in the way.
+
+use super::*;
+use crate::faults::world::{Limit, Relay, malleated};
+
+#[tokio::test]
+async fn a_sweep_that_holds_up_a_payout_is_bumped() {
+    let mut it = Script::with(&["consolidation.keep_coins = 0", "selection.top_up = false"]).await;
+    it.fund([60_000; 20]);
+    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
+    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
+    it.run().await;
+    let sweep = it.world().mempool[0];
+    let copy = malleated(&it.world().let_out[&sweep]);
+    let copy = it.world().release(&copy, Author::CopyOf(sweep));
+    it.mine(&[copy]);
+    let (payout, stranded) = it.send(to(0, 1_000_000)).await;
+    assert!(it.world().inputs(stranded).any(|coin| coin.txid == copy));
+    it.world().undo_block();
+    it.world().resend(sweep);
+    it.mine(&[]);
+    assert!(it.is_in_mempool(sweep) && !it.is_in_mempool(stranded));
+    it.run().await;
+    assert!(
+        !it.is_in_mempool(sweep) || it.world().mempool.len() > 1,
+        "the sweep is left at 2 sat/vB"
+    );
+    assert_eq!(it.state(payout).await, PayoutState::Sent);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_child_that_the_node_keeps_out_does_not_stop_its_parents_bump() {
+    let settings = vec!["selection.top_up = false"];
+    let mut it = Script::of(Scenario { settings, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    let (_, parent) = it.send(to(0, 100_000)).await;
+    let (_, child) = it.send(to(1, 100_000)).await;
+    assert!(it.world().inputs(child).any(|coin| coin.txid == parent));
+    it.world().limit = Limit::Chain(1);
+    it.world().evict(|_, txid| txid == child);
+    it.set_rate(500);
+    for _ in 0..3 {
+        it.mine(&[]);
+        it.run().await;
+    }
+    assert!(!it.is_in_mempool(parent) && !it.is_in_mempool(child));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_change_free_batch_is_bumped_and_topped_up_and_its_first_version_wins() {
+    let mut it = Script::new().await;
+    it.fund([300_000]);
+    it.run().await;
+    let amounts = it.fitting(Priority::High, 1, 1).await.unwrap().unwrap();
+    let (first, exact) = it.send(to(0, amounts[0].0)).await;
+    assert!(!it.world().has_change(exact));
+    it.fund([900_000]);
+    let (newcomer, _) = it.send(to(1, 100_000)).await;
+    assert!(it.has_reached(Reached::ChangeFreeToppedUp));
+    it.bump_to(first, 60).await;
+    it.mine(&[exact]);
+    it.run().await;
+    assert!(it.has_reached(Reached::ChangeFreeBeatsTopUp));
+    let next = it.txid(newcomer).await;
+    assert!(it.is_in_mempool(next), "the newcomer goes at once");
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_bid_gets_past_peers_with_the_older_policy() {
+    let usual_rate = FeeRate::per_kvb(200);
+    let mut it =
+        Script::of(Scenario { relay: Relay::OlderPeers, usual_rate, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    it.send(to(0, 100_000)).await;
+    assert!(it.has_reached(Reached::Unbroadcast));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_bump_that_miners_with_the_older_policy_never_saw_is_made_again() {
+    let usual_rate = FeeRate::per_kvb(1200);
+    let mut it =
+        Script::of(Scenario { relay: Relay::OlderMiners, usual_rate, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    let (payout, first) = it.send(to(0, 100_000)).await;
+    let paid = it.world().let_out[&first].clone();
+    let paid = it.world().rate(&paid).sat_per_kvb();
+    // The market passes the bid by less than the miners ask of a replacement.
+    it.scenario.usual_rate = FeeRate::per_kvb(paid + 100);
+    it.set_rate(100);
+    let (batch, rate) = (it.view(payout).await.batch.unwrap(), FeeRate::per_kvb(paid + 700));
+    it.store.order_bump(batch, AskedRate::Exactly(rate), &operator(), it.now).await.unwrap();
+    it.run().await;
+    assert!(it.has_reached(Reached::ReplacementWithheld));
+    it.end().await;
+}

@@ -1,0 +1,105 @@
+//! Second payments that are easy to miss.
+
+use super::*;
+
+#[tokio::test]
+async fn a_doubtful_output_becomes_a_finding_once_its_payout_confirms() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    let [coin] = it.fund([800_000]);
+    it.lock(true);
+    let by_hand = it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.mine_for_good(&[by_hand]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, Block::Duplicate).await && !it.has_finding(by_hand).await);
+    it.mine(&[batch]);
+    it.run().await;
+    assert!(it.has_finding(by_hand).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_second_payment_that_is_final_at_first_sight_is_reported() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([104_000]);
+    let (payout, older) = it.send(to(0, 100_000)).await;
+    let [added] = it.fund([900_000]);
+    it.bump_to(payout, 90).await;
+    let newer = it.txid(payout).await;
+    assert!(it.spends(newer, coin) && it.spends(newer, added));
+    let by_hand = it.by_hand(&[added], &[payout], Amounts::Exact);
+    it.lock(true);
+    it.run().await;
+    it.mine(&[by_hand]);
+    it.run().await;
+    it.mine_for_good(&[older]);
+    it.run().await;
+    assert!(it.has_finding(older).await || it.has_finding(by_hand).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_part_payment_by_hand_is_a_finding_although_the_clock_is_a_day_ahead() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    it.step_clock(24);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    it.mine(&[batch]);
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Short);
+    it.mine(&[by_hand]);
+    assert!(it.view(payout).await.created_at > it.world().now);
+    it.run().await;
+    assert!(it.has_finding(by_hand).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn the_payment_of_a_cancelled_payout_is_a_finding() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    it.run().await;
+    let payout = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.cancel(payout).await.unwrap();
+    assert_eq!(it.state(payout).await, PayoutState::Cancelled);
+    it.mine(&[by_hand]);
+    it.run().await;
+    assert!(it.has_finding(by_hand).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_payout_that_a_mined_batch_leaves_to_a_hand_payment_has_a_reason() {
+    let mut it = Script::new().await;
+    it.fund([150_000]);
+    let (_, older) = it.send(to(0, 100_000)).await;
+    let [added] = it.fund([900_000]);
+    let (newcomer, newer) = it.send(to(1, 100_000)).await;
+    assert!(it.spends(newer, added) && it.world().share_a_coin(older, newer));
+    let by_hand = it.by_hand(&[added], &[newcomer], Amounts::Exact);
+    it.mine_for_good(&[older]);
+    it.run().await;
+    let view = it.view(newcomer).await;
+    assert!(view.txid == Some(by_hand.to_string()) && view.reason.is_some(), "{view:?}");
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_late_batch_keeps_its_reason_through_a_reorg() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    it.pause(true).await.unwrap();
+    (0..6).for_each(|_| it.mine(&[]));
+    it.run().await;
+    assert!(it.view(payout).await.reason.is_some());
+    it.mine(&[batch]);
+    it.run().await;
+    it.world().undo_block();
+    it.mine(&[]);
+    assert!(it.is_in_mempool(batch));
+    it.run().await;
+    assert!(it.view(payout).await.reason.is_some());
+    it.end().await;
+}

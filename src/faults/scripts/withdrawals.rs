@@ -1,0 +1,74 @@
+//! Versions that must not be mined, and what stands in the way of replacing them.
+
+use super::*;
+use crate::faults::scenario::Signer;
+
+#[tokio::test]
+async fn nothing_is_built_on_a_version_that_must_be_withdrawn() {
+    let mut it = Script::with(&["fees.max_rate = 20"]).await;
+    it.fund([900_000]);
+    let (listed, _) = it.send(to(0, 100_000)).await;
+    it.bump_to(listed, 20).await;
+    let doomed = it.txid(listed).await;
+    it.set_listed(listed, true);
+    it.pay(to(1, 100_000)).await;
+    it.run().await;
+    assert!(it.has_reached(Reached::WithdrawalObstructed) && it.is_in_mempool(doomed));
+    assert_eq!(it.world().with_descendants([doomed].into()).len(), 1);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_pause_withdraws_a_batch_once() {
+    let mut it = Script::of(Scenario { signer: Signer::Person, ..Scenario::default() }).await;
+    let [coin] = it.fund([900_000]);
+    let listed = it.pay(to(0, 100_000)).await;
+    it.pay(to(1, 100_000)).await;
+    while it.world().mempool.is_empty() {
+        it.run().await;
+    }
+    it.pause(true).await.unwrap();
+    it.set_listed(listed, true);
+    for _ in 0..6 {
+        it.run().await;
+    }
+    let withdrawal = it.world().mempool_spender(coin).unwrap();
+    assert_eq!(it.world().payments(withdrawal).count(), 0);
+    assert_eq!(it.made(), 2);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_withdrawal_that_a_restore_forgot_is_sent_again() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    it.back_up().await;
+    let [other] = it.fund([800_000]);
+    it.by_hand(&[other], &[payout], Amounts::Exact);
+    it.run().await;
+    let withdrawal = it.world().mempool_spender(coin).unwrap();
+    it.restore().await.unwrap();
+    it.world().evict(|_, txid| txid == withdrawal);
+    it.world().resend(batch);
+    assert!(it.is_in_mempool(batch) && it.world().knows(withdrawal));
+    it.run().await;
+    assert!(!it.is_in_mempool(batch));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_batch_on_an_undone_deposit_says_why_it_is_not_withdrawn() {
+    let mut it = Script::new().await;
+    let [other] = it.fund([130_000]);
+    let [coin] = it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 140_000)).await;
+    assert!(it.spends(batch, coin) && !it.spends(batch, other));
+    it.world().undo_block();
+    it.world().evict(|_, _| true);
+    it.fund([800_000]);
+    it.by_hand(&[other], &[payout], Amounts::Exact);
+    it.run().await;
+    assert!(it.has_reached(Reached::WithdrawalObstructed));
+    it.end().await;
+}
