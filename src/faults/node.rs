@@ -33,8 +33,8 @@ pub struct Trace {
     pub signatures: Vec<Signature>,
     /// How many of those were made before a pause in mid-cycle.
     pub paused_after: Option<usize>,
-    /// What the mempool would not take.
-    pub refused: Vec<Transaction>,
+    /// What the mempool would not take, and why.
+    pub refused: Vec<(Transaction, String)>,
     /// Each broadcast, with each transaction that it pushed out of the mempool.
     pub displaced: Vec<(Txid, Txid)>,
 }
@@ -85,7 +85,8 @@ impl Model {
     }
 
     fn note_refusal(&self, transaction: &Transaction, refusal: Option<Refusal>) -> Option<Refusal> {
-        refusal.inspect(|_| self.trace.borrow_mut().refused.push(transaction.clone()))
+        let refused = &mut self.trace.borrow_mut().refused;
+        refusal.inspect(|it| refused.push((transaction.clone(), it.reason.clone())))
     }
 
     async fn call(&self) -> Result<RefMut<'_, World>> {

@@ -1,5 +1,8 @@
 //! What can keep the daemon from replacing a version of its own, and whether it really does.
 
+use std::collections::BTreeSet;
+use std::fmt::Display;
+
 use bitcoin::Txid;
 use strum::IntoEnumIterator;
 
@@ -7,9 +10,10 @@ use super::fees::{package, planned_weight};
 use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
 use crate::faults::world::{Author, INCREMENT, World};
-use crate::model::Sat;
-use crate::node::Keys;
+use crate::model::{Declined, NotRaised, Sat, Stall, Wait, WaitKind};
+use crate::node::{Keys, NodeError};
 use crate::plan::transaction::spends;
+use crate::store::BatchView;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumIter)]
 pub enum Obstacle {
@@ -31,9 +35,44 @@ pub enum Obstacle {
     RelativeReplaced,
 }
 
+impl Obstacle {
+    /// Whether this is what the batch gives as its reason. The database has that as text, which is
+    /// held against what each of the daemon's own types prints.
+    fn is_given_by(self, batch: &BatchView, refusals: &[String]) -> bool {
+        let gives = |cause: &dyn Display| {
+            batch.reason.as_ref().is_some_and(|reason| reason.ends_with(&cause.to_string()))
+        };
+        match self {
+            Self::WalletLocked => gives(&NodeError::WalletLocked),
+            Self::Unsigned => batch.waits_for == Some(WaitKind::Signer),
+            Self::DailyCap => gives(&Wait::DailyCap),
+            Self::FeeCap => gives(&NotRaised::MaxRate) || gives(&NotRaised::MaxBatchFee),
+            Self::NoCoin => gives(&NotRaised::NoCoin),
+            Self::MissingInput => gives(&NotRaised::ParentAbsent) || gives(&Stall::DepositUndone),
+            Self::HandMadeChild => gives(&NotRaised::OperatorPayment),
+            Self::Refused => refusals.iter().any(|why| {
+                gives(&Declined::Refused(why.clone())) || gives(&Stall::NotTaken(why.clone(), None))
+            }),
+            Self::RelativeReplaced => gives(&NotRaised::Relative),
+        }
+    }
+}
+
 impl Run {
-    pub(super) fn obstacle(&self, version: Txid) -> Option<Obstacle> {
-        Obstacle::iter().find(|&obstacle| self.stands(obstacle, version))
+    /// The obstacle that the batch names, if it really stands in the way of replacing this version.
+    pub(super) fn confirmed_obstacle(&self, batch: &BatchView, version: Txid) -> Option<Obstacle> {
+        let refusals = self.refusals(version);
+        Obstacle::iter().find(|&it| it.is_given_by(batch, &refusals) && self.stands(it, version))
+    }
+
+    /// Why the mempool refused this cycle's replacements of the version.
+    fn refusals(&self, version: Txid) -> Vec<String> {
+        let (world, trace) = (self.node.world.borrow(), self.node.trace.borrow());
+        let is_own = |coin| world.inputs(version).any(|own| own == coin);
+        let refused = trace.refused.iter();
+        let rivals =
+            refused.filter(|(it, _)| it.compute_txid() != version && spends(it).any(is_own));
+        rivals.map(|(_, why)| why.clone()).collect()
     }
 
     pub(super) fn stands(&self, obstacle: Obstacle, version: Txid) -> bool {
@@ -71,13 +110,7 @@ impl Run {
                     && world.is_send(child)
                     && !world.share_a_coin(child, version)
             }),
-            Obstacle::Refused => {
-                let is_own = |coin| world.inputs(version).any(|own| own == coin);
-                trace
-                    .refused
-                    .iter()
-                    .any(|it| it.compute_txid() != version && spends(it).any(is_own))
-            }
+            Obstacle::Refused => !self.refusals(version).is_empty(),
             Obstacle::RelativeReplaced => {
                 let is_related = |other: Txid| {
                     let line = package(&world, version);
@@ -104,7 +137,7 @@ impl Run {
     }
 }
 
-pub fn rivals_in_mempool(world: &World, version: Txid) -> std::collections::BTreeSet<Txid> {
+pub fn rivals_in_mempool(world: &World, version: Txid) -> BTreeSet<Txid> {
     world.inputs(version).filter_map(|coin| world.mempool_spender(coin)).collect()
 }
 

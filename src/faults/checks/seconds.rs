@@ -10,7 +10,7 @@ use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
 use crate::faults::world::signed;
 use crate::ledger::Block;
-use crate::model::BatchId;
+use crate::model::{BatchId, Method};
 use crate::store::PayoutView;
 
 /// The known payments of a payout that nothing stands in the way of, where they are too many.
@@ -72,15 +72,15 @@ impl Run {
         Ok(self.store.find_batch(&txid.to_string()).await?.or(offer.map(|it| it.batch)))
     }
 
-    /// For an unmined version of a batch: whether that gives a reason, and the world has an obstacle.
+    /// For an unmined version of a batch: whether that names an obstacle which the world confirms.
     async fn is_stuck(&mut self, txid: Txid) -> Result<Option<bool>> {
         let is_open = self.node.world.borrow().depth(txid) == 0;
         let Some(id) = self.batch_of(txid).await?.filter(|_| is_open) else { return Ok(None) };
         let Some(batch) = self.store.batch(id).await? else { return Ok(None) };
-        if batch.method == crate::model::Method::Adopted {
+        if batch.method == Method::Adopted {
             return Ok(None);
         }
-        let obstacle = self.obstacle(txid).filter(|_| batch.reason.is_some());
+        let obstacle = self.confirmed_obstacle(&batch, txid);
         self.note(format!("  {txid:.8} stays, for {obstacle:?}: {:?}", batch.reason));
         self.judge.reached.extend(obstacle.map(|_| Reached::WithdrawalObstructed));
         Ok(Some(obstacle.is_some()))

@@ -21,7 +21,7 @@ pub fn txids_in(text: &str) -> Vec<Txid> {
 /// What `payoutd show` gives as the causes of a payout's block.
 pub fn blocks_shown(payout: &PayoutView) -> Vec<Block> {
     let cause = payout.waits_for.as_ref().filter(|_| payout.state == PayoutState::Blocked);
-    cause.and_then(|cause| cause.parse().ok()).into_iter().collect()
+    cause.and_then(|cause| cause.to_string().parse().ok()).into_iter().collect()
 }
 
 impl Run {
