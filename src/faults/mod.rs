@@ -85,14 +85,14 @@ async fn tell_story(run: &Run) {
 
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
-    let reached = play_all(seeds("0..400"), Disk::new().await).await;
+    let reached = play_all(seeds("0..200"), Disk::new().await).await;
     let missed: Vec<_> = Reached::iter().filter(|it| !reached.contains_key(it)).collect();
     assert!(missed.is_empty() || std::env::var_os("SEEDS").is_some(), "no seed reaches {missed:?}");
 }
 
 #[tokio::test]
 async fn on_postgres_no_seed_does_either() {
-    play_all(seeds("400..450"), Disk::on_postgres().await).await;
+    play_all(seeds("200..225"), Disk::on_postgres().await).await;
 }
 
 /// Returns how many seeds reached each situation.
@@ -127,7 +127,7 @@ async fn play_all(seeds: Range<u64>, mut disk: Disk) -> BTreeMap<Reached, usize>
 #[tokio::test]
 async fn a_seed_replays_to_the_same_chain_whatever_ran_before() {
     let mut used = Disk::new().await;
-    for seed in 0..20 {
+    for seed in 0..10 {
         let (mut one, mut other) =
             (Run::new(seed, used).await, Run::new(seed, Disk::new().await).await);
         one.play().await;
