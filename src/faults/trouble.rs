@@ -32,6 +32,9 @@ pub enum Trouble {
 impl Run {
     pub async fn troubled_cycle(&mut self) -> Result<()> {
         let (trouble, trigger) = self.pick_trouble();
+        if matches!(trigger, Trigger::Signature(_)) {
+            self.submit().await?;
+        }
         self.cycle_with(trouble, trigger).await
     }
 
@@ -82,7 +85,10 @@ impl Run {
             2 => Trigger::Signature(rng.random_range(0..2)),
             _ => Trigger::Broadcast(rng.random_range(0..2)),
         };
-        (one_of(&kinds, rng), trigger)
+        match one_of(&kinds, rng) {
+            trouble if trouble == by_hand && rng.random() => (trouble, Trigger::Signature(0)),
+            trouble => (trouble, trigger),
+        }
     }
 
     /// `has_won` is set if a race takes place and the rival has its way.

@@ -106,7 +106,7 @@ impl Run {
             Hindrance::Person
         } else if current.is_none() && open.iter().copied().sum::<Sat>() > self.policy.daily_cap {
             Hindrance::DailyCap
-        } else if line.iter().any(|it| world.authors[it] != Author::Daemon)
+        } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
             || self.is_adopted(number, current)
         {
             Hindrance::MadeOutside
