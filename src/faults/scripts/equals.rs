@@ -65,7 +65,8 @@ async fn a_payout_in_doubt_takes_no_output_that_may_be_an_equal_ones() {
     let by_hand = it.by_hand(&coins[..1], &[equal], Amounts::Exact);
     assert!(it.world().share_a_coin(by_hand, batch));
     it.run().await;
-    assert_eq!(it.state(first).await, PayoutState::Blocked);
+    let candidates = it.store.candidates(it.view(equal).await.seq).await.unwrap();
+    assert!(candidates.iter().any(|candidate| candidate.txid == by_hand));
     it.end().await;
 }
 

@@ -21,7 +21,7 @@ async fn a_doubtful_output_becomes_a_finding_once_its_payout_confirms() {
 
 #[tokio::test]
 async fn a_second_payment_that_is_final_at_first_sight_is_reported() {
-    let mut it = Script::new().await;
+    let mut it = Script::with(&["selection.top_up = false"]).await;
     let [coin] = it.fund([104_000]);
     let (payout, older) = it.send(to(0, 100_000)).await;
     let [added] = it.fund([900_000]);
@@ -29,11 +29,12 @@ async fn a_second_payment_that_is_final_at_first_sight_is_reported() {
     let newer = it.txid(payout).await;
     assert!(it.spends(newer, coin) && it.spends(newer, added));
     let by_hand = it.by_hand(&[added], &[payout], Amounts::Exact);
-    it.lock(true);
+    it.fund([800_000]);
     it.run().await;
-    it.mine(&[by_hand]);
-    it.run().await;
-    it.mine_for_good(&[older]);
+    // Resending another batch makes the cycle load its ledger anew, without what is final.
+    let (_, other) = it.send(to(1, 500_000)).await;
+    it.mine_for_good(&[by_hand, older]);
+    it.world().evict(|_, txid| txid == other);
     it.run().await;
     assert!(it.has_finding(older).await || it.has_finding(by_hand).await);
     it.end().await;
@@ -86,20 +87,22 @@ async fn a_payout_that_a_mined_batch_leaves_to_a_hand_payment_has_a_reason() {
 }
 
 #[tokio::test]
-async fn a_late_batch_keeps_its_reason_through_a_reorg() {
-    let mut it = Script::new().await;
+async fn a_mined_batch_that_left_a_payout_out_keeps_its_reason_through_a_reorg() {
+    let mut it = Script::with(&["chain.confirmations = 2"]).await;
     it.fund([900_000]);
-    let (payout, batch) = it.send(to(0, 100_000)).await;
+    let (_, older) = it.send(to(0, 100_000)).await;
+    let (left_out, newer) = it.send(to(1, 100_000)).await;
+    assert!(it.world().share_a_coin(older, newer));
+    let batch = it.view(left_out).await.batch.unwrap();
     it.pause(true).await.unwrap();
-    (0..6).for_each(|_| it.mine(&[]));
+    it.mine(&[older]);
     it.run().await;
-    assert!(it.view(payout).await.reason.is_some());
-    it.mine(&[batch]);
-    it.run().await;
+    let reason = it.store.batch(batch).await.unwrap().unwrap().reason;
     it.world().undo_block();
     it.mine(&[]);
-    assert!(it.is_in_mempool(batch));
+    it.mine(&[older]);
     it.run().await;
-    assert!(it.view(payout).await.reason.is_some());
+    assert!(reason.is_some());
+    assert_eq!(it.store.batch(batch).await.unwrap().unwrap().reason, reason);
     it.end().await;
 }
