@@ -9,9 +9,11 @@ use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid, W
 use bitcoin::{TxOut, Witness, psbt};
 
 use super::mishap::{Line, Request};
-use super::world::{Author, INCREMENT, Owner, World, signed};
+use super::world::{self, Author, INCREMENT, Owner, World, change_script, signed};
 use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
-use crate::node::{Changes, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus};
+use crate::node::{
+    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus,
+};
 use crate::node::{Refusal, Relatives, Result, WalletTransaction};
 use crate::plan::Market;
 use crate::plan::outlook::Package;
@@ -53,6 +55,16 @@ fn package(world: &World, txids: &BTreeSet<Txid>) -> Package {
         count: txids.len(),
         weight: Weight::from_vb_unchecked(vbytes),
         fee: world.total_fee(txids),
+    }
+}
+
+fn describe(descriptor: world::Descriptor, is_internal: bool) -> Descriptor {
+    Descriptor {
+        text: format!("pkh(key/{}/*)", u8::from(is_internal)),
+        is_active: true,
+        is_internal,
+        handed_out: descriptor.next_index,
+        watched: descriptor.end(),
     }
 }
 
@@ -184,7 +196,7 @@ impl Node for ModelNode {
         Ok(world.mempool.contains(&txid).then(|| Relatives {
             ancestors: package(&world, &(&world.with_ancestors(itself.clone()) - &itself)),
             descendants: descendants.into_iter().map(describe).collect(),
-            is_unbroadcast: world.peers == 0,
+            is_unbroadcast: world.network.unbroadcast.contains(&txid),
         }))
     }
 
@@ -212,6 +224,20 @@ impl Node for ModelNode {
 
     async fn owns(&self, script: &Script) -> Result<bool> {
         Ok(self.call().await?.is_mine(script))
+    }
+
+    async fn is_change(&self, script: &Script) -> Result<bool> {
+        self.call().await.map(|_| Owner::Change.owns(script))
+    }
+
+    async fn descriptors(&self) -> Result<Vec<Descriptor>> {
+        let world = self.call().await?;
+        Ok(vec![describe(world.descriptor, false), describe(world.change_descriptor, true)])
+    }
+
+    async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
+        let now = describe(self.call().await?.change_descriptor, true);
+        Ok((before.of(&now).unwrap_or(now.handed_out)..now.handed_out).map(change_script).collect())
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {

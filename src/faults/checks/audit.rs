@@ -36,7 +36,9 @@ impl Run {
     /// It may be suspicious of a gift, of a hand payment for a payout that was then cancelled, or of an
     /// address that got more than its payouts, and of nothing else.
     fn check_finding(&self, Finding { kind, txid, vout, detail, .. }: &Finding) -> Result<()> {
-        ensure!(*kind == FindingKind::PaidTwice, "{kind} in {txid:.8}: {detail}");
+        let is_of_a_payment =
+            matches!(kind, FindingKind::PaidTwice | FindingKind::PaidThoughCancelled);
+        ensure!(is_of_a_payment, "{kind} in {txid:.8}: {detail}");
         let world = self.node.world.borrow();
         let script = &world.let_out[txid].output[vout.unwrap_or_default() as usize].script_pubkey;
         let standing = world.wallet.iter().filter(|&&txid| world.confirmations(txid) >= 0);

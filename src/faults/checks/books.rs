@@ -27,8 +27,10 @@ impl Run {
                 continue;
             };
             let coin = OutPoint::new(txid.parse()?, vout);
-            let (is_mined, is_confirmed) =
-                (world.depth(coin.txid) > 0, state == PayoutState::Confirmed);
+            let (is_mined, is_confirmed) = (
+                world.depth(coin.txid) >= self.settings.chain.confirmations,
+                state == PayoutState::Confirmed,
+            );
             // A wallet that awaits its rescan cannot tell.
             ensure!(
                 is_mined == is_confirmed || self.is_wallet_blind(),

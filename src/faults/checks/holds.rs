@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bitcoin::Txid;
 
-use super::Judge;
-use crate::faults::people::blocks_shown;
+use super::{Judge, Rule};
 use crate::faults::run::Run;
 use crate::ledger::Block;
 use crate::model::{BatchId, PayoutState};
@@ -37,39 +36,40 @@ impl Judge {
         }
     }
 
-    /// `shown` are the blocks that the person saw.
+    /// `shown` are the blocks that the person saw. A plain release is about the first.
     pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[Block]) {
         self.knowledge.holds.of(number).retain(|block| match (decision, block) {
             (Decision::Approve, Block::Approval) => false,
-            (Decision::Release, Block::Blocklist | Block::Recalled) => !shown.contains(block),
+            (Decision::Release, _) => shown.first() != Some(block),
+            (Decision::ReleaseFrom(named), _) => named != *block,
             _ => true,
         });
     }
 }
 
 impl Run {
-    pub(super) fn check_holds(&mut self, shown: &[PayoutView], new: &[Txid]) -> Result<()> {
-        let (holds, mut outcome) = (&mut self.judge.knowledge.holds, Ok(()));
+    pub(super) async fn check_holds(&mut self, shown: &[PayoutView], new: &[Txid]) -> Result<()> {
         for (number, payout) in shown.iter().enumerate() {
+            let blocks = self.blocks_shown(payout).await?;
+            let holds = &mut self.judge.knowledge.holds;
             if payout.confirmations > 0 {
                 holds.of(number).clear();
             }
             let is_signed_anew = new.iter().any(|txid| payout.txid == Some(txid.to_string()));
-            let goes =
-                is_signed_anew || matches!(payout.state, PayoutState::Queued | PayoutState::Held);
-            if let Some(&block) = holds.of(number).first().filter(|_| goes) {
-                outcome = unlifted(number, payout.state, block);
-            }
-            for block in blocks_shown(payout) {
+            let state = payout.state;
+            let goes = is_signed_anew || matches!(state, PayoutState::Queued | PayoutState::Held);
+            let unlifted = holds.of(number).first().copied().filter(|_| goes);
+            for block in blocks {
                 if matches!(block, Block::Approval | Block::Blocklist | Block::Recalled) {
                     holds.add(number, block);
                 }
             }
+            if let Some(block) = unlifted {
+                let what =
+                    format!("payout {number} is {state}, though nobody has lifted {block:?}");
+                self.breach(Rule::KeepsBlocks, what);
+            }
         }
-        outcome
+        Ok(())
     }
-}
-
-fn unlifted(number: usize, state: PayoutState, block: Block) -> Result<()> {
-    bail!("payout {number} is {state}, though nobody has lifted its block for {block:?}")
 }

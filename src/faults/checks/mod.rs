@@ -205,8 +205,7 @@ impl Run {
         self.enforce(Rule::Controls, self.check_pause());
         self.enforce(Rule::AwaitsWholeWallet, self.check_memory());
         self.enforce(Rule::SparesHandPayments, self.check_displaced(before));
-        let outcome = self.check_holds(&shown, &new);
-        self.enforce(Rule::KeepsBlocks, outcome);
+        self.check_holds(&shown, &new).await?;
         self.note_reach(&new, before, &shown);
         Ok(shown)
     }

@@ -13,7 +13,7 @@ use crate::faults::truth::{Truth, most_payments};
 use crate::faults::world::World;
 
 /// A cancellation rests on a reading of the wallet that is no older.
-const RECENT: Duration = Duration::from_hours(1);
+const RECENT: Duration = Duration::from_mins(10);
 
 impl Judge {
     /// Call it before the payment goes on record.

@@ -5,7 +5,6 @@ use anyhow::Result;
 use bitcoin::Txid;
 
 use super::{Reached, Rule};
-use crate::faults::people::blocks_shown;
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
 use crate::faults::world::signed;
@@ -96,7 +95,7 @@ impl Run {
             named.extend(is_here(finding.payout_id.parse()?).then_some(finding.txid));
         }
         for (number, payout) in shown.iter().enumerate() {
-            if is_here(number) && blocks_shown(payout).contains(&Block::Duplicate) {
+            if is_here(number) && self.blocks_shown(payout).await?.contains(&Block::Duplicate) {
                 named.extend(self.store.candidates(payout.seq).await?.iter().map(|it| it.txid));
             }
         }

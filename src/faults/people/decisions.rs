@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bitcoin::Txid;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -10,21 +10,25 @@ use rand::seq::IndexedRandom;
 use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
-use crate::ledger::Block;
+use crate::ledger::{Block, Decision, Objection};
 use crate::model::PayoutState;
-use crate::store::{Decision, Objection, PayoutView};
+use crate::store::PayoutView;
 
 pub fn txids_in(text: &str) -> Vec<Txid> {
     text.split(|c: char| !c.is_ascii_hexdigit()).filter_map(|word| word.parse().ok()).collect()
 }
 
-/// What `payoutd show` gives as the causes of a payout's block.
-pub fn blocks_shown(payout: &PayoutView) -> Vec<Block> {
-    let cause = payout.waits_for.as_ref().filter(|_| payout.state == PayoutState::Blocked);
-    cause.and_then(|cause| cause.to_string().parse().ok()).into_iter().collect()
-}
-
 impl Run {
+    /// What `payoutd show` gives as the causes of a payout's block.
+    pub async fn blocks_shown(&self, payout: &PayoutView) -> Result<Vec<Block>> {
+        Ok(match payout.state {
+            PayoutState::Blocked => {
+                self.store.blocks(payout.seq).await?.iter().map(|it| it.0).collect()
+            }
+            _ => Vec::new(),
+        })
+    }
+
     pub async fn decide_all(&mut self) -> Result<()> {
         let shown = self.list().await?;
         self.decide_on(&shown).await
@@ -33,19 +37,21 @@ impl Run {
     pub async fn decide_on(&mut self, shown: &[PayoutView]) -> Result<()> {
         for payout in shown.iter().filter(|payout| payout.state == PayoutState::Blocked) {
             let number: usize = payout.id.parse()?;
-            match blocks_shown(payout).choose(&mut self.rng) {
-                Some(Block::Approval) => self.decide(number, Decision::Approve).await?,
-                Some(Block::Blocklist | Block::Recalled) if self.rng.random() => {
+            // An earlier decision of this round may have freed it.
+            let blocks = self.blocks_shown(payout).await?;
+            let Some(&block) = blocks.choose(&mut self.rng) else { continue };
+            match block {
+                Block::Approval => self.decide(number, Decision::Approve).await?,
+                Block::Blocklist | Block::Recalled if self.rng.random() => {
                     self.cancel(number).await?
                 }
-                Some(Block::Blocklist) => {
+                Block::Blocklist => {
                     self.set_listed(number, false);
-                    self.decide(number, Decision::Release).await?;
+                    self.decide(number, Decision::ReleaseFrom(block)).await?;
                 }
-                Some(Block::Recalled) => self.decide(number, Decision::Release).await?,
-                Some(Block::Deposit) => self.look_for_deposit(number).await?,
-                Some(Block::Duplicate) => self.resolve(number, payout).await?,
-                None => bail!("payout {number} is blocked, and does not say for what"),
+                Block::Recalled => self.decide(number, Decision::ReleaseFrom(block)).await?,
+                Block::Deposit => self.look_for_deposit(number).await?,
+                Block::Duplicate => self.resolve(number, payout).await?,
             }
         }
         Ok(())
@@ -56,7 +62,7 @@ impl Run {
         let mut carriers = self.truth.carriers(&self.node.world.borrow(), number);
         carriers.retain(|it| self.truth.is_payment_of(&self.node.world.borrow(), it.txid, number));
         match carriers.first() {
-            None => self.decide(number, Decision::Release).await?,
+            None => self.decide(number, Decision::ReleaseFrom(Block::Deposit)).await?,
             Some(carrier) => self.node.world.borrow_mut().resend_with_ancestors(carrier.txid),
         }
         Ok(())
@@ -135,7 +141,7 @@ impl Run {
     }
 
     pub async fn put(&mut self, number: usize, decision: Decision) -> Result<Option<Objection>> {
-        let shown = blocks_shown(&self.list().await?[number]);
+        let shown = self.blocks_shown(&self.list().await?[number]).await?;
         let objection =
             self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
         self.note(format!("{decision:.8?} {number}: {objection:?}"));

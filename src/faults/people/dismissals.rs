@@ -9,10 +9,10 @@ use super::operator;
 use crate::faults::checks::Reached;
 use crate::faults::run::Run;
 use crate::faults::world::Author;
-use crate::store::Dismissal;
+use crate::ledger::Dismissal;
 
 impl Run {
-    /// A transaction that is named is truly no payout's. `--before now` is run without a look.
+    /// A transaction that is named is truly no payout's. `--before` is run without a look.
     pub async fn dismiss_any(&mut self) -> Result<()> {
         let unrelated = {
             let world = self.node.world.borrow();
@@ -24,7 +24,8 @@ impl Run {
         };
         match unrelated.filter(|_| self.rng.random()) {
             Some(txid) => self.dismiss(txid).await,
-            None => self.dismiss_history().await,
+            None if self.rng.random() => self.dismiss_history().await,
+            None => self.carry_out(Dismissal::MinedBefore(self.now)).await,
         }
     }
 
@@ -33,11 +34,12 @@ impl Run {
     }
 
     pub async fn dismiss_history(&mut self) -> Result<()> {
-        self.carry_out(Dismissal::MinedBefore(self.now)).await
+        self.carry_out(Dismissal::AllMined).await
     }
 
     async fn carry_out(&mut self, dismissal: Dismissal) -> Result<()> {
-        let freed = self.store.dismiss(dismissal, &operator(), self.now).await?;
+        let dismissed = self.store.dismiss(dismissal, &operator(), self.now).await?;
+        let freed = dismissed.map(|it| it.released);
         self.note(format!("dismiss {dismissal:.8?}, which frees {freed:?}"));
         if freed.is_some_and(|freed| freed > 0) {
             self.judge.reach(Reached::DismissalFrees);

@@ -8,7 +8,6 @@ mod operator;
 
 pub use by_hand::Amounts;
 pub use client::cancel;
-pub use decisions::blocks_shown;
 pub use operator::Backup;
 
 use crate::model::Actor;

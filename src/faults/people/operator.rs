@@ -105,7 +105,8 @@ impl Run {
         if self.scenario.signer != Signer::Person {
             return Ok(());
         }
-        for offer in self.store.unsigned().await?.iter().filter(|offer| offer.is_wanted) {
+        self.settings.controls.refresh();
+        for offer in self.store.free_to_sign(&self.settings.controls, None, self.now).await? {
             let txid =
                 self.node.world.borrow_mut().release(&signed(&offer.transaction), Author::Daemon);
             for (number, payout) in shown.iter().enumerate() {

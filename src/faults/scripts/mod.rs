@@ -19,7 +19,7 @@ use rand::rngs::StdRng;
 
 use super::checks::Reached;
 use super::disk::Disk;
-use super::people::{Amounts, blocks_shown, operator};
+use super::people::{Amounts, operator};
 use super::run::Run;
 use super::scenario::Scenario;
 use super::truth::Owed;
@@ -122,7 +122,7 @@ impl Script {
     }
 
     async fn is_blocked_for(&self, number: usize, block: Block) -> bool {
-        blocks_shown(&self.view(number).await).contains(&block)
+        self.blocks_shown(&self.view(number).await).await.unwrap().contains(&block)
     }
 
     async fn has_finding(&self, txid: Txid) -> bool {

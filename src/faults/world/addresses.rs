@@ -22,7 +22,7 @@ pub enum Owner {
     Stranger,
 }
 
-/// The external descriptor, as one node has it.
+/// A ranged descriptor, as one node has it.
 #[derive(Clone, Copy, Default)]
 pub struct Descriptor {
     pub next_index: u32,
@@ -52,14 +52,22 @@ impl Owner {
     }
 }
 
-/// Its place in the external descriptor, if it has one.
-fn deposit_index(script: &Script) -> Option<u32> {
-    let index = || u32::from_be_bytes(script.as_bytes()[11..15].try_into().unwrap());
-    Owner::Deposit.owns(script).then(index)
+/// Its place in its descriptor.
+fn index_of(script: &Script) -> u32 {
+    u32::from_be_bytes(script.as_bytes()[11..15].try_into().unwrap())
+}
+
+/// Two nodes hand out the same ones.
+pub fn change_script(index: u32) -> ScriptBuf {
+    Owner::Change.derive(index, 0)
 }
 
 impl World {
     pub fn fresh_script(&mut self, owner: Owner) -> ScriptBuf {
+        if owner == Owner::Change {
+            self.change_descriptor.next_index += 1;
+            return change_script(self.change_descriptor.next_index - 1);
+        }
         self.names_given += 1;
         let index = self.descriptor.next_index;
         self.hand_out(u32::from(owner == Owner::Deposit));
@@ -79,18 +87,21 @@ impl World {
     /// Whether the wallet recognises the script as its own.
     pub fn is_mine(&self, script: &Script) -> bool {
         Owner::Change.owns(script)
-            || deposit_index(script).is_some_and(|index| index < self.descriptor.end())
+            || Owner::Deposit.owns(script) && index_of(script) < self.descriptor.end()
     }
 
     pub(super) fn note_paid(&mut self, script: &Script) {
-        if let Some(index) = deposit_index(script).filter(|_| self.is_mine(script)) {
-            self.descriptor.next_index = self.descriptor.next_index.max(index + 1);
+        if self.is_mine(script) {
+            let is_change = Owner::Change.owns(script);
+            let descriptor =
+                if is_change { &mut self.change_descriptor } else { &mut self.descriptor };
+            descriptor.next_index = descriptor.next_index.max(index_of(script) + 1);
         }
     }
 
     /// A node with the same descriptors, which has followed the chain and handed nothing out.
     pub fn move_to_second_node(&mut self) {
-        self.descriptor = Descriptor::default();
+        (self.descriptor, self.change_descriptor) = Default::default();
         self.wallet.clear();
         self.rescan();
     }

@@ -39,7 +39,8 @@ impl World {
         let mut listed = self.wallet.clone();
         listed.retain(|&txid| is_recent(txid) && self.is_listed(txid));
         let sighted = self.wallet.iter().copied().filter(|&txid| {
-            self.is_send(txid) && (listed.contains(&txid) || removed.contains(&txid))
+            (self.is_send(txid) || self.has_change(txid))
+                && (listed.contains(&txid) || removed.contains(&txid))
         });
         let unlisted = (self.wallet.len() - listed.len()) as i64;
         Changes {

@@ -9,7 +9,7 @@ mod wallet;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use addresses::{Descriptor, LOOK_AHEAD, Owner};
+pub use addresses::{Descriptor, LOOK_AHEAD, Owner, change_script};
 use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid};
 use chain::Block;
@@ -53,7 +53,9 @@ pub struct World {
     /// What a cached block template says of that, in its place.
     pub stale_template: Option<FeeRate>,
     pub network: Network,
+    /// Of the deposit addresses.
     pub descriptor: Descriptor,
+    pub change_descriptor: Descriptor,
     /// How many deposit addresses any node has handed out.
     pub handed_out: u32,
     /// How many milliseconds the times in new blocks are ahead.
