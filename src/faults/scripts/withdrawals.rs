@@ -72,3 +72,18 @@ async fn a_batch_on_an_undone_deposit_says_why_it_is_not_withdrawn() {
     assert!(it.has_reached(Reached::WithdrawalObstructed));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_withdrawal_that_the_floor_evicts_is_made_again_at_once() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (listed, batch) = it.send(to(0, 100_000)).await;
+    it.set_listed(listed, true);
+    it.run().await;
+    assert!(!it.is_in_mempool(batch));
+    it.world().set_floor(FeeRate::per_vb(60));
+    assert_eq!(it.world().mempool_spender(coin), None);
+    it.run().await;
+    assert!(it.world().mempool_spender(coin).is_some());
+    it.end().await;
+}
