@@ -97,3 +97,22 @@ async fn a_bump_that_miners_with_the_older_policy_never_saw_is_made_again() {
     assert!(it.has_reached(Reached::ReplacementWithheld));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_parent_that_miners_never_took_is_replaced_although_a_payout_rests_on_it() {
+    for relay in [Relay::OlderPeers, Relay::OlderMiners] {
+        let (usual_rate, settings) = (FeeRate::per_kvb(1200), vec!["selection.top_up = false"]);
+        let mut it =
+            Script::of(Scenario { relay, usual_rate, settings, ..Scenario::default() }).await;
+        it.fund([900_000]);
+        it.world().stale_template = Some(FeeRate::per_kvb(400));
+        let patient = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+        it.store.flush(&operator(), it.now).await.unwrap();
+        it.run().await;
+        let parent = it.txid(patient).await;
+        let (_, child) = it.send(to(1, 100_000)).await;
+        assert!(it.world().inputs(child).any(|coin| coin.txid == parent));
+        assert!(it.is_in_mempool(child) && it.world().network.with_miners.is_empty());
+        it.end().await;
+    }
+}
