@@ -17,6 +17,8 @@ pub enum Meddling {
     MineNothing,
     /// Replaced, evicted and refused transactions too.
     MineAnything,
+    /// A version that the node has replaced, if there is one.
+    MineReplaced,
     ChangeTxid,
     Reorg,
     /// A reorg in which a depositor takes back the deposit, or its parent.
@@ -56,6 +58,14 @@ impl Meddling {
                 candidates.truncate(rng.random_range(0..=candidates.len()));
                 // The second pass takes the children that came before their parents.
                 world.mine(&candidates.repeat(2));
+            }
+            Self::MineReplaced => {
+                let is_replaced = |&txid: &Txid| {
+                    !world.is_present(txid)
+                        && world.other_versions(txid).any(|it| world.is_present(it))
+                };
+                let replaced = pending(world).into_iter().filter(is_replaced).choose(rng)?;
+                world.mine(&[replaced]);
             }
             Self::ChangeTxid => {
                 let victim =

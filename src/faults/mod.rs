@@ -14,6 +14,7 @@
 mod agreement;
 mod checks;
 mod disk;
+mod fits;
 mod fuse;
 mod heal;
 mod market;

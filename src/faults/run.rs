@@ -142,6 +142,7 @@ impl Run {
             Step::Cycle => drop(self.cycle().await?),
             Step::TroubledCycle => self.troubled_cycle().await?,
             Step::Submit => self.submit().await?,
+            Step::ExactFit => self.exact_fit().await?,
             Step::Cancel => self.cancel_any().await?,
             Step::Deposit => self.deposit_any(),
             Step::Meddle(meddling) => self.meddle(meddling),

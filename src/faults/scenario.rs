@@ -13,6 +13,8 @@ pub enum Step {
     Cycle,
     TroubledCycle,
     Submit,
+    /// Payouts that need no change, and some of what can then befall them.
+    ExactFit,
     Cancel,
     Deposit,
     Meddle(Meddling),
@@ -53,6 +55,7 @@ const ROUTINE: &[(Step, u32)] = &[
 const OPTIONAL: &[(Step, u32)] = &[
     (Step::Meddle(MineAtMarket), 8),
     (Step::TroubledCycle, 16),
+    (Step::ExactFit, 5),
     (Step::Cancel, 4),
     (Step::MoveMarket, 8),
     (Step::LoseOrFindPeers, 2),
@@ -71,6 +74,7 @@ const OPTIONAL: &[(Step, u32)] = &[
     (Step::RebuildOrRescan, 3),
     (Step::MoveOrWiden, 2),
     (Step::Meddle(MineAnything), 4),
+    (Step::Meddle(MineReplaced), 3),
     (Step::Meddle(ChangeTxid), 3),
     (Step::Meddle(Reorg), 3),
     (Step::Meddle(UndoDeposit), 3),
@@ -123,8 +127,6 @@ pub struct Scenario {
     pub own_addresses: u32,
     /// The percentage whose recipient bears the fee.
     pub bearers: u32,
-    /// The percentage of submissions that one coin can pay without change, at once or by a pair.
-    pub good_fits: u32,
     /// Where the settings differ from the defaults.
     pub settings: Vec<&'static str>,
 }
@@ -136,7 +138,7 @@ pub const HURRIED: &str = "priority.high = { target_blocks = 1 }
 
 /// A seed with settings of its own takes one line of each row, one time in so many.
 const SETTINGS: &[(u32, &[&str])] = &[
-    (2, &[HURRIED]),
+    (3, &[HURRIED]),
     (
         1,
         &[
@@ -147,13 +149,21 @@ const SETTINGS: &[(u32, &[&str])] = &[
         ],
     ),
     (2, &["selection.second_min = 1"]),
-    (2, &["selection.strategy = 'regroup'", "selection.strategy = 'knapsack'"]),
+    (
+        3,
+        &[
+            "selection.strategy = 'regroup'",
+            "selection.strategy = 'knapsack'",
+            "selection.strategy = 'fallback'",
+        ],
+    ),
     // A wide threshold lets a small wallet find change-free matches by chance.
     (2, &["selection.make_change_vbytes = 1500"]),
     (4, &["selection.top_up = false"]),
     (4, &["chain.deposit_confirmations = 2"]),
     (4, &["fees.bidding = 'estimate'"]),
     (3, &["fees.max_rate = 40", "fees.max_rate = 200"]),
+    (6, &["fees.min_rate = 1"]),
     (3, &["fees.max_batch_fee = '40000sat'"]),
     (
         2,
@@ -187,7 +197,6 @@ impl Default for Scenario {
             repeat_custom: 0,
             own_addresses: 0,
             bearers: 0,
-            good_fits: 0,
             settings: Vec::new(),
         }
     }
@@ -226,7 +235,6 @@ impl Scenario {
             repeat_custom: one_of(&[0, 30, 70], rng),
             own_addresses: one_of(&[0, 0, 40], rng),
             bearers: one_of(&[0, 0, 30], rng),
-            good_fits: one_of(&[0, 30, 80], rng),
         }
     }
 

@@ -95,7 +95,13 @@ impl<'a> Desk<'a> {
         if self.outlook.is_paused && !batch.payouts.is_empty() {
             return Err(NotRaised::Halted(Halt::Paused));
         }
-        let way = self.replace(batch, self.bids.opening(Need::NEXT_BLOCK))?;
+        // A sweep has no payment to stop, so it stays the low bid that it was.
+        let rate = match batch.is_sweep() {
+            true if batch.own.rate() < self.bids.least() => return Err(NotRaised::SweepLimits),
+            true => batch.own.rate(),
+            false => self.bids.opening(Need::NEXT_BLOCK),
+        };
+        let way = self.replace(batch, rate)?;
         self.take(vec![way]);
         Ok(())
     }

@@ -127,7 +127,9 @@ impl<'a> Desk<'a> {
         let (max_rate, max_fee) = self.caps(old);
         let draft =
             Draft { max_rate, max_fee, may_fall_short: true, ..self.replacement(old, rate) };
-        let ancestors = draft.ancestors;
+        // A sweep that the mempool has dropped has no fee to outbid.
+        let displaced = draft.displaced.filter(|_| !old.is_sweep() || old.is_in_mempool());
+        let (ancestors, draft) = (draft.ancestors, Draft { displaced, ..draft });
         let fund = |draft: Draft| draft.fund_sparingly(self.policy, self.planner.pool);
         let funded = match fund(draft.clone()) {
             // Our own mempool has nothing to outbid, so one that the caps allow is worth sending.

@@ -87,7 +87,7 @@ impl<N: Node> Daemon<N> {
     ) -> Result<Option<Refusal>> {
         let ledger = round.ledger;
         if !course.is_exposed
-            && course.in_mempool.is_some_and(|version| carries_other_payments(ledger, version))
+            && course.in_mempool.is_some_and(|it| carries_other_payments(ledger, it, course.newest))
         {
             return Ok(None);
         }
@@ -178,14 +178,17 @@ impl<N: Node> Daemon<N> {
     }
 }
 
-/// Whether replacing this version would undo a payment that descends from it.
-fn carries_other_payments(ledger: &Ledger, version: &Entry) -> bool {
+/// Whether replacing this version would undo a payment that descends from it. The planner has
+/// weighed the batches that are older than the replacement.
+fn carries_other_payments(ledger: &Ledger, version: &Entry, replacement: &Entry) -> bool {
     let Some(txid) = version.txid else { return false };
     let children = version
         .other_outputs()
         .flat_map(|(vout, _)| ledger.graph.spenders(OutPoint::new(txid, vout)));
     let mut children = children.filter(|child| ledger.graph.in_mempool(child));
     children.any(|child| {
-        child.batch.is_none() || !child.payments.is_empty() || carries_other_payments(ledger, child)
+        child.batch.is_none()
+            || !child.payments.is_empty() && child.key > replacement.key
+            || carries_other_payments(ledger, child, replacement)
     })
 }

@@ -42,10 +42,7 @@ impl Run {
         );
         let today = self.swept_today(&world, txid) + fee;
         ensure!(today <= limits.daily_budget, "with {txid:.8}, sweeps cost {today} within a day");
-        if before.is_sweep_ordered
-            || self.holds_up_a_payout(&world, txid)
-            || is_rebuilt(&world, txid)
-        {
+        if before.is_sweep_ordered || self.holds_up_a_payout(&world, txid) {
             return Ok(());
         }
         ensure!(limits.enabled, "{txid:.8} sweeps, though consolidation is off");
@@ -84,13 +81,4 @@ impl Run {
         world.other_versions(sweep).next().is_some()
             && involved.any(|txid| world.share_a_coin(txid, sweep))
     }
-}
-
-/// Whether it replaces a version that has lost a deposit.
-fn is_rebuilt(world: &World, sweep: Txid) -> bool {
-    let is_kept = |coin| world.inputs(sweep).any(|it| it == coin);
-    world.other_versions(sweep).any(|old| {
-        world.lineage(old).is_some()
-            && world.inputs(old).any(|coin| !is_kept(coin) && !world.is_present(coin.txid))
-    })
 }

@@ -1,9 +1,9 @@
 //! The program that submits and cancels payouts.
 
 use anyhow::Result;
-use bitcoin::{Address, Network, Script, TxOut, Weight};
+use bitcoin::{Address, Network, Script, TxOut};
 use rand::RngExt;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
 
 use super::client;
 use crate::faults::run::Run;
@@ -13,10 +13,6 @@ use crate::faults::world::Owner;
 use crate::model::Priority::{self, High, Low, Normal};
 use crate::model::{Moment, NewPayout, Sat};
 use crate::store::{Decision, Entry, Objection, Store, Submission};
-
-/// An overpayment well within what change would cost.
-const SLACK_VBYTES: u64 = 12;
-const LEAST_PAYOUT: Sat = Sat(4000);
 
 pub fn address_of(script: &Script) -> Address {
     Address::from_script(script, Network::Regtest).unwrap()
@@ -42,20 +38,10 @@ impl Run {
     /// Mostly the clock then runs until a `normal` payout is due.
     pub async fn submit(&mut self) -> Result<()> {
         let first = self.truth.owed.len();
-        let priority = |rng: &mut _| one_of(&[High, Low, Normal, Normal, Normal, Normal], rng);
-        let shared = priority(&mut self.rng);
-        let is_fit = self.rng.random_ratio(self.scenario.good_fits, 100);
-        if is_fit && let Some(amounts) = self.amounts_that_fit(shared).await? {
-            for amount in amounts {
-                let owed = Owed::new(self.address_for(amount), shared);
-                self.owe(owed);
-            }
-        } else {
-            for _ in 0..self.rng.random_range(1..4) {
-                let priority = priority(&mut self.rng);
-                let owed = self.invent_payout(priority);
-                self.owe(owed);
-            }
+        for _ in 0..self.rng.random_range(1..4) {
+            let priority = one_of(&[High, Low, Normal, Normal, Normal, Normal], &mut self.rng);
+            let owed = self.invent_payout(priority);
+            self.owe(owed);
         }
         self.submit_from(first.saturating_sub(1)).await?;
         if self.rng.random_ratio(3, 4) {
@@ -74,43 +60,8 @@ impl Run {
         self.truth.owed.push(owed);
     }
 
-    /// For one batch, or for a pair.
-    async fn amounts_that_fit(&mut self, priority: Priority) -> Result<Option<Vec<Sat>>> {
-        let size = self.policy.batch_size;
-        let (count, batches) = match size <= 3 && self.rng.random() {
-            true => (2 * size, 2),
-            false => (self.rng.random_range(1..=size.min(2)), 1),
-        };
-        self.fitting(priority, count, batches).await
-    }
-
-    /// So many amounts, which use up one coin in so many batches at the rate that `status` shows.
-    pub async fn fitting(
-        &mut self,
-        priority: Priority,
-        count: usize,
-        batches: u64,
-    ) -> Result<Option<Vec<Sat>>> {
-        let Some(rates) = self.store.wallet().await?.rates() else { return Ok(None) };
-        let vbytes = 158 * batches + 34 * (count as u64 + batches - 1) + SLACK_VBYTES;
-        let fee = rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes));
-        let coins = self.node.world.borrow().holdings().spendable.into_iter();
-        let totals = coins.map(|listed| listed.coin.value - fee);
-        // The first of a pair is funded by the largest coin.
-        let total = if batches == 2 { totals.max() } else { totals.choose(&mut self.rng) };
-        let Some(mut rest) = total.filter(|&total| total >= LEAST_PAYOUT * 2 * count) else {
-            return Ok(None);
-        };
-        let share = rest.0 / count as i64;
-        let mut amounts: Vec<_> =
-            (1..count).map(|_| Sat(self.rng.random_range(share / 2..share))).collect();
-        rest -= amounts.iter().copied().sum();
-        amounts.push(rest);
-        Ok(Some(amounts))
-    }
-
     /// A new customer's address, or one that has had a payout before.
-    fn address_for(&mut self, amount: Sat) -> TxOut {
+    pub fn address_for(&mut self, amount: Sat) -> TxOut {
         let (scenario, rng) = (&self.scenario, &mut self.rng);
         let earlier = self.truth.owed.choose(rng).map(|earlier| &earlier.output.script_pubkey);
         if let Some(script) = earlier.filter(|_| rng.random_ratio(scenario.repeat_custom, 200)) {

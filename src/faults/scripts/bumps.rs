@@ -1,6 +1,7 @@
 //! Fee bumps and top-ups, where an older version or a relative is in the way.
 
 use super::*;
+use crate::faults::scenario::Signer;
 use crate::faults::world::{Limit, Relay, malleated};
 
 #[tokio::test]
@@ -53,8 +54,9 @@ async fn a_change_free_batch_is_bumped_and_topped_up_and_its_first_version_wins(
     let mut it = Script::new().await;
     it.fund([300_000]);
     it.run().await;
-    let amounts = it.fitting(Priority::High, 1, 1).await.unwrap().unwrap();
-    let (first, exact) = it.send(to(0, amounts[0].0)).await;
+    let first = it.submit_exact(Priority::High, 1).await.unwrap().unwrap();
+    it.run().await;
+    let exact = it.txid(first).await;
     assert!(!it.world().has_change(exact));
     it.fund([900_000]);
     let (newcomer, _) = it.send(to(1, 100_000)).await;
@@ -100,10 +102,13 @@ async fn a_bump_that_miners_with_the_older_policy_never_saw_is_made_again() {
 
 #[tokio::test]
 async fn a_parent_that_miners_never_took_is_replaced_although_a_payout_rests_on_it() {
-    for relay in [Relay::OlderPeers, Relay::OlderMiners] {
+    for (relay, signer) in
+        [(Relay::OlderPeers, Signer::Command), (Relay::OlderMiners, Signer::Wallet)]
+    {
         let (usual_rate, settings) = (FeeRate::per_kvb(1200), vec!["selection.top_up = false"]);
         let mut it =
-            Script::of(Scenario { relay, usual_rate, settings, ..Scenario::default() }).await;
+            Script::of(Scenario { relay, signer, usual_rate, settings, ..Scenario::default() })
+                .await;
         it.fund([900_000]);
         it.world().stale_template = Some(FeeRate::per_kvb(400));
         let patient = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
@@ -115,4 +120,37 @@ async fn a_parent_that_miners_never_took_is_replaced_although_a_payout_rests_on_
         assert!(it.is_in_mempool(child) && it.world().network.with_miners.is_empty());
         it.end().await;
     }
+}
+
+#[tokio::test]
+async fn a_pair_is_held_and_released_at_default_bidding() {
+    let mut it = Script::with(&["selection.batch_size = 2"]).await;
+    it.fund([900_000, 700_000, 650_000, 600_000]);
+    it.run().await;
+    let first = it.submit_pair().await.unwrap().unwrap();
+    it.run().await;
+    assert!(it.has_reached(Reached::PairHeld));
+    let parent = it.txid(first).await;
+    it.mine(&[parent]);
+    it.run().await;
+    assert!(it.has_reached(Reached::PairReleased));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_sweep_that_has_lost_a_deposit_is_not_made_again_at_the_rate_of_a_spike() {
+    let mut it = Script::with(&["consolidation.keep_coins = 0"]).await;
+    it.fund([60_000; 10]);
+    let [lost, ..] = it.fund([60_000; 10]);
+    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
+    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
+    it.run().await;
+    let sweep = it.world().mempool[0];
+    assert!(it.spends(sweep, lost));
+    it.undo_deposit(lost);
+    it.mine_for_good(&[]);
+    it.set_rate(400);
+    it.run().await;
+    assert_eq!(it.world().other_versions(sweep).count(), 1);
+    it.end().await;
 }
