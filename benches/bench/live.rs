@@ -15,10 +15,10 @@ const HIGH_EVERY: usize = 8;
 pub struct Options {
     /// It has market/market-YEAR.csv and market/moneypot-YEAR.csv
     folder: PathBuf,
-    #[arg(long, default_value_t = 2023)]
+    #[arg(long, default_value_t = 2021)]
     year: u32,
     /// The first block
-    #[arg(long, default_value_t = 782_300)]
+    #[arg(long, default_value_t = 682_815)]
     height: u32,
     #[arg(long, default_value_t = 300)]
     blocks: usize,

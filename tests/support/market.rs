@@ -7,12 +7,13 @@ use super::regtest::{Market, Regtest, Snapshot};
 
 /// In sat/vB. The past blocks cleared between 4.2 and 7.8.
 const CALM: f64 = 6.0;
+const SWING: f64 = 0.3;
 
 static PAST: LazyLock<(Snapshot, Market)> = LazyLock::new(|| {
     // Blocks in quick succession push the chain's time ahead, so these start an hour ago.
     let clock = format!("-mocktime={}", UNIX_EPOCH.elapsed().unwrap().as_secs() - 3600);
     let mut node = Regtest::start(&[Market::NODE, &[&clock]].concat()).unwrap();
-    let market = Market::with_past(&mut node, CALM, 2000).unwrap();
+    let market = Market::with_past(&mut node, CALM, SWING, 2000).unwrap();
     (node.into_snapshot().unwrap(), market)
 });
 

@@ -1,4 +1,4 @@
-//! `demo`: the real daemon pays a queue on a throwaway regtest node.
+//! `demo`: the real daemon pays a queue on a throwaway regtest node, in a moving fee market.
 
 mod stage;
 
@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
@@ -22,6 +22,10 @@ use crate::{api, files, sim};
 
 /// With `--serve`, a block is mined this often.
 const SERVED_BLOCK: Duration = Duration::from_secs(2);
+/// No payout that can be paid takes this many blocks.
+const MOST_BLOCKS: usize = 60;
+/// So many of the payouts come later, one by one.
+const LATECOMERS: usize = 2;
 
 #[derive(clap::Args)]
 pub struct DemoArgs {
@@ -31,7 +35,7 @@ pub struct DemoArgs {
     /// The same, instead of generated payouts
     #[arg(long, value_name = "FILE")]
     payouts: Option<PathBuf>,
-    /// In sat/vB
+    /// The rate that blocks wander about, in sat/vB
     #[arg(long, default_value = "60", value_name = "RATE")]
     fee_rate: FeeRate,
     /// The most payouts in a transaction
@@ -48,7 +52,9 @@ struct Outcome {
     transactions: usize,
     leverage_pairs: usize,
     fee_sat: Sat,
-    /// The paper's procedure without leverage, on the same coins and payouts.
+    /// The same transactions at the node's estimate, as `status` and the page give it.
+    estimate_fee_sat: Sat,
+    /// The paper's procedure without leverage, on the same coins and payouts at the node's estimate.
     baseline_fee_sat: Sat,
 }
 
@@ -80,26 +86,35 @@ async fn perform(args: DemoArgs, out: Out) -> Result<()> {
         (amounts(&args.coins, 1000, 16..26)?, amounts(&args.payouts, 60, 17..22)?);
     let spinner = progress("starting a regtest node and funding its wallet");
     let mut stage = Stage::set(&args, &coins).await?;
-    stage.submit(&payouts).await?;
+    let (first, latecomers) = payouts.split_at(payouts.len().saturating_sub(LATECOMERS));
+    let estimate = stage.estimate().await?;
+    stage.submit(first).await?;
     drop(spinner);
     say(format!(
-        "The wallet has {} coins. Paying {} payouts at {}.\n",
+        "The wallet has {} coins, and {} payouts to make.\nBlocks take about {}. After a recent rush, the node's estimate is {estimate}.\n",
         coins.len(),
         payouts.len(),
-        args.fee_rate
+        stage.rate()
     ));
     settle(&mut stage).await?;
+    show_bidding(&mut stage, latecomers).await?;
 
     let policy = Policy { strategy: Strategy::Knapsack, ..stage.queue.settings.policy() };
-    let baseline_fee_sat = sim::simulate(&policy, &coins, &payouts, args.fee_rate, None).cost_sat;
+    let baseline_fee_sat = sim::simulate(&policy, &coins, &payouts, estimate, None).cost_sat;
     let (transactions, leverage_pairs, fee_sat) = stage.audit().await?;
-    show_bidding(&mut stage, policy.urgency.normal.target_blocks).await?;
+    let status = stage.queue.status().await?;
+    ensure!(
+        status.confirmed_fee_sat == fee_sat,
+        "the wallet paid {fee_sat}, but status says {}",
+        status.confirmed_fee_sat
+    );
     out.show(
         &Outcome {
             payouts_paid: payouts.len(),
             transactions,
             leverage_pairs,
             fee_sat,
+            estimate_fee_sat: status.estimate_fee_sat,
             baseline_fee_sat,
         },
         describe,
@@ -108,29 +123,27 @@ async fn perform(args: DemoArgs, out: Out) -> Result<()> {
 }
 
 async fn settle(stage: &mut Stage) -> Result<()> {
-    while stage.has_unconfirmed().await? {
-        ensure!(
-            stage.cycle().await?,
-            "the demo cannot go on: {}",
-            stage.queue.status().await?.problems().join("; ")
-        );
+    for _ in 0..MOST_BLOCKS {
+        stage.cycle().await?;
+        if !stage.has_unconfirmed().await? {
+            return Ok(());
+        }
         stage.mine()?;
     }
-    Ok(())
+    bail!("the demo cannot go on: {}", stage.queue.status().await?.problems().join("; "))
 }
 
-/// Two more payouts, which the summary leaves out: one joins the other, and their bid is raised.
-async fn show_bidding(stage: &mut Stage, target_blocks: u16) -> Result<()> {
-    say("\nAn unconfirmed batch is a standing bid. Two more payouts come, one after the other.\n");
-    stage.deposit(&[Sat(100_000_000)])?;
-    for amount in [Sat(1_234_567), Sat(765_432)] {
+/// One payout joins the other, and their bid is raised.
+async fn show_bidding(stage: &mut Stage, latecomers: &[Sat]) -> Result<()> {
+    say("\nAn unconfirmed batch is a standing bid. The last payouts come one after the other.\n");
+    for &amount in latecomers {
         stage.submit(&[amount]).await?;
         stage.cycle().await?;
     }
-    let rate = stage.crowd_out(target_blocks)?;
-    say(format!("{target_blocks} blocks pass it over, and the going rate is now {rate}."));
-    settle(stage).await?;
-    stage.audit().await.map(drop)
+    stage.surge(130)?;
+    say(format!("The market jumps to {}.", stage.rate()));
+    stage.mine()?;
+    settle(stage).await
 }
 
 fn describe(outcome: &Outcome) -> String {
@@ -155,10 +168,11 @@ fn describe(outcome: &Outcome) -> String {
             format!("{}, with {} leverage pairs", outcome.transactions, outcome.leverage_pairs),
         ),
         ("Fees", per_payout(outcome.fee_sat, outcome.payouts_paid)),
+        ("At the node's estimate", per_payout(outcome.estimate_fee_sat, outcome.payouts_paid)),
         (
             "The paper's baseline",
             per_payout(outcome.baseline_fee_sat, outcome.payouts_paid)
-                + " (knapsack, then fallback)",
+                + " (knapsack, then fallback, at that estimate)",
         ),
         ("Saved", format!("{saved}, {percent}")),
     ]);
@@ -173,11 +187,16 @@ async fn serve(mut stage: Stage, mut rng: SmallRng) -> Result<()> {
         stage.queue.settings.api.listen.map(|address| address.to_string()).unwrap_or_default();
     say(format!("\nThe status page is at http://demo:{token}@{address}/ until you press Ctrl-C."));
     stage.is_quiet = true;
+    let usual = stage.rate();
     loop {
-        stage.deposit(&generate(&mut rng, 12, 17..26))?;
+        // Deposits take a block of their own, which passes every bid over.
+        if rng.random_ratio(1, 10) {
+            stage.deposit(&generate(&mut rng, 100, 17..25))?;
+        }
         stage.submit(&generate(&mut rng, 20, 17..22)).await?;
         if rng.random_ratio(1, 3) {
-            stage.move_rate(rng.random_range(75..130))?;
+            let is_dear = stage.rate() > usual;
+            stage.head_for(rng.random_range(if is_dear { 70..110 } else { 90..140 }));
         }
         stage.cycle().await?;
         stage.submit(&generate(&mut rng, 3, 17..22)).await?;

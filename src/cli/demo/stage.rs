@@ -1,7 +1,6 @@
 //! The demo's node, wallets and daemon. Its verdict comes from the node, not from the database.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bitcoin::Address;
@@ -12,61 +11,78 @@ use crate::cli::run::daemon;
 use crate::daemon::Daemon;
 use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, PayoutState, Priority, Sat};
 use crate::node::Bitcoind;
-use crate::node::regtest::{Regtest, free_port};
+use crate::node::regtest::{Market, Regtest, free_port};
 use crate::queue::Queue;
 use crate::settings::Settings;
 use crate::store::{BatchView, Page};
+
+/// What strangers can pay that a node will take, in sat/vB.
+const RATES: std::ops::RangeInclusive<f64> = 0.5..=2000.0;
+const SWING: f64 = 0.05;
+const RUSH_TIMES: f64 = 1.4;
+const RUSH_BLOCKS: usize = 20;
+const STRANGERS_COINS: u32 = 500;
 
 pub struct Stage {
     pub queue: Queue,
     pub is_quiet: bool,
     daemon: Daemon<Bitcoind>,
     node: Regtest,
-    settings: String,
-    rate: FeeRate,
+    market: Market,
     owed: Vec<(Address, Sat)>,
     /// Each batch as it was last told of: its state, its versions and its payouts.
     told: HashMap<BatchId, (BatchState, u32, usize)>,
 }
 
-fn settings_at(text: &str, rate: FeeRate, node: &Regtest) -> Result<Settings> {
-    Settings::parse(
-        &format!("{text}fixed_rate = {}", rate.decimal()),
-        std::iter::empty(),
-        node.folder.path(),
-    )
+fn amounts(coins: &[Sat]) -> Vec<u64> {
+    coins.iter().map(|coin| coin.0 as u64).collect()
 }
 
 impl Stage {
     pub async fn set(args: &DemoArgs, coins: &[Sat]) -> Result<Self> {
-        let node = Regtest::start(&[])?;
+        let level =
+            (args.fee_rate.sat_per_kvb() as f64 / 1000.0).clamp(*RATES.start(), *RATES.end());
+        let mut node = Regtest::start(Market::NODE)?;
         node.create_wallet("hot")?;
         node.create_wallet("recipients")?;
-        // Sweeping is off, so that the fees compare with the paper's.
+        node.faucet_rate = level.ceil() as u64;
+        node.fund("hot", "legacy", &amounts(coins))?;
+        let mut market = Market::with_past(&mut node, level, SWING, STRANGERS_COINS)?;
+        market.add_rush(&node, RUSH_TIMES, RUSH_BLOCKS)?;
+        market.refill(&[&node])?;
+        // Blocks come in seconds here, so nothing waits by the clock.
         let settings = format!(
             "database = 'payoutd.db'
              node = {{ network = 'regtest', url = '{}', cookie_file = 'regtest/.cookie', wallet = 'hot' }}
              selection.batch_size = {}
              priority.normal.max_wait = '0s'
-             consolidation.enabled = false
-             api.listen = '127.0.0.1:{}'
-             [fees]
-             max_rate = 10000
-            ",
+             fees.max_rate = 10000
+             api.listen = '127.0.0.1:{}'",
             node.url(),
             args.batch_size,
             free_port()?
         );
-        let queue = Queue::open(settings_at(&settings, args.fee_rate, &node)?).await?;
-        let (daemon, rate, owed, told) =
-            (daemon(&queue), args.fee_rate, Vec::new(), HashMap::new());
-        let mut stage = Self { queue, is_quiet: false, daemon, node, settings, rate, owed, told };
-        stage.deposit(coins)?;
-        Ok(stage)
+        let settings = Settings::parse(&settings, std::iter::empty(), node.folder.path())?;
+        let queue = Queue::open(settings).await?;
+        let (mut daemon, owed, told) = (daemon(&queue), Vec::new(), HashMap::new());
+        // It reads the past blocks, as a daemon that was running would have.
+        daemon.run_cycle(Moment::now()).await?;
+        Ok(Self { queue, is_quiet: false, daemon, node, market, owed, told })
     }
 
     pub fn deposit(&mut self, coins: &[Sat]) -> Result<()> {
-        self.node.fund("hot", "legacy", &coins.iter().map(|coin| coin.0 as u64).collect::<Vec<_>>())
+        self.node.faucet_rate = self.market.rate.ceil() as u64;
+        self.node.fund("hot", "legacy", &amounts(coins))
+    }
+
+    /// What the next block will ask.
+    pub fn rate(&self) -> FeeRate {
+        FeeRate::per_kvb((self.market.rate * 1000.0).round() as i64)
+    }
+
+    /// What the node's own wallet would pay now.
+    pub async fn estimate(&self) -> Result<FeeRate> {
+        Ok(self.daemon.market().await?.estimates.normal.unwrap_or(self.rate()))
     }
 
     pub async fn submit(&mut self, amounts: &[Sat]) -> Result<()> {
@@ -89,27 +105,26 @@ impl Stage {
         Ok(answers.into_iter().try_for_each(|answer| answer.map(drop))?)
     }
 
-    pub fn mine(&self) -> Result<()> {
-        self.node.mine(1)
-    }
-
-    /// Sets the rate to this percentage of what it was, within a believable range.
-    pub fn move_rate(&mut self, percent: i64) -> Result<()> {
-        self.set_rate(FeeRate::per_vb((self.rate.sat_per_kvb() * percent / 100_000).clamp(10, 200)))
-    }
-
-    /// Mines blocks that take nothing of ours, and puts the going rate up by half.
-    pub fn crowd_out(&mut self, blocks: u16) -> Result<FeeRate> {
-        (0..blocks).try_for_each(|_| self.node.mine_exactly(&[]))?;
-        self.set_rate(FeeRate::per_kvb(self.rate.sat_per_kvb() * 3 / 2).min(FeeRate::MAX))?;
-        Ok(self.rate)
-    }
-
-    fn set_rate(&mut self, rate: FeeRate) -> Result<()> {
-        self.rate = rate;
-        self.queue.settings = Arc::new(settings_at(&self.settings, self.rate, &self.node)?);
-        self.daemon = daemon(&self.queue);
+    /// A block that takes what pays the market's rate.
+    pub fn mine(&mut self) -> Result<()> {
+        let rate = self.rate();
+        self.market.mine(&[&self.node], self.market.rate)?;
+        if !self.is_quiet {
+            let height = self.node.call("", "getblockcount", json!([]))?;
+            say(format!("Block {height} takes {rate} and more"));
+        }
         Ok(())
+    }
+
+    /// After the next block, the market wanders about this percentage of its present rate.
+    pub fn head_for(&mut self, percent: u32) {
+        let rate = self.market.rate * f64::from(percent) / 100.0;
+        self.market.head_for(rate.clamp(*RATES.start(), *RATES.end()));
+    }
+
+    /// Strangers outbid the wallet at once, by this percentage of the present rate.
+    pub fn surge(&mut self, percent: u32) -> Result<()> {
+        self.market.move_to(&[&self.node], self.market.rate * f64::from(percent) / 100.0)
     }
 
     pub async fn has_unconfirmed(&self) -> Result<bool> {
@@ -117,13 +132,12 @@ impl Stage {
         Ok(totals.iter().any(|total| total.state != PayoutState::Confirmed && total.count > 0))
     }
 
-    /// Runs a cycle and tells what it did. `false` if it did nothing.
-    pub async fn cycle(&mut self) -> Result<bool> {
+    /// Runs a cycle and tells what it did.
+    pub async fn cycle(&mut self) -> Result<()> {
         self.daemon.run_cycle(Moment::now()).await?;
         if self.is_quiet {
-            return Ok(true);
+            return Ok(());
         }
-        say(format!("Block {}", self.node.call("", "getblockcount", json!([]))?));
         let mut batches = self.queue.store.batches(Page::ALL).await?;
         let before = self.told.clone();
         batches.retain(|batch| {
@@ -153,19 +167,19 @@ impl Stage {
                     ));
                 }
                 (BatchState::Sent, _) if was_sent.is_some() => {
-                    say(format!("  raised     {what}; the same coins, at a higher bid"));
+                    say(format!("  raised     {what}; by RBF, as its deadline nears"));
                 }
-                (BatchState::Sent, Some(parent)) => {
+                (BatchState::Sent, Some(parent)) if batch.method == Method::LeverageSecond => {
                     self.check_release(batch)?;
                     say(format!(
                         "  released   {what}; batch {parent} has confirmed, and this has no change"
                     ));
                 }
-                (BatchState::Sent, None) => say(format!("  sent       {what}")),
+                (BatchState::Sent, _) => say(format!("  sent       {what}")),
                 (state, _) => say(format!("  {state:<9}  {what}; {}", batch.note())),
             }
         }
-        Ok(!batches.is_empty())
+        Ok(())
     }
 
     /// A second transaction that has just entered the mempool must have no change and no parent there.

@@ -9,8 +9,8 @@ const PAST_BLOCKS: usize = 80;
 const ARRIVALS: usize = 4;
 const ARRIVAL_VBYTES: u64 = 3450;
 const BACKLOG_VBYTES: u64 = 15_000;
-/// How the rate wanders about its level from block to block.
-const WOBBLE: [f64; 11] = [1.0, 1.2, 0.9, 0.7, 1.1, 1.3, 0.8, 1.0, 0.75, 1.25, 0.95];
+/// How the rate wanders about its level from block to block, in parts of its swing.
+const WOBBLE: [f64; 11] = [0.0, 0.67, -0.33, -1.0, 0.33, 1.0, -0.67, 0.0, -0.83, 0.83, -0.17];
 
 /// Rates are in sat/vB.
 #[derive(Clone)]
@@ -19,6 +19,8 @@ pub struct Market {
     /// What the next block will ask.
     pub rate: f64,
     level: f64,
+    /// The share of the level by which a block's rate may differ from it.
+    swing: f64,
     /// The place in `WOBBLE` of the block after the next.
     phase: usize,
 }
@@ -27,12 +29,29 @@ impl Market {
     /// The node's options. Its templates hold 14 kvB, so that a few transactions make a market.
     pub const NODE: &[&str] = &["-blockmaxweight=64000", "-checkmempool=0"];
 
-    /// Mines past blocks that clear at 70% to 130% of `level`, and leaves the mempool empty.
-    pub fn with_past(node: &mut Regtest, level: f64, coins: u32) -> Result<Self> {
+    /// Mines past blocks that clear at about `level`, and leaves the mempool empty.
+    pub fn with_past(node: &mut Regtest, level: f64, swing: f64, coins: u32) -> Result<Self> {
         node.faucet_rate = level.ceil() as u64;
-        let mut crowd = Crowd::gather(node, coins)?;
-        crowd.make_past(node, WOBBLE.iter().cycle().take(PAST_BLOCKS).map(|it| it * level))?;
-        Ok(Self { crowd, rate: level, level, phase: 1 })
+        let crowd = Crowd::gather(node, coins)?;
+        let mut market = Self { crowd, rate: level, level, swing, phase: 1 };
+        market.crowd.make_past(node, market.about(level).take(PAST_BLOCKS))?;
+        Ok(market)
+    }
+
+    /// Mines a rush at this many times the level, which keeps usual bids waiting, and as many calm
+    /// blocks. The node's estimate takes longer than that to come down.
+    pub fn add_rush(&mut self, node: &Regtest, times: f64, blocks: usize) -> Result<()> {
+        let (least, most) = (self.level * (1.0 - self.swing), self.level * times);
+        for rate in self.about(most).take(blocks) {
+            self.crowd.send(&[node], 0, spread(8, least, most))?;
+            self.crowd.make_past(node, [rate])?;
+        }
+        self.crowd.make_past(node, self.about(self.level).take(blocks))
+    }
+
+    fn about(&self, level: f64) -> impl Iterator<Item = f64> + use<> {
+        let swing = self.swing;
+        WOBBLE.iter().cycle().map(move |wobble| level * (1.0 + swing * wobble))
     }
 
     /// Gives an empty mempool the next block's transactions, and two blocks of cheaper ones.
@@ -57,7 +76,7 @@ impl Market {
         let (miner, rest) = nodes.split_last().context("there is no node")?;
         let block = self.crowd.mine_at(miner, self.rate, others)?;
         rest.iter().try_for_each(|node| node.wait_for_tip_of(miner))?;
-        self.rate = self.level * WOBBLE[self.phase];
+        self.rate = self.level * (1.0 + self.swing * WOBBLE[self.phase]);
         self.phase = (self.phase + 1) % WOBBLE.len();
         self.arrive(nodes)?;
         Ok(block)

@@ -2,9 +2,7 @@
 //!
 //! The last two include this module by its path, so it uses nothing else of the crate.
 
-#[allow(dead_code, reason = "the demo has no market")]
 mod crowd;
-#[allow(dead_code, reason = "the demo has no market")]
 mod market;
 mod peer;
 
@@ -19,7 +17,6 @@ use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, TxIn, 
 use bitcoincore_rpc::jsonrpc::{self, minreq_http};
 use bitcoincore_rpc::{Client, RpcApi};
 use serde_json::{Value, json};
-#[allow(unused_imports, reason = "the demo has no market")]
 pub use {
     crowd::{Crowd, spread},
     market::Market,
@@ -214,7 +211,8 @@ impl Regtest {
         let change = output.len();
         output.push(TxOut { value, script_pubkey: Self::faucet_address().script_pubkey() });
         let mut transaction = spend_open_coins(self.faucet.drain(..).map(|coin| coin.0), output);
-        let value = value - Amount::from_sat(self.faucet_rate * transaction.vsize() as u64);
+        let fee = Amount::from_sat(self.faucet_rate * transaction.vsize() as u64);
+        let value = value - fee.min(FEE_RESERVE);
         transaction.output[change].value = value;
         self.faucet.push((OutPoint::new(transaction.compute_txid(), change as u32), value));
         Ok(transaction)

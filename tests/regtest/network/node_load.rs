@@ -94,7 +94,7 @@ fn nothing_below_the_floor_is_sent_and_then_only_the_newest_version() {
     let proxy = rig.proxy();
     rig.set("fees.max_rate", 20).cycle();
     assert_eq!(proxy.calls("sendrawtransaction").len(), 0);
-    assert_says(&rig.show("a")["reason"], "floor");
+    assert_says(&rig.show("a")["reason"], "fee not met");
 
     rig.evict_all();
     proxy.on("sendrawtransaction", || Action::Error(-26, "too-large-cluster"));
