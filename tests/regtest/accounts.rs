@@ -4,8 +4,8 @@ use crate::support::*;
 
 #[test]
 fn the_shares_add_up_to_the_fees_on_the_chain_after_a_bump() {
-    let mut rig = Rig::new(&[1_000_000; 3]);
-    rig.set("selection.batch_size", 3).set("fees.fixed_rate", "7.001");
+    let mut rig = Rig::at_defaults(&[1_000_000; 3]);
+    rig.set("selection.batch_size", 3);
     for (number, kind) in ["legacy", "bech32", "bech32m", "p2sh-segwit"].into_iter().enumerate() {
         let address = rig.recipient(kind);
         rig.pay_to(&format!("p{number}"), &address, 10_000 + number as i64);
@@ -28,7 +28,7 @@ fn the_shares_add_up_to_the_fees_on_the_chain_after_a_bump() {
 
 #[test]
 fn no_cell_is_a_formula() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let ids = ["=1+1", "+1", "@SUM(A1)", "a,\"b\";=2"];
     ids.iter().for_each(|id| _ = rig.pay(id, 10_000));
     rig.assert_paid_once();

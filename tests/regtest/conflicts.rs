@@ -6,7 +6,7 @@ use serde_json::json;
 use crate::support::*;
 
 fn sent() -> Rig {
-    let mut rig = Rig::new(&[1_000_000, 500_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     rig.pay("a", 100_000);
     rig.cycle();
     rig
@@ -54,7 +54,7 @@ fn a_signed_payout_whose_coin_is_spent_by_hand_returns_only_after_finality() {
 
 #[test]
 fn a_spend_by_hand_that_pays_one_payout_leaves_only_the_other_to_pay() {
-    let mut rig = Rig::new(&[200_000, 150_000]);
+    let mut rig = Rig::at_defaults(&[200_000, 150_000]);
     let paid = rig.pay("a", 100_000);
     rig.pay("b", 50_000);
     rig.cycle();
@@ -65,7 +65,8 @@ fn a_spend_by_hand_that_pays_one_payout_leaves_only_the_other_to_pay() {
 
 #[test]
 fn a_held_payout_whose_coin_is_spent_by_hand_returns_at_once() {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
+    // A pair needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN, 5_000_000]);
     rig.pay_pair("p");
     rig.cycle();
     let change = bitcoin::OutPoint::new(
@@ -95,7 +96,8 @@ fn a_reorg_takes_a_confirmed_payout_back_to_sent() {
 
 #[test]
 fn a_reorg_removes_a_parent_whose_child_is_out_and_another_version_confirms() {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
+    // A pair needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN, 5_000_000]);
     rig.pay_pair("p");
     rig.cycle();
     let mut twin = rig.pending();
@@ -121,7 +123,7 @@ fn a_reorg_removes_a_parent_whose_child_is_out_and_another_version_confirms() {
 
 #[test]
 fn a_reorg_takes_back_a_deposit_that_was_spent_while_the_daemon_is_down() {
-    let mut rig = Rig::new(&[500_000]);
+    let mut rig = Rig::at_defaults(&[500_000]);
     let script_pubkey = rig.node.addresses("hot", "legacy", 1).unwrap()[0].script_pubkey();
     let deposit = TxOut { value: bitcoin::Amount::from_sat(1_000_000), script_pubkey };
     let mut deposit = rig.node.spend_faucet(vec![deposit]).unwrap();

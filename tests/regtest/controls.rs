@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn a_large_payout_needs_a_second_person() {
-    let mut rig = Rig::new(&[1_000_000; 3]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 3]);
     rig.set("controls.approval_above", "100000sat");
     rig.pay("at-the-threshold", 100_000);
     rig.pay("by-cli", 100_001);
@@ -29,7 +29,7 @@ fn a_large_payout_needs_a_second_person() {
 
 #[test]
 fn the_daily_cap_counts_every_piece_and_rolls() {
-    let mut rig = Rig::new(&[1_000_000; 6]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 6]);
     rig.set("controls.daily_cap", "100000sat").set("selection.batch_size", 1);
     rig.import("p", &[30_000; 5]);
     for _ in 0..2 {
@@ -47,7 +47,7 @@ fn the_daily_cap_counts_every_piece_and_rolls() {
 
 #[test]
 fn the_block_list_compares_scripts_and_stops_what_is_already_queued() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let banned = rig.recipient("bech32");
     rig.json(&format!("pay --id before {banned} 1000sat"));
     rig.write("banned.txt", format!("# sanctions\r\n{}\r\n", banned.to_uppercase()));
@@ -65,7 +65,7 @@ fn the_block_list_compares_scripts_and_stops_what_is_already_queued() {
 #[test]
 fn a_pause_or_a_new_line_in_the_block_list_holds_within_the_cycle() {
     for is_pause in [true, false] {
-        let mut rig = Rig::new(&[1_000_000; 12]);
+        let mut rig = Rig::at_defaults(&[1_000_000; 12]);
         rig.write("banned.txt", "");
         rig.set("selection.batch_size", 1).set("controls.blocklist_file", "banned.txt");
         rig.import("p", &[10_000; 12]);
@@ -86,7 +86,7 @@ fn a_pause_or_a_new_line_in_the_block_list_holds_within_the_cycle() {
 
 #[test]
 fn a_signed_payout_whose_address_is_then_listed_is_taken_out_of_its_batch() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("other", 10_000);
     let banned = rig.pay("banned", 20_000);
     rig.cycle();

@@ -52,7 +52,8 @@ fn kill_at(rig: &Rig, proxy: &Proxy, fatal_call: usize, node_acts: bool) -> bool
 
 #[test]
 fn sigkill_before_and_after_every_call_to_the_node() {
-    let mut rig = Rig::new(&[9_000_000]);
+    // A pair needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[9_000_000]);
     let proxy = rig.proxy();
     for moment in 0.. {
         let mut was_killed = false;
@@ -69,7 +70,8 @@ fn sigkill_before_and_after_every_call_to_the_node() {
 
 #[test]
 fn every_kind_of_write_fails_in_turn() {
-    let mut rig = Rig::new(&[9_000_000]);
+    // A pair needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[9_000_000]);
     let inserts = [
         "fee_history",
         "batches",
@@ -98,7 +100,7 @@ fn every_kind_of_write_fails_in_turn() {
 
 #[test]
 fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 10_000);
     rig.fail_writes("INSERT", "spends");
     let daemon = rig.spawn();
@@ -112,7 +114,7 @@ fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
 
 #[test]
 fn a_lost_or_late_reply_to_a_broadcast_pays_once() {
-    let mut rig = Rig::new(&[1_000_000; 4]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 4]);
     let proxy = rig.proxy();
     rig.set("node.timeout", "2s");
     for delay in [0, 3] {
@@ -131,7 +133,7 @@ fn a_lost_or_late_reply_to_a_broadcast_pays_once() {
 
 #[test]
 fn ten_failed_broadcasts_keep_the_same_coins_and_never_requeue() {
-    let mut rig = Rig::new(&[1_000_000; 12]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 12]);
     let proxy = rig.proxy();
     rig.pay("a", 10_000);
     let failures: [fn() -> Action; 10] = [

@@ -7,7 +7,7 @@ use crate::support::*;
 
 #[test]
 fn a_deposit_waits_for_its_confirmations_and_change_does_not() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.set("chain.deposit_confirmations", 3);
     rig.pay("a", 100_000);
     for _ in 0..2 {
@@ -44,7 +44,7 @@ fn undo_parent(rig: &mut Rig, payout: i64) -> [Transaction; 2] {
 
 #[test]
 fn a_person_writes_a_vanished_deposit_off_and_its_return_pays_nobody_twice() {
-    let mut rig = Rig::new(&[500_000]);
+    let mut rig = Rig::at_defaults(&[500_000]);
     let undone = undo_parent(&mut rig, 100_000);
     rig.cycle();
     assert_eq!(rig.state("a"), "blocked");
@@ -62,7 +62,7 @@ fn a_person_writes_a_vanished_deposit_off_and_its_return_pays_nobody_twice() {
 
 #[test]
 fn a_batch_that_has_another_coin_is_rebuilt_around_that() {
-    let mut rig = Rig::new(&[900_000, 800_000]);
+    let mut rig = Rig::at_defaults(&[900_000, 800_000]);
     undo_parent(&mut rig, 1_500_000);
     rig.assert_paid_once();
     assert_eq!(rig.json("batches")[0]["versions"], json!(2));

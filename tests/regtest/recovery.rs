@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn a_restored_database_blocks_what_it_has_forgotten_paying() {
-    let mut rig = Rig::new(&[1_000_000; 4]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 4]);
     rig.cycle();
     rig.pay("in-backup", 10_000);
     rig.json("backup old.db");
@@ -34,7 +34,7 @@ fn a_restored_database_blocks_what_it_has_forgotten_paying() {
 
 #[test]
 fn a_forgotten_payment_blocks_while_unconfirmed_and_a_person_may_release() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     let address = rig.pay("first", 10_000);
     rig.cycle();
     rig.set("database", "empty.db");
@@ -48,7 +48,8 @@ fn a_forgotten_payment_blocks_while_unconfirmed_and_a_person_may_release() {
 
 #[test]
 fn a_restored_hold_is_not_released_a_second_time() {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
+    // A pair needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN, 5_000_000]);
     rig.pay_pair("p");
     rig.cycle();
     rig.json("backup old.db");
@@ -60,7 +61,7 @@ fn a_restored_hold_is_not_released_a_second_time() {
 
 #[test]
 fn a_backup_taken_while_the_daemon_pays_is_whole() {
-    let mut rig = Rig::new(&[1_000_000; 100]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 100]);
     rig.set("selection.batch_size", 1);
     rig.import("p", &[10_000; 100]);
     let daemon = rig.spawn();
@@ -81,7 +82,7 @@ fn a_backup_taken_while_the_daemon_pays_is_whole() {
 
 #[test]
 fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
-    let mut rig = Rig::new(&[1_000_000; 3]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 3]);
     let address = rig.recipient("legacy");
     let txids = ["a", "b"].map(|id| {
         rig.pay_to(id, &address, 10_000);
@@ -108,7 +109,7 @@ fn equal_payouts_show_every_candidate_and_each_takes_the_one_that_is_named() {
 
 #[test]
 fn a_release_does_not_cover_a_payment_that_came_to_light_after_the_block() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("a", 10_000);
     let [_, unseen] = [5000, 10_000].map(|sat| {
         let paid = rig.pay_by_hand(&rig.free_coins(), &[(address.clone(), sat)]);
@@ -125,7 +126,7 @@ fn a_release_does_not_cover_a_payment_that_came_to_light_after_the_block() {
 
 #[test]
 fn a_backup_cancels_nothing_until_the_wallet_is_read() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("paid", 10_000);
     rig.json("backup old.db");
     rig.assert_paid_once();
@@ -160,7 +161,7 @@ fn rebuild_wallet(rig: &Rig) {
 
 #[test]
 fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
-    let mut rig = Rig::new(&[1_000_000; 2]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 2]);
     rig.pay("sent", 10_000);
     rig.cycle();
     rig.pay("queued", 20_000);
@@ -179,8 +180,18 @@ fn a_rebuilt_wallet_signs_nothing_until_it_is_rescanned_and_read() {
 }
 
 #[test]
+fn a_rebuilt_wallet_is_noticed_though_all_history_was_dismissed() {
+    let rig = Rig::at_defaults(&[1_000_000]);
+    rig.cycle();
+    rig.json("dismiss --before now");
+    age_history(&rig);
+    rebuild_wallet(&rig);
+    assert_says(rig.refuses("run --once"), "rescanblockchain");
+}
+
+#[test]
 fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     age_history(&rig);
     rig.pay("a", 10_000);
     rig.cycle();
@@ -196,7 +207,7 @@ fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
 
 #[test]
 fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_rescan() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 10_000);
     rig.cycle();
     // With no witness, as after an upgrade, nothing stops a cycle from passing over the recall's block.
@@ -215,7 +226,7 @@ fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_res
 
 #[test]
 fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("a", 10_000);
     rig.assert_paid_once();
     age_history(&rig);
@@ -229,7 +240,8 @@ fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
 
 #[test]
 fn history_is_read_in_pages_and_only_when_the_past_has_changed() {
-    let mut rig = Rig::new(&[50_000_000]);
+    // Its transactions would not fit in the market's small blocks.
+    let mut rig = Rig::at_fixed_rate(&[50_000_000]);
     let proxy = rig.proxy();
     // The oldest payment is on the second page.
     let regular = rig.pay("a", 10_000);

@@ -18,7 +18,8 @@ fn sign_and_send(rig: &Rig, unsigned_hex: &str) -> Value {
 
 /// The batch of `a` and `b` has no change, so its raise adds a coin. Returns the first version and that coin.
 fn raised_with_an_added_coin() -> (Rig, Transaction, OutPoint) {
-    let mut rig = Rig::new(&[152_260, 5_000_000, 4_000_000]);
+    // No change needs an exact fit.
+    let mut rig = Rig::at_fixed_rate(&[152_260, 5_000_000, 4_000_000]);
     rig.pay("a", 100_000);
     rig.pay("b", 50_000);
     rig.cycle();
@@ -83,7 +84,7 @@ fn of_two_hand_payments_on_a_batchs_coins_one_may_be_an_equal_payouts() {
 
 #[test]
 fn no_other_output_is_guessed_when_an_equal_payout_has_the_exact_one() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("a", 100_000);
     rig.pay_to("twin", &address, 100_000);
     rig.cycle();
@@ -104,7 +105,8 @@ fn no_other_output_is_guessed_when_an_equal_payout_has_the_exact_one() {
 
 #[test]
 fn nothing_is_built_on_a_version_that_cannot_be_withdrawn() {
-    let mut rig = Rig::new(&[1_000_000]);
+    // The batch must pay just the highest rate allowed.
+    let mut rig = Rig::at_fixed_rate(&[1_000_000]);
     let banned = rig.pay("a", 100_000);
     rig.cycle();
     rig.write("banned.txt", banned);
@@ -117,7 +119,7 @@ fn nothing_is_built_on_a_version_that_cannot_be_withdrawn() {
 
 #[test]
 fn a_hand_payment_with_other_coins_takes_the_payout_out_of_its_batch() {
-    let mut rig = Rig::new(&[1_000_000, 900_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000, 900_000]);
     rig.pay("a", 100_000);
     rig.pay("b", 50_000);
     rig.cycle();
@@ -135,7 +137,7 @@ fn a_hand_payment_with_other_coins_takes_the_payout_out_of_its_batch() {
 
 #[test]
 fn a_signed_payout_that_is_released_rejoins_its_batch() {
-    let mut rig = Rig::new(&[1_000_000, 900_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000, 900_000]);
     let address = rig.pay("a", 100_000);
     rig.pay("b", 50_000);
     rig.cycle();
@@ -152,7 +154,7 @@ fn a_signed_payout_that_is_released_rejoins_its_batch() {
 
 #[test]
 fn a_rescue_that_merges_two_batches_outputs_waits_for_a_person() {
-    let mut rig = Rig::new(&[1_000_000; 4]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 4]);
     rig.set("selection.top_up", false);
     let regular = rig.recipient("legacy");
     for (id, sat) in [("a", 100_000), ("b", 150_000)] {
@@ -176,7 +178,7 @@ fn a_rescue_that_merges_two_batches_outputs_waits_for_a_person() {
 
 #[test]
 fn recalled_payouts_can_be_cancelled_or_released_only_once_that_is_final() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("kept", 100_000);
     rig.pay("dropped", 50_000);
     rig.cycle();
@@ -202,7 +204,7 @@ fn recalled_payouts_can_be_cancelled_or_released_only_once_that_is_final() {
 
 #[test]
 fn a_recall_that_loses_the_race_leaves_the_payout_paid() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 100_000);
     rig.cycle();
     let original = rig.pending();
@@ -214,7 +216,7 @@ fn a_recall_that_loses_the_race_leaves_the_payout_paid() {
 
 #[test]
 fn recalling_a_parent_lets_the_payouts_on_its_change_go_on() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.set("selection.top_up", false);
     rig.pay("recalled", 100_000);
     rig.cycle();
@@ -228,7 +230,7 @@ fn recalling_a_parent_lets_the_payouts_on_its_change_go_on() {
 
 #[test]
 fn old_history_blocks_whatever_its_amount_until_it_is_dismissed() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let customers = [rig.recipient("legacy"), rig.recipient("bech32")];
     let old = customers.clone().map(|customer| {
         let paid = rig.pay_by_hand(&rig.free_coins(), &[(customer, 30_000)]);
@@ -241,8 +243,6 @@ fn old_history_blocks_whatever_its_amount_until_it_is_dismissed() {
     assert_eq!((rig.count("blocked"), int(&rig.json("audit")["unexplained_sat"])), (2, 60_000));
     assert_eq!(rig.json(&format!("dismiss {}", old[0]))["released"], 1);
     assert_says(rig.refuses("dismiss --before 2999-01-01"), "has not come");
-    // Regtest blocks run ahead of the clock when they are mined quickly.
-    rig.sql("UPDATE transactions SET mined_at = mined_at - 3600000");
     assert_eq!(rig.json("dismiss --before now")["released"], 1);
     rig.cycle();
     assert_eq!((rig.count("sent"), rig.received(0).len()), (2, 4));
@@ -250,7 +250,7 @@ fn old_history_blocks_whatever_its_amount_until_it_is_dismissed() {
 
 #[test]
 fn the_daily_cap_counts_hand_payments_whether_or_not_they_are_adopted() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.set("controls.daily_cap", "100000sat");
     rig.pay("by-hand", 80_000);
     rig.pay_by_hand(&rig.free_coins(), &rig.owed);
@@ -266,7 +266,7 @@ fn the_daily_cap_counts_hand_payments_whether_or_not_they_are_adopted() {
 
 #[test]
 fn audit_names_a_payout_whose_records_were_tampered_with() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.import("p", &[10_000, 20_000]);
     rig.assert_paid_once();
     assert_eq!(rig.json("audit")["confirmed_payouts"], 2);
@@ -281,7 +281,7 @@ fn audit_names_a_payout_whose_records_were_tampered_with() {
 
 #[test]
 fn naming_a_payment_leaves_the_other_outputs_to_that_address_unexplained() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let regular = rig.pay("signed", 100_000);
     rig.cycle();
     rig.pay_to("queued", &regular, 60_000);
@@ -308,7 +308,7 @@ fn naming_a_payment_leaves_the_other_outputs_to_that_address_unexplained() {
 
 #[test]
 fn a_person_can_name_the_very_output_that_paid() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000]);
     let regular = rig.pay("small", 60_000);
     rig.pay_to("large", &regular, 90_000);
     let mut short = rig.spend_by_hand(rig.free_coins()[0], &regular, 40_000);
@@ -333,7 +333,7 @@ fn a_person_can_name_the_very_output_that_paid() {
 
 #[test]
 fn a_reorg_brings_back_a_block_that_nobody_decided_on() {
-    let mut rig = Rig::new(&[1_000_000, 2_000_000]);
+    let mut rig = Rig::at_defaults(&[1_000_000, 2_000_000]);
     let regular = rig.pay("signed", 100_000);
     rig.cycle();
     let ours = rig.pending();

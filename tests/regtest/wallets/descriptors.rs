@@ -1,4 +1,6 @@
 //! Each kind of descriptor pays the planned rate.
+//!
+//! The rate is fixed, since a fee shows whether each input's weight was foreseen.
 
 use bitcoin::PrivateKey;
 
@@ -21,7 +23,7 @@ const WALLETS: [(&str, &str, &str); 10] = [
 
 #[test]
 fn keys_in_the_node_pay_the_planned_rate() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     // The wallet lacks the keys of the lightest path, and no setting says so.
     let heavier = [
         ("tr(@A,multi_a(2,@B,@C,@D))", "p2tr", "CD"),
@@ -42,7 +44,7 @@ fn keys_in_the_node_pay_the_planned_rate() {
 
 #[test]
 fn separate_signers_pay_the_planned_rate() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     for (number, (template, change_type, signers)) in WALLETS.into_iter().enumerate() {
         let wallet = format!("w{number}");
         create_wallet(&rig, &wallet, template, "");
@@ -67,7 +69,7 @@ fn separate_signers_pay_the_planned_rate() {
 
 #[test]
 fn a_key_that_is_named_as_absent_is_not_counted_on() {
-    let (mut rig, template) = (Rig::new(&[]), "tr(@A,multi_a(2,@B,@C,@D))");
+    let (mut rig, template) = (Rig::at_fixed_rate(&[]), "tr(@A,multi_a(2,@B,@C,@D))");
     create_wallet(&rig, "watch", template, "");
     create_wallet(&rig, "signer", template, "BC");
     pay_from(&mut rig, "watch", "p2tr", &COINS);
@@ -82,7 +84,7 @@ fn a_key_that_is_named_as_absent_is_not_counted_on() {
 
 #[test]
 fn one_transaction_spends_coins_of_every_age() {
-    let mut rig = Rig::new(&[1_000_000]);
+    let mut rig = Rig::at_fixed_rate(&[1_000_000]);
     let secret = master_key('D').private_key;
     let (old, new) = (
         PrivateKey::new_uncompressed(secret, Network::Regtest),
@@ -113,7 +115,7 @@ fn one_transaction_spends_coins_of_every_age() {
 
 #[test]
 fn check_names_the_change_types_that_the_wallet_has() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     create_wallet(&rig, "watch", TWO_OF_THREE, "");
     let output = rig.set("node.wallet", "watch").command("check").output().unwrap();
     assert_eq!(output.status.code(), Some(1));

@@ -20,7 +20,7 @@ fn deposit(rig: &mut Rig, address: &Value, sat: u64) {
 
 #[test]
 fn locked_immature_and_reused_coins_are_shown_and_never_spent() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_defaults(&[]);
     rig.rpc("setwalletflag", json!(["avoid_reuse"]));
     let known = rig.rpc("getnewaddress", json!([]));
     deposit(&mut rig, &known, 1_000_000);
@@ -44,7 +44,7 @@ fn locked_immature_and_reused_coins_are_shown_and_never_spent() {
 
 #[test]
 fn coins_that_no_signer_could_spend_are_shown() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_defaults(&[]);
     create_wallet(&rig, "vault", "wsh(and_v(v:pk(@A),older(1000)))", "");
     import(&rig, "vault", &format!("addr({})", address(1)), json!({}));
     pay_from(&mut rig, "vault", "p2wsh", &[20_000]);

@@ -1,4 +1,6 @@
 //! PSBTs that would be larger than a node takes in one request.
+//!
+//! The rate is fixed, since its transactions would not fit in the market's small blocks.
 
 use super::*;
 
@@ -6,7 +8,7 @@ const REQUEST_LIMIT: usize = 32 << 20;
 
 /// A payout awaits its signature. Its 70 inputs come from one parent of 400 kB.
 fn spending_a_large_parent(template: &str, address_type: &str, change_type: &str) -> Rig {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     create_wallet(&rig, "watch", template, "");
     create_wallet(&rig, "signer", template, "A");
     let script_pubkey = rig.node.addresses("watch", address_type, 1).unwrap()[0].script_pubkey();

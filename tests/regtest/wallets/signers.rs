@@ -1,4 +1,6 @@
 //! A 2-of-3 wallet whose keys are in three other wallets.
+//!
+//! The rate is fixed, since a fee shows whether each input's weight was foreseen.
 
 use std::process::Stdio;
 
@@ -8,7 +10,7 @@ use super::*;
 
 /// The signers are the wallets `A`, `B` and `C`. Payout `a` awaits them.
 fn two_of_three() -> Rig {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     create_wallet(&rig, "watch", TWO_OF_THREE, "");
     ["A", "B", "C"].iter().for_each(|key| create_wallet(&rig, key, TWO_OF_THREE, key));
     pay_from(&mut rig, "watch", "p2wsh", &[1_000_000, 1_000_001]);
@@ -114,7 +116,7 @@ fn signers_who_answer_at_once_are_both_counted() {
 
 #[test]
 fn a_node_that_holds_one_key_waits_for_another_signer() {
-    let mut rig = Rig::new(&[]);
+    let mut rig = Rig::at_fixed_rate(&[]);
     ["A", "B"].iter().for_each(|key| create_wallet(&rig, key, TWO_OF_THREE, key));
     pay_from(&mut rig, "A", "p2wsh", &[1_000_000]);
     rig.pay("a", 500_000);

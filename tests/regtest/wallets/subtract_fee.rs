@@ -10,7 +10,8 @@ fn pay_less_fee(rig: &Rig, id: &str, sat: i64) -> String {
 
 #[test]
 fn a_whole_balance_is_paid_out() {
-    let mut rig = Rig::new(&[1_000_000, 2_000_000]);
+    // The fee is checked against the rate.
+    let mut rig = Rig::at_fixed_rate(&[1_000_000, 2_000_000]);
     let address = pay_less_fee(&rig, "all", 3_000_000);
     rig.cycle();
     assert_pays(&rig, 10, "the whole balance");
@@ -23,7 +24,8 @@ fn a_whole_balance_is_paid_out() {
 
 #[test]
 fn the_wallet_bears_a_raise_and_the_books_add_up() {
-    let mut rig = Rig::new(&[5_000_000]);
+    // The fee is checked against the rate.
+    let mut rig = Rig::at_fixed_rate(&[5_000_000]);
     let (bearer, other) = (rig.recipient("bech32"), rig.recipient("legacy"));
     let list = format!(
         "id,address,amount_sat,subtract_fee\nnet,{bearer},900000,yes\nfull,{other},700000,"
@@ -49,7 +51,7 @@ fn the_wallet_bears_a_raise_and_the_books_add_up() {
 
 #[test]
 fn a_remainder_below_dust_waits_and_stops_nobody() {
-    let mut rig = Rig::new(&[5_000_000]);
+    let mut rig = Rig::at_defaults(&[5_000_000]);
     pay_less_fee(&rig, "small", 600);
     rig.pay("other", 100_000);
     rig.cycle();
