@@ -100,10 +100,11 @@ impl Describer<'_> {
         unconfirmed
     }
 
-    fn must_rebuild(&self, course: &Course) -> bool {
+    fn must_rebuild(&self, course: &Course, rejection: Option<Rejection>) -> bool {
+        let is_priced_out = course.in_mempool.is_none() && rejection == Some(Rejection::Fee);
         let is_passed_over = course.is_exposed
             && course.to_sign().is_none()
-            && self.tip >= course.newest.made_at() + CANCELLATION_PATIENCE;
+            && (is_priced_out || self.tip >= course.newest.made_at() + CANCELLATION_PATIENCE);
         is_passed_over
             || if self.is_paused { course.must_be_withdrawn_whole() } else { course.needs_rebuild }
     }
@@ -122,7 +123,7 @@ impl Describer<'_> {
         let inputs: Vec<_> = inputs.map(|&coin| self.index.set_aside(coin)).collect();
         let change = ledger.free_change(current).filter_map(|(coin, _)| change.get(&coin));
         let change = change.map(|&coin| self.index.set_aside(coin)).collect();
-        let is_rebuilt = self.must_rebuild(course);
+        let is_rebuilt = self.must_rebuild(course, rejection);
         // A pause lets nothing be paid, so then a batch is cancelled whole.
         let payouts = course.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
         let presence = match (family, rejection) {
