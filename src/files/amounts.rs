@@ -2,7 +2,7 @@
 
 use super::columns::Column;
 use super::layout::Layout;
-use super::number::plain;
+use super::market::rounded_rate;
 use super::table::Table;
 use super::{Faults, decode};
 use crate::model::{FeeRate, Height, Priority, Sat, Unit, parse_scaled, quoted};
@@ -56,11 +56,14 @@ pub fn read_trace(bytes: &[u8], unit: Option<Unit>) -> Result<Vec<TraceRow>, Fau
         if block < std::mem::replace(&mut previous, block) {
             return Err(format!("block {block} comes after a later one; sort the rows by block"));
         }
-        let rate = plain(table.cell(row, Column::FeeRate), rate_mark)?.parse::<FeeRate>();
+        let rate = rounded_rate(table.cell(row, Column::FeeRate), rate_mark)?;
+        if rate == FeeRate::default() {
+            return Err("the fee rate is zero; give sat/vB from 0.001".to_owned());
+        }
         Ok(TraceRow {
             block,
             amount: table.amount(row, amount_mark)?,
-            rate: rate.map_err(|e| e.to_string())?,
+            rate,
             priority: table.priority(row)?.unwrap_or_default(),
         })
     })

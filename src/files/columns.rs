@@ -21,6 +21,7 @@ pub(super) enum Column {
     FeeRate,
     ClearingRate,
     Estimate,
+    NextBlockRate,
 }
 
 /// A column, and the unit that its name gives.
@@ -79,6 +80,7 @@ fn named(name: &str) -> Option<Column> {
         "feerate" | "feeratesatvb" => Column::FeeRate,
         "clearingrate" => Column::ClearingRate,
         "estimate6" => Column::Estimate,
+        "nextblockrate" => Column::NextBlockRate,
         _ => return None,
     })
 }

@@ -144,4 +144,18 @@ fn a_market_has_empty_blocks_free_blocks_and_gaps() {
         market.iter().map(|row| row.clearing_rate.map(|r| r.sat_per_kvb())).collect();
     assert_eq!(rates, [Some(1500), None, Some(0), Some(3000)]);
     assert!(read_market(b"height,clearing_rate\n7,1\n7,2\n").is_err());
+
+    let by_script = read_market(
+        b"height,clearing_rate,next_block_rate\n7,7.098000000000001,2.9999999999999996\n",
+    )
+    .unwrap();
+    assert_eq!(
+        [by_script[0].clearing_rate, by_script[0].next_block_rate],
+        ["7.098", "3"].map(|rate| rate.parse().ok())
+    );
+    let trace_at = |rate: &str| {
+        read_trace(format!("block,amount_sat,fee_rate\n1,5,{rate}\n").as_bytes(), None)
+    };
+    assert_eq!(trace_at("7.098000000000001").unwrap()[0].rate.sat_per_kvb(), 7098);
+    assert!(["nan", "inf", "-1", "0.0001", "1e9", ""].iter().all(|rate| trace_at(rate).is_err()));
 }

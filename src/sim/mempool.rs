@@ -1,4 +1,5 @@
-//! The wallet's unconfirmed transactions in a replay. They leave only by being mined or replaced.
+//! The wallet's unconfirmed transactions in a replay. They end by being mined or replaced. One that is
+//! below the floor is out of the mempool meanwhile, and returns when that falls.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -51,9 +52,7 @@ impl Mempool {
 
     /// Takes out a transaction and its descendants, the transaction first.
     pub fn evict(&mut self, id: BatchId) -> Vec<Entry> {
-        let is_in_line = |other: &BatchId| *other == id || self.ancestors(*other).contains(&id);
-        let line: Vec<BatchId> = self.entries.keys().copied().filter(is_in_line).collect();
-        line.into_iter().filter_map(|id| self.remove(id)).collect()
+        self.line(id).into_iter().filter_map(|id| self.remove(id)).collect()
     }
 
     /// Takes out all that pays the rate together with its ancestors, and those ancestors.
@@ -69,9 +68,23 @@ impl Mempool {
         mined.into_iter().filter_map(|id| Some((id, self.remove(id)?))).collect()
     }
 
-    pub fn unconfirmed(&self) -> Vec<Unconfirmed> {
+    /// Those that pay less than the floor, alone and with their descendants, and all that rests on them.
+    fn below(&self, floor: FeeRate) -> BTreeSet<BatchId> {
+        let cheap = self.entries.iter().filter(|(_, entry)| entry.own.rate() < floor);
+        let lines = cheap.map(|(&id, _)| self.line(id));
+        lines.filter(|line| self.total(line).rate() < floor).flatten().collect()
+    }
+
+    /// A transaction and its descendants.
+    fn line(&self, id: BatchId) -> BTreeSet<BatchId> {
+        let is_in_line = |other: &BatchId| *other == id || self.ancestors(*other).contains(&id);
+        self.entries.keys().copied().filter(is_in_line).collect()
+    }
+
+    pub fn unconfirmed(&self, floor: FeeRate) -> Vec<Unconfirmed> {
+        let below = self.below(floor);
         let mut descendants: BTreeMap<BatchId, Vec<Descendant>> = BTreeMap::new();
-        for (&id, &Entry { own, .. }) in &self.entries {
+        for (&id, &Entry { own, .. }) in self.entries.iter().filter(|(id, _)| !below.contains(id)) {
             let ancestors = self.ancestors(id);
             let with_ancestors = self.total(&ancestors).plus(own);
             for ancestor in ancestors {
@@ -84,13 +97,24 @@ impl Mempool {
             method: entry.batch.method,
             payouts: entry.batch.payouts.clone(),
             inputs: entry.batch.inputs.clone(),
-            change: entry.change.iter().copied().filter(|coin| !self.is_spent(coin)).collect(),
+            change: entry
+                .change
+                .iter()
+                .copied()
+                .filter(|coin| !self.is_spent(coin) && !below.contains(&id))
+                .collect(),
             own: entry.own,
             sweep_fee: entry.batch.sweep_fee,
-            presence: Presence::InMempool(Family {
-                ancestors: self.total(&self.ancestors(id)),
-                descendants: descendants.remove(&id).unwrap_or_default(),
-            }),
+            presence: match below.contains(&id) {
+                true if self.parents_of(id).any(|parent| below.contains(&parent)) => {
+                    Presence::Absent
+                }
+                true => Presence::PricedOut,
+                false => Presence::InMempool(Family {
+                    ancestors: self.total(&self.ancestors(id)),
+                    descendants: descendants.remove(&id).unwrap_or_default(),
+                }),
+            },
             is_unbroadcast: false,
             holds_up: Vec::new(),
             parents: self.parents_of(id).collect(),

@@ -3,7 +3,8 @@
 use serde::Serialize;
 
 use super::Sent;
-use crate::model::{FeeRate, Height, PerPriority, Priority, Sat};
+use crate::model::{FeeRate, Height, Method, PerPriority, Priority, Sat};
+use crate::plan::Batch;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Replay {
@@ -20,11 +21,22 @@ pub struct Replay {
     /// How many payouts waited no block to be sent, one block, and so on.
     pub waited_blocks: Vec<usize>,
     pub pairs: Pairs,
+    /// Of the transactions that were mined.
+    pub methods: Vec<MethodTotal>,
     #[serde(flatten)]
     pub bidding: Option<Bidding>,
     pub timeline: Vec<Snapshot>,
     /// Those that were mined.
     pub transactions: Vec<Sent>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct MethodTotal {
+    pub method: Method,
+    pub count: usize,
+    pub fee_sat: Sat,
+    /// How much less than fallback they were expected to cost, later spending of coins included.
+    pub saving_sat: Sat,
 }
 
 /// What only a replay on a market has.
@@ -67,6 +79,20 @@ pub struct Snapshot {
     pub fee_rate: FeeRate,
     pub coins: usize,
     pub fee_sat: Sat,
+}
+
+impl Replay {
+    pub(super) fn note_mined(&mut self, &Batch { method, fee, saving, .. }: &Batch) {
+        let place = self.methods.partition_point(|total| total.method < method);
+        if self.methods.get(place).is_none_or(|total| total.method != method) {
+            let none = MethodTotal { method, count: 0, fee_sat: Sat::ZERO, saving_sat: Sat::ZERO };
+            self.methods.insert(place, none);
+        }
+        let total = &mut self.methods[place];
+        total.count += 1;
+        total.fee_sat += fee;
+        total.saving_sat += saving;
+    }
 }
 
 impl Bidding {

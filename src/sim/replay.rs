@@ -13,6 +13,12 @@ struct Run {
     wallet: Wallet,
 }
 
+/// A market of which the node knows only its estimate and its floor.
+fn market(estimate: FeeRate, floor: FeeRate) -> Market {
+    let estimates = PerPriority::from_fn(|_| Some(estimate));
+    Market { estimates, next_block: None, floor, increment: RELAY_RATE }
+}
+
 /// Every transaction pays the rate of the block in which it is sent, and confirms there.
 pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
     let mut policy = policy.clone();
@@ -35,8 +41,12 @@ pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
                 request.may_hold &= request.due_at > time_of(block);
             }
             let before = &rates[rates.len().saturating_sub(PastRates::BLOCKS)..];
-            let is_busy =
-                run.block(block, arrivals.rate, arrivals.rate, before, Some(FeeRate::default()));
+            let is_busy = run.block(
+                block,
+                market(arrivals.rate, arrivals.rate),
+                before,
+                Some(FeeRate::default()),
+            );
             rates.push(Some(arrivals.rate));
             if !is_busy {
                 break;
@@ -46,12 +56,14 @@ pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
     run.close(trace, CLOSING_RATE).result
 }
 
-/// A transaction is a bid, and is mined in the first block whose clearing rate it pays.
+/// A transaction is a bid, and is mined in the first block whose clearing rate it pays. The planner
+/// sees only past blocks, unless it `has_mempool`.
 pub fn replay_on_market(
     policy: &Policy,
     trace: &[Arrivals],
     blocks: &Blocks,
     wait_blocks: u16,
+    has_mempool: bool,
 ) -> Replay {
     let mut run = Run::new(policy.clone(), wait_blocks);
     let (mut pending, mut rate) = (trace.iter().peekable(), FeeRate::default());
@@ -61,13 +73,13 @@ pub fn replay_on_market(
             run.wallet.receive(arrivals);
             rate = arrivals.rate;
         }
-        let is_busy = run.block(
-            block,
-            rate,
-            RELAY_RATE.min(rate),
-            blocks.before(block, PastRates::BLOCKS),
-            clearing,
-        );
+        let mut seen = market(rate, RELAY_RATE.min(rate));
+        if has_mempool {
+            let (next_block, floor) = blocks.mempool(block);
+            seen.floor = floor.max(seen.floor).min(policy.fees.max_rate);
+            seen.next_block = next_block.max(Some(seen.floor));
+        }
+        let is_busy = run.block(block, seen, blocks.before(block, PastRates::BLOCKS), clearing);
         if !is_busy && pending.peek().is_none() {
             break;
         }
@@ -89,22 +101,16 @@ impl Run {
     fn block(
         &mut self,
         block: Height,
-        estimate: FeeRate,
-        floor: FeeRate,
+        market: Market,
         before: &[Option<FeeRate>],
         clearing: Option<FeeRate>,
     ) -> bool {
-        let market = Market {
-            estimates: PerPriority::from_fn(|_| Some(estimate)),
-            next_block: None,
-            floor,
-            increment: RELAY_RATE,
-        };
         let wallet = &mut self.wallet;
         wallet.act(block, market, &PastRates::new(before.to_vec()));
         let has_new_coins = clearing.is_some_and(|rate| wallet.mine(block, rate));
         let (coins, fee_sat) = (wallet.coins().count(), wallet.result.fee_sat);
-        wallet.result.timeline.push(Snapshot { block, fee_rate: estimate, coins, fee_sat });
+        let fee_rate = market.estimates.normal.unwrap_or_default();
+        wallet.result.timeline.push(Snapshot { block, fee_rate, coins, fee_sat });
         wallet.is_paying(block) || (has_new_coins && !wallet.queue.is_empty())
     }
 

@@ -4,6 +4,9 @@ use crate::files::{MarketRow, TraceRow};
 use crate::model::{CoinType, FeeRate, Height, Priority, Sat};
 use crate::select::Output;
 
+/// A mempool of the default size holds about this many blocks.
+const MEMPOOL_BLOCKS: usize = 72;
+
 /// One block's deposits and withdrawals.
 #[derive(Clone, Debug, Default)]
 pub struct Arrivals {
@@ -36,6 +39,8 @@ pub struct Blocks {
     first: Height,
     /// `None` for a block that took nothing.
     clearing: Vec<Option<FeeRate>>,
+    /// What the mempool asked before each, where that is on record.
+    asked: Vec<Option<FeeRate>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -44,7 +49,7 @@ pub struct MissingBlock(Height);
 
 impl Blocks {
     pub fn new(first: Height, clearing: Vec<Option<FeeRate>>) -> Self {
-        Self { first, clearing }
+        Self { first, clearing, asked: Vec::new() }
     }
 
     /// The run of rows that the trace lies in. Heights must rise.
@@ -57,15 +62,27 @@ impl Blocks {
         match runs.find(|run| (run[0].height..=end(run)).contains(&first.block)) {
             None => Err(MissingBlock(first.block)),
             Some(run) if end(run) < last.block => Err(MissingBlock(end(run) + 1)),
-            Some(run) => {
-                Ok(Self::new(run[0].height, run.iter().map(|row| row.clearing_rate).collect()))
-            }
+            Some(run) => Ok(Self {
+                asked: run.iter().map(|row| row.next_block_rate).collect(),
+                ..Self::new(run[0].height, run.iter().map(|row| row.clearing_rate).collect())
+            }),
         }
     }
 
     /// `None` past the end of the run.
     pub(super) fn get(&self, block: Height) -> Option<Option<FeeRate>> {
         self.clearing.get(block.checked_sub(self.first)? as usize).copied()
+    }
+
+    /// A model of the mempool before `block`: what a place in the next block takes, and the floor.
+    /// It knows the future, since it is made from the blocks that follow.
+    pub(super) fn mempool(&self, block: Height) -> (Option<FeeRate>, FeeRate) {
+        let place = block.saturating_sub(self.first) as usize;
+        let coming = || self.clearing.iter().skip(place).take(MEMPOOL_BLOCKS).flatten().copied();
+        let next_block = self.asked.get(place).copied().flatten().or(coming().next());
+        // Not all that those blocks take is waiting yet, so the floor is half of their lowest rate.
+        let lowest = coming().chain(next_block).min().unwrap_or_default();
+        (next_block, FeeRate::per_kvb(lowest.sat_per_kvb() / 2))
     }
 
     /// At most `count` blocks, the last of which comes just before `block`.

@@ -10,7 +10,7 @@ use super::{Arrivals, Mint, Sent};
 use crate::model::{
     BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat,
 };
-use crate::plan::outlook::{Held, Outlook, Package};
+use crate::plan::outlook::{Held, Outlook, Package, Unconfirmed};
 use crate::plan::steps::{Choice, Role};
 use crate::plan::{Batch, DAY, Market, PastRates, Policy, Recent, Request, decide};
 use crate::select::{Coin, Pool};
@@ -88,8 +88,15 @@ impl Wallet {
         self.spending.retain(|spent| spent.at > now - DAY);
         self.unpaired
             .retain(|(mined, _, coin)| block < mined + FINALITY && self.pool.contains(coin));
-        let unconfirmed = self.mempool.unconfirmed();
-        let change = || unconfirmed.iter().flat_map(|batch| &batch.change).map(|coin| coin.value);
+        let unconfirmed = self.mempool.unconfirmed(market.floor);
+        let is_free = |batch: &&Unconfirmed| self.held.iter().all(|held| held.parent != batch.id);
+        let change = || {
+            unconfirmed
+                .iter()
+                .filter(is_free)
+                .map(Unconfirmed::returned)
+                .filter(|&sat| sat > Sat::ZERO)
+        };
         let held = self.held.iter().flat_map(|held| &held.payouts).map(|r| r.output.amount);
         let recent = Recent {
             outflow: self.spending.iter().map(|spent| spent.outflow).chain(held).sum(),
@@ -175,6 +182,7 @@ impl Wallet {
         let freed =
             inputs.filter(|coin| !gone.contains(&coin.id) && self.mempool.is_confirmed(coin));
         freed.for_each(|&coin| self.pool.insert(coin));
+        self.queue.extend(evicted.iter().skip(1).flat_map(|descendant| &descendant.batch.payouts));
         evicted
     }
 
@@ -253,6 +261,7 @@ impl Wallet {
             self.result.payouts_paid += batch.payouts.len();
             self.result.fee_sat += batch.fee;
             self.result.sweep_fee_sat += batch.sweep_fee;
+            self.result.note_mined(batch);
         }
         !mined.is_empty()
     }

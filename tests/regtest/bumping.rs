@@ -5,9 +5,12 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// A payout of 100,000 sat, sent at 10 sat/vB.
+/// A payout of 100,000 sat, sent at 10 sat/vB, for the tests that check fees to the satoshi.
 fn sent(coins: &[u64]) -> (Rig, Transaction) {
-    let mut rig = Rig::new(coins);
+    sent_by(Rig::at_fixed_rate(coins))
+}
+
+fn sent_by(mut rig: Rig) -> (Rig, Transaction) {
     rig.pay("a", 100_000);
     rig.cycle();
     let original = rig.pending();
@@ -46,6 +49,52 @@ fn a_transaction_without_change_gains_a_coin() {
     assert!(keeps_inputs(&rig.pending(), &original));
     assert_eq!(rig.fee(rig.pending().compute_txid()), 374 * 30);
     rig.assert_paid_once();
+}
+
+/// In a market at 4 to 8 sat/vB, the first coin pays 100,000 sat without change.
+fn sent_without_change() -> (Rig, Transaction) {
+    let (rig, original) = sent_by(Rig::at_defaults(&[100_000 + 192 * 7, 5_000_000]));
+    assert_eq!((text(&rig.json("batches")[0]["method"]), original.output.len()), ("knapsack", 1));
+    (rig, original)
+}
+
+#[test]
+fn an_exact_fit_is_given_up_to_meet_the_deadline() {
+    let (mut rig, original) = sent_without_change();
+    for _ in 0..4 {
+        assert_eq!(rig.pending(), original, "it has time");
+        rig.outbid(1, 30.0);
+        rig.cycle();
+    }
+    let bumped = rig.pending();
+    assert!(keeps_inputs(&bumped, &original) && bumped.input.len() == 2);
+    assert!(rig.package_rate(bumped.compute_txid()) >= 30.0);
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_batch_without_change_is_topped_up_and_the_newcomer_follows_if_the_old_version_wins() {
+    let (mut rig, original) = sent_without_change();
+    rig.pay("b", 70_000);
+    rig.cycle();
+    let joined = rig.pending();
+    assert!(keeps_inputs(&joined, &original) && joined.input.len() == 2);
+    rig.node.mine_exactly(std::slice::from_ref(&original)).unwrap();
+    rig.cycle();
+    let added = rig.pending().input[0].previous_output;
+    assert!(joined.input.iter().any(|input| input.previous_output == added));
+    rig.assert_paid_once();
+}
+
+#[test]
+fn a_bump_without_a_rate_makes_a_difference() {
+    let (rig, original) = sent_by(Rig::at_defaults(&[1_000_000]));
+    let mut paid = rig.package_rate(original.compute_txid());
+    for _ in 0..2 {
+        rig.json("bump a");
+        let before = std::mem::replace(&mut paid, rig.package_rate(rig.pending().compute_txid()));
+        assert!(paid >= before * 1.24 && paid >= before + 1.0, "from {before} to {paid}");
+    }
 }
 
 #[test]
@@ -88,7 +137,7 @@ fn a_child_pays_where_a_recipient_has_made_replacing_dear() {
 
 #[test]
 fn a_child_pays_where_replacing_is_refused() {
-    let (mut rig, original) = sent(&[1_000_000]);
+    let (mut rig, original) = sent_by(Rig::at_defaults(&[1_000_000]));
     let (proxy, mut tests) = (rig.proxy(), 0..);
     proxy.on("testmempoolaccept", move || match tests.next() {
         Some(0) => Action::Edit(Box::new(|result| {

@@ -2,8 +2,9 @@
 
 use crate::support::*;
 
+/// At a fixed rate, so that the pair's coin fits to the satoshi.
 fn held_pair() -> Rig {
-    let mut rig = Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
+    let mut rig = Rig::at_fixed_rate(&[Rig::PAIR_COIN, 5_000_000]);
     rig.pay_pair("p");
     rig.cycle();
     assert_eq!([rig.state("p0"), rig.state("p1")], ["sent", "held"]);
@@ -15,6 +16,57 @@ fn assert_dissolved(rig: &Rig, reason: &str) {
     let second = &rig.json("batches")[1];
     assert_eq!(second["state"], "dissolved");
     assert_says(&second["reason"], reason);
+}
+
+#[test]
+fn at_default_settings_pairs_are_held_and_then_mined_without_change() {
+    let coins: Vec<u64> = (0..40).map(|number| 9_000_000 + number * 73_331).collect();
+    let mut rig = Rig::at_defaults(&coins);
+    let amounts: Vec<i64> =
+        (0..50).map(|number| 400_000 + number * number * 7919 % 1_100_000).collect();
+    rig.set("selection.batch_size", 5);
+    rig.import("p", &amounts);
+    let plan = rig.json("plan");
+    let tried =
+        &items(&plan["batches"]).iter().find(|batch| batch["method"] == "leverage-first").unwrap()
+            ["steps"];
+    assert_eq!(
+        [&tried[0]["step"], &tried[1]["step"], &tried[1]["outcome"]],
+        ["knapsack", "leverage", "taken"]
+    );
+    assert_says(rig.shows("plan"), "less than fallback");
+    rig.cycle();
+    assert!(rig.count("held") >= 5);
+    rig.assert_paid_once();
+
+    let batches = rig.json("batches");
+    let is_second = |batch: &&serde_json::Value| {
+        batch["method"] == "leverage-second" && batch["state"] == "confirmed"
+    };
+    let depth = |txid: &serde_json::Value| {
+        int(&rig.rpc("gettransaction", serde_json::json!([txid]))["confirmations"])
+    };
+    assert!(items(&batches).iter().any(|batch| is_second(&batch)));
+    for second in items(&batches).iter().filter(is_second) {
+        let mined = rig.transaction(&second["txid"]);
+        assert_eq!(mined.output.len(), 5);
+        let parents = mined.input.iter().map(|input| serde_json::json!(input.previous_output.txid));
+        assert!(parents.map(|parent| depth(&parent)).min() > Some(depth(&second["txid"])));
+    }
+}
+
+#[test]
+fn a_first_whose_second_was_dissolved_still_offers_its_change() {
+    let mut rig = held_pair();
+    rig.json("cancel p1");
+    rig.owed.pop();
+    rig.mine(1);
+    rig.pay("fits", 295_820);
+    rig.cycle();
+    let refitted = &rig.json("batches")[2];
+    assert_eq!((text(&refitted["method"]), int(&refitted["parent"])), ("leverage-second", 1));
+    assert_eq!(rig.pending().output.len(), 1);
+    rig.assert_paid_once();
 }
 
 #[test]
@@ -88,7 +140,7 @@ fn it_is_dissolved_when_its_parent_is_replaced() {
 
 #[test]
 fn it_takes_no_high_payout() {
-    let rig = &mut Rig::new(&[Rig::PAIR_COIN, 5_000_000]);
+    let rig = &mut Rig::at_fixed_rate(&[Rig::PAIR_COIN, 5_000_000]); // The coin would fit a pair.
     rig.set("selection.batch_size", 1);
     for (number, amount) in [200_000, 295_820].into_iter().enumerate() {
         rig.json(&format!("pay --id {number} {} {amount}sat --priority high", address(number)));

@@ -53,7 +53,9 @@ fn each_strategy_drains_the_queue_for_less_than_the_one_before() {
         int(&result["cost_sat"])
     };
     assert!(
-        ["knapsack", "leverage", "regroup"].map(cost).is_sorted_by(|before, after| before > after)
+        ["fallback", "knapsack", "leverage", "regroup"]
+            .map(cost)
+            .is_sorted_by(|before, after| before > after)
     );
 }
 
@@ -109,7 +111,7 @@ fn a_replay_keeps_the_rules_of_a_trace_and_sees_only_the_past() {
 
 #[test]
 fn a_replay_from_the_node_only_reads_and_shows_what_was_paid() {
-    let mut rig = Rig::new(&[1_000_000; 5]);
+    let mut rig = Rig::at_defaults(&[1_000_000; 5]);
     let mut fees = 0;
     for number in 0..3 {
         let send =
@@ -127,7 +129,8 @@ fn a_replay_from_the_node_only_reads_and_shows_what_was_paid() {
 
 #[test]
 fn a_replay_from_the_node_sizes_coins_by_their_real_type() {
-    let mut rig = Rig::new(&[]);
+    // With no market, it bids the wallet's own rate, so that only sizes can differ.
+    let mut rig = Rig::at_fixed_rate(&[]);
     rig.node.fund("hot", "bech32", &[1_000_000]).unwrap();
     let to = rig.recipient("bech32");
     rig.rpc(
@@ -190,6 +193,76 @@ fn a_replay_on_a_market_keeps_its_rules_and_beats_the_estimate() {
     assert!(int(&result["on_time"]["normal"]["on_time"]) >= 62, "{}", result["on_time"]);
     let by_estimate = app.json("replay trace --market market --bidding estimate --no-top-up");
     assert!(3 * int(&result["lifetime_cost_sat"]) < 2 * int(&by_estimate["lifetime_cost_sat"]));
+    let methods = items(&result["methods"]);
+    let total = |key: &str| methods.iter().map(|method| int(&method[key])).sum::<i64>();
+    assert_eq!(
+        (total("count"), total("fee_sat")),
+        (items(&result["transactions"]).len() as i64, int(&result["fee_sat"]))
+    );
     app.write("short", "height,clearing_rate\n200,5\n");
     assert_says(app.refuses("replay trace --market short"), "no block 201");
+}
+
+/// Rates from 4 to 12 for 300 blocks, and then ten times that.
+fn write_market(app: &App, next_block_rate: &str) {
+    let mut rng = StdRng::seed_from_u64(4);
+    let row = |height| {
+        let rate = rng.random_range(4..=12) * if height < 300 { 1 } else { 10 };
+        format!("{height},{rate},{next_block_rate}\n")
+    };
+    let rows: String = (0..500).map(row).collect();
+    app.write("market", format!("height,clearing_rate,next_block_rate\n{rows}"));
+}
+
+#[test]
+fn with_a_mempool_a_replay_sees_a_spike_coming_and_a_column_overrides_the_model() {
+    let app = App::without_node();
+    app.write("trace", "block,amount_sat,fee_rate,priority\n290,90000000,8,\n300,-50000,8,high\n");
+    let first_bid = |column: &str, options: &str| {
+        write_market(&app, column);
+        let result = app.json(&format!("replay trace --market market {options}"));
+        assert_eq!(result["payouts_paid"], 1);
+        let first = &result["broadcasts"][0];
+        (int(&first["fee_sat"]) / 260, first["mined"] == 300)
+    };
+    assert!(matches!(first_bid("", ""), (..40, false)));
+    assert!(matches!(first_bid("", "--mempool"), (40..=150, true)));
+    assert!(matches!(first_bid("200", "--mempool"), (200.., true)));
+    assert_says(
+        String::from_utf8(app.command("replay trace --mempool").output().unwrap().stderr).unwrap(),
+        "--market",
+    );
+}
+
+#[test]
+fn at_default_bidding_an_exchange_uses_every_step_and_pays_less_than_by_fallback() {
+    let (app, mut rng) = (App::without_node(), StdRng::seed_from_u64(5));
+    write_market(&app, "");
+    let mut trace = "block,amount_sat,fee_rate\n".to_owned();
+    for row in 0..1400 {
+        let block = 240 + row.max(400) / 40;
+        let is_deposit = row < 400 || row % 2 == 0;
+        let sat = if is_deposit {
+            rng.random_range(1_000_000..12_000_000)
+        } else {
+            -rng.random_range(100_000..2_000_000)
+        };
+        trace += &format!("{block},{sat},9\n");
+    }
+    app.write("trace", trace);
+    let replay = |strategy| {
+        app.json(&format!("replay trace --market market --batch-size 5 --strategy {strategy}"))
+    };
+    let (fallback, leverage) = (replay("fallback"), replay("leverage"));
+    let count = |result: &Value, method: &str| {
+        let mined = items(&result["transactions"]).iter().filter(|sent| sent["method"] == method);
+        mined.filter(|sent| items(&sent["change_sat"]).is_empty()).count()
+    };
+    assert_eq!(count(&fallback, "knapsack") + count(&fallback, "leverage-second"), 0);
+    assert!(
+        count(&leverage, "knapsack") > 0 && count(&leverage, "leverage-second") >= 5,
+        "{}",
+        leverage["methods"]
+    );
+    assert!(int(&leverage["lifetime_cost_sat"]) < int(&fallback["lifetime_cost_sat"]));
 }

@@ -4,32 +4,24 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// A wallet of small coins whose daemon has seen twelve dear blocks.
-fn after_dear_blocks() -> Rig {
-    let mut rig = Rig::new(&[&[5_000_000][..], &[20_000; 60], &[280; 5]].concat());
-    rig.unset("consolidation.enabled");
-    for rate in 20..32 {
-        rig.set("fees.fixed_rate", rate).cycle();
-        assert_eq!(rig.mempool().len(), 0, "nothing is known to be cheap yet");
-        rig.mine(1);
-    }
-    rig.set("fees.fixed_rate", 2);
-    rig
+fn with_small_coins() -> Rig {
+    Rig::at_defaults(&[&[5_000_000; 2][..], &[20_000; 60], &[140 * 4; 5]].concat())
 }
 
 #[test]
-fn a_cheap_block_sweeps_beside_a_payout_and_the_books_show_it_apart() {
-    let mut rig = after_dear_blocks();
+fn a_sweep_bids_low_beside_a_payout_and_the_books_show_it_apart() {
+    let mut rig = with_small_coins();
     rig.pay("a", 100_000);
     rig.cycle();
     let mut sent: Vec<_> = rig.mempool().iter().map(|txid| rig.transaction(txid)).collect();
     sent.sort_by_key(|transaction| transaction.input.len());
     let [payment, sweep] = &sent[..] else { panic!("{} transactions", sent.len()) };
     assert!(sweep.input.len() > 40 && sweep.output.len() == 1);
+    assert!(rig.package_rate(sweep.compute_txid()) < 4.5);
     rig.assert_paid_once();
     let coins = rig.rpc("listunspent", json!([]));
     assert_eq!(
-        items(&coins).iter().filter(|coin| sat(&coin["amount"]) == 280).count(),
+        items(&coins).iter().filter(|coin| sat(&coin["amount"]) == 560).count(),
         5,
         "not worth their inputs"
     );
@@ -44,13 +36,13 @@ fn a_cheap_block_sweeps_beside_a_payout_and_the_books_show_it_apart() {
 
 #[test]
 fn a_sweep_of_its_own_keeps_to_the_rate_cap_and_the_daily_budget() {
-    let mut rig = after_dear_blocks();
-    rig.set("consolidation.max_rate", 1).cycle();
+    let mut rig = with_small_coins();
+    rig.set("consolidation.max_rate", 0.5).cycle();
     assert_eq!(rig.mempool().len(), 0);
     rig.mine(1);
-    rig.unset("consolidation.max_rate").set("consolidation.daily_budget", "5000sat").cycle();
+    rig.unset("consolidation.max_rate").set("consolidation.daily_budget", "15000sat").cycle();
     assert_eq!(rig.json("batches")[0]["method"], "consolidation");
-    assert!((4000..=5000).contains(&rig.fee(rig.pending().compute_txid())));
+    assert!((14_000..=15_000).contains(&rig.fee(rig.pending().compute_txid())));
     rig.mine(1);
     rig.cycle();
     assert_eq!(rig.mempool().len(), 0);
@@ -58,9 +50,9 @@ fn a_sweep_of_its_own_keeps_to_the_rate_cap_and_the_daily_budget() {
 
 #[test]
 fn a_wallet_of_one_coin_splits_its_change() {
-    let mut rig = Rig::new(&[10_000_000]);
+    let mut rig = Rig::at_defaults(&[10_000_000]);
     rig.pay("a", 10_000);
-    rig.unset("consolidation.enabled").cycle();
+    rig.cycle();
     assert_eq!(rig.pending().output.len(), 3);
     rig.assert_paid_once();
 }

@@ -69,6 +69,10 @@ pub struct ReplayArgs {
     /// A CSV of height and clearing_rate: transactions are then bids, mined when they pay enough
     #[arg(long, value_name = "FILE", conflicts_with = "from_node")]
     market: Option<PathBuf>,
+    /// Give the planner a model of the mempool. It is made from the market's blocks, so it knows the
+    /// future, unless the file has a next_block_rate column
+    #[arg(long, requires = "market")]
+    mempool: bool,
     /// How to bid on a market [default: deadline]
     #[arg(long)]
     bidding: Option<Bidding>,
@@ -189,7 +193,9 @@ pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
     policy.fees.bidding = args.bidding.unwrap_or(policy.fees.bidding);
     spinner.set_message("replaying");
     let replay = match &market {
-        Some(blocks) => sim::replay_on_market(&policy, &trace, blocks, args.wait_blocks),
+        Some(blocks) => {
+            sim::replay_on_market(&policy, &trace, blocks, args.wait_blocks, args.mempool)
+        }
         None => sim::replay(&policy, &trace, args.wait_blocks),
     };
     let actual = history.map(|history| sim::Actual::of(&history, replay.closing_rate));

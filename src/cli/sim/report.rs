@@ -61,6 +61,8 @@ pub(super) fn describe(Compared { replay, actual }: &Compared) -> String {
     let waits = (0..).zip(&replay.waited_blocks).filter(|(_, count)| **count > 0);
     let waits: Vec<String> = waits.map(|(blocks, count)| format!("{blocks}: {count}")).collect();
     let pairs = &replay.pairs;
+    let methods = replay.methods.iter().map(|total| format!("{} {}", total.count, total.method));
+    let saving: Sat = replay.methods.iter().map(|total| total.saving_sat).sum();
     fields([
         (
             "Payouts paid",
@@ -76,6 +78,8 @@ pub(super) fn describe(Compared { replay, actual }: &Compared) -> String {
                 replay.lifetime_cost_sat, replay.coins_left, replay.closing_rate
             ),
         ),
+        ("By method", methods.collect::<Vec<_>>().join(", ")),
+        ("Saved over fallback", format!("about {saving}, later spending of coins included")),
         ("On time", or_blank(replay.bidding.as_ref().map(on_time))),
         ("Versions", or_blank(replay.bidding.as_ref().map(versions))),
         ("Coins over time", coins.join(", ")),
