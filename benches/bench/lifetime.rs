@@ -93,10 +93,9 @@ pub fn parts(trace: Option<PathBuf>) {
         "Each row adds a part; payouts may wait 2 blocks | Batches of 5, million sat | Of 50 | Pairs planned, released, refitted at 5",
     );
     for (part, options) in [
-        ("Knapsack and fallback", "--strategy knapsack --no-consolidation --no-timing"),
-        ("Leverage", "--no-consolidation --no-timing"),
-        ("Consolidation", "--no-timing"),
-        ("Timing (the defaults)", ""),
+        ("Knapsack and fallback", "--strategy knapsack --no-consolidation"),
+        ("Leverage", "--no-consolidation"),
+        ("Consolidation (the defaults)", ""),
         ("Regrouping", "--strategy regroup"),
     ] {
         let [small, large] = [5, 50]

@@ -49,6 +49,8 @@ enum Name {
     Market { folder: PathBuf },
     /// What each part adds to that
     MarketParts { folder: PathBuf },
+    /// Knapsack, leverage and regroup beside fallback; market/ also has exchange-YEAR.csv
+    Strategies { folder: PathBuf },
     /// The real daemon on those blocks, with a full mempool and a second node that mines
     Live(live::Options),
     /// Cycles with many payouts unconfirmed under a rising floor
@@ -90,6 +92,7 @@ fn main() {
         Some(Name::Scaling) => speed::scaling(),
         Some(Name::Market { folder }) => market::compare(&folder),
         Some(Name::MarketParts { folder }) => market::parts(&folder),
+        Some(Name::Strategies { folder }) => market::strategies(&folder),
         Some(Name::Live(options)) => live::compare(&options),
         Some(Name::Backlog { payouts }) => backlog::run(payouts),
         Some(Name::Lifetime { trace }) => lifetime::compare(trace),

@@ -5,13 +5,15 @@ use std::path::Path;
 use crate::data::{Row, TYPICAL, WALLETS, read, read_trace};
 
 const BLOCKS: usize = 1500;
+/// Four weeks.
+const LATER_BLOCKS: usize = 4032;
 /// The most that the `lean` wallet keeps: about what it pays out in ten blocks.
 const LEAN_FLOAT: i64 = 600_000_000;
 
 /// A wallet, a year's market, the blocks of it to skip, and what its rates are multiplied by.
 type Recipe = (&'static str, u32, usize, f64);
 
-/// The planner's constants were chosen on these and on the three given traces.
+/// The planner's constants were chosen on these, on the folder's own traces, and on January 2018.
 pub const TUNING: &[Recipe] = &[
     ("moneypot", 2021, 4000, 1.0),
     ("moneypot", 2021, 8000, 1.0),
@@ -26,9 +28,13 @@ pub const TUNING: &[Recipe] = &[
     ("quiet", 2025, 2100, 1.0),
     ("busy", 2021, 4000, 1.0),
     ("busy", 2025, 2100, 1.0),
+    ("moneypot", 2021, 12000, 1.0),
+    ("moneypot", 2025, 12000, 1.0),
+    ("generated", 2021, 2100, 1.0),
+    ("mostly withdrawals", 2023, 4000, 1.0),
 ];
 
-/// These were first run once the constants were chosen.
+/// No constant was chosen on these pairs, though their wallets' traffic is the same.
 pub const HELD_OUT: &[Recipe] = &[
     ("moneypot", 2021, 300, 1.0),
     ("moneypot", 2021, 9600, 1.0),
@@ -63,11 +69,15 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// One of the folder's own traces.
+    /// MoneyPot's trace of that year.
     pub fn given(folder: &Path, year: u32) -> Self {
-        let trace = read_trace(&folder.join(format!("market/moneypot-{year}.csv")));
+        Self::of_file(folder, &format!("moneypot-{year}"), year)
+    }
+
+    pub fn of_file(folder: &Path, name: &str, year: u32) -> Self {
+        let trace = read_trace(&folder.join(format!("market/{name}.csv")));
         let market = read(&folder.join(format!("market/market-{year}.csv")));
-        Self { name: format!("moneypot-{year}"), trace, market }
+        Self { name: name.to_owned(), trace, market }
     }
 
     pub fn from_recipe(folder: &Path, &(wallet, year, skip, scale): &Recipe) -> Self {
@@ -91,11 +101,14 @@ impl Scenario {
         Self { name: format!("{wallet}, from block {}{times}", market[skip].height), trace, market }
     }
 
-    /// What the coins that are left are costed at.
-    pub fn median_rate(&self) -> f64 {
-        let heights = self.trace[0].block..=self.trace[self.trace.len() - 1].block;
-        let blocks = self.market.iter().filter(|block| heights.contains(&block.height));
-        crate::median(blocks.filter_map(|block| block.clearing_rate).collect())
+    /// What the coins that are left could really be spent at: the lower quartile of the blocks that
+    /// follow. The stretch's own median would reward sweeping while rates are high.
+    pub fn later_rate(&self) -> f64 {
+        let last = self.trace[self.trace.len() - 1].block;
+        let later = self.market.iter().filter(|block| block.height > last).take(LATER_BLOCKS);
+        let mut rates: Vec<f64> = later.filter_map(|block| block.clearing_rate).collect();
+        rates.sort_by(f64::total_cmp);
+        rates[rates.len() / 4]
     }
 }
 

@@ -11,7 +11,7 @@ pub fn round(source: &Instances) {
     let instance = &source.load_full()[..1];
     // By default the node selects a second time, to see whether grouping by address is as cheap.
     let nodes = [&[], BASELINE_NODE].map(|options| {
-        let mut rig = Rig::new(&[]);
+        let mut rig = Rig::at_fixed_rate(&[]);
         rig.restart_node(options);
         rig.fund(&unsigned(&instance[0].coins));
         rig

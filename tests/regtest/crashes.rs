@@ -68,45 +68,69 @@ fn sigkill_before_and_after_every_call_to_the_node() {
     rig.assert_paid_once();
 }
 
+/// Runs the command until it succeeds, with each kind of write that it makes failing once. Returns
+/// the tables of those.
+fn fail_each_write(rig: &Rig, words: &str) -> HashSet<String> {
+    let tables = rig.tables();
+    let verbs = |table| ["INSERT", "UPDATE", "DELETE"].map(|verb| (verb, table));
+    let mut failing: Vec<(&str, &str)> = tables.iter().flat_map(|it| verbs(&**it)).collect();
+    rig.fail_writes(&failing);
+    let mut failed = HashSet::new();
+    loop {
+        let outcome = rig.command(words).output().unwrap();
+        if outcome.status.success() {
+            rig.mend(&failing);
+            return failed;
+        }
+        let error = String::from_utf8_lossy(&outcome.stderr);
+        let is_named = |(verb, table): &(&str, &str)| error.contains(&format!("{verb} {table};"));
+        let write = failing.remove(failing.iter().position(is_named).expect(&error));
+        rig.mend(&[write]);
+        failed.insert(write.1.to_owned());
+    }
+}
+
 #[test]
-fn every_kind_of_write_fails_in_turn() {
+fn every_kind_of_write_to_every_table_fails_in_turn() {
     // A pair needs an exact fit.
     let mut rig = Rig::at_fixed_rate(&[9_000_000]);
-    let inserts = [
-        "fee_history",
-        "batches",
-        "batch_inputs",
-        "batch_payouts",
-        "transactions",
-        "spends",
-        "events",
-    ];
-    let updates = ["wallet", "batches", "payouts", "transactions", "payout_totals"];
-    let writes = inserts
-        .map(|table| ("INSERT", table))
-        .into_iter()
-        .chain(updates.map(|table| ("UPDATE", table)));
-    for (verb, table) in writes {
-        let mut has_failed = false;
-        live_through(&mut rig, &format!("{verb}-{table}"), |rig| {
-            rig.fail_writes(verb, table);
-            has_failed |= !rig.try_cycle();
-            rig.mend();
-        });
-        assert!(has_failed, "no cycle tried to {verb} {table}");
-    }
-    rig.assert_paid_once();
+    let mut failed = HashSet::new();
+    let mut run = |rig: &Rig, words: &str| failed.extend(fail_each_write(rig, words));
+    live_through(&mut rig, "p", |rig| run(rig, "run --once"));
+
+    // A payment by hand is a finding for one payout, and blocks the next.
+    let (address, sat) = rig.owed[0].clone();
+    let by_hand = rig.pay_by_hand(&rig.free_coins(), &[(address.clone(), sat)]);
+    rig.mine(1);
+    run(&rig, "run --once");
+    run(&rig, &format!("pay --id next {address} 20000sat"));
+    run(&rig, "run --once");
+    run(&rig, "resolve next --release");
+    run(&rig, &format!("dismiss {}", by_hand.compute_txid()));
+    run(&rig, "token create client --role submit");
+    run(&rig, "run --once");
+
+    let spared: Vec<_> = rig.tables().into_iter().filter(|it| !failed.contains(it)).collect();
+    assert!(spared.is_empty(), "this story never writes to {spared:?}");
+    rig.owed.push((address.clone(), 20_000));
+    rig.mine(1);
+    rig.cycle();
+    rig.mine(1);
+    rig.owed.push((address, sat));
+    rig.owed.sort();
+    assert_eq!(rig.received(0), rig.owed);
+    assert_eq!((rig.count("confirmed"), &rig.json("audit")["ok"]), (3, &true.into()));
 }
 
 #[test]
 fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.pay("a", 10_000);
-    rig.fail_writes("INSERT", "spends");
+    rig.fail_writes(&[("INSERT", "spends")]);
     let daemon = rig.spawn();
     wait_until("status names the cause", || rig.shows("status").contains("disk full"));
     assert_eq!(rig.mempool().len(), 0);
-    rig.mend();
+    rig.mend(&[("INSERT", "spends")]);
     wait_until("it is sent", || rig.mempool().len() == 1);
     drop(daemon);
     rig.assert_paid_once();
@@ -180,7 +204,7 @@ macro_rules! also_on_postgres {
 
 also_on_postgres!(
     sigkill_before_and_after_every_call_to_the_node,
-    every_kind_of_write_fails_in_turn,
+    every_kind_of_write_to_every_table_fails_in_turn,
     a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored,
     a_lost_or_late_reply_to_a_broadcast_pays_once,
     ten_failed_broadcasts_keep_the_same_coins_and_never_requeue,

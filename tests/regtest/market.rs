@@ -35,17 +35,21 @@ fn sent(coins: &[u64]) -> (Rig, Transaction) {
 fn payouts_are_on_time_and_pay_about_the_market_while_it_rises_and_falls() {
     let rates = [3, 3, 5, 8, 12, 18, 26, 36, 50, 50, 50, 36, 20, 10, 5, 3, 3, 3, 3, 3, 3, 3];
     let mut rig = Rig::at_defaults(&[50_000_000; 4]);
-    let mut was_raised = false;
+    let (mut was_raised, mut known) = (false, Vec::new());
     for (block, rate) in rates.into_iter().enumerate() {
         rig.move_market(rate.into());
         if block % 3 == 0 && block < 16 {
             rig.pay(&format!("p{block}"), 100_000);
         }
         rig.cycle();
-        for txid in rig.mempool() {
-            assert!(rig.package_rate(&txid) <= 1.6 * 50.0, "{}", rig.shows("batches"));
+        // A bid may stay above the mempool until a block shows that the market has fallen.
+        let last_block = block.checked_sub(1).map_or(6, |last| rates[last]);
+        let most = 1.6 * f64::from(rate.max(last_block));
+        for txid in rig.mempool().into_iter().filter(|txid| !known.contains(txid)) {
+            assert!(rig.package_rate(&txid) <= most, "block {block}: {}", rig.shows("batches"));
             was_raised |= rig.package_rate(&txid) > 20.0;
         }
+        known = rig.mempool();
         rig.mine_market(1);
         let due = (0..16).step_by(3).filter(|queued| queued + 5 <= block).count();
         assert!(rig.received(1).len() >= due, "late at block {block}: {}", rig.shows("list"));

@@ -61,11 +61,7 @@ fn variable(key: &str) -> String {
 impl App {
     /// Its node's cookie does not exist, so it never connects to anything.
     pub fn without_node() -> Self {
-        Self::new("http://127.0.0.1:1", "no-cookie")
-    }
-
-    pub fn new(url: &str, cookie_file: &str) -> Self {
-        Self::at_fixed_rate(url, cookie_file)
+        Self::at_fixed_rate("http://127.0.0.1:1", "no-cookie")
     }
 
     /// Pays 10 sat/vB and never sweeps.
@@ -190,37 +186,60 @@ impl App {
         text(&self.json(&format!("token create {name} --role {role}"))["token"]).to_owned()
     }
 
-    /// Makes each such write fail as on a full disk, until `mend` is called.
-    pub fn fail_writes(&self, verb: &str, table: &str) {
-        self.sql(&match self.url {
-            None => format!("CREATE TRIGGER full BEFORE {verb} ON {table} BEGIN SELECT RAISE(ROLLBACK, 'disk full'); END"),
-            Some(_) => format!(
-                "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'disk full'; END $$;
-                 CREATE TRIGGER fail BEFORE {verb} ON {table} FOR EACH ROW EXECUTE FUNCTION fail()"
-            ),
+    /// Those that payoutd's own writes go to. `server_run` is written once, when a server is first met.
+    pub fn tables(&self) -> Vec<String> {
+        let names = self.texts(match self.url {
+            None => "SELECT name FROM sqlite_schema WHERE type = 'table'",
+            Some(_) => "SELECT CAST(tablename AS TEXT) FROM pg_tables WHERE schemaname = 'public'",
         });
+        let is_foreign =
+            |name: &str| ["_sqlx", "sqlite_", "server_run"].iter().any(|it| name.starts_with(it));
+        names.into_iter().filter(|name| !is_foreign(name)).collect()
     }
 
-    pub fn mend(&self) {
-        self.sql(if self.url.is_some() {
-            "DROP FUNCTION fail CASCADE"
-        } else {
-            "DROP TRIGGER full"
+    /// Makes each of these writes, a verb and a table, fail as on a full disk until it is mended.
+    pub fn fail_writes(&self, writes: &[(&str, &str)]) {
+        let trigger = |(verb, table): &(&str, &str)| {
+            let head = format!("CREATE TRIGGER full_{verb}_{table} BEFORE {verb} ON {table}");
+            match self.url {
+                None => format!(
+                    "{head} BEGIN SELECT RAISE(ROLLBACK, 'disk full at {verb} {table};'); END;"
+                ),
+                Some(_) => format!("{head} FOR EACH ROW EXECUTE FUNCTION fail();"),
+            }
+        };
+        let function = self.url.as_ref().map(|_| {
+            "CREATE OR REPLACE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql
+             AS $$ BEGIN RAISE 'disk full at % %;', TG_OP, TG_TABLE_NAME; END $$;"
         });
+        let triggers: String = writes.iter().map(trigger).collect();
+        self.sql(&format!("BEGIN; {} {triggers} COMMIT", function.unwrap_or_default()));
+    }
+
+    pub fn mend(&self, writes: &[(&str, &str)]) {
+        let removal = |(verb, table): &(&str, &str)| match self.url {
+            None => format!("DROP TRIGGER full_{verb}_{table};"),
+            Some(_) => format!("DROP TRIGGER full_{verb}_{table} ON {table};"),
+        };
+        self.sql(&format!("BEGIN; {} COMMIT", writes.iter().map(removal).collect::<String>()));
     }
 
     /// The one number that a query of the database gives.
     pub fn select(&self, query: &str) -> i64 {
-        let query = sqlx::AssertSqlSafe(format!("SELECT CAST(({query}) AS BIGINT)"));
+        self.texts(&format!("SELECT CAST(CAST(({query}) AS BIGINT) AS TEXT)"))[0].parse().unwrap()
+    }
+
+    fn texts(&self, query: &str) -> Vec<String> {
+        let query = sqlx::AssertSqlSafe(query);
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             if let Some(url) = &self.url {
                 let mut database = sqlx::PgConnection::connect(url).await.unwrap();
-                return sqlx::query_scalar(query).fetch_one(&mut database).await.unwrap();
+                return sqlx::query_scalar(query).fetch_all(&mut database).await.unwrap();
             }
             let options =
                 sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("payoutd.db"));
             let mut database = options.connect().await.unwrap();
-            sqlx::query_scalar(query).fetch_one(&mut database).await.unwrap()
+            sqlx::query_scalar(query).fetch_all(&mut database).await.unwrap()
         })
     }
 

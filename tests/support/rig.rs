@@ -38,10 +38,6 @@ impl Rig {
     /// Pays a first transaction of 200,000 sat, whose change is just what 295,820 sat will need.
     pub const PAIR_COIN: u64 = 500_000;
 
-    pub fn new(coins: &[u64]) -> Self {
-        Self::at_fixed_rate(coins)
-    }
-
     /// What ships: deadline bidding and sweeps, in a [`Market`] that moves with each block.
     pub fn at_defaults(coins: &[u64]) -> Self {
         Self::at_defaults_with(&[], coins)

@@ -106,19 +106,19 @@ fn health_fails_while_writes_do() {
     let token = app.token("shop", "submit");
     let (_daemon, api) = app.serve();
     assert_eq!(api.get("/health").0, 200);
-    app.fail_writes("UPDATE", "wallet");
+    app.fail_writes(&[("UPDATE", "wallet")]);
     wait_until("it is not ok", || api.get("/health").0 == 503);
-    app.mend();
+    app.mend(&[("UPDATE", "wallet")]);
     wait_until("it is ok", || api.get("/health").0 == 200);
 
-    app.fail_writes("INSERT", "payouts");
+    app.fail_writes(&[("INSERT", "payouts")]);
     let submit = || {
         api.with(&token)
             .post("/v1/payouts", json!({"id": "a", "address": address(1), "amount_sat": 1000}))
             .0
     };
     assert_eq!([submit(), api.get("/health").0], [503, 503]);
-    app.mend();
+    app.mend(&[("INSERT", "payouts")]);
     assert_eq!([submit(), api.get("/health").0], [201, 200]);
 }
 
