@@ -54,7 +54,7 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: "A reload failed, and a restart would too; run `payoutd check`" }
       - alert: PayoutdOtherWarning
-        expr: last_over_time(payoutd_warnings{kind!~"peers|tip|clock|blocklist|settings"}[5m]) > 0
+        expr: last_over_time(payoutd_warnings{kind!~"peers|tip|clock|blocklist|settings|sweeps"}[5m]) > 0
         for: 30m
         labels: { severity: ticket }
         annotations: { summary: "payoutd warns of `{{ $labels.kind }}`; see `payoutd status`" }

@@ -12,6 +12,7 @@ use anyhow::Result;
 use bitcoin::{Address, Network, Script, Txid};
 use futures_util::TryStreamExt;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::ledger::Block;
 use crate::model::{Height, PayoutKey, PayoutState, Sat};
@@ -25,7 +26,8 @@ const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
 const DAY: Duration = Duration::from_hours(24);
 const BLOCKS_A_DAY: Height = 144;
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, ToSchema)]
+#[schema(as = Audit)]
 pub struct Report {
     pub ok: bool,
     pub confirmed_payouts: usize,
@@ -39,16 +41,19 @@ pub struct Report {
 }
 
 /// Where the records and the wallet disagree.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = AuditFinding)]
 pub struct Finding {
     pub kind: FindingKind,
     pub payout_id: Option<String>,
+    #[schema(value_type = String)]
     pub txid: Txid,
     pub vout: Option<u32>,
     pub detail: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display)]
+#[schema(as = AuditFindingKind)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum FindingKind {
@@ -59,8 +64,9 @@ pub enum FindingKind {
 }
 
 /// An output that left the wallet and is no payout's.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct Unexplained {
+    #[schema(value_type = String)]
     pub txid: Txid,
     pub vout: u32,
     pub address: Option<String>,

@@ -13,6 +13,7 @@ mod chart;
 mod sim;
 
 mod audit;
+mod books;
 mod daemon;
 mod queue;
 

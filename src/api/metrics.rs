@@ -5,6 +5,7 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
@@ -40,6 +41,11 @@ fn zeros<K: VariantArray + Copy>() -> impl Iterator<Item = (K, i64)> + Clone {
 
 fn age(moment: Option<Moment>) -> i64 {
     moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
+}
+
+/// The encoder leaves a label's value as it is.
+fn escaped(value: &str) -> String {
+    value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
 impl Metrics {
@@ -161,6 +167,9 @@ impl Metrics {
     }
 
     fn add_wallet(&mut self, status: &Status) {
+        let labels = [("wallet", &status.wallet), ("network", &status.network)];
+        let labels = labels.map(|(label, value)| (label, escaped(value))).to_vec();
+        self.0.register("wallet", "Which wallet this daemon pays from", Info::new(labels));
         self.plain("balance_sat", "The wallet's balance", status.balance_sat.unwrap_or_default().0);
         self.plain(
             "tied_up_sat",
@@ -200,6 +209,8 @@ impl Metrics {
             "Their fees",
             methods.clone().map(|t| (t.method, t.fee_sat.0)),
         );
+        let savings = methods.clone().map(|t| (t.method, t.saving_sat.0));
+        self.labelled(("saving_sat", "method"), "Their estimated saving over fallback", savings);
         let estimates = methods.map(|t| (t.method, t.estimate_fee_sat.0));
         self.labelled(("estimate_fee_sat", "method"), "The same at the node's estimate", estimates);
         self.plain("pending_fee_sat", "Fees of unconfirmed batches", status.pending_fee_sat.0);

@@ -2,6 +2,7 @@
 
 mod auth;
 mod batches;
+mod books;
 mod error;
 mod events;
 mod extract;
@@ -45,8 +46,14 @@ pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
     tracing::info!(address = %listener.local_addr()?, "listening");
     let (store, writes) = (queue.store.clone(), Writes::default());
     let intake = Intake::start(store.clone(), settings.clone(), writes.clone());
-    let api =
-        Api { feed: Feed::start(store.clone()), store, settings: settings.clone(), intake, writes };
+    let api = Api {
+        history_turns: Default::default(),
+        feed: Feed::start(store.clone()),
+        store,
+        settings: settings.clone(),
+        intake,
+        writes,
+    };
     tokio::spawn(server::serve(listener, routes::routes().with_state(api), settings));
     Ok(())
 }

@@ -9,7 +9,8 @@ use utoipa::OpenApi;
 
 use super::limits::MAX_ITEMS;
 use super::paging::Order;
-use super::{batches, events, health, metrics, overview, payouts, psbts, steer, submit};
+use super::{batches, books, events, health, metrics, overview, payouts, psbts, steer, submit};
+use crate::books::Format;
 use crate::daemon::WebhookBody;
 
 #[derive(OpenApi)]
@@ -22,9 +23,10 @@ use crate::daemon::WebhookBody;
         steer::pause, steer::resume, steer::flush, steer::dismiss, steer::skip_webhooks, steer::resend_webhooks,
         psbts::list_psbts, psbts::return_psbts,
         overview::get_quote, overview::get_status, health::get_health,
+        books::get_statement, books::get_export, books::get_audit,
         events::list_events, events::stream_events, metrics::get_metrics,
     ),
-    components(schemas(WebhookBody, Order)),
+    components(schemas(WebhookBody, Order, Format)),
     security(("token" = [])),
 )]
 struct Document;

@@ -14,7 +14,7 @@ use super::error::ApiError;
 use super::limits::READING_TURNS;
 use super::state::Api;
 use super::{
-    batches, events, health, metrics, openapi, overview, page, payouts, psbts, steer, submit,
+    batches, books, events, health, metrics, openapi, overview, page, payouts, psbts, steer, submit,
 };
 
 pub fn routes() -> Router<Api> {
@@ -31,9 +31,13 @@ pub fn routes() -> Router<Api> {
         .route("/v1/batches/{id}", get(batches::get_batch))
         .route("/v1/quote", get(overview::get_quote))
         .route("/v1/status", get(overview::get_status))
+        .route("/v1/export", get(books::get_export))
         .route("/v1/events", get(events::list_events));
     reading
         .route_layer(in_turn)
+        .route("/statement", get(page::statement))
+        .route("/v1/statement", get(books::get_statement))
+        .route("/v1/audit", get(books::get_audit))
         .route("/health", get(health::get_health))
         .route("/openapi.json", get(openapi::document))
         .route("/v1/payouts", post(submit::submit_payout))
@@ -73,7 +77,7 @@ fn refuse(uri: &Uri, headers: &HeaderMap, error: ApiError) -> Response {
     let accepts = headers.get(header::ACCEPT).and_then(|kinds| kinds.to_str().ok());
     let is_browser = accepts.is_some_and(|kinds| kinds.contains("text/html"));
     match first {
-        "" | "search" | "payout" | "batch" => page::Failure(error).into_response(),
+        "" | "search" | "payout" | "batch" | "statement" => page::Failure(error).into_response(),
         _ if is_browser && first != "v1" => page::Failure(error).into_response(),
         _ => error.into_response(),
     }

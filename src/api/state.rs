@@ -1,5 +1,6 @@
 //! What every handler has at hand.
 
+use super::books::HistoryTurns;
 use super::feed::Feed;
 use super::health::Writes;
 use super::intake::Intake;
@@ -14,6 +15,7 @@ pub struct Api {
     pub intake: Intake,
     pub writes: Writes,
     pub feed: Feed,
+    pub history_turns: HistoryTurns,
 }
 
 impl Api {

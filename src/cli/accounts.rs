@@ -1,80 +1,63 @@
-//! `export`: what was paid and what it cost, for a bookkeeper.
+//! `export` and `statement`, for a bookkeeper.
 
-use std::io::Write;
+use anyhow::Result;
+use clap::Args;
 
-use anyhow::{Result, ensure};
-use clap::{Args, ValueEnum};
-use futures_util::TryStreamExt;
-
-use super::output::{JsonArray, Out};
-use crate::model::Moment;
-use crate::plan::DAY;
+use super::output::{Out, table, while_waiting};
+use crate::books::{self, Day, Format, Period, Totals};
+use crate::node::Bitcoind;
 use crate::queue::Queue;
-use crate::store::ExportRow;
+use crate::queue::phrases::btc;
 
-const HEADER: &str =
-    "confirmed_at,kind,id,address,amount_sat,fee_sat,txid,vout,block,batch,received_sat,metadata";
+#[derive(Args)]
+struct Days {
+    /// The first day, by block time in UTC
+    #[arg(long, value_name = "YYYY-MM-DD")]
+    from: Option<Day>,
+    /// The last day
+    #[arg(long, value_name = "YYYY-MM-DD")]
+    to: Option<Day>,
+}
 
 #[derive(Args)]
 pub struct ExportArgs {
-    /// The first day, by block time in UTC
-    #[arg(long, value_parser = day, value_name = "YYYY-MM-DD")]
-    from: Option<Moment>,
-    /// The last day
-    #[arg(long, value_parser = day, value_name = "YYYY-MM-DD")]
-    to: Option<Moment>,
+    #[command(flatten)]
+    days: Days,
     /// --json also gives JSON
     #[arg(long, default_value = "csv")]
     format: Format,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Format {
-    Csv,
-    Json,
-}
-
-fn day(text: &str) -> Result<Moment, &'static str> {
-    let start = humantime::parse_rfc3339(&format!("{text}T00:00:00Z"));
-    start.map(Moment::from).map_err(|_| "write a date like 2026-01-31")
-}
-
-/// A leading apostrophe makes a spreadsheet show the cell as text instead of running it.
-fn inert(cell: String) -> String {
-    if cell.starts_with(['=', '+', '-', '@', '\'', '＝', '＋', '－', '＠']) {
-        format!("'{cell}")
-    } else {
-        cell
-    }
+#[derive(Args)]
+pub struct StatementArgs {
+    #[command(flatten)]
+    days: Days,
+    /// With csv, a row for each deposit, payment and fee [default: the totals, as a table]
+    #[arg(long)]
+    format: Option<Format>,
 }
 
 pub async fn export(queue: &Queue, args: &ExportArgs, out: Out) -> Result<()> {
-    let (from, until) =
-        (args.from.unwrap_or_default(), args.to.map_or(Moment::LAST, |last| last + DAY));
-    ensure!(from < until, "--from is after --to; swap them");
-    let mut rows = std::pin::pin!(queue.store.export(from, until));
-    if out.json || args.format == Format::Json {
-        let mut array = JsonArray::default();
-        while let Some(row) = rows.try_next().await? {
-            array.push(&row)?;
-        }
-        return array.finish();
+    let period = Period::new(args.days.from, args.days.to)?;
+    let format = if out.json { Format::Json } else { args.format };
+    books::export(&queue.store, period, format, std::io::stdout()).await
+}
+
+pub async fn statement(queue: &Queue, args: &StatementArgs, out: Out) -> Result<()> {
+    let period = Period::new(args.days.from, args.days.to)?;
+    let node = Bitcoind(queue.settings.node.clone());
+    let reading = books::statement(&node, &queue.store, period);
+    let statement = while_waiting("reading the wallet's history", reading).await?;
+    match args.format {
+        Some(Format::Csv) if !out.json => statement.write_csv(std::io::stdout()),
+        format => Out { json: out.json || format.is_some() }.show(&statement.totals, describe),
     }
-    let mut stdout = std::io::stdout();
-    writeln!(stdout, "{HEADER}")?;
-    // With text in quotes, a semicolon in an id starts no new cell in any locale.
-    let mut csv = csv::WriterBuilder::new()
-        .has_headers(false)
-        .quote_style(csv::QuoteStyle::NonNumeric)
-        .from_writer(stdout);
-    while let Some(row) = rows.try_next().await? {
-        let metadata = row.metadata.map(|object| object.to_string().into());
-        csv.serialize(ExportRow { id: row.id.map(inert), metadata, ..row }).map_err(|error| {
-            match error.into_kind() {
-                csv::ErrorKind::Io(io) => io,
-                other => std::io::Error::other(format!("{other:?}")),
-            }
-        })?;
-    }
-    Ok(csv.flush()?)
+}
+
+fn describe(totals: &Totals) -> String {
+    let row = |(name, amount): (&str, crate::model::Sat)| {
+        vec![name.to_owned(), amount.grouped(), btc(amount)]
+    };
+    let lines = table(&["", ">SAT", ">"], totals.lines().map(row));
+    format!("{}\n\n{lines}\n\n{}", totals.heading(), totals.assurance())
 }

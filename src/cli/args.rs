@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use super::accounts::ExportArgs;
+use super::accounts::{ExportArgs, StatementArgs};
 use super::bump::BumpArgs;
 use super::context::Needs;
 use super::demo::DemoArgs;
@@ -145,6 +145,8 @@ pub enum QueueCommand {
     Events(Range),
     /// Write confirmed payouts and their fees for the accounts
     Export(ExportArgs),
+    /// Lead from a period's opening balance to the wallet's closing balance
+    Statement(StatementArgs),
     /// Copy the database, also while the daemon runs
     Backup {
         /// A new file to write
@@ -166,7 +168,7 @@ impl QueueCommand {
         use QueueCommand::*;
         match self {
             Pause | Resume | Cancel { .. } | Backup { .. } | Export(_) => Needs::ExistingDatabase,
-            Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
+            Statement(_) | Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
                 Needs::ExistingWallet
             }
             Status | List(_) | Show { .. } | Batches(_) | Batch { .. } | Events(_) | Token(_) => {

@@ -29,6 +29,7 @@ pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
         lines.extend(blocked.into_iter().map(|(reason, count)| {
             format!("{} would be blocked (--json names them): {reason}.", counted(count, "payout"))
         }));
+        lines.extend(preview.no_sweeps.iter().map(|why| format!("Note: {why}.")));
         if preview.not_due > 0 {
             let count = preview.not_due;
             lines.push(format!("Not due yet: {count}. `payoutd plan --flush` includes them."));

@@ -166,6 +166,7 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
         Pause => switches::set_paused(queue, true, out).await,
         Resume => switches::set_paused(queue, false, out).await,
         Export(args) => accounts::export(queue, &args, out).await,
+        Statement(args) => accounts::statement(queue, &args, out).await,
         Backup { file } => switches::backup(queue, &file, out).await,
         Token(command) => tokens::run(queue, command, out).await,
         Webhook(command) => switches::webhook(queue, command, out).await,

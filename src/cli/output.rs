@@ -8,6 +8,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish};
 use serde::Serialize;
 
+use crate::books::Sheet;
 use crate::model::printable;
 use crate::store::Page;
 
@@ -67,7 +68,7 @@ impl Out {
             return self.newest_screen(fetch(Page::newest(SCREEN + 1)).await?, newest);
         }
         let mut page = Page { after: after.unwrap_or(0), limit: PAGE, newest_first: newest };
-        let (mut left, mut array) = (limit.unwrap_or(u32::MAX), JsonArray::default());
+        let (mut left, mut array) = (limit.unwrap_or(u32::MAX), Sheet::json(std::io::stdout()));
         loop {
             let rows = fetch(Page { limit: left.min(PAGE), ..page }).await?;
             if self.json {
@@ -102,30 +103,6 @@ impl Out {
 
 pub fn listing<T: Listed>(rows: &[T]) -> String {
     table(T::HEADINGS, rows.iter().map(T::cells))
-}
-
-/// Prints a JSON array one item at a time.
-pub struct JsonArray {
-    stdout: BufWriter<std::io::Stdout>,
-    is_empty: bool,
-}
-
-impl Default for JsonArray {
-    fn default() -> Self {
-        Self { stdout: BufWriter::new(std::io::stdout()), is_empty: true }
-    }
-}
-
-impl JsonArray {
-    pub fn push(&mut self, item: &impl Serialize) -> Result<()> {
-        let before = if std::mem::take(&mut self.is_empty) { "[" } else { ",\n" };
-        Ok(write!(self.stdout, "{before}{}", serde_json::to_string(item)?)?)
-    }
-
-    pub fn finish(mut self) -> Result<()> {
-        writeln!(self.stdout, "{}]", if self.is_empty { "[" } else { "" })?;
-        Ok(self.stdout.flush()?)
-    }
 }
 
 pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {

@@ -34,7 +34,8 @@ pub fn describe(status: &Status) -> String {
         vec![total.state.to_string(), total.count.to_string(), total.amount_sat.grouped(), note]
     });
     let methods = status.methods.iter().map(|total| {
-        vec![total.method.to_string(), total.count.to_string(), total.fee_sat.grouped()]
+        let (fee, saving) = (total.fee_sat.grouped(), total.saving_sat.grouped());
+        vec![total.method.to_string(), total.count.to_string(), fee, saving]
     });
     let held = status.held_batches.iter().take(HELD).map(|batch| {
         format!("batch {}, of {} payouts, {}", batch.id, batch.payouts.len(), batch.note())
@@ -52,8 +53,9 @@ pub fn describe(status: &Status) -> String {
         section("Left alone", status.left_alone.iter().map(idle_coins)),
         Some(table(&["PAYOUTS", ">COUNT", ">SAT", ""], payouts)),
         section("Held", held),
-        (!status.methods.is_empty())
-            .then(|| table(&["CONFIRMED BATCHES", ">COUNT", ">FEES"], methods)),
+        (!status.methods.is_empty()).then(|| {
+            table(&["CONFIRMED BATCHES", ">COUNT", ">FEES", ">SAVED OVER FALLBACK"], methods)
+        }),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("\n\n")
 }

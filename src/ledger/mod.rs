@@ -141,3 +141,6 @@ impl Ledger {
         carriers.into_iter().all(|carrier| self.graph.would_exclude(inputs, carrier))
     }
 }
+
+/// A sender that has paid from the wallet within this time is taken to be still at work.
+pub const RECENT_SPENDING: std::time::Duration = std::time::Duration::from_hours(7 * 24);

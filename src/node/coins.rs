@@ -26,6 +26,8 @@ pub struct Holdings {
 pub struct ConfirmedCoin {
     pub coin: WalletCoin,
     pub confirmations: u32,
+    /// Its descriptor is ranged, and no longer hands out addresses.
+    pub is_retired: bool,
 }
 
 /// A coin that cannot or should not be spent.
@@ -131,21 +133,25 @@ impl Bitcoind {
     pub async fn holdings(&self) -> Result<Holdings> {
         let unspent: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
         let mut holdings = Holdings::default();
-        let mut types = HashMap::new();
+        let (mut families, retired) = (HashMap::new(), self.retired_descriptors().await?);
         for coin in &unspent {
             let value = coin.amount.into();
             if coin.confirmations == 0 {
                 holdings.incoming += if coin.safe || coin.reused { Sat::ZERO } else { value };
                 continue;
             }
-            let typed = match types.get(&coin.family()) {
-                Some(&typed) => typed,
-                None => *types.entry(coin.family()).or_insert(self.type_of(coin).await?),
+            let (typed, is_retired) = match families.get(&coin.family()) {
+                Some(&known) => known,
+                None => *families.entry(coin.family()).or_insert((
+                    self.type_of(coin).await?,
+                    self.descends_from(&coin.script, &retired).await?,
+                )),
             };
             match if coin.reused { Err(WhyIdle::Reused) } else { typed } {
                 Ok(kind) => holdings.spendable.push(ConfirmedCoin {
                     coin: WalletCoin { outpoint: coin.outpoint(), value, kind },
                     confirmations: coin.confirmations,
+                    is_retired,
                 }),
                 Err(why) => holdings.left_alone.push(coin.idle(why)),
             }

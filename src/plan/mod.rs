@@ -5,6 +5,7 @@ mod backlog;
 mod decide;
 mod desk;
 mod draft;
+mod drain;
 mod fees;
 mod flight;
 mod hold;
@@ -88,6 +89,8 @@ pub struct Recent {
     pub deposits: Sat,
     /// Coins that are locked, immature, reused or of unknown weight.
     pub unusable: Sat,
+    /// Something else pays from this wallet too. A sweep would take its coins.
+    pub has_other_sender: bool,
     /// The planner has had the coins at this tip already, and has swept what it would.
     pub has_seen_tip: bool,
 }

@@ -27,6 +27,8 @@ pub struct Outlook<'a> {
     pub left_out: Vec<LeftOut>,
     /// The confirmed change of first transactions whose second was dissolved. It is in the pool.
     pub unpaired_change: Vec<(BatchId, Coin)>,
+    /// The coins in the pool whose descriptor is no longer active.
+    pub retired: Vec<Coin>,
 }
 
 /// The rate that an operator asked for.

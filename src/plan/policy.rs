@@ -87,6 +87,8 @@ pub struct Consolidation {
     pub daily_budget: Sat,
     pub keep_coins: u16,
     pub min_coins: u16,
+    /// Whether every coin of an inactive descriptor is swept.
+    pub drain_retired: bool,
 }
 
 impl Policy {
@@ -173,6 +175,7 @@ impl Default for Consolidation {
             daily_budget: Sat(10_000_000),
             keep_coins: 8,
             min_coins: 4,
+            drain_retired: true,
         }
     }
 }

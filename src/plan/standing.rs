@@ -18,15 +18,15 @@ const SMALL_PARTS: i64 = 5000;
 /// It can wait this many times as long as the others.
 const SMALL_PATIENCE: i64 = 16;
 /// How much of the balance may stand in sweeps of small coins, and in the shared one.
-const SMALL_PERCENT: i64 = 3;
-const SHARED_PERCENT: i64 = 50;
+pub(super) const SMALL_PERCENT: i64 = 3;
+pub(super) const SHARED_PERCENT: i64 = 50;
 /// With fewer coins it pays to wait for more, which then share the sweep's own output.
 const MIN_COINS: i64 = 15;
 /// The shared sweep is bid anew once it would gain this share of its coins, in percent.
 const GROWTH_PERCENT: i64 = 50;
 
 /// The first coins, as far as they hold no more than `room`.
-fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
+pub(super) fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
     let fits = |coin: &&Coin| {
         room -= coin.value;
         room >= Sat::ZERO
@@ -62,12 +62,15 @@ impl<'a> Desk<'a> {
         );
     }
 
+    pub(super) fn sweep_rate(&self, later: LongTerm) -> Option<FeeRate> {
+        let max_rate = self.policy.consolidation.max_rate.min(self.policy.fees.max_rate);
+        later.bid.map(|bid| bid.max(self.bids.least())).filter(|&rate| rate <= max_rate)
+    }
+
     /// Sweeps these coins, in place of the `standing` sweep if there is one, where that should cost
     /// less than leaving them. So no sweep follows a floor that has risen above the long-term rate.
     fn bid_for(&mut self, coins: &[Coin], later: LongTerm, standing: Option<&'a Unconfirmed>) {
-        let max_rate = self.policy.consolidation.max_rate.min(self.policy.fees.max_rate);
-        let rate = later.bid.map(|bid| bid.max(self.bids.least()));
-        let Some(rate) = rate.filter(|&rate| rate <= max_rate) else { return };
+        let Some(rate) = self.sweep_rate(later) else { return };
         let terms = self.planner.terms(rate);
         let coins: Vec<Coin> =
             coins.iter().copied().filter(|coin| terms.worth(coin) > Sat::ZERO).collect();

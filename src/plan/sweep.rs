@@ -55,11 +55,18 @@ impl Desk<'_> {
             return Err(NotSwept::BelowFloor(self.bids.least()));
         }
         let terms = self.planner.terms(rate);
-        let coins = self.blocking_coins(&terms).unwrap_or_else(|| self.planner.spare_coins(&terms));
-        if coins.len() < 2 {
+        let retired = self.retired_coins(&terms);
+        let coins = self.blocking_coins(&terms).unwrap_or_else(|| {
+            let spare = self.planner.spare_coins(&terms).into_iter();
+            let spare = spare.filter(|coin| retired.binary_search(coin).is_err());
+            retired.iter().copied().chain(spare).collect()
+        });
+        if coins.len() < 2 && retired.is_empty() {
             return Err(NotSwept::NoCoins(rate));
         }
-        self.sweep_coins(&coins, &terms, merges).then_some(()).ok_or(NotSwept::Budget)
+        let is_wanted =
+            |sweep: &Batch| merges(sweep) || sweep.inputs.iter().any(|it| retired.contains(it));
+        self.sweep_coins(&coins, &terms, is_wanted).then_some(()).ok_or(NotSwept::Budget)
     }
 
     fn sweep_if_cheap(&mut self) {
@@ -69,7 +76,12 @@ impl Desk<'_> {
             .filter(|_| going.rate <= self.policy.consolidation.max_rate)
         {
             Some(coins) => _ = self.sweep_coins(&coins, &going, merges),
-            None => self.place_standing_bids(),
+            None if self.outlook.recent.has_other_sender => {}
+            None => {
+                if !self.drain() {
+                    self.place_standing_bids();
+                }
+            }
         }
     }
 

@@ -120,6 +120,7 @@ impl Wallet {
             unconfirmed,
             held: self.held.clone(),
             left_out: Vec::new(),
+            retired: Vec::new(),
             unpaired_change: self.unpaired.iter().map(|&(_, first, coin)| (first, coin)).collect(),
         };
         let decision = decide(&self.policy, &outlook, &mut self.pool.clone(), || ());

@@ -1,10 +1,10 @@
-//! The raw records that `audit` holds against the wallet. Nothing here judges them.
+//! The raw records that `audit` and `statement` hold against the wallet. Nothing here judges them.
 
 use bitcoin::{ScriptBuf, Txid};
 use futures_util::{Stream, TryStreamExt};
 
 use super::sql::{record, sql};
-use super::{Result, Store};
+use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::ledger::Block;
 use crate::model::{Height, Moment, PayoutKey, PayoutState, Sat};
 
@@ -71,7 +71,34 @@ pub struct BookedFee {
 
 record!(BookedFee { txid, fee_sat, shared_sat, has_fixed_shares, has_other_carried, first_payout });
 
+/// An output that pays a payout, which no other mined output does.
+pub struct BookedPayment {
+    pub txid: Txid,
+    pub vout: u32,
+    pub id: String,
+    pub amount_sat: Sat,
+    pub is_transfer: bool,
+}
+
+record!(BookedPayment { txid, vout, id, amount_sat, is_transfer });
+
 impl Store {
+    /// Of these mined transactions, whether or not their payouts are `confirmed` yet.
+    pub async fn booked_payments(&self, txids: &[Txid]) -> Result<Vec<BookedPayment>> {
+        let mut payments = Vec::new();
+        for txids in txids.chunks(ROWS_PER_STATEMENT) {
+            let find = sql(
+                "SELECT t.txid, coalesce(m.vout, p.vout) AS vout, p.id, false AS is_transfer,
+                        coalesce(m.amount_sat, p.received_sat, p.amount_sat) AS amount_sat
+                 FROM given CROSS JOIN transactions t CROSS JOIN payments m CROSS JOIN payouts p
+                 WHERE t.txid = named AND m.tx = t.id AND p.seq = m.payout
+                   AND (p.txid = t.txid OR p.height IS NULL AND m.vout IS NOT NULL) ORDER BY p.seq",
+            );
+            payments.extend(self.readers.all(find.given("named", txids)).await?);
+        }
+        Ok(payments)
+    }
+
     pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
         let confirmed = sql(
             "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, b.method = 'adopted' AS is_adopted, coalesce((

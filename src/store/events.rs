@@ -14,6 +14,8 @@ pub struct Event {
     /// Rises by one with each event.
     pub seq: i64,
     pub at: Moment,
+    /// `node.wallet`, for a receiver that hears of several.
+    pub wallet: Option<String>,
     /// `daemon`, `cli:USER` or `token:NAME`.
     pub actor: String,
     #[serde(rename = "type")]
@@ -44,6 +46,7 @@ pub struct Event {
 record!(Event {
     seq,
     at,
+    wallet,
     actor,
     kind,
     payout_id,
@@ -134,7 +137,7 @@ pub(super) async fn record_all(
 
 fn events_where(rest: &str) -> Query {
     sql(format!(
-        "SELECT e.*, e.type AS kind, p.metadata,
+        "SELECT e.*, e.type AS kind, p.metadata, (SELECT name FROM wallet) AS wallet,
             coalesce(p.address, e.output_address) AS address, coalesce(p.amount_sat, e.output_sat) AS amount_sat,
             CASE WHEN NOT p.subtract_fee THEN p.amount_sat WHEN e.txid IS NOT NULL THEN p.received_sat END AS received_sat
          FROM events e LEFT JOIN payouts p ON p.id = e.payout_id WHERE {rest}"

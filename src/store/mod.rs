@@ -36,7 +36,7 @@ mod waits;
 mod wallet;
 
 pub use blocks::Blocked;
-pub use books::OutputAccount;
+pub use books::{BookedPayment, OutputAccount};
 pub use chain::{OutsideTransaction, Placing, Progress};
 pub use dismissals::{DismissalOrder, Dismissed};
 pub use events::Event;

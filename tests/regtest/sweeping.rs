@@ -56,3 +56,39 @@ fn a_wallet_of_one_coin_splits_its_change() {
     assert_eq!(rig.pending().output.len(), 3);
     rig.assert_paid_once();
 }
+
+#[test]
+fn nothing_is_swept_until_the_old_senders_payments_are_dismissed() {
+    let rig = with_small_coins();
+    rig.rpc("sendtoaddress", json!({"address": address(1), "amount": 0.01, "fee_rate": 9}));
+    rig.mine(1);
+    let plan = rig.json("plan");
+    assert!(items(&plan["batches"]).is_empty() && text(&plan["no_sweeps"]).contains("dismiss"));
+    rig.cycle();
+    assert_eq!(rig.mempool().len(), 0);
+    assert!(rig.shows("status").contains("nothing is swept unasked"));
+    rig.json("dismiss --before now");
+    rig.cycle();
+    assert!(rig.pending().input.len() > 40);
+    assert!(!rig.shows("status").contains("nothing is swept unasked"));
+}
+
+#[test]
+fn rotated_descriptors_are_drained_to_the_last_coin() {
+    let rig = Rig::at_defaults(&[&[5_000_000; 3][..], &[200_000; 9]].concat());
+    let old_coins = rig.free_coins();
+    rig.node.create_wallet("successor").unwrap();
+    let listed = rig.node.call("successor", "listdescriptors", json!([true])).unwrap();
+    rig.rpc("importdescriptors", json!([listed["descriptors"]]));
+    let coins = rig.json("coins");
+    assert!(items(&coins).iter().all(|coin| coin["is_retired"] == true));
+    assert!(rig.shows("coins").contains("16800000 sat"));
+    for _ in 0..4 {
+        rig.cycle();
+        rig.mine(1);
+    }
+    let left = rig.free_coins();
+    assert!(left.len() >= 2 && left.iter().all(|coin| !old_coins.contains(coin)), "{left:?}");
+    assert!(items(&rig.json("coins")).iter().all(|coin| coin["is_retired"] == false));
+    assert!(sat(&rig.rpc("getbalance", json!([]))) > 16_790_000);
+}

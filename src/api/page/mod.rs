@@ -7,6 +7,7 @@ mod overview;
 mod parts;
 mod payout;
 mod search;
+mod statement;
 mod tables;
 
 pub use batch::batch;
@@ -14,3 +15,4 @@ pub use frame::Failure;
 pub use overview::overview;
 pub use payout::payout;
 pub use search::search;
+pub use statement::statement;

@@ -87,6 +87,7 @@ fn verdict(headline: &str, status: &Status) -> Markup {
             "Wallet " (status.wallet) " on " (status.network)
             @if let Some(tip) = status.tip_height { " · block " (grouped(tip)) }
             @if let Some(at) = status.cycle_at { " · last cycle " (age(at)) }
+            " · " a href="statement" { "Statement" }
             @if let Some(leader) = status.leader.as_ref().filter(|_| status.standbys > 0) { " · led by " (leader) ", " (status.standbys) " standing by" }
             @if status.is_stale() { br; b { "The block, the balance and all below are as of when the node last answered." } }
             @for total in &status.left_alone { br; "Left alone: " (idle_coins(total)) }

@@ -75,6 +75,7 @@ impl<N: Node> Daemon<N> {
             held,
             left_out,
             unpaired_change: Vec::new(),
+            retired: Vec::new(),
         };
         if plan::needs_mempool(brief.policy, &outlook) {
             outlook.market.next_block = self.next_block_rate(seen).await?;
@@ -89,7 +90,10 @@ impl<N: Node> Daemon<N> {
                 flight.index.pool(coins.filter(|coin| !flight.taken.contains(&coin.outpoint)));
             let mut unpaired_change = flight.index.pooled(&ledger.unpaired_change());
             unpaired_change.retain(|_| !brief.is_retry);
-            let outlook = Outlook { recent, unpaired_change, ..outlook };
+            let retired = holdings.spendable.iter().filter(|listed| listed.is_retired);
+            let retired = retired.map(|listed| (listed.coin.outpoint, ())).collect();
+            let retired = flight.index.pooled(&retired).into_iter().map(|it| it.1).collect();
+            let outlook = Outlook { recent, unpaired_change, retired, ..outlook };
             plan::decide(brief.policy, &outlook, &mut pool, feed_watchdog)
         } else {
             plan::decide(brief.policy, &outlook, &mut Pool::default(), || ())
@@ -117,6 +121,7 @@ impl<N: Node> Daemon<N> {
             sweep_fees,
             payouts,
             batches,
+            has_other_sender: seen.outside_payments > 0,
             incoming_coins: incoming.len(),
             incoming: incoming.into_iter().sum(),
             ..Recent::default()

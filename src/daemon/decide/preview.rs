@@ -25,6 +25,8 @@ pub struct Preview {
     /// Queued payouts that the cycle would block.
     pub blocked: Vec<WaitingPayout>,
     pub not_due: usize,
+    /// Why nothing would be swept, however cheap it is.
+    pub no_sweeps: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -117,7 +119,8 @@ impl<N: Node> Daemon<N> {
         let waiting = self.ids(&keys).await?.into_iter().zip(waits);
         preview.waiting =
             waiting.map(|(id, wait)| WaitingPayout { id, reason: wait.to_string() }).collect();
-        Ok(Preview { not_due: not_due.len(), ..preview })
+        let no_sweeps = self.why_no_sweeps(&seen).map(|why| why.to_string());
+        Ok(Preview { not_due: not_due.len(), no_sweeps, ..preview })
     }
 
     /// With no daemon to do so, this first reads the wallet and past blocks into the records, as the

@@ -37,6 +37,8 @@ pub(super) struct Observation {
     pub market: Market,
     /// The node's estimates, or the rate that the settings give in their place.
     pub estimates: Option<PerPriority<FeeRate>>,
+    /// How many recent transactions of the wallet payoutd did not make, and nobody has dismissed.
+    pub outside_payments: usize,
     /// Whether the wallet or the chain has changed since the last cycle.
     pub is_news: bool,
 }
@@ -61,7 +63,13 @@ impl<N: Node> Daemon<N> {
         let seen = self.look_at_market(now, wallet, status, tip).await?;
         self.update_past_rates(&seen).await?;
         self.report_rates(&seen.market);
+        self.report.warnings.extend(self.why_no_sweeps(&seen));
         Ok(Observation { is_news, ..seen })
+    }
+
+    pub(super) fn why_no_sweeps(&self, seen: &Observation) -> Option<Warning> {
+        let is_held = self.policy.consolidation.enabled && seen.outside_payments > 0;
+        is_held.then_some(Warning::OtherSender(seen.outside_payments))
     }
 
     /// What the next block will take, if the node can tell. A template is up to 4 MB, so it is asked
@@ -110,7 +118,18 @@ impl<N: Node> Daemon<N> {
         let keys =
             if self.settings.signer.command.is_empty() { node.keys } else { Keys::Elsewhere };
         let estimates = market.rates(&self.policy.fees).ok();
-        Ok(Observation { now, wallet, node, keys, tip, market, estimates, is_news: false })
+        let outside_payments = self.store.recent_outside_payments(now).await?;
+        Ok(Observation {
+            now,
+            wallet,
+            node,
+            keys,
+            tip,
+            market,
+            estimates,
+            outside_payments,
+            is_news: false,
+        })
     }
 
     pub async fn market(&self) -> Result<Market, NodeError> {

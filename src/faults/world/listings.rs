@@ -111,7 +111,11 @@ impl World {
             match self.depth(coin.outpoint.txid) {
                 0 if self.is_trusted(coin.outpoint.txid) => {}
                 0 => holdings.incoming += coin.value,
-                confirmations => holdings.spendable.push(ConfirmedCoin { coin, confirmations }),
+                confirmations => holdings.spendable.push(ConfirmedCoin {
+                    coin,
+                    confirmations,
+                    is_retired: false,
+                }),
             }
         }
         holdings

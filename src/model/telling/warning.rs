@@ -33,6 +33,11 @@ pub enum Warning {
     /// With the settings' names.
     #[error("a change of {0} needs a restart; run `systemctl restart payoutd`")]
     NeedsRestart(String),
+    #[error(
+        "nothing is swept unasked while another sender may use this wallet: payoutd did not make {0} of its last week's payments; \
+         once that sender is stopped, run `payoutd dismiss --before now`"
+    )]
+    OtherSender(usize),
 }
 
 #[derive(
@@ -58,6 +63,7 @@ pub enum WarningKind {
     Blocklist,
     Settings,
     Restart,
+    Sweeps,
 }
 
 super::schema_of_words!(WarningKind, "WarningKind");
@@ -79,6 +85,7 @@ impl Warning {
             Self::Blocklist(_) => WarningKind::Blocklist,
             Self::ReloadFailed(_) => WarningKind::Settings,
             Self::NeedsRestart(_) => WarningKind::Restart,
+            Self::OtherSender(_) => WarningKind::Sweeps,
         }
     }
 }

@@ -56,6 +56,30 @@ impl Bitcoind {
         Ok(self.ranged_descriptors().await?.map_or(ischange, |all| all.iter().any(is_parent)))
     }
 
+    /// The inactive ones, in a wallet that has others to hand out deposit addresses.
+    pub(in crate::node) async fn retired_descriptors(&self) -> Result<Vec<Descriptor>> {
+        let mut all = self.ranged_descriptors().await?.unwrap_or_default();
+        let has_successor = all.iter().any(|it| it.is_active && !it.is_internal);
+        all.retain(|it| has_successor && !it.is_active);
+        Ok(all)
+    }
+
+    /// `listunspent` names parents too, but not every node spells them there as it does in its listing.
+    pub(in crate::node) async fn descends_from(
+        &self,
+        script: &Script,
+        parents: &[Descriptor],
+    ) -> Result<bool> {
+        #[derive(Deserialize)]
+        struct Info {
+            parent_desc: Option<String>,
+        }
+        let address = Address::from_script(script, self.0.network).ok();
+        let Some(address) = address.filter(|_| !parents.is_empty()) else { return Ok(false) };
+        let Info { parent_desc } = self.call("getaddressinfo", json!([address])).await?;
+        Ok(parents.iter().any(|parent| Some(&parent.text) == parent_desc.as_ref()))
+    }
+
     pub(in crate::node) async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
         let mut scripts = Vec::new();
         for descriptor in self.ranged_descriptors().await?.iter().flatten() {

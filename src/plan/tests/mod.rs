@@ -87,6 +87,8 @@ struct Case {
     recent: Recent,
     is_signed_by_hand: bool,
     coins: Vec<i64>,
+    /// So many of the first coins are of an inactive descriptor.
+    retired: usize,
     queue: Vec<Request>,
     unconfirmed: Vec<Unconfirmed>,
     held: Vec<Held>,
@@ -94,7 +96,8 @@ struct Case {
 
 impl Default for Case {
     fn default() -> Self {
-        let (policy, recent, is_signed_by_hand, queue, unconfirmed, held) = Default::default();
+        let (policy, recent, is_signed_by_hand, retired, queue, unconfirmed, held) =
+            Default::default();
         let market = Market {
             estimates: PerPriority::from_fn(|_| Some(vb(25))),
             next_block: Some(vb(20)),
@@ -102,7 +105,18 @@ impl Default for Case {
             increment: RELAY_RATE,
         };
         let (blocks, coins) = (moving(500, 10, 30), vec![100_000_000; 6]);
-        Self { policy, blocks, market, recent, is_signed_by_hand, coins, queue, unconfirmed, held }
+        Self {
+            policy,
+            blocks,
+            market,
+            recent,
+            is_signed_by_hand,
+            coins,
+            retired,
+            queue,
+            unconfirmed,
+            held,
+        }
     }
 }
 
@@ -129,12 +143,18 @@ impl Case {
             held: self.held.clone(),
             left_out: Vec::new(),
             unpaired_change: Vec::new(),
+            retired: self.pool().take(self.retired).collect(),
         })
     }
 
+    fn pool(&self) -> impl Iterator<Item = Coin> {
+        self.coins.iter().zip(10_000..).map(|(&value, id)| coin(id, value))
+    }
+
     fn decision(&self) -> Decision {
-        let pool = || self.coins.iter().zip(10_000..).map(|(&value, id)| coin(id, value)).collect();
-        self.with_outlook(|outlook| decide(&self.policy, outlook, &mut pool(), || ()))
+        self.with_outlook(|outlook| {
+            decide(&self.policy, outlook, &mut self.pool().collect(), || ())
+        })
     }
 
     /// The best choice of each step.

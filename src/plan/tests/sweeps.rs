@@ -90,3 +90,23 @@ fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
     assert_eq!(role(vec![50_000; 600]), Role::Replace(BatchId(1)));
     assert_eq!(role(vec![900_000; 30]), Role::New { parent: None });
 }
+
+#[test]
+fn nothing_is_swept_unasked_beside_another_sender() {
+    let mut case = Case { blocks: moving(500, 3, 7), retired: 1, ..with_deposits() };
+    assert!(!swept(&case).is_empty());
+    case.recent.has_other_sender = true;
+    assert!(swept(&case).is_empty());
+}
+
+#[test]
+fn retired_coins_are_swept_to_the_last_but_not_into_a_spike() {
+    let mut case = Case { blocks: moving(500, 2, 2), retired: 6, ..Case::default() };
+    assert_eq!(swept(&case).len(), 3, "half the balance");
+    (case.coins, case.retired) = (vec![900_000_000, 100_000], 1);
+    assert_eq!(swept(&case), [900_000_000]);
+    case.policy.consolidation.drain_retired = false;
+    assert!(swept(&case).is_empty());
+    (case.policy.consolidation.drain_retired, case.market.floor) = (true, vb(40));
+    assert!(swept(&case).is_empty());
+}

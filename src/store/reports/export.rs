@@ -9,7 +9,7 @@ use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
 /// A confirmed payout, or the part of a fee that no payout bears.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ExportRow {
     pub confirmed_at: Moment,
     pub kind: String,
@@ -22,6 +22,7 @@ pub struct ExportRow {
     pub block: u32,
     pub batch: BatchId,
     pub received_sat: Sat,
+    #[schema(value_type = Option<Object>)]
     pub metadata: Option<Value>,
 }
 

@@ -4,6 +4,7 @@ use bitcoin::{Network, ScriptBuf, Txid};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::ledger::RECENT_SPENDING;
 use crate::model::{Actor, EventKind, Moment, Sat, address_or_hex};
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{record, sql};
@@ -58,6 +59,17 @@ impl Store {
             Outflow { txid, vout, address, amount_sat, seen_at, blocked_payout }
         };
         Ok(found.into_iter().map(shown).collect())
+    }
+
+    /// How many transactions of [`RECENT_SPENDING`] have an outflow.
+    pub async fn recent_outside_payments(&self, now: Moment) -> Result<usize> {
+        let count = sql(concat!(
+            "SELECT count(*) FROM transactions t WHERE t.batch IS NULL AND t.seen_at >= $1 AND EXISTS (
+                SELECT 1 FROM outside_outputs o WHERE NOT o.is_own AND",
+            is_unexplained!(),
+            ")"
+        ));
+        Ok(self.readers.one::<i64>(count.bind(now - RECENT_SPENDING)).await? as usize)
     }
 
     /// Gives each transaction among the outflows one event, which names its largest output.

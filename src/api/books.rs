@@ -1,0 +1,150 @@
+//! The accounts, and the audit.
+
+use std::fs::File;
+use std::io::Seek;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use futures_util::stream;
+use serde::Deserialize;
+use tokio::io::AsyncReadExt;
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+use utoipa::IntoParams;
+
+use super::auth::Reader;
+use super::error::{ApiError, ApiResult};
+use super::extract::Query;
+use super::state::Api;
+use crate::audit::{self, Report};
+use crate::books::{self, Day, Format, Period, Statement, Totals};
+use crate::node::Bitcoind;
+use crate::store::{ExportRow, StoreError};
+
+/// After a reading of the whole history, the node gets this many times as long without one.
+const REST: u32 = 4;
+const CHUNK_BYTES: usize = 32 << 10;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct BooksQuery {
+    /// The first day, by block time in UTC.
+    #[param(value_type = Option<String>, format = Date)]
+    from: Option<Day>,
+    /// The last day.
+    #[param(value_type = Option<String>, format = Date)]
+    to: Option<Day>,
+    /// The default is `json`.
+    format: Option<Format>,
+}
+
+/// The node locks its wallet while it lists the history, and the cycle then waits. So these readings
+/// take turns, with rests between them.
+#[derive(Clone)]
+pub struct HistoryTurns(Arc<Mutex<Instant>>);
+
+impl Default for HistoryTurns {
+    fn default() -> Self {
+        Self(Arc::new(Mutex::new(Instant::now())))
+    }
+}
+
+impl HistoryTurns {
+    /// A reading that has begun ends even if its client has gone, as the node's part of it does.
+    async fn take<T: Send + 'static>(
+        &self,
+        reading: impl Future<Output = anyhow::Result<T>> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let mut rested_at = self.0.clone().lock_owned().await;
+        tokio::time::sleep_until(*rested_at).await;
+        let outcome = tokio::spawn(async move {
+            let (started, outcome) = (Instant::now(), reading.await);
+            *rested_at = Instant::now() + started.elapsed() * REST;
+            outcome
+        });
+        outcome.await.map_err(unavailable)?.map_err(unavailable)
+    }
+}
+
+fn unavailable(error: impl Into<anyhow::Error>) -> ApiError {
+    match error.into().downcast::<StoreError>() {
+        Ok(error) => error.into(),
+        Err(error) => {
+            ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "node_failed", format!("{error:#}"))
+        }
+    }
+}
+
+pub(super) async fn read_statement(api: &Api, period: Period) -> Result<Statement, ApiError> {
+    let (node, store) = (Bitcoind(api.queue().settings.node.clone()), api.store.clone());
+    api.history_turns.take(async move { books::statement(&node, &store, period).await }).await
+}
+
+/// Lead from a period's opening balance to its closing balance.
+///
+/// It reads the wallet's whole history from the node. JSON has the totals, and CSV every row.
+#[utoipa::path(get, path = "/v1/statement", tag = "books", params(BooksQuery), responses(
+    (status = 200, description = "The statement", content((Totals = "application/json"), (String = "text/csv"))),
+))]
+pub async fn get_statement(
+    _: Reader,
+    State(api): State<Api>,
+    Query(query): Query<BooksQuery>,
+) -> Result<Response, ApiError> {
+    let period = Period::new(query.from, query.to).map_err(ApiError::invalid)?;
+    let statement = read_statement(&api, period).await?;
+    if query.format != Some(Format::Csv) {
+        return Ok(Json(statement.totals).into_response());
+    }
+    let file = tempfile::tempfile().map_err(unavailable)?;
+    statement.write_csv(&file).map_err(unavailable)?;
+    send(file, Format::Csv)
+}
+
+/// List a period's confirmed payouts and their fees.
+#[utoipa::path(get, path = "/v1/export", tag = "books", params(BooksQuery), responses(
+    (status = 200, description = "The rows", content((Vec<ExportRow> = "application/json"), (String = "text/csv"))),
+))]
+pub async fn get_export(
+    _: Reader,
+    State(api): State<Api>,
+    Query(query): Query<BooksQuery>,
+) -> Result<Response, ApiError> {
+    let period = Period::new(query.from, query.to).map_err(ApiError::invalid)?;
+    let (file, format) =
+        (tempfile::tempfile().map_err(unavailable)?, query.format.unwrap_or(Format::Json));
+    books::export(&api.store, period, format, &file).await.map_err(unavailable)?;
+    send(file, format)
+}
+
+/// Hold the records against the wallet's own history.
+///
+/// It reads that whole history from the node. `ok` is false if they disagree.
+#[utoipa::path(get, path = "/v1/audit", tag = "books", responses(
+    (status = 200, description = "The result", body = Report),
+))]
+pub async fn get_audit(_: Reader, State(api): State<Api>) -> ApiResult<Report> {
+    let (node, store) = (Bitcoind(api.queue().settings.node.clone()), api.store.clone());
+    let reading = async move { audit::audit(&node, &store, node.0.network, |_| ()).await };
+    Ok(Json(api.history_turns.take(reading).await?))
+}
+
+/// Rows wait in a file, so that a slow client holds neither memory nor a connection to the database.
+fn send(mut file: File, format: Format) -> Result<Response, ApiError> {
+    file.rewind().map_err(unavailable)?;
+    let chunks = stream::try_unfold(tokio::fs::File::from_std(file), async |mut file| {
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+        let length = file.read_buf(&mut chunk).await?;
+        std::io::Result::Ok((length > 0).then_some((chunk, file)))
+    });
+    let kind = match format {
+        Format::Csv => "text/csv; charset=utf-8",
+        Format::Json => "application/json",
+    };
+    Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(chunks)).into_response())
+}
