@@ -9,6 +9,8 @@ mod faults;
 mod api;
 mod cli;
 
+mod shadow;
+
 mod chart;
 mod sim;
 

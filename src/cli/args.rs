@@ -16,6 +16,7 @@ use super::payouts::{PayArgs, ResolveArgs};
 use super::psbt::PsbtCommand;
 use super::recovery::RecoveryCommand;
 use super::run::RunArgs;
+use super::shadow::ShadowArgs;
 use super::sim::{ReplayArgs, SimulateArgs};
 use super::switches::WebhookCommand;
 use super::tokens::TokenCommand;
@@ -40,6 +41,8 @@ pub struct Cli {
 pub enum Command {
     /// Pay a queue on a throwaway regtest node, and show the fees saved
     Demo(DemoArgs),
+    /// Watch a wallet, signing nothing, and show what payoutd would have paid in fees
+    Shadow(ShadowArgs),
     /// Write a settings file for a node, and check it
     Init(InitArgs),
     /// Check the settings, the database, the node, the wallet and the signer, changing nothing

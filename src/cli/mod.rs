@@ -20,6 +20,7 @@ mod psbt;
 mod recovery;
 mod reload;
 mod run;
+mod shadow;
 mod sim;
 mod status;
 mod switches;
@@ -108,6 +109,7 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
         Command::Check { settings_only: true } => check::settings_only(config, out),
         Command::Check { .. } => check::check(config, out).await,
         Command::MoveDatabase { url } => moving::move_database(config, &url, out).await,
+        Command::Shadow(args) => shadow::shadow(args, config, out).await,
         Command::Simulate(args) => sim::simulate(&args, out),
         Command::Replay(args) => sim::replay(&args, config, out).await,
         Command::Completions { shell } => {

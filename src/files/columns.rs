@@ -22,6 +22,7 @@ pub(super) enum Column {
     ClearingRate,
     Estimate,
     NextBlockRate,
+    MempoolMinFee,
 }
 
 /// A column, and the unit that its name gives.
@@ -81,6 +82,7 @@ fn named(name: &str) -> Option<Column> {
         "clearingrate" => Column::ClearingRate,
         "estimate6" => Column::Estimate,
         "nextblockrate" => Column::NextBlockRate,
+        "mempoolminfee" => Column::MempoolMinFee,
         _ => return None,
     })
 }

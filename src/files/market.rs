@@ -16,15 +16,17 @@ pub struct MarketRow {
     pub estimate: Option<FeeRate>,
     /// What the mempool asked for a place in this block, before it was found.
     pub next_block_rate: Option<FeeRate>,
+    /// The least that the mempool took then.
+    pub mempool_min_fee: Option<FeeRate>,
 }
 
 /// Blocks in rising order of height, possibly with gaps.
 pub fn read_market(bytes: &[u8]) -> Result<Vec<MarketRow>, Faults> {
     let text = decode(bytes)?;
-    let optional = [Column::Estimate, Column::NextBlockRate];
+    let optional = [Column::Estimate, Column::NextBlockRate, Column::MempoolMinFee];
     let table = read_table(&text, &[Column::Block, Column::ClearingRate], &optional, None)?;
-    let [clearing, estimate, next_block] =
-        [Column::ClearingRate, Column::Estimate, Column::NextBlockRate]
+    let [clearing, estimate, next_block, min_fee] =
+        [Column::ClearingRate, Column::Estimate, Column::NextBlockRate, Column::MempoolMinFee]
             .map(|column| (column, table.mark(column)));
     let mut previous = None;
     table.read_rows(|row| {
@@ -43,6 +45,7 @@ pub fn read_market(bytes: &[u8]) -> Result<Vec<MarketRow>, Faults> {
             clearing_rate: rate(clearing)?,
             estimate: rate(estimate)?,
             next_block_rate: rate(next_block)?,
+            mempool_min_fee: rate(min_fee)?,
         })
     })
 }

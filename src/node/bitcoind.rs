@@ -38,6 +38,11 @@ impl Bitcoind {
         rpc::call(&self.0, method, params).await
     }
 
+    /// The same node, to which no call but those of [`super::READ_METHODS`] is ever sent.
+    pub fn read_only(self) -> Self {
+        Self(NodeSettings { is_read_only: true, ..self.0 })
+    }
+
     /// The node's name for itself. It fails on a node that is too old.
     pub async fn version(&self) -> Result<String> {
         #[derive(Deserialize)]

@@ -133,7 +133,11 @@ impl Bitcoind {
     pub async fn holdings(&self) -> Result<Holdings> {
         let unspent: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
         let mut holdings = Holdings::default();
-        let (mut families, retired) = (HashMap::new(), self.retired_descriptors().await?);
+        let mut families = HashMap::new();
+        let retired = match self.0.is_read_only {
+            true => Default::default(),
+            false => self.retired_descriptors().await?,
+        };
         for coin in &unspent {
             let value = coin.amount.into();
             if coin.confirmations == 0 {

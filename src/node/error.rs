@@ -53,6 +53,12 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    /// Whether it is what a node that is restarting or under load gives.
+    pub fn may_pass(&self) -> bool {
+        use NodeError::*;
+        matches!(self, Unreachable(_) | Stopped(_) | TimedOut | Busy | WarmingUp(_) | Syncing(_))
+    }
+
     /// Whether the node is well, and it was this one request that it could not serve.
     pub fn is_of_one_request(&self) -> bool {
         matches!(self, Self::Rpc { .. } | Self::Garbled { .. } | Self::TooLarge(_))

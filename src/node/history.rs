@@ -1,30 +1,41 @@
-//! Reads the wallet's whole past, and changes nothing.
+//! Reads what the wallet has done, and changes nothing.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashMap;
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::amount::serde::as_btc;
-use bitcoin::{Address, ScriptBuf, SignedAmount, Txid, Weight};
+use bitcoin::{Address, BlockHash, SignedAmount, TxOut, Txid, Weight};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Bitcoind, Node, NodeError, Result};
-use crate::model::{CoinType, FeeRate, Height, Sat, WalletCoin, output_weight};
+use super::market::FULL_BLOCK;
+use super::rpc::if_found;
+use super::{Bitcoind, Result};
+use crate::model::Height;
 
-/// The wallet's confirmed transactions, in order.
-pub struct WalletHistory {
-    pub transfers: Vec<Transfer>,
-    pub coins_left: Vec<WalletCoin>,
-    pub change_kind: CoinType,
+/// The wallet's transactions that are unconfirmed or came after some block.
+pub struct Activity {
+    /// In the order in which the wallet learnt of them. Those that lost to a mined one are left out.
+    pub transactions: Vec<Listed>,
+    pub tip: BlockHash,
 }
 
-pub struct Transfer {
-    pub block: Height,
-    pub received: Vec<(Sat, CoinType)>,
-    /// Each output that went to someone else, with its weight.
-    pub sent: Vec<(Sat, Weight)>,
-    /// What the wallet paid for it, and at what rate, unless it is a deposit.
-    pub paid: Option<(Sat, FeeRate)>,
+pub struct Listed {
+    pub txid: Txid,
+    pub mined: Option<Height>,
+    pub is_spend: bool,
+    /// The outputs that pay the wallet, without immature mining rewards.
+    pub received: Vec<(u32, TxOut)>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct Header {
+    pub height: Height,
+    /// In seconds since 1970.
+    pub time: u32,
+    /// Negative for a stale block.
+    confirmations: i64,
+    previousblockhash: Option<BlockHash>,
 }
 
 #[derive(Deserialize)]
@@ -37,86 +48,68 @@ struct Entry {
     amount: SignedAmount,
     confirmations: i64,
     blockheight: Option<Height>,
-    blockindex: Option<u32>,
-}
-
-#[derive(Deserialize)]
-struct Listing {
-    transactions: Vec<Entry>,
+    timereceived: u32,
 }
 
 impl Entry {
-    fn value(&self) -> Sat {
-        Sat(self.amount.to_sat().abs())
-    }
-
-    fn script(&self) -> ScriptBuf {
+    fn output(&self) -> TxOut {
         let script = |to: &Address<NetworkUnchecked>| to.assume_checked_ref().script_pubkey();
-        self.address.as_ref().map(script).unwrap_or_default()
+        let script_pubkey = self.address.as_ref().map(script).unwrap_or_default();
+        TxOut { value: self.amount.unsigned_abs(), script_pubkey }
     }
 }
 
 impl Bitcoind {
-    /// The clearing rates from `last` back to `first`, as far as the node has not pruned them.
-    pub async fn clearing_rates(
-        &self,
-        first: Height,
-        last: Height,
-        progress: impl Fn(Height),
-    ) -> Result<Vec<Option<FeeRate>>> {
-        let mut rates = Vec::new();
-        for height in (first..=last).rev() {
-            progress(height);
-            match self.clearing_rate(height).await {
-                Err(NodeError::Rpc { .. }) => break,
-                rate => rates.push(rate?),
+    /// With no block, it is the wallet's whole past.
+    pub async fn activity(&self, since: Option<BlockHash>) -> Result<Activity> {
+        #[derive(Deserialize)]
+        struct Listing {
+            transactions: Vec<Entry>,
+            lastblock: BlockHash,
+        }
+        let mut listing: Listing =
+            self.call("listsinceblock", json!([since, 1, null, false, true])).await?;
+        listing.transactions.sort_by_key(|entry| entry.timereceived);
+        let (mut transactions, mut places) = (Vec::new(), HashMap::new());
+        for entry in listing.transactions.iter().filter(|entry| entry.confirmations >= 0) {
+            let place = *places.entry(entry.txid).or_insert_with(|| {
+                let (txid, mined) = (entry.txid, entry.blockheight);
+                transactions.push(Listed { txid, mined, is_spend: false, received: Vec::new() });
+                transactions.len() - 1
+            });
+            match &*entry.category {
+                "send" => transactions[place].is_spend = true,
+                "receive" | "generate" => {
+                    transactions[place].received.push((entry.vout, entry.output()))
+                }
+                _ => {}
             }
         }
-        Ok(rates)
+        Ok(Activity { transactions, tip: listing.lastblock })
     }
 
-    /// Calls `progress` with the transactions read so far and their total.
-    pub async fn history(&self, progress: impl Fn(usize, usize)) -> Result<WalletHistory> {
-        let listing: Listing =
-            self.call("listsinceblock", json!([null, 1, null, false, true])).await?;
-        let mut by_place: BTreeMap<_, Vec<Entry>> = BTreeMap::new();
-        for entry in listing.transactions.into_iter().filter(|entry| entry.confirmations > 0) {
-            by_place
-                .entry((entry.blockheight.unwrap_or(0), entry.blockindex, entry.txid))
-                .or_default()
-                .push(entry);
+    pub async fn header(&self, block: BlockHash) -> Result<Header> {
+        self.call("getblockheader", json!([block])).await
+    }
+
+    pub async fn is_full(&self, height: Height) -> Result<bool> {
+        #[derive(Deserialize)]
+        struct Stats {
+            total_weight: Weight,
         }
-        let change_kind = self.change_type().await?;
-        let (mut transfers, mut kinds) = (Vec::new(), HashMap::new());
-        for (&(block, _, txid), entries) in &by_place {
-            progress(transfers.len(), by_place.len());
-            let of = |categories: &'static [&str]| {
-                entries.iter().filter(move |e| categories.contains(&&*e.category))
-            };
-            let mut transfer =
-                Transfer { block, received: Vec::new(), sent: Vec::new(), paid: None };
-            if of(&["send"]).next().is_none() {
-                for entry in of(&["receive", "generate"]) {
-                    let script = entry.script();
-                    if !kinds.contains_key(&script) {
-                        kinds.insert(script.clone(), self.coin_type(&script).await?);
-                    }
-                    transfer.received.push((entry.value(), kinds[&script].unwrap_or(change_kind)));
-                }
-            } else {
-                let own: HashSet<u32> = of(&["receive"]).map(|entry| entry.vout).collect();
-                let others = of(&["send"]).filter(|entry| !own.contains(&entry.vout));
-                transfer.sent = others.map(|e| (e.value(), output_weight(&e.script()))).collect();
-                transfer.paid = self.transaction(txid).await?.map(|found| {
-                    (found.fee, FeeRate::paid_by(found.fee, found.transaction.weight()))
-                });
+        let stats: Stats = self.call("getblockstats", json!([height, ["total_weight"]])).await?;
+        Ok(stats.total_weight >= FULL_BLOCK)
+    }
+
+    /// The height of the block, or of its last ancestor in the chain. `None` if it is unknown.
+    pub async fn fork_point(&self, block: BlockHash) -> Result<Option<Height>> {
+        let mut next = Some(block);
+        while let Some(block) = next {
+            match if_found(self.header(block).await)? {
+                Some(header) if header.confirmations > 0 => return Ok(Some(header.height)),
+                stale => next = stale.and_then(|header| header.previousblockhash),
             }
-            transfers.push(transfer);
         }
-        Ok(WalletHistory {
-            transfers,
-            change_kind,
-            coins_left: self.holdings().await?.spendable.iter().map(|listed| listed.coin).collect(),
-        })
+        Ok(None)
     }
 }

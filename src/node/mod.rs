@@ -23,10 +23,10 @@ use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 pub use bitcoind::Bitcoind;
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
-pub use history::{Transfer, WalletHistory};
+pub use history::Listed;
 pub use movements::{Flow, MovedOutput, Movement};
 pub use reach::{Descriptor, HandedOut};
-pub use rpc::RPC_METHODS;
+pub use rpc::{READ_METHODS, RPC_METHODS};
 pub use witness::{Witness, Witnesses};
 
 pub use crate::ledger::outlook::Relatives;
@@ -45,6 +45,13 @@ pub struct NodeStatus {
     pub peers: u32,
     /// Whether it takes transactions from its peers. With `-blocksonly` it does not.
     pub relays: bool,
+}
+
+impl NodeStatus {
+    /// A node that hears of no transactions has an empty mempool, whatever the market does.
+    pub fn hears_transactions(&self, network: bitcoin::Network) -> bool {
+        self.relays && (self.peers > 0 || network == bitcoin::Network::Regtest)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

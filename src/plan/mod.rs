@@ -45,7 +45,7 @@ use crate::select::{Coin, Funding, Output};
 /// The span of the outflow cap and of the consolidation budget.
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
-const BLOCKS_PER_DAY: usize = 144;
+pub const BLOCKS_PER_DAY: usize = 144;
 
 /// A queued payout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

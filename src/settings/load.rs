@@ -11,6 +11,8 @@ use crate::files;
 
 pub const DEFAULT_PATH: &str = "/etc/payoutd/payoutd.toml";
 
+type Sources = config::ConfigBuilder<config::builder::DefaultState>;
+
 impl Settings {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let mut settings = Self::load_without_blocklist(path)?;
@@ -22,6 +24,14 @@ impl Settings {
     pub fn load_without_blocklist(path: &Path) -> anyhow::Result<Self> {
         let variables = Variables::new(environment::of_process());
         Self::from_text(&read(path)?, &variables, folder_of(path)).with_context(|| unusable(path))
+    }
+
+    /// For commands that only read the node. The file need name no database, and one that it names
+    /// is forgotten.
+    pub fn load_without_database(path: &Path) -> anyhow::Result<Self> {
+        let variables = Variables::new(environment::of_process());
+        let sources = sources(&read(path)?, &variables).set_override("database", "/dev/null")?;
+        Self::from_sources(sources, &variables, folder_of(path)).with_context(|| unusable(path))
     }
 
     /// Relative paths are taken from `folder`.
@@ -40,9 +50,10 @@ impl Settings {
         variables: &Variables,
         folder: &Path,
     ) -> anyhow::Result<Self> {
-        let config = Config::builder()
-            .add_source(File::from_str(text, FileFormat::Toml))
-            .add_source(variables.overrides());
+        Self::from_sources(sources(text, variables), variables, folder)
+    }
+
+    fn from_sources(config: Sources, variables: &Variables, folder: &Path) -> anyhow::Result<Self> {
         let mut settings: Self =
             config.build().and_then(Config::try_deserialize).map_err(without_source_line)?;
         settings.warnings = variables.strays::<Self>()?;
@@ -66,6 +77,11 @@ impl Settings {
         }
         self.database.resolve(folder, &self.postgres);
     }
+}
+
+fn sources(text: &str, variables: &Variables) -> Sources {
+    let file = File::from_str(text, FileFormat::Toml);
+    Config::builder().add_source(file).add_source(variables.overrides())
 }
 
 pub(super) fn read(path: &Path) -> anyhow::Result<String> {

@@ -28,6 +28,8 @@ pub struct NodeSettings {
     pub absent_keys: Vec<String>,
     #[serde(default = "seconds::<30>", with = "humantime_serde")]
     pub timeout: Duration,
+    #[serde(skip)]
+    pub is_read_only: bool,
 }
 
 /// Accepts the names of the node, of the `bitcoin` crate and of everyday speech.

@@ -6,14 +6,12 @@ mod replay;
 mod simulate;
 mod trace;
 mod wallet;
-mod wallet_trace;
 
 pub use outcome::{Bidding, Replay, Snapshot};
 pub use replay::{replay, replay_on_market};
 use serde::Serialize;
 pub use simulate::simulate;
 pub use trace::{Arrivals, Blocks, arrivals};
-pub use wallet_trace::{Actual, wallet_market, wallet_trace};
 
 use crate::model::{CoinType, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
 use crate::plan::{Batch, Request};

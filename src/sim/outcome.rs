@@ -5,6 +5,7 @@ use serde::Serialize;
 use super::Sent;
 use crate::model::{FeeRate, Height, Method, PerPriority, Priority, Sat};
 use crate::plan::Batch;
+use crate::select::Coin;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Replay {
@@ -14,6 +15,9 @@ pub struct Replay {
     pub fee_sat: Sat,
     pub sweep_fee_sat: Sat,
     pub coins_left: usize,
+    /// Those, and the ones that transfers used up.
+    #[serde(skip)]
+    pub coins: Vec<Coin>,
     /// What the coins that are left are costed at.
     pub closing_rate: FeeRate,
     /// The fees, plus the cost of spending the coins that are left.

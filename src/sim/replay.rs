@@ -68,7 +68,7 @@ pub fn replay_on_market(
     let mut run = Run::new(policy.clone(), wait_blocks);
     let (mut pending, mut rate) = (trace.iter().peekable(), FeeRate::default());
     for block in trace.first().map_or(Height::MAX, |first| first.block)..=Height::MAX {
-        let Some(clearing) = blocks.get(block) else { break };
+        let Some(clearing) = blocks.takes(block) else { break };
         if let Some(arrivals) = pending.next_if(|arrivals| arrivals.block == block) {
             run.wallet.receive(arrivals);
             rate = arrivals.rate;
@@ -77,7 +77,7 @@ pub fn replay_on_market(
         if has_mempool {
             let (next_block, floor) = blocks.mempool(block);
             seen.floor = floor.max(seen.floor).min(policy.fees.max_rate);
-            seen.next_block = next_block.max(Some(seen.floor));
+            seen.next_block = next_block.map(|rate| rate.max(seen.floor));
         }
         let is_busy = run.block(block, seen, blocks.before(block, PastRates::BLOCKS), clearing);
         if !is_busy && pending.peek().is_none() {
@@ -122,6 +122,7 @@ impl Run {
         wallet.result = Replay {
             payouts_left: payouts - wallet.result.payouts_paid,
             coins_left,
+            coins: wallet.coins().chain(wallet.transferred.iter().copied()).collect(),
             closing_rate,
             lifetime_cost_sat: wallet.result.fee_sat + closing,
             ..wallet.result

@@ -6,6 +6,8 @@ use crate::select::Output;
 
 /// A mempool of the default size holds about this many blocks.
 const MEMPOOL_BLOCKS: usize = 72;
+/// Many miners take nothing below this, even if their block has room.
+const MINERS_LEAST_RATE: FeeRate = FeeRate::per_vb(1);
 
 /// One block's deposits and withdrawals.
 #[derive(Clone, Debug, Default)]
@@ -15,6 +17,8 @@ pub struct Arrivals {
     pub rate: FeeRate,
     pub deposits: Vec<(Sat, CoinType)>,
     pub withdrawals: Vec<(Output, Priority)>,
+    /// What leaves the wallet without being a payout, and costs it nothing.
+    pub transferred: Sat,
 }
 
 /// The rows must be in order of their blocks. Every coin and output is of one kind.
@@ -29,6 +33,7 @@ pub fn arrivals(rows: &[TraceRow], kind: CoinType) -> Vec<Arrivals> {
             rate: rows.iter().map(|row| row.rate).max().unwrap_or_default(),
             deposits: deposits.map(|row| (row.amount, kind)).collect(),
             withdrawals: rows.iter().filter(|row| row.amount < Sat::ZERO).map(withdrawal).collect(),
+            transferred: Sat::ZERO,
         }
     };
     rows.chunk_by(|a, b| a.block == b.block).map(of_block).collect()
@@ -39,8 +44,14 @@ pub struct Blocks {
     first: Height,
     /// `None` for a block that took nothing.
     clearing: Vec<Option<FeeRate>>,
-    /// What the mempool asked before each, where that is on record.
-    asked: Vec<Option<FeeRate>>,
+    /// The mempool before each. `None` for a market that has no record of it.
+    mempools: Option<Vec<Seen>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Seen {
+    next_block: Option<FeeRate>,
+    min_fee: Option<FeeRate>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,41 +59,65 @@ pub struct Blocks {
 pub struct MissingBlock(Height);
 
 impl Blocks {
-    pub fn new(first: Height, clearing: Vec<Option<FeeRate>>) -> Self {
-        Self { first, clearing, asked: Vec::new() }
+    /// A run of rows, of whose mempool nothing is known but what they say.
+    pub fn recorded(run: &[MarketRow]) -> Self {
+        let seen = |row: &MarketRow| Seen {
+            next_block: row.next_block_rate,
+            min_fee: row.mempool_min_fee,
+        };
+        Self {
+            first: run.first().map_or(0, |row| row.height),
+            clearing: run.iter().map(|row| row.clearing_rate).collect(),
+            mempools: Some(run.iter().map(seen).collect()),
+        }
     }
 
     /// The run of rows that the trace lies in. Heights must rise.
     pub fn around(rows: &[MarketRow], trace: &[Arrivals]) -> Result<Self, MissingBlock> {
         let (Some(first), Some(last)) = (trace.first(), trace.last()) else {
-            return Ok(Self::new(0, Vec::new()));
+            return Ok(Self::recorded(&[]));
         };
         let mut runs = rows.chunk_by(|a, b| a.height + 1 == b.height);
         let end = |run: &[MarketRow]| run[run.len() - 1].height;
         match runs.find(|run| (run[0].height..=end(run)).contains(&first.block)) {
             None => Err(MissingBlock(first.block)),
             Some(run) if end(run) < last.block => Err(MissingBlock(end(run) + 1)),
-            Some(run) => Ok(Self {
-                asked: run.iter().map(|row| row.next_block_rate).collect(),
-                ..Self::new(run[0].height, run.iter().map(|row| row.clearing_rate).collect())
-            }),
+            Some(run) if run.iter().any(|row| row.next_block_rate.is_some()) => {
+                Ok(Self::recorded(run))
+            }
+            Some(run) => Ok(Self { mempools: None, ..Self::recorded(run) }),
         }
     }
 
     /// `None` past the end of the run.
-    pub(super) fn get(&self, block: Height) -> Option<Option<FeeRate>> {
+    fn get(&self, block: Height) -> Option<Option<FeeRate>> {
         self.clearing.get(block.checked_sub(self.first)? as usize).copied()
     }
 
-    /// A model of the mempool before `block`: what a place in the next block takes, and the floor.
-    /// It knows the future, since it is made from the blocks that follow.
+    fn seen(&self, block: Height) -> Option<Seen> {
+        self.mempools.as_ref()?.get(block.checked_sub(self.first)? as usize).copied()
+    }
+
+    /// The least that gets a transaction into `block`: its clearing rate, unless it had room for the
+    /// whole mempool.
+    pub(super) fn takes(&self, block: Height) -> Option<Option<FeeRate>> {
+        let Seen { next_block, min_fee } = self.seen(block).unwrap_or_default();
+        let with_room = next_block.filter(|&rate| Some(rate) <= min_fee);
+        let with_room = with_room.map(|rate| rate.max(MINERS_LEAST_RATE));
+        Some(self.get(block)?.into_iter().chain(with_room).min())
+    }
+
+    /// The mempool before `block`: what a place in the next block takes, and its min fee. Without a
+    /// record it is a model that knows the future, since it is made from the blocks that follow.
     pub(super) fn mempool(&self, block: Height) -> (Option<FeeRate>, FeeRate) {
+        if let Some(Seen { next_block, min_fee }) = self.seen(block) {
+            return (next_block, min_fee.unwrap_or_default());
+        }
         let place = block.saturating_sub(self.first) as usize;
         let coming = || self.clearing.iter().skip(place).take(MEMPOOL_BLOCKS).flatten().copied();
-        let next_block = self.asked.get(place).copied().flatten().or(coming().next());
         // Not all that those blocks take is waiting yet, so the floor is half of their lowest rate.
-        let lowest = coming().chain(next_block).min().unwrap_or_default();
-        (next_block, FeeRate::per_kvb(lowest.sat_per_kvb() / 2))
+        let floor = FeeRate::per_kvb(coming().min().unwrap_or_default().sat_per_kvb() / 2);
+        (coming().next().or(Some(floor)), floor)
     }
 
     /// At most `count` blocks, the last of which comes just before `block`.

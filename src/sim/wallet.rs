@@ -30,6 +30,9 @@ pub(super) struct Wallet {
     spending: VecDeque<Spent>,
     /// The change of first transactions that were mined with no second waiting, and when.
     unpaired: Vec<(Height, BatchId, Coin)>,
+    /// What transfers have yet to take, and the coins that they have used up.
+    to_transfer: Sat,
+    pub transferred: Vec<Coin>,
     pub result: Replay,
     pub bidding: Bidding,
 }
@@ -65,6 +68,8 @@ impl Wallet {
             batches: 0,
             spending,
             unpaired,
+            to_transfer: Sat::ZERO,
+            transferred: Vec::new(),
             result,
             bidding,
         }
@@ -79,6 +84,27 @@ impl Wallet {
             let deadline = arrivals.block.saturating_add(self.allowed_blocks(priority));
             let request = self.mint.request(output.amount, due_at);
             self.queue.push(Request { output, priority, deadline, ..request });
+        }
+        self.to_transfer += arrivals.transferred;
+        self.transfer();
+    }
+
+    /// Takes the amount from the largest coins, for no fee, once enough of them are free.
+    fn transfer(&mut self) {
+        let free = || self.pool.iter().map(|coin| coin.value).sum::<Sat>();
+        if self.to_transfer == Sat::ZERO || free() < self.to_transfer {
+            return;
+        }
+        let mut coins: Vec<Coin> = self.pool.iter().collect();
+        coins.sort_by_key(|coin| coin.value);
+        while let Some(coin) = coins.pop().filter(|_| self.to_transfer > Sat::ZERO) {
+            let taken = coin.value.min(self.to_transfer);
+            self.to_transfer -= taken;
+            self.pool.remove(&coin);
+            match coin.value - taken {
+                Sat::ZERO => self.transferred.push(coin),
+                rest => self.pool.insert(Coin { kind: coin.kind, ..self.mint.coin(rest) }),
+            }
         }
     }
 

@@ -22,6 +22,7 @@ mod page;
 mod paying;
 mod recovery;
 mod service;
+mod shadow;
 mod signer;
 mod sim;
 mod standby;

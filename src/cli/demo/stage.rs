@@ -10,8 +10,8 @@ use super::{DemoArgs, say};
 use crate::cli::run::daemon;
 use crate::daemon::Daemon;
 use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, PayoutState, Priority, Sat};
-use crate::node::Bitcoind;
 use crate::node::regtest::{Market, Regtest, free_port};
+use crate::node::{Bitcoind, Node};
 use crate::queue::Queue;
 use crate::settings::Settings;
 use crate::store::{BatchView, Page};
@@ -222,13 +222,11 @@ impl Stage {
             .map(|(address, amount)| (address.to_string(), vec![*amount]))
             .collect();
         ensure!(received == owed, "the recipients did not get each payout exactly once");
-        let fees: Vec<Sat> = Bitcoind(self.queue.settings.node.clone())
-            .history(|_, _| ())
-            .await?
-            .transfers
-            .iter()
-            .filter_map(|t| Some(t.paid?.0))
-            .collect();
+        let (node, mut fees) = (Bitcoind(self.queue.settings.node.clone()), Vec::<Sat>::new());
+        let listed = node.activity(None).await?.transactions;
+        for spend in listed.iter().filter(|listed| listed.is_spend && listed.mined.is_some()) {
+            fees.extend(node.transaction(spend.txid).await?.map(|found| found.fee));
+        }
         let seconds = self
             .queue
             .store

@@ -7,16 +7,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::Args;
 pub use report::per_payout;
-use report::{Compared, chart, describe};
+use report::{chart, describe, with_report};
 
 use super::output::{Out, fields, progress};
+use super::shadow;
 use crate::files;
-use crate::model::{FeeRate, Height, ScriptKind, Unit};
-use crate::node::{Bitcoind, WalletHistory};
-use crate::plan::{Bidding, PastRates, Policy, Strategy};
+use crate::model::{FeeRate, ScriptKind, Unit};
+use crate::plan::{Bidding, Policy, Strategy};
 use crate::select::Boost;
 use crate::settings::{Settings, SolverName};
-use crate::sim::{self, Arrivals, Blocks};
+use crate::shadow::{Watcher, compare};
+use crate::sim::{self, Blocks};
 
 #[derive(Args)]
 struct Selection {
@@ -66,6 +67,9 @@ pub struct ReplayArgs {
     /// Use the configured wallet's own history and settings; it is only read
     #[arg(long)]
     from_node: bool,
+    /// With --from-node, leave out the transfers to this address. May be repeated
+    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', conflicts_with = "trace")]
+    exclude: Vec<String>,
     /// A CSV of height and clearing_rate: transactions are then bids, mined when they pay enough
     #[arg(long, value_name = "FILE", conflicts_with = "from_node")]
     market: Option<PathBuf>,
@@ -80,8 +84,9 @@ pub struct ReplayArgs {
     #[arg(long)]
     no_top_up: bool,
     /// How many blocks a `normal` payout may wait. The daemon's default, ten minutes, is 1
-    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=1008), value_name = "N")]
-    wait_blocks: u16,
+    /// [default: 0, or with --from-node what the settings say]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(..=1008), value_name = "N")]
+    wait_blocks: Option<u16>,
     /// Never sweep coins or split change
     #[arg(long)]
     no_consolidation: bool,
@@ -141,68 +146,49 @@ pub fn simulate(args: &SimulateArgs, out: Out) -> Result<()> {
     })
 }
 
-/// What is replayed.
-struct Subject {
-    policy: Policy,
-    trace: Vec<Arrivals>,
-    market: Option<Blocks>,
-    history: Option<WalletHistory>,
-}
-
-fn from_files(args: &ReplayArgs, trace: &Path) -> Result<Subject> {
-    let policy = args.selection.apply(Policy::default());
-    let rows = files::load(trace, |bytes| files::read_trace(bytes, args.selection.unit))?;
-    let trace = sim::arrivals(&rows, policy.change_kind);
-    let market = match &args.market {
-        Some(path) => Some(Blocks::around(&files::load(path, files::read_market)?, &trace)?),
-        None => None,
-    };
-    Ok(Subject { policy, trace, market, history: None })
-}
-
-async fn from_node(args: &ReplayArgs, config: &Path, report: impl Fn(String)) -> Result<Subject> {
-    let settings = Settings::load(config)?;
-    let node = Bitcoind(settings.node.clone());
-    let history = node
-        .history(|done, total| report(format!("reading transaction {done} of {total}")))
-        .await?;
-    let trace = sim::wallet_trace(&history)
-        .context("the wallet has no confirmed payment yet, so there is nothing to replay")?;
-    let first = trace[0].block.saturating_sub(PastRates::BLOCKS as Height).max(1);
-    let on_block = |height| report(format!("reading block {height}, back to {first}"));
-    let rates = node.clearing_rates(first, trace[trace.len() - 1].block, on_block).await?;
-    let market = sim::wallet_market(&history, rates);
-    if market.is_none() {
-        tracing::warn!(
-            "the node has pruned some of these blocks, so the wallet's own rates are used"
-        );
+impl ReplayArgs {
+    fn apply(&self, policy: Policy) -> Policy {
+        let mut policy = self.selection.apply(policy);
+        policy.consolidation.enabled &= !self.no_consolidation;
+        policy.top_up &= !self.no_top_up;
+        policy.fees.bidding = self.bidding.unwrap_or(policy.fees.bidding);
+        policy
     }
-    let policy =
-        args.selection.apply(Policy { change_kind: history.change_kind, ..settings.policy() });
-    Ok(Subject { policy, trace, market, history: Some(history) })
 }
 
 pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
-    let spinner = progress("reading");
-    let Subject { mut policy, trace, market, history } = match &args.trace {
-        Some(path) => from_files(args, path)?,
-        None => from_node(args, config, |message| spinner.set_message(message)).await?,
-    };
-    policy.consolidation.enabled &= !args.no_consolidation;
-    policy.top_up &= !args.no_top_up;
-    policy.fees.bidding = args.bidding.unwrap_or(policy.fees.bidding);
-    spinner.set_message("replaying");
-    let replay = match &market {
-        Some(blocks) => {
-            sim::replay_on_market(&policy, &trace, blocks, args.wait_blocks, args.mempool)
+    let Some(trace) = &args.trace else { return from_node(args, config, out).await };
+    let spinner = progress("replaying");
+    let (policy, wait_blocks) = (args.apply(Policy::default()), args.wait_blocks.unwrap_or(0));
+    let rows = files::load(trace, |bytes| files::read_trace(bytes, args.selection.unit))?;
+    let trace = sim::arrivals(&rows, policy.change_kind);
+    let replay = match &args.market {
+        Some(path) => {
+            let blocks = Blocks::around(&files::load(path, files::read_market)?, &trace)?;
+            sim::replay_on_market(&policy, &trace, &blocks, wait_blocks, args.mempool)
         }
-        None => sim::replay(&policy, &trace, args.wait_blocks),
+        None => sim::replay(&policy, &trace, wait_blocks),
     };
-    let actual = history.map(|history| sim::Actual::of(&history, replay.closing_rate));
     drop(spinner);
-    if let Some(path) = &args.svg {
-        std::fs::write(path, chart(&replay))
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    out.show(&Compared { replay, actual }, describe)
+    shadow::write_chart(args.svg.as_deref(), || chart(&replay))?;
+    out.show(&replay, describe)
+}
+
+/// Shadow mode's report, on the wallet's past.
+async fn from_node(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
+    let settings = Settings::load_without_database(config)?;
+    let mut terms = shadow::terms(&settings, &args.exclude)?;
+    terms.policy = args.apply(terms.policy);
+    terms.wait_blocks = args.wait_blocks.unwrap_or(terms.wait_blocks);
+    let spinner = progress("reading");
+    let recording =
+        (Watcher::new(&settings, &|text| spinner.set_message(text)).whole_past().await?)
+            .context("the wallet has no confirmed payment yet, so there is nothing to replay")?;
+    spinner.set_message("replaying");
+    let comparison = compare(&recording, &terms);
+    drop(spinner);
+    shadow::write_chart(args.svg.as_deref(), || shadow::chart(&comparison))?;
+    out.show(&with_report(&comparison)?, |_| {
+        shadow::describe(&comparison.report, args.svg.as_deref())
+    })
 }

@@ -1,19 +1,25 @@
 //! A replay's result, for people.
 
-use serde::Serialize;
+use serde_json::{Map, Value, json};
 
 use crate::chart::{Chart, svg};
 use crate::cli::output::{fields, or_blank};
 use crate::model::{Priority, Sat};
+use crate::shadow::{Comparison, Side};
 use crate::sim::{self, Replay};
 
-#[derive(Serialize)]
-pub(super) struct Compared {
-    #[serde(flatten)]
-    pub replay: Replay,
-    /// What the wallet really did.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub actual: Option<sim::Actual>,
+/// Shadow mode's fields and a replay's. Of a name that both have, the replay's meaning holds.
+pub(super) fn with_report(
+    Comparison { report, replay, .. }: &Comparison,
+) -> serde_json::Result<Value> {
+    let Side { fee_sat, utxos, utxo_weight, .. } = report.wallet;
+    let lifetime = fee_sat + replay.closing_rate.fee(bitcoin::Weight::from_wu(utxo_weight));
+    let actual = json!({"fee_sat": fee_sat, "coins_left": utxos, "lifetime_cost_sat": lifetime});
+    let mut fields = Map::from_iter([("actual".to_owned(), actual)]);
+    for part in [serde_json::to_value(report)?, serde_json::to_value(replay)?] {
+        fields.extend(serde_json::from_value::<Map<_, _>>(part)?);
+    }
+    Ok(fields.into())
 }
 
 pub fn per_payout(cost: Sat, payouts: usize) -> String {
@@ -51,7 +57,7 @@ fn versions(bidding: &sim::Bidding) -> String {
     format!("{}.{:02} sent for each batch that was mined", hundredths / 100, hundredths % 100)
 }
 
-pub(super) fn describe(Compared { replay, actual }: &Compared) -> String {
+pub(super) fn describe(replay: &Replay) -> String {
     let step = replay.timeline.len().div_ceil(8).max(1);
     let coins: Vec<String> = replay
         .timeline
@@ -89,15 +95,6 @@ pub(super) fn describe(Compared { replay, actual }: &Compared) -> String {
             format!(
                 "{} planned, {} released, {} refitted",
                 pairs.planned, pairs.released, pairs.refitted
-            ),
-        ),
-        ("The wallet's own fees", or_blank(actual.as_ref().map(|actual| actual.fee_sat))),
-        (
-            "Its lifetime cost",
-            or_blank(
-                actual
-                    .as_ref()
-                    .map(|a| format!("{}, with {} coins left", a.lifetime_cost_sat, a.coins_left)),
             ),
         ),
     ])

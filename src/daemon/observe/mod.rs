@@ -75,8 +75,7 @@ impl<N: Node> Daemon<N> {
     /// What the next block will take, if the node can tell. A template is up to 4 MB, so it is asked
     /// for only when a bid depends on it, and once a cycle.
     pub(super) async fn next_block_rate(&mut self, seen: &Observation) -> Result<Option<FeeRate>> {
-        // A node that hears of no transactions has an empty mempool, whatever the market does.
-        let hears = seen.node.relays && (seen.node.peers > 0 || self.is_regtest());
+        let hears = seen.node.hears_transactions(self.settings.node.network);
         if self.report.next_block_rate.is_none() && self.policy.fees.is_by_deadline() && hears {
             self.report.next_block_rate = self.node.next_block_rate().await?;
             self.report_rates(&Market { next_block: self.report.next_block_rate, ..seen.market });

@@ -133,7 +133,7 @@ impl Bitcoind {
         Ok(weigh(descriptor, Means { absent_keys: &self.0.absent_keys, height }))
     }
 
-    pub(super) async fn block_count(&self) -> Result<Height> {
+    pub async fn block_count(&self) -> Result<Height> {
         self.call("getblockcount", json!([])).await
     }
 

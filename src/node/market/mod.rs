@@ -19,7 +19,7 @@ use crate::settings::NodeSettings;
 /// The next block's rate is that of this fraction of it, at its cheap end.
 const TAIL_FRACTION: u64 = 20;
 /// Miners leave a little of a block for its header and coinbase.
-const FULL_BLOCK: Weight = Weight::from_wu(3_900_000);
+pub(super) const FULL_BLOCK: Weight = Weight::from_wu(3_900_000);
 /// No `blockmaxweight` is taken to be below this.
 const LEAST_BLOCK: Weight = Weight::from_vb_unchecked(5_000);
 /// More than mainnet brings in the five seconds for which the node reuses a template.

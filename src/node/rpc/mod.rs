@@ -50,6 +50,31 @@ pub const RPC_METHODS: &[&str] = &[
     "walletprocesspsbt",
 ];
 
+/// Those that shadow mode calls. None changes anything, signs, or can give away a private key, as
+/// `listdescriptors` can.
+pub const READ_METHODS: &[&str] = &[
+    "estimatesmartfee",
+    "getaddressinfo",
+    "getbalances",
+    "getblock",
+    "getblockchaininfo",
+    "getblockcount",
+    "getblockhash",
+    "getblockheader",
+    "getblockstats",
+    "getblocktemplate",
+    "getmempoolinfo",
+    "getnetworkinfo",
+    "getrawtransaction",
+    "gettransaction",
+    "gettxspendingprevout",
+    "getwalletinfo",
+    "listlockunspent",
+    "listsinceblock",
+    "listtransactions",
+    "listunspent",
+];
+
 pub const NO_SUCH_METHOD: i32 = -32601;
 pub const INTERNAL_ERROR: i32 = -32603;
 pub const NOT_FOUND: i32 = -5;
@@ -137,6 +162,9 @@ async fn off_thread<T: Send + 'static>(
 }
 
 fn http(settings: &NodeSettings, method: &'static str) -> Result<Http> {
+    if settings.is_read_only && !READ_METHODS.contains(&method) {
+        return Err(NodeError::Forbidden(method));
+    }
     let patience = if LISTINGS.contains(&method) { LISTING_PATIENCE } else { 1 };
     Http::new(settings, method, settings.timeout.max(Duration::from_secs(1)) * patience)
 }
