@@ -84,11 +84,20 @@ groups:
         for: 10m
         labels: { severity: page }
         annotations: { summary: "The wallet lacks {{ printf `%.0f` $value }} sat; top it up" }
+      - alert: PayoutdNeedsARefill
+        expr: last_over_time(payoutd_refill_sat[5m]) > 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations: { summary: "The wallet is below treasury.low; send {{ printf `%.0f` $value }} sat to {{ $labels.address }}" }
+      - alert: PayoutdOldTransfer
+        expr: last_over_time(payoutd_transfer_age_seconds[5m]) > 24 * 3600
+        labels: { severity: ticket }
+        annotations: { summary: "A transfer to cold storage has waited for a day; see `payoutd list --transfers`" }
 
   - name: payoutd-waits
     rules:
       - alert: PayoutdNeedsADecision
-        expr: last_over_time(payoutd_payouts{state="blocked"}[5m]) > 0
+        expr: last_over_time(payoutd_waiting_payouts{reason=~"approval|blocklist|duplicate|recalled|deposit"}[5m]) > 0
         for: 30m
         labels: { severity: ticket }
         annotations: { summary: "Payouts are blocked; see `payoutd list --state blocked`" }

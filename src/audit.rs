@@ -31,6 +31,7 @@ const BLOCKS_A_DAY: Height = 144;
 pub struct Report {
     pub ok: bool,
     pub confirmed_payouts: usize,
+    pub confirmed_transfers: usize,
     /// Of the mined transactions on record, by the wallet.
     pub fee_sat: Sat,
     pub finding_count: usize,
@@ -61,6 +62,8 @@ pub enum FindingKind {
     PaidTwice,
     PaidThoughCancelled,
     WrongFee,
+    /// By a transaction that was made after the freeze.
+    FrozenCoinSpent,
 }
 
 /// An output that left the wallet and is no payout's.
@@ -125,9 +128,10 @@ pub async fn audit(
     }
     audit.look_for_missing().await?;
     audit.check_fees().await?;
+    audit.check_freezes().await?;
     Ok(Report {
         ok: audit.report.finding_count == 0,
-        confirmed_payouts: audit.booked.len(),
+        confirmed_payouts: audit.booked.len() - audit.report.confirmed_transfers,
         ..audit.report
     })
 }
@@ -165,6 +169,7 @@ impl<N: Node> Audit<'_, N> {
             if row.was_cancelled && !self.dismissed.contains(&row.txid) {
                 cancelled.push((row.seq, (row.txid, Some(row.vout))));
             }
+            self.report.confirmed_transfers += usize::from(row.is_transfer);
             self.booked.push(Booked {
                 output: (row.txid, row.vout),
                 payout: row.seq,
@@ -308,6 +313,18 @@ impl<N: Node> Audit<'_, N> {
             let id =
                 self.store.payouts_keyed(&[booked.payout]).await?.pop().map(|payout| payout.id);
             self.report.find(FindingKind::MissingOutput, id, (txid, Some(vout)), fault.to_owned());
+        }
+        Ok(())
+    }
+
+    async fn check_freezes(&mut self) -> Result<()> {
+        for (coin, txid) in self.store.spent_though_frozen().await? {
+            if self.node.transaction(txid).await?.is_some_and(|found| found.confirmations > 0) {
+                let detail = format!(
+                    "it spent {coin} while that was frozen; freeze its change, and then run `payoutd unfreeze {coin}`"
+                );
+                self.report.find(FindingKind::FrozenCoinSpent, None, (txid, None), detail);
+            }
         }
         Ok(())
     }

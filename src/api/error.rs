@@ -65,7 +65,9 @@ impl From<QueueError> for ApiError {
             }
             QueueError::NotFound(_) => StatusCode::NOT_FOUND,
             QueueError::OwnSubmission(_) => StatusCode::FORBIDDEN,
-            QueueError::NoRate | QueueError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
+            QueueError::NoRate | QueueError::Store(_) | QueueError::Node(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         };
         let code = error.code();
         let mut refusal = Self::new(status, code, &error);

@@ -14,6 +14,7 @@ use super::error::ApiError;
 use super::state::Api;
 use crate::model::{Moment, Priority, WaitKind};
 use crate::queue::Status;
+use crate::queue::TreasuryStatus;
 
 /// Metrics in the OpenMetrics text format.
 #[utoipa::path(get, path = "/metrics", tag = "watching", responses(
@@ -24,6 +25,7 @@ pub async fn get_metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoR
     metrics.add_health(&status);
     metrics.add_waits(&status);
     metrics.add_wallet(&status);
+    metrics.add_treasury(&status.treasury);
     metrics.add_results(&status);
     let mut text = String::new();
     // Writing to a string cannot fail.
@@ -189,6 +191,23 @@ impl Metrics {
         let rates = status.fee_rates.iter();
         let rates = rates.flat_map(|rates| Priority::ALL.map(|it| (it, rates[it].sat_per_kvb())));
         self.labelled(("fee_rate_sat_per_kvb", "priority"), "What a new batch would bid", rates);
+    }
+
+    fn add_treasury(&mut self, treasury: &TreasuryStatus) {
+        let address = treasury.refill_address.as_deref().unwrap_or_default();
+        let refill = [(address, treasury.refill_sat.unwrap_or_default().0)].into_iter();
+        self.labelled(("refill_sat", "address"), "The refill that the wallet asks for", refill);
+        let levels = [
+            ("low", treasury.low_sat),
+            ("target", treasury.target_sat),
+            ("high", treasury.high_sat),
+        ];
+        let levels = levels.into_iter().filter_map(|(name, sat)| Some((name, sat?.0)));
+        self.labelled(("treasury_sat", "level"), "The levels that are set", levels);
+        let sums = [("pending", treasury.pending_sat.0), ("confirmed", treasury.transferred_sat.0)];
+        self.labelled(("transfers_sat", "state"), "Transfers to cold storage", sums.into_iter());
+        let oldest = treasury.transfers.first().map(|transfer| transfer.created_at);
+        self.plain("transfer_age_seconds", "The age of the oldest pending transfer", age(oldest));
     }
 
     fn add_results(&mut self, status: &Status) {

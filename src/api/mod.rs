@@ -3,6 +3,7 @@
 mod auth;
 mod batches;
 mod books;
+mod coins;
 mod error;
 mod events;
 mod extract;
@@ -22,6 +23,7 @@ mod server;
 mod state;
 mod steer;
 mod submit;
+mod transfers;
 
 use anyhow::Context;
 

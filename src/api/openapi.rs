@@ -9,7 +9,10 @@ use utoipa::OpenApi;
 
 use super::limits::MAX_ITEMS;
 use super::paging::Order;
-use super::{batches, books, events, health, metrics, overview, payouts, psbts, steer, submit};
+use super::{
+    batches, books, coins, events, health, metrics, overview, payouts, psbts, steer, submit,
+    transfers,
+};
 use crate::books::Format;
 use crate::daemon::WebhookBody;
 
@@ -19,6 +22,13 @@ use crate::daemon::WebhookBody;
         submit::submit_payout, submit::submit_payouts,
         payouts::list_payouts, payouts::get_payout, payouts::cancel_payout, payouts::approve_payout,
         payouts::resolve_payout, payouts::set_priority,
+        payouts::block_payout,
+        transfers::submit_transfer,
+        transfers::list_transfers,
+        transfers::cancel_transfer,
+        coins::list_coins,
+        coins::freeze,
+        coins::unfreeze,
         batches::list_batches, batches::get_batch, batches::bump_batch, batches::recall_batch, batches::consolidate,
         steer::pause, steer::resume, steer::flush, steer::dismiss, steer::skip_webhooks, steer::resend_webhooks,
         psbts::list_psbts, psbts::return_psbts,
@@ -79,9 +89,13 @@ fn add_rules(document: &mut Value) {
     let bulk = &mut document["paths"]["/v1/bulk-payouts"]["post"]["requestBody"]["content"];
     bulk["application/json"]["schema"]["minItems"] = json!(1);
     bulk["application/json"]["schema"]["maxItems"] = json!(MAX_ITEMS);
-    for path in
-        ["/v1/batches/{id}/bump", "/v1/consolidate", "/v1/webhook/skip", "/v1/webhook/resend"]
-    {
+    for path in [
+        "/v1/payouts/{id}/block",
+        "/v1/batches/{id}/bump",
+        "/v1/consolidate",
+        "/v1/webhook/skip",
+        "/v1/webhook/resend",
+    ] {
         document["paths"][path]["post"]["requestBody"]["required"] = json!(false);
     }
     let stream = &mut document["paths"]["/v1/events/stream"]["get"]["responses"]["200"];

@@ -2,6 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::StatusCode;
 use bitcoin::Txid;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
@@ -12,10 +13,10 @@ use super::extract::{Body, Id, Query, some_parsed, some_whole};
 use super::paging::{Order, PageQuery};
 use super::state::Api;
 use crate::ledger::Block;
-use crate::model::{BatchId, PayoutState, Priority};
+use crate::model::{BatchId, MetadataField, PayoutState, Priority};
 use crate::queue::PayoutDetail;
 use crate::queue::phrases::Time;
-use crate::store::{Decision, PayoutFilter, PayoutView, TxidPrefix};
+use crate::store::{Decision, PayoutFilter, PayoutView, TxidPrefix, Whose};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -31,6 +32,10 @@ pub struct ListQuery {
     txid: Option<TxidPrefix>,
     /// A batch that has it, or once had.
     batch: Option<i64>,
+    /// A top-level string, whole number or boolean of its metadata, as `customer=42`.
+    #[serde(default, deserialize_with = "some_parsed")]
+    #[param(value_type = Option<String>, pattern = "=")]
+    metadata: Option<MetadataField>,
     /// It arrived at this time or later.
     #[serde(default, deserialize_with = "some_parsed")]
     #[param(value_type = Option<String>, format = DateTime)]
@@ -88,6 +93,13 @@ pub struct PriorityChange {
     priority: Priority,
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct BlockRequest {
+    /// Why. It is part of the payout's `reason`. At most 1,024 bytes.
+    note: Option<String>,
+}
+
 /// Find payouts. All the filters must hold.
 #[utoipa::path(get, path = "/v1/payouts", tag = "payouts", params(ListQuery), responses(
     (status = 200, description = "A page", body = Vec<PayoutView>),
@@ -97,9 +109,12 @@ pub async fn list_payouts(
     State(api): State<Api>,
     Query(query): Query<ListQuery>,
 ) -> ApiResult<Vec<PayoutView>> {
-    let ListQuery { state, address, txid, batch, since, until, after, limit, order } = query;
+    let ListQuery { state, address, txid, batch, metadata, since, until, after, limit, order } =
+        query;
     let queue = api.queue();
     let filter = PayoutFilter {
+        whose: Whose::Customers,
+        metadata,
         vout: None,
         state,
         script: address.map(|address| queue.script_of(&address)).transpose()?,
@@ -129,7 +144,27 @@ pub async fn cancel_payout(
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {
+    if api.queue().payout(&id).await?.is_transfer {
+        let message = "that is a transfer; an admin cancels it at /v1/transfers/{id}/cancel";
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
+    }
     Ok(Json(api.queue().decide(&id, Decision::Cancel, &caller.actor).await?))
+}
+
+/// Stop a payout until it is released or cancelled.
+///
+/// A signed one is taken out of its batch, and can still be paid until that replacement is final.
+#[utoipa::path(post, path = "/v1/payouts/{id}/block", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = BlockRequest, responses(
+    (status = 200, description = "Blocked", body = PayoutView),
+    (status = 409, description = "It is in a block or cancelled, or the note is too long", body = ApiError),
+))]
+pub async fn block_payout(
+    caller: Admin,
+    State(api): State<Api>,
+    Id(id): Id,
+    Body(BlockRequest { note }): Body<BlockRequest>,
+) -> ApiResult<PayoutView> {
+    Ok(Json(api.queue().block(&id, note, &caller.actor).await?))
 }
 
 /// Approve a payout that someone else submitted.

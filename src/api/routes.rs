@@ -14,7 +14,8 @@ use super::error::ApiError;
 use super::limits::READING_TURNS;
 use super::state::Api;
 use super::{
-    batches, books, events, health, metrics, openapi, overview, page, payouts, psbts, steer, submit,
+    batches, books, coins, events, health, metrics, openapi, overview, page, payouts, psbts, steer,
+    submit, transfers,
 };
 
 pub fn routes() -> Router<Api> {
@@ -29,6 +30,7 @@ pub fn routes() -> Router<Api> {
         .route("/v1/payouts/{id}", get(payouts::get_payout))
         .route("/v1/batches", get(batches::list_batches))
         .route("/v1/batches/{id}", get(batches::get_batch))
+        .route("/v1/transfers", get(transfers::list_transfers))
         .route("/v1/quote", get(overview::get_quote))
         .route("/v1/status", get(overview::get_status))
         .route("/v1/export", get(books::get_export))
@@ -48,6 +50,12 @@ pub fn routes() -> Router<Api> {
         .route("/v1/payouts/{id}/priority", post(payouts::set_priority))
         .route("/v1/batches/{id}/bump", post(batches::bump_batch))
         .route("/v1/batches/{id}/recall", post(batches::recall_batch))
+        .route("/v1/payouts/{id}/block", post(payouts::block_payout))
+        .route("/v1/transfers", post(transfers::submit_transfer))
+        .route("/v1/transfers/{id}/cancel", post(transfers::cancel_transfer))
+        .route("/v1/coins", get(coins::list_coins))
+        .route("/v1/coins/freeze", post(coins::freeze))
+        .route("/v1/coins/unfreeze", post(coins::unfreeze))
         .route("/v1/consolidate", post(batches::consolidate))
         .route("/v1/pause", post(steer::pause))
         .route("/v1/resume", post(steer::resume))

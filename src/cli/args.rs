@@ -6,13 +6,14 @@ use clap::{Parser, Subcommand};
 
 use super::accounts::{ExportArgs, StatementArgs};
 use super::bump::BumpArgs;
+use super::coins::FreezeArgs;
 use super::context::Needs;
 use super::demo::DemoArgs;
 use super::import::ImportArgs;
 use super::init::InitArgs;
 use super::lists::{BatchesArgs, ListArgs};
 use super::output::Range;
-use super::payouts::{PayArgs, ResolveArgs};
+use super::payouts::{BlockArgs, PayArgs, ResolveArgs, TransferArgs};
 use super::psbt::PsbtCommand;
 use super::recovery::RecoveryCommand;
 use super::run::RunArgs;
@@ -83,6 +84,8 @@ pub enum QueueCommand {
     Pay(PayArgs),
     /// Queue the payouts of a CSV file, all or none
     Import(ImportArgs),
+    /// Move money to treasury.cold
+    Transfer(TransferArgs),
     /// Show what waits, what is stuck and why, and what it all cost
     Status,
     /// Find payouts, in order of arrival
@@ -101,6 +104,10 @@ pub enum QueueCommand {
     },
     /// List the wallet's confirmed coins
     Coins,
+    /// Keep a deposit from every payment and sweep
+    Freeze(FreezeArgs),
+    /// Let a frozen or screened deposit be spent
+    Unfreeze(FreezeArgs),
     /// Show what the next cycle would send and block, signing nothing
     Plan {
         /// As if every payout were due
@@ -120,6 +127,8 @@ pub enum QueueCommand {
         /// The payout's id
         id: String,
     },
+    /// Stop a payout until `resolve --release`
+    Block(BlockArgs),
     /// Approve a large payout that someone else submitted
     Approve {
         /// The payout's id
@@ -177,9 +186,15 @@ impl QueueCommand {
             Status | List(_) | Show { .. } | Batches(_) | Batch { .. } | Events(_) | Token(_) => {
                 Needs::Database
             }
-            Coins | Quote { .. } | Flush | Priority { .. } | Approve { .. } | Webhook(_) => {
-                Needs::Settings
-            }
+            Transfer(_)
+            | Unfreeze(_)
+            | Coins
+            | Quote { .. }
+            | Flush
+            | Priority { .. }
+            | Approve { .. }
+            | Webhook(_) => Needs::Settings,
+            Freeze(_) | Block(_) => Needs::ExistingWallet,
             _ => Needs::Blocklist,
         }
     }

@@ -70,7 +70,7 @@ impl Report {
             Err(error) => return self.step("database", Err(error.into())),
         }
         let node = Bitcoind(queue.settings.node.clone());
-        self.step("node", reach(&node).await)?;
+        self.step("node", reach(&node, &queue.settings).await)?;
         let status = match node.status().await {
             Err(error @ (NodeError::WrongNetwork { .. } | NodeError::Syncing(_))) => {
                 return self.step("network", Err(error.into()));
@@ -119,8 +119,10 @@ async fn database(settings: Settings) -> Result<(Queue, String)> {
     Ok((queue, detail))
 }
 
-async fn reach(node: &Bitcoind) -> Result<((), String)> {
-    let refused = node.refused_methods().await?;
+async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
+    let mut refused = node.refused_methods().await?;
+    // Only a refill needs it, and a whitelist from before the treasury lacks it.
+    refused.retain(|&method| method != "getnewaddress" || settings.treasury.levels().low.is_some());
     ensure!(
         refused.is_empty(),
         "the node takes the login but refuses {}; add that to its rpcwhitelist",

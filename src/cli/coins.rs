@@ -1,75 +1,83 @@
-//! `coins`: what the wallet holds.
-
-use std::cmp::Reverse;
+//! `coins`, `freeze` and `unfreeze`.
 
 use anyhow::Result;
-use bitcoin::Txid;
-use serde::Serialize;
 
-use super::output::{Out, or_blank, table, while_waiting};
-use crate::model::{Sat, ScriptKind};
-use crate::node::{Bitcoind, ConfirmedCoin, Holdings, IdleCoin, WhyIdle};
-use crate::queue::Queue;
+use super::context::actor;
+use super::output::{Out, Reported, or_blank, table, warn, while_waiting};
+use super::recovery::act_now;
+use crate::model::{CoinName, Sat};
+use crate::node::{ConfirmedCoin, Holdings, WhyIdle};
+use crate::queue::phrases::counted;
+use crate::queue::{CoinView, Freeze, Queue};
 
-#[derive(Serialize)]
-struct Shown {
-    txid: Txid,
-    vout: u32,
-    amount_sat: Sat,
-    #[serde(rename = "type")]
-    kind: Option<ScriptKind>,
-    input_weight: Option<u64>,
-    reserved: bool,
-    left_alone: Option<WhyIdle>,
+#[derive(clap::Args)]
+pub struct FreezeArgs {
+    /// A deposit's txid, for all that it pays to the wallet, or TXID:VOUT for one coin
+    #[arg(value_name = "TXID[:VOUT]")]
+    coin: CoinName,
+    /// Why, for the event log
+    #[arg(long, value_name = "TEXT")]
+    note: Option<String>,
 }
 
 pub async fn coins(queue: &Queue, out: Out) -> Result<()> {
-    let node = Bitcoind(queue.settings.node.clone());
-    let mut holdings = while_waiting("listing coins", node.holdings()).await?;
-    queue.store.drop_spent(&mut holdings.left_alone).await?;
-    let reserved = queue.store.reserved().await?;
-    let spendable = holdings.spendable.iter().map(|ConfirmedCoin { coin, .. }| Shown {
-        txid: coin.outpoint.txid,
-        vout: coin.outpoint.vout,
-        amount_sat: coin.value,
-        kind: Some(coin.kind.script),
-        input_weight: Some(coin.kind.input_weight().to_wu()),
-        reserved: reserved.contains(&coin.outpoint),
-        left_alone: None,
-    });
-    let idle = holdings.left_alone.iter().map(|&IdleCoin { outpoint, value, why }| Shown {
-        txid: outpoint.txid,
-        vout: outpoint.vout,
-        amount_sat: value,
-        kind: None,
-        input_weight: None,
-        reserved: reserved.contains(&outpoint),
-        left_alone: Some(why),
-    });
-    let mut coins: Vec<Shown> = spendable.chain(idle).collect();
-    coins.sort_by_key(|coin| (coin.left_alone, Reverse(coin.amount_sat), coin.txid, coin.vout));
+    let (coins, holdings) = while_waiting("listing coins", queue.coins()).await?;
     out.show(&coins, |coins| {
         let listing = table(&["COIN", ">SAT", "TYPE", ">WEIGHT", ""], coins.iter().map(cells));
         format!("{listing}\n\n{}", totals(&holdings))
     })
 }
 
-fn cells(coin: &Shown) -> Vec<String> {
-    let note = coin.left_alone.map(WhyIdle::explained).or(coin.reserved.then_some("reserved"));
+fn cells(coin: &CoinView) -> Vec<String> {
+    let state = coin.left_alone.map(WhyIdle::explained).or(coin.reserved.then_some("reserved"));
+    let state = or_blank(state.or(coin.is_retired.then_some("of a retired descriptor")));
     vec![
         format!("{}:{}", coin.txid, coin.vout),
         coin.amount_sat.grouped(),
         or_blank(coin.kind),
         or_blank(coin.input_weight),
-        or_blank(note),
+        coin.note.as_ref().map_or(state, |note| format!("frozen: {note}")),
     ]
 }
 
 fn totals(holdings: &Holdings) -> String {
     let Holdings { spendable, incoming, .. } = holdings;
-    let worth: Sat = spendable.iter().map(|confirmed| confirmed.coin.value).sum();
-    let mut lines = vec![format!("Confirmed coins: {}, worth {worth}.", spendable.len())];
+    let worth = |coins: &[&ConfirmedCoin]| coins.iter().map(|it| it.coin.value).sum::<Sat>();
+    let all = Vec::from_iter(spendable);
+    let retired: Vec<_> = spendable.iter().filter(|coin| coin.is_retired).collect();
+    let mut lines = vec![format!("Confirmed coins: {}, worth {}.", all.len(), worth(&all))];
+    lines.extend((!retired.is_empty()).then(|| {
+        let count = counted(retired.len() as i64, "coin");
+        format!("Still on retired descriptors: {} in {count}.", worth(&retired))
+    }));
     lines.extend(holdings.idle_totals().iter().map(|total| format!("Left alone, {total}.")));
     lines.extend((*incoming > Sat::ZERO).then(|| format!("Unconfirmed deposits: {incoming}.")));
     lines.join("\n")
+}
+
+/// It fails if a transaction that stands still spends the coin. The freeze is on record even so.
+pub async fn set_frozen(queue: &Queue, args: FreezeArgs, is_frozen: bool, out: Out) -> Result<()> {
+    let mut answer = queue.set_frozen(args.coin, is_frozen, args.note, &actor()).await?;
+    if !answer.is_checked {
+        warn(
+            "the node could not be asked whether the wallet has that coin, so check it for a typo",
+        );
+    }
+    if answer.awaits_cycle() {
+        act_now(queue, "replacing what spends it").await;
+        answer = queue.freeze_answer(args.coin, is_frozen, answer.is_checked).await?;
+    }
+    out.show(&answer, describe)?;
+    match is_frozen && !answer.is_kept {
+        true => {
+            Err(Reported("the freeze is on record, but cannot keep all of it".to_owned()).into())
+        }
+        false => Ok(()),
+    }
+}
+
+fn describe(Freeze { coin, is_frozen, spends, .. }: &Freeze) -> String {
+    let state = if *is_frozen { "is frozen" } else { "may be spent" };
+    let spends = spends.iter().map(|spend| format!("\nOutput {}: {}.", spend.vout, spend.text));
+    format!("{coin} {state}.{}", spends.collect::<String>())
 }

@@ -22,7 +22,7 @@ fn paragraphs<const N: usize>(parts: [Option<String>; N]) -> String {
 
 pub async fn payout(queue: &Queue, id: &str, out: Out) -> Result<()> {
     out.show(
-        &queue.payout_detail(id).await?,
+        &queue.payout_detail(&queue.id_meant(id).await?).await?,
         |PayoutDetail { payout, candidates, events, .. }| {
             let row = |one: &Candidate| {
                 vec![
@@ -48,7 +48,7 @@ fn payout_fields(payout: &PayoutView) -> String {
     let arrives =
         payout.received_sat.map_or("less its share of the fee".to_owned(), |it| it.to_string());
     fields([
-        ("Payout", payout.id.clone()),
+        (if payout.is_transfer { "Transfer" } else { "Payout" }, payout.id.clone()),
         ("State", payout.state.to_string()),
         ("Reason", or_blank(payout.reason.as_ref())),
         ("Run", remedies(Problem::of_payout(payout))),

@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::output::{Listed, Out, Range, note, or_blank};
-use crate::model::{BatchId, BatchState, FeeRate, PayoutState, Sat};
+use crate::model::{BatchId, BatchState, FeeRate, MetadataField, PayoutState, Sat};
 use crate::queue::Queue;
 use crate::queue::phrases::{Time, short_txid};
-use crate::store::{BatchView, Event, PayoutFilter, PayoutView, TxidPrefix};
+use crate::store::{BatchView, Event, PayoutFilter, PayoutView, TxidPrefix, Whose};
 
 #[derive(clap::Args)]
 pub struct ListArgs {
@@ -22,6 +22,12 @@ pub struct ListArgs {
     /// Only those that this batch has or once had
     #[arg(long, value_name = "N")]
     batch: Option<i64>,
+    /// Only those with this in their metadata: customer=42
+    #[arg(long, value_name = "FIELD=VALUE")]
+    metadata: Option<MetadataField>,
+    /// The transfers to cold storage instead
+    #[arg(long)]
+    transfers: bool,
     /// Only those that came at this time or later: 2026-01-31, or 2026-01-31T12:00:00Z
     #[arg(long, value_name = "TIME")]
     since: Option<Time>,
@@ -125,6 +131,8 @@ pub async fn payouts(queue: &Queue, args: ListArgs, out: Out) -> Result<()> {
         queue.caveat(txid).await?.iter().for_each(|caveat| note(caveat));
     }
     let filter = PayoutFilter {
+        whose: if args.transfers { Whose::Treasury } else { Whose::Customers },
+        metadata: args.metadata,
         state: args.state,
         script: args.address.map(|address| queue.script_of(&address)).transpose()?,
         txid: args.txid,

@@ -152,6 +152,10 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
         Batch { batch } => inspect::batch(queue, &batch, out).await,
         Events(range) => lists::events(queue, range, out).await,
         Coins => coins::coins(queue, out).await,
+        Freeze(args) => coins::set_frozen(queue, args, true, out).await,
+        Unfreeze(args) => coins::set_frozen(queue, args, false, out).await,
+        Transfer(args) => payouts::transfer(queue, args, out).await,
+        Block(args) => payouts::block(queue, args, out).await,
         Plan { flush } => forecast::plan(queue, flush, out).await,
         Quote { address, priority } => {
             forecast::quote(queue, address.as_deref(), priority, out).await

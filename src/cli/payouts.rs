@@ -5,10 +5,10 @@ use clap::{ArgGroup, Args};
 use serde_json::Value;
 
 use super::context::actor;
-use super::output::{Out, note};
-use super::recovery::read_wallet;
+use super::output::{Out, listing, note};
+use super::recovery::{act_now, read_wallet};
 use crate::ledger::Block;
-use crate::model::{Moment, PayoutState, Priority, Sat};
+use crate::model::{MetadataField, Moment, PayoutState, Priority, Sat};
 use crate::queue::phrases::relative;
 use crate::queue::{Queue, QueueError};
 use crate::store::{Decision, PayoutView};
@@ -62,6 +62,30 @@ pub struct ResolveArgs {
     vout: Option<u32>,
 }
 
+#[derive(Args)]
+pub struct TransferArgs {
+    /// Your own id for it; giving it again never transfers again
+    #[arg(long)]
+    id: String,
+    /// With its unit: 15000sat, 0.01btc
+    #[arg(allow_hyphen_values = true)]
+    amount: String,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("which").required(true))]
+pub struct BlockArgs {
+    /// The payout's id
+    #[arg(group = "which")]
+    id: Option<String>,
+    /// All that have this in their metadata and are in no block: customer=42
+    #[arg(long, group = "which", value_name = "FIELD=VALUE")]
+    metadata: Option<MetadataField>,
+    /// Why; it is part of the payout's reason, which clients can read
+    #[arg(long, value_name = "TEXT")]
+    note: Option<String>,
+}
+
 impl ResolveArgs {
     pub fn decision(&self) -> Decision {
         match self {
@@ -83,7 +107,8 @@ fn describe(payout: &PayoutView) -> String {
         }
         (None, None) => String::new(),
     };
-    format!("Payout {id} is {state}: {amount_sat}{less} to {address}.{outlook}")
+    let kind = if payout.is_transfer { "Transfer" } else { "Payout" };
+    format!("{kind} {id} is {state}: {amount_sat}{less} to {address}.{outlook}")
 }
 
 pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
@@ -93,18 +118,55 @@ pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
         payout.with(args.subtract_fee, args.metadata.as_ref()).map_err(QueueError::from)?;
     for answer in queue.submit(&[queue.submission(vec![payout], actor())]).await? {
         for (payout, is_new) in answer? {
-            out.show(&payout, |payout| {
-                describe(payout) + if is_new { "" } else { " It was known already." }
-            })?;
-            if payout.state == PayoutState::Queued && !queue.is_daemon_running().await {
-                note(NO_DAEMON);
-            }
+            show_queued(queue, &payout, is_new, out).await?;
         }
     }
     Ok(())
 }
 
+pub async fn transfer(queue: &Queue, args: TransferArgs, out: Out) -> Result<()> {
+    let (transfer, is_new) = queue.transfer(&args.id, args.amount.parse()?, &actor()).await?;
+    show_queued(queue, &transfer, is_new, out).await
+}
+
+async fn show_queued(queue: &Queue, payout: &PayoutView, is_new: bool, out: Out) -> Result<()> {
+    out.show(payout, |payout| {
+        describe(payout) + if is_new { "" } else { " It was known already." }
+    })?;
+    if payout.state == PayoutState::Queued && !queue.is_daemon_running().await {
+        note(NO_DAEMON);
+    }
+    Ok(())
+}
+
+pub async fn block(queue: &Queue, args: BlockArgs, out: Out) -> Result<()> {
+    let blocked = match args.metadata {
+        Some(field) => {
+            let blocked = queue.block_all(field, args.note, &actor()).await?;
+            out.show(&blocked, |all| {
+                format!("Payouts that were in no block: {}.\n{}", all.len(), listing(all))
+            })?;
+            blocked
+        }
+        None => {
+            let id = queue.id_meant(&args.id.unwrap_or_default()).await?;
+            let payout = queue.block(&id, args.note, &actor()).await?;
+            out.show(&payout, describe)?;
+            vec![payout]
+        }
+    };
+    let signed = queue.store.count_signed(&Vec::from_iter(blocked.iter().map(|it| it.seq))).await?;
+    if signed > 0 {
+        act_now(queue, "replacing its batch").await;
+        note(&format!(
+            "Signed already: {signed}. Each can still be paid until the replacement of its batch is final; `payoutd status` says if that is held up."
+        ));
+    }
+    Ok(())
+}
+
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {
+    let id = &queue.id_meant(id).await?;
     let is_cancelling = matches!(decision, Decision::Cancel | Decision::ReleaseAndCancel);
     if is_cancelling && !queue.store.reading().await?.is_recent(Moment::now()) {
         queue.payout(id).await?;

@@ -91,9 +91,21 @@ pub async fn read_wallet(queue: &Queue) -> Result<()> {
     }
     let asked_at = Moment::now();
     store.nudge().await?;
-    let has_cycled = async || Ok(store.wallet().await?.cycle_at.is_some_and(|at| at >= asked_at));
+    let has_cycled = || queue.has_cycled_since(asked_at);
     ensure!(wait_for(PATIENCE, has_cycled).await?, "the daemon has not got to it");
     Ok(())
+}
+
+/// Has a cycle act on a decision. That is on record, so it stands even if none can run now.
+pub async fn act_now(queue: &Queue, doing: &'static str) {
+    let asked_at = Moment::now();
+    let cycle = async {
+        queue.store.nudge().await?;
+        until_answered(queue, doing, PATIENCE, || queue.has_cycled_since(asked_at)).await
+    };
+    if let Err(error) = cycle.await {
+        warn(&format!("it is on record, and the next cycle acts on it: {error:#}"));
+    }
 }
 
 fn describe_dismissal(answer: &Dismissed, is_dry_run: bool) -> String {
@@ -155,6 +167,7 @@ fn describe(report: &Report) -> String {
                 .to_owned(),
         ),
         ("Confirmed payouts", report.confirmed_payouts.to_string()),
+        ("Confirmed transfers", report.confirmed_transfers.to_string()),
         ("Fees", report.fee_sat.to_string()),
         (
             "Unexplained outputs",
@@ -165,9 +178,9 @@ fn describe(report: &Report) -> String {
         let output =
             format!("{}{}", finding.txid, or_blank(finding.vout.map(|vout| format!(":{vout}"))));
         format!(
-            "\n{}: payout {}, at {output}\n  {}",
+            "\n{}: {}at {output}\n  {}",
             finding.kind,
-            or_blank(finding.payout_id.as_ref()),
+            or_blank(finding.payout_id.as_ref().map(|id| format!("payout {id}, "))),
             finding.detail
         )
     });
@@ -198,7 +211,7 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
     queue.order_recall(id, &actor()).await?;
     // The order is on record, so it stands even if no cycle can run now.
     let asked_at = Moment::now();
-    let has_cycled = async || Ok(store.wallet().await?.cycle_at.is_some_and(|at| at >= asked_at));
+    let has_cycled = || queue.has_cycled_since(asked_at);
     let trouble = until_answered(queue, "recalling", PATIENCE, has_cycled).await.err();
     let (batch, is_replaced) = (
         store.batch(id).await?.context("the batch is gone")?,

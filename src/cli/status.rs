@@ -3,7 +3,7 @@
 use super::output::{fields, or_blank, table};
 use super::payouts::NO_DAEMON;
 use crate::model::PayoutState;
-use crate::queue::phrases::{btc, counted, day, grouped, idle_coins, percent, relative};
+use crate::queue::phrases::{btc, counted, day, grouped, idle_coins, levels, percent, relative};
 use crate::queue::{Problem, Status};
 
 /// More lines than this in a section are only counted.
@@ -45,6 +45,8 @@ pub fn describe(status: &Status) -> String {
         (unlisted > 0)
             .then(|| format!("and {unlisted} more; `payoutd batches --state held` lists them")),
     );
+    let transfers = status.treasury.transfers.iter();
+    let transfers = transfers.map(|it| format!("{} is {}: {}", it.id, it.state, it.amount_sat));
     let parts = [
         (!status.daemon_running).then(|| NO_DAEMON.to_owned()),
         section("Needs attention", problems(true)),
@@ -52,6 +54,7 @@ pub fn describe(status: &Status) -> String {
         section("Waiting", problems(false)),
         section("Left alone", status.left_alone.iter().map(idle_coins)),
         Some(table(&["PAYOUTS", ">COUNT", ">SAT", ""], payouts)),
+        section("Transfers", transfers),
         section("Held", held),
         (!status.methods.is_empty()).then(|| {
             table(&["CONFIRMED BATCHES", ">COUNT", ">FEES", ">SAVED OVER FALLBACK"], methods)
@@ -96,6 +99,7 @@ fn summary(status: &Status) -> String {
         ("Daemon", format!("{daemon}{leader}{standbys}, {cycle}")),
         ("Wallet", format!("{} on {}{tip}", status.wallet, status.network)),
         ("Balance", or_blank(balance)),
+        ("Treasury", levels(&status.treasury)),
         ("Tied up", or_blank(tied_up)),
         ("Fee rate", or_blank(rates)),
         ("Market", or_blank(status.market().map(|(rate, block)| format!("{rate}, {block}")))),

@@ -8,7 +8,7 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::observe::Observation;
-use crate::ledger::{BatchRecord, Ledger, PayoutRecord, Prospect, TxKey};
+use crate::ledger::{BatchRecord, FrozenInput, Ledger, PayoutRecord, Prospect, TxKey};
 use crate::model::{
     BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, PayoutKey, PayoutState,
     Stall, WaitKind,
@@ -25,6 +25,8 @@ pub(super) struct Outcomes {
     pub payouts: BTreeMap<PayoutKey, Option<Stall>>,
     pub not_raised: HashMap<BatchId, Declined>,
     pub not_swept: Option<Declined>,
+    /// The queued transfers that were given their address in this cycle.
+    pub transfers: Vec<PayoutKey>,
     /// The batches that had an order to bump when the planner was asked.
     pub bump_orders: HashSet<BatchId>,
     /// The batches that got a new version or a descendant.
@@ -175,7 +177,11 @@ fn stall_of_batch(
 ) -> Option<Stall> {
     let (course, delivery) =
         (ledger.course(batch), outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default());
-    let is_exposed = course.as_ref().is_some_and(|course| course.is_exposed);
+    let frozen = course.as_ref().and_then(|course| course.frozen);
+    if let Some(FrozenInput::Binding(coin)) = frozen {
+        return Some(Stall::Frozen(coin));
+    }
+    let is_exposed = frozen.is_some() || course.as_ref().is_some_and(|course| course.is_exposed);
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
     {
@@ -197,6 +203,7 @@ fn stall_of_batch(
     }
     let late_by = awaited
         .iter()
+        .filter(|payout| !payout.is_transfer)
         .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
         .max()
         .filter(|&blocks| blocks > 0);

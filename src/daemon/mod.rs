@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `observe` | Reads the node, the wallet's history, its coins and past blocks' rates |
 //! | `settle` | Reconciles the ledger with the chain, screens what a person must see, rebroadcasts |
+//! | `treasury` | Asks for a refill, and readies the transfers to cold storage |
 //! | `decide` | Makes an outlook of the requests, what is in flight and the holds, for `plan::decide` |
 //! | `carry_out` | Builds, signs, stores and broadcasts what was decided |
 //! | `explain` | Gives every wait its reason |
@@ -18,6 +19,7 @@ mod explain;
 mod observe;
 mod service;
 mod settle;
+mod treasury;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
@@ -35,8 +37,9 @@ pub use service::webhooks::{WebhookBody, Webhooks};
 
 use self::explain::Outcomes;
 use self::observe::past_rates::RateArchive;
+use crate::ledger::Revision;
 use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey, Warning};
-use crate::node::{Holdings, Keys, Mark, Node, NodeError};
+use crate::node::{Holdings, IdleCoin, Keys, Mark, Node, NodeError};
 use crate::plan::Policy;
 use crate::settings::Settings;
 use crate::store::{CycleReport, Store, StoreError, WholeReading};
@@ -67,6 +70,10 @@ struct Cache {
     /// The wallet as it was when the database last caught up with it.
     synced: Option<Mark>,
     holdings: Option<(Mark, Holdings)>,
+    /// The deposits among those that screening has yet to record.
+    unscreened: Vec<IdleCoin>,
+    /// A person's decision may have frozen or released a coin since they were listed.
+    revision: Revision,
     /// The wallet's word on deposits and absent transactions, since it last changed.
     confirmations: HashMap<Txid, Option<i64>>,
     change_type: Option<CoinType>,
@@ -95,7 +102,7 @@ impl<N: Node> Daemon<N> {
 
     pub fn set_settings(&mut self, settings: Arc<Settings>) {
         (self.policy, self.settings) = (settings.policy(), settings);
-        (self.cache.change_type, self.cache.planned_at) = (None, None);
+        (self.cache.change_type, self.cache.planned_at, self.cache.holdings) = (None, None, None);
     }
 
     async fn cycle(&mut self, now: Moment, scope: Scope) -> Result<()> {
@@ -106,8 +113,12 @@ impl<N: Node> Daemon<N> {
         }
         let mut ledger = self.reconcile(&seen).await?;
         self.report.reading = Some(self.whole_reading(now));
+        self.screen_deposits(&seen).await?;
         self.count_balance(&seen, &ledger).await?;
         self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
+        if scope == Scope::Everything {
+            self.run_treasury(&seen, &ledger, &mut outcomes).await?;
+        }
         self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
         if outcomes.needs_second_look {
             self.reconcile_again(&seen, &mut ledger).await?;

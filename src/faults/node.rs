@@ -222,6 +222,10 @@ impl Node for ModelNode {
         Ok(self.call().await?.fresh_script(Owner::Change))
     }
 
+    async fn refill_script(&self, _: ScriptKind) -> Result<ScriptBuf> {
+        Ok(self.call().await?.fresh_script(Owner::Deposit))
+    }
+
     async fn owns(&self, script: &Script) -> Result<bool> {
         Ok(self.call().await?.is_mine(script))
     }

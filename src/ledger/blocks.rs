@@ -29,6 +29,8 @@ pub enum Block {
     Duplicate,
     /// All that could pay it rests on a deposit that has vanished
     Deposit,
+    /// A person ran `payoutd block`
+    Manual,
     /// Its batch was recalled
     Recalled,
     /// Its address was found on the block-list
@@ -53,6 +55,7 @@ impl Block {
             Self::Duplicate => {
                 "a wallet transaction that payoutd did not make may have paid it; run `payoutd resolve` with --paid or --release"
             }
+            Self::Manual => "it was blocked by hand; cancel it, or run `payoutd resolve --release`",
             Self::Recalled => {
                 "its batch was recalled; run `payoutd cancel`, or `payoutd resolve --release` to pay it anew"
             }
@@ -94,7 +97,7 @@ impl Blocks {
         blocks.0.retain(|cause, _| match cause {
             Block::Duplicate | Block::Deposit => true,
             Block::Recalled => !is_signed,
-            Block::Blocklist | Block::Approval => !is_paid_only_outside,
+            Block::Manual | Block::Blocklist | Block::Approval => !is_paid_only_outside,
         });
         blocks
     }

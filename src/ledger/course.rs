@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::OutPoint;
 
 use super::Ledger;
+use super::freezes::FrozenInput;
 use super::graph::Prospect;
 use super::records::{BatchRecord, Entry, PayoutRecord, Standing};
 use crate::model::{BatchId, PayoutKey, PayoutState};
@@ -23,6 +24,7 @@ pub struct Course<'a> {
     pub needs_rebuild: bool,
     /// Whether a miner could take a version with a payout that must no longer be paid by it.
     pub is_exposed: bool,
+    pub frozen: Option<FrozenInput>,
 }
 
 impl<'a> Course<'a> {
@@ -36,7 +38,7 @@ impl<'a> Course<'a> {
             true => self.inputs.len() < self.newest.transaction.input.len(),
             false => self.needs_rebuild || self.to_sign().is_some(),
         };
-        self.is_exposed && falls_short
+        self.is_exposed && falls_short || self.frozen == Some(FrozenInput::Dropped)
     }
 
     pub fn to_sign(&self) -> Option<&'a Entry> {
@@ -66,12 +68,18 @@ impl Ledger {
         let is_clean = |version: &Entry| version.payouts().all(|key| wanted.contains(&key));
         let minable =
             open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
-        let inputs = self.sound_inputs(newest);
+        let (mut inputs, is_exposed) = (self.sound_inputs(newest), !minable.clone().all(is_clean));
+        let frozen = self.drop_frozen(batch.id, &mut inputs, &wanted, is_exposed);
+        let may_go = |version: &&Entry| {
+            is_clean(version)
+                && (frozen == Some(FrozenInput::Overruled) || !self.freezes.is_spent_by(version))
+        };
         Some(Course {
             newest,
             in_mempool: open.iter().copied().find(|version| graph.in_mempool(version)),
-            sendable: minable.clone().filter(|version| is_clean(version)).collect(),
-            is_exposed: !minable.clone().all(is_clean),
+            sendable: minable.filter(may_go).collect(),
+            is_exposed,
+            frozen,
             needs_rebuild: !is_clean(newest)
                 || newest.payments.len() < wanted.len()
                 || inputs.len() < newest.transaction.input.len(),

@@ -23,7 +23,7 @@ pub struct Gate<'a> {
 #[derive(Clone, Debug, Default)]
 pub struct Signature {
     pub payouts: Vec<Signee>,
-    /// It replaces a version that pays someone by one that pays nobody.
+    /// It pays nobody, and replaces a version that pays someone or spends a frozen coin.
     pub is_cancellation: bool,
 }
 
@@ -93,7 +93,7 @@ impl PayoutRecord {
         Signee {
             payee: self.payee.clone(),
             is_approved: self.is_approved,
-            is_outflow: self.standing.txid.is_none(),
+            is_outflow: self.standing.txid.is_none() && !self.is_transfer,
             is_stopped: false,
         }
     }
@@ -103,7 +103,8 @@ impl Ledger {
     /// `replaced` is the batch of which it is a new version.
     pub fn signature(&self, replaced: Option<BatchId>, payouts: Vec<Signee>) -> Signature {
         let mut versions = replaced.into_iter().flat_map(|batch| self.versions(batch));
-        let is_cancellation = payouts.is_empty() && versions.any(|it| !it.payments.is_empty());
+        let is_cancellation = payouts.is_empty()
+            && versions.any(|it| !it.payments.is_empty() || self.freezes.is_spent_by(it));
         Signature { payouts, is_cancellation }
     }
 

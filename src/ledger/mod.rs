@@ -13,6 +13,8 @@
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 //! | `outlook` | What is the planner told of all this? |
 //! | `gate` | May this be signed now? |
+//! | `freezes` | Which coins are frozen, and can a batch do without one? |
+//! | `treasury` | What is there to pay with, and where does a transfer go? |
 //! | `blocks` | For which reasons must a person decide? |
 //! | `unexplained` | Which outputs may have paid a payout that is still owed? |
 //! | `findings` | Which may have paid one that was paid or cancelled? |
@@ -27,6 +29,7 @@ mod course;
 mod decisions;
 mod dismissal;
 mod findings;
+mod freezes;
 mod gate;
 mod graph;
 mod left_out;
@@ -36,6 +39,7 @@ mod records;
 mod scene;
 #[cfg(test)]
 mod tests;
+mod treasury;
 mod unexplained;
 mod verdict;
 
@@ -48,10 +52,12 @@ pub use course::Course;
 pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
+pub use freezes::{Freezes, FrozenInput};
 pub use gate::{Gate, Limits, Signature, Signee};
 pub use graph::{Chain, Graph, Prospect};
 pub use left_out::Stranded;
 pub use records::*;
+pub use treasury::{Aim, ColdAddress, Levels, aim};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
 pub use verdict::Settlement;
 
@@ -62,6 +68,7 @@ pub struct Ledger {
     pub batches: BTreeMap<BatchId, BatchRecord>,
     pub payouts: BTreeMap<PayoutKey, PayoutRecord>,
     pub revision: Revision,
+    pub freezes: Freezes,
     /// Oldest first.
     carriers: HashMap<PayoutKey, Vec<(TxKey, Payment)>>,
     versions: HashMap<BatchId, Vec<TxKey>>,
@@ -72,7 +79,7 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(records: Records, chain: Chain) -> Self {
-        let Records { entries, batches, payouts, revision } = records;
+        let Records { entries, batches, payouts, revision, freezes } = records;
         let graph = Graph::new(entries, chain);
         let mut carriers: HashMap<_, Vec<_>> = HashMap::with_capacity(payouts.len());
         let mut versions: HashMap<_, Vec<_>> = HashMap::new();
@@ -102,7 +109,7 @@ impl Ledger {
             keys.sort_unstable();
             keys.dedup();
         }
-        Self { graph, batches, payouts, revision, carriers, versions, members, adopted }
+        Self { graph, batches, payouts, revision, freezes, carriers, versions, members, adopted }
     }
 
     fn is_recalled(&self, batch: Option<BatchId>) -> bool {

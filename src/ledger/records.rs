@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bitcoin::{OutPoint, Transaction, Txid};
 
 use super::blocks::{Block, Blocks};
+use super::freezes::Freezes;
 use crate::model::{
     BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState, Priority,
     Sat, WalletCoin,
@@ -16,6 +17,8 @@ pub struct Records {
     pub batches: BTreeMap<BatchId, BatchRecord>,
     pub payouts: BTreeMap<PayoutKey, PayoutRecord>,
     pub revision: Revision,
+    /// Those that bear on the batches' coins and change.
+    pub freezes: Freezes,
 }
 
 /// Changes when a person decides on something signed. What was worked out before that is void.
@@ -72,6 +75,8 @@ pub struct PayoutRecord {
     pub priority: Priority,
     pub deadline: Option<Height>,
     pub is_approved: bool,
+    /// It goes to cold storage, so it is never late, and is outside the daily cap.
+    pub is_transfer: bool,
     /// Its share of the fee has yet to be fixed.
     pub bears_fee: bool,
     /// The batch that last signed or adopted it.

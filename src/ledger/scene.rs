@@ -48,11 +48,17 @@ impl Scene {
         for line in lines {
             Vec::push(&mut names, add(line, &mut records, &mut coins, &mut chain));
         }
-        let Records { mut entries, batches, payouts, revision } = records;
+        let Records { mut entries, batches, payouts, revision, .. } = records;
         let ledger = |entries: &[Entry]| {
             let (batches, payouts) = (batches.clone(), payouts.clone());
             Ledger::new(
-                Records { entries: entries.to_vec(), batches, payouts, revision },
+                Records {
+                    entries: entries.to_vec(),
+                    batches,
+                    payouts,
+                    revision,
+                    ..Records::default()
+                },
                 chain.clone(),
             )
         };
@@ -157,6 +163,7 @@ fn sign(id: BatchId, version: &Entry, records: &mut Records) {
             priority: Priority::Normal,
             deadline: None,
             is_approved: false,
+            is_transfer: false,
             bears_fee: false,
             last_batch: Some(id),
             blocks: Blocks::default(),

@@ -31,6 +31,8 @@ pub enum Method {
     LeverageSecond,
     Fallback,
     Consolidation,
+    /// Moves money to cold storage.
+    Transfer,
     /// Spends a stuck batch's change to pay for it.
     Child,
     /// Someone else's transaction, which a person declared to be a payout's payment.

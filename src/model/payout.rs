@@ -119,6 +119,10 @@ pub enum PayoutError {
         "id {0} is not valid; use 1 to 128 bytes of printable text with no space at either end"
     )]
     Id(String),
+    #[error(
+        "id {0} is not valid for a transfer; use at most {1} bytes, and do not begin with auto-"
+    )]
+    TransferId(String, usize),
     #[error(transparent)]
     Address(#[from] AddressError),
     #[error("the amount must be positive, not {0}")]

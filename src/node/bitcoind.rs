@@ -229,6 +229,12 @@ impl Node for Bitcoind {
         Ok(address.assume_checked().script_pubkey())
     }
 
+    async fn refill_script(&self, kind: ScriptKind) -> Result<ScriptBuf> {
+        let params = json!(["payoutd refill", kind.address_type()]);
+        let address: Address<_> = self.call("getnewaddress", params).await?;
+        Ok(address.assume_checked().script_pubkey())
+    }
+
     async fn owns(&self, script: &Script) -> Result<bool> {
         #[derive(Deserialize)]
         struct Info {

@@ -43,6 +43,8 @@ pub struct IdleCoin {
 )]
 #[serde(rename_all = "snake_case")]
 pub enum WhyIdle {
+    Frozen,
+    BelowMinValue,
     Locked,
     Immature,
     Reused,
@@ -61,6 +63,8 @@ pub struct IdleTotal {
 impl WhyIdle {
     pub fn explained(self) -> &'static str {
         match self {
+            Self::Frozen => "frozen; `payoutd unfreeze` releases it",
+            Self::BelowMinValue => "a deposit below coins.min_value",
             Self::Locked => "locked with lockunspent",
             Self::Immature => "immature mining reward",
             Self::Reused => "on a reused address, which avoid_reuse rules out",

@@ -176,6 +176,8 @@ pub trait Node {
     async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>>;
     async fn change_type(&self) -> Result<CoinType>;
     async fn change_script(&self, kind: ScriptKind) -> Result<ScriptBuf>;
+    /// A new receiving address of the wallet, labelled as one for refills.
+    async fn refill_script(&self, kind: ScriptKind) -> Result<ScriptBuf>;
     async fn owns(&self, script: &Script) -> Result<bool>;
     /// Whether it is of an internal descriptor. The wallet's deposit addresses are not.
     async fn is_change(&self, script: &Script) -> Result<bool> {

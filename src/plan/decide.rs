@@ -1,9 +1,11 @@
 //! One cycle's decisions, in the order in which they get the coins.
 
 use super::Policy;
+use super::Request;
 use super::desk::Desk;
 use super::outlook::{Outlook, Unconfirmed};
 use super::steps::Decision;
+use crate::model::Sat;
 use crate::select::Pool;
 
 /// `pool` has the free confirmed coins, loses those of the steps, and gains those of dissolved
@@ -15,10 +17,22 @@ pub fn decide(
     pool: &mut Pool,
     after_round: impl Fn(),
 ) -> Decision {
+    decide_with_transfers(policy, outlook, &[], pool, after_round)
+}
+
+/// The same with transfers to cold storage, which get what payouts and fee bumps have left.
+pub fn decide_with_transfers(
+    policy: &Policy,
+    outlook: &Outlook,
+    transfers: &[Request],
+    pool: &mut Pool,
+    after_round: impl Fn(),
+) -> Decision {
     let mut desk = Desk::new(policy, outlook, pool);
     desk.settle_holds();
     desk.obey_orders();
     if desk.halt.is_none() {
+        let spare = if transfers.is_empty() { Sat::ZERO } else { desk.spare_funds() };
         desk.pay_left_out();
         // These need a coin before the queue has taken all. The others it may bump by joining them.
         let goes_first =
@@ -27,6 +41,7 @@ pub fn decide(
         desk.pay_queue(after_round);
         desk.await_change();
         desk.raise(|_, _| true);
+        desk.transfer(transfers, spare);
     }
     desk.sweep();
     desk.decision.waiting.extend(desk.planner.waiting());

@@ -25,13 +25,14 @@ mod tests;
 mod timing;
 mod top_up;
 pub mod transaction;
+mod transfer;
 mod urgency;
 mod wait;
 mod ways;
 
 use std::time::Duration;
 
-pub use decide::{decide, needs_coins, needs_mempool};
+pub use decide::{decide, decide_with_transfers, needs_coins, needs_mempool};
 use fees::Bids;
 pub use fees::{Market, PastRates, going_rates};
 pub use planner::Planner;

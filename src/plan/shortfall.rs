@@ -49,7 +49,7 @@ impl Planner<'_> {
 
     /// The one deposit that lets the whole queue be paid, due or not. The payouts will be overdue by
     /// the time that it confirms, so their fees are counted at the highest priority's rate.
-    fn shortfall(&self) -> Sat {
+    pub(super) fn shortfall(&self) -> Sat {
         let rates = Priority::ALL.map(|priority| self.rate(priority));
         let (terms, recent) =
             (self.terms(rates.into_iter().max().unwrap_or_default()), self.situation.recent);

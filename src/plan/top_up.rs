@@ -27,7 +27,7 @@ impl<'a> Desk<'a> {
             && batch.payouts.len() + newcomers <= self.policy.batch_size
             && (!batch.change.is_empty() || batch.is_changeless())
             && batch.is_in_mempool()
-            && batch.method != Method::Adopted
+            && !matches!(batch.method, Method::Adopted | Method::Transfer)
             && batch.sweep_fee == Sat::ZERO
             && batch.versions < self.bids.max_versions()
             && !batch.is_replacement_refused

@@ -1,6 +1,7 @@
 //! Why an operation was refused.
 
 use crate::model::{AddressError, PayoutError, PayoutState, quoted};
+use crate::node::NodeError;
 use crate::store::{Conflict, Decision, Objection, StoreError, Submission};
 
 #[derive(Debug, thiserror::Error)]
@@ -23,6 +24,8 @@ pub enum QueueError {
     NoRate,
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Node(#[from] NodeError),
 }
 
 pub fn describe_conflict(submission: &Submission, conflict: &Conflict) -> String {
@@ -37,7 +40,9 @@ impl QueueError {
     /// Stable, for programs.
     pub fn code(&self) -> &'static str {
         match self {
-            Self::Invalid(PayoutError::Id(_) | PayoutError::PrivateKey("id")) => "invalid_id",
+            Self::Invalid(
+                PayoutError::Id(_) | PayoutError::TransferId(..) | PayoutError::PrivateKey("id"),
+            ) => "invalid_id",
             Self::Invalid(PayoutError::Metadata | PayoutError::PrivateKey(_)) => "invalid_metadata",
             Self::Invalid(PayoutError::Address(AddressError::Unsupported(..))) => {
                 "unsupported_address"
@@ -51,6 +56,7 @@ impl QueueError {
             Self::OwnSubmission(_) => "own_submission",
             Self::NoRate => "no_fee_rate",
             Self::Store(_) => "database_failed",
+            Self::Node(_) => "node_failed",
         }
     }
 

@@ -12,7 +12,7 @@ use crate::model::{
     quoted,
 };
 use crate::store::{
-    BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView,
+    BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView, Whose,
 };
 
 #[derive(Serialize, ToSchema)]
@@ -60,7 +60,8 @@ impl Queue {
         let (urgency, now) = (self.settings.policy().urgency, Moment::now());
         for payout in &mut payouts {
             let allowed = urgency[payout.priority];
-            let by_priority = payout.created_at + allowed.max_wait;
+            let wait = if payout.is_transfer { Duration::ZERO } else { allowed.max_wait };
+            let by_priority = payout.created_at + wait;
             let due = payout.due_at.map_or(by_priority, |flushed| flushed.min(by_priority));
             let is_over = matches!(payout.state, PayoutState::Confirmed | PayoutState::Cancelled);
             let is_moving =
@@ -140,7 +141,8 @@ impl Queue {
     }
 
     pub async fn batch_detail(&self, id: BatchId) -> Result<BatchDetail> {
-        let members = PayoutFilter { batch: Some(id), ..PayoutFilter::default() };
+        let members =
+            PayoutFilter { batch: Some(id), whose: Whose::Any, ..PayoutFilter::default() };
         Ok(BatchDetail {
             batch: self.batch(id).await?,
             transactions: self.store.versions_of(id).await?,

@@ -1,6 +1,8 @@
-//! The operations that the CLI and the API share. None of them needs the node or the daemon.
+//! The operations that the CLI and the API share. None of them needs the daemon, and those on the
+//! queue need no node.
 
 mod answers;
+mod coins;
 mod error;
 mod lookup;
 pub mod phrases;
@@ -9,18 +11,21 @@ mod psbt;
 mod quote;
 mod status;
 mod steer;
+mod treasury;
 mod webhook;
 
 use std::sync::Arc;
 
 pub use answers::{BumpOutcome, Bumped, wait_for};
 use bitcoin::hex::DisplayHex;
+pub use coins::{CoinView, Freeze};
 pub use error::{QueueError, describe_conflict};
 pub use lookup::{BatchDetail, Matched, PayoutDetail};
 pub use problems::Problem;
 pub use psbt::*;
 pub use quote::Quote;
 pub use status::Status;
+pub use treasury::TreasuryStatus;
 pub use webhook::WebhookStatus;
 
 use crate::model::{Actor, Moment, NewPayout, Priority, Sat};

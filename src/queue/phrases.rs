@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::TreasuryStatus;
 use crate::model::{Moment, Sat, quoted};
 use crate::store::{Candidate, LeftAlone};
 
@@ -66,6 +67,14 @@ pub fn counted(count: i64, noun: &str) -> String {
 /// From tenths of a percent.
 pub fn percent(per_mille: i64) -> String {
     format!("{}.{}", per_mille / 10, per_mille % 10).trim_end_matches(".0").to_owned() + "%"
+}
+
+/// `low 1 BTC, target 3 BTC`, as far as they are set.
+pub fn levels(treasury: &TreasuryStatus) -> String {
+    let all =
+        [("low", treasury.low_sat), ("target", treasury.target_sat), ("high", treasury.high_sat)];
+    let set = all.into_iter().filter_map(|(name, sat)| Some(format!("{name} {}", btc(sat?))));
+    set.collect::<Vec<_>>().join(", ")
 }
 
 pub fn idle_coins(total: &LeftAlone) -> String {

@@ -9,7 +9,7 @@ use super::phrases::{btc, counted, relative, shell_word};
 use super::webhook::WebhookStatus;
 use super::{Queue, Result, Status};
 use crate::model::{BatchId, Method, Moment, Notice, PayoutState, ProblemKind, WaitKind};
-use crate::store::{BatchView, Finding, Outflow, Page, PayoutView, StuckPayouts};
+use crate::store::{BatchView, Finding, Outflow, Page, PayoutView, StuckPayouts, refill_request};
 
 /// More payouts than this that are blocked for one kind of reason are one problem.
 const NAMED: i64 = 3;
@@ -70,10 +70,15 @@ impl Queue {
             Problem::new(ProblemKind::Overdue, text, &["check"])
         }));
         all.extend(status.warnings.iter().map(Problem::of_warning));
+        all.extend(status.treasury.refill_sat.map(|amount| {
+            let text = refill_request(amount, status.treasury.refill_address.as_deref());
+            Problem::new(ProblemKind::Refill, text, &[])
+        }));
         let (blocked, waiting): (Vec<_>, Vec<_>) =
             status.stuck_payouts.iter().partition(|group| group.state == PayoutState::Blocked);
         let oldest = self.store.payouts(Some(PayoutState::Blocked), Page::oldest(READ)).await?;
-        for group in blocked {
+        // What a person has blocked is a decision, and no problem.
+        for group in blocked.into_iter().filter(|group| group.waits_for != WaitKind::Manual) {
             let named: Vec<_> =
                 oldest.iter().filter(|it| it.waits_for == Some(group.waits_for)).collect();
             match group.count <= NAMED && named.len() as i64 == group.count {

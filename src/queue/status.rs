@@ -8,8 +8,10 @@ use utoipa::ToSchema;
 
 use super::problems::Problem;
 use super::webhook::WebhookStatus;
-use super::{Queue, Result};
-use crate::model::{FeeRate, Height, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind};
+use super::{Queue, Result, TreasuryStatus};
+use crate::model::{
+    FeeRate, Height, Method, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind,
+};
 use crate::store::{BatchView, Finding, LeftAlone, MethodTotal, Outflow, StateTotal, StuckPayouts};
 
 /// How many held and stuck batches are spelled out.
@@ -46,6 +48,7 @@ pub struct Status {
     /// As of the last cycle that needed to list them.
     pub coins: Option<u32>,
     pub left_alone: Vec<LeftAlone>,
+    pub treasury: TreasuryStatus,
     /// What a new batch would bid, in sat/vB, by priority.
     #[schema(value_type = Option<BTreeMap<String, f64>>)]
     pub fee_rates: Option<PerPriority<FeeRate>>,
@@ -143,6 +146,8 @@ impl Queue {
         let (finding_count, findings) = store.findings(NAMED).await?;
         let stuck_payouts = store.stuck_payouts().await?;
         let confirmed_fee_sat: Sat = methods.iter().map(|method| method.fee_sat).sum();
+        let of_transfers = methods.iter().filter(|total| total.method == Method::Transfer);
+        let transfer_fees: Sat = of_transfers.map(|total| total.fee_sat).sum();
         let confirmed = count(&payouts, PayoutState::Confirmed);
         let webhook = self.settings.webhook.as_ref().map(|_| WebhookStatus::of(&wallet));
         let undelivered = store.last_event().await? - wallet.webhook_seq;
@@ -157,6 +162,7 @@ impl Queue {
         };
         Ok(Status {
             problems: Vec::new(),
+            treasury: self.treasury(&wallet).await?,
             daemon_running: daemons.is_running,
             paused: wallet.paused,
             paused_at: wallet.paused_at,
@@ -196,7 +202,10 @@ impl Queue {
             held_batch_count,
             fees_since,
             tied_up_sat,
-            fee_per_payout_sat: confirmed_fee_sat.0.checked_div(confirmed).map(Sat),
+            fee_per_payout_sat: (confirmed_fee_sat - transfer_fees)
+                .0
+                .checked_div(confirmed)
+                .map(Sat),
             estimate_fee_sat: methods.iter().map(|method| method.estimate_fee_sat).sum(),
             payouts,
             methods,

@@ -4,8 +4,10 @@ use bitcoin::Txid;
 
 use super::{Queue, QueueError, Result};
 use crate::model::{Actor, BatchId, FeeRate, Moment, printable, redacted};
+use crate::model::{MetadataField, PayoutState, quoted};
 use crate::plan::outlook::AskedRate;
 use crate::store::{Dismissal, DismissalOrder, Dismissed, NoRecall, TxidPrefix};
+use crate::store::{Page, PayoutFilter, PayoutView};
 
 const MAX_NOTE_BYTES: usize = 1024;
 const UNKNOWN_SPEND: &str = "that transaction is no spend of the wallet that payoutd has read; check the txid, or run a cycle first";
@@ -17,6 +19,16 @@ fn within(rate: Option<FeeRate>, most: FeeRate, setting: &str) -> Result<AskedRa
             "that rate is above {setting}, {most}; raise that setting first"
         ))),
         rate => Ok(rate.map_or(AskedRate::Going, AskedRate::Exactly)),
+    }
+}
+
+/// A person's note, fit to be stored and shown.
+pub(super) fn checked_note(note: Option<String>) -> Result<Option<String>> {
+    match note.map(|note| printable(&redacted(note.trim()))) {
+        Some(note) if note.len() > MAX_NOTE_BYTES => Err(QueueError::WrongState(format!(
+            "the note is longer than {MAX_NOTE_BYTES} bytes; shorten it"
+        ))),
+        note => Ok(note.filter(|note| !note.is_empty())),
     }
 }
 
@@ -69,6 +81,46 @@ impl Queue {
         Ok(self.store.order_sweep(rate, actor, Moment::now()).await?)
     }
 
+    /// Blocks a payout until a person releases or cancels it. A signed one is taken out of its batch.
+    pub async fn block(&self, id: &str, note: Option<String>, actor: &Actor) -> Result<PayoutView> {
+        let (key, note) = (self.payout(id).await?.seq, checked_note(note)?);
+        self.store.block_by_hand(&[key], note.as_deref(), actor, Moment::now()).await?;
+        let payout = self.payout(id).await?;
+        let why = match payout.state {
+            PayoutState::Blocked => return Ok(payout),
+            PayoutState::Cancelled => "is cancelled, so there is nothing to block",
+            _ if payout.confirmations > 0 => "is in a block, so it is too late to stop it",
+            _ => {
+                "is paid by a transaction that payoutd did not make; replace that where it was made"
+            }
+        };
+        Err(QueueError::WrongState(format!("payout {} {why}", quoted(id))))
+    }
+
+    /// The same for all with this field that are in no block, at once. Returns those.
+    pub async fn block_all(
+        &self,
+        field: MetadataField,
+        note: Option<String>,
+        actor: &Actor,
+    ) -> Result<Vec<PayoutView>> {
+        let (note, filter) = (
+            checked_note(note)?,
+            PayoutFilter { metadata: Some(field), ..PayoutFilter::default() },
+        );
+        let found = self.payouts(&filter, Page::ALL).await?;
+        if found.is_empty() {
+            let unknown =
+                "no payout has that in its metadata; check the field's name and its value";
+            return Err(QueueError::NotFound(unknown.to_owned()));
+        }
+        let unpaid =
+            found.iter().filter(|it| it.confirmations == 0 && it.state != PayoutState::Cancelled);
+        let keys: Vec<_> = unpaid.map(|payout| payout.seq).collect();
+        self.store.block_by_hand(&keys, note.as_deref(), actor, Moment::now()).await?;
+        Ok(self.timed(self.store.payouts_keyed(&keys).await?))
+    }
+
     /// The one spend of the wallet whose txid begins so.
     pub async fn txid_named(&self, prefix: &TxidPrefix) -> Result<Txid> {
         match self.store.txids_like(prefix).await?[..] {
@@ -92,10 +144,7 @@ impl Queue {
                 "the wallet's history has not been read lately, so there is nothing to show for it; see `payoutd status`, and try again after a cycle",
             );
         }
-        order.note = order.note.map(|note| printable(&redacted(note.trim())));
-        if order.note.as_ref().is_some_and(|note| note.len() > MAX_NOTE_BYTES) {
-            return refuse(&format!("the note is longer than {MAX_NOTE_BYTES} bytes; shorten it"));
-        }
+        order.note = checked_note(order.note)?;
         self.store.dismiss(order, actor, now).await?.map_or_else(|| refuse(UNKNOWN_SPEND), Ok)
     }
 }

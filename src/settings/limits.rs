@@ -24,6 +24,7 @@ impl Settings {
         }
         validate_policy(&self.policy())?;
         self.validate_amounts()?;
+        self.treasury.validate(self.node.network)?;
         validate_depths(self.chain)?;
         self.validate_http()?;
         self.node.validate()
@@ -33,6 +34,7 @@ impl Settings {
         for (key, amount) in [
             ("fees.max_batch_fee", Some(self.fees.max_batch_fee)),
             ("consolidation.daily_budget", Some(self.consolidation.daily_budget)),
+            ("coins.min_value", Some(self.coins.min_value)),
             ("controls.daily_cap", self.controls.daily_cap),
             ("controls.approval_above", self.controls.approval_above),
         ] {

@@ -11,6 +11,7 @@ mod reload;
 mod salvage;
 #[cfg(test)]
 mod tests;
+mod treasury;
 mod values;
 mod webhook;
 
@@ -23,6 +24,7 @@ pub use load::DEFAULT_PATH;
 pub use node::{NodeSettings, network_named};
 pub use reload::{Live, Reloaded};
 use serde::Deserialize;
+pub use treasury::{Coins, Treasury};
 pub use values::read_secret;
 use values::{seconds, some_parsed};
 pub use webhook::Webhook;
@@ -52,6 +54,10 @@ pub struct Settings {
     consolidation: Consolidation,
     #[serde(default)]
     pub controls: Controls,
+    #[serde(default)]
+    pub treasury: Treasury,
+    #[serde(default)]
+    pub coins: Coins,
     #[serde(default)]
     pub api: Api,
     #[serde(default)]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::holds::dissolve;
 use super::sql::{Record, Row, Transaction, sql};
-use super::transitions::move_payouts;
+use super::transitions::{move_payouts, note_decision};
 use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::ledger::{Block, Blocks, Lifted, Standing};
 use crate::model::{Actor, Moment, Payee, PayoutKey, PayoutState};
@@ -44,6 +44,13 @@ impl Store {
         Ok(blocked)
     }
 
+    /// How many of these some transaction pays, or still could.
+    pub async fn count_signed(&self, keys: &[PayoutKey]) -> Result<i64> {
+        let signed =
+            sql("SELECT count(*) FROM given CROSS JOIN payouts WHERE seq = named AND is_signed");
+        Ok(self.readers.one(signed.given("named", keys)).await?)
+    }
+
     /// Blocks those of the payouts that are still unpaid.
     pub async fn add_blocks(&self, payouts: &[(PayoutKey, Block)], now: Moment) -> Result<()> {
         if payouts.is_empty() {
@@ -54,6 +61,25 @@ impl Store {
             add(&mut db, key, cause, cause.reason().to_owned(), now).await?;
         }
         Ok(db.commit().await?)
+    }
+
+    /// Blocks those of the payouts that are still unpaid, on a person's word.
+    pub async fn block_by_hand(
+        &self,
+        keys: &[PayoutKey],
+        note: Option<&str>,
+        actor: &Actor,
+        now: Moment,
+    ) -> Result<()> {
+        let note = note.map(|note| format!(" ({note})")).unwrap_or_default();
+        let reason =
+            format!("{} blocked it{note}; cancel it, or run `payoutd resolve --release`", actor.0);
+        let mut db = self.write().await?;
+        for &key in keys {
+            add_as(&mut db, key, (Block::Manual, reason.clone()), actor, now).await?;
+        }
+        note_decision(&mut db).await?;
+        self.acknowledge(db).await
     }
 }
 
@@ -97,16 +123,26 @@ pub(super) async fn add(
     reason: String,
     now: Moment,
 ) -> Result<()> {
+    add_as(db, key, (cause, reason), &Actor::daemon(), now).await
+}
+
+async fn add_as(
+    db: &mut Transaction,
+    key: PayoutKey,
+    (cause, reason): (Block, String),
+    actor: &Actor,
+    now: Moment,
+) -> Result<()> {
     let old: Standing = db.one(sql("SELECT * FROM payouts WHERE seq = $1").bind(key)).await?;
-    let (mut blocks, daemon) = (blocks_of(db, key).await?, Actor::daemon());
+    let mut blocks = blocks_of(db, key).await?;
     blocks.set(cause, reason);
     let blocked = blocks.in_force(old.is_signed, false).standing(old.is_signed);
     let Some(blocked) = blocked.filter(|new| old.is_unpaid() && *new != old) else { return Ok(()) };
     if let Some(batch) = old.batch.filter(|_| old.state == PayoutState::Held) {
-        dissolve(db, batch, "one of its payouts was blocked", &daemon, now).await?;
+        dissolve(db, batch, "one of its payouts was blocked", actor, now).await?;
     }
     save(db, key, &blocks).await?;
-    move_payouts(db, &[(key, blocked)], &daemon, now).await
+    move_payouts(db, &[(key, blocked)], actor, now).await
 }
 
 pub(super) async fn lift(

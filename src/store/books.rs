@@ -18,9 +18,19 @@ pub struct BookedOutput {
     /// A person named this output, and so accepted its amount.
     pub is_adopted: bool,
     pub was_cancelled: bool,
+    pub is_transfer: bool,
 }
 
-record!(BookedOutput { seq, txid, vout, script, received_sat, is_adopted, was_cancelled });
+record!(BookedOutput {
+    seq,
+    txid,
+    vout,
+    script,
+    received_sat,
+    is_adopted,
+    was_cancelled,
+    is_transfer
+});
 
 /// A payout to an output's address, and what the records say of the two.
 pub struct OutputAccount {
@@ -101,7 +111,7 @@ impl Store {
 
     pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
         let confirmed = sql(
-            "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, b.method = 'adopted' AS is_adopted, coalesce((
+            "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, p.is_transfer, b.method = 'adopted' AS is_adopted, coalesce((
                     SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)),
                     p.received_sat, p.amount_sat) AS received_sat
              FROM payouts p CROSS JOIN batches b WHERE p.state = 'confirmed' AND b.id = p.batch",

@@ -176,7 +176,7 @@ impl Clerk<'_> {
                 self.db.run(approve.bind(self.actor).bind(self.key)).await?;
                 self.record(EventKind::PayoutApproved, None).await
             }
-            Block::Recalled | Block::Blocklist => Ok(()),
+            Block::Manual | Block::Recalled | Block::Blocklist => Ok(()),
         }
     }
 
@@ -192,7 +192,12 @@ impl Clerk<'_> {
 
     async fn record(&mut self, kind: EventKind, detail: Option<String>) -> Result<()> {
         let read = sql("SELECT * FROM payouts WHERE seq = $1").bind(self.key);
-        let event = NewEvent { detail, ..payout_event(kind, self.key, &self.db.one(read).await?) };
+        let (is_transfer, standing): (bool, Standing) =
+            self.db.all_with(read, "is_transfer").await?.remove(0);
+        let event = NewEvent {
+            detail,
+            ..payout_event(kind.of_transfer_if(is_transfer), self.key, &standing)
+        };
         events::record_all(self.db, &[event], self.actor, self.now).await
     }
 

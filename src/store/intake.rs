@@ -9,7 +9,9 @@ use super::sql::{Transaction, record, sql};
 use super::transitions::{Tally, payout_event};
 use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::ledger::{Block, Standing};
-use crate::model::{Actor, Moment, NewPayout, PayoutKey, PayoutState, Priority, Sat};
+use crate::model::{
+    Actor, MetadataField, Moment, NewPayout, PayoutKey, PayoutState, Priority, Sat,
+};
 
 pub struct Entry {
     pub payout: NewPayout,
@@ -39,9 +41,10 @@ struct Contents {
     priority: Priority,
     subtract_fee: bool,
     metadata: Option<String>,
+    is_transfer: bool,
 }
 
-record!(Contents { script, amount_sat, priority, subtract_fee, metadata });
+record!(Contents { script, amount_sat, priority, subtract_fee, metadata, is_transfer });
 
 impl Contents {
     fn of(payout: &NewPayout) -> Self {
@@ -51,12 +54,14 @@ impl Contents {
             priority: payout.priority,
             subtract_fee: payout.subtract_fee,
             metadata: payout.metadata.clone(),
+            is_transfer: false,
         }
     }
 
     /// A payout without metadata may date from before there was any, so it takes a repeat that has some.
     fn difference(&self, repeat: &NewPayout) -> Option<&'static str> {
         let fields = [
+            ("kind, as a transfer to cold storage", self.is_transfer),
             ("address", self.script != repeat.address.script_pubkey()),
             ("amount", self.amount_sat != repeat.amount),
             ("priority", self.priority != repeat.priority),
@@ -135,8 +140,8 @@ async fn compare_with_stored(
         payouts.chunks(ROWS_PER_STATEMENT).zip(matches.chunks_mut(ROWS_PER_STATEMENT))
     {
         let find = sql(
-            "SELECT place, script, amount_sat, coalesce(submitted_priority, priority) AS priority, subtract_fee, metadata
-             FROM given CROSS JOIN payouts WHERE id = name",
+            "SELECT place, script, amount_sat, coalesce(submitted_priority, priority) AS priority, subtract_fee, metadata, is_transfer
+            FROM given CROSS JOIN payouts WHERE id = name",
         );
         let found: Vec<(u32, Contents)> = db
             .all_with(find.given("name", chunk.iter().map(|payout| payout.id.as_str())), "place")
@@ -211,6 +216,16 @@ async fn insert(db: &mut Transaction, entries: &[(&Entry, &Actor)], now: Moment)
     if blocked.clone().next().is_some() {
         let block = sql("INSERT INTO blocks (payout, cause) SELECT payout, cause FROM given");
         db.run(block.given("payout, cause", blocked)).await?;
+    }
+    let fields = (last + 1..).zip(entries).flat_map(|(seq, (entry, _))| {
+        let fields = entry.payout.metadata.as_deref().into_iter().flat_map(MetadataField::all_of);
+        fields.map(move |field| (field.name, field.value, seq))
+    });
+    let fields: Vec<_> = fields.collect();
+    if !fields.is_empty() {
+        let index = sql("INSERT INTO metadata_fields (field, value, payout)
+            SELECT name, content, payout FROM given WHERE true ON CONFLICT DO NOTHING");
+        db.run(index.given("name, content, payout", fields)).await?;
     }
     tally.write(db).await?;
     events::record_all(db, &log, actor, now).await

@@ -6,7 +6,7 @@ use bitcoin::{OutPoint, Txid, Weight};
 
 use super::sql::{Record, Row, Transaction, record, sql};
 use super::transitions::{move_batch, move_payouts};
-use super::{ROWS_PER_STATEMENT, Result, Store, blocks};
+use super::{ROWS_PER_STATEMENT, Result, Store, blocks, freezes};
 use crate::ledger::{
     BatchRecord, BatchStanding, Blocks, Entry, Fate, Graph, Payment, PayoutRecord, Records,
     Revision, Settlement, Standing, TxKey,
@@ -77,6 +77,7 @@ impl Record for PayoutRecord {
             priority: row.get("priority")?,
             deadline: row.get("deadline")?,
             is_approved: row.get("is_approved")?,
+            is_transfer: row.get("is_transfer")?,
             bears_fee: row.get("bears_fee")?,
             last_batch: row.get("last_batch")?,
             blocks: Blocks::default(),
@@ -122,7 +123,16 @@ impl Store {
                 locate_payments(entry, &payouts);
             }
         }
-        Ok(Records { entries: entries.into_values().collect(), batches, payouts, revision })
+        let coins = batches.values().flat_map(|batch| &batch.coins).map(|coin| coin.outpoint.txid);
+        let txids = coins.chain(entries.values().filter_map(|entry| entry.txid)).collect();
+        let freezes = freezes::load(&mut db, txids).await?;
+        Ok(Records {
+            entries: entries.into_values().collect(),
+            batches,
+            payouts,
+            revision,
+            freezes,
+        })
     }
 
     /// `false`, and nothing written, if a person has decided on something since `revision`.
@@ -254,7 +264,7 @@ async fn load_payouts(
     for chunk in keys.into_iter().collect::<Vec<_>>().chunks(ROWS_PER_STATEMENT) {
         let read = sql(
             "SELECT seq, script, amount_sat, received_sat, priority, deadline, approved_by IS NOT NULL AS is_approved,
-                    subtract_fee AND received_sat IS NULL AS bears_fee, last_batch,
+                    subtract_fee AND received_sat IS NULL AS bears_fee, is_transfer, last_batch,
                     state, blocked_for, reason, batch, txid, vout, height, fee_sat, is_signed, is_final
              FROM given CROSS JOIN payouts WHERE seq = payout",
         );

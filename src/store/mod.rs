@@ -12,6 +12,7 @@ mod decisions;
 mod dismissals;
 mod events;
 mod findings;
+mod freezes;
 mod holds;
 mod intake;
 mod leadership;
@@ -29,6 +30,7 @@ mod sqlite;
 #[cfg(test)]
 pub mod tests;
 mod tokens;
+mod transfers;
 mod transitions;
 mod unexplained;
 mod versions;
@@ -41,6 +43,7 @@ pub use chain::{OutsideTransaction, Placing, Progress};
 pub use dismissals::{DismissalOrder, Dismissed};
 pub use events::Event;
 pub use findings::Finding;
+pub use freezes::{Deposit, Spender};
 pub use intake::{Conflict, Entry, Receipt, Submission};
 pub use leadership::DaemonLock;
 pub use queued::{Arrival, Queued};
@@ -50,6 +53,9 @@ pub use signatures::{Finished, Unsigned};
 pub use sql::Outage;
 use sql::{Pool, Transaction, sql};
 pub use tokens::{Role, Token};
+pub use transfers::{
+    AUTOMATIC_PREFIX, OpenTransfer, TRANSFER_PREFIX, TransferReceipt, Vault, refill_request,
+};
 pub use versions::{NewBatch, NewVersion, Promise};
 pub use wallet::{CycleReport, LeftAlone, WalletRow, WholeReading};
 

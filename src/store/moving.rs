@@ -14,7 +14,7 @@ use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::settings::{Database, Server};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 19] = [
+pub const TABLES: [&str; 21] = [
     "wallet",
     "batches",
     "payouts",
@@ -25,6 +25,8 @@ pub const TABLES: [&str; 19] = [
     "outside_outputs",
     "payments",
     "blocks",
+    "freezes",
+    "metadata_fields",
     "suspicions",
     "findings",
     "change_scripts",

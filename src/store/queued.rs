@@ -16,6 +16,7 @@ pub struct Queued {
     /// It has one once it was due, signed or held.
     pub deadline: Option<Height>,
     pub is_approved: bool,
+    pub is_transfer: bool,
     pub was_held: bool,
     pub has_reason: bool,
 }
@@ -53,6 +54,7 @@ impl Record for Queued {
             created_at: row.get("created_at")?,
             deadline: row.get("deadline")?,
             is_approved: row.get("is_approved")?,
+            is_transfer: row.get("is_transfer")?,
             was_held: row.get("was_held")?,
             has_reason: row.get("has_reason")?,
         })
@@ -64,7 +66,7 @@ impl Store {
     pub async fn queued(&self) -> Result<Vec<Queued>> {
         let queued = sql(
             "SELECT seq, script, amount_sat, received_sat, subtract_fee AND received_sat IS NULL AS bears_fee, priority,
-                    created_at, deadline, approved_by IS NOT NULL AS is_approved, was_held, reason IS NOT NULL AS has_reason
+                    created_at, deadline, approved_by IS NOT NULL AS is_approved, is_transfer, was_held, reason IS NOT NULL AS has_reason
              FROM payouts WHERE state = 'queued' AND NOT is_signed ORDER BY seq",
         );
         Ok(self.readers.all(queued).await?)
@@ -72,7 +74,7 @@ impl Store {
 
     pub async fn queued_without_deadline(&self) -> Result<Vec<Arrival>> {
         let undated = sql(
-            "SELECT seq AS key, priority, created_at FROM payouts WHERE state = 'queued' AND deadline IS NULL",
+            "SELECT seq AS key, priority, created_at FROM payouts WHERE state = 'queued' AND deadline IS NULL AND NOT is_transfer",
         );
         Ok(self.readers.all(undated).await?)
     }

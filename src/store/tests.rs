@@ -195,7 +195,10 @@ async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Op
         method: Method::Knapsack,
         priority: Priority::Normal,
         fee: Sat(1000) * payees.len(),
-        payouts: payees.into_iter().map(|payee| Promise { payee, deadline: 9 }).collect(),
+        payouts: payees
+            .into_iter()
+            .map(|payee| Promise { payee, deadline: 9, is_transfer: false })
+            .collect(),
         signature: Default::default(),
         inputs,
         sweep_fee: Sat::ZERO,

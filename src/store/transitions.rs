@@ -41,9 +41,20 @@ struct Before {
     amount_sat: Sat,
     received_sat: Option<Sat>,
     deadline: Option<Height>,
+    is_transfer: bool,
 }
 
-record!(Before { state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline });
+record!(Before {
+    state,
+    blocked_for,
+    txid,
+    height,
+    is_final,
+    amount_sat,
+    received_sat,
+    deadline,
+    is_transfer
+});
 
 /// Changes to the totals of each state: count, amount, and how many were on time and late.
 #[derive(Default)]
@@ -88,22 +99,26 @@ pub(super) async fn move_payouts(
 ) -> Result<()> {
     for chunk in moves.chunks(ROWS_PER_STATEMENT) {
         let read = sql(
-            "SELECT state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline
-             FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place",
+            "SELECT state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline, is_transfer
+            FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place",
         );
         let before: Vec<Before> =
             db.all(read.given("payout", chunk.iter().map(|(key, _)| *key))).await?;
         let (mut tally, mut log, mut unsigned) = (Tally::default(), Vec::new(), Vec::new());
         for ((key, new), old) in chunk.iter().zip(before) {
             let is_on_time = |height: Option<Height>| Some(height? <= old.deadline?);
-            tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
-            tally.add(new.state, 1, old.amount_sat, is_on_time(new.height));
+            if !old.is_transfer {
+                tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
+                tally.add(new.state, 1, old.amount_sat, is_on_time(new.height));
+            }
+            let event =
+                |kind: EventKind| payout_event(kind.of_transfer_if(old.is_transfer), *key, new);
             if (new.state, new.blocked_for, new.txid) != (old.state, old.blocked_for, old.txid) {
-                log.push(payout_event(new.state.into(), *key, new));
+                log.push(event(new.state.into()));
             }
             unsigned.extend(old.received_sat.filter(|_| !new.is_signed).map(|sat| (*key, sat)));
             if new.is_final && !old.is_final {
-                log.push(payout_event(EventKind::PayoutFinal, *key, new));
+                log.push(event(EventKind::PayoutFinal));
             }
         }
         let rows = chunk.iter().map(|(key, s)| {

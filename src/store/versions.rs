@@ -7,7 +7,7 @@ use bitcoin::{OutPoint, ScriptBuf, Txid};
 use super::chain::{NewTransaction, insert};
 use super::sql::{Transaction, sql};
 use super::transitions::{WITH_SIGNER, add_batch, join_batch, move_batch, move_payouts};
-use super::{Result, Store};
+use super::{Result, Store, freezes};
 use crate::ledger::{BatchStanding, Gate, Payment, Revision, Signature, Standing};
 use crate::model::{
     Actor, BatchId, BatchState, Control, FeeRate, Height, Method, Moment, Payee, PayoutKey,
@@ -38,6 +38,8 @@ pub struct NewBatch {
 pub struct Promise {
     pub payee: Payee,
     pub deadline: Height,
+    /// A transfer bids by its deadline, but cannot make its batch late.
+    pub is_transfer: bool,
 }
 
 pub struct NewVersion {
@@ -139,12 +141,30 @@ async fn is_as_planned(
     if is_stale_replacement || ready.count() != batch.payouts.len() {
         return Ok(false);
     }
+    if adds_frozen_coin(db, batch).await? {
+        return Ok(false);
+    }
     for holder in holders(db, own, &batch.inputs).await? {
         if !(is_ledger_current && shares_a_payout(db, holder, own, batch).await?) {
             return Ok(false);
         }
     }
     Ok(true)
+}
+
+/// Whether a replacement must keep a frozen coin that its batch has is for the ledger to say.
+async fn adds_frozen_coin(db: &mut Transaction, batch: &NewBatch) -> Result<bool> {
+    let coins = batch.inputs.iter().map(|coin| coin.outpoint);
+    let freezes = freezes::load(db, coins.clone().map(|coin| coin.txid).collect()).await?;
+    let frozen: Vec<OutPoint> = coins.filter(|&coin| freezes.is_frozen(coin)).collect();
+    match batch.role {
+        Role::Replace(id) if !frozen.is_empty() => {
+            let adds = sql("SELECT EXISTS (SELECT 1 FROM given
+                WHERE coin NOT IN (SELECT outpoint FROM batch_inputs WHERE batch = $1))");
+            Ok(db.one(adds.bind(id).given("coin", frozen)).await?)
+        }
+        _ => Ok(!frozen.is_empty()),
+    }
 }
 
 /// Two batches that were signed for one payout must conflict, so the later signature may take a
@@ -228,7 +248,7 @@ async fn add_version(
         "UPDATE batches SET method = $2, priority = $3, sweep_fee_sat = $4, due_height = $5, signed_at = $6, to_sign = $7,
             estimate_rate = coalesce(estimate_rate, $8), saving_sat = $9 WHERE id = $1",
     );
-    let deadline = batch.payouts.iter().map(|promise| promise.deadline).min();
+    let deadline = batch.payouts.iter().filter(|it| !it.is_transfer).map(|it| it.deadline).min();
     let update = update
         .bind(id)
         .bind(batch.method)
@@ -262,7 +282,7 @@ async fn promise(
             signed_at = CASE WHEN txid IS NOT NULL THEN signed_at ELSE $2 END
          FROM given WHERE seq = payout",
     );
-    let rows = batch.payouts.iter().map(|Promise { payee, deadline }| {
+    let rows = batch.payouts.iter().map(|Promise { payee, deadline, .. }| {
         (payee.key, deadline, payee.fee_borne.map(|_| payee.amount))
     });
     db.run(

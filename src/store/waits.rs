@@ -80,14 +80,14 @@ impl Store {
         let delayed = || {
             sql(format!(
             "SELECT * FROM (
-                SELECT p.seq, p.id, p.state, p.batch, p.txid, coalesce(p.reason, b.reason) AS reason,
+                SELECT p.seq, p.id, p.is_transfer, p.state, p.batch, p.txid, coalesce(p.reason, b.reason) AS reason,
                     CASE WHEN p.reason IS NULL OR b.is_recalled THEN b.waits_for ELSE 'conflict' END AS waits_for,
                     p.deadline <= (SELECT tip_height FROM wallet) AS is_late
                 FROM batches b CROSS JOIN batch_payouts m CROSS JOIN payouts p
                 WHERE b.watched AND b.reason IS NOT NULL AND m.batch = b.id AND p.seq = m.payout AND p.batch = b.id
                   AND p.state || '' = 'sent' AND p.height IS NULL
                 UNION ALL
-                SELECT seq, id, state, batch, txid, 'it is past its deadline, and still queued' || coalesce(': ' || reason, ''), 'late', true
+                SELECT seq, id, is_transfer, state, batch, txid, 'it is past its deadline, and still queued' || coalesce(': ' || reason, ''), 'late', true
                 FROM payouts WHERE state = 'queued' AND deadline <= (SELECT tip_height FROM wallet)) p
              WHERE (p.is_late AND p.waits_for IS NOT NULL OR p.waits_for IN ({})) AND {IS_UNTOLD} ORDER BY p.seq",
             delays()
@@ -109,9 +109,9 @@ fn delays() -> String {
     kinds.map(|kind| format!("'{kind}'")).collect::<Vec<_>>().join(", ")
 }
 
-/// Holds for payout `p` if no event has given its kind of reason.
-const IS_UNTOLD: &str =
-    "NOT EXISTS (SELECT 1 FROM events e WHERE e.payout_id = p.id AND e.waits_for = p.waits_for)";
+/// Holds for payout `p` if it is a customer's, and no event has given its kind of reason.
+const IS_UNTOLD: &str = "NOT p.is_transfer
+    AND NOT EXISTS (SELECT 1 FROM events e WHERE e.payout_id = p.id AND e.waits_for = p.waits_for)";
 
 async fn tell(db: &mut Transaction, delayed: Vec<Delayed>, now: Moment) -> Result<()> {
     let event = |payout: Delayed| NewEvent {

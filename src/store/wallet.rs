@@ -40,6 +40,10 @@ pub struct WalletRow {
     pub witnesses: Witnesses,
     pub handed_out: HandedOut,
     pub needs_review: bool,
+    /// Whether screening has begun, with the earlier coins on record.
+    pub is_screening: bool,
+    pub refill_sat: Option<Sat>,
+    pub refill_address: Option<String>,
     pub unexplained_count: i64,
     pub unexplained_sat: Sat,
     /// A rate, or zero for the going one.
@@ -78,6 +82,9 @@ record!(WalletRow {
     witnesses,
     handed_out,
     needs_review,
+    is_screening,
+    refill_sat,
+    refill_address,
     unexplained_count,
     unexplained_sat,
     sweep_order,
@@ -299,7 +306,7 @@ impl Store {
     /// left counts: payouts, whoever paid them, and other outputs, dismissed or not.
     pub async fn last_day(&self, now: Moment) -> Result<(Sat, Sat)> {
         let totals = sql(concat!(
-            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed)
+            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed AND NOT is_transfer)
                 + (SELECT amount_sat FROM payout_totals WHERE state = 'held') +",
             other_outflow!(),
             "AS BIGINT),
@@ -310,8 +317,9 @@ impl Store {
 
     /// How many payouts were first signed after `since`, and in how many batches they are.
     pub async fn traffic(&self, since: Moment) -> Result<(usize, usize)> {
-        let counts =
-            sql("SELECT count(*), count(DISTINCT last_batch) FROM payouts WHERE signed_at > $1");
+        let counts = sql(
+            "SELECT count(*), count(DISTINCT last_batch) FROM payouts WHERE signed_at > $1 AND NOT is_transfer",
+        );
         let (payouts, batches): (i64, i64) = self.readers.one(counts.bind(since)).await?;
         Ok((payouts as usize, batches as usize))
     }
@@ -319,7 +327,7 @@ impl Store {
     /// Its outflow leaves out what still needs a signature, since each of those passes it in turn.
     pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Moment) -> Result<Gate<'a>> {
         let outflow = sql(concat!(
-            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND txid || '' IS NOT NULL) +",
+            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND txid || '' IS NOT NULL AND NOT is_transfer) +",
             other_outflow!(),
             "AS BIGINT)"
         ));

@@ -8,8 +8,8 @@ use super::parts::{age, pager, problems};
 use super::tables;
 use crate::chart::{Chart, svg};
 use crate::model::{BatchState, FeeRate, Height, PayoutState};
-use crate::queue::phrases::{btc, day, grouped, idle_coins, percent};
-use crate::queue::{Problem, Status};
+use crate::queue::phrases::{btc, day, grouped, idle_coins, levels, percent};
+use crate::queue::{Problem, Status, TreasuryStatus};
 use crate::store::{Page, Sample};
 
 const ROWS: u32 = 25;
@@ -51,6 +51,7 @@ pub async fn overview(Viewer(queue): Viewer, Asked(skip): Asked<Skip>) -> Shown 
         h2 { "Blocked and queued payouts" }
         @if waiting.is_empty() { p.dim { "None." } } @else { (tables::payouts("queue", &waiting)) }
         (pager("queue", skip.queue, ROWS, unsent))
+        (treasury(&status.treasury))
         (charts(&samples, &blocks, queue.settings.policy().fees.fixed_rate.is_some()))
         @if let Some(since) = status.fees_since.filter(|_| !status.methods.is_empty()) {
             h2 { "Confirmed batches since " (day(since)) }
@@ -93,6 +94,20 @@ fn verdict(headline: &str, status: &Status) -> Markup {
             @for total in &status.left_alone { br; "Left alone: " (idle_coins(total)) }
         }
         @if !passing.is_empty() { (problems("passing", passing)) }
+    }
+}
+
+fn treasury(treasury: &TreasuryStatus) -> Markup {
+    let levels = levels(treasury);
+    html! {
+        @if !levels.is_empty() || treasury.pending_sat.0 + treasury.transferred_sat.0 > 0 {
+            h2 { "Treasury" }
+            p.dim {
+                (btc(treasury.transferred_sat)) " moved to cold storage"
+                @if !levels.is_empty() { " · " (levels) }
+            }
+            @if !treasury.transfers.is_empty() { (tables::payouts("transfers", &treasury.transfers)) }
+        }
     }
 }
 

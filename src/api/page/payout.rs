@@ -19,7 +19,7 @@ pub struct Named {
 pub async fn payout(Viewer(queue): Viewer, Asked(Named { id }): Asked<Named>) -> Shown {
     let PayoutDetail { payout, candidates, events, .. } = queue.payout_detail(&id).await?;
     let content = html! {
-        h1 { "Payout " span.id { (payout.id) } " " (badge(payout.state)) }
+        h1 { (if payout.is_transfer { "Transfer " } else { "Payout " }) span.id { (payout.id) } " " (badge(payout.state)) }
         @if let Some(problem) = Problem::of_payout(&payout) {
             section.verdict.bad[problem.needs_person] { (problems("problems", [&problem])) }
         }

@@ -8,10 +8,12 @@ use serde::Deserialize;
 use super::frame::{Asked, Frame, Shown, Viewer};
 use super::parts::{amount, badge, batch_link, fact, link_to, prose, text};
 use super::tables;
-use crate::model::{address_or_hex, redacted};
+use crate::model::{MetadataField, address_or_hex, redacted};
 use crate::queue::phrases::grouped;
 use crate::queue::{Queue, QueueError};
-use crate::store::{BatchView, KnownTransaction, Page, PayoutFilter, TxidPrefix, VersionState};
+use crate::store::{
+    BatchView, KnownTransaction, Page, PayoutFilter, TxidPrefix, VersionState, Whose,
+};
 
 const ROWS: u32 = 100;
 /// Shorter words were not meant as an address, so they are not told why they are none.
@@ -30,6 +32,7 @@ enum Meant {
     Address(ScriptBuf),
     /// With the output, if one was named.
     Txid(TxidPrefix, Option<u32>),
+    Metadata(MetadataField),
     /// Why it is no address.
     Neither(String),
 }
@@ -37,16 +40,20 @@ enum Meant {
 pub async fn search(Viewer(queue): Viewer, Asked(Search { q, after }): Asked<Search>) -> Shown {
     let (query, meant) = (q.trim(), meant(&queue, q.trim()));
     let named = queue.payout_if_any(query).await?.filter(|_| after == 0);
+    let any = PayoutFilter { whose: Whose::Any, ..PayoutFilter::default() };
     let (mut listed, transactions) = match &meant {
         Meant::Address(script) => {
-            let filter = PayoutFilter { script: Some(script.clone()), ..PayoutFilter::default() };
+            let filter = PayoutFilter { script: Some(script.clone()), ..any };
             (queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?, Vec::new())
         }
         Meant::Txid(txid, vout) => {
-            let filter =
-                PayoutFilter { txid: Some(txid.clone()), vout: *vout, ..PayoutFilter::default() };
+            let filter = PayoutFilter { txid: Some(txid.clone()), vout: *vout, ..any };
             let listed = queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?;
             (listed, queue.store.transactions_like(txid).await?)
+        }
+        Meant::Metadata(field) => {
+            let filter = PayoutFilter { metadata: Some(field.clone()), ..any };
+            (queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?, Vec::new())
         }
         Meant::Neither(_) => Default::default(),
     };
@@ -81,7 +88,10 @@ fn meant(queue: &Queue, query: &str) -> Meant {
     match (queue.script_of(query), txid.parse()) {
         (Ok(script), _) => Meant::Address(script),
         (_, Ok(txid)) => Meant::Txid(txid, vout),
-        (Err(why), _) => Meant::Neither(why.to_string()),
+        (Err(why), _) => match query.parse() {
+            Ok(field) if !query.contains('?') => Meant::Metadata(field),
+            _ => Meant::Neither(why.to_string()),
+        },
     }
 }
 
@@ -91,10 +101,11 @@ fn nothing(query: &str, meant: &Meant) -> Markup {
         @match meant {
             Meant::Address(_) => p { "That is a valid address, but no payout goes to it." },
             Meant::Txid(..) => p { "No transaction with that txid has spent this wallet's coins." },
+            Meant::Metadata(_) => p { "No payout has that id, or that in its metadata." },
             Meant::Neither(why) if query.len() >= SHORTEST_ADDRESS => p { "No payout has that id, and " (prose(why)) "." },
             Meant::Neither(_) => {},
         }
-        p.dim { "Give a payout's whole id, an address, a batch's number, or at least eight digits of a txid, with or without " code { ":vout" } "." }
+        p.dim { "Give a payout's whole id, an address, FIELD=VALUE of its metadata, a batch's number, or at least eight digits of a txid, with or without " code { ":vout" } "." }
     }
 }
 

@@ -82,11 +82,17 @@ impl Drafter<'_> {
     fn promise(&self, request: &Request) -> Result<(Promise, Signee)> {
         let from_queue = queued(self.queue, request.key).map(|payout| {
             let (payee, is_approved) = (payout.payee.clone(), payout.is_approved);
-            (Signee { payee, is_approved, is_outflow: true, is_stopped: false }, payout.bears_fee)
+            let signee =
+                Signee { payee, is_approved, is_outflow: !payout.is_transfer, is_stopped: false };
+            (signee, payout.bears_fee, payout.is_transfer)
         });
-        let in_flight =
-            || self.ledger.payouts.get(&request.key).map(|it| (it.signee(), it.bears_fee));
-        let (signee, bears_fee) =
+        let in_flight = || {
+            self.ledger
+                .payouts
+                .get(&request.key)
+                .map(|it| (it.signee(), it.bears_fee, it.is_transfer))
+        };
+        let (signee, bears_fee, is_transfer) =
             from_queue.or_else(in_flight).context("a planned payout is not on record")?;
         let payee = &signee.payee;
         let share = (payee.amount - request.output.amount).max(Sat::ZERO);
@@ -94,7 +100,7 @@ impl Drafter<'_> {
             true => Payee { amount: payee.amount - share, fee_borne: Some(share), ..payee.clone() },
             false => payee.clone(),
         };
-        Ok((Promise { payee, deadline: request.deadline }, signee))
+        Ok((Promise { payee, deadline: request.deadline, is_transfer }, signee))
     }
 }
 
@@ -115,14 +121,15 @@ impl<N: Node> Daemon<N> {
             ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
         );
         let mut queue = self.screened_queue(seen).await?;
-        queue.retain(|_| scope == Scope::Everything);
+        let is_ready = |it: &Queued| !it.is_transfer || outcomes.transfers.contains(&it.payee.key);
+        queue.retain(|payout| scope == Scope::Everything && is_ready(payout));
         if seen.keys == Keys::Locked {
             return Ok(());
         }
         outcomes.payouts.extend(
             queue.iter().filter(|payout| payout.has_reason).map(|payout| (payout.payee.key, None)),
         );
-        let requests = queue.iter().map(|payout| self.request(seen, payout)).collect();
+        let (requests, mut transfers) = self.requests(seen, &queue);
         let mut retries = Retries::new(requests, &mut self.cache.rejected);
         let mut is_ledger_stale = false;
         for attempt in 0..MAX_ATTEMPTS {
@@ -132,8 +139,14 @@ impl<N: Node> Daemon<N> {
             }
             let is_retry = attempt > 0;
             let policy = if is_retry { self.plain_policy() } else { self.policy.clone() };
-            let brief =
-                Brief { policy: &policy, queue: group, shunned: &retries.shunned, is_retry };
+            let transfers = std::mem::take(&mut transfers);
+            let brief = Brief {
+                policy: &policy,
+                queue: group,
+                transfers,
+                shunned: &retries.shunned,
+                is_retry,
+            };
             let (mut decision, coins) = self.decide(seen, ledger, outcomes, brief).await?;
             if is_retry {
                 let pays_queue = |choice: &Choice| {
@@ -303,10 +316,12 @@ impl<N: Node> Daemon<N> {
             Dropped::ByControl(reason) => Declined::Control(*reason),
             Dropped::Refused(refusal) => Declined::Refused(refusal.reason.clone()),
         };
+        // A transfer is not tried again within the cycle.
         let requests = |batch: &NewBatch| -> Vec<Request> {
             batch
                 .keys()
                 .filter_map(|key| queued(drafter.queue, key))
+                .filter(|payout| !payout.is_transfer)
                 .map(|payout| self.request(seen, payout))
                 .collect()
         };

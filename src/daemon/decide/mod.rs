@@ -28,6 +28,7 @@ use crate::select::Pool;
 pub(super) struct Brief<'a> {
     pub policy: &'a Policy,
     pub queue: Vec<Request>,
+    pub transfers: Vec<Request>,
     /// Coins that were in a transaction which was rejected for its inputs.
     pub shunned: &'a HashSet<OutPoint>,
     /// A retry is for its queue alone. Orders, holds and left-out payouts have had their turn.
@@ -77,10 +78,11 @@ impl<N: Node> Daemon<N> {
             unpaired_change: Vec::new(),
             retired: Vec::new(),
         };
-        if plan::needs_mempool(brief.policy, &outlook) {
+        let has_transfers = !brief.transfers.is_empty() && !outlook.is_paused;
+        if has_transfers || plan::needs_mempool(brief.policy, &outlook) {
             outlook.market.next_block = self.next_block_rate(seen).await?;
         }
-        let decision = if plan::needs_coins(brief.policy, &outlook) {
+        let decision = if has_transfers || plan::needs_coins(brief.policy, &outlook) {
             self.cache.planned_at = Some(moment);
             let holdings = self.holdings(&seen.node.mark).await?;
             let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
@@ -94,7 +96,13 @@ impl<N: Node> Daemon<N> {
             let retired = retired.map(|listed| (listed.coin.outpoint, ())).collect();
             let retired = flight.index.pooled(&retired).into_iter().map(|it| it.1).collect();
             let outlook = Outlook { recent, unpaired_change, retired, ..outlook };
-            plan::decide(brief.policy, &outlook, &mut pool, feed_watchdog)
+            plan::decide_with_transfers(
+                brief.policy,
+                &outlook,
+                &brief.transfers,
+                &mut pool,
+                feed_watchdog,
+            )
         } else {
             plan::decide(brief.policy, &outlook, &mut Pool::default(), || ())
         };

@@ -13,7 +13,7 @@ use crate::ledger::Block;
 use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
 use crate::node::{Node, NodeStatus};
 use crate::plan::steps::{Outcome, Role, Trial};
-use crate::plan::{Batch, Request, going_rates};
+use crate::plan::{Batch, going_rates};
 use crate::store::{DaemonLock, Queued, WalletRow};
 
 #[derive(Debug, Default, Serialize)]
@@ -92,11 +92,12 @@ impl<N: Node> Daemon<N> {
         let mut queued = self.store.queued().await?;
         let mut preview =
             Preview { blocked: self.screen_preview(&mut queued).await?, ..Preview::default() };
-        let queue: Vec<Request> = queued.iter().map(|payout| self.request(&seen, payout)).collect();
+        let (queue, transfers) = self.requests(&seen, &queued);
         let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();
         let brief = Brief {
             policy: &self.policy.clone(),
             queue,
+            transfers,
             shunned: &HashSet::new(),
             is_retry: false,
         };

@@ -37,7 +37,9 @@ impl<N: Node> Daemon<N> {
         let (key, urgency, now) =
             (payout.payee.key, self.policy.urgency[payout.priority], seen.now);
         let arrival = Arrival { key, priority: payout.priority, created_at: payout.created_at };
-        let due_at = due_at(&self.policy, &seen.wallet, now, arrival);
+        // A transfer gains nothing by waiting for others, so its patience is all in its bid.
+        let due_at =
+            if payout.is_transfer { now } else { due_at(&self.policy, &seen.wallet, now, arrival) };
         let blocks = |span: Duration| {
             Height::try_from(span.as_secs() / BLOCK_INTERVAL.as_secs()).unwrap_or(Height::MAX)
         };
@@ -53,6 +55,19 @@ impl<N: Node> Daemon<N> {
             deadline: payout.deadline.unwrap_or(seen.tip.saturating_add(left.max(1))),
             bears_fee: payout.bears_fee,
         }
+    }
+
+    /// Those of the customers' payouts, and those of the transfers.
+    pub(in crate::daemon) fn requests(
+        &self,
+        seen: &Observation,
+        queue: &[Queued],
+    ) -> (Vec<Request>, Vec<Request>) {
+        let of_kind = |is_transfer| {
+            let payouts = queue.iter().filter(|payout| payout.is_transfer == is_transfer);
+            payouts.map(|payout| self.request(seen, payout)).collect()
+        };
+        (of_kind(false), of_kind(true))
     }
 
     /// For a payout that is past the queue, and so due.

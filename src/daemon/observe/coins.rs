@@ -18,7 +18,8 @@ impl<N: Node> Daemon<N> {
     pub(in crate::daemon) async fn holdings(&mut self, mark: &Mark) -> Result<&Holdings> {
         if self.cache.holdings.as_ref().is_none_or(|(listed_at, _)| listed_at != mark) {
             let mut holdings = self.node.holdings().await?;
-            self.store.drop_spent(&mut holdings.left_alone).await?;
+            self.cache.unscreened =
+                self.store.leave_alone(&mut holdings, self.settings.coins).await?;
             self.report.coins = u32::try_from(holdings.spendable.len()).ok();
             let idle = holdings.idle_totals().into_iter();
             let idle = idle.map(|total| LeftAlone {

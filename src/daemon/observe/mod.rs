@@ -4,6 +4,7 @@ pub(super) mod coins;
 mod deadlines;
 pub(super) mod history;
 pub(super) mod past_rates;
+mod screening;
 
 use std::time::Duration;
 

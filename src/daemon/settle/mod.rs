@@ -47,6 +47,9 @@ impl<N: Node> Daemon<N> {
     /// Changes nothing in the database.
     pub(super) async fn load_ledger(&mut self, seen: &Observation) -> Result<Ledger> {
         let records = self.store.records().await?;
+        if std::mem::replace(&mut self.cache.revision, records.revision) != records.revision {
+            self.cache.holdings = None;
+        }
         // All that can oppose one of these spends the wallet's coins, and so is one of them.
         let unmined = records
             .entries

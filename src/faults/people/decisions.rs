@@ -42,14 +42,16 @@ impl Run {
             let Some(&block) = blocks.choose(&mut self.rng) else { continue };
             match block {
                 Block::Approval => self.decide(number, Decision::Approve).await?,
-                Block::Blocklist | Block::Recalled if self.rng.random() => {
+                Block::Blocklist | Block::Recalled | Block::Manual if self.rng.random() => {
                     self.cancel(number).await?
                 }
                 Block::Blocklist => {
                     self.set_listed(number, false);
                     self.decide(number, Decision::ReleaseFrom(block)).await?;
                 }
-                Block::Recalled => self.decide(number, Decision::ReleaseFrom(block)).await?,
+                Block::Recalled | Block::Manual => {
+                    self.decide(number, Decision::ReleaseFrom(block)).await?
+                }
                 Block::Deposit => self.look_for_deposit(number).await?,
                 Block::Duplicate => self.resolve(number, payout).await?,
             }

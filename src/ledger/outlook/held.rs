@@ -67,7 +67,8 @@ impl Describer<'_> {
         let coins = std::iter::once(change).chain(&batch.coins);
         let is_parent_confirmed = awaited.parent.height.is_some();
         let is_gone = |coin: OutPoint| {
-            graph.spenders(coin).any(|spender| graph.is_live(spender))
+            ledger.freezes.is_frozen(coin)
+                || graph.spenders(coin).any(|spender| graph.is_live(spender))
                 || is_parent_confirmed && !spendable.contains_key(&coin)
         };
         if coins.clone().any(|coin| is_gone(coin.outpoint)) {

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use bitcoin::{OutPoint, TxOut, Txid, Weight};
 
 use super::{Describer, KnownCoins};
+use crate::ledger::FrozenInput;
 use crate::ledger::{BatchRecord, Course, Entry, Ledger};
 use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
 use crate::plan::outlook::{
@@ -33,7 +34,7 @@ pub enum Rejection {
 }
 
 impl Ledger {
-    /// The change of a signed version that nothing in the mempool spends.
+    /// The change of a signed version that is not frozen, and that nothing in the mempool spends.
     pub fn free_change<'a>(
         &'a self,
         version: &'a Entry,
@@ -41,7 +42,10 @@ impl Ledger {
         let change = version
             .other_outputs()
             .filter_map(|(vout, output)| Some((OutPoint::new(version.txid?, vout), output)));
-        change.filter(|&(coin, _)| !self.graph.spenders(coin).any(|it| self.graph.in_mempool(it)))
+        change.filter(|&(coin, _)| {
+            !self.freezes.is_frozen(coin)
+                && !self.graph.spenders(coin).any(|it| self.graph.in_mempool(it))
+        })
     }
 
     fn family(&self, relatives: &Relatives) -> Family {
@@ -71,6 +75,11 @@ impl Describer<'_> {
         let (mut doomed, in_the_way) = (HashSet::new(), ledger.in_the_way());
         for batch in ledger.batches.values() {
             let Some(course) = ledger.course(batch) else { continue };
+            // Nothing may replace it or build on it, so the planner is not told of it.
+            if matches!(course.frozen, Some(FrozenInput::Binding(_))) {
+                doomed.insert(batch.id);
+                continue;
+            }
             let rejection = rejection_of(batch.id);
             let relatives = course.in_mempool.and_then(|version| relatives.get(&version.txid?));
             let family = relatives.map(|relatives| ledger.family(relatives));

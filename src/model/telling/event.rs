@@ -24,6 +24,26 @@ pub enum EventKind {
     PayoutFinal,
     #[strum(serialize = "payout.cancelled")]
     PayoutCancelled,
+    #[strum(serialize = "transfer.queued")]
+    TransferQueued,
+    #[strum(serialize = "transfer.blocked")]
+    TransferBlocked,
+    #[strum(serialize = "transfer.reprioritized")]
+    TransferReprioritized,
+    #[strum(serialize = "transfer.sent")]
+    TransferSent,
+    #[strum(serialize = "transfer.confirmed")]
+    TransferConfirmed,
+    #[strum(serialize = "transfer.final")]
+    TransferFinal,
+    #[strum(serialize = "transfer.cancelled")]
+    TransferCancelled,
+    #[strum(serialize = "treasury.refill")]
+    TreasuryRefill,
+    #[strum(serialize = "coin.frozen")]
+    CoinFrozen,
+    #[strum(serialize = "coin.unfrozen")]
+    CoinUnfrozen,
     #[strum(serialize = "batch.held")]
     BatchHeld,
     #[strum(serialize = "batch.sent")]
@@ -63,6 +83,23 @@ pub enum EventKind {
 }
 
 super::schema_of_words!(EventKind, "EventType");
+
+impl EventKind {
+    /// A transfer has its own types, so that no client takes it for a customer's payout.
+    pub fn of_transfer_if(self, is_transfer: bool) -> Self {
+        match self {
+            _ if !is_transfer => self,
+            Self::PayoutQueued => Self::TransferQueued,
+            Self::PayoutBlocked => Self::TransferBlocked,
+            Self::PayoutReprioritized => Self::TransferReprioritized,
+            Self::PayoutSent => Self::TransferSent,
+            Self::PayoutConfirmed => Self::TransferConfirmed,
+            Self::PayoutFinal => Self::TransferFinal,
+            Self::PayoutCancelled => Self::TransferCancelled,
+            other => other,
+        }
+    }
+}
 
 /// The event of entering that state.
 impl From<PayoutState> for EventKind {

@@ -35,6 +35,12 @@ pub enum Wait {
         "its share of the fee would leave less than the dust limit; wait for a lower rate, or cancel it"
     )]
     DustRemainder,
+    #[error(
+        "it waits until the wallet has that much in confirmed coins, beyond what the queue needs"
+    )]
+    NoSpareFunds,
+    #[error("treasury.cold is not set, or is the hot wallet's own; mend that, or cancel it")]
+    NoColdStorage,
 }
 
 /// Why a batch gets no fee bump. Where there are several reasons, the first of these is given.
@@ -147,6 +153,8 @@ impl Wait {
     pub fn kind(self) -> WaitKind {
         match self {
             Self::Shortfall(_) => WaitKind::Funds,
+            Self::NoSpareFunds => WaitKind::Spare,
+            Self::NoColdStorage => WaitKind::Control,
             Self::Change | Self::Deposit => WaitKind::Confirmation,
             Self::DailyCap | Self::AboveDailyCap | Self::FeeCap => WaitKind::Cap,
             Self::UnusableCoins(_)

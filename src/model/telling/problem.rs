@@ -12,6 +12,8 @@ pub enum ProblemKind {
     /// The daemon runs, but its cycle is stuck.
     Overdue,
     Webhook,
+    /// The funds are below `treasury.low`.
+    Refill,
     #[serde(untagged)]
     Wait(WaitKind),
     #[serde(untagged)]

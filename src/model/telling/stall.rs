@@ -1,5 +1,7 @@
 //! Why a queued payout or a sent batch waits, by all that a cycle has learnt.
 
+use bitcoin::OutPoint;
+
 use super::{Halt, NotRaised, NotSwept, Wait, WaitKind};
 use crate::model::{BatchId, FeeRate, Sat, SignatureCount};
 
@@ -25,6 +27,10 @@ pub enum Stall {
     BelowFloor,
     #[error("it must be replaced, but {0}")]
     CannotWithdraw(String),
+    #[error(
+        "it spends the frozen coin {0}, and no replacement without that coin could rule it out; it is neither sent again nor bumped, but may still be mined; unfreeze the coin, or recall the batch and freeze the recall's output"
+    )]
+    Frozen(OutPoint),
     #[error(
         "it is being recalled; once that is final its payouts will be blocked, to be cancelled or released"
     )]
@@ -103,7 +109,7 @@ impl Stall {
             Self::AwaitsSignatures(_) | Self::SignerFailed(_) => WaitKind::Signer,
             Self::NotTaken(..) => WaitKind::Refused,
             Self::BelowFloor => WaitKind::Market,
-            Self::CannotWithdraw(_) => WaitKind::Withdrawal,
+            Self::CannotWithdraw(_) | Self::Frozen(_) => WaitKind::Withdrawal,
             Self::Recalling => WaitKind::Recall,
             Self::Contested(_) | Self::DepositUndone => WaitKind::Conflict,
             Self::PaymentUndone | Self::Late { .. } => WaitKind::Late,

@@ -28,6 +28,10 @@ pub enum WaitKind {
     Recall,
     /// A rival transaction is not yet final.
     Conflict,
+    /// A transfer waits for funds that the queue does not need.
+    Spare,
+    /// A person has blocked the payout, which is a decision and no fault.
+    Manual,
     Funds,
     /// There is money enough, but not in coins that can be spent.
     Coins,
@@ -59,7 +63,7 @@ impl WaitKind {
     /// False for a wait that ends by itself.
     pub fn needs_person(self) -> bool {
         use WaitKind::*;
-        !matches!(self, Confirmation | Market | Mempool | Recall | Conflict)
+        !matches!(self, Confirmation | Market | Mempool | Recall | Conflict | Spare | Manual)
     }
 
     /// Whether it ends with a block that can be foreseen. A late batch bids for the next one.
@@ -78,7 +82,7 @@ impl WaitKind {
         match self {
             Self::Approval => &["approve", "cancel"],
             Self::Duplicate => &["show", "resolve --paid", "resolve --release"],
-            Self::Blocklist | Self::Recalled => &["cancel", "resolve --release"],
+            Self::Blocklist | Self::Recalled | Self::Manual => &["cancel", "resolve --release"],
             Self::Deposit => &["resolve --release"],
             _ => &[],
         }

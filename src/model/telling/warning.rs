@@ -33,6 +33,8 @@ pub enum Warning {
     /// With the settings' names.
     #[error("a change of {0} needs a restart; run `systemctl restart payoutd`")]
     NeedsRestart(String),
+    #[error("treasury.cold is an address of the hot wallet, so nothing is transferred; correct it")]
+    ColdIsHot,
     #[error(
         "nothing is swept unasked while another sender may use this wallet: payoutd did not make {0} of its last week's payments; \
          once that sender is stopped, run `payoutd dismiss --before now`"
@@ -63,6 +65,7 @@ pub enum WarningKind {
     Blocklist,
     Settings,
     Restart,
+    Treasury,
     Sweeps,
 }
 
@@ -85,6 +88,7 @@ impl Warning {
             Self::Blocklist(_) => WarningKind::Blocklist,
             Self::ReloadFailed(_) => WarningKind::Settings,
             Self::NeedsRestart(_) => WarningKind::Restart,
+            Self::ColdIsHot => WarningKind::Treasury,
             Self::OtherSender(_) => WarningKind::Sweeps,
         }
     }

@@ -34,6 +34,7 @@ pub const RPC_METHODS: &[&str] = &[
     "getmempoolentry",
     "getmempoolinfo",
     "getnetworkinfo",
+    "getnewaddress",
     "getrawchangeaddress",
     "getrawtransaction",
     "gettransaction",

@@ -45,7 +45,8 @@ impl Store {
     /// By the time of the block, from `from` up to but not including `until`.
     pub fn export(&self, from: Moment, until: Moment) -> impl Stream<Item = Result<ExportRow>> {
         let rows = sql(
-            "SELECT t.mined_at AS confirmed_at, 'payout' AS kind, p.id, p.address, p.amount_sat, coalesce(p.fee_sat, 0) AS fee_sat,
+            "SELECT t.mined_at AS confirmed_at, CASE WHEN p.is_transfer THEN 'transfer' ELSE 'payout' END AS kind,
+                p.id, p.address, p.amount_sat, coalesce(p.fee_sat, 0) AS fee_sat,
                     t.txid, p.vout AS vout, t.height AS block, p.batch AS batch,
                     coalesce((SELECT amount_sat FROM payments WHERE tx = t.id AND payout = p.seq), p.received_sat, p.amount_sat) AS received_sat,
                     p.metadata

@@ -15,6 +15,6 @@ pub use export::ExportRow;
 pub use outflow::Outflow;
 pub use page::Page;
 pub use payouts::PayoutView;
-pub use search::{PayoutFilter, TxidPrefix};
+pub use search::{PayoutFilter, TxidPrefix, Whose};
 pub use totals::{MethodTotal, StateTotal, StuckPayouts};
 pub use transactions::KnownTransaction;

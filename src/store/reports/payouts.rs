@@ -14,6 +14,8 @@ use crate::store::{Result, Store};
 #[schema(as = Payout)]
 pub struct PayoutView {
     pub id: String,
+    /// It moves money to cold storage, and is no customer's. Its id begins with `transfer:`.
+    pub is_transfer: bool,
     pub address: String,
     pub amount_sat: Sat,
     /// Whether its share of the fee comes out of its amount.
@@ -63,6 +65,7 @@ pub struct PayoutView {
 
 record!(PayoutView {
     id,
+    is_transfer,
     address,
     amount_sat,
     subtract_fee,
@@ -93,7 +96,7 @@ record!(PayoutView {
 
 /// `due_at` is that of a flush, if there was one. The rest of both times depends on the settings.
 pub(super) const COLUMNS: &str = "
-    SELECT p.id, p.address, p.amount_sat, p.subtract_fee, p.priority, p.metadata, p.state, p.txid, p.vout, p.fee_sat,
+    SELECT p.id, p.is_transfer, p.address, p.amount_sat, p.subtract_fee, p.priority, p.metadata, p.state, p.txid, p.vout, p.fee_sat,
         p.shortfall_sat, p.batch, p.seq, p.created_at, p.submitted_by, p.approved_by, p.is_final, p.deadline AS deadline_height,
         coalesce(CASE WHEN p.subtract_fee OR b.method = 'adopted' THEN (
             SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)) END,
@@ -140,7 +143,7 @@ impl Store {
         skip: u32,
         limit: u32,
     ) -> Result<Vec<PayoutView>> {
-        let keys = sql("SELECT seq FROM payouts WHERE state IN ('blocked', 'queued')
+        let keys = sql("SELECT seq FROM payouts WHERE state IN ('blocked', 'queued') AND NOT is_transfer
              ORDER BY state, created_at + CASE priority WHEN 'high' THEN $1 WHEN 'normal' THEN $2 ELSE $3 END, seq
              LIMIT $4 OFFSET $5");
         let millis = |span| Moment::LAST.min(Moment(0) + span);

@@ -6,7 +6,7 @@ use bitcoin::ScriptBuf;
 
 use super::page::Page;
 use super::payouts::{COLUMNS, PayoutView, TABLES};
-use crate::model::{BatchId, Moment, PayoutState, quoted};
+use crate::model::{BatchId, MetadataField, Moment, PayoutState, quoted};
 use crate::store::sql::{Kind, Query, Stored, Value, sql};
 use crate::store::{Result, Store};
 
@@ -16,6 +16,8 @@ pub struct TxidPrefix(String);
 
 #[derive(Clone, Debug, Default)]
 pub struct PayoutFilter {
+    pub whose: Whose,
+    pub metadata: Option<MetadataField>,
     pub state: Option<PayoutState>,
     pub script: Option<ScriptBuf>,
     /// Of any version that pays it, also one that was replaced.
@@ -29,9 +31,18 @@ pub struct PayoutFilter {
     pub until: Option<Moment>,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Whose {
+    #[default]
+    Customers,
+    /// The transfers to cold storage.
+    Treasury,
+    Any,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Index {
-    /// The payouts of a transaction or a batch, which are few.
+    /// The payouts of a transaction, a batch or a metadata field, or the transfers, which are few.
     Members,
     Script,
     State,
@@ -90,6 +101,7 @@ impl PayoutFilter {
         let has_times = self.since.is_some() || self.until.is_some();
         match self.state {
             _ if self.txid.is_some() || self.batch.is_some() => Index::Members,
+            _ if self.metadata.is_some() || self.whose == Whose::Treasury => Index::Members,
             _ if self.script.is_some() => Index::Script,
             // Nearly all of a long history is confirmed.
             None | Some(PayoutState::Confirmed) if has_times => Index::Arrival,
@@ -106,6 +118,17 @@ impl PayoutFilter {
         );
         let script = if index == Index::Script { "p.script =" } else { "substr(p.script, 1) =" };
         all.require(script, self.script.as_ref());
+        all.text += match self.whose {
+            Whose::Customers => "NOT p.is_transfer AND ",
+            Whose::Treasury => "p.is_transfer AND ",
+            Whose::Any => "",
+        };
+        if let Some(MetadataField { name, value }) = &self.metadata {
+            let (name, value) = (all.bind(name), all.bind(value));
+            all.text += &format!(
+                "p.seq IN (SELECT payout FROM metadata_fields WHERE field = {name} AND value = {value}) AND "
+            );
+        }
         if let Some(batch) = self.batch {
             let batch = all.bind(batch);
             all.text +=

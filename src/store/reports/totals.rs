@@ -64,7 +64,7 @@ impl Store {
     /// The fees of unconfirmed batches, how many of them are stuck, and when the oldest queued payout came.
     pub async fn pending(&self) -> Result<(Sat, i64, Option<Moment>)> {
         let pending = sql("SELECT CAST(coalesce(sum(fee_sat), 0) AS BIGINT), count(reason),
-                    (SELECT created_at FROM payouts WHERE state = 'queued' ORDER BY seq LIMIT 1)
+                    (SELECT created_at FROM payouts WHERE state = 'queued' AND NOT is_transfer ORDER BY seq LIMIT 1)
              FROM batches WHERE watched AND state = 'sent'");
         Ok(self.readers.one(pending).await?)
     }

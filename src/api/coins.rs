@@ -1,0 +1,71 @@
+//! The wallet's coins, and freezing one.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::auth::{Admin, Reader};
+use super::error::{ApiError, ApiResult};
+use super::extract::Body;
+use super::limits::ORDER_PATIENCE;
+use super::state::Api;
+use crate::model::{CoinName, Moment, parsed};
+use crate::queue::{CoinView, Freeze, wait_for};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct FreezeRequest {
+    /// A deposit's txid, for all that it pays to the wallet, or `txid:vout` for one coin.
+    #[serde(deserialize_with = "parsed")]
+    #[schema(value_type = String, pattern = "^[0-9a-fA-F]{64}(:(0|[1-9][0-9]{0,9}))?$")]
+    coin: CoinName,
+    /// Why, for the event. At most 1,024 bytes.
+    note: Option<String>,
+}
+
+/// List the wallet's confirmed coins. This asks the node.
+#[utoipa::path(get, path = "/v1/coins", tag = "coins", responses(
+    (status = 200, description = "All of them, those that can be spent first", body = Vec<CoinView>),
+))]
+pub async fn list_coins(_: Reader, State(api): State<Api>) -> ApiResult<Vec<CoinView>> {
+    Ok(Json(api.queue().coins().await?.0))
+}
+
+/// Keep a deposit from every payment and sweep.
+///
+/// If a batch spends it, the answer waits up to ten seconds for that to be replaced.
+#[utoipa::path(post, path = "/v1/coins/freeze", tag = "coins", security(("token" = ["admin"])), request_body = FreezeRequest, responses(
+    (status = 200, description = "On record. Unless `is_kept`, `spends` says what still spends it", body = Freeze),
+    (status = 404, description = "The wallet has received no such coin", body = ApiError),
+    (status = 409, description = "The note is too long", body = ApiError),
+))]
+pub async fn freeze(
+    caller: Admin,
+    State(api): State<Api>,
+    Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
+) -> ApiResult<Freeze> {
+    let queue = api.queue();
+    let answer = queue.set_frozen(coin, true, note, &caller.actor).await?;
+    if !answer.awaits_cycle() {
+        return Ok(Json(answer));
+    }
+    let asked_at = Moment::now();
+    api.store.nudge().await?;
+    wait_for(ORDER_PATIENCE, || queue.has_cycled_since(asked_at)).await?;
+    Ok(Json(queue.freeze_answer(coin, true, answer.is_checked).await?))
+}
+
+/// Let a frozen or screened deposit be spent.
+#[utoipa::path(post, path = "/v1/coins/unfreeze", tag = "coins", security(("token" = ["admin"])), request_body = FreezeRequest, responses(
+    (status = 200, description = "On record", body = Freeze),
+    (status = 404, description = "The wallet has received no such coin", body = ApiError),
+    (status = 409, description = "The note is too long", body = ApiError),
+))]
+pub async fn unfreeze(
+    caller: Admin,
+    State(api): State<Api>,
+    Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
+) -> ApiResult<Freeze> {
+    Ok(Json(api.queue().set_frozen(coin, false, note, &caller.actor).await?))
+}

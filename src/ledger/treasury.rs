@@ -1,0 +1,167 @@
+//! How much the wallet can pay with, what should leave it or come in, and where a transfer goes.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+
+use bitcoin::{OutPoint, ScriptBuf, Weight};
+
+use super::{Entry, Ledger, TxKey};
+use crate::model::{PayoutKey, PayoutState, Sat, WalletCoin};
+
+/// A smaller excess is not worth a transaction.
+const LEAST_EXCESS: Sat = Sat(10_000);
+/// An automatic transfer is no larger than the inputs of this weight can pay with a tenth to spare.
+const INPUTS_WEIGHT: Weight = Weight::from_vb_unchecked(90_000);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Levels {
+    pub low: Option<Sat>,
+    pub target: Option<Sat>,
+    pub high: Option<Sat>,
+}
+
+/// One of cold storage's addresses, in the order of their indexes.
+#[derive(Default)]
+pub struct ColdAddress {
+    pub script: ScriptBuf,
+    /// The payouts and transfers to it that are not cancelled.
+    pub users: Vec<PayoutKey>,
+    /// Whether an outside transaction has an output to it.
+    pub is_paid_outside: bool,
+    /// Those outputs that are unexplained, each with its amount.
+    pub suspects: Vec<(TxKey, u32, Sat)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Aim {
+    pub index: usize,
+    /// An unexplained output goes there, so the transfer will be blocked.
+    pub is_in_doubt: bool,
+}
+
+impl Levels {
+    /// `funds` are those that are not owed to anyone, and `coins` the confirmed ones.
+    pub fn excess(&self, funds: Sat, coins: &[WalletCoin]) -> Option<Sat> {
+        let excess = (funds > self.high?).then_some(funds - self.target?)?;
+        Some(excess.min(most_in_one_transaction(coins))).filter(|&sat| sat >= LEAST_EXCESS)
+    }
+
+    pub fn refill(&self, funds: Sat) -> Option<Sat> {
+        let low = self.low.filter(|&low| funds < low)?;
+        Some(self.target.unwrap_or(low) - funds)
+    }
+}
+
+fn most_in_one_transaction(coins: &[WalletCoin]) -> Sat {
+    let mut coins = coins.to_vec();
+    coins.sort_unstable_by_key(|coin| Reverse(coin.value));
+    let (mut weight, mut value) = (Weight::ZERO, Sat::ZERO);
+    for coin in coins {
+        weight += coin.kind.input_weight();
+        if weight > INPUTS_WEIGHT {
+            return Sat(value.0 / 10 * 9);
+        }
+        value += coin.value;
+    }
+    Sat::UNLIMITED
+}
+
+impl ColdAddress {
+    pub fn is_used(&self) -> bool {
+        self.is_paid_outside || !self.users.is_empty()
+    }
+}
+
+/// Where a transfer that is not signed goes: to an address of its own, if cold storage has several.
+///
+/// A restored database has forgotten which address a transfer had. So while any of them has an
+/// unexplained output that was not `cleared` for it, it goes there, and rule 9 blocks it.
+pub fn aim(
+    addresses: &[ColdAddress],
+    (key, amount): (PayoutKey, Sat),
+    cleared: &[(TxKey, u32)],
+) -> Aim {
+    let suspects = addresses.iter().enumerate().flat_map(|(index, address)| {
+        let open = address.suspects.iter().filter(|&&(tx, vout, _)| !cleared.contains(&(tx, vout)));
+        open.map(move |&(.., sat)| (sat != amount, index))
+    });
+    if let Some((_, index)) = suspects.min() {
+        return Aim { index, is_in_doubt: true };
+    }
+    let own = addresses.iter().position(|it| it.users == [key] && !it.is_paid_outside);
+    let next = addresses.iter().rposition(ColdAddress::is_used).map_or(0, |last| last + 1);
+    Aim { index: own.unwrap_or(next).min(addresses.len().saturating_sub(1)), is_in_doubt: false }
+}
+
+impl Ledger {
+    /// What is left to pay with once all that is signed has been paid. Unlike the node's balance, it
+    /// does not move when a batch leaves the mempool or is with a signer.
+    pub fn funds(&self, confirmed: &[WalletCoin]) -> Sat {
+        let courses = self.batches.values().filter_map(|batch| self.course(batch));
+        let ours = courses.map(|course| course.in_mempool.unwrap_or(course.newest));
+        let outside =
+            self.graph.entries().filter(|it| it.batch.is_none() && self.graph.in_mempool(it));
+        let pending: Vec<&Entry> = ours.chain(outside).collect();
+
+        let mut coins: HashMap<OutPoint, Sat> =
+            confirmed.iter().map(|coin| (coin.outpoint, coin.value)).collect();
+        for entry in &pending {
+            let txid = entry.txid.unwrap_or_else(|| entry.transaction.compute_txid());
+            let is_kept = |vout| entry.batch.is_some() || entry.own_vouts.contains(&vout);
+            let change = entry.other_outputs().filter(|&(vout, _)| is_kept(vout));
+            coins.extend(change.map(|(vout, it)| (OutPoint::new(txid, vout), it.value.into())));
+        }
+        pending.iter().flat_map(|entry| entry.inputs()).for_each(|coin| _ = coins.remove(&coin));
+        coins.retain(|&coin, _| !self.freezes.is_frozen(coin));
+
+        let carried: HashSet<PayoutKey> = pending.iter().flat_map(|it| it.payouts()).collect();
+        let left_out = self.payouts.values().filter(|payout| {
+            let standing = &payout.standing;
+            standing.state == PayoutState::Sent
+                && standing.height.is_none()
+                && !carried.contains(&payout.payee.key)
+        });
+        coins.into_values().sum::<Sat>() - left_out.map(|payout| payout.payee.amount).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::CoinType;
+
+    #[test]
+    fn the_excess_goes_down_to_the_target_and_a_refill_up_to_it() {
+        let [low, target, high] = [1, 3, 5].map(|millions| Some(Sat(millions * 1_000_000)));
+        let levels = Levels { low, target, high };
+        let at = |sat| (levels.refill(Sat(sat)), levels.excess(Sat(sat), &[]));
+        assert_eq!([at(1_000_000), at(5_000_000)], [(None, None); 2]);
+        assert_eq!(at(999_999), (Some(Sat(2_000_001)), None));
+        assert_eq!(at(5_000_001), (None, Some(Sat(2_000_001))));
+
+        let coin =
+            WalletCoin { outpoint: OutPoint::null(), value: Sat(50_000), kind: CoinType::P2PKH };
+        let of_small_coins = levels.excess(Sat(100_000_000), &[coin; 2000]).unwrap();
+        assert!((25_000_000..30_000_000).contains(&of_small_coins.0), "{of_small_coins}");
+    }
+
+    #[test]
+    fn a_transfer_gets_its_own_address_unless_one_may_have_been_paid_for_it() {
+        let mut addresses: [ColdAddress; 5] = Default::default();
+        let index = |addresses: &[ColdAddress], key, cleared: &[_]| {
+            let Aim { index, is_in_doubt } = aim(addresses, (PayoutKey(key), Sat(700)), cleared);
+            (index, is_in_doubt)
+        };
+        addresses[0].users.push(PayoutKey(1));
+        assert_eq!([1, 2].map(|key| index(&addresses, key, &[])), [(0, false), (1, false)]);
+        assert_eq!(index(&addresses[..1], 2, &[]), (0, false), "a single address");
+
+        for (place, sat) in [(1, 600), (2, 700)] {
+            addresses[place].is_paid_outside = true;
+            addresses[place].suspects.push((TxKey(place as i64), 0, Sat(sat)));
+        }
+        assert_eq!(index(&addresses, 1, &[]), (2, true), "its own amount comes first");
+        assert_eq!(index(&addresses, 2, &[(TxKey(2), 0)]), (1, true));
+        assert_eq!(index(&addresses, 2, &[(TxKey(1), 0), (TxKey(2), 0)]), (3, false));
+    }
+}
