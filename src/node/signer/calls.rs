@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::parts::within_limit;
 use super::verify::is_final;
+use super::xpubs::add_xpubs;
 use crate::node::{Bitcoind, NodeError, Result};
 
 impl Bitcoind {
@@ -17,9 +18,13 @@ impl Bitcoind {
         self.describe(&bare).await
     }
 
-    /// Adds the wallet's scripts and key paths, and signs nothing.
+    /// Adds the wallet's scripts, key paths and xpubs, and signs nothing.
     pub(super) async fn describe(&self, psbt: &Psbt) -> Result<Psbt> {
-        self.psbt_from("walletprocesspsbt", json!([psbt.to_string(), false])).await
+        let mut psbt =
+            self.psbt_from("walletprocesspsbt", json!([psbt.to_string(), false])).await?;
+        let descriptors = self.ranged_descriptors().await?.unwrap_or_default();
+        add_xpubs(&mut psbt, descriptors.iter().map(|descriptor| &*descriptor.text));
+        Ok(psbt)
     }
 
     /// `None` if signatures are missing.

@@ -9,6 +9,7 @@ use bitcoin::{Amount, OutPoint, Psbt, Sequence, Transaction, TxIn, TxOut, Txid};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
+use super::returned::reported_error;
 use super::{SignerError, Signing, parse_returned};
 use crate::model::SignatureCount;
 use crate::node::Bitcoind;
@@ -71,7 +72,7 @@ async fn run(signer: &Signer, psbt: &Psbt) -> Result<Vec<u8>, SignerError> {
         read?;
         match child.wait().await? {
             status if status.success() => Ok(answer),
-            status => Err(SignerError::Refused(status)),
+            status => reported_error(&answer).and(Err(SignerError::Refused(status))),
         }
     };
     tokio::time::timeout(signer.timeout, exchange).await.map_err(|_| SignerError::TimedOut)?

@@ -8,6 +8,8 @@ mod returned;
 mod signatures_only;
 mod signing;
 mod verify;
+mod version_2;
+mod xpubs;
 
 pub use command::{ask, trial};
 pub use returned::parse_returned;
@@ -23,8 +25,10 @@ pub enum SignerError {
     TimedOut,
     #[error("the signer refused ({0}); see its own log")]
     Refused(std::process::ExitStatus),
+    #[error("the signer reports an error: {0}")]
+    Reported(String),
     #[error(
-        "the signer's answer cannot be read; it must be a PSBT of version 0 or a signed transaction, in base64, hex or binary"
+        "the signer's answer cannot be read; it must be a PSBT of version 0 or 2, or a signed transaction, in base64, hex or binary"
     )]
     Unreadable,
     #[error("the file holds too many inputs and signatures to be read at once; send it in parts")]
@@ -33,7 +37,9 @@ pub enum SignerError {
         "the signed transaction is not the one that was planned, so it was discarded; examine the signer"
     )]
     Altered,
-    #[error("the PSBT holds no signature; sign it with this wallet's keys")]
+    #[error(
+        "the PSBT holds no signature; sign it with this wallet's keys, after `keypoolrefill` if the signer is an offline node"
+    )]
     Unsigned,
     #[error(
         "the signature of input {0} is not valid; sign with this wallet's keys and SIGHASH_ALL"

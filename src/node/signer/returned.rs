@@ -6,11 +6,17 @@ use bitcoin::Psbt;
 use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD_NO_PAD;
 use bitcoin::hex::HexToBytesIter;
+use serde_json::Value;
 
 use super::SignerError;
 use super::signatures_only::items;
+use crate::model::quoted;
 
-const BASE64_MAGIC: &str = "cHNidP8";
+const BASE64_MAGIC: &str = "cHNidP";
+/// What follows that if the first key is a type alone, or an xpub, as it may be in version 2.
+const BASE64_FIRST_KEYS: [&str; 2] = ["8B", "9P"];
+/// No report of an error is larger.
+const MAX_ERROR_BYTES: usize = 64 << 10;
 /// How a PSBT begins, and how a transaction of payoutd's version does.
 const OPENINGS: [&[u8]; 2] = [b"psbt\xff", b"\x02\0\0\0"];
 const HEX_OPENINGS: [&str; 2] = ["70736274ff", "02000000"];
@@ -21,6 +27,7 @@ const MAX_ITEMS: usize = 100_000;
 /// JSON. A transaction becomes a PSBT whose inputs are final. Beside the file it holds at most one
 /// copy of the text, and what that decodes to.
 pub fn parse_returned(bytes: &[u8]) -> Result<Vec<Psbt>, SignerError> {
+    reported_error(bytes)?;
     let found = match OPENINGS.iter().any(|opening| bytes.starts_with(opening)) {
         true => items(bytes)?,
         false => {
@@ -28,6 +35,19 @@ pub fn parse_returned(bytes: &[u8]) -> Result<Vec<Psbt>, SignerError> {
         }
     };
     if found.is_empty() { Err(SignerError::Unreadable) } else { Ok(found) }
+}
+
+/// Fails with the signer's own words if its answer is an error in JSON, as HWI's and the node's are.
+pub(super) fn reported_error(bytes: &[u8]) -> Result<(), SignerError> {
+    let text = text_of(bytes.get(..MAX_ERROR_BYTES).unwrap_or(bytes)).unwrap_or_default();
+    let answer: Value = serde_json::from_str(&text).unwrap_or_default();
+    let (message, code) = match &answer["error"] {
+        Value::Object(error) => (error.get("message"), error.get("code")),
+        error => (Some(error), answer.get("code")),
+    };
+    let Some(message) = message.and_then(Value::as_str) else { return Ok(()) };
+    let code = code.and_then(Value::as_i64).map(|code| format!(" (code {code})"));
+    Err(SignerError::Reported(quoted(message) + &code.unwrap_or_default()))
 }
 
 /// Only UTF-16, as PowerShell writes it, needs a copy.
@@ -65,18 +85,24 @@ fn decoded(text: &str) -> Option<Vec<u8>> {
         if opens_hex(word) && std::mem::take(&mut is_base64) {
             append(&mut bytes, &std::mem::take(&mut item))?;
         }
-        is_base64 |= word.contains(BASE64_MAGIC);
+        is_base64 |= base64_starts(word).next().is_some();
         item += word;
     }
     append(&mut bytes, &item)?;
     Some(bytes)
 }
 
+/// Within the text the byte that follows the magic counts too, so that none turns up by chance.
+fn base64_starts(text: &str) -> impl Iterator<Item = usize> {
+    text.match_indices(BASE64_MAGIC).map(|(start, _)| start).filter(|&start| {
+        let rest = &text[start + BASE64_MAGIC.len()..];
+        start == 0 || BASE64_FIRST_KEYS.iter().any(|key| rest.starts_with(key))
+    })
+}
+
 /// Decodes any hex at the start, and then each PSBT in base64.
 fn append(bytes: &mut Vec<u8>, text: &str) -> Option<()> {
-    // With the byte that follows the magic, which cannot turn up by chance.
-    let starts = text.match_indices("cHNidP8B").map(|(start, _)| start);
-    let bounds: Vec<usize> = starts.take(MAX_ITEMS).chain([text.len()]).collect();
+    let bounds: Vec<usize> = base64_starts(text).take(MAX_ITEMS).chain([text.len()]).collect();
     for byte in HexToBytesIter::new(&text[..bounds[0]]).ok()? {
         bytes.push(byte.ok()?);
     }

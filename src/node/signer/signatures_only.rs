@@ -2,16 +2,18 @@
 //!
 //! Parsed, a PSBT can be twenty times its size, and most of it is the inputs' parents. Only
 //! signatures are taken from a signer, so all else is passed over before the parser sees it.
+//! One of version 2 is put into version 0 on the way.
 
-use bitcoin::consensus::{Decodable, deserialize};
+use bitcoin::consensus::{Decodable, serialize};
 use bitcoin::{Psbt, Transaction, VarInt};
 
 use super::SignerError;
+use super::version_2::{self, Fields, GLOBAL_FIELDS, INPUT_FIELDS, OUTPUT_FIELDS};
 
 const MAGIC: &[u8] = b"psbt\xff";
 /// BIP 174's key types: the unsigned transaction and the version.
 const UNSIGNED_TX: u8 = 0x00;
-const GLOBAL_KEYS: &[u8] = &[UNSIGNED_TX, 0xfb];
+const VERSION: u8 = 0xfb;
 /// A partial signature, the two final scripts, and the two kinds of taproot signature.
 const INPUT_KEYS: &[u8] = &[0x02, 0x07, 0x08, 0x13, 0x14];
 /// No larger transaction is standard, even if it is all witness.
@@ -58,14 +60,13 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn charge(&mut self, bytes: usize) -> Option<()> {
-        self.parsed_bytes += bytes;
+        self.parsed_bytes = self.parsed_bytes.saturating_add(bytes);
         (self.parsed_bytes <= MAX_PARSED_BYTES).then_some(())
     }
 
-    fn charge_for(&mut self, transaction: &Transaction) -> Option<()> {
-        self.charge(
-            (1 + transaction.input.len()) * PER_ENTRY + transaction.output.len() * PER_OUTPUT,
-        )
+    fn charge_for(&mut self, inputs: usize, outputs: usize) -> Option<()> {
+        self.charge(inputs.saturating_add(1).saturating_mul(PER_ENTRY))?;
+        self.charge(outputs.saturating_mul(PER_OUTPUT))
     }
 
     fn finished(&mut self) -> Option<Psbt> {
@@ -74,38 +75,64 @@ impl<'a> Reader<'a> {
         let transaction = Transaction::consensus_decode(&mut head).ok()?;
         let length = self.rest.split_off(..before - head.len())?.len();
         self.charge(length * PER_BYTE)?;
-        self.charge_for(&transaction)?;
+        self.charge_for(transaction.input.len(), transaction.output.len())?;
         as_psbt(transaction)
     }
 
     fn psbt(&mut self) -> Option<Psbt> {
-        let mut kept = self.rest.split_off(..MAGIC.len())?.to_vec();
-        let unsigned = self.map(GLOBAL_KEYS, &mut kept)??;
-        let transaction: Transaction = deserialize(unsigned).ok()?;
-        self.charge_for(&transaction)?;
-        transaction.input.iter().try_for_each(|_| self.map(INPUT_KEYS, &mut kept).map(drop))?;
-        transaction.output.iter().try_for_each(|_| self.map(&[], &mut kept).map(drop))?;
-        Psbt::deserialize(&kept).ok()
+        self.rest.split_off(..MAGIC.len())?;
+        // All of the version 0 that is made of it, from the end of its global map.
+        let mut kept = Vec::new();
+        let global =
+            self.map(&[], &[&GLOBAL_FIELDS[..], &[UNSIGNED_TX, VERSION]].concat(), &mut kept)?;
+        let given: Option<Transaction> = global.optional(UNSIGNED_TX)?;
+        let (inputs, outputs) = match (global.optional(VERSION)?.unwrap_or(0_u32), &given) {
+            (0, Some(given)) => (given.input.len(), given.output.len()),
+            (2, None) => version_2::counts(&global)?,
+            _ => return None,
+        };
+        self.charge_for(inputs, outputs)?;
+        let inputs = (0..inputs).map(|_| self.map(INPUT_KEYS, &INPUT_FIELDS, &mut kept));
+        let inputs: Vec<Fields> = inputs.collect::<Option<_>>()?;
+        let outputs = (0..outputs).map(|_| self.map(&[], &OUTPUT_FIELDS, &mut kept));
+        let outputs: Vec<Fields> = outputs.collect::<Option<_>>()?;
+        let is_of_version_2 = global.has_any(&GLOBAL_FIELDS)
+            || inputs.iter().any(|input| input.has_any(&INPUT_FIELDS))
+            || outputs.iter().any(|output| output.has_any(&OUTPUT_FIELDS));
+        let unsigned = match given {
+            Some(_) if is_of_version_2 => return None,
+            Some(given) => given,
+            None => version_2::transaction(&global, &inputs, &outputs)?,
+        };
+        let value = serialize(&serialize(&unsigned));
+        Psbt::deserialize(&[MAGIC, &[1, UNSIGNED_TX], &value, &kept].concat()).ok()
     }
 
-    /// Copies a map's entries of the `wanted` types. Returns the unsigned transaction, if that is one.
-    fn map(&mut self, wanted: &[u8], kept: &mut Vec<u8>) -> Option<Option<&'a [u8]>> {
-        let mut unsigned = None;
+    /// Copies a map's entries of the `wanted` types, and returns those whose keys are `named`.
+    fn map(&mut self, wanted: &[u8], named: &[u8], kept: &mut Vec<u8>) -> Option<Fields<'a>> {
+        let mut fields = Fields::default();
         loop {
             let start = self.rest;
-            let Some(key_type) = self.field()?.first() else {
+            let Some((key_type, key_data)) = self.field()?.split_first() else {
                 kept.push(0);
-                return Some(unsigned);
+                return Some(fields);
             };
             let value = self.field()?;
+            let entry = &start[..start.len() - self.rest.len()];
             if wanted.contains(key_type) {
-                let entry = &start[..start.len() - self.rest.len()];
-                (value.len() <= MAX_TRANSACTION_BYTES).then_some(())?;
-                self.charge(PER_ENTRY + entry.len() * PER_BYTE)?;
+                self.charge(PER_ENTRY)?;
+                self.admit(entry)?;
                 kept.extend(entry);
-                unsigned = unsigned.or((*key_type == UNSIGNED_TX).then_some(value));
+            } else if named.contains(key_type) && key_data.is_empty() {
+                self.admit(entry)?;
+                fields.insert(*key_type, value)?;
             }
         }
+    }
+
+    fn admit(&mut self, entry: &[u8]) -> Option<()> {
+        (entry.len() <= MAX_TRANSACTION_BYTES).then_some(())?;
+        self.charge(entry.len() * PER_BYTE)
     }
 
     fn field(&mut self) -> Option<&'a [u8]> {
@@ -142,5 +169,13 @@ mod tests {
         let sweep = signed(1000).serialize();
         assert_eq!(items(&sweep.repeat(20)).unwrap().len(), 20);
         assert!(matches!(items(&sweep.repeat(40)), Err(SignerError::TooMany)));
+        let announcing = |inputs: u64| {
+            let count = serialize(&serialize(&VarInt(inputs)));
+            items(
+                &[MAGIC, b"\x01\xfb\x04\x02\0\0\0\x01\x05\x01\x01\x01\x04", &count, b"\0"].concat(),
+            )
+        };
+        assert!(matches!(announcing(u64::MAX), Err(SignerError::TooMany)));
+        assert!(matches!(announcing(1000), Err(SignerError::Unreadable)));
     }
 }

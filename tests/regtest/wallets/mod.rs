@@ -1,6 +1,7 @@
 //! The wallets that custodians have, and their signers.
 
 mod descriptors;
+mod hardware;
 mod idle_coins;
 mod large_psbt;
 mod signers;
@@ -21,6 +22,10 @@ fn master_key(letter: char) -> Xpriv {
     Xpriv::new_master(Network::Regtest, &[letter as u8; 32]).unwrap()
 }
 
+fn xpub(letter: char) -> Xpub {
+    Xpub::from_priv(&Secp256k1::new(), &master_key(letter))
+}
+
 /// Makes a wallet of a template in which `@A` to `@D` are keys and `@H` is the unspendable one.
 /// It has the private keys whose letters are in `holds`.
 fn create_wallet(rig: &Rig, name: &str, template: &str, holds: &str) {
@@ -30,7 +35,7 @@ fn create_wallet(rig: &Rig, name: &str, template: &str, holds: &str) {
         for letter in 'A'..='D' {
             let key = match holds.contains(letter) {
                 true => master_key(letter).to_string(),
-                false => Xpub::from_priv(&Secp256k1::new(), &master_key(letter)).to_string(),
+                false => xpub(letter).to_string(),
             };
             descriptor = descriptor.replace(&format!("@{letter}"), &format!("{key}/{branch}/*"));
         }
