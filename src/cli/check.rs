@@ -9,7 +9,8 @@ use serde::Serialize;
 use super::output::{Out, Reported, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{Webhooks, WrongWallet};
-use crate::model::printable;
+use crate::ledger::RECENT_SPENDING;
+use crate::model::{Moment, printable};
 use crate::node::{Bitcoind, IdleTotal, Keys, Node, NodeError, signer};
 use crate::queue::Queue;
 use crate::settings::{Settings, Signer};
@@ -18,6 +19,9 @@ use crate::settings::{Settings, Signer};
 struct Report {
     ok: bool,
     checks: Vec<Check>,
+    /// Those of the wallet that are no payout's and are not dismissed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    recent_payments: Option<usize>,
 }
 
 #[derive(Serialize)]
@@ -90,10 +94,33 @@ impl Report {
         for total in idle {
             self.note("coins", Grade::Warning, format!("left alone: {total}"));
         }
+        self.payments(&queue, &node).await?;
         if !queue.settings.signer.command.is_empty() {
             self.step("signer", try_signer(&node, &queue.settings.signer).await)?;
         }
         self.fees(&queue).await
+    }
+
+    /// Something else that still pays from the wallet is what a cut-over must not overlook.
+    async fn payments(&mut self, queue: &Queue, node: &Bitcoind) -> Option<()> {
+        let count = match recent_payments(queue, node).await {
+            Ok(count) => *self.recent_payments.insert(count),
+            Err(error) => return self.step("payments", Err(error)),
+        };
+        let days = RECENT_SPENDING.as_secs() / 86_400;
+        let (grade, detail) = match count {
+            0 => (Grade::Ok, format!("none of the last {days} days is unexplained")),
+            _ => (
+                Grade::Warning,
+                format!(
+                    "{count} payment{} of the last {days} days that payoutd did not make, not dismissed, so nothing is swept unasked; \
+                     stop what else pays from the wallet, then run `payoutd dismiss --before now`",
+                    if count == 1 { "" } else { "s" }
+                ),
+            ),
+        };
+        self.note("payments", grade, detail);
+        Some(())
     }
 
     async fn fees(&mut self, queue: &Queue) -> Option<()> {
@@ -149,6 +176,14 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleT
     node.change_type().await?;
     let detail = format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?);
     Ok((node.holdings().await?.idle_totals(), detail))
+}
+
+/// Those that the database knows of, and those that no cycle has read yet.
+async fn recent_payments(queue: &Queue, node: &Bitcoind) -> Result<usize> {
+    let now = Moment::now();
+    let listed = Vec::from_iter(node.payments_since(now - RECENT_SPENDING).await?);
+    Ok(queue.store.recent_outside_payments(now).await?
+        + queue.store.count_unrecorded(&listed).await?)
 }
 
 async fn try_signer(node: &Bitcoind, command: &Signer) -> Result<((), String)> {

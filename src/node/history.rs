@@ -1,6 +1,6 @@
 //! Reads what the wallet has done, and changes nothing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::amount::serde::as_btc;
@@ -10,8 +10,8 @@ use serde_json::json;
 
 use super::market::FULL_BLOCK;
 use super::rpc::if_found;
-use super::{Bitcoind, Result};
-use crate::model::Height;
+use super::{Bitcoind, Node, Result};
+use crate::model::{Height, Moment, Sat};
 
 /// The wallet's transactions that are unconfirmed or came after some block.
 pub struct Activity {
@@ -86,6 +86,21 @@ impl Bitcoind {
             }
         }
         Ok(Activity { transactions, tip: listing.lastblock })
+    }
+
+    /// The transactions that paid someone else since then, but for those that lost to a mined one.
+    pub async fn payments_since(&self, since: Moment) -> Result<HashSet<Txid>> {
+        let (mut payments, mut next) = (HashSet::new(), Some(0));
+        while let Some(start) = next {
+            let page = self.history_page(start).await?;
+            let recent =
+                page.sends.iter().filter(|it| it.seen_at >= since && it.confirmations >= 0);
+            let to_others = recent.filter(|it| !it.is_own && it.amount > Sat::ZERO);
+            payments.extend(to_others.map(|output| output.txid));
+            let is_old = page.witnesses.0.first().is_some_and(|newest| newest.mined_at < since);
+            next = page.next.filter(|_| !is_old);
+        }
+        Ok(payments)
     }
 
     pub async fn header(&self, block: BlockHash) -> Result<Header> {

@@ -147,6 +147,18 @@ impl Store {
         Ok(self.readers.all(accounts.given("name, output, destination", outputs)).await?)
     }
 
+    /// How many of these transactions are not on record.
+    pub async fn count_unrecorded(&self, txids: &[Txid]) -> Result<usize> {
+        let mut count = 0;
+        for chunk in txids.chunks(super::ROWS_PER_STATEMENT) {
+            let unknown = sql(
+                "SELECT count(*) FROM given WHERE NOT EXISTS (SELECT 1 FROM transactions WHERE txid = named)",
+            );
+            count += self.readers.one::<i64>(unknown.given("named", chunk.iter().copied())).await?;
+        }
+        Ok(count as usize)
+    }
+
     pub async fn dismissed_txids(&self) -> Result<Vec<Txid>> {
         Ok(self.readers.all(sql("SELECT txid FROM transactions WHERE is_dismissed")).await?)
     }

@@ -52,3 +52,39 @@ fn the_calls_in_the_docs_are_enough_to_pay_and_one_that_is_missing_is_named() {
     rig.assert_paid_once();
     rig.json("audit");
 }
+
+#[test]
+fn it_counts_the_recent_payments_that_are_neither_ours_nor_dismissed() {
+    let mut rig = Rig::at_defaults(&[1_000_000; 5]);
+    let send = |rig: &Rig, to: String| {
+        rig.rpc(
+            "sendtoaddress",
+            json!([to, btc(50_000), "", "", false, true, null, "unset", null, 9]),
+        )
+    };
+    let counted = |rig: &Rig| int(&rig.json("check")["recent_payments"]);
+    // The node's clock dates a payment.
+    rig.rpc(
+        "setmocktime",
+        json!([std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() - 8 * 86_400]),
+    );
+    send(&rig, address(0));
+    rig.rpc("setmocktime", json!([0]));
+    rig.mine(1);
+    assert_eq!(counted(&rig), 0);
+    let first = send(&rig, address(1));
+    send(&rig, address(2));
+    send(&rig, rig.node.addresses("hot", "legacy", 1).unwrap()[0].to_string());
+    rig.mine(1);
+    assert_says(rig.shows("check"), "2 payments of the last 7 days");
+    rig.pay("a", 10_000);
+    rig.cycle();
+    rig.mine(1);
+    assert_eq!((counted(&rig), rig.received(1).len()), (2, 1));
+    rig.json(&format!("dismiss {}", text(&first)));
+    send(&rig, address(3));
+    rig.mine(1);
+    assert_eq!(counted(&rig), 2);
+    rig.json("dismiss --before now");
+    assert_eq!(counted(&rig), 0);
+}
