@@ -43,11 +43,35 @@ fn it_tells_systemd_that_it_is_ready_and_alive_and_logs_for_the_journal() {
     assert_says(app.read("log"), "<4>cannot pay reason=");
 }
 
+const UNIT: &str = include_str!("../../systemd/payoutd.service");
+const TEMPLATE: &str = include_str!("../../systemd/payoutd@.service");
+
 #[test]
-fn the_unit_is_exposed_at_most_two() {
-    let unit = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/payoutd.service");
-    let mut analyze = Command::new("systemd-analyze");
-    analyze.args(["security", "--offline=true", "--threshold=20", unit]).stderr(Stdio::inherit());
-    let output = analyze.output().expect("install systemd, for systemd-analyze");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+fn the_units_are_valid_and_exposed_at_most_two() {
+    let app = App::without_node();
+    app.write("payoutd.service", UNIT.replace("/usr/bin/payoutd", EXE));
+    app.write("payoutd@.service", TEMPLATE.replace("/usr/bin/payoutd", EXE));
+    for unit in ["payoutd.service", "payoutd@eu.service"] {
+        for words in ["verify --man=no", "security --offline=true --threshold=20"] {
+            let mut analyze = Command::new("systemd-analyze");
+            analyze.args(words.split(' ')).arg(app.path(unit)).stdin(Stdio::null());
+            let output = analyze.output().expect("install systemd, for systemd-analyze");
+            let [said, warned] =
+                [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+            assert!(output.status.success() && !warned.contains("payoutd"), "{said}{warned}");
+        }
+    }
+}
+
+#[test]
+fn an_instance_differs_from_the_plain_unit_only_in_having_its_own_files() {
+    for own in
+        TEMPLATE.lines().filter(|line| line.contains("/payoutd") || line.contains("Directory="))
+    {
+        assert_says(own, "/%i");
+    }
+    let plain = TEMPLATE.replace(" --config /etc/payoutd/%i/payoutd.toml", "").replace("/%i", "");
+    let after_description =
+        |unit: &str| unit.lines().skip(2).map(str::to_owned).collect::<Vec<_>>();
+    assert_eq!(after_description(&plain), after_description(UNIT));
 }

@@ -67,3 +67,19 @@ fn check_names_each_fault_with_its_remedy() {
     }
     assert_eq!(rig.json("check")["ok"], true);
 }
+
+#[test]
+fn init_keeps_p2pkh_change_and_says_what_the_wallets_own_type_would_save() {
+    let mut rig = Rig::at_defaults(&[100_000]);
+    let init = |rig: &Rig, file: &str| {
+        let (datadir, port) = (rig.node.folder.path().display(), rig.node.port);
+        let words =
+            format!("init --datadir {datadir} --rpc-port {port} --wallet hot --config {file}");
+        let said = rig.command(&words).output().unwrap().stderr;
+        assert_says(rig.read(file), "change_type = \"p2pkh\"");
+        String::from_utf8(said).unwrap()
+    };
+    assert_says(init(&rig, "a.toml"), "own p2wpkh would save 83 of the 182 vB (46%)");
+    rig.node.fund("hot", "bech32m", &[100_000; 2]).unwrap();
+    assert_says(init(&rig, "b.toml"), "own p2tr would save 81 of the 182 vB");
+}

@@ -1,9 +1,10 @@
 //! `init`: writes a settings file for a node, once the node has confirmed what it will say.
 
+mod change;
 mod datadir;
 
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,6 +19,7 @@ use crate::node::Bitcoind;
 use crate::settings::{DEFAULT_PATH, Settings, network_named};
 
 const PASSWORD_FILE: &str = "rpc-password";
+const STATE_FOLDER: &str = "/var/lib/payoutd";
 
 #[derive(clap::Args)]
 pub struct InitArgs {
@@ -64,17 +66,21 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
         "the wallet can make no change address that payoutd could spend from; \
          import a ranged descriptor as active and internal",
     )?;
+    let advice = change::advice(&draft.bitcoind(scratch.path())?).await;
 
+    make_state_folder(Path::new(&draft.database))?;
     draft.write_password(&std::path::absolute(config)?.with_file_name(""), 0o640)?;
     create(config, 0o644, &draft.text())?;
     note(&format!("Wrote {}.", config.display()));
+    // What keeps the node from answering is for the check to name.
+    advice.iter().flatten().for_each(|advice| note(advice));
     check(config, out).await.inspect_err(|_| note("Mend what failed, then run `payoutd check`."))
 }
 
 /// A second wallet's settings in one folder get a database of their own name.
 fn database_for(config: &Path) -> String {
-    if config == Path::new(DEFAULT_PATH) {
-        return "/var/lib/payoutd/payoutd.db".to_owned();
+    if let Some(folder) = state_folder(config) {
+        return folder.join("payoutd.db").display().to_string();
     }
     let is_settings = |entry: std::fs::DirEntry| entry.path().extension() == config.extension();
     let folder = std::path::absolute(config).unwrap_or_default().with_file_name("");
@@ -83,6 +89,25 @@ fn database_for(config: &Path) -> String {
         Some(stem) => format!("{}.db", stem.to_string_lossy()),
         None => "payoutd.db".to_owned(),
     }
+}
+
+/// That of the unit which reads these settings: `payoutd`, or `payoutd@NAME` for a folder of that name.
+fn state_folder(config: &Path) -> Option<PathBuf> {
+    let default = Path::new(DEFAULT_PATH);
+    let instance = config.parent()?.strip_prefix(default.parent()?).ok()?;
+    let is_of_a_unit = config.file_name() == default.file_name() && instance.iter().count() <= 1;
+    is_of_a_unit.then(|| Path::new(STATE_FOLDER).join(instance))
+}
+
+/// systemd makes an instance's folder only when it first starts, and the check needs it now.
+fn make_state_folder(database: &Path) -> Result<()> {
+    let missing = database.parent().filter(|folder| folder.is_absolute() && !folder.exists());
+    let Some((folder, Ok(above))) = missing.map(|it| (it, it.with_file_name("").metadata())) else {
+        return Ok(());
+    };
+    let made = std::fs::DirBuilder::new().mode(0o700).create(folder);
+    made.and_then(|()| std::os::unix::fs::chown(folder, Some(above.uid()), Some(above.gid())))
+        .with_context(|| format!("cannot make {}; run this as root", folder.display()))
 }
 
 impl Draft {
@@ -156,4 +181,21 @@ fn create(path: &Path, mode: u32, text: &str) -> Result<()> {
             path.display()
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_unit_gets_a_database_in_its_own_state_folder() {
+        let database = |config: &str| database_for(Path::new(config));
+        assert_eq!(database(DEFAULT_PATH), "/var/lib/payoutd/payoutd.db");
+        assert_eq!(database("/etc/payoutd/eu/payoutd.toml"), "/var/lib/payoutd/eu/payoutd.db");
+        assert_eq!(state_folder(Path::new("/etc/payoutd/eu.toml")), None);
+
+        let state = tempfile::tempdir().unwrap();
+        make_state_folder(&state.path().join("eu/payoutd.db")).unwrap();
+        assert_eq!(state.path().join("eu").metadata().unwrap().mode() & 0o777, 0o700);
+    }
 }
