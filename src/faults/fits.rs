@@ -13,8 +13,8 @@ use crate::model::{Priority, Sat};
 
 /// An overpayment well within what change would cost.
 const SLACK_VBYTES: i64 = 12;
-/// The planner chooses a pair's two rates, so the last payout comes in sizes for several sums of fees.
-const LADDER_VBYTES: [i64; 5] = [-50, 0, 50, 100, 150];
+/// The planner chooses a pair's two rates, so the last payout comes in sizes for several fees.
+const LADDER_VBYTES: [i64; 6] = [0, 40, 80, 120, 180, 240];
 const LEAST_PAYOUT: Sat = Sat(4000);
 
 impl Run {
@@ -23,7 +23,9 @@ impl Run {
     pub async fn exact_fit(&mut self) -> Result<()> {
         self.cycle().await?;
         if self.policy.batch_size <= 3 && self.rng.random_ratio(2, 3) {
-            self.submit_pair().await?;
+            let priorities = [[Priority::Normal; 2], [Priority::High, Priority::Low]];
+            let priorities = one_of(&priorities, &mut self.rng);
+            self.submit_pair(priorities).await?;
             self.cycle().await?;
             self.meddle(Meddling::MineAnything);
             return Ok(());
@@ -35,7 +37,10 @@ impl Run {
         if self.rng.random_ratio(1, 4) {
             return self.bump().await;
         }
-        self.submit().await?;
+        // It takes a bump to make a top-up cheaper than a batch of its own.
+        let (first, newcomer) = (self.truth.owed.len(), self.invent_payout(Priority::High));
+        self.owe(newcomer);
+        self.submit_from(first).await?;
         self.cycle().await?;
         if self.rng.random() {
             self.meddle(Meddling::MineReplaced);
@@ -51,45 +56,53 @@ impl Run {
     ) -> Result<Option<usize>> {
         let coins = self.node.world.borrow().holdings().spendable;
         let coin = coins.iter().map(|listed| listed.coin.value).choose(&mut self.rng);
-        self.use_up(coin, priority, count, &[158 + 34 * count as i64 + SLACK_VBYTES]).await
+        self.use_up(coin, &[(priority, count)], &[SLACK_VBYTES]).await
     }
 
     /// Two full batches, of which the second needs no more than the change of the first.
-    pub async fn submit_pair(&mut self) -> Result<Option<usize>> {
+    pub async fn submit_pair(&mut self, priorities: [Priority; 2]) -> Result<Option<usize>> {
         let coins = self.node.world.borrow().holdings().spendable;
         let largest = coins.iter().map(|listed| listed.coin.value).max();
-        let count = 2 * self.policy.batch_size;
-        let sizes = LADDER_VBYTES.map(|step| 2 * 158 + 34 * (count as i64 + 1) + step);
-        self.use_up(largest, Priority::Normal, count, &sizes).await
+        let batches = priorities.map(|priority| (priority, self.policy.batch_size));
+        self.use_up(largest, &batches, &LADDER_VBYTES).await
     }
 
-    /// Shares the coin among payouts that are then due. The last one comes once for each size of fee.
+    /// Shares the coin among a chain of batches, of which the first is then due. The last payout
+    /// comes once for each slack.
     async fn use_up(
         &mut self,
         coin: Option<Sat>,
-        priority: Priority,
-        count: usize,
-        vbytes: &[i64],
+        batches: &[(Priority, usize)],
+        slack_vbytes: &[i64],
     ) -> Result<Option<usize>> {
         let (Some(rates), Some(mut rest)) = (self.store.wallet().await?.rates(), coin) else {
             return Ok(None);
         };
-        let share = rest.0 / count as i64;
-        let mut amounts: Vec<_> =
-            (1..count).map(|_| Sat(self.rng.random_range(share / 2..=share))).collect();
-        rest -= amounts.iter().copied().sum();
-        let fee = |&size: &i64| rates[priority].whole_fee(Weight::from_vb_unchecked(size as u64));
-        amounts.extend(vbytes.iter().map(|size| rest - fee(size)));
-        if amounts.iter().any(|&amount| amount < LEAST_PAYOUT) {
+        let fee = |priority, vbytes: i64| {
+            rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes as u64))
+        };
+        let mut priorities = Vec::new();
+        for (place, &(priority, count)) in batches.iter().enumerate() {
+            let outputs = count + usize::from(place + 1 < batches.len());
+            rest -= fee(priority, 158 + 34 * outputs as i64);
+            priorities.extend(vec![priority; count]);
+        }
+        let share = (rest.0 / priorities.len() as i64).max(0);
+        let Some(last) = priorities.pop() else { return Ok(None) };
+        let draw = |priority| (priority, Sat(self.rng.random_range(share / 2..=share)));
+        let mut payouts: Vec<_> = priorities.into_iter().map(draw).collect();
+        rest -= payouts.iter().map(|&(_, amount)| amount).sum();
+        payouts.extend(slack_vbytes.iter().map(|&slack| (last, rest - fee(last, slack))));
+        if payouts.iter().any(|&(_, amount)| amount < LEAST_PAYOUT) {
             return Ok(None);
         }
         let first = self.truth.owed.len();
-        for amount in amounts {
+        for (priority, amount) in payouts {
             let owed = Owed::new(self.address_for(amount), priority);
             self.owe(owed);
         }
         self.submit_from(first).await?;
-        self.wait(self.policy.urgency[priority].max_wait);
+        self.wait(self.policy.urgency[batches[0].0].max_wait);
         Ok(Some(first))
     }
 }

@@ -31,7 +31,9 @@ pub fn decide_with_transfers(
     let mut desk = Desk::new(policy, outlook, pool);
     desk.settle_holds();
     desk.obey_orders();
-    if desk.halt.is_none() {
+    if let Some(halt) = desk.halt {
+        desk.note_halt(halt);
+    } else {
         let spare = if transfers.is_empty() { Sat::ZERO } else { desk.spare_funds() };
         desk.pay_left_out();
         // These need a coin before the queue has taken all. The others it may bump by joining them.

@@ -48,6 +48,15 @@ impl<'a> Desk<'a> {
         }
     }
 
+    /// A batch that is priced out would otherwise be bumped in time, so it must say that it will not.
+    pub(super) fn note_halt(&mut self, halt: Halt) {
+        for batch in &self.outlook.unconfirmed {
+            if batch.order.is_none() && matches!(batch.presence, Presence::PricedOut) {
+                self.note(batch, Err(NotRaised::Halted(halt)));
+            }
+        }
+    }
+
     /// A bump that falls short of what peers and miners ask would only change the txid.
     fn ways_to_relay(
         &self,

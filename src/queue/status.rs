@@ -10,7 +10,7 @@ use super::problems::Problem;
 use super::webhook::WebhookStatus;
 use super::{Queue, Result, TreasuryStatus};
 use crate::model::{
-    FeeRate, Height, Method, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind,
+    FeeRate, Height, Method, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind, WarningKind,
 };
 use crate::store::{BatchView, Finding, LeftAlone, MethodTotal, Outflow, StateTotal, StuckPayouts};
 
@@ -155,11 +155,13 @@ impl Queue {
         let (trouble_since, tied_up_sat, fees_since) = store.landmarks().await?;
         let (held_batch_count, sent_batch_count) = store.open_batch_counts().await?;
         let unexplained = store.outflows(self.settings.node.network, NAMED).await?;
-        // After a dismissal the stored totals are too high until the next cycle.
+        // After a dismissal the stored totals and warnings are stale until the next cycle.
         let (unexplained_count, unexplained_sat) = match unexplained.len() < NAMED as usize {
             true => (unexplained.len() as i64, unexplained.iter().map(|it| it.amount_sat).sum()),
             false => (wallet.unexplained_count, wallet.unexplained_sat),
         };
+        let mut warnings = wallet.warnings.clone();
+        warnings.retain(|it| it.kind != WarningKind::Sweeps || unexplained_count > 0);
         Ok(Status {
             problems: Vec::new(),
             treasury: self.treasury(&wallet).await?,
@@ -184,7 +186,7 @@ impl Queue {
             standbys: daemons.standbys,
             trouble_since,
             trouble: wallet.trouble,
-            warnings: wallet.warnings,
+            warnings,
             left_alone: wallet.left_alone,
             oldest_queued_at,
             shortfall_sat: stuck_payouts

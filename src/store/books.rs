@@ -98,7 +98,7 @@ impl Store {
         let mut payments = Vec::new();
         for txids in txids.chunks(ROWS_PER_STATEMENT) {
             let find = sql(
-                "SELECT t.txid, coalesce(m.vout, p.vout) AS vout, p.id, false AS is_transfer,
+                "SELECT t.txid, coalesce(m.vout, p.vout) AS vout, p.id, p.is_transfer,
                         coalesce(m.amount_sat, p.received_sat, p.amount_sat) AS amount_sat
                  FROM given CROSS JOIN transactions t CROSS JOIN payments m CROSS JOIN payouts p
                  WHERE t.txid = named AND m.tx = t.id AND p.seq = m.payout

@@ -77,9 +77,8 @@ fn each_days_statement_leads_to_the_wallets_own_balance() {
     let later = std::time::SystemTime::now() + std::time::Duration::from_hours(48);
     let seconds = later.duration_since(std::time::UNIX_EPOCH).unwrap().as_secs();
     rig.rpc("setmocktime", json!([seconds]));
-    let by_hand =
-        rig.rpc("sendtoaddress", json!({"address": address(7), "amount": 0.01, "fee_rate": 9}));
-    let fee = rig.fee(&by_hand);
+    let by_hand = rig.pay_by_hand(&rig.free_coins(), &[(address(7), 1_000_000)]).compute_txid();
+    let fee = rig.fee(by_hand);
     rig.fund(&[400_000]);
     rig.mine(1);
     let day = &humantime::format_rfc3339(later).to_string()[..10];
@@ -100,7 +99,7 @@ fn each_days_statement_leads_to_the_wallets_own_balance() {
     assert_eq!(figures(&api.get(&format!("/v1/statement?from={day}")).1), second_day);
     assert_eq!(body("/v1/statement?format=csv").trim(), sheet.trim());
     assert_eq!(api.get("/v1/export").1, rig.json("export"));
-    assert_eq!(api.get("/v1/audit").1["unexplained"][0]["txid"], by_hand);
+    assert_eq!(api.get("/v1/audit").1["unexplained"][0]["txid"], by_hand.to_string());
     assert!(body("/statement?from=&to=").contains("16,070,000"));
     assert_eq!(api.get("/v1/statement?from=soon").0, 422);
     for path in ["/v1/statement", "/v1/export", "/v1/audit"] {

@@ -75,6 +75,8 @@ fn an_exact_fit_is_given_up_to_meet_the_deadline() {
 #[test]
 fn a_batch_without_change_is_topped_up_and_the_newcomer_follows_if_the_old_version_wins() {
     let (mut rig, original) = sent_without_change();
+    // It needs another coin for a bump anyway, so the newcomer costs only its output.
+    rig.outbid(4, 15.0);
     rig.pay("b", 70_000);
     rig.cycle();
     let joined = rig.pending();

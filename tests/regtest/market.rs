@@ -42,9 +42,9 @@ fn payouts_are_on_time_and_pay_about_the_market_while_it_rises_and_falls() {
             rig.pay(&format!("p{block}"), 100_000);
         }
         rig.cycle();
-        // A bid may stay above the mempool until a block shows that the market has fallen.
+        // Half above the mempool, which also holds the last block's crowd at up to a third above its rate.
         let last_block = block.checked_sub(1).map_or(6, |last| rates[last]);
-        let most = 1.6 * f64::from(rate.max(last_block));
+        let most = f64::max(1.6 * f64::from(rate), 2.0 * f64::from(last_block));
         for txid in rig.mempool().into_iter().filter(|txid| !known.contains(txid)) {
             assert!(rig.package_rate(&txid) <= most, "block {block}: {}", rig.shows("batches"));
             was_raised |= rig.package_rate(&txid) > 20.0;

@@ -104,7 +104,8 @@ fn an_evicted_transaction_keeps_its_coins_and_returns() {
     rig.set("fees.max_rate", 15).cycle();
     assert_says(&rig.show("a")["reason"], "floor");
     assert_eq!(rig.json("coins")[0]["reserved"], true);
-    rig.pay("b", 20_000);
+    // The first has time to stay out, but this one needs its change.
+    rig.pay_with("b", 20_000, "--priority high");
     rig.unset("fees.max_rate").cycle();
     assert_eq!(rig.pending().input[0].previous_output, sent.input[0].previous_output);
     assert_eq!(rig.received(0), rig.owed[..1]);

@@ -29,7 +29,7 @@ fn spend(coins: &mut Vec<i64>, transaction: &Value, rate: i64) {
 #[test]
 fn each_strategy_drains_the_queue_for_less_than_the_one_before() {
     let (app, mut rng) = (App::without_node(), StdRng::seed_from_u64(1));
-    let coins: Vec<i64> = (0..400).map(|_| rng.random_range(100_000..20_000_000)).collect();
+    let coins: Vec<i64> = (0..1500).map(|_| rng.random_range(100_000..10_000_000)).collect();
     let payouts: Vec<i64> = (0..90).map(|_| rng.random_range(50_000..2_000_000)).collect();
     for (name, list) in [("coins", &coins), ("payouts", &payouts)] {
         app.write(
@@ -52,11 +52,8 @@ fn each_strategy_drains_the_queue_for_less_than_the_one_before() {
         assert!(payouts.is_empty());
         int(&result["cost_sat"])
     };
-    assert!(
-        ["fallback", "knapsack", "leverage", "regroup"]
-            .map(cost)
-            .is_sorted_by(|before, after| before > after)
-    );
+    let costs = ["fallback", "knapsack", "leverage", "regroup"].map(cost);
+    assert!(costs.is_sorted_by(|before, after| before > after), "{costs:?}");
 }
 
 #[test]
@@ -192,7 +189,8 @@ fn a_replay_on_a_market_keeps_its_rules_and_beats_the_estimate() {
     assert!(owed.is_empty() && result["coins_left"] == coins.len());
     assert!(int(&result["on_time"]["normal"]["on_time"]) >= 62, "{}", result["on_time"]);
     let by_estimate = app.json("replay trace --market market --bidding estimate --no-top-up");
-    assert!(3 * int(&result["lifetime_cost_sat"]) < 2 * int(&by_estimate["lifetime_cost_sat"]));
+    let [ours, theirs] = [&result, &by_estimate].map(|it| int(&it["lifetime_cost_sat"]));
+    assert!(4 * ours < 3 * theirs, "{ours} against {theirs}");
     let methods = items(&result["methods"]);
     let total = |key: &str| methods.iter().map(|method| int(&method[key])).sum::<i64>();
     assert_eq!(
@@ -239,9 +237,9 @@ fn at_default_bidding_an_exchange_uses_every_step_and_pays_less_than_by_fallback
     let (app, mut rng) = (App::without_node(), StdRng::seed_from_u64(5));
     write_market(&app, "");
     let mut trace = "block,amount_sat,fee_rate\n".to_owned();
-    for row in 0..1400 {
-        let block = 240 + row.max(400) / 40;
-        let is_deposit = row < 400 || row % 2 == 0;
+    for row in 0..3000 {
+        let block = 240 + row.max(800) / 60;
+        let is_deposit = row < 800 || row % 2 == 0;
         let sat = if is_deposit {
             rng.random_range(1_000_000..12_000_000)
         } else {

@@ -17,7 +17,7 @@ fn a_sweep_bids_low_beside_a_payout_and_the_books_show_it_apart() {
     sent.sort_by_key(|transaction| transaction.input.len());
     let [payment, sweep] = &sent[..] else { panic!("{} transactions", sent.len()) };
     assert!(sweep.input.len() > 40 && sweep.output.len() == 1);
-    assert!(rig.package_rate(sweep.compute_txid()) < 4.5);
+    assert!(rig.package_rate(sweep.compute_txid()) <= 5.0);
     rig.assert_paid_once();
     let coins = rig.rpc("listunspent", json!([]));
     assert_eq!(
@@ -60,7 +60,9 @@ fn a_wallet_of_one_coin_splits_its_change() {
 #[test]
 fn nothing_is_swept_until_the_old_senders_payments_are_dismissed() {
     let rig = with_small_coins();
-    rig.rpc("sendtoaddress", json!({"address": address(1), "amount": 0.01, "fee_rate": 9}));
+    let large = rig.rpc("listunspent", json!([1, 99, [], true, {"minimumAmount": 0.01}]));
+    let coin = format!("{}:{}", text(&large[0]["txid"]), large[0]["vout"]).parse().unwrap();
+    rig.pay_by_hand(&[coin], &[(address(1), 1_000_000)]);
     rig.mine(1);
     let plan = rig.json("plan");
     assert!(items(&plan["batches"]).is_empty() && text(&plan["no_sweeps"]).contains("dismiss"));

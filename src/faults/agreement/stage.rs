@@ -91,7 +91,7 @@ impl Stage for Regtest {
 
     fn restart(&mut self, wallet_resends: bool) {
         self.stop().unwrap();
-        self.start_again(if wallet_resends { &FORGETFUL[..1] } else { FORGETFUL }).unwrap();
+        self.start_again(if wallet_resends { &["-walletbroadcast=1"] } else { &[] }).unwrap();
     }
 
     fn rebuild_wallet(&mut self) {

@@ -72,7 +72,7 @@ impl Run {
         self.node.world.borrow_mut().fresh_output(owner, amount)
     }
 
-    fn invent_payout(&mut self, priority: Priority) -> Owed {
+    pub fn invent_payout(&mut self, priority: Priority) -> Owed {
         let is_repeat = self.rng.random_ratio(self.scenario.repeat_custom, 200);
         if let Some(twin) = self.truth.owed.choose(&mut self.rng).filter(|_| is_repeat) {
             return Owed { bears_fee: twin.bears_fee, ..Owed::new(twin.output.clone(), priority) };

@@ -127,7 +127,7 @@ async fn a_pair_is_held_and_released_at_default_bidding() {
     let mut it = Script::with(&["selection.batch_size = 2"]).await;
     it.fund([900_000, 700_000, 650_000, 600_000]);
     it.run().await;
-    let first = it.submit_pair().await.unwrap().unwrap();
+    let first = it.submit_pair([Priority::High, Priority::Low]).await.unwrap().unwrap();
     it.run().await;
     assert!(it.has_reached(Reached::PairHeld));
     let parent = it.txid(first).await;

@@ -22,7 +22,12 @@ pub enum ProblemKind {
 
 impl ProblemKind {
     pub fn needs_person(self) -> bool {
-        if let Self::Wait(kind) = self { kind.needs_person() } else { true }
+        match self {
+            Self::Wait(kind) => kind.needs_person(),
+            // Its cause is unexplained spending, which calls a person already.
+            Self::Warning(WarningKind::Sweeps) => false,
+            _ => true,
+        }
     }
 }
 

@@ -92,7 +92,10 @@ pub enum LateRemedy {
 }
 
 fn obstacle_or_resend(obstacle: &Option<Declined>) -> String {
-    obstacle.as_ref().map_or("the same bytes are sent again each cycle".into(), Declined::to_string)
+    obstacle.as_ref().map_or(
+        "the same bytes are sent again whenever they could enter".into(),
+        Declined::to_string,
+    )
 }
 
 fn lateness(blocks: u32, bid: Option<FeeRate>) -> String {

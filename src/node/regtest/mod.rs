@@ -257,9 +257,18 @@ impl Regtest {
 
     pub fn start_again(&mut self, options: &[&str]) -> Result<()> {
         let kept = self.options.iter().map(String::as_str);
-        let options: Vec<&str> = kept.chain(options.iter().copied()).collect();
+        // The node answers calls a moment before its wallets have resent their transactions.
+        let ready = self.folder.path().join("ready");
+        let notify = format!("-startupnotify=touch '{}'", ready.display());
+        let options: Vec<&str> = kept.chain(options.iter().copied()).chain([&*notify]).collect();
         self.process = launch(self.folder.path(), self.port, &options)?;
-        self.wait_until_up()
+        self.wait_until_up()?;
+        let started = Instant::now();
+        while std::fs::remove_file(&ready).is_err() {
+            anyhow::ensure!(started.elapsed() < PATIENCE, "bitcoind did not start its wallets");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
     }
 
     pub fn into_snapshot(mut self) -> Result<Snapshot> {

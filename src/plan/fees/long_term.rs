@@ -16,8 +16,8 @@ const LEAST_THOUSANDTHS: i64 = 10;
 /// ...and enough more that so many blocks within its patience should take it.
 const TRIES: i64 = 6;
 const MOST_THOUSANDTHS: i64 = 400;
-/// A later sweep is expected to need this many thousandths more, as no quiet hour is promised.
-const LATER_THOUSANDTHS: i64 = 200;
+/// No quiet hour is promised, so a later sweep is expected to pay the mean of the next so many.
+const LATER_THOUSANDTHS: usize = 400;
 /// At this patience a dear market is expected to be half way back to `consolidation.long_term_rate`.
 const REVERSION_BLOCKS: i64 = 2016;
 /// At this patience a coin is as likely to be spent by a payout as by a sweep.
@@ -40,13 +40,13 @@ impl LongTerm {
         let patience = i64::from(patience.max(1));
         let lookback = (patience * LOOKBACK_PERCENT / 100) as usize;
         let lookback = lookback.clamp(BLOCKS_PER_DAY, 7 * BLOCKS_PER_DAY);
-        let cheapest = |share: i64| past.quantile(lookback, share as usize).unwrap_or_default();
-        let share = (LEAST_THOUSANDTHS + TRIES * 1000 / patience).min(MOST_THOUSANDTHS);
+        let share = (LEAST_THOUSANDTHS + TRIES * 1000 / patience).min(MOST_THOUSANDTHS) as usize;
+        let bid = past.quantile(lookback, share).unwrap_or_default().min(going);
 
-        let later = cheapest(share + LATER_THOUSANDTHS);
+        let later = past.mean(lookback, share..share + LATER_THOUSANDTHS).unwrap_or_default();
         let later = between(later, later.min(usual), patience, REVERSION_BLOCKS);
         let rate = between(later, going, FORCED_BLOCKS, patience);
-        Self { bid: Some(cheapest(share).min(going)), rate }
+        Self { bid: Some(bid), rate }
     }
 }
 

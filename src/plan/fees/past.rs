@@ -1,6 +1,7 @@
 //! The market of the latest blocks.
 
 use std::cell::OnceCell;
+use std::ops::Range;
 
 use super::forecast::Forecast;
 use crate::model::FeeRate;
@@ -45,8 +46,17 @@ impl PastRates {
 
     /// The rate that this many thousandths of the latest `blocks` cleared at or below.
     pub(super) fn quantile(&self, blocks: usize, thousandths: usize) -> Option<FeeRate> {
+        self.mean(blocks, thousandths..thousandths)
+    }
+
+    /// Of those that lie between two such quantiles, both included.
+    pub(super) fn mean(&self, blocks: usize, thousandths: Range<usize>) -> Option<FeeRate> {
         let mut rates = self.clearing[self.clearing.len().saturating_sub(blocks)..].to_vec();
-        let place = rates.len().checked_sub(1)? * thousandths / 1000;
-        Some(*rates.select_nth_unstable(place).1)
+        let last = rates.len().checked_sub(1)?;
+        let [low, high] = [thousandths.start, thousandths.end].map(|share| last * share / 1000);
+        rates.select_nth_unstable(high);
+        rates[..=high].select_nth_unstable(low);
+        let sum: i128 = rates[low..=high].iter().map(|rate| i128::from(rate.sat_per_kvb())).sum();
+        Some(FeeRate::per_kvb((sum / (high + 1 - low) as i128) as i64))
     }
 }

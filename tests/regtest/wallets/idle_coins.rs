@@ -30,9 +30,9 @@ fn locked_immature_and_reused_coins_are_shown_and_never_spent() {
     rig.fund(&[3_000_000]);
     let large = rig.rpc("listunspent", json!([1, 9, [], true, {"minimumAmount": btc(3_000_000)}]));
     rig.rpc("lockunspent", json!([false, [{"txid": large[0]["txid"], "vout": large[0]["vout"]}]]));
-    rig.rpc("generatetoaddress", json!([1, rig.rpc("getnewaddress", json!([]))]));
+    rig.rpc("generateblock", json!([rig.rpc("getnewaddress", json!([])), []]));
 
-    let idle = [("locked", 3_000_000), ("immature", 5_000_000_000), ("reused", 2_000_000)];
+    let idle = [("locked", 3_000_000), ("immature", 2_500_000_000), ("reused", 2_000_000)];
     assert_eq!(left_alone(&rig), idle.map(|(why, sat)| (why.to_owned(), sat)));
     rig.pay("second", 1_000_000);
     rig.cycle();
