@@ -23,7 +23,7 @@ pub use address_error::{AddressError, ForeignKind};
 pub use amount::{AmountError, Sat, Unit};
 pub use batch::{BatchId, BatchState, Method, WalletCoin};
 pub use coin_name::CoinName;
-pub use cold::Cold;
+pub use cold::{Cold, ColdError};
 pub use decimal::parse_scaled;
 pub use fee_rate::FeeRate;
 pub use metadata::MetadataField;

@@ -9,7 +9,7 @@ pub use report::{chart, describe, write_chart};
 
 use super::output::{Out, note, progress, warn};
 use crate::daemon::until_stopped;
-use crate::model::{BLOCK_INTERVAL, Destination, quoted};
+use crate::model::{BLOCK_INTERVAL, Cold, ColdError, quoted};
 use crate::node::{NodeError, READ_METHODS};
 use crate::plan::BLOCKS_PER_DAY;
 use crate::settings::Settings;
@@ -17,6 +17,8 @@ use crate::shadow::{Folder, Recording, Terms, Watcher, compare};
 
 /// Reading two weeks of blocks takes minutes, so the wallet is looked at and saved in between.
 const BLOCKS_AT_ONCE: usize = 200;
+/// How far a descriptor is followed, which is as far as a node's wallet looks ahead.
+const EXCLUDED_ADDRESSES: u32 = 1000;
 
 #[derive(clap::Args)]
 pub struct ShadowArgs {
@@ -29,8 +31,9 @@ pub struct ShadowArgs {
     /// Report on the recording with the present settings, without the node, and change nothing
     #[arg(long, conflicts_with = "once")]
     report: bool,
-    /// Leave out the transfers to this address, such as cold storage. May be repeated
-    #[arg(long, value_name = "ADDRESS", value_delimiter = ',')]
+    /// Leave out the transfers to this address or ranged descriptor, as those to treasury.cold are.
+    /// May be repeated
+    #[arg(long, value_name = "ADDRESS")]
     exclude: Vec<String>,
     /// Write the chart here as well
     #[arg(long, visible_alias = "chart", value_name = "FILE")]
@@ -41,17 +44,20 @@ pub struct ShadowArgs {
 }
 
 pub fn terms(settings: &Settings, exclude: &[String]) -> Result<Terms> {
-    let script = |text: &String| {
-        let parsed = Destination::parse(text, settings.node.network);
-        parsed.map(|it| it.address.script_pubkey()).context("--exclude needs an address")
+    let named = |text: &String| -> Result<Cold, ColdError> {
+        let cold: Cold = text.parse()?;
+        cold.check(settings.node.network).map(|()| cold)
     };
+    let named: Result<Vec<Cold>, _> = exclude.iter().map(named).collect();
+    let named = named.context("--exclude needs an address or a ranged descriptor")?;
+    let excluded = named.iter().chain(&settings.treasury.cold);
     let policy = settings.policy();
     let wait = policy.urgency.normal.max_wait.as_secs() / BLOCK_INTERVAL.as_secs();
     Ok(Terms {
         policy,
         wait_blocks: wait.min(7 * BLOCKS_PER_DAY as u64) as u16,
         deposit_confirmations: settings.chain.deposit_confirmations,
-        excluded: exclude.iter().map(script).collect::<Result<_>>()?,
+        excluded: excluded.flat_map(|cold| cold.scripts(0..EXCLUDED_ADDRESSES)).collect(),
     })
 }
 

@@ -67,8 +67,8 @@ pub struct ReplayArgs {
     /// Use the configured wallet's own history and settings; it is only read
     #[arg(long)]
     from_node: bool,
-    /// With --from-node, leave out the transfers to this address. May be repeated
-    #[arg(long, value_name = "ADDRESS", value_delimiter = ',', conflicts_with = "trace")]
+    /// With --from-node, leave out the transfers to this address or ranged descriptor. May be repeated
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "trace")]
     exclude: Vec<String>,
     /// A CSV of height and clearing_rate: transactions are then bids, mined when they pay enough
     #[arg(long, value_name = "FILE", conflicts_with = "from_node")]

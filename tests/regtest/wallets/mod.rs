@@ -6,6 +6,7 @@ mod idle_coins;
 mod large_psbt;
 mod signers;
 mod subtract_fee;
+mod watched;
 
 use bitcoin::Network;
 use bitcoin::bip32::{Xpriv, Xpub};
