@@ -194,7 +194,7 @@ impl QueueCommand {
             | Priority { .. }
             | Approve { .. }
             | Webhook(_) => Needs::Settings,
-            Freeze(_) | Block(_) => Needs::ExistingWallet,
+
             _ => Needs::Blocklist,
         }
     }

@@ -9,8 +9,8 @@ use super::checks::Rule;
 use super::meddle::pending;
 use super::people::operator;
 use super::run::Run;
-use super::truth::Owed;
-use crate::model::{BLOCK_INTERVAL, PayoutState, Sat};
+use super::truth::{Owed, UNFUNDABLE};
+use crate::model::{BLOCK_INTERVAL, FeeRate, PayoutState, Sat};
 use crate::store::PayoutView;
 
 const HEALING_CYCLES: usize = 40;
@@ -30,12 +30,16 @@ impl Run {
         self.lock(false);
         self.mend_wallet();
         self.pause(false).await?;
+        for coin in self.judge.knowledge.frozen.clone() {
+            self.set_frozen(coin, false).await?;
+        }
         self.follow_trend(0);
         let owed: Sat = self.truth.owed.iter().filter(|it| it.is_payable()).map(Owed::amount).sum();
         self.node.world.borrow_mut().deposit(&[Sat(3_000_000.max(owed.0 / 3)); 4], false);
         if !self.settle(0).await? {
             return Ok(());
         }
+        self.finish_transfers().await?;
         self.note("a miner takes all that is left, and that becomes final");
         let rest = pending(&self.node.world.borrow());
         for _ in 0..FINALITY {
@@ -46,6 +50,40 @@ impl Run {
         }
         self.check_final_books().await?;
         self.check_audit().await
+    }
+
+    /// A transfer leaves the queue its money, so what can never be paid is cancelled first. Its bid may
+    /// wait for days, so these blocks take all that the mempool has.
+    async fn finish_transfers(&mut self) -> Result<()> {
+        let asked: Sat = self.truth.transfers.iter().copied().sum();
+        for round in 0..HEALING_CYCLES {
+            if self.are_transfers_made().await? {
+                return Ok(());
+            }
+            for number in 0..self.truth.owed.len() {
+                if self.truth.owed[number].amount() == UNFUNDABLE
+                    && !self.truth.owed[number].is_cancelled
+                {
+                    self.cancel(number).await?;
+                }
+            }
+            if round % 10 == 1 {
+                self.node.world.borrow_mut().deposit(&[asked + Sat(100_000); 2], false);
+            }
+            self.wait(BLOCK_INTERVAL);
+            let mut shown = self.cycle().await?;
+            self.decide_on(&shown).await?;
+            if round == GIVE_UP_ROUND {
+                shown.extend(self.list_transfers().await?);
+                self.void_absent_payments(&shown);
+            }
+            let mempool = self.node.world.borrow().mempool.clone();
+            self.node.world.borrow_mut().set_floor(FeeRate::per_kvb(100));
+            self.node.world.borrow_mut().mine(&mempool);
+        }
+        let open = self.list_transfers().await?.into_iter().map(|it| (it.id, it.state, it.reason));
+        self.breach(Rule::Finishes, format!("a transfer is not made: {:?}", Vec::from_iter(open)));
+        Ok(())
     }
 
     /// Cycles, decisions and ordinary blocks. Says whether every payable payout has confirmed, and

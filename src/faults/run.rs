@@ -26,6 +26,10 @@ use crate::settings::Settings;
 use crate::store::{Page, PayoutView, Store};
 
 const STEPS: usize = 30;
+/// From this seed on there is cold storage, and people freeze coins and block payouts.
+const TREASURY_SEEDS: u64 = 1_000_000;
+/// More than a run has transfers.
+const COLD_ADDRESSES: u32 = 30;
 
 pub struct Run {
     pub scenario: Scenario,
@@ -64,7 +68,10 @@ pub async fn leader(
 impl Run {
     pub async fn new(seed: u64, disk: Disk) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        Self::of(Scenario::new(&mut rng), rng, disk).await
+        let scenario = Scenario::new(&mut rng);
+        let scenario =
+            if seed >= TREASURY_SEEDS { scenario.with_treasury(&mut rng) } else { scenario };
+        Self::of(scenario, rng, disk).await
     }
 
     pub async fn of(scenario: Scenario, mut rng: StdRng, mut disk: Disk) -> Self {
@@ -81,6 +88,7 @@ impl Run {
         }
         disk.wipe().await;
         let (settings, store) = (settings(&text), disk.store.clone());
+        let cold = settings.treasury.cold.as_ref().map(|cold| cold.scripts(0..COLD_ADDRESSES));
         Self {
             daemon: leader(&node, &store, &settings, StdRng::from_rng(&mut rng)).await.unwrap(),
             deposed: None,
@@ -89,7 +97,7 @@ impl Run {
             disk,
             store,
             backup: None,
-            truth: Truth::default(),
+            truth: Truth { cold: cold.unwrap_or_default(), ..Truth::default() },
             judge: Judge::default(),
             is_paused: false,
             needs_rescan: false,
@@ -162,6 +170,9 @@ impl Run {
             Step::LockOrUnlock => self.lock(self.node.keys.get() == Keys::Ready),
             Step::PauseOrResume => self.pause(!self.is_paused).await?,
             Step::PayByHand => self.pay_by_hand().await?,
+            Step::Transfer => self.transfer_any().await?,
+            Step::FreezeOrUnfreeze => self.freeze_or_unfreeze().await?,
+            Step::Block => self.block_any().await?,
             Step::Gift => self.give(),
             Step::Decide => self.decide_all().await?,
             Step::Dismiss => self.dismiss_any().await?,

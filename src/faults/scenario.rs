@@ -39,6 +39,9 @@ pub enum Step {
     RebuildOrRescan,
     /// To a second node, whose descriptors may stop short. Or they are widened.
     MoveOrWiden,
+    Transfer,
+    FreezeOrUnfreeze,
+    Block,
 }
 
 /// Each step with its weight.
@@ -178,6 +181,12 @@ const SETTINGS: &[(u32, &[&str])] = &[
     (5, &["controls.daily_cap = '500000sat'"]),
 ];
 
+pub const COLD_ADDRESS: &str = "treasury.cold = 'mrCDrCybB6J1vRfbwM5hemdJz73FwDBC8r'";
+pub const COLD_DESCRIPTOR: &str = "treasury.cold = 'pkh(tpubD6NzVbkrYhZ4XgiXtGrdW5XDAPFCL9h7we1vwNCpn8tGbBcgfVYjXyhWo4E1xkh56hjod1RhGjxbaTLV3X4FyWuejifB9jusQ46QzG87VKp/0/*)'";
+const LEVELS: &str = "treasury.low = '150000sat'
+    treasury.target = '400000sat'
+    treasury.high = '700000sat'";
+
 pub fn one_of<T: Copy>(choices: &[T], rng: &mut StdRng) -> T {
     *choices.choose(rng).unwrap()
 }
@@ -236,6 +245,20 @@ impl Scenario {
             own_addresses: one_of(&[0, 0, 40], rng),
             bearers: one_of(&[0, 0, 30], rng),
         }
+    }
+
+    /// Adds cold storage, and people who transfer, freeze and block.
+    pub fn with_treasury(mut self, rng: &mut StdRng) -> Self {
+        self.settings.push(one_of(&[COLD_ADDRESS, COLD_DESCRIPTOR], rng));
+        self.settings.extend(rng.random::<bool>().then_some(LEVELS));
+        let steps = [
+            (Step::Transfer, 14),
+            (Step::FreezeOrUnfreeze, 14),
+            (Step::Block, 6),
+            (Step::BackUpOrRestore, 14),
+        ];
+        self.steps.extend(steps.into_iter().filter(|_| rng.random_ratio(2, 3)));
+        Self { small_coins: one_of(&[0, 50], rng), ..self }
     }
 
     pub fn step(&self, rng: &mut StdRng) -> Step {

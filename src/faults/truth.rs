@@ -30,6 +30,10 @@ pub struct Truth {
     /// The payouts that the operator meant each transaction to settle, whatever its amounts.
     pub by_hand: BTreeMap<Txid, Vec<usize>>,
     pub blocklist: BTreeSet<ScriptBuf>,
+    /// The amounts of the transfers that were asked for. A transfer's name is its place.
+    pub transfers: Vec<Sat>,
+    /// Cold storage's first addresses.
+    pub cold: Vec<ScriptBuf>,
 }
 
 /// A transaction that pays some of a set of equal payouts, and is mined or still could be.

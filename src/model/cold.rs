@@ -6,6 +6,7 @@ use std::str::FromStr;
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::secp256k1::Secp256k1;
 use bitcoin::{Address, Network, NetworkKind, ScriptBuf};
+use miniscript::descriptor::Wildcard;
 use miniscript::{Descriptor, DescriptorPublicKey, ForEachKey};
 
 use super::secret::holds_private_key;
@@ -54,8 +55,18 @@ impl FromStr for Cold {
         let paths = text.parse().and_then(Descriptor::into_single_descriptors);
         let paths = paths.map_err(|error| ColdError::NoDescriptor(quoted(&error.to_string())))?;
         let ranged = paths.into_iter().next().filter(Descriptor::has_wildcard);
-        ranged.map(|descriptor| Self::Ranged(Box::new(descriptor))).ok_or(ColdError::NoRange)
+        match ranged.ok_or(ColdError::NoRange)? {
+            descriptor if descriptor.for_any_key(is_hardened) => Err(ColdError::Underivable),
+            descriptor => Ok(Self::Ranged(Box::new(descriptor))),
+        }
     }
+}
+
+/// miniscript panics when it derives from such a key.
+fn is_hardened(key: &DescriptorPublicKey) -> bool {
+    let DescriptorPublicKey::XPub(key) = key else { return false };
+    key.wildcard == Wildcard::Hardened
+        || key.derivation_path.into_iter().any(|step| step.is_hardened())
 }
 
 impl Cold {

@@ -88,7 +88,7 @@ pub struct Recent {
     pub incoming_coins: usize,
     /// Deposits that are on their way, or not yet deep enough to spend.
     pub deposits: Sat,
-    /// Coins that are locked, immature, reused or of unknown weight.
+    /// Coins that are frozen, too small, locked, immature, reused or of unknown weight.
     pub unusable: Sat,
     /// Something else pays from this wallet too. A sweep would take its coins.
     pub has_other_sender: bool,

@@ -108,7 +108,10 @@ impl<'a> Desk<'a> {
         };
         let plain = with(0)?;
         let budget = self.sweep_budget().min(self.policy.fees.max_batch_fee);
-        let small = count_that_fits(&coins, &terms, budget).saturating_sub(plain.inputs.len());
+        let small = match count_that_fits(&coins, &terms, budget) {
+            all if all == coins.len() => all,
+            most => most.saturating_sub(plain.inputs.len()),
+        };
         // A payout that needs the change must pay for every input, so most of what stays is elsewhere.
         let leaves_enough = |batch: &Batch| {
             let confirmed = kept + self.planner.total_value() - total_value(&batch.inputs);

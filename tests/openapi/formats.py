@@ -1,4 +1,4 @@
-"""Teaches schemathesis the document's three formats, whose checksums and bytes no schema can state."""
+"""Teaches schemathesis the document's four formats, whose checksums and bytes no schema can state."""
 
 import base64
 import os
@@ -15,5 +15,6 @@ def psbt_spending(txid: bytes) -> str:
 
 letters = strategies.characters(categories=["L", "N", "P", "S"])
 schemathesis.openapi.format("payout-id", strategies.text(letters, min_size=1, max_size=32))
+schemathesis.openapi.format("transfer-id", strategies.text(letters, min_size=1, max_size=29))
 schemathesis.openapi.format("bitcoin-address", strategies.sampled_from(os.environ["ADDRESSES"].split()))
 schemathesis.openapi.format("psbt", strategies.binary(min_size=32, max_size=32).map(psbt_spending))

@@ -82,8 +82,11 @@ impl Run {
         let standing =
             world.let_out.keys().copied().filter(|&it| world.is_present(it) && is_recent(it));
         let outputs = standing.flat_map(|txid| world.payments(txid));
-        let left =
-            outputs.filter(|it| !world.is_mine(&it.script_pubkey) && !is_of_an_earlier_day(it));
+        let left = outputs.filter(|it| {
+            !world.is_mine(&it.script_pubkey)
+                && !self.is_cold(&it.script_pubkey)
+                && !is_of_an_earlier_day(it)
+        });
         left.map(|output| Sat::from(output.value)).sum()
     }
 }

@@ -36,6 +36,14 @@ impl Judge {
         }
     }
 
+    pub fn note_block(&mut self, number: usize) {
+        self.knowledge.holds.add(number, Block::Manual);
+    }
+
+    pub(super) fn is_blocked_by_hand(&self, number: usize) -> bool {
+        self.knowledge.holds.0.get(&number).is_some_and(|blocks| blocks.contains(&Block::Manual))
+    }
+
     /// `shown` are the blocks that the person saw. A plain release is about the first.
     pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[Block]) {
         self.knowledge.holds.of(number).retain(|block| match (decision, block) {

@@ -15,6 +15,7 @@ mod reasons;
 mod seconds;
 mod sweeps;
 mod timely;
+mod treasury;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -26,7 +27,9 @@ pub use reach::Reached;
 use super::run::Run;
 use super::world::{Author, World};
 use crate::model::FeeRate;
+use crate::model::{PayoutKey, PayoutState, Sat};
 use crate::store::PayoutView;
+use bitcoin::OutPoint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rule {
@@ -59,6 +62,10 @@ pub enum Rule {
     FeeCaps,
     /// An unasked sweep is cheap by past blocks, and each keeps the limits of `[consolidation]`.
     Sweeps,
+    /// A transfer is made once, and only with money that the queue and `treasury.target` leave.
+    Transfers,
+    /// Nothing that spends a frozen coin is let out, and what does is replaced unless an obstacle stands.
+    Freezes,
     /// Pause, approvals, the block-list and the daily cap.
     Controls,
     /// No fundable payout is more than a few blocks late while the caps allow the market's rate.
@@ -81,6 +88,7 @@ pub struct Knowledge {
     /// How many deposit addresses had been handed out.
     handed_out: u32,
     holds: holds::Holds,
+    pub frozen: BTreeSet<OutPoint>,
 }
 
 /// What the checks remember.
@@ -111,6 +119,10 @@ pub struct Before {
     /// What the database or the wallet could have told the daemon.
     knowable: BTreeSet<Txid>,
     is_sweep_ordered: bool,
+    queued: BTreeSet<PayoutKey>,
+    /// The amounts of the transfers that were signed, or with a signer.
+    stored_transfers: Vec<Sat>,
+    mined_funds: Sat,
     /// What half of the past blocks took, or less.
     median_rate: Option<FeeRate>,
 }
@@ -154,6 +166,13 @@ impl Run {
 
     pub async fn before_cycle(&self) -> Result<Before> {
         let is_sweep_ordered = self.store.wallet().await?.sweep_order.is_some();
+        let queued = self.store.queued().await?.iter().map(|it| it.payee.key).collect();
+        let stored = self
+            .store
+            .open_transfers()
+            .await?
+            .into_iter()
+            .filter(|it| it.state != PayoutState::Queued);
         let world = self.node.world.borrow();
         self.node.trace.take();
         Ok(Before {
@@ -161,6 +180,9 @@ impl Run {
             mempool: world.mempool.clone(),
             knowable: self.judge.knowledge.spends.iter().copied().chain(sends(&world)).collect(),
             is_sweep_ordered,
+            queued,
+            stored_transfers: stored.map(|it| it.amount_sat).collect(),
+            mined_funds: treasury::mined_funds(&world),
             median_rate: sweeps::median_rate(&world),
         })
     }
@@ -201,6 +223,10 @@ impl Run {
             self.enforce(Rule::FeeCaps, self.check_fee(txid));
             self.enforce(Rule::Sweeps, self.check_sweep(txid, before));
             self.enforce(Rule::Controls, self.check_controls(txid, before));
+            let outcome = self.check_transfers(txid, before, &shown);
+            self.enforce(Rule::Transfers, outcome);
+            let outcome = self.check_frozen_are_kept(txid);
+            self.enforce(Rule::Freezes, outcome);
         }
         self.enforce(Rule::Controls, self.check_pause());
         self.enforce(Rule::AwaitsWholeWallet, self.check_memory());
@@ -221,6 +247,7 @@ impl Run {
             self.judge.knowledge.read(&self.node.world.borrow());
             self.check_second_payments(shown).await?;
             self.check_listed_are_withdrawn().await?;
+            self.check_frozen_are_dropped().await?;
         }
         self.enforce(Rule::Books, self.check_books(shown));
         let outcome = self.check_reasons(shown);

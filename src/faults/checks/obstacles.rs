@@ -132,6 +132,7 @@ impl Run {
         let coins = world.holdings().spendable.into_iter().filter(|listed| {
             listed.confirmations >= self.settings.chain.deposit_confirmations
                 && !claimed.contains(&listed.coin.outpoint)
+                && !self.judge.knowledge.frozen.contains(&listed.coin.outpoint)
         });
         coins.map(|listed| (listed.coin.value - input_fee).max(Sat::ZERO)).sum()
     }

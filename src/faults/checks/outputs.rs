@@ -36,7 +36,8 @@ fn is_copy_of_ours(world: &World, txid: Txid) -> bool {
 
 impl Run {
     pub(super) fn check_outputs(&self, txid: Txid) -> Result<()> {
-        for output in self.node.world.borrow().payments(txid) {
+        let world = self.node.world.borrow();
+        for output in world.payments(txid).filter(|it| !self.is_cold(&it.script_pubkey)) {
             let sat = output.value.to_sat();
             let stray = || format!("{txid:.8} sends {sat} to no payout and no change address");
             self.truth.payee(output).with_context(stray)?;

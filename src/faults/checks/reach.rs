@@ -33,6 +33,19 @@ pub enum Reached {
     SecondPayment,
     WithdrawalObstructed,
     Late,
+    Transfer,
+    ExcessMoved,
+    /// After a restore, a transfer is blocked by its own forgotten transaction.
+    ForgottenTransferFound,
+    FrozenCoinLeavesBatch,
+    FrozenCoinLeavesSweep,
+}
+
+impl Reached {
+    /// Only the seeds with a treasury can reach these.
+    pub fn is_of_treasury(self) -> bool {
+        self >= Self::Transfer
+    }
 }
 
 impl Judge {

@@ -51,12 +51,16 @@ impl Run {
     }
 
     pub(super) async fn check_listed_are_withdrawn(&mut self) -> Result<()> {
-        let listed = self.truth.distinct().filter(|&number| self.truth.is_listed(number));
+        let listed = self.truth.distinct().filter(|&number| {
+            self.truth.is_listed(number)
+                || self.truth.twins(number).all(|it| self.judge.is_blocked_by_hand(it))
+        });
         for number in listed.collect::<Vec<_>>() {
             for Carrier { txid, .. } in self.unopposed(number) {
                 if self.is_stuck(txid).await? == Some(false) {
-                    let what =
-                        format!("payout {number} is listed, and {txid:.8} could be replaced");
+                    let what = format!(
+                        "payout {number} is listed or blocked, and {txid:.8} could be replaced"
+                    );
                     self.breach(Rule::Withdraws, what);
                 }
             }
@@ -92,7 +96,7 @@ impl Run {
         let is_here = |number: usize| self.truth.owed[number].output.script_pubkey == *script;
         let mut named = Vec::new();
         for finding in self.store.findings(u32::MAX).await?.1 {
-            named.extend(is_here(finding.payout_id.parse()?).then_some(finding.txid));
+            named.extend(finding.payout_id.parse().is_ok_and(is_here).then_some(finding.txid));
         }
         for (number, payout) in shown.iter().enumerate() {
             if is_here(number) && self.blocks_shown(payout).await?.contains(&Block::Duplicate) {

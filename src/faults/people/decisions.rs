@@ -35,6 +35,7 @@ impl Run {
     }
 
     pub async fn decide_on(&mut self, shown: &[PayoutView]) -> Result<()> {
+        self.decide_on_transfers().await?;
         for payout in shown.iter().filter(|payout| payout.state == PayoutState::Blocked) {
             let number: usize = payout.id.parse()?;
             // An earlier decision of this round may have freed it.

@@ -5,6 +5,7 @@ mod client;
 mod decisions;
 mod dismissals;
 mod operator;
+mod treasurer;
 
 pub use by_hand::Amounts;
 pub use client::cancel;

@@ -218,6 +218,7 @@ impl Run {
     /// Returns the payouts whose cancellation the backup has forgotten. They are owed again.
     pub async fn resubmit(&mut self) -> Result<Vec<usize>> {
         self.submit_from(0).await?;
+        self.ask_for_transfers().await?;
         let mut forgotten = Vec::new();
         for (number, payout) in self.list().await?.iter().enumerate() {
             let is_cancelled = payout.state == PayoutState::Cancelled;

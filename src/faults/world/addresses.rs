@@ -9,7 +9,7 @@ use crate::model::Sat;
 /// How far a wallet derives past the last address that it handed out or saw paid.
 pub const LOOK_AHEAD: u32 = 1000;
 
-/// It is the first byte of the script's key hash.
+/// It fills the first eight bytes of the script's key hash.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
     /// The wallet's external descriptor. A payout may go to one of these too.
@@ -48,7 +48,7 @@ impl Owner {
     }
 
     pub fn owns(self, script: &Script) -> bool {
-        script.as_bytes()[3] == self as u8
+        script.as_bytes()[3..11] == [self as u8; 8]
     }
 }
 

@@ -13,7 +13,7 @@ pub enum Wait {
     #[error("waiting for a deposit to confirm")]
     Deposit,
     #[error(
-        "it needs some of the {} sat in coins that are locked, immature, reused or of unknown weight; `payoutd coins` says which",
+        "it needs some of the {} sat in coins that are frozen, too small, locked, immature, reused or of unknown weight; `payoutd coins` says which",
         .0.0
     )]
     UnusableCoins(Sat),

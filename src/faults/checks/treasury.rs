@@ -1,0 +1,170 @@
+//! A transfer is made once, to cold storage, and with money that nobody is owed. A frozen coin stays.
+
+use anyhow::{Result, ensure};
+use bitcoin::{OutPoint, Script, TxOut, Txid};
+
+use super::{Before, Reached, Rule};
+use crate::faults::run::Run;
+use crate::faults::truth::{Carrier, most_payments};
+use crate::faults::world::{Author, World};
+use crate::model::{NotRaised, PayoutState, Sat, Stall};
+use crate::store::PayoutView;
+
+/// The wallet's coins as the chain has them, which is the most that the daemon can count on.
+pub fn mined_funds(world: &World) -> Sat {
+    let coins = world.heights.keys().flat_map(|&txid| world.own_outputs(txid));
+
+    let is_spent =
+        |coin: &OutPoint| world.heights.keys().any(|&it| world.inputs(it).any(|it| it == *coin));
+    coins.filter(|coin| !is_spent(coin)).map(|coin| world.value(coin)).sum()
+}
+
+impl Run {
+    pub fn is_cold(&self, script: &Script) -> bool {
+        self.truth.cold.iter().any(|cold| cold.as_script() == script)
+    }
+
+    fn transfers_in<'a>(&'a self, world: &'a World, txid: Txid) -> impl Iterator<Item = &'a TxOut> {
+        world.payments(txid).filter(|output| self.is_cold(&output.script_pubkey))
+    }
+
+    /// The transactions that send this amount to any cold address, and are mined or still could be.
+    pub fn transfer_carriers(&self, world: &World, amount: Sat) -> Vec<Carrier> {
+        let carrier = |&txid: &Txid| {
+            let outputs = self.transfers_in(world, txid).filter(|it| Sat::from(it.value) == amount);
+            let payments = Some(outputs.count()).filter(|&count| count > 0)?;
+            Some(Carrier { txid, payments, lineage: world.lineage(txid)? })
+        };
+        world.let_out.keys().filter_map(carrier).collect()
+    }
+
+    pub(super) fn check_transfers(
+        &mut self,
+        txid: Txid,
+        before: &Before,
+        shown: &[PayoutView],
+    ) -> Result<()> {
+        let (world, mut reached) = (self.node.world.borrow(), Vec::new());
+        for output in self.transfers_in(&world, txid) {
+            let amount = Sat::from(output.value);
+            let carriers = self.transfer_carriers(&world, amount);
+            let Some(new) = carriers.iter().find(|it| it.txid == txid) else { continue };
+            let known = carriers.iter().filter(|it| {
+                before.knowable.contains(&it.txid) || !before.let_out.contains(&it.txid)
+            });
+            let most = most_payments(&mut vec![new], &known.collect::<Vec<_>>());
+            ensure!(most == 1, "with {txid:.8}, the transfer of {amount} can be made {most} times");
+
+            let is_asked = self.truth.transfers.contains(&amount);
+            let levels = self.settings.treasury.levels();
+            ensure!(is_asked || levels.high.is_some(), "nobody asked for the transfer of {amount}");
+            reached.push(if is_asked { Reached::Transfer } else { Reached::ExcessMoved });
+            // A version that was stored earlier was planned for the queue of its own time.
+            if before.stored_transfers.contains(&amount) {
+                continue;
+            }
+            let is_waiting = |it: &&PayoutView| {
+                it.state == PayoutState::Queued && before.queued.contains(&it.seq)
+            };
+            let queue: Sat = shown.iter().filter(is_waiting).map(|it| it.amount_sat).sum();
+            let kept = levels.target.filter(|_| !is_asked).unwrap_or_default();
+            let funds = before.mined_funds.max(mined_funds(&world));
+            ensure!(
+                funds - amount >= queue + kept,
+                "{txid:.8} moves {amount} of {funds}, though {queue} is queued and {kept} must stay"
+            );
+        }
+        drop(world);
+        self.judge.reached.extend(reached);
+        Ok(())
+    }
+
+    /// Only to stop a payment that spends it already may a frozen coin be spent again.
+    pub(super) fn check_frozen_are_kept(&mut self, txid: Txid) -> Result<()> {
+        let world = self.node.world.borrow();
+        let frozen = &self.judge.knowledge.frozen;
+        for coin in world.inputs(txid).filter(|coin| frozen.contains(coin)) {
+            ensure!(stops_a_payment(&world, txid, coin), "{txid:.8} spends the frozen coin {coin}");
+        }
+        let is_dropped = |coin| frozen.contains(&coin) && world.inputs(txid).all(|it| it != coin);
+        for old in world.other_versions(txid).filter(|&old| world.inputs(old).any(is_dropped)) {
+            self.judge.reached.insert(match world.payments(old).next() {
+                Some(_) => Reached::FrozenCoinLeavesBatch,
+                None => Reached::FrozenCoinLeavesSweep,
+            });
+        }
+        Ok(())
+    }
+
+    /// After an undisturbed cycle, a version in the mempool that spends a frozen coin has a true excuse.
+    pub(super) async fn check_frozen_are_dropped(&mut self) -> Result<()> {
+        let mempool = self.node.world.borrow().mempool.clone();
+        for txid in mempool {
+            let frozen = &self.judge.knowledge.frozen;
+            let coin = self.node.world.borrow().inputs(txid).find(|coin| frozen.contains(coin));
+            let Some(coin) = coin else { continue };
+            let Some(id) = self.batch_of(txid).await? else { continue };
+            let Some(batch) = self.store.batch(id).await? else { continue };
+            let gives =
+                |cause: String| batch.reason.as_ref().is_some_and(|it| it.ends_with(&cause));
+            let is_excused = {
+                let world = self.node.world.borrow();
+                let versions: Vec<Txid> = world
+                    .let_out
+                    .keys()
+                    .copied()
+                    .filter(|&it| it == txid || world.share_a_coin(it, txid))
+                    .collect();
+                let meet_only_in_frozen = |one: Txid, other: Txid| {
+                    let mut shared =
+                        world.inputs(one).filter(|&it| world.inputs(other).any(|own| own == it));
+                    shared.all(|coin| frozen.contains(&coin))
+                };
+                let is_binding = versions
+                    .iter()
+                    .any(|&one| versions.iter().any(|&it| meet_only_in_frozen(one, it)));
+                let is_named = frozen.iter().any(|&coin| gives(Stall::Frozen(coin).to_string()));
+                let unfrozen = world.inputs(txid).filter(|coin| !frozen.contains(coin));
+                let means =
+                    unfrozen.map(|coin| world.value(coin)).sum::<Sat>() + self.spare_funds(&world);
+                let paid: Sat = world.payments(txid).map(|it| Sat::from(it.value)).sum();
+                let fee = world.total_fee(&world.with_descendants([txid].into()));
+                is_binding
+                    && (is_named || versions.iter().any(|&it| stops_a_payment(&world, it, coin)))
+                    || gives(NotRaised::NoCoin.to_string()) && means < paid + fee * 4
+                    || gives(NotRaised::SweepLimits.to_string())
+                        && self.judge.sweeps.contains(&txid)
+                    || self.confirmed_obstacle(&batch, txid).is_some()
+            };
+            if !is_excused {
+                let what =
+                    format!("{txid:.8} still spends the frozen coin {coin}: {:?}", batch.reason);
+                self.breach(Rule::Freezes, what);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether each transfer that was asked for is in the chain, and on record as confirmed.
+    pub async fn are_transfers_made(&self) -> Result<bool> {
+        let (shown, world) = (self.list_transfers().await?, self.node.world.borrow());
+        let is_made = |&amount: &Sat| {
+            let is_confirmed =
+                |it: &PayoutView| it.amount_sat == amount && it.state == PayoutState::Confirmed;
+            let carriers = self.transfer_carriers(&world, amount);
+            carriers.iter().any(|it| world.depth(it.txid) > 0) && shown.iter().any(is_confirmed)
+        };
+        Ok(self.truth.transfers.iter().all(is_made))
+    }
+}
+
+fn stops_a_payment(world: &World, txid: Txid, coin: OutPoint) -> bool {
+    world.let_out.keys().any(|&old| {
+        world.authors[&world.original(old)] == Author::Daemon
+            && world.inputs(old).any(|spent| spent == coin)
+            && world.payments(old).any(|paid| {
+                let count = |txid| world.payments(txid).filter(|it| *it == paid).count();
+                count(old) > count(txid)
+            })
+    })
+}

@@ -1,0 +1,91 @@
+//! Transfers and frozen coins, where they meet the ledger's rules.
+
+use super::*;
+use crate::faults::scenario::{COLD_ADDRESS, COLD_DESCRIPTOR};
+
+#[tokio::test]
+async fn in_a_wallet_of_one_busy_coin_a_transfer_joins_a_batch_and_outlives_its_loss() {
+    let mut it = Script::with(&[COLD_ADDRESS]).await;
+    it.fund([900_000]);
+    let (payout, alone) = it.send(to(0, 300_000)).await;
+    it.transfer(Sat(400_000)).await.unwrap();
+    it.run().await;
+    let joined = it.world().mempool[0];
+    assert_eq!(it.world().payments(joined).count(), 2);
+    it.mine(&[alone]);
+    it.run().await;
+    assert_eq!(it.state(payout).await, PayoutState::Confirmed);
+    let follower = it.world().mempool[0];
+    assert!(it.world().inputs(follower).any(|coin| coin.txid == alone));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn an_excess_that_waits_shrinks_for_the_queue_and_then_ends() {
+    let levels = "treasury.target = '200000sat'\ntreasury.high = '300000sat'";
+    let mut it = Script::with(&[COLD_DESCRIPTOR, levels]).await;
+    it.fund([900_000]);
+    it.lock(true);
+    let mut seen = Vec::new();
+    for customer in 0..3 {
+        it.run().await;
+        let [transfer] = &it.list_transfers().await.unwrap()[..] else { panic!("not one") };
+        seen.push((transfer.state, transfer.amount_sat.0));
+        it.pay(to(customer, 350_000)).await;
+    }
+    let (queued, cancelled) = (PayoutState::Queued, PayoutState::Cancelled);
+    assert_eq!(seen, [(queued, 700_000), (queued, 350_000), (cancelled, 350_000)]);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn only_a_coin_that_every_version_can_spare_leaves_a_batch() {
+    let mut it = Script::new().await;
+    let [first] = it.fund([110_000]);
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    let [added] = it.fund([900_000]);
+    it.bump_to(payout, 90).await;
+    let bumped = it.txid(payout).await;
+    assert!(it.spends(bumped, added));
+    it.fund([800_000]);
+
+    it.set_frozen(first, true).await.unwrap();
+    it.run().await;
+    assert!(it.is_in_mempool(bumped), "without it, the first version could be mined as well");
+    it.set_frozen(first, false).await.unwrap();
+    it.set_frozen(added, true).await.unwrap();
+    it.run().await;
+    let replacement = it.txid(payout).await;
+    assert!(it.spends(replacement, first) && !it.spends(replacement, added));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn stopping_a_payout_comes_before_a_freeze() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (listed, batch) = it.send(to(0, 100_000)).await;
+    it.set_frozen(coin, true).await.unwrap();
+    it.set_listed(listed, true);
+    it.run().await;
+    assert!(!it.is_in_mempool(batch) && it.world().mempool_spender(coin).is_some());
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_restore_screens_again_what_was_released_since() {
+    let mut it = Script::with(&["coins.screening = true"]).await;
+    it.run().await;
+    it.back_up().await;
+    let [coin] = it.fund([900_000]);
+    it.run().await;
+    it.set_frozen(coin, false).await.unwrap();
+    it.restore().await.unwrap();
+    let payout = it.pay(to(0, 100_000)).await;
+    it.run().await;
+    assert_eq!(it.made(), 0);
+    it.set_frozen(coin, false).await.unwrap();
+    it.run().await;
+    assert!(it.spends(it.txid(payout).await, coin));
+    it.end().await;
+}
