@@ -1,5 +1,7 @@
 //! A transfer is made once, to cold storage, and with money that nobody is owed. A frozen coin stays.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, ensure};
 use bitcoin::{OutPoint, Script, TxOut, Txid};
 
@@ -10,9 +12,22 @@ use crate::faults::world::{Author, World};
 use crate::model::{NotRaised, PayoutState, Sat, Stall};
 use crate::store::PayoutView;
 
-/// The wallet's coins as the chain has them, which is the most that the daemon can count on.
+/// The most that the daemon can count on: the wallet's coins as the chain has them. Its unconfirmed
+/// change is no more than that, unless it rests on a deposit which a reorg has undone and may return.
 pub fn mined_funds(world: &World) -> Sat {
-    let coins = world.heights.keys().flat_map(|&txid| world.own_outputs(txid));
+    let spent = world
+        .wallet
+        .iter()
+        .filter(|&&it| world.lineage(it).is_some())
+        .flat_map(|&it| world.inputs(it));
+    let is_undone = |coin: &OutPoint| {
+        world.depth(coin.txid) == 0
+            && !world.is_send(coin.txid)
+            && world.own_outputs(coin.txid).any(|own| own == *coin)
+    };
+    let undone: BTreeSet<OutPoint> =
+        spent.filter(|coin| world.let_out.contains_key(&coin.txid)).filter(is_undone).collect();
+    let coins = world.heights.keys().flat_map(|&txid| world.own_outputs(txid)).chain(undone);
 
     let is_spent =
         |coin: &OutPoint| world.heights.keys().any(|&it| world.inputs(it).any(|it| it == *coin));
