@@ -18,7 +18,7 @@ use crate::queue::{CoinView, Freeze, wait_for};
 pub struct FreezeRequest {
     /// A deposit's txid, for all that it pays to the wallet, or `txid:vout` for one coin.
     #[serde(deserialize_with = "parsed")]
-    #[schema(value_type = String, pattern = "^[0-9a-fA-F]{64}(:(0|[1-9][0-9]{0,9}))?$")]
+    #[schema(value_type = String, pattern = "^[0-9a-fA-F]{64}(:(0|[1-9][0-9]{0,8}))?$")]
     coin: CoinName,
     /// Why, for the event. At most 1,024 bytes.
     note: Option<String>,
