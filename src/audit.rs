@@ -14,7 +14,7 @@ use futures_util::TryStreamExt;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{Height, PayoutKey, PayoutState, Sat};
 use crate::node::{Node, SentOutput};
 use crate::store::{OutputAccount, Store};
@@ -370,7 +370,8 @@ fn likeliest_payee<'a>(
     tip: Height,
 ) -> Option<&'a OutputAccount> {
     let open = payouts.iter().filter(|payout| !payout.is_cleared);
-    let mut blocked = open.clone().filter(|payout| payout.blocked_for == Some(Block::Duplicate));
+    let mut blocked =
+        open.clone().filter(|payout| payout.blocked_for == Some(BlockReason::Duplicate));
     let mut ended =
         open.filter(|it| matches!(it.state, PayoutState::Confirmed | PayoutState::Cancelled));
     let has_its_amount =

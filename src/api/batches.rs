@@ -75,11 +75,11 @@ pub async fn get_batch(
     Ok(Json(api.queue().batch_detail(BatchId(id)).await?))
 }
 
-/// Raise the fee of an unconfirmed batch.
+/// Bump the fee of an unconfirmed batch.
 #[utoipa::path(post, path = "/v1/batches/{id}/bump", tag = "batches", security(("token" = ["admin"])), params(BatchPath), request_body = RateRequest, responses(
-    (status = 200, description = "Raised", body = Bumped),
+    (status = 200, description = "Bumped", body = Bumped),
     (status = 202, description = "The daemon has not got to it within ten seconds", body = Pending),
-    (status = 409, description = "Not raised, for the reason given", body = ApiError),
+    (status = 409, description = "Not bumped, for the reason given", body = ApiError),
 ))]
 pub async fn bump_batch(
     caller: Admin,

@@ -10,7 +10,7 @@ use super::error::{ApiError, ApiResult};
 use super::extract::Body;
 use super::limits::ORDER_PATIENCE;
 use super::state::Api;
-use crate::model::{CoinName, Moment, parsed};
+use crate::model::{CoinName, Timestamp, parsed};
 use crate::queue::{CoinView, Freeze, wait_for};
 
 #[derive(Deserialize, ToSchema)]
@@ -50,7 +50,7 @@ pub async fn freeze(
     if !answer.awaits_cycle() {
         return Ok(Json(answer));
     }
-    let asked_at = Moment::now();
+    let asked_at = Timestamp::now();
     api.store.nudge().await?;
     wait_for(ORDER_PATIENCE, || queue.has_cycled_since(asked_at)).await?;
     Ok(Json(queue.freeze_answer(coin, true, answer.is_checked).await?))

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::error::{ApiError, ApiResult};
 use super::state::Api;
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::store::Store;
 
 /// Anyone may ask, so a trial write is made no more often than this.
@@ -54,7 +54,7 @@ impl Writes {
         }
         let (writes, store) = (self.clone(), store.clone());
         let trial = async move {
-            let outcome = store.try_write(Moment::now()).await.map_err(ApiError::from);
+            let outcome = store.try_write(Timestamp::now()).await.map_err(ApiError::from);
             writes.latest().trial = Some((Instant::now(), outcome));
             drop(turn);
         };

@@ -12,9 +12,8 @@ use strum::VariantArray;
 use super::auth::Reader;
 use super::error::ApiError;
 use super::state::Api;
-use crate::model::{Moment, Priority, WaitKind};
-use crate::queue::Status;
-use crate::queue::TreasuryStatus;
+use crate::model::{Priority, Timestamp, WaitKind};
+use crate::queue::{Status, TreasuryStatus};
 
 /// Metrics in the OpenMetrics text format.
 #[utoipa::path(get, path = "/metrics", tag = "watching", responses(
@@ -41,8 +40,8 @@ fn zeros<K: VariantArray + Copy>() -> impl Iterator<Item = (K, i64)> + Clone {
     K::VARIANTS.iter().map(|&kind| (kind, 0))
 }
 
-fn age(moment: Option<Moment>) -> i64 {
-    moment.map_or(0, |moment| Moment::now().since(moment).as_secs() as i64)
+fn age(moment: Option<Timestamp>) -> i64 {
+    moment.map_or(0, |moment| Timestamp::now().since(moment).as_secs() as i64)
 }
 
 /// The encoder leaves a label's value as it is.

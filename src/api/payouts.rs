@@ -12,7 +12,7 @@ use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query, some_parsed, some_whole};
 use super::paging::{Order, PageQuery};
 use super::state::Api;
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{BatchId, MetadataField, PayoutState, Priority};
 use crate::queue::PayoutDetail;
 use crate::queue::phrases::Time;
@@ -74,7 +74,7 @@ pub struct Resolution {
     #[schema(minimum = 0, maximum = 4294967295u32)]
     vout: Option<i64>,
     /// With `release`: the reason to lift, if it is blocked for several. The default is `waits_for`.
-    reason: Option<Block>,
+    reason: Option<BlockReason>,
 }
 
 /// `paid`: one of its `candidates` was its payment. `release`: it is still owed, so pay it.

@@ -9,7 +9,7 @@ use super::auth::Admin;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, some_parsed, some_whole};
 use super::state::Api;
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::queue::WebhookStatus;
 use crate::queue::phrases::Time;
 use crate::store::{Dismissal, DismissalOrder, Dismissed, TxidPrefix};
@@ -67,7 +67,7 @@ impl EventRequest {
     (status = 200, description = "Paused", body = Paused),
 ))]
 pub async fn pause(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
-    api.store.set_paused(true, &caller.actor, Moment::now()).await?;
+    api.store.set_paused(true, &caller.actor, Timestamp::now()).await?;
     Ok(Json(Paused { paused: true }))
 }
 
@@ -76,7 +76,7 @@ pub async fn pause(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
     (status = 200, description = "Resumed", body = Paused),
 ))]
 pub async fn resume(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
-    api.store.set_paused(false, &caller.actor, Moment::now()).await?;
+    api.store.set_paused(false, &caller.actor, Timestamp::now()).await?;
     Ok(Json(Paused { paused: false }))
 }
 
@@ -85,7 +85,7 @@ pub async fn resume(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> 
     (status = 200, description = "They are due", body = Flushed),
 ))]
 pub async fn flush(caller: Admin, State(api): State<Api>) -> ApiResult<Flushed> {
-    Ok(Json(Flushed { due: api.store.flush(&caller.actor, Moment::now()).await? }))
+    Ok(Json(Flushed { due: api.store.flush(&caller.actor, Timestamp::now()).await? }))
 }
 
 /// Declare a transaction, or those mined before a time, to be no payout's payment.

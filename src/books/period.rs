@@ -4,13 +4,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::plan::DAY;
 
 /// A day in UTC, held as its first moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Day(Moment);
+pub struct Day(Timestamp);
 
 /// Both days are included. One that is left out sets no bound.
 #[derive(Clone, Copy, Debug, Serialize, utoipa::ToSchema)]
@@ -31,13 +31,13 @@ impl Period {
         if period.start() < period.end() { Ok(period) } else { Err(Backwards) }
     }
 
-    pub fn start(self) -> Moment {
-        self.from.map_or(Moment(0), |first| first.0)
+    pub fn start(self) -> Timestamp {
+        self.from.map_or(Timestamp(0), |first| first.0)
     }
 
     /// The first moment after it.
-    pub fn end(self) -> Moment {
-        self.to.map_or(Moment::LAST, |last| last.0 + DAY)
+    pub fn end(self) -> Timestamp {
+        self.to.map_or(Timestamp::LAST, |last| last.0 + DAY)
     }
 }
 

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::sheet::inert;
 use super::{Format, Period, Sheet};
-use crate::model::{Height, Moment, Sat};
+use crate::model::{Height, Sat, Timestamp};
 use crate::node::{Bitcoind, Flow, MovedOutput, Movement, Node};
 use crate::store::{BookedPayment, Store};
 
@@ -63,7 +63,7 @@ enum Kind {
 
 #[derive(Serialize)]
 struct Row {
-    confirmed_at: Option<Moment>,
+    confirmed_at: Option<Timestamp>,
     kind: Kind,
     id: Option<String>,
     address: Option<String>,

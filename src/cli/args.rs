@@ -143,7 +143,7 @@ pub enum QueueCommand {
         /// How soon it must be paid
         priority: Priority,
     },
-    /// Raise the fee of an unconfirmed batch
+    /// Bump the fee of an unconfirmed batch
     Bump(BumpArgs),
     #[command(flatten)]
     Recovery(RecoveryCommand),

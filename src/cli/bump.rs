@@ -1,4 +1,4 @@
-//! `bump`: raises a fee now, and says what came of it.
+//! `bump`: asks for a fee bump now, and says what came of it.
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -16,7 +16,7 @@ pub struct BumpArgs {
     /// Take TARGET as a batch's number, even if a payout has that id
     #[arg(long)]
     batch: bool,
-    /// In sat/vB; the default is the going rate, or the smallest raise if that is higher
+    /// In sat/vB; the default is the going rate, or the smallest bump if that is higher
     #[arg(long, value_name = "RATE")]
     fee_rate: Option<FeeRate>,
 }

@@ -10,7 +10,7 @@ use super::output::{Out, Reported, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{Webhooks, WrongWallet};
 use crate::ledger::RECENT_SPENDING;
-use crate::model::{Moment, printable};
+use crate::model::{Timestamp, printable};
 use crate::node::{Bitcoind, IdleTotal, Keys, Node, NodeError, signer};
 use crate::queue::Queue;
 use crate::settings::{Settings, Signer};
@@ -163,8 +163,8 @@ async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
 
 async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleTotal>, String)> {
     let known = queue.store.wallet().await?;
-    if let Some(anchor) = known.anchor {
-        ensure!(node.owns(&anchor).await?, WrongWallet);
+    if let Some(own_script) = known.own_script {
+        ensure!(node.owns(&own_script).await?, WrongWallet);
     }
     known.handed_out.check(&node.descriptors().await?)?;
     let signing = match keys {
@@ -180,7 +180,7 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleT
 
 /// Those that the database knows of, and those that no cycle has read yet.
 async fn recent_payments(queue: &Queue, node: &Bitcoind) -> Result<usize> {
-    let now = Moment::now();
+    let now = Timestamp::now();
     let listed = Vec::from_iter(node.payments_since(now - RECENT_SPENDING).await?);
     Ok(queue.store.recent_outside_payments(now).await?
         + queue.store.count_unrecorded(&listed).await?)

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::output::{Out, or_blank, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{PlannedBatch, Preview};
-use crate::model::{Moment, Priority, Sat};
+use crate::model::{Priority, Sat, Timestamp};
 use crate::queue::Queue;
 use crate::queue::phrases::{counted, relative};
 
@@ -15,7 +15,7 @@ use crate::queue::phrases::{counted, relative};
 const NAMED: usize = 50;
 
 pub async fn plan(queue: &Queue, flush: bool, out: Out) -> Result<()> {
-    let preview = while_waiting("planning", daemon(queue).preview(Moment::now(), flush)).await?;
+    let preview = while_waiting("planning", daemon(queue).preview(Timestamp::now(), flush)).await?;
     out.show(&preview, |preview| {
         let mut lines = vec![match &preview.trouble {
             Some(trouble) => format!("Nothing would be sent: {trouble}."),

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::context::actor;
 use super::output::{Out, progress};
 use crate::files::{self, Faults, PayoutFormat, PayoutList};
-use crate::model::{Moment, Priority, Sat, Unit};
+use crate::model::{Priority, Sat, Timestamp, Unit};
 use crate::queue::{Queue, describe_conflict};
 
 #[derive(Args)]
@@ -62,7 +62,7 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
     let submissions = [queue.submission(payouts, actor())];
     let receipt = queue
         .store
-        .submit(&submissions, Moment::now(), dry_run)
+        .submit(&submissions, Timestamp::now(), dry_run)
         .await?
         .pop()
         .context("the import was lost")?;

@@ -3,12 +3,12 @@
 use anyhow::Result;
 
 use super::output::{Out, fields, listing, note, or_blank, table};
-use crate::model::{FeeRate, Moment};
+use crate::model::{FeeRate, Timestamp};
 use crate::queue::phrases::{candidate_note, relative};
 use crate::queue::{BatchDetail, PayoutDetail, Problem, Queue};
 use crate::store::{Candidate, PayoutView, VersionView};
 
-fn when(moment: Option<Moment>) -> String {
+fn when(moment: Option<Timestamp>) -> String {
     or_blank(moment.map(|moment| format!("{moment} ({})", relative(moment))))
 }
 

@@ -7,8 +7,8 @@ use serde_json::Value;
 use super::context::actor;
 use super::output::{Out, listing, note};
 use super::recovery::{act_now, read_wallet};
-use crate::ledger::Block;
-use crate::model::{MetadataField, Moment, PayoutState, Priority, Sat};
+use crate::ledger::BlockReason;
+use crate::model::{MetadataField, PayoutState, Priority, Sat, Timestamp};
 use crate::queue::phrases::relative;
 use crate::queue::{Queue, QueueError};
 use crate::store::{Decision, PayoutView};
@@ -53,7 +53,7 @@ pub struct ResolveArgs {
     cancel: bool,
     /// With --release: the reason to lift, if it is blocked for several; the default is the first
     #[arg(long, conflicts_with_all = ["paid", "cancel"])]
-    reason: Option<Block>,
+    reason: Option<BlockReason>,
     /// With --paid: the transaction that paid it, where several could have
     #[arg(long, conflicts_with_all = ["release", "cancel"])]
     txid: Option<bitcoin::Txid>,
@@ -102,7 +102,7 @@ fn describe(payout: &PayoutView) -> String {
     let outlook = match (&payout.reason, payout.expected_at) {
         (Some(reason), _) => format!(" Note: {reason}."),
         (None, Some(expected)) => {
-            let tense = if expected > Moment::now() { "is" } else { "was" };
+            let tense = if expected > Timestamp::now() { "is" } else { "was" };
             format!(" Its confirmation {tense} expected {}.", relative(expected))
         }
         (None, None) => String::new(),
@@ -168,7 +168,7 @@ pub async fn block(queue: &Queue, args: BlockArgs, out: Out) -> Result<()> {
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {
     let id = &queue.id_meant(id).await?;
     let is_cancelling = matches!(decision, Decision::Cancel | Decision::ReleaseAndCancel);
-    if is_cancelling && !queue.store.reading().await?.is_recent(Moment::now()) {
+    if is_cancelling && !queue.store.reading().await?.is_recent(Timestamp::now()) {
         queue.payout(id).await?;
         // If this fails, the ledger says whether the payout can be cancelled without it.
         _ = read_wallet(queue).await;

@@ -9,7 +9,7 @@ use super::output::{Out, Reported, fields, or_blank, progress, table, warn};
 use super::run::{daemon, until_answered};
 use crate::audit::{self, Report};
 use crate::ledger::{Kept, Spend, WhyKept};
-use crate::model::{BatchState, FeeRate, Moment};
+use crate::model::{BatchState, FeeRate, Timestamp};
 use crate::node::Bitcoind;
 use crate::queue::{Queue, wait_for};
 use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, TxidPrefix};
@@ -87,9 +87,9 @@ pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()
 pub async fn read_wallet(queue: &Queue) -> Result<()> {
     let (store, _spinner) = (&queue.store, progress("reading the wallet"));
     if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
-        return daemon(queue).read_wallet(Moment::now()).await;
+        return daemon(queue).read_wallet(Timestamp::now()).await;
     }
-    let asked_at = Moment::now();
+    let asked_at = Timestamp::now();
     store.nudge().await?;
     let has_cycled = || queue.has_cycled_since(asked_at);
     ensure!(wait_for(PATIENCE, has_cycled).await?, "the daemon has not got to it");
@@ -98,7 +98,7 @@ pub async fn read_wallet(queue: &Queue) -> Result<()> {
 
 /// Has a cycle act on a decision. That is on record, so it stands even if none can run now.
 pub async fn act_now(queue: &Queue, doing: &'static str) {
-    let asked_at = Moment::now();
+    let asked_at = Timestamp::now();
     let cycle = async {
         queue.store.nudge().await?;
         until_answered(queue, doing, PATIENCE, || queue.has_cycled_since(asked_at)).await
@@ -210,7 +210,7 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
     let before = store.latest_version(id).await?;
     queue.order_recall(id, &actor()).await?;
     // The order is on record, so it stands even if no cycle can run now.
-    let asked_at = Moment::now();
+    let asked_at = Timestamp::now();
     let has_cycled = || queue.has_cycled_since(asked_at);
     let trouble = until_answered(queue, "recalling", PATIENCE, has_cycled).await.err();
     let (batch, is_replaced) = (

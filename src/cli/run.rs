@@ -10,7 +10,7 @@ use super::output::{Out, progress};
 use super::reload::Reloader;
 use crate::api;
 use crate::daemon::{Daemon, Webhooks, take_turns, until_stopped};
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::node::Bitcoind;
 use crate::queue::{self, Queue, wait_for};
 use crate::store::DaemonLock;
@@ -58,7 +58,7 @@ pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Resul
 }
 
 async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result<()> {
-    until_stopped(daemon(queue).run_cycle(Moment::now()))
+    until_stopped(daemon(queue).run_cycle(Timestamp::now()))
         .await?
         .context("stopped before the cycle ended")?;
     if let Some(webhooks) = webhooks
@@ -81,7 +81,7 @@ pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
 ) -> Result<()> {
     let _spinner = progress(doing);
     if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
-        return daemon(queue).follow_only(Moment::now()).await;
+        return daemon(queue).follow_only(Timestamp::now()).await;
     }
     ensure!(
         wait_for(patience, is_answered).await?,

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::context::actor;
 use super::output::{Out, while_waiting};
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::queue::Queue;
 
 #[derive(clap::Subcommand)]
@@ -25,7 +25,7 @@ pub enum WebhookCommand {
 }
 
 pub async fn set_paused(queue: &Queue, paused: bool, out: Out) -> Result<()> {
-    queue.store.set_paused(paused, &actor(), Moment::now()).await?;
+    queue.store.set_paused(paused, &actor(), Timestamp::now()).await?;
     let text = match paused {
         true => "Paused. What is already signed is still followed and resent.",
         false => "Resumed.",
@@ -34,7 +34,7 @@ pub async fn set_paused(queue: &Queue, paused: bool, out: Out) -> Result<()> {
 }
 
 pub async fn flush(queue: &Queue, out: Out) -> Result<()> {
-    let due = queue.store.flush(&actor(), Moment::now()).await?;
+    let due = queue.store.flush(&actor(), Timestamp::now()).await?;
     out.show(&json!({"due": due}), |_| format!("Queued payouts now due: {due}."))
 }
 

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::context::actor;
 use super::output::{Out, or_blank, table};
-use crate::model::{Moment, quoted};
+use crate::model::{Timestamp, quoted};
 use crate::queue::Queue;
 use crate::store::{Role, Token};
 
@@ -46,7 +46,7 @@ pub async fn run(queue: &Queue, command: TokenCommand, out: Out) -> Result<()> {
             table(&["NAME", "ROLE", "CREATED", "REVOKED"], tokens.iter().map(row))
         }),
         TokenCommand::Revoke { name } => {
-            let was_live = queue.store.revoke_token(&name, &actor(), Moment::now()).await?;
+            let was_live = queue.store.revoke_token(&name, &actor(), Timestamp::now()).await?;
             ensure!(was_live, "there is no live token {}; see `payoutd token list`", quoted(&name));
             out.show(&json!({"revoked": name}), |_| format!("Revoked {name}."))
         }

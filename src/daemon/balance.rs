@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Daemon;
 use super::observe::Observation;
-use crate::ledger::{Entry, Ledger, Prospect};
+use crate::ledger::{Ledger, Prospect, TxRecord};
 use crate::model::Sat;
 use crate::node::Node;
 
@@ -19,9 +19,9 @@ impl<N: Node> Daemon<N> {
         ledger: &Ledger,
     ) -> Result<()> {
         let graph = &ledger.graph;
-        let is_present = |entry: &Entry| entry.height.is_some() || graph.in_mempool(entry);
+        let is_present = |entry: &TxRecord| entry.height.is_some() || graph.in_mempool(entry);
         let is_absent =
-            |entry: &&Entry| !is_present(entry) && graph.prospect(entry) == Prospect::Minable;
+            |entry: &&TxRecord| !is_present(entry) && graph.prospect(entry) == Prospect::Minable;
         let mut tied_up = BTreeMap::new();
         for batch in ledger.batches.values() {
             for version in ledger.versions(batch.id).filter(is_absent) {

@@ -14,7 +14,7 @@ use crate::model::{
     Stall, WaitKind,
 };
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
-use crate::plan::steps::{Decision, Role};
+use crate::plan::steps::{Action, Plan};
 use crate::store::{NewBatch, NewVersion};
 
 /// What came of a cycle's attempts.
@@ -23,14 +23,14 @@ pub(super) struct Outcomes {
     pub deliveries: HashMap<BatchId, Delivery>,
     /// Why each queued payout waits, or that its old reason no longer holds.
     pub payouts: BTreeMap<PayoutKey, Option<Stall>>,
-    pub not_raised: HashMap<BatchId, Declined>,
+    pub not_bumped: HashMap<BatchId, Declined>,
     pub not_swept: Option<Declined>,
     /// The queued transfers that were given their address in this cycle.
     pub transfers: Vec<PayoutKey>,
     /// The batches that had an order to bump when the planner was asked.
     pub bump_orders: HashSet<BatchId>,
     /// The batches that got a new version or a descendant.
-    raised: HashSet<BatchId>,
+    bumped: HashSet<BatchId>,
     has_swept: bool,
     /// Whether nothing can be bid for, by a pause or for want of a rate.
     is_halted: bool,
@@ -46,13 +46,12 @@ pub(super) struct Delivery {
 }
 
 impl Outcomes {
-    pub fn note_decision(&mut self, decision: &Decision, is_retry: bool) {
-        self.payouts
-            .extend(decision.waiting.iter().map(|&(key, wait)| (key, Some(Stall::Wait(wait)))));
+    pub fn note_plan(&mut self, plan: &Plan, is_retry: bool) {
+        self.payouts.extend(plan.waiting.iter().map(|&(key, wait)| (key, Some(Stall::Wait(wait)))));
         if !is_retry {
-            let not_raised = decision.not_raised.iter();
-            self.not_raised.extend(not_raised.map(|&(id, why)| (id, Declined::Raise(why))));
-            self.not_swept = decision.not_swept.map(Declined::Sweep);
+            let not_bumped = plan.not_bumped.iter();
+            self.not_bumped.extend(not_bumped.map(|&(id, why)| (id, Declined::Bump(why))));
+            self.not_swept = plan.not_swept.map(Declined::Sweep);
         }
     }
 
@@ -73,18 +72,18 @@ impl Outcomes {
         batch.keys().for_each(|key| _ = self.payouts.remove(&key));
         self.has_swept |= batch.method == Method::Consolidation;
         self.needs_second_look |=
-            version.txid.is_none() || batch.role != Role::New { parent: None };
+            version.txid.is_none() || batch.action != Action::New { parent: None };
         // Whatever lifts a transaction lifts its unconfirmed ancestors too.
         let mut coins: Vec<_> = batch.inputs.iter().map(|coin| coin.outpoint).collect();
         while let Some(coin) = coins.pop() {
             if let Some(parent) =
                 ledger.graph.named(coin.txid).filter(|parent| parent.height.is_none())
-                && parent.batch.is_some_and(|parent| self.raised.insert(parent))
+                && parent.batch.is_some_and(|parent| self.bumped.insert(parent))
             {
                 coins.extend(parent.inputs());
             }
         }
-        self.raised.insert(id);
+        self.bumped.insert(id);
         self.deliveries.remove(&id);
     }
 }
@@ -144,15 +143,15 @@ impl<N: Node> Daemon<N> {
                 continue;
             }
             let reason = match (
-                outcomes.not_raised.get(&batch.id),
+                outcomes.not_bumped.get(&batch.id),
                 stall_of_batch(seen, ledger, batch, outcomes),
             ) {
                 (Some(reason), _) => reason.to_string(),
                 (None, Some(stall)) => stall.to_string(),
-                (None, None) => "it has no version that could be raised".to_owned(),
+                (None, None) => "it has no version that could be bumped".to_owned(),
             };
             let refusal =
-                halted.clone().or((!outcomes.raised.contains(&batch.id)).then_some(reason));
+                halted.clone().or((!outcomes.bumped.contains(&batch.id)).then_some(reason));
             self.store.answer_bump(batch.id, asked, refusal.as_deref()).await?;
         }
         if let Some(asked) = seen.wallet.sweep_order {
@@ -175,18 +174,21 @@ fn stall_of_batch(
     batch: &BatchRecord,
     outcomes: &Outcomes,
 ) -> Option<Stall> {
-    let (course, delivery) =
-        (ledger.course(batch), outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default());
-    let frozen = course.as_ref().and_then(|course| course.frozen);
+    let (pending_batch, delivery) = (
+        ledger.pending_batch(batch),
+        outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default(),
+    );
+    let frozen = pending_batch.as_ref().and_then(|pending_batch| pending_batch.frozen);
     if let Some(FrozenInput::Binding(coin)) = frozen {
         return Some(Stall::Frozen(coin));
     }
-    let is_exposed = frozen.is_some() || course.as_ref().is_some_and(|course| course.is_exposed);
+    let is_exposed = frozen.is_some()
+        || pending_batch.as_ref().is_some_and(|pending_batch| pending_batch.is_exposed);
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
     {
         return Some(match stall.kind() {
-            WaitKind::Cap if is_exposed => cannot_withdraw(stall),
+            WaitKind::Cap if is_exposed => no_cancellation(stall),
             _ => stall,
         });
     }
@@ -194,8 +196,8 @@ fn stall_of_batch(
         payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
     };
     let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
-    let is_baseless = |version| ledger.graph.prospect(version) == Prospect::Baseless;
-    if course.is_none() && ledger.versions(batch.id).any(is_baseless) {
+    let lacks_inputs = |version| ledger.graph.prospect(version) == Prospect::MissingInputs;
+    if pending_batch.is_none() && ledger.versions(batch.id).any(lacks_inputs) {
         return Some(Stall::DepositUndone);
     }
     if awaited.is_empty() && !is_exposed {
@@ -207,13 +209,17 @@ fn stall_of_batch(
         .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
         .max()
         .filter(|&blocks| blocks > 0);
-    let is_helped = outcomes.raised.contains(&batch.id) && !is_exposed;
-    let not_raised = outcomes.not_raised.get(&batch.id).filter(|_| !is_helped);
+    let is_helped = outcomes.bumped.contains(&batch.id) && !is_exposed;
+    let not_bumped = outcomes.not_bumped.get(&batch.id).filter(|_| !is_helped);
     let is_order_alone =
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
-    let is_in_mempool = course.as_ref().is_some_and(|course| course.in_mempool.is_some());
+    let is_in_mempool =
+        pending_batch.as_ref().is_some_and(|pending_batch| pending_batch.in_mempool.is_some());
     let can_wait = late_by.is_none() && !is_exposed && !outcomes.is_halted;
-    match (not_raised.filter(|_| !is_order_alone), delivery.refusal.filter(|_| course.is_some())) {
+    match (
+        not_bumped.filter(|_| !is_order_alone),
+        delivery.refusal.filter(|_| pending_batch.is_some()),
+    ) {
         (Some(same @ Declined::Refused(reason)), Some(refusal))
             if !is_in_mempool && *reason == refusal.reason =>
         {
@@ -222,23 +228,26 @@ fn stall_of_batch(
         (Some(why), Some(refusal)) if !is_in_mempool => {
             Some(Stall::NotTaken(refusal.reason, Some(why.clone())))
         }
-        (Some(why), _) if is_exposed => Some(cannot_withdraw(why)),
+        (Some(why), _) if is_exposed => Some(no_cancellation(why)),
         (Some(why), _) => Some(Stall::Declined(why.clone())),
-        (None, Some(refusal)) if refusal.fault == Fault::Fee && can_wait => Some(Stall::BelowFloor),
+        (None, Some(refusal)) if refusal.fault == Fault::Fee && can_wait => {
+            Some(Stall::BelowMinFee)
+        }
         (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
         _ if is_exposed && seen.keys == Keys::Locked => {
-            Some(cannot_withdraw(NodeError::WalletLocked))
+            Some(no_cancellation(NodeError::WalletLocked))
         }
         _ if batch.is_recalled => Some(Stall::Recalling),
         _ => {
             let contested = awaited
                 .iter()
                 .find_map(|payout| payout.standing.reason.as_ref())
-                .filter(|_| course.is_none());
+                .filter(|_| pending_batch.is_none());
             // A payment that was adopted from a block never had a deadline.
-            let is_undone = course.is_none() && awaited.iter().any(|it| it.deadline.is_none());
-            let rate = course
-                .map(|course| course.in_mempool.unwrap_or(course.newest))
+            let is_undone =
+                pending_batch.is_none() && awaited.iter().any(|it| it.deadline.is_none());
+            let rate = pending_batch
+                .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest))
                 .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
             contested
                 .map(|reason| Stall::Contested(reason.clone()))
@@ -248,8 +257,8 @@ fn stall_of_batch(
     }
 }
 
-fn cannot_withdraw(obstacle: impl Display) -> Stall {
-    Stall::CannotWithdraw(obstacle.to_string())
+fn no_cancellation(obstacle: impl Display) -> Stall {
+    Stall::NoCancellation(obstacle.to_string())
 }
 
 fn lateness(seen: &Observation, batch: &BatchRecord, blocks: u32, bid: Option<FeeRate>) -> Stall {

@@ -38,7 +38,7 @@ pub use service::webhooks::{WebhookBody, Webhooks};
 use self::explain::Outcomes;
 use self::observe::past_rates::RateArchive;
 use crate::ledger::Revision;
-use crate::model::{CoinType, FeeRate, Height, Moment, PayoutKey, Warning};
+use crate::model::{CoinType, FeeRate, Height, PayoutKey, Timestamp, Warning};
 use crate::node::{Holdings, IdleCoin, Keys, Mark, Node, NodeError};
 use crate::plan::Policy;
 use crate::settings::Settings;
@@ -105,7 +105,7 @@ impl<N: Node> Daemon<N> {
         (self.cache.change_type, self.cache.planned_at, self.cache.holdings) = (None, None, None);
     }
 
-    async fn cycle(&mut self, now: Moment, scope: Scope) -> Result<()> {
+    async fn cycle(&mut self, now: Timestamp, scope: Scope) -> Result<()> {
         let mut outcomes = Outcomes::default();
         let seen = self.observe(now).await?;
         if !seen.is_news {
@@ -135,19 +135,19 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Runs one cycle, and records how it went for `status`. The caller must hold the daemon's lock.
-    pub async fn run_cycle(&mut self, now: Moment) -> Result<()> {
+    pub async fn run_cycle(&mut self, now: Timestamp) -> Result<()> {
         self.run_within(now, Scope::Everything).await?;
         self.read_older_blocks().await
     }
 
     /// A cycle that follows what was sent and obeys orders, but leaves the queue as it is.
-    pub async fn follow_only(&mut self, now: Moment) -> Result<()> {
+    pub async fn follow_only(&mut self, now: Timestamp) -> Result<()> {
         self.run_within(now, Scope::InFlight).await
     }
 
     /// Brings the records up to date for a person's decision, and neither signs nor sends. The caller
     /// must hold the daemon's lock.
-    pub async fn read_wallet(&mut self, now: Moment) -> Result<()> {
+    pub async fn read_wallet(&mut self, now: Timestamp) -> Result<()> {
         self.lead().await?;
         let seen = self.observe(now).await?;
         self.reconcile(&seen).await?;
@@ -155,7 +155,7 @@ impl<N: Node> Daemon<N> {
         Ok(self.store.note_reading(self.whole_reading(now)).await?)
     }
 
-    fn whole_reading(&self, now: Moment) -> WholeReading {
+    fn whole_reading(&self, now: Timestamp) -> WholeReading {
         let until = now + READING_LASTS.max(self.settings.cycle * 2);
         WholeReading { until, confirmations: self.settings.chain.confirmations }
     }
@@ -167,7 +167,7 @@ impl<N: Node> Daemon<N> {
         Ok(())
     }
 
-    async fn run_within(&mut self, now: Moment, scope: Scope) -> Result<()> {
+    async fn run_within(&mut self, now: Timestamp, scope: Scope) -> Result<()> {
         let started = Instant::now();
         self.lead().await?;
         self.report =

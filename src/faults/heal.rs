@@ -78,7 +78,7 @@ impl Run {
                 self.void_absent_payments(&shown);
             }
             let mempool = self.node.world.borrow().mempool.clone();
-            self.node.world.borrow_mut().set_floor(FeeRate::per_kvb(100));
+            self.node.world.borrow_mut().set_min_fee(FeeRate::per_kvb(100));
             self.node.world.borrow_mut().mine(&mempool);
         }
         let open = self.list_transfers().await?.into_iter().map(|it| (it.id, it.state, it.reason));

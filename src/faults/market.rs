@@ -48,12 +48,12 @@ impl Run {
 
     pub fn follow_trend(&mut self, round: usize) {
         let trend = if round <= TREND_ROUNDS { self.scenario.trend } else { Trend::Flat };
-        let (share, floor) = match trend {
+        let (share, mempool_min_fee) = match trend {
             Trend::Flat => (100, 0),
             Trend::Rising => (100 + 30 * round as i64, 70),
             Trend::AfterSpike => (100, 400),
         };
         let rate = self.set_rate(share);
-        self.node.world.borrow_mut().set_floor(percent(rate, floor));
+        self.node.world.borrow_mut().set_min_fee(percent(rate, mempool_min_fee));
     }
 }

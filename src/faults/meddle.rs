@@ -25,9 +25,9 @@ pub enum Meddling {
     UndoDeposit,
     Evict,
     /// The floor jumps, or falls back, whatever blocks take.
-    MoveFloor,
+    MoveMinFee,
     /// It rises by half, and takes the market along once it gets there.
-    CreepFloor,
+    CreepMinFee,
     /// The node's block template shows another market than the next block will have.
     StaleTemplate,
     /// The times in blocks run up to two hours ahead or behind.
@@ -77,15 +77,17 @@ impl Meddling {
             Self::Reorg => reorg(world, false, rng),
             Self::UndoDeposit => reorg(world, true, rng),
             Self::Evict => world.evict(|_, _| rng.random()),
-            Self::MoveFloor => {
-                world.set_floor(FeeRate::per_vb(*[0, 0, 1, 15, 40, 500].choose(rng)?))
+            Self::MoveMinFee => {
+                world.set_min_fee(FeeRate::per_vb(*[0, 0, 1, 15, 40, 500].choose(rng)?))
             }
-            Self::CreepFloor => {
+            Self::CreepMinFee => {
                 let cheapest =
                     world.mempool.iter().map(|txid| world.rate(&world.let_out[txid])).min();
-                let from = cheapest.unwrap_or_default().max(world.floor).min(HIGHEST_CREEP);
-                world.set_floor(FeeRate::per_kvb(from.sat_per_kvb() * 3 / 2));
-                world.clearing_rate = world.clearing_rate.map(|rate| rate.max(world.floor));
+                let from =
+                    cheapest.unwrap_or_default().max(world.mempool_min_fee).min(HIGHEST_CREEP);
+                world.set_min_fee(FeeRate::per_kvb(from.sat_per_kvb() * 3 / 2));
+                world.clearing_rate =
+                    world.clearing_rate.map(|rate| rate.max(world.mempool_min_fee));
             }
             Self::StaleTemplate => {
                 let percent = *[0, 50, 300].choose(rng)?;
@@ -147,7 +149,8 @@ fn pay_supplier(world: &mut World, rng: &mut StdRng) -> Option<()> {
     coins.shuffle(rng);
     coins.truncate(rng.random_range(1..4));
     let bytes = bitcoin::Weight::from_vb_unchecked(78 + 148 * coins.len() as u64);
-    let rest = coins.iter().map(|coin| coin.value).sum::<Sat>() - world.floor.whole_fee(bytes);
+    let rest =
+        coins.iter().map(|coin| coin.value).sum::<Sat>() - world.mempool_min_fee.whole_fee(bytes);
     let half = Some(Sat(rest.0 / 2)).filter(|&half| half > Sat(546))?;
     let outputs = [(Owner::Stranger, half), (Owner::Change, rest - half)];
     let outputs = outputs.map(|(owner, amount)| world.fresh_output(owner, amount)).to_vec();

@@ -39,13 +39,13 @@ use disk::Disk;
 use run::Run;
 use strum::IntoEnumIterator;
 
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::settings::Settings;
 use crate::store::{BatchView, Page, PayoutView};
 
 /// Lower than the default, so that short runs get past it. Reorgs stay above it.
 const FINALITY: u32 = 3;
-const START: Moment = Moment(1_700_000_000_000);
+const START: Timestamp = Timestamp(1_700_000_000_000);
 
 fn settings(extra: &str) -> Arc<Settings> {
     let text = format!(

@@ -10,11 +10,11 @@ use bitcoin::{TxOut, Witness, psbt};
 
 use super::mishap::{Line, Request};
 use super::world::{self, Author, INCREMENT, Owner, World, change_script, signed};
-use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
+use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::node::{
-    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus,
+    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus, Refusal,
+    Relatives, Result, WalletTransaction,
 };
-use crate::node::{Refusal, Relatives, Result, WalletTransaction};
 use crate::plan::Market;
 use crate::plan::outlook::Package;
 use crate::plan::transaction::spends;
@@ -135,13 +135,18 @@ impl Node for ModelNode {
         let going = self.estimate.get().filter(|_| targets.is_some());
         let at = |percent| going.map(|rate| FeeRate::per_kvb(rate.sat_per_kvb() * percent / 100));
         let estimates = PerPriority { high: at(150), normal: at(100), low: at(70) };
-        let floor = self.call().await?.floor;
-        Ok(Market { estimates, next_block: None, floor, increment: INCREMENT })
+        let mempool_min_fee = self.call().await?.mempool_min_fee;
+        Ok(Market {
+            estimates,
+            next_block: None,
+            mempool_min_fee,
+            incremental_relay_fee: INCREMENT,
+        })
     }
 
     async fn next_block_rate(&self) -> Result<Option<FeeRate>> {
         let world = self.call().await?;
-        Ok(world.stale_template.or(world.clearing_rate).map(|rate| rate.max(world.floor)))
+        Ok(world.stale_template.or(world.clearing_rate).map(|rate| rate.max(world.mempool_min_fee)))
     }
 
     async fn clearing_rate(&self, height: Height) -> Result<Option<FeeRate>> {
@@ -151,9 +156,9 @@ impl Node for ModelNode {
     async fn block_times(
         &self,
         tip: BlockHash,
-        since: Moment,
+        since: Timestamp,
         most: usize,
-    ) -> Result<Vec<Option<Moment>>> {
+    ) -> Result<Vec<Option<Timestamp>>> {
         let world = self.call().await?;
         let times = (1..=world.fork(tip).0).rev().map(|height| world.block_at(height).time);
         let latest: Vec<_> = times.take_while(|&time| time > since).take(most).collect();

@@ -4,7 +4,7 @@
 #[path = "../../tests/support/link.rs"]
 mod link;
 
-use link::{Fate, Link, is_commit};
+use link::{Finality, Link, is_commit};
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use super::fuse::Fuse;
@@ -65,13 +65,13 @@ impl Server {
         let mut commits = 0;
         self.link.rule(move |message| {
             if !is_commit(message) {
-                return Fate::Pass;
+                return Finality::Pass;
             }
             commits += 1;
             match fuse.spend() {
-                false => Fate::Cut,
-                true if commits == 3 => Fate::LoseAnswer,
-                true => Fate::Pass,
+                false => Finality::Cut,
+                true if commits == 3 => Finality::LoseAnswer,
+                true => Finality::Pass,
             }
         });
     }

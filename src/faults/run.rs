@@ -19,7 +19,7 @@ use super::truth::Truth;
 use super::world::LOOK_AHEAD;
 use super::{START, settings};
 use crate::daemon::Daemon;
-use crate::model::{BLOCK_INTERVAL, Moment, Sat};
+use crate::model::{BLOCK_INTERVAL, Sat, Timestamp};
 use crate::node::Keys;
 use crate::plan::Policy;
 use crate::settings::Settings;
@@ -45,7 +45,7 @@ pub struct Run {
     /// The time that has really passed.
     pub elapsed: Duration,
     /// What the host's clock shows.
-    pub now: Moment,
+    pub now: Timestamp,
     pub log: Vec<String>,
     pub daemon: Daemon<ModelNode>,
     /// The leader before this one, if it is still running.
@@ -193,14 +193,15 @@ impl Run {
 
     pub fn step_clock(&mut self, hours: i64) {
         self.note(format!("the clock steps by {hours} hours"));
-        self.now = Moment(self.now.0 + hours * 3_600_000);
+        self.now = Timestamp(self.now.0 + hours * 3_600_000);
         self.judge.note_clock_step();
     }
 
     pub fn meddle(&mut self, meddling: Meddling) {
         meddling.apply(&mut self.node.world.borrow_mut(), &mut self.rng);
-        let (height, floor) = (self.node.world.borrow().height(), self.node.world.borrow().floor);
-        self.note(format!("{meddling:?}, at height {height} and a floor of {floor}"));
+        let (height, mempool_min_fee) =
+            (self.node.world.borrow().height(), self.node.world.borrow().mempool_min_fee);
+        self.note(format!("{meddling:?}, at height {height} and a floor of {mempool_min_fee}"));
         self.wait(BLOCK_INTERVAL);
     }
 

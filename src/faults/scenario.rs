@@ -82,8 +82,8 @@ const OPTIONAL: &[(Step, u32)] = &[
     (Step::Meddle(Reorg), 3),
     (Step::Meddle(UndoDeposit), 3),
     (Step::Meddle(Evict), 3),
-    (Step::Meddle(MoveFloor), 2),
-    (Step::Meddle(CreepFloor), 3),
+    (Step::Meddle(MoveMinFee), 2),
+    (Step::Meddle(CreepMinFee), 3),
     (Step::Meddle(StaleTemplate), 2),
     (Step::Meddle(SkewBlocks), 1),
     (Step::Meddle(SpendUnconfirmed), 4),
@@ -105,9 +105,9 @@ pub enum Signer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trend {
     Flat,
-    /// Each block takes more than the last, and the floor follows.
+    /// Each block takes more than the last, and the min fee follows.
     Rising,
-    /// Blocks are cheap again, but a spike has left the floor high.
+    /// Blocks are cheap again, but a spike has left the min fee high.
     AfterSpike,
 }
 

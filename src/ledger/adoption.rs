@@ -3,7 +3,9 @@
 use bitcoin::Txid;
 
 use super::decisions::{Case, Objection, Ruling};
-use super::{Block, Blocks, Candidate, Chain, Fate, Graph, Payment, Standing, TxKey};
+use super::{
+    BlockReason, BlockReasons, Candidate, Chain, Finality, Graph, Payment, Standing, TxKey,
+};
 use crate::model::{BatchId, Height, PayoutState, Sat};
 
 /// An adopted payment that is not mined within so many blocks is late.
@@ -36,7 +38,7 @@ pub struct Adoption {
     /// they may be an equal payout's.
     pub given_up: Vec<TxKey>,
     /// Those that count again if this payment dies.
-    pub blocks: Blocks,
+    pub blocks: BlockReasons,
 }
 
 impl Adoption {
@@ -59,10 +61,10 @@ impl Case {
         // It keeps an output that is its own already, and was blocked over some other one.
         let carriers = carriers.iter().filter_map(|&tx| graph.get(tx));
         let paying: Vec<Txid> =
-            carriers.filter(|it| it.fate == Fate::Open).filter_map(|it| it.txid).collect();
+            carriers.filter(|it| it.finality == Finality::Open).filter_map(|it| it.txid).collect();
         let mut found: Vec<_> = candidates.iter().filter(|it| !paying.contains(&it.txid)).collect();
         if named.map_or(found.is_empty() && !paying.is_empty(), |txid| paying.contains(&txid)) {
-            return Ok(Ruling::KeepPayment(self.lifted(Block::Duplicate)));
+            return Ok(Ruling::KeepPayment(self.lifted(BlockReason::Duplicate)));
         }
         found.retain(|one| {
             !one.is_beaten
@@ -113,7 +115,7 @@ impl Case {
             tx == output.tx || graph.rivals(graph.entry(tx)).any(|rival| rival.key == output.tx)
         };
         let chain = Chain { tip: self.reading.tip_height.unwrap_or(0), ..Chain::default() };
-        let blocks = self.blocks.clone().without(Block::Duplicate);
+        let blocks = self.blocks.clone().without(BlockReason::Duplicate);
         let is_being_recalled = self.is_last_batch_recalled && self.standing.is_signed;
         Adoption {
             output: output.clone(),
@@ -125,7 +127,7 @@ impl Case {
                 .is_some_and(|it| chain.is_deep(output.height, it)),
             deadline: output.height.is_none().then_some(chain.tip + TARGET_BLOCKS),
             given_up: carriers.iter().copied().filter(|&tx| !is_version_of_it(tx)).collect(),
-            blocks: if is_being_recalled { blocks.with(Block::Recalled) } else { blocks },
+            blocks: if is_being_recalled { blocks.with(BlockReason::Recalled) } else { blocks },
         }
     }
 }

@@ -23,8 +23,7 @@ use crate::model::PayoutState;
 )]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
-#[schema(as = BlockReason)]
-pub enum Block {
+pub enum BlockReason {
     /// An unexplained output goes to its address
     Duplicate,
     /// All that could pay it rests on a deposit that has vanished
@@ -41,9 +40,9 @@ pub enum Block {
 
 /// A payout's reasons, each with its text. The payout goes when none is left.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Blocks(BTreeMap<Block, String>);
+pub struct BlockReasons(BTreeMap<BlockReason, String>);
 
-impl Block {
+impl BlockReason {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Approval => {
@@ -67,25 +66,25 @@ impl Block {
     }
 }
 
-impl Blocks {
-    pub fn has(&self, cause: Block) -> bool {
+impl BlockReasons {
+    pub fn has(&self, cause: BlockReason) -> bool {
         self.0.contains_key(&cause)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Block, &str)> {
+    pub fn iter(&self) -> impl Iterator<Item = (BlockReason, &str)> {
         self.0.iter().map(|(&cause, reason)| (cause, reason.as_str()))
     }
 
-    pub fn with(mut self, cause: Block) -> Self {
+    pub fn with(mut self, cause: BlockReason) -> Self {
         self.0.entry(cause).or_insert_with(|| cause.reason().to_owned());
         self
     }
 
-    pub fn set(&mut self, cause: Block, reason: String) {
+    pub fn set(&mut self, cause: BlockReason, reason: String) {
         self.0.insert(cause, reason);
     }
 
-    pub fn without(mut self, cause: Block) -> Self {
+    pub fn without(mut self, cause: BlockReason) -> Self {
         self.0.remove(&cause);
         self
     }
@@ -95,9 +94,11 @@ impl Blocks {
     pub fn in_force(&self, is_signed: bool, is_paid_only_outside: bool) -> Self {
         let mut blocks = self.clone();
         blocks.0.retain(|cause, _| match cause {
-            Block::Duplicate | Block::Deposit => true,
-            Block::Recalled => !is_signed,
-            Block::Manual | Block::Blocklist | Block::Approval => !is_paid_only_outside,
+            BlockReason::Duplicate | BlockReason::Deposit => true,
+            BlockReason::Recalled => !is_signed,
+            BlockReason::Manual | BlockReason::Blocklist | BlockReason::Approval => {
+                !is_paid_only_outside
+            }
         });
         blocks
     }
@@ -115,7 +116,7 @@ impl Blocks {
 }
 
 impl Standing {
-    pub fn blocked(cause: Block, is_signed: bool) -> Self {
+    pub fn blocked(cause: BlockReason, is_signed: bool) -> Self {
         let (blocked_for, reason) = (Some(cause), Some(cause.reason().to_owned()));
         Self { blocked_for, reason, is_signed, ..Self::unsigned(PayoutState::Blocked) }
     }

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use bitcoin::{OutPoint, ScriptBuf};
 
 use super::Ledger;
-use super::blocks::Block;
+use super::blocks::BlockReason;
 use super::graph::Prospect;
-use super::records::{Entry, Fate, TxKey};
+use super::records::{Finality, TxKey, TxRecord};
 use crate::model::{BatchId, Payee, PayoutKey, PayoutState};
 use crate::plan::transaction::locate;
 
@@ -35,7 +35,7 @@ impl Ledger {
     /// Only an exact output is claimed. Any other stays unexplained, and so goes to a person.
     pub fn claims(&self) -> Vec<Claim> {
         let mut claimants: HashMap<PayoutKey, Vec<TxKey>> = HashMap::new();
-        let claim = |outside: &Entry| {
+        let claim = |outside: &TxRecord| {
             let mut payees = self.displaced_by(outside);
             // The claims of this round are not yet among the carriers.
             let is_excluded =
@@ -54,7 +54,7 @@ impl Ledger {
     }
 
     pub fn take_overs(&self) -> Vec<TakeOver> {
-        let take_over = |outside: &Entry| {
+        let take_over = |outside: &TxRecord| {
             let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
             // What a person adopted stays theirs: its amounts need not be the batch's.
             let is_still_ours =
@@ -62,7 +62,7 @@ impl Ledger {
             if !outside.payouts().all(is_still_ours) {
                 return None;
             }
-            let is_of_another_batch = |rival: &Entry| {
+            let is_of_another_batch = |rival: &TxRecord| {
                 rival.batch.is_some_and(|other| other != batch) && self.graph.is_live(rival)
             };
             if self.graph.rivals(outside).any(is_of_another_batch) {
@@ -77,25 +77,25 @@ impl Ledger {
         self.live_outside().filter_map(take_over).collect()
     }
 
-    fn live_outside(&self) -> impl Iterator<Item = &Entry> {
-        let is_live = |entry: &&Entry| self.graph.prospect(entry) != Prospect::Dead;
+    fn live_outside(&self) -> impl Iterator<Item = &TxRecord> {
+        let is_live = |entry: &&TxRecord| self.graph.prospect(entry) != Prospect::Dead;
         self.graph.entries().filter(|entry| entry.batch.is_none()).filter(is_live)
     }
 
     /// The unpaid payouts whose carriers have a coin in common with this transaction, in the order in
     /// which they take its outputs.
-    fn displaced_by(&self, outside: &Entry) -> Vec<Payee> {
+    fn displaced_by(&self, outside: &TxRecord) -> Vec<Payee> {
         // Once another outside transaction has beaten a carrier, its other coins are free for any use.
-        let has_won_first = |other: &Entry| {
+        let has_won_first = |other: &TxRecord| {
             other.key != outside.key
                 && other.batch.is_none()
                 && other.height.is_some()
                 && !self.graph.excludes(other, outside)
         };
         let rivals = self.graph.rivals(outside).filter(|rival| {
-            rival.fate != Fate::Dead && !self.graph.rivals(rival).any(has_won_first)
+            rival.finality != Finality::Dead && !self.graph.rivals(rival).any(has_won_first)
         });
-        let rivals: BTreeMap<TxKey, &Entry> = rivals.map(|rival| (rival.key, rival)).collect();
+        let rivals: BTreeMap<TxKey, &TxRecord> = rivals.map(|rival| (rival.key, rival)).collect();
         let displaced = rivals.values().flat_map(|rival| rival.payouts());
         let mut payouts: BTreeMap<_, _> =
             displaced.filter_map(|key| Some((key, self.payouts.get(&key)?))).collect();
@@ -107,7 +107,7 @@ impl Ledger {
             .collect();
         // If it could be mined beside another carrier, one of the two may be meant for an equal payout,
         // which is for a person to say. Only a batch that it took a coin from gives way to it.
-        let stands_beside = |key, carrier: &Entry| {
+        let stands_beside = |key, carrier: &TxRecord| {
             let gives_way = carrier.batch.is_some() && from_our_versions.contains(&key);
             !gives_way && !self.graph.excludes(carrier, outside)
         };
@@ -118,7 +118,7 @@ impl Ledger {
             payout.standing.state != PayoutState::Cancelled
                 && !self.is_paid(payout)
                 && !self.live_carriers(key).any(|(carrier, _)| stands_beside(key, carrier))
-                && (may_be_a_copy || payout.standing.blocked_for != Some(Block::Duplicate))
+                && (may_be_a_copy || payout.standing.blocked_for != Some(BlockReason::Duplicate))
         });
         let mut payees: Vec<Payee> = payouts.into_values().map(|it| it.payee.clone()).collect();
         // Of two equal payouts, one that an older version can still pay must not take the output, or
@@ -131,15 +131,18 @@ impl Ledger {
 }
 
 /// Whether it keeps every input of our version, and pays the same payouts and nobody else.
-fn is_copy_of(outside: &Entry, ours: &Entry) -> bool {
-    if ours.batch.is_none() || ours.fate == Fate::Dead || !ours.payouts().eq(outside.payouts()) {
+fn is_copy_of(outside: &TxRecord, ours: &TxRecord) -> bool {
+    if ours.batch.is_none()
+        || ours.finality == Finality::Dead
+        || !ours.payouts().eq(outside.payouts())
+    {
         return false;
     }
     keeps_inputs_of(outside, ours)
         && outside.other_outputs().all(|(vout, _)| outside.own_vouts.contains(&vout))
 }
 
-fn keeps_inputs_of(outside: &Entry, rival: &Entry) -> bool {
+fn keeps_inputs_of(outside: &TxRecord, rival: &TxRecord) -> bool {
     let spent: HashSet<OutPoint> = outside.inputs().collect();
     rival.inputs().all(|coin| spent.contains(&coin))
 }

@@ -3,9 +3,9 @@
 use bitcoin::{OutPoint, Txid};
 
 use super::adoption::{Adoption, Evidence};
-use super::{Block, Blocks, Standing};
+use super::{BlockReason, BlockReasons, Standing};
 use crate::model::{
-    Actor, BatchId, BatchState, Height, Method, Moment, Payee, PayoutState, Priority,
+    Actor, BatchId, BatchState, Height, Method, Payee, PayoutState, Priority, Timestamp,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub enum Decision {
     /// The first of the reasons that block it no longer applies.
     Release,
     /// This one no longer applies.
-    ReleaseFrom(Block),
+    ReleaseFrom(BlockReason),
     /// No output that was shown is its payment, and it is no longer wanted.
     ReleaseAndCancel,
     SetPriority(Priority),
@@ -31,7 +31,7 @@ pub enum Objection {
     NotFound,
     State(PayoutState),
     /// It is blocked, first of all for this, and not for the reason that the decision is about.
-    BlockedFor(Block),
+    BlockedFor(BlockReason),
     OwnSubmission,
     NoPayment,
     /// Any of these could be its payment.
@@ -52,7 +52,7 @@ pub struct Reading {
     /// The wallet may hold payments that are not on record, as after a restore.
     pub is_unread: bool,
     /// Until when the last whole reading counts as recent. `None` in a database that has had none.
-    pub read_until: Option<Moment>,
+    pub read_until: Option<Timestamp>,
     pub tip_height: Option<Height>,
     /// `chain.confirmations` at that reading.
     pub confirmations: Option<u32>,
@@ -62,7 +62,7 @@ pub struct Reading {
 pub struct Case {
     pub payee: Payee,
     pub standing: Standing,
-    pub blocks: Blocks,
+    pub blocks: BlockReasons,
     pub subtract_fee: bool,
     pub last_batch: Option<BatchId>,
     pub is_last_batch_recalled: bool,
@@ -79,7 +79,7 @@ pub enum Ruling {
     Repeat,
     /// With that, the outputs that were shown for it are ruled out.
     Cancel,
-    Lift(Block, Lifted),
+    Lift(BlockReason, Lifted),
     /// Its payment is the one that is booked to it already, and not the others that were shown.
     KeepPayment(Lifted),
     Adopt(Adoption),
@@ -89,7 +89,7 @@ pub enum Ruling {
 /// A payout after one of its blocks was lifted.
 #[derive(Debug)]
 pub struct Lifted {
-    pub blocks: Blocks,
+    pub blocks: BlockReasons,
     pub standing: Standing,
 }
 
@@ -101,25 +101,30 @@ impl Decision {
         }
     }
 
-    pub fn release(cause: Option<Block>) -> Self {
+    pub fn release(cause: Option<BlockReason>) -> Self {
         cause.map_or(Self::Release, Self::ReleaseFrom)
     }
 }
 
 impl Reading {
-    pub fn is_recent(&self, now: Moment) -> bool {
+    pub fn is_recent(&self, now: Timestamp) -> bool {
         !self.is_unread && self.read_until.is_some_and(|until| now <= until)
     }
 
     /// A database that has never met its wallet has paid nothing, and knows no wallet to doubt.
-    fn allows_cancelling(&self, now: Moment) -> bool {
+    fn allows_cancelling(&self, now: Timestamp) -> bool {
         self.is_recent(now) || !self.is_unread && self.read_until.is_none()
     }
 }
 
 impl Lifted {
     /// With no reason left it goes back to the batch that may still pay it, or else to the queue.
-    pub fn new(cause: Block, blocks: Blocks, is_signed: bool, last_batch: Option<BatchId>) -> Self {
+    pub fn new(
+        cause: BlockReason,
+        blocks: BlockReasons,
+        is_signed: bool,
+        last_batch: Option<BatchId>,
+    ) -> Self {
         let blocks = blocks.without(cause);
         let free = match last_batch.filter(|_| is_signed) {
             Some(batch) => Standing::sent(Some(batch), None),
@@ -135,12 +140,12 @@ impl Case {
         &self,
         decision: Decision,
         actor: &Actor,
-        now: Moment,
+        now: Timestamp,
     ) -> Result<Ruling, Objection> {
         use PayoutState::{Blocked, Cancelled, Held, Queued};
         let Standing { state, blocked_for, is_signed, .. } = self.standing;
         let is_blocked_for = |cause| state == Blocked && self.blocks.has(cause);
-        let is_in_doubt = is_blocked_for(Block::Duplicate);
+        let is_in_doubt = is_blocked_for(BlockReason::Duplicate);
         let misfit = blocked_for.map_or(Objection::State(state), Objection::BlockedFor);
         let lift = |cause| Ok(Ruling::Lift(cause, self.lifted(cause)));
         match (decision, state) {
@@ -148,18 +153,19 @@ impl Case {
             (Decision::Cancel, _) if is_in_doubt => Err(Objection::MayBePaid),
             (Decision::Cancel, Queued | Blocked | Held) => self.cancel(false, now),
             (Decision::ReleaseAndCancel, Blocked) => self.cancel(is_in_doubt, now),
-            (Decision::Approve, _) if is_blocked_for(Block::Approval) => {
+            (Decision::Approve, _) if is_blocked_for(BlockReason::Approval) => {
                 match self.submitted_by == *actor {
                     true => Err(Objection::OwnSubmission),
-                    false => lift(Block::Approval),
+                    false => lift(BlockReason::Approval),
                 }
             }
             (Decision::Approve, _) if self.is_approved && state != Cancelled => Ok(Ruling::Repeat),
-            (Decision::Release, _) => {
-                blocked_for.filter(|&cause| cause != Block::Approval).ok_or(misfit).and_then(lift)
-            }
+            (Decision::Release, _) => blocked_for
+                .filter(|&cause| cause != BlockReason::Approval)
+                .ok_or(misfit)
+                .and_then(lift),
             (Decision::ReleaseFrom(cause), _)
-                if cause != Block::Approval && is_blocked_for(cause) =>
+                if cause != BlockReason::Approval && is_blocked_for(cause) =>
             {
                 lift(cause)
             }
@@ -174,12 +180,12 @@ impl Case {
         }
     }
 
-    pub(super) fn lifted(&self, cause: Block) -> Lifted {
+    pub(super) fn lifted(&self, cause: BlockReason) -> Lifted {
         Lifted::new(cause, self.blocks.clone(), self.standing.is_signed, self.last_batch)
     }
 
     /// Rule 12: a client takes `cancelled` to mean that it may refund, so there must be no doubt.
-    fn cancel(&self, rules_out_shown: bool, now: Moment) -> Result<Ruling, Objection> {
+    fn cancel(&self, rules_out_shown: bool, now: Timestamp) -> Result<Ruling, Objection> {
         if self.standing.is_signed {
             Err(Objection::StillSigned)
         } else if !self.evidence.candidates.iter().all(|it| rules_out_shown && it.is_covered) {

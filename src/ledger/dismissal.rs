@@ -9,14 +9,14 @@ use utoipa::ToSchema;
 use super::TxKey;
 use super::findings::BLOCK_TIME_SLACK;
 use super::unexplained::{Address, Addressee, OutsideOutput};
-use crate::model::{Height, Moment, Sat};
+use crate::model::{Height, Sat, Timestamp};
 
 /// What a person declares to be no payout's payment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dismissal {
     Transaction(Txid),
     /// What is on record as mined before this time, and cannot be a known payout's payment.
-    MinedBefore(Moment),
+    MinedBefore(Timestamp),
     /// The same up to the tip, whatever time its blocks claim.
     AllMined,
 }
@@ -29,8 +29,8 @@ pub struct Spend {
     #[schema(value_type = String)]
     pub txid: Txid,
     pub amount_sat: Sat,
-    pub seen_at: Moment,
-    pub mined_at: Option<Moment>,
+    pub seen_at: Timestamp,
+    pub mined_at: Option<Timestamp>,
 }
 
 /// A transaction that a dismissal does not cover.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use bitcoin::OutPoint;
 
-use super::{Entry, Ledger};
+use super::{Ledger, TxRecord};
 use crate::model::{BatchId, CoinName, PayoutKey};
 
 /// What was last decided on coins and on whole transactions: whether each is frozen.
@@ -34,7 +34,7 @@ impl Freezes {
         self.verdict(coin) == Some(true)
     }
 
-    pub fn is_spent_by(&self, entry: &Entry) -> bool {
+    pub fn is_spent_by(&self, entry: &TxRecord) -> bool {
         !self.0.is_empty() && entry.inputs().any(|coin| self.is_frozen(coin))
     }
 }

@@ -1,12 +1,12 @@
 //! Whether a transaction may be signed now. Every signature and every PSBT passes here, be it for a
 //! batch, a fee bump, a held second, left-out payouts or a sweep.
 
-use super::{Block, Entry, Ledger, PayoutRecord, Standing};
+use super::{BlockReason, Ledger, PayoutRecord, Standing, TxRecord};
 use crate::model::{BatchId, Control, Payee, PayoutState, Sat};
 
 /// The limits that the settings put on payouts.
 pub trait Limits: Sync {
-    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<Block>;
+    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<BlockReason>;
     fn daily_cap(&self) -> Option<Sat>;
 }
 
@@ -45,7 +45,7 @@ impl Gate<'_> {
         }
         for Signee { payee, is_approved, is_stopped, .. } in &signature.payouts {
             match self.limits.objections(payee, *is_approved).first() {
-                Some(Block::Approval) => return Err(Control::Unapproved),
+                Some(BlockReason::Approval) => return Err(Control::Unapproved),
                 Some(_) => return Err(Control::Blocklisted),
                 None if *is_stopped => return Err(Control::Overtaken),
                 None => {}
@@ -109,7 +109,7 @@ impl Ledger {
     }
 
     /// For a version that is stored, and awaits an outside signer.
-    pub fn signature_of(&self, version: &Entry) -> Signature {
+    pub fn signature_of(&self, version: &TxRecord) -> Signature {
         let is_recalled = self.is_recalled(version.batch);
         let signee = |payout: &PayoutRecord| Signee {
             is_stopped: is_recalled || payout.standing.state != PayoutState::Sent,
@@ -127,10 +127,10 @@ mod tests {
     use crate::model::PayoutKey;
 
     /// It objects to the first payout.
-    struct Settings(Option<Block>, Option<Sat>);
+    struct Settings(Option<BlockReason>, Option<Sat>);
 
     impl Limits for Settings {
-        fn objections(&self, payee: &Payee, _: bool) -> Vec<Block> {
+        fn objections(&self, payee: &Payee, _: bool) -> Vec<BlockReason> {
             self.0.into_iter().filter(|_| payee.key == PayoutKey(1)).collect()
         }
 
@@ -164,8 +164,8 @@ mod tests {
         assert_eq!(refusals(Settings(None, Some(Sat(20_000))), false), [None; 4]);
         for (limits, control) in [
             (Settings(None, Some(Sat(19_999))), Control::DailyCap),
-            (Settings(Some(Block::Approval), None), Control::Unapproved),
-            (Settings(Some(Block::Blocklist), None), Control::Blocklisted),
+            (Settings(Some(BlockReason::Approval), None), Control::Unapproved),
+            (Settings(Some(BlockReason::Blocklist), None), Control::Blocklisted),
         ] {
             assert_eq!(refusals(limits, false), [Some(control), None, None, None]);
         }

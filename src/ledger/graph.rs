@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use bitcoin::{OutPoint, Txid};
 
-use super::records::{Entry, Fate, TxKey};
+use super::records::{Finality, TxKey, TxRecord};
 use crate::model::Height;
 
 /// The chain and the mempool as last seen, and how deep is deep enough.
@@ -29,9 +29,9 @@ pub enum Prospect {
     /// A miner could take it now, whether or not it is in the mempool.
     Minable,
     /// It rests on a vanished deposit.
-    Baseless,
+    MissingInputs,
     /// It or an ancestor has lost a coin to a transaction in a block.
-    Beaten,
+    Conflicted,
     /// The same, and that block is final.
     Dead,
 }
@@ -42,7 +42,7 @@ type Lineage = HashMap<OutPoint, Option<TxKey>>;
 
 pub struct Graph {
     pub chain: Chain,
-    entries: BTreeMap<TxKey, Entry>,
+    entries: BTreeMap<TxKey, TxRecord>,
     by_txid: HashMap<Txid, TxKey>,
     spenders: HashMap<OutPoint, Vec<TxKey>>,
     prospects: RefCell<HashMap<TxKey, Prospect>>,
@@ -58,15 +58,15 @@ impl Chain {
     fn prospect_of(&self, txid: Txid) -> Prospect {
         match self.conflicted.get(&txid) {
             Some(&depth) if depth >= self.finality => Prospect::Dead,
-            Some(_) => Prospect::Beaten,
-            None if self.vanished.contains(&txid) => Prospect::Baseless,
+            Some(_) => Prospect::Conflicted,
+            None if self.vanished.contains(&txid) => Prospect::MissingInputs,
             None => Prospect::Minable,
         }
     }
 }
 
 impl Graph {
-    pub(super) fn new(entries: Vec<Entry>, chain: Chain) -> Self {
+    pub(super) fn new(entries: Vec<TxRecord>, chain: Chain) -> Self {
         let entries: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.key, entry)).collect();
         let by_txid = entries.values().filter_map(|entry| Some((entry.txid?, entry.key))).collect();
         let mut spenders: HashMap<_, Vec<_>> = HashMap::new();
@@ -78,7 +78,7 @@ impl Graph {
     }
 
     /// For asking only who has lost a coin to whom, which needs no view of the chain.
-    pub fn of(entries: Vec<Entry>) -> Self {
+    pub fn of(entries: Vec<TxRecord>) -> Self {
         Self::new(entries, Chain { finality: u32::MAX, ..Chain::default() })
     }
 
@@ -89,55 +89,55 @@ impl Graph {
     }
 
     /// Oldest first.
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = &TxRecord> {
         self.entries.values()
     }
 
-    pub fn entry(&self, key: TxKey) -> &Entry {
+    pub fn entry(&self, key: TxKey) -> &TxRecord {
         &self.entries[&key]
     }
 
-    pub fn get(&self, key: TxKey) -> Option<&Entry> {
+    pub fn get(&self, key: TxKey) -> Option<&TxRecord> {
         self.entries.get(&key)
     }
 
     /// Whether it, or an ancestor, has lost a coin to a transaction in a block.
-    pub fn has_lost(&self, entry: &Entry) -> bool {
-        self.prospect(entry) >= Prospect::Beaten
+    pub fn has_lost(&self, entry: &TxRecord) -> bool {
+        self.prospect(entry) >= Prospect::Conflicted
     }
 
-    pub fn named(&self, txid: Txid) -> Option<&Entry> {
+    pub fn named(&self, txid: Txid) -> Option<&TxRecord> {
         self.by_txid.get(&txid).map(|&key| self.entry(key))
     }
 
-    pub fn spenders(&self, coin: OutPoint) -> impl Iterator<Item = &Entry> {
+    pub fn spenders(&self, coin: OutPoint) -> impl Iterator<Item = &TxRecord> {
         self.spenders.get(&coin).into_iter().flatten().map(|&key| self.entry(key))
     }
 
     /// The others that spend one of its coins, once for each such coin.
-    pub fn rivals<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Entry> {
+    pub fn rivals<'a>(&'a self, entry: &'a TxRecord) -> impl Iterator<Item = &'a TxRecord> {
         entry.inputs().flat_map(|coin| self.spenders(coin)).filter(|rival| rival.key != entry.key)
     }
 
-    pub fn in_mempool(&self, entry: &Entry) -> bool {
+    pub fn in_mempool(&self, entry: &TxRecord) -> bool {
         entry.height.is_none() && entry.txid.is_some_and(|txid| self.chain.mempool.contains(&txid))
     }
 
     /// Whether it is mined or could be, short of a reorg past finality or the return of a deposit
     /// that a person wrote off.
-    pub fn is_live(&self, entry: &Entry) -> bool {
+    pub fn is_live(&self, entry: &TxRecord) -> bool {
         match self.prospect(entry) {
-            Prospect::Mined | Prospect::Minable | Prospect::Beaten => true,
-            Prospect::Baseless => entry.fate != Fate::WrittenOff,
+            Prospect::Mined | Prospect::Minable | Prospect::Conflicted => true,
+            Prospect::MissingInputs => entry.finality != Finality::WrittenOff,
             Prospect::Dead => false,
         }
     }
 
-    pub fn prospect(&self, entry: &Entry) -> Prospect {
+    pub fn prospect(&self, entry: &TxRecord) -> Prospect {
         if entry.height.is_some() {
             return Prospect::Mined;
         }
-        if entry.fate == Fate::Dead {
+        if entry.finality == Finality::Dead {
             return Prospect::Dead;
         }
         if let Some(&known) = self.prospects.borrow().get(&entry.key) {
@@ -154,7 +154,7 @@ impl Graph {
     pub fn prospect_of_spending(&self, coin: OutPoint) -> Prospect {
         let by_winner = match self.spenders(coin).find_map(|spender| spender.height) {
             Some(height) if self.chain.is_deep(Some(height), self.chain.finality) => Prospect::Dead,
-            Some(_) => Prospect::Beaten,
+            Some(_) => Prospect::Conflicted,
             None => Prospect::Minable,
         };
         let by_parent = match self.named(coin.txid) {
@@ -166,14 +166,14 @@ impl Graph {
 
     /// What has taken a coin of it or of an unmined ancestor, in a block or in the mempool. Other
     /// versions of its own batch count only once they are mined, since it may yet replace them.
-    pub fn opponent<'a>(&'a self, entry: &'a Entry) -> Option<&'a Entry> {
+    pub fn opponent<'a>(&'a self, entry: &'a TxRecord) -> Option<&'a TxRecord> {
         let (mut to_visit, mut visited) = (vec![entry], HashSet::new());
         while let Some(next) = to_visit.pop() {
             if next.height.is_some() || self.in_mempool(next) || !visited.insert(next.key) {
                 continue;
             }
-            let is_sibling = |rival: &Entry| entry.batch.is_some() && rival.batch == entry.batch;
-            let opposes = |rival: &&Entry| {
+            let is_sibling = |rival: &TxRecord| entry.batch.is_some() && rival.batch == entry.batch;
+            let opposes = |rival: &&TxRecord| {
                 rival.height.is_some() || self.in_mempool(rival) && !is_sibling(rival)
             };
             if let Some(rival) = self.rivals(next).find(opposes) {
@@ -185,7 +185,7 @@ impl Graph {
     }
 
     /// Whether no chain can hold both.
-    pub fn excludes(&self, one: &Entry, other: &Entry) -> bool {
+    pub fn excludes(&self, one: &TxRecord, other: &TxRecord) -> bool {
         let find = || self.clashes(self.lineage(one.inputs(), Some(one.key)), other.key);
         *self.exclusions.borrow_mut().entry((one.key, other.key)).or_insert_with(find)
     }

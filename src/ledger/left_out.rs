@@ -8,7 +8,7 @@ use bitcoin::OutPoint;
 
 use super::Ledger;
 use super::graph::Prospect;
-use super::records::{Entry, PayoutRecord, TxKey};
+use super::records::{PayoutRecord, TxKey, TxRecord};
 use crate::model::{PayoutState, WalletCoin};
 
 /// Payouts that may go at once, in a transaction that spends `required`.
@@ -32,7 +32,8 @@ impl Ledger {
         groups.sort_by_key(|(carriers, _)| Reverse(carriers.len()));
         let mut stranded: Vec<Stranded> = Vec::new();
         for (carriers, payouts) in groups {
-            let carriers: Vec<&Entry> = carriers.iter().map(|&key| self.graph.entry(key)).collect();
+            let carriers: Vec<&TxRecord> =
+                carriers.iter().map(|&key| self.graph.entry(key)).collect();
             let unspent = self.unspent_coins_of(&carriers);
             let choices = self.coins_that_rule_out(&carriers, &unspent);
             let spare = unspent.iter().map(|coin| coin.outpoint);
@@ -57,15 +58,15 @@ impl Ledger {
             && !self.is_recalled(payout.last_batch)
             && self
                 .live_carriers(payout.payee.key)
-                .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Beaten)
+                .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Conflicted)
     }
 
     /// Best first. There are none unless a version of ours has won: what beats a batch from outside
     /// may have been meant to stop it.
-    fn coins_that_rule_out(&self, carriers: &[&Entry], unspent: &[WalletCoin]) -> Vec<OutPoint> {
+    fn coins_that_rule_out(&self, carriers: &[&TxRecord], unspent: &[WalletCoin]) -> Vec<OutPoint> {
         let graph = &self.graph;
         let mined = graph.entries().filter(|entry| entry.batch.is_some() && entry.height.is_some());
-        let winners: Vec<&Entry> = mined
+        let winners: Vec<&TxRecord> = mined
             .filter(|winner| carriers.iter().all(|carrier| graph.excludes(winner, carrier)))
             .collect();
         let change = winners.iter().flat_map(|winner| {
@@ -80,7 +81,7 @@ impl Ledger {
     }
 
     /// Largest first.
-    fn unspent_coins_of(&self, carriers: &[&Entry]) -> Vec<WalletCoin> {
+    fn unspent_coins_of(&self, carriers: &[&TxRecord]) -> Vec<WalletCoin> {
         let spent: BTreeSet<OutPoint> = carriers.iter().flat_map(|it| it.inputs()).collect();
         let batches = carriers.iter().filter_map(|carrier| self.batches.get(&carrier.batch?));
         let mut coins: Vec<WalletCoin> = batches

@@ -9,7 +9,7 @@
 //! | `graph` | Can this transaction still be mined? Can these two both be? |
 //! | `claims` | Which payouts does an outside transaction pay? |
 //! | `verdict` | Where does each payout and each batch stand? |
-//! | `course` | What must a batch's next version be? |
+//! | `pending_batch` | What must a batch's next version be? |
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 //! | `outlook` | What is the planner told of all this? |
 //! | `gate` | May this be signed now? |
@@ -25,7 +25,6 @@ mod blocks;
 mod claims;
 #[cfg(test)]
 mod conflicts;
-mod course;
 mod decisions;
 mod dismissal;
 mod findings;
@@ -34,6 +33,7 @@ mod gate;
 mod graph;
 mod left_out;
 pub mod outlook;
+mod pending_batch;
 mod records;
 #[cfg(test)]
 mod scene;
@@ -46,9 +46,8 @@ mod verdict;
 use std::collections::{BTreeMap, HashMap};
 
 pub use adoption::{Adoption, Evidence};
-pub use blocks::{Block, Blocks};
+pub use blocks::{BlockReason, BlockReasons};
 pub use claims::{Claim, TakeOver};
-pub use course::Course;
 pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
@@ -56,6 +55,7 @@ pub use freezes::{Freezes, FrozenInput};
 pub use gate::{Gate, Limits, Signature, Signee};
 pub use graph::{Chain, Graph, Prospect};
 pub use left_out::Stranded;
+pub use pending_batch::PendingBatch;
 pub use records::*;
 pub use treasury::{Aim, ColdAddress, Levels, aim};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
@@ -117,7 +117,7 @@ impl Ledger {
     }
 
     /// Oldest first. An adopted batch has none.
-    pub fn versions(&self, batch: BatchId) -> impl DoubleEndedIterator<Item = &Entry> + Clone {
+    pub fn versions(&self, batch: BatchId) -> impl DoubleEndedIterator<Item = &TxRecord> + Clone {
         self.versions.get(&batch).into_iter().flatten().map(|&key| self.graph.entry(key))
     }
 
@@ -130,7 +130,7 @@ impl Ledger {
     pub fn live_carriers(
         &self,
         payout: PayoutKey,
-    ) -> impl DoubleEndedIterator<Item = (&Entry, Payment)> + Clone {
+    ) -> impl DoubleEndedIterator<Item = (&TxRecord, Payment)> + Clone {
         let carriers = self.carriers.get(&payout).into_iter().flatten();
         let carriers = carriers.map(|&(key, payment)| (self.graph.entry(key), payment));
         carriers.filter(|(entry, _)| self.graph.is_live(entry))

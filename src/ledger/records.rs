@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use bitcoin::{OutPoint, Transaction, Txid};
 
-use super::blocks::{Block, Blocks};
+use super::blocks::{BlockReason, BlockReasons};
 use super::freezes::Freezes;
 use crate::model::{
-    BatchId, BatchState, FeeRate, Height, Method, Moment, Payee, PayoutKey, PayoutState, Priority,
-    Sat, WalletCoin,
+    BatchId, BatchState, FeeRate, Height, Method, Payee, PayoutKey, PayoutState, Priority, Sat,
+    Timestamp, WalletCoin,
 };
 
 #[derive(Default)]
 pub struct Records {
-    pub entries: Vec<Entry>,
+    pub entries: Vec<TxRecord>,
     pub batches: BTreeMap<BatchId, BatchRecord>,
     pub payouts: BTreeMap<PayoutKey, PayoutRecord>,
     pub revision: Revision,
@@ -31,7 +31,7 @@ pub struct TxKey(pub i64);
 
 /// A transaction that spends the wallet's coins.
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct TxRecord {
     pub key: TxKey,
     /// `None` for an outside transaction.
     pub batch: Option<BatchId>,
@@ -41,7 +41,7 @@ pub struct Entry {
     pub fee: Sat,
     pub sweep_fee: Sat,
     pub height: Option<Height>,
-    pub fate: Fate,
+    pub finality: Finality,
     /// A person has said that its other outputs are no payout's.
     pub is_dismissed: bool,
     pub payments: Vec<Payment>,
@@ -53,7 +53,7 @@ pub struct Entry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
 #[strum(serialize_all = "kebab-case")]
-pub enum Fate {
+pub enum Finality {
     Open,
     Final,
     Dead,
@@ -81,7 +81,7 @@ pub struct PayoutRecord {
     pub bears_fee: bool,
     /// The batch that last signed or adopted it.
     pub last_batch: Option<BatchId>,
-    pub blocks: Blocks,
+    pub blocks: BlockReasons,
     pub standing: Standing,
 }
 
@@ -90,7 +90,7 @@ pub struct PayoutRecord {
 pub struct Standing {
     pub state: PayoutState,
     /// The first of its blocks that is in force.
-    pub blocked_for: Option<Block>,
+    pub blocked_for: Option<BlockReason>,
     pub reason: Option<String>,
     pub batch: Option<BatchId>,
     pub txid: Option<Txid>,
@@ -107,7 +107,7 @@ pub struct BatchRecord {
     pub id: BatchId,
     pub method: Method,
     pub parent: Option<BatchId>,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
     pub is_recalled: bool,
     /// Asked for by hand: a rate, or zero for the going one.
     pub bump: Option<FeeRate>,
@@ -131,7 +131,7 @@ pub struct BatchStanding {
     pub watched: bool,
 }
 
-impl Entry {
+impl TxRecord {
     pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
         self.transaction.input.iter().map(|input| input.previous_output)
     }

@@ -18,7 +18,7 @@ use bitcoin::{OutPoint, Transaction, TxIn, TxOut, Txid};
 
 use super::*;
 use crate::model::{
-    BatchState, Height, Method, Moment, Payee, Priority, Sat, ScriptKind, WalletCoin,
+    BatchState, Height, Method, Payee, Priority, Sat, ScriptKind, Timestamp, WalletCoin,
 };
 
 const TIP: Height = 100;
@@ -49,7 +49,7 @@ impl Scene {
             Vec::push(&mut names, add(line, &mut records, &mut coins, &mut chain));
         }
         let Records { mut entries, batches, payouts, revision, .. } = records;
-        let ledger = |entries: &[Entry]| {
+        let ledger = |entries: &[TxRecord]| {
             let (batches, payouts) = (batches.clone(), payouts.clone());
             Ledger::new(
                 Records {
@@ -115,7 +115,7 @@ fn add(
     chain.mempool.extend((place == "mempool]").then_some(txid));
     let payment =
         |(vout, word)| Some(Payment { payout: payout_of(word)?.key, vout, fee: Sat(100) });
-    let entry = Entry {
+    let entry = TxRecord {
         key: TxKey(records.entries.len() as i64),
         batch,
         txid: Some(txid),
@@ -127,7 +127,7 @@ fn add(
             "final]" => Some(TIP + 1 - FINALITY),
             _ => None,
         },
-        fate: Fate::Open,
+        finality: Finality::Open,
         is_dismissed: false,
         payments: outputs().filter_map(payment).filter(|_| batch.is_some()).collect(),
         own_vouts: change.into_iter().collect(),
@@ -141,12 +141,12 @@ fn add(
 }
 
 /// What the store notes when a version is committed.
-fn sign(id: BatchId, version: &Entry, records: &mut Records) {
+fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
     let batch = records.batches.entry(id).or_insert(BatchRecord {
         id,
         method: Method::Fallback,
         parent: None,
-        created_at: Moment(0),
+        created_at: Timestamp(0),
         is_recalled: false,
         bump: None,
         reason: None,
@@ -166,7 +166,7 @@ fn sign(id: BatchId, version: &Entry, records: &mut Records) {
             is_transfer: false,
             bears_fee: false,
             last_batch: Some(id),
-            blocks: Blocks::default(),
+            blocks: BlockReasons::default(),
             standing: Standing::sent(Some(id), version.txid.zip(Some(payment))),
         };
         records.payouts.insert(payment.payout, record);

@@ -16,7 +16,7 @@ use crate::model::Sat;
 const TRANSACTIONS: usize = 8;
 
 /// Each spends one or two of five deposits and of the earlier ones' outputs.
-fn tangle(rng: &mut StdRng) -> Vec<Entry> {
+fn tangle(rng: &mut StdRng) -> Vec<TxRecord> {
     let mut coins: Vec<_> = (0..5).map(|vout| OutPoint::new(Txid::all_zeros(), vout)).collect();
     let entry = |number: usize| {
         let count = rng.random_range(1..=2);
@@ -32,7 +32,7 @@ fn tangle(rng: &mut StdRng) -> Vec<Entry> {
         };
         let txid = transaction.compute_txid();
         coins.extend([0, 1].map(|vout| OutPoint::new(txid, vout)));
-        Entry {
+        TxRecord {
             key: TxKey(number as i64),
             batch: None,
             txid: Some(txid),
@@ -40,7 +40,7 @@ fn tangle(rng: &mut StdRng) -> Vec<Entry> {
             fee: Sat::ZERO,
             sweep_fee: Sat::ZERO,
             height: None,
-            fate: Fate::Open,
+            finality: Finality::Open,
             is_dismissed: false,
             payments: Vec::new(),
             own_vouts: Vec::new(),
@@ -51,14 +51,14 @@ fn tangle(rng: &mut StdRng) -> Vec<Entry> {
 }
 
 /// Every set of them that one chain could hold, as bits.
-fn chains(entries: &[Entry]) -> Vec<usize> {
+fn chains(entries: &[TxRecord]) -> Vec<usize> {
     let is_valid = |&set: &usize| {
         let members = || entries.iter().filter(move |entry| set >> entry.key.0 & 1 == 1);
         let exists = |coin: OutPoint| {
             coin.txid == Txid::all_zeros() || members().any(|parent| parent.txid == Some(coin.txid))
         };
         let mut spent = HashSet::new();
-        members().flat_map(Entry::inputs).all(|coin| exists(coin) && spent.insert(coin))
+        members().flat_map(TxRecord::inputs).all(|coin| exists(coin) && spent.insert(coin))
     };
     (0..1 << TRANSACTIONS).filter(is_valid).collect()
 }
@@ -111,7 +111,7 @@ fn a_transaction_is_dead_exactly_if_no_chain_holds_it_beside_the_final_blocks() 
             let expected = match (is_possible(mined | 1 << entry.key.0), tip) {
                 (true, _) => Prospect::Minable,
                 (false, 6) => Prospect::Dead,
-                (false, _) => Prospect::Beaten,
+                (false, _) => Prospect::Conflicted,
             };
             assert_eq!(graph.prospect(entry), expected, "seed {seed}");
             outcomes.insert(expected as u8);

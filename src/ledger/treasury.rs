@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use bitcoin::{OutPoint, ScriptBuf, Weight};
 
-use super::{Entry, Ledger, TxKey};
+use super::{Ledger, TxKey, TxRecord};
 use crate::model::{PayoutKey, PayoutState, Sat, WalletCoin};
 
 /// A smaller excess is not worth a transaction.
@@ -97,11 +97,12 @@ impl Ledger {
     /// What is left to pay with once all that is signed has been paid. Unlike the node's balance, it
     /// does not move when a batch leaves the mempool or is with a signer.
     pub fn funds(&self, confirmed: &[WalletCoin]) -> Sat {
-        let courses = self.batches.values().filter_map(|batch| self.course(batch));
-        let ours = courses.map(|course| course.in_mempool.unwrap_or(course.newest));
+        let pending_batches = self.batches.values().filter_map(|batch| self.pending_batch(batch));
+        let ours = pending_batches
+            .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest));
         let outside =
             self.graph.entries().filter(|it| it.batch.is_none() && self.graph.in_mempool(it));
-        let pending: Vec<&Entry> = ours.chain(outside).collect();
+        let pending: Vec<&TxRecord> = ours.chain(outside).collect();
 
         let mut coins: HashMap<OutPoint, Sat> =
             confirmed.iter().map(|coin| (coin.outpoint, coin.value)).collect();

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, HashMap};
 use bitcoin::Txid;
 use serde::Serialize;
 
-use super::{Block, Graph, Standing, TxKey};
-use crate::model::{Height, Moment, Payee, PayoutKey, PayoutState, Sat};
+use super::{BlockReason, Graph, Standing, TxKey};
+use crate::model::{Height, Payee, PayoutKey, PayoutState, Sat, Timestamp};
 
 /// A reason names at most this many transactions.
 const NAMED: usize = 8;
@@ -33,7 +33,7 @@ pub struct OutsideOutput {
     /// Its transaction's.
     pub fee_sat: Sat,
     pub height: Option<Height>,
-    pub seen_at: Moment,
+    pub seen_at: Timestamp,
 }
 
 pub struct Addressee {
@@ -43,8 +43,8 @@ pub struct Addressee {
     pub standing: Standing,
     /// An outside transaction that is not dead is booked as its payment.
     pub has_outside_payment: bool,
-    pub created_at: Moment,
-    pub updated_at: Moment,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
 }
 
 /// An output that a person was shown for a payout, and what they made of it.
@@ -68,7 +68,7 @@ pub struct Candidate {
     pub unexplained_sat: Sat,
     #[schema(value_type = Option<u32>)]
     pub height: Option<Height>,
-    pub seen_at: Moment,
+    pub seen_at: Timestamp,
     /// A transaction in a block has taken one of its coins.
     pub is_beaten: bool,
     /// It is in no block, and a later transaction spends one of its coins.
@@ -84,7 +84,7 @@ pub struct Candidate {
 impl Addressee {
     /// Whether a person is being asked which output paid it.
     pub fn is_in_doubt(&self) -> bool {
-        self.standing.blocked_for == Some(Block::Duplicate)
+        self.standing.blocked_for == Some(BlockReason::Duplicate)
     }
 
     pub fn has_amount(&self, amount: Sat) -> bool {
@@ -166,6 +166,6 @@ impl Address {
             0 => String::new(),
             more => format!(" and the {more} more that `payoutd show` lists"),
         };
-        format!("{} after looking at {}{more}", Block::Duplicate.reason(), named.join(", "))
+        format!("{} after looking at {}{more}", BlockReason::Duplicate.reason(), named.join(", "))
     }
 }

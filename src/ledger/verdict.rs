@@ -1,18 +1,20 @@
 //! Where each payout and batch stands. Only the chain proves that a payout was not paid.
 
 use super::Ledger;
-use super::blocks::{Block, Blocks};
+use super::blocks::{BlockReason, BlockReasons};
 use super::graph::Prospect;
-use super::records::{BatchRecord, BatchStanding, Entry, Fate, PayoutRecord, Standing, TxKey};
+use super::records::{
+    BatchRecord, BatchStanding, Finality, PayoutRecord, Standing, TxKey, TxRecord,
+};
 use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
 
 /// All that differs from the records.
 #[derive(Debug, Default)]
 pub struct Settlement {
     pub payouts: Vec<(PayoutKey, Standing)>,
-    pub blocks: Vec<(PayoutKey, Blocks)>,
+    pub blocks: Vec<(PayoutKey, BlockReasons)>,
     pub batches: Vec<(BatchId, BatchStanding)>,
-    pub fates: Vec<(TxKey, Fate)>,
+    pub finalities: Vec<(TxKey, Finality)>,
     /// A transaction that is final leaves the ledger, so this may be the last chance to notice one.
     pub has_second_payment: bool,
 }
@@ -22,7 +24,7 @@ impl Settlement {
         self.payouts.is_empty()
             && self.blocks.is_empty()
             && self.batches.is_empty()
-            && self.fates.is_empty()
+            && self.finalities.is_empty()
     }
 }
 
@@ -52,9 +54,10 @@ impl Ledger {
                 batch.reason.take_if(|_| !verdict.is_pending());
             });
         }
-        let changed =
-            |entry: &Entry| Some((entry.key, self.fate(entry))).filter(|new| new.1 != entry.fate);
-        settlement.fates = self.graph.entries().filter_map(changed).collect();
+        let changed = |entry: &TxRecord| {
+            Some((entry.key, self.finality(entry))).filter(|new| new.1 != entry.finality)
+        };
+        settlement.finalities = self.graph.entries().filter_map(changed).collect();
         settlement.has_second_payment = self.has_second_payment();
         settlement
     }
@@ -72,24 +75,26 @@ impl Ledger {
 
     /// Whether a mined carrier is not the one on record, as when a payout was paid twice.
     pub fn has_second_payment(&self) -> bool {
-        let is_other = |entry: &Entry, key| {
+        let is_other = |entry: &TxRecord, key| {
             self.payouts.get(&key).is_some_and(|payout| payout.standing.txid != entry.txid)
         };
         let mut mined = self.graph.entries().filter(|entry| entry.height.is_some());
         mined.any(|entry| entry.payouts().any(|key| is_other(entry, key)))
     }
 
-    fn fate(&self, entry: &Entry) -> Fate {
+    fn finality(&self, entry: &TxRecord) -> Finality {
         let chain = &self.graph.chain;
         match self.graph.prospect(entry) {
-            Prospect::Mined if chain.is_deep(entry.height, chain.finality) => Fate::Final,
-            Prospect::Dead => Fate::Dead,
-            Prospect::Baseless if entry.fate == Fate::WrittenOff => Fate::WrittenOff,
-            _ => Fate::Open,
+            Prospect::Mined if chain.is_deep(entry.height, chain.finality) => Finality::Final,
+            Prospect::Dead => Finality::Dead,
+            Prospect::MissingInputs if entry.finality == Finality::WrittenOff => {
+                Finality::WrittenOff
+            }
+            _ => Finality::Open,
         }
     }
 
-    fn judge_payout(&self, payout: &PayoutRecord) -> (Standing, Blocks) {
+    fn judge_payout(&self, payout: &PayoutRecord) -> (Standing, BlockReasons) {
         use PayoutState::{Cancelled, Held, Queued};
         let (key, record, blocks) = (payout.payee.key, &payout.standing, payout.blocks.clone());
         if self.is_settled(payout) {
@@ -97,7 +102,7 @@ impl Ledger {
         }
         // The chain overrules every block. They are kept until no reorg can bring them back.
         if let Some(paid) = self.judge_mined(payout) {
-            let blocks = if paid.is_final { Blocks::default() } else { blocks };
+            let blocks = if paid.is_final { BlockReasons::default() } else { blocks };
             return (paid, blocks);
         }
         let is_signed = self.live_carriers(key).next().is_some();
@@ -105,11 +110,11 @@ impl Ledger {
             return (Standing { is_signed, ..record.clone() }, blocks);
         }
         let mut blocks = match is_signed && self.rests_on_lost_deposit(key) {
-            true => blocks.with(Block::Deposit),
-            false => blocks.without(Block::Deposit),
+            true => blocks.with(BlockReason::Deposit),
+            false => blocks.without(BlockReason::Deposit),
         };
         if record.is_signed && !is_signed && self.is_recalled(payout.last_batch) {
-            blocks = blocks.with(Block::Recalled);
+            blocks = blocks.with(BlockReason::Recalled);
         }
         let free = if is_signed { self.judge_pending(payout) } else { Standing::unsigned(Queued) };
         let in_force = blocks.in_force(is_signed, self.is_paid_only_outside(key, &free));
@@ -133,14 +138,14 @@ impl Ledger {
     /// No next version can rule out a carrier that is not ours, or has no coin but the vanished ones.
     fn rests_on_lost_deposit(&self, payout: PayoutKey) -> bool {
         let mut carriers = self.live_carriers(payout).map(|(entry, _)| entry);
-        carriers.clone().all(|entry| self.is_long_baseless(entry))
+        carriers.clone().all(|entry| self.has_long_lacked_inputs(entry))
             && carriers.any(|entry| entry.batch.is_none() || self.sound_inputs(entry).is_empty())
     }
 
     /// For a payout that has live carriers, none of them mined.
     fn judge_pending(&self, payout: &PayoutRecord) -> Standing {
         let (graph, carriers) = (&self.graph, self.live_carriers(payout.payee.key));
-        let is_hopeful = |entry: &Entry| {
+        let is_hopeful = |entry: &TxRecord| {
             graph.prospect(entry) == Prospect::Minable && graph.opponent(entry).is_none()
         };
         let hopeful = carriers.clone().filter(|(entry, _)| is_hopeful(entry));
@@ -153,7 +158,7 @@ impl Ledger {
             let is_left_out = entry.batch.is_none() && versions.any(|it| it.height.is_some());
             let reason = entry.txid.filter(|_| is_left_out).map(|txid| {
                 format!(
-                    "its batch was mined without it, and {txid}, which pays it, was made outside payoutd; if that is slow, raise it with the node's bumpfee"
+                    "its batch was mined without it, and {txid}, which pays it, was made outside payoutd; if that is slow, bump it with the node's bumpfee"
                 )
             });
             let sent = Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
@@ -166,10 +171,10 @@ impl Ledger {
             return Standing { reason: Some(reason), ..Standing::sent(Some(batch), None) };
         }
         let reason = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
-            Some(Entry { batch: None, txid: Some(txid), .. }) => format!(
+            Some(TxRecord { batch: None, txid: Some(txid), .. }) => format!(
                 "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
             ),
-            Some(Entry { batch: Some(batch), .. }) => format!(
+            Some(TxRecord { batch: Some(batch), .. }) => format!(
                 "a version of batch {batch} went ahead without it; it follows at once on that one's change or on a coin that was added for it, or else once that version is final"
             ),
             _ => "its batch spends a deposit that a reorg undid; it waits to see whether that returns".to_owned(),
@@ -195,9 +200,11 @@ impl Ledger {
             .filter(|standing| outside_payer(standing).is_some())
             .filter_map(|standing| standing.fee_sat)
             .sum();
-        let course = self.course(batch);
+        let pending_batch = self.pending_batch(batch);
         let mined = versions.clone().find(|version| version.height.is_some());
-        let pending = course.as_ref().map(|course| course.in_mempool.unwrap_or(course.newest));
+        let pending = pending_batch
+            .as_ref()
+            .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest));
         let outside = members.iter().find_map(|standing| outside_payer(standing));
         let own =
             mined.or(pending.filter(|version| outside.is_none() || graph.in_mempool(version)));
@@ -212,10 +219,10 @@ impl Ledger {
         };
         let is_all_paid = !members.is_empty()
             && members.iter().all(|standing| standing.state == PayoutState::Confirmed)
-            && versions.clone().flat_map(Entry::payouts).all(is_paid_outside);
+            && versions.clone().flat_map(TxRecord::payouts).all(is_paid_outside);
         let is_awaited = members.iter().any(|standing| standing.is_signed && !standing.is_final);
         let state = match mined {
-            // A withdrawal that pays nobody has done its work only once it is final.
+            // A cancellation that pays nobody has done its work only once it is final.
             Some(version) if had_payouts && version.payments.is_empty() && !is_all_paid => {
                 let is_final = chain.is_deep(version.height, chain.finality);
                 if is_final { BatchState::Conflicted } else { BatchState::Sent }
@@ -224,7 +231,7 @@ impl Ledger {
                 BatchState::Confirmed
             }
             Some(_) => BatchState::Sent,
-            None if is_all_paid && course.is_none() => BatchState::Confirmed,
+            None if is_all_paid && pending_batch.is_none() => BatchState::Confirmed,
             None if is_awaited
                 || followed.clone().any(|it| it.height.is_none() && graph.is_live(it)) =>
             {
@@ -232,8 +239,9 @@ impl Ledger {
             }
             None => BatchState::Conflicted,
         };
-        let is_unsettled =
-            |version: &Entry| matches!(self.fate(version), Fate::Open | Fate::WrittenOff);
+        let is_unsettled = |version: &TxRecord| {
+            matches!(self.finality(version), Finality::Open | Finality::WrittenOff)
+        };
         BatchStanding {
             state,
             txid: current.and_then(|entry| entry.txid),
@@ -242,7 +250,9 @@ impl Ledger {
                 .filter(|version| version.txid.is_some())
                 .map(|version| version.transaction.vsize() as u32),
             fee_sat: own.map_or(Sat::ZERO, |version| version.fee) + outside_fees,
-            to_sign: course.and_then(|course| course.to_sign()).map(|version| version.key),
+            to_sign: pending_batch
+                .and_then(|pending_batch| pending_batch.to_sign())
+                .map(|version| version.key),
             watched: is_awaited || followed.clone().any(is_unsettled),
         }
     }

@@ -34,4 +34,4 @@ pub use signatures::SignatureCount;
 pub use size::{CoinType, MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
 pub use telling::*;
 pub use text::{parsed, printable, quoted};
-pub use time::{BLOCK_INTERVAL, Height, Moment};
+pub use time::{BLOCK_INTERVAL, Height, Timestamp};

@@ -13,7 +13,7 @@ use super::{
     Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeError, NodeStatus,
     RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
 };
-use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
+use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
 use crate::settings::{NodeSettings, network_named};
 
@@ -128,12 +128,13 @@ impl Node for Bitcoind {
         let locked: Vec<TxOutRef> = self.call("listlockunspent", json!([])).await?;
         let locked_coins = locked.iter().map(|coin| OutPoint::new(coin.txid, coin.vout)).collect();
         let listed: Vec<Listed> = self.call("listtransactions", json!(["*", 1])).await?;
-        let newest = listed.first().map(|it| (it.txid, Moment(i64::from(it.timereceived) * 1000)));
+        let newest =
+            listed.first().map(|it| (it.txid, Timestamp(i64::from(it.timereceived) * 1000)));
         let links: Network = self.call("getnetworkinfo", json!([])).await?;
         Ok(NodeStatus {
             keys,
             height: chain.blocks,
-            tip_time: Moment(i64::from(chain.time) * 1000),
+            tip_time: Timestamp(i64::from(chain.time) * 1000),
             peers: links.connections,
             relays: links.localrelay,
             mark: Mark {
@@ -160,9 +161,9 @@ impl Node for Bitcoind {
     async fn block_times(
         &self,
         tip: BlockHash,
-        since: Moment,
+        since: Timestamp,
         most: usize,
-    ) -> Result<Vec<Option<Moment>>> {
+    ) -> Result<Vec<Option<Timestamp>>> {
         market::block_times(&self.0, tip, since, most).await
     }
 

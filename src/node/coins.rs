@@ -126,7 +126,7 @@ impl Unspent {
 
     /// The same for coins of the same weight. A parent alone would not do: `combo()` gives several
     /// kinds of script, and a wallet from before descriptors has no parents.
-    fn family(&self) -> (&[String], &str, usize) {
+    fn weight_class(&self) -> (&[String], &str, usize) {
         let own = self.desc.as_deref().unwrap_or_default();
         let length = if self.parent_descs.is_empty() { own.len() } else { self.script.len() };
         (&self.parent_descs, own.split('[').next().unwrap_or_default(), length)
@@ -137,7 +137,7 @@ impl Bitcoind {
     pub async fn holdings(&self) -> Result<Holdings> {
         let unspent: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
         let mut holdings = Holdings::default();
-        let mut families = HashMap::new();
+        let mut classes = HashMap::new();
         let retired = match self.0.is_read_only {
             true => Default::default(),
             false => self.retired_descriptors().await?,
@@ -148,9 +148,9 @@ impl Bitcoind {
                 holdings.incoming += if coin.safe || coin.reused { Sat::ZERO } else { value };
                 continue;
             }
-            let (typed, is_retired) = match families.get(&coin.family()) {
+            let (typed, is_retired) = match classes.get(&coin.weight_class()) {
                 Some(&known) => known,
-                None => *families.entry(coin.family()).or_insert((
+                None => *classes.entry(coin.weight_class()).or_insert((
                     self.type_of(coin).await?,
                     self.descends_from(&coin.script, &retired).await?,
                 )),

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::market::FULL_BLOCK;
 use super::rpc::if_found;
 use super::{Bitcoind, Node, Result};
-use crate::model::{Height, Moment, Sat};
+use crate::model::{Height, Sat, Timestamp};
 
 /// The wallet's transactions that are unconfirmed or came after some block.
 pub struct Activity {
@@ -39,7 +39,7 @@ pub struct Header {
 }
 
 #[derive(Deserialize)]
-struct Entry {
+struct ListedOutput {
     txid: Txid,
     vout: u32,
     category: String,
@@ -51,7 +51,7 @@ struct Entry {
     timereceived: u32,
 }
 
-impl Entry {
+impl ListedOutput {
     fn output(&self) -> TxOut {
         let script = |to: &Address<NetworkUnchecked>| to.assume_checked_ref().script_pubkey();
         let script_pubkey = self.address.as_ref().map(script).unwrap_or_default();
@@ -64,7 +64,7 @@ impl Bitcoind {
     pub async fn activity(&self, since: Option<BlockHash>) -> Result<Activity> {
         #[derive(Deserialize)]
         struct Listing {
-            transactions: Vec<Entry>,
+            transactions: Vec<ListedOutput>,
             lastblock: BlockHash,
         }
         let mut listing: Listing =
@@ -89,7 +89,7 @@ impl Bitcoind {
     }
 
     /// The transactions that paid someone else since then, but for those that lost to a mined one.
-    pub async fn payments_since(&self, since: Moment) -> Result<HashSet<Txid>> {
+    pub async fn payments_since(&self, since: Timestamp) -> Result<HashSet<Txid>> {
         let (mut payments, mut next) = (HashSet::new(), Some(0));
         while let Some(start) = next {
             let page = self.history_page(start).await?;
@@ -97,7 +97,7 @@ impl Bitcoind {
                 page.sends.iter().filter(|it| it.seen_at >= since && it.confirmations >= 0);
             let to_others = recent.filter(|it| !it.is_own && it.amount > Sat::ZERO);
             payments.extend(to_others.map(|output| output.txid));
-            let is_old = page.witnesses.0.first().is_some_and(|newest| newest.mined_at < since);
+            let is_old = page.checkpoints.0.first().is_some_and(|newest| newest.mined_at < since);
             next = page.next.filter(|_| !is_old);
         }
         Ok(payments)

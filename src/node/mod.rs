@@ -3,6 +3,7 @@
 //! No call here lets the node choose coins or build a payment.
 
 mod bitcoind;
+mod checkpoint;
 mod coins;
 mod descriptors;
 mod error;
@@ -15,22 +16,21 @@ pub mod regtest;
 mod rpc;
 pub mod signer;
 mod wallet;
-mod witness;
 
 use std::collections::HashSet;
 
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 pub use bitcoind::Bitcoind;
+pub use checkpoint::{Checkpoint, Checkpoints};
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use history::Listed;
 pub use movements::{Flow, MovedOutput, Movement};
 pub use reach::{Descriptor, HandedOut};
 pub use rpc::{READ_METHODS, RPC_METHODS};
-pub use witness::{Witness, Witnesses};
 
 pub use crate::ledger::outlook::Relatives;
-use crate::model::{CoinType, FeeRate, Height, Moment, PerPriority, Sat, ScriptKind};
+use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
 
 pub type Result<T> = std::result::Result<T, NodeError>;
@@ -41,7 +41,7 @@ pub struct NodeStatus {
     pub mark: Mark,
     pub height: Height,
     /// The time in the tip's header.
-    pub tip_time: Moment,
+    pub tip_time: Timestamp,
     pub peers: u32,
     /// Whether it takes transactions from its peers. With `-blocksonly` it does not.
     pub relays: bool,
@@ -69,7 +69,7 @@ pub struct Mark {
     pub transactions: u64,
     /// The last one listed, and when the wallet learnt of it. The count is not enough: a wallet that is
     /// rebuilt, or pruned, can lose one and gain another, and a rescan lists the mined ones last.
-    pub newest: Option<(Txid, Moment)>,
+    pub newest: Option<(Txid, Timestamp)>,
     pub locked_coins: Vec<OutPoint>,
 }
 
@@ -88,13 +88,13 @@ pub struct Changes {
     pub removed: i64,
     /// How many of those listed are mined or conflicted.
     pub settled: i64,
-    pub witnesses: Witnesses,
+    pub checkpoints: Checkpoints,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
     pub txid: Txid,
-    pub mined: Option<(Height, Moment)>,
+    pub mined: Option<(Height, Timestamp)>,
 }
 
 /// A part of the wallet's whole history.
@@ -102,7 +102,7 @@ pub struct Sighting {
 pub struct HistoryPage {
     /// The outputs of its spends, without change. Those of one transaction stand together.
     pub sends: Vec<SentOutput>,
-    pub witnesses: Witnesses,
+    pub checkpoints: Checkpoints,
     /// Where the next older page starts, if there is one.
     pub next: Option<usize>,
 }
@@ -119,8 +119,8 @@ pub struct SentOutput {
     /// These are the whole transaction's.
     pub fee: Sat,
     pub confirmations: i64,
-    pub mined: Option<(Height, Moment)>,
-    pub seen_at: Moment,
+    pub mined: Option<(Height, Timestamp)>,
+    pub seen_at: Timestamp,
 }
 
 #[derive(Clone, Debug)]
@@ -129,9 +129,9 @@ pub struct WalletTransaction {
     pub fee: Sat,
     /// Negative if a conflicting transaction is that deep.
     pub confirmations: i64,
-    pub mined: Option<(Height, Moment)>,
+    pub mined: Option<(Height, Timestamp)>,
     /// When the wallet first saw it, or the time of its block if that is earlier.
-    pub seen_at: Moment,
+    pub seen_at: Timestamp,
     /// Of a spend, the outputs that stay in the wallet. `None` for a deposit.
     pub own_vouts: Option<Vec<u32>>,
     /// The wallet's other transactions that spend one of its coins.
@@ -154,9 +154,9 @@ pub trait Node {
     async fn block_times(
         &self,
         tip: BlockHash,
-        since: Moment,
+        since: Timestamp,
         most: usize,
-    ) -> Result<Vec<Option<Moment>>>;
+    ) -> Result<Vec<Option<Timestamp>>>;
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool>;
     async fn block_at(&self, height: Height) -> Result<BlockHash>;
 

@@ -9,9 +9,9 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::rpc::{Btc, call_streamed};
-use super::wallet::{Category, moment};
+use super::wallet::{Category, timestamp};
 use super::{Bitcoind, Result};
-use crate::model::{Height, Moment, Sat};
+use crate::model::{Height, Sat, Timestamp};
 
 pub struct Movements {
     /// In the order of the chain.
@@ -24,7 +24,7 @@ pub struct Movements {
 pub struct Movement {
     pub txid: Txid,
     pub height: Height,
-    pub mined_at: Moment,
+    pub mined_at: Timestamp,
     pub outputs: Vec<MovedOutput>,
     /// Of a spend: its coins less all its outputs.
     pub fee: Option<Sat>,
@@ -46,7 +46,7 @@ pub enum Flow {
 }
 
 #[derive(Deserialize)]
-struct Entry {
+struct ListedOutput {
     txid: Txid,
     vout: u32,
     category: Category,
@@ -70,7 +70,7 @@ struct Entry {
 
 #[derive(Deserialize)]
 struct Listing {
-    transactions: Vec<Entry>,
+    transactions: Vec<ListedOutput>,
     lastblock: BlockHash,
 }
 
@@ -94,7 +94,7 @@ impl Movement {
     }
 
     /// A spend lists every output as sent, and those that are the wallet's as received too.
-    fn of(entries: &[Entry], height: Height, mined_at: Moment) -> Self {
+    fn of(entries: &[ListedOutput], height: Height, mined_at: Timestamp) -> Self {
         let mut outputs = BTreeMap::new();
         for entry in entries {
             let flow = if entry.category == Category::Send { Flow::Out } else { Flow::In };
@@ -110,7 +110,7 @@ impl Movement {
     }
 }
 
-impl Entry {
+impl ListedOutput {
     /// Whether it is unconfirmed, and moves the node's balance by an amount that is not listed. A spend
     /// outside the mempool takes away both its coins and its change.
     fn blurs(&self, balance: &Balance) -> bool {
@@ -133,8 +133,8 @@ impl Bitcoind {
         for entries in entries.chunk_by(|one, next| one.txid == next.txid) {
             let first = &entries[0];
             match first.blockheight.zip(first.blocktime).filter(|_| first.confirmations > 0) {
-                Some((height, time)) => mined.push(Movement::of(entries, height, moment(time))),
-                None if first.trusted => pending += Movement::of(entries, 0, Moment(0)).net(),
+                Some((height, time)) => mined.push(Movement::of(entries, height, timestamp(time))),
+                None if first.trusted => pending += Movement::of(entries, 0, Timestamp(0)).net(),
                 None => {}
             }
         }

@@ -11,8 +11,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::json;
 
 use super::rpc::call_streamed;
-use super::wallet::{Category, Entry, moment, paid, witnesses};
-use super::{HistoryPage, Result, SentOutput, Witnesses};
+use super::wallet::{Category, ListedOutput, checkpoints, paid, timestamp};
+use super::{Checkpoints, HistoryPage, Result, SentOutput};
 use crate::settings::NodeSettings;
 
 /// To find a page the node builds every newer entry too, at over 4 kB each, and each of its threads
@@ -22,13 +22,17 @@ const GROWTH: usize = 10;
 
 pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
     let size = (start * GROWTH).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
-    let Listing { mut sends, entries, oldest, witnesses } =
+    let Listing { mut sends, entries, oldest, checkpoints } =
         call_streamed(node, "listtransactions", json!(["*", size, start])).await?;
     let is_last = entries < size;
     // The oldest transaction may be cut short, so it is left for the next page.
     let cut = oldest.filter(|oldest| !is_last && oldest.entries < entries).unwrap_or_default();
     sends.drain(..cut.sends);
-    Ok(HistoryPage { sends, witnesses, next: (!is_last).then_some(start + entries - cut.entries) })
+    Ok(HistoryPage {
+        sends,
+        checkpoints,
+        next: (!is_last).then_some(start + entries - cut.entries),
+    })
 }
 
 /// What is kept of the node's answer, oldest first.
@@ -37,7 +41,7 @@ struct Listing {
     sends: Vec<SentOutput>,
     entries: usize,
     oldest: Option<Share>,
-    witnesses: Witnesses,
+    checkpoints: Checkpoints,
 }
 
 /// How much of a listing is one transaction's.
@@ -48,18 +52,18 @@ struct Share {
 }
 
 impl Listing {
-    fn add_transaction(&mut self, entries: &[Entry]) {
+    fn add_transaction(&mut self, entries: &[ListedOutput]) {
         let of = |category| entries.iter().filter(move |entry| entry.category == category);
         let received: HashSet<u32> = of(Category::Receive).map(|entry| entry.vout).collect();
         let sends = of(Category::Send).map(|entry| sent(entry, received.contains(&entry.vout)));
         self.sends.extend(sends);
         self.entries += entries.len();
         self.oldest.get_or_insert(Share { entries: self.entries, sends: self.sends.len() });
-        self.witnesses = self.witnesses.followed_by(&witnesses(entries));
+        self.checkpoints = self.checkpoints.followed_by(&checkpoints(entries));
     }
 }
 
-fn sent(entry: &Entry, is_own: bool) -> SentOutput {
+fn sent(entry: &ListedOutput, is_own: bool) -> SentOutput {
     let address =
         entry.address.as_ref().and_then(|it| it.parse::<Address<NetworkUnchecked>>().ok());
     SentOutput {
@@ -71,7 +75,7 @@ fn sent(entry: &Entry, is_own: bool) -> SentOutput {
         fee: paid(entry.fee),
         confirmations: entry.confirmations,
         mined: entry.mined(),
-        seen_at: moment(entry.time),
+        seen_at: timestamp(entry.time),
     }
 }
 
@@ -89,8 +93,8 @@ impl<'de> Visitor<'de> for Listing {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut all: A) -> std::result::Result<Self, A::Error> {
-        let mut transaction: Vec<Entry> = Vec::new();
-        while let Some(entry) = all.next_element::<Entry>()? {
+        let mut transaction: Vec<ListedOutput> = Vec::new();
+        while let Some(entry) = all.next_element::<ListedOutput>()? {
             if transaction.first().is_some_and(|first| first.txid != entry.txid) {
                 self.add_transaction(&std::mem::take(&mut transaction));
             }

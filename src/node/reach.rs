@@ -73,13 +73,13 @@ impl HandedOut {
         worst.map_or(Ok(()), |(_, short)| Err(short))
     }
 
-    pub fn raised_by(&self, descriptors: &[Descriptor]) -> Self {
-        let mut raised = self.clone();
+    pub fn extended_by(&self, descriptors: &[Descriptor]) -> Self {
+        let mut extended = self.clone();
         for descriptor in descriptors {
-            let known = raised.0.entry(descriptor.digest()).or_default();
+            let known = extended.0.entry(descriptor.digest()).or_default();
             *known = descriptor.handed_out.max(*known);
         }
-        raised
+        extended
     }
 }
 
@@ -95,10 +95,10 @@ mod tests {
     #[test]
     fn a_wallet_must_watch_all_that_any_node_handed_out() {
         let first = [descriptor("wpkh([ab/84h]K/0/*)#1", 1500), descriptor("pkh(L/0/*)", 0)];
-        let known = HandedOut::default().raised_by(&first);
+        let known = HandedOut::default().extended_by(&first);
         let second = |handed_out| [descriptor("wpkh([ab/84']K/0/*)#2", handed_out)];
         assert_eq!(known.check(&second(500)), Ok(()));
-        assert_eq!(known.raised_by(&second(500)), known);
+        assert_eq!(known.extended_by(&second(500)), known);
         let short = ShortWallet::Range { watched: 1499, handed_out: 1500, refill: 2001 };
         assert_eq!(known.check(&second(499)), Err(short));
         assert_eq!(known.check(&first[1..]), Err(ShortWallet::Descriptor(1500)));

@@ -10,8 +10,8 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
-use super::{Changes, NodeError, Result, Sighting, WalletTransaction, Witness, Witnesses};
-use crate::model::{Height, Moment, Sat};
+use super::{Changes, Checkpoint, Checkpoints, NodeError, Result, Sighting, WalletTransaction};
+use crate::model::{Height, Sat, Timestamp};
 use crate::settings::NodeSettings;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
@@ -25,7 +25,7 @@ pub enum Category {
 
 /// One output in a listing, with its transaction's place.
 #[derive(Deserialize)]
-pub struct Entry {
+pub struct ListedOutput {
     pub txid: Txid,
     pub vout: u32,
     pub category: Category,
@@ -43,8 +43,8 @@ pub struct Entry {
     pub time: u32,
 }
 
-pub fn moment(seconds: u32) -> Moment {
-    Moment(i64::from(seconds) * 1000)
+pub fn timestamp(seconds: u32) -> Timestamp {
+    Timestamp(i64::from(seconds) * 1000)
 }
 
 /// The wallet writes what it pays as negative.
@@ -52,29 +52,29 @@ pub fn paid(amount: SignedAmount) -> Sat {
     (Sat::ZERO - Sat(amount.to_sat())).max(Sat::ZERO)
 }
 
-impl Entry {
+impl ListedOutput {
     fn may_be_change(&self) -> bool {
         self.category == Category::Receive && self.label.is_none()
     }
 
-    pub fn mined(&self) -> Option<(Height, Moment)> {
-        self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(moment))
+    pub fn mined(&self) -> Option<(Height, Timestamp)> {
+        self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(timestamp))
     }
 }
 
-pub fn witnesses(entries: &[Entry]) -> Witnesses {
-    let witness = |entry: &Entry| {
+pub fn checkpoints(entries: &[ListedOutput]) -> Checkpoints {
+    let checkpoint = |entry: &ListedOutput| {
         let (height, mined_at) = entry.mined()?;
-        Some(Witness { txid: entry.txid, block: entry.blockhash?, height, mined_at })
+        Some(Checkpoint { txid: entry.txid, block: entry.blockhash?, height, mined_at })
     };
-    entries.iter().rev().filter_map(witness).collect()
+    entries.iter().rev().filter_map(checkpoint).collect()
 }
 
 pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
     #[derive(Deserialize)]
     struct Listing {
-        transactions: Vec<Entry>,
-        removed: Vec<Entry>,
+        transactions: Vec<ListedOutput>,
+        removed: Vec<ListedOutput>,
         lastblock: BlockHash,
     }
     #[derive(Deserialize)]
@@ -98,7 +98,7 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
     let after: Wallet = call(node, "getwalletinfo", json!([])).await?;
     let header: Header = call(node, "getblockheader", json!([listing.lastblock])).await?;
 
-    let count = |entries: &[Entry], is_counted: fn(&&Entry) -> bool| {
+    let count = |entries: &[ListedOutput], is_counted: fn(&&ListedOutput) -> bool| {
         entries.iter().filter(is_counted).map(|entry| entry.txid).collect::<HashSet<_>>().len()
             as i64
     };
@@ -121,7 +121,7 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
         unlisted: before.txcount - listed..=after.txcount - listed,
         removed: count(&listing.removed, |_| true),
         settled: count(&listing.transactions, |entry| entry.confirmations != 0),
-        witnesses: witnesses(&listing.transactions),
+        checkpoints: checkpoints(&listing.transactions),
     })
 }
 
@@ -163,8 +163,8 @@ pub async fn transaction(node: &NodeSettings, txid: Txid) -> Result<Option<Walle
         mined: found
             .blockheight
             .filter(|_| found.confirmations > 0)
-            .zip(found.blocktime.map(moment)),
-        seen_at: moment(found.blocktime.map_or(found.time, |mined_at| mined_at.min(found.time))),
+            .zip(found.blocktime.map(timestamp)),
+        seen_at: timestamp(found.blocktime.map_or(found.time, |mined_at| mined_at.min(found.time))),
         conflicts: found.walletconflicts,
     }))
 }

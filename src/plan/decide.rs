@@ -1,12 +1,11 @@
 //! One cycle's decisions, in the order in which they get the coins.
 
-use super::Policy;
-use super::Request;
-use super::desk::Desk;
+use super::builder::PlanBuilder;
 use super::outlook::{Outlook, Unconfirmed};
-use super::steps::Decision;
+use super::steps::Plan;
+use super::{Policy, Request};
 use crate::model::Sat;
-use crate::select::Pool;
+use crate::select::UtxoPool;
 
 /// `pool` has the free confirmed coins, loses those of the steps, and gains those of dissolved
 /// batches. `after_round` is
@@ -14,9 +13,9 @@ use crate::select::Pool;
 pub fn decide(
     policy: &Policy,
     outlook: &Outlook,
-    pool: &mut Pool,
+    pool: &mut UtxoPool,
     after_round: impl Fn(),
-) -> Decision {
+) -> Plan {
     decide_with_transfers(policy, outlook, &[], pool, after_round)
 }
 
@@ -25,57 +24,58 @@ pub fn decide_with_transfers(
     policy: &Policy,
     outlook: &Outlook,
     transfers: &[Request],
-    pool: &mut Pool,
+    pool: &mut UtxoPool,
     after_round: impl Fn(),
-) -> Decision {
-    let mut desk = Desk::new(policy, outlook, pool);
-    desk.settle_holds();
-    desk.obey_orders();
-    if let Some(halt) = desk.halt {
-        desk.note_halt(halt);
+) -> Plan {
+    let mut builder = PlanBuilder::new(policy, outlook, pool);
+    builder.settle_holds();
+    builder.obey_orders();
+    if let Some(halt) = builder.halt {
+        builder.note_halt(halt);
     } else {
-        let spare = if transfers.is_empty() { Sat::ZERO } else { desk.spare_funds() };
-        desk.pay_left_out();
+        let spare = if transfers.is_empty() { Sat::ZERO } else { builder.spare_funds() };
+        builder.pay_left_out();
         // These need a coin before the queue has taken all. The others it may bump by joining them.
-        let goes_first =
-            |desk: &Desk, batch: &Unconfirmed| batch.change.is_empty() && !desk.can_host(batch, 1);
-        desk.raise(goes_first);
-        desk.pay_queue(after_round);
-        desk.await_change();
-        desk.raise(|_, _| true);
-        desk.transfer(transfers, spare);
+        let goes_first = |builder: &PlanBuilder, batch: &Unconfirmed| {
+            batch.change.is_empty() && !builder.can_host(batch, 1)
+        };
+        builder.bump_fees(goes_first);
+        builder.pay_queue(after_round);
+        builder.await_change();
+        builder.bump_fees(|_, _| true);
+        builder.transfer(transfers, spare);
     }
-    desk.sweep();
-    desk.decision.waiting.extend(desk.planner.waiting());
-    desk.decision
+    builder.sweep();
+    builder.plan.waiting.extend(builder.planner.waiting());
+    builder.plan
 }
 
 /// Whether [`decide`] could make a step. If not, it may be given an empty pool.
 pub fn needs_coins(policy: &Policy, outlook: &Outlook) -> bool {
-    let mut no_coins = Pool::default();
-    let desk = Desk::new(policy, outlook, &mut no_coins);
+    let mut no_coins = UtxoPool::default();
+    let builder = PlanBuilder::new(policy, outlook, &mut no_coins);
     let might_sweep = policy.consolidation.enabled && !outlook.recent.has_seen_tip;
-    let is_ordered = outlook.sweep_order.is_some() || desk.has_orders();
+    let is_ordered = outlook.sweep_order.is_some() || builder.has_orders();
     is_ordered
         || !outlook.held.is_empty()
-        || desk.halt.is_none() && (might_sweep || desk.has_bids_to_make())
+        || builder.halt.is_none() && (might_sweep || builder.has_bids_to_make())
 }
 
 /// Whether [`decide`] could make a bid that depends on `market.next_block`, which is dear to find out.
 pub fn needs_mempool(policy: &Policy, outlook: &Outlook) -> bool {
-    let mut no_coins = Pool::default();
-    let desk = Desk::new(policy, outlook, &mut no_coins);
+    let mut no_coins = UtxoPool::default();
+    let builder = PlanBuilder::new(policy, outlook, &mut no_coins);
     // Until its deadline is near, the mempool can only hold a batch's bid down.
-    let is_near = |batch| desk.need(batch).is_some_and(|need| need.is_near());
+    let is_near = |batch| builder.need(batch).is_some_and(|need| need.is_near());
     let is_bidding = || {
         outlook.held.iter().any(|held| held.is_parent_confirmed)
-            || desk.has_bids_to_make()
+            || builder.has_bids_to_make()
             || outlook.unconfirmed.iter().any(is_near)
     };
-    policy.fees.is_by_deadline() && (desk.has_orders() || !outlook.is_paused && is_bidding())
+    policy.fees.is_by_deadline() && (builder.has_orders() || !outlook.is_paused && is_bidding())
 }
 
-impl Desk<'_> {
+impl PlanBuilder<'_> {
     fn has_orders(&self) -> bool {
         self.outlook.unconfirmed.iter().any(|batch| batch.order.is_some())
     }

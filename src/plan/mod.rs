@@ -1,46 +1,33 @@
 //! Every decision that the daemon makes, as pure functions. [`decide`] is told all that is known,
-//! and says what to send, top up, raise, release and sweep.
+//! and says what to send, top up, bump, release and sweep.
 
-mod backlog;
+mod builder;
+mod bumps;
 mod decide;
-mod desk;
-mod draft;
-mod drain;
 mod fees;
-mod flight;
-mod hold;
-mod in_flight;
+mod mempool;
 pub mod outlook;
-mod pairs;
-mod planner;
 mod policy;
-mod raise;
-mod round;
-mod shortfall;
-mod standing;
+mod rounds;
 pub mod steps;
-mod sweep;
+mod sweeps;
 #[cfg(test)]
 mod tests;
-mod timing;
-mod top_up;
 pub mod transaction;
-mod transfer;
-mod urgency;
-mod wait;
-mod ways;
+mod tx_builder;
 
 use std::time::Duration;
 
 pub use decide::{decide, decide_with_transfers, needs_coins, needs_mempool};
 use fees::Bids;
 pub use fees::{Market, PastRates, going_rates};
-pub use planner::Planner;
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
+pub use rounds::planner::Planner;
 use steps::Trial;
 
-use crate::model::{BLOCK_INTERVAL, NotRaised, Wait};
-use crate::model::{FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
+use crate::model::{
+    BLOCK_INTERVAL, FeeRate, Height, Method, NotBumped, PayoutKey, Priority, Sat, Timestamp, Wait,
+};
 use crate::select::{Coin, Funding, Output};
 
 /// The span of the outflow cap and of the consolidation budget.
@@ -54,7 +41,7 @@ pub struct Request {
     pub key: PayoutKey,
     pub output: Output,
     pub priority: Priority,
-    pub due_at: Moment,
+    pub due_at: Timestamp,
     /// Whether it may wait in a second transaction for the first to confirm.
     pub may_hold: bool,
     /// The last block in which it is on time.
@@ -67,7 +54,7 @@ pub struct Request {
 /// What the planner knows besides the queue and the coins.
 #[derive(Clone, Copy)]
 pub struct Situation<'a> {
-    now: Moment,
+    now: Timestamp,
     bids: Bids<'a>,
     past: &'a PastRates,
     recent: Recent,
@@ -120,7 +107,7 @@ pub struct Batch {
 
 impl<'a> Situation<'a> {
     /// One rate for everything.
-    pub fn at_rate(now: Moment, rate: FeeRate, past: &'a PastRates) -> Self {
+    pub fn at_rate(now: Timestamp, rate: FeeRate, past: &'a PastRates) -> Self {
         Self { now, bids: Bids::fixed(rate), past, recent: Recent::default() }
     }
 }
@@ -153,7 +140,7 @@ impl Batch {
 
     /// With the longest signatures.
     pub fn weight(&self, policy: &Policy) -> bitcoin::Weight {
-        draft::weight_of(policy, &self.inputs, &self.payouts, self.change.len())
+        tx_builder::weight_of(policy, &self.inputs, &self.payouts, self.change.len())
     }
 
     pub fn amount(&self) -> Sat {

@@ -6,18 +6,18 @@ use bitcoin::Weight;
 
 pub use super::PastRates;
 use super::{Market, Recent, Request};
-use crate::model::{BatchId, FeeRate, Height, Method, Moment, Sat};
+use crate::model::{BatchId, FeeRate, Height, Method, Sat, Timestamp};
 use crate::select::Coin;
 
 pub struct Outlook<'a> {
-    pub now: Moment,
+    pub now: Timestamp,
     pub tip: Height,
     pub market: Market,
     pub past: &'a PastRates,
     pub recent: Recent,
     /// Whether a person must sign each version.
     pub is_signed_by_hand: bool,
-    /// Pause: nothing may be signed but a withdrawal that pays nobody.
+    /// Pause: nothing may be signed but a cancellation that pays nobody.
     pub is_paused: bool,
     pub sweep_order: Option<AskedRate>,
     pub queue: Vec<Request>,
@@ -79,8 +79,8 @@ pub struct Package {
 
 #[derive(Clone, Debug)]
 pub enum Presence {
-    InMempool(Family),
-    /// Below the mempool's floor.
+    InMempool(Cluster),
+    /// Below the mempool min fee.
     PricedOut,
     /// Kept out for some other cause.
     Absent,
@@ -90,7 +90,7 @@ pub enum Presence {
 
 /// A transaction's relatives in the mempool.
 #[derive(Clone, Debug)]
-pub struct Family {
+pub struct Cluster {
     /// Its unconfirmed ancestors, without itself.
     pub ancestors: Package,
     pub descendants: Vec<Descendant>,
@@ -131,16 +131,16 @@ pub struct Held {
     /// The parent's change first. None of them is in the pool.
     pub inputs: Vec<Coin>,
     pub fee: Sat,
-    pub since: Moment,
+    pub since: Timestamp,
     pub is_parent_confirmed: bool,
 }
 
 /// Payouts of a version that lost to another. They are due, and may go only in a transaction that
-/// spends `anchor`, which descends from the winner and is not in the pool.
+/// spends `required_input`, which descends from the winner and is not in the pool.
 #[derive(Clone, Debug)]
 pub struct LeftOut {
     pub payouts: Vec<Request>,
-    pub anchor: Coin,
+    pub required_input: Coin,
     /// The other coins of that version, which are kept for them and not in the pool either.
     pub spare: Vec<Coin>,
 }

@@ -47,9 +47,9 @@ pub enum Strategy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Bidding {
-    /// Start low, and raise so as to confirm by the deadline.
+    /// Start low, and bump so as to confirm by the deadline.
     Deadline,
-    /// Pay the node's estimate, and raise only when late.
+    /// Pay the node's estimate, and bump only when late.
     Estimate,
 }
 
@@ -117,8 +117,8 @@ impl Fees {
     }
 
     /// The lowest bid that is made while the mempool has this floor.
-    pub fn least_rate(&self, floor: FeeRate) -> FeeRate {
-        floor.max(self.min_rate.unwrap_or_default())
+    pub fn least_rate(&self, mempool_min_fee: FeeRate) -> FeeRate {
+        mempool_min_fee.max(self.min_rate.unwrap_or_default())
     }
 }
 

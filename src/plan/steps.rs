@@ -3,10 +3,10 @@
 use std::fmt;
 
 use super::Batch;
-use crate::model::{BatchId, Dissolved, NotRaised, NotSwept, PayoutKey, Sat, Wait};
+use crate::model::{BatchId, Dissolved, NotBumped, NotSwept, PayoutKey, Sat, Wait};
 
 #[derive(Debug, Default)]
-pub struct Decision {
+pub struct Plan {
     /// Held batches to give up, each with its reason. This comes first: their payouts and coins may
     /// be in the steps.
     pub dissolve: Vec<(BatchId, Dissolved)>,
@@ -14,8 +14,8 @@ pub struct Decision {
     pub steps: Vec<Step>,
     /// The payouts that should go and cannot.
     pub waiting: Vec<(PayoutKey, Wait)>,
-    /// Why each batch that should be raised, or was ordered to be, is not.
-    pub not_raised: Vec<(BatchId, NotRaised)>,
+    /// Why each batch that should be bumped, or was ordered to be, is not.
+    pub not_bumped: Vec<(BatchId, NotBumped)>,
     /// Why the sweep that was ordered is not made.
     pub not_swept: Option<NotSwept>,
 }
@@ -28,18 +28,18 @@ pub struct Step {
 
 #[derive(Debug)]
 pub struct Choice {
-    pub role: Role,
+    pub action: Action,
     /// With all its payouts and inputs, old ones included.
     pub batch: Batch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum Action {
     /// A new batch. If it spends unconfirmed change, or that of a dissolved pair, this is whose.
     New { parent: Option<BatchId> },
     /// Signs this held batch.
     Release(BatchId),
-    /// The next version of this batch: a raise, a top-up, a withdrawal, or payouts in a sweep's place.
+    /// The next version of this batch: a fee bump, a top-up, a cancellation, or payouts in a sweep's place.
     Replace(BatchId),
 }
 

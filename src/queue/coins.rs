@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::steer::checked_note;
 use super::{Queue, QueueError, Result};
-use crate::model::{Actor, BatchId, CoinName, Moment, Sat, ScriptKind};
+use crate::model::{Actor, BatchId, CoinName, Sat, ScriptKind, Timestamp};
 use crate::node::{Bitcoind, ConfirmedCoin, Holdings, IdleCoin, Node, NodeError, WhyIdle};
 use crate::store::Spender;
 
@@ -150,7 +150,7 @@ impl Queue {
                 "the wallet has received no coin {coin}; check it against `payoutd coins`"
             )));
         }
-        self.store.set_frozen(coin, is_frozen, note.as_deref(), actor, Moment::now()).await?;
+        self.store.set_frozen(coin, is_frozen, note.as_deref(), actor, Timestamp::now()).await?;
         self.freeze_answer(coin, is_frozen, is_received.is_some()).await
     }
 
@@ -168,7 +168,7 @@ impl Queue {
     }
 
     /// Whether a cycle has begun since then, and ended.
-    pub async fn has_cycled_since(&self, moment: Moment) -> Result<bool> {
+    pub async fn has_cycled_since(&self, moment: Timestamp) -> Result<bool> {
         Ok(self.store.wallet().await?.cycle_at.is_some_and(|at| at >= moment))
     }
 

@@ -6,10 +6,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{
-    BLOCK_INTERVAL, BatchId, Destination, Moment, PayoutError, PayoutState, PerPriority, WaitKind,
-    quoted,
+    BLOCK_INTERVAL, BatchId, Destination, PayoutError, PayoutState, PerPriority, Timestamp,
+    WaitKind, quoted,
 };
 use crate::store::{
     BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView, Whose,
@@ -20,7 +20,7 @@ pub struct PayoutDetail {
     #[serde(flatten)]
     pub payout: PayoutView,
     /// Every reason for which it is blocked. Each needs its own decision.
-    pub blocked_for: Vec<Block>,
+    pub blocked_for: Vec<BlockReason>,
     /// Every unexplained output of the wallet to its address, while it is not confirmed.
     pub candidates: Vec<Candidate>,
     pub events: Vec<Event>,
@@ -48,16 +48,16 @@ pub enum Matched {
 
 /// The next block is ten minutes away however long it has been since the last, so blocks are counted
 /// from now. That is taken as the last cycle's minute while it is recent, so that answers agree.
-fn counted_from(last_cycle: Option<Moment>, now: Moment) -> Moment {
+fn counted_from(last_cycle: Option<Timestamp>, now: Timestamp) -> Timestamp {
     const MINUTE_MILLIS: i64 = 60_000;
     let recent = last_cycle.filter(|at| (now - Duration::from_mins(2)..=now).contains(at));
-    Moment(recent.unwrap_or(now).0 / MINUTE_MILLIS * MINUTE_MILLIS)
+    Timestamp(recent.unwrap_or(now).0 / MINUTE_MILLIS * MINUTE_MILLIS)
 }
 
 impl Queue {
     /// Adds the times that depend on the settings.
     pub(super) fn timed(&self, mut payouts: Vec<PayoutView>) -> Vec<PayoutView> {
-        let (urgency, now) = (self.settings.policy().urgency, Moment::now());
+        let (urgency, now) = (self.settings.policy().urgency, Timestamp::now());
         for payout in &mut payouts {
             let allowed = urgency[payout.priority];
             let wait = if payout.is_transfer { Duration::ZERO } else { allowed.max_wait };

@@ -28,9 +28,9 @@ pub use status::Status;
 pub use treasury::TreasuryStatus;
 pub use webhook::WebhookStatus;
 
-use crate::model::{Actor, Moment, NewPayout, Priority, Sat};
+use crate::model::{Actor, NewPayout, Priority, Sat, Timestamp};
 use crate::settings::{Live, Settings};
-use crate::store::{Decision, Entry, PayoutView, Role, Store, Submission};
+use crate::store::{Decision, PayoutView, Role, Store, Submission, Submitted};
 
 pub type Result<T> = std::result::Result<T, QueueError>;
 
@@ -90,7 +90,7 @@ impl Queue {
                 payout.amount,
                 false,
             );
-            Entry { payout, block }
+            Submitted { payout, block }
         };
         Submission { entries: payouts.into_iter().map(entry).collect(), actor }
     }
@@ -101,7 +101,7 @@ impl Queue {
         &self,
         submissions: &[Submission],
     ) -> Result<Vec<Result<Vec<(PayoutView, bool)>>>> {
-        let receipts = self.store.submit(submissions, Moment::now(), false).await?;
+        let receipts = self.store.submit(submissions, Timestamp::now(), false).await?;
         let accepted = submissions.iter().zip(&receipts).filter(|(_, receipt)| receipt.is_ok());
         let ids: Vec<&str> = accepted
             .flat_map(|(submission, _)| &submission.entries)
@@ -118,7 +118,7 @@ impl Queue {
     /// What would keep the submission from being queued. It stores nothing.
     pub async fn dry_run(&self, submission: Submission) -> Result<()> {
         let submissions = [submission];
-        match self.store.submit(&submissions, Moment::now(), true).await?.pop() {
+        match self.store.submit(&submissions, Timestamp::now(), true).await?.pop() {
             Some(Err(conflicts)) => Err(QueueError::conflicting(&submissions[0], &conflicts)),
             _ => Ok(()),
         }
@@ -126,7 +126,7 @@ impl Queue {
 
     pub async fn decide(&self, id: &str, decision: Decision, actor: &Actor) -> Result<PayoutView> {
         self.payout(id).await?;
-        match self.store.decide(id, decision, actor, Moment::now()).await? {
+        match self.store.decide(id, decision, actor, Timestamp::now()).await? {
             None => self.payout(id).await,
             Some(objection) => Err(QueueError::objecting(id, decision, objection)),
         }
@@ -145,7 +145,7 @@ impl Queue {
             "a token's name must be 1 to 64 letters, digits, and the signs - _ . @"
         );
         let secret = format!("payoutd_{}", rand::random::<[u8; 32]>().as_hex());
-        let is_added = self.store.add_token(name, role, &secret, actor, Moment::now()).await?;
+        let is_added = self.store.add_token(name, role, &secret, actor, Timestamp::now()).await?;
         anyhow::ensure!(is_added, "a token named {name} exists or once did; choose another name");
         Ok(secret)
     }

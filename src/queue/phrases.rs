@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::TreasuryStatus;
-use crate::model::{Moment, Sat, quoted};
+use crate::model::{Sat, Timestamp, quoted};
 use crate::store::{Candidate, LeftAlone};
 
 /// Written as a date, which starts at midnight UTC, or as a time by RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Time(pub Moment);
+pub struct Time(pub Timestamp);
 
 impl std::str::FromStr for Time {
     type Err = String;
@@ -16,7 +16,7 @@ impl std::str::FromStr for Time {
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = chrono::DateTime::parse_from_rfc3339;
         let time = parse(text).or_else(|_| parse(&format!("{text}T00:00:00Z")));
-        time.map(|time| Self(Moment(time.timestamp_millis()))).map_err(|_| {
+        time.map(|time| Self(Timestamp(time.timestamp_millis()))).map_err(|_| {
             format!("{} is no time; write 2026-01-31, or 2026-01-31T12:00:00Z", quoted(text))
         })
     }
@@ -36,15 +36,15 @@ pub fn span(span: Duration) -> String {
 }
 
 /// `3 min ago`, or `in 2 h`.
-pub fn relative(moment: Moment) -> String {
-    match Moment::now() {
+pub fn relative(moment: Timestamp) -> String {
+    match Timestamp::now() {
         now if moment > now => format!("in {}", span(moment.since(now))),
         now => format!("{} ago", span(now.since(moment))),
     }
 }
 
 /// `2026-01-31`, in UTC.
-pub fn day(moment: Moment) -> String {
+pub fn day(moment: Timestamp) -> String {
     format!("{:.10}", moment.to_string())
 }
 
@@ -127,7 +127,7 @@ mod tests {
             [9, 10, 11].map(|tip| blocks_left(10, tip)),
             ["next block", "1 block late", "2 blocks late"]
         );
-        assert_eq!("1970-01-02T02:00:00+02:00".parse(), Ok(Time(Moment(86_400_000))));
+        assert_eq!("1970-01-02T02:00:00+02:00".parse(), Ok(Time(Timestamp(86_400_000))));
     }
 
     #[test]

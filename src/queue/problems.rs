@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::phrases::{btc, counted, relative, shell_word};
 use super::webhook::WebhookStatus;
 use super::{Queue, Result, Status};
-use crate::model::{BatchId, Method, Moment, Notice, PayoutState, ProblemKind, WaitKind};
+use crate::model::{BatchId, Method, Notice, PayoutState, ProblemKind, Timestamp, WaitKind};
 use crate::store::{BatchView, Finding, Outflow, Page, PayoutView, StuckPayouts, refill_request};
 
 /// More payouts than this that are blocked for one kind of reason are one problem.
@@ -62,8 +62,8 @@ impl Queue {
         all.extend(
             status.trouble.as_ref().map(|why| Problem::of_trouble(why, status.trouble_since)),
         );
-        let is_overdue = |at: &Moment| {
-            status.daemon_running && Moment::now().since(*at) > self.settings.cycle + OVERDUE
+        let is_overdue = |at: &Timestamp| {
+            status.daemon_running && Timestamp::now().since(*at) > self.settings.cycle + OVERDUE
         };
         all.extend(status.cycle_at.filter(is_overdue).map(|at| {
             let text = format!("the last cycle began {}; see the daemon's log", relative(at));
@@ -118,7 +118,7 @@ impl Problem {
         self
     }
 
-    fn of_pause(since: Option<Moment>) -> Self {
+    fn of_pause(since: Option<Timestamp>) -> Self {
         let since = since.map(|at| format!(", as of {}", relative(at))).unwrap_or_default();
         Self::new(
             WaitKind::Pause,
@@ -127,7 +127,7 @@ impl Problem {
         )
     }
 
-    fn of_trouble(why: &str, since: Option<Moment>) -> Self {
+    fn of_trouble(why: &str, since: Option<Timestamp>) -> Self {
         let since = since.map(|at| format!(" since {at} ({})", relative(at))).unwrap_or_default();
         Self::new(WaitKind::Trouble, format!("payments have stopped{since}: {why}"), &["check"])
     }
@@ -192,7 +192,7 @@ impl Problem {
             text,
             &["webhook resend", &format!("webhook skip {seq}")],
         );
-        Some(Self { needs_person: Moment::now().since(since) > WEBHOOK_GRACE, ..problem })
+        Some(Self { needs_person: Timestamp::now().since(since) > WEBHOOK_GRACE, ..problem })
     }
 
     pub fn of_payout(payout: &PayoutView) -> Option<Self> {

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Queue;
 use crate::ledger::TxKey;
-use crate::model::{BatchId, Moment, SignatureCount};
+use crate::model::{BatchId, SignatureCount, Timestamp};
 use crate::node::signer::{Progress, SignerError, Signing, parse_returned};
 use crate::node::{Bitcoind, Node};
 use crate::plan::transaction::is_signed_copy;
@@ -100,7 +100,7 @@ impl Queue {
 
     async fn free_to_sign(&self, only: Option<BatchId>) -> Result<Vec<Unsigned>, PsbtError> {
         self.settings.controls.refresh();
-        Ok(self.store.free_to_sign(&self.settings.controls, only, Moment::now()).await?)
+        Ok(self.store.free_to_sign(&self.settings.controls, only, Timestamp::now()).await?)
     }
 
     /// Takes the signatures in a signer's file. One bad item does not keep out the others.
@@ -153,7 +153,8 @@ impl Queue {
             refusals.extend(signing.add(item).err().map(|error| (*number, error.into())));
         }
         let Progress { count, signed } =
-            keep_signatures(&self.store, &node, unsigned.version, signing, Moment::now()).await?;
+            keep_signatures(&self.store, &node, unsigned.version, signing, Timestamp::now())
+                .await?;
         Ok(SignedBatch::new(unsigned.batch, signed.map(|signed| signed.compute_txid()), count))
     }
 }
@@ -164,7 +165,7 @@ pub async fn keep_signatures(
     node: &impl Node,
     version: TxKey,
     mut signing: Signing,
-    now: Moment,
+    now: Timestamp,
 ) -> Result<Progress, PsbtError> {
     let (mut kept, mut counted) = store.signatures(version).await?;
     loop {

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::status::count;
 use super::{Queue, QueueError, Result};
 use crate::model::{
-    BLOCK_INTERVAL, FeeRate, Moment, PayoutState, Priority, Sat, frame_weight, output_weight,
+    BLOCK_INTERVAL, FeeRate, PayoutState, Priority, Sat, Timestamp, frame_weight, output_weight,
 };
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -24,7 +24,7 @@ pub struct Quote {
     /// further can ask more.
     pub fee_high_sat: Sat,
     /// When it should be in a block, at ten minutes a block. Null while nothing is being paid.
-    pub expected_at: Option<Moment>,
+    pub expected_at: Option<Timestamp>,
 }
 
 impl Queue {
@@ -51,7 +51,7 @@ impl Queue {
         let (allowed, is_paying) =
             (policy.urgency[priority], !wallet.paused && wallet.trouble.is_none());
         let expected =
-            Moment::now() + allowed.max_wait + BLOCK_INTERVAL * u32::from(allowed.target_blocks);
+            Timestamp::now() + allowed.max_wait + BLOCK_INTERVAL * u32::from(allowed.target_blocks);
         Ok(Quote {
             priority,
             fee_rate,

@@ -10,7 +10,8 @@ use super::problems::Problem;
 use super::webhook::WebhookStatus;
 use super::{Queue, Result, TreasuryStatus};
 use crate::model::{
-    FeeRate, Height, Method, Moment, Notice, PayoutState, PerPriority, Sat, WaitKind, WarningKind,
+    FeeRate, Height, Method, Notice, PayoutState, PerPriority, Sat, Timestamp, WaitKind,
+    WarningKind,
 };
 use crate::store::{BatchView, Finding, LeftAlone, MethodTotal, Outflow, StateTotal, StuckPayouts};
 
@@ -31,14 +32,14 @@ pub struct Status {
     /// Daemons that wait to take over.
     pub standbys: u32,
     pub paused: bool,
-    pub paused_at: Option<Moment>,
+    pub paused_at: Option<Timestamp>,
     pub node_ok: bool,
     /// Why the last cycle could not pay.
     pub trouble: Option<String>,
     /// When the first of the cycles in a row that could not pay began.
-    pub trouble_since: Option<Moment>,
+    pub trouble_since: Option<Timestamp>,
     pub warnings: Vec<Notice>,
-    pub cycle_at: Option<Moment>,
+    pub cycle_at: Option<Timestamp>,
     pub cycle_millis: Option<u32>,
     #[schema(value_type = Option<u32>)]
     pub tip_height: Option<Height>,
@@ -59,7 +60,7 @@ pub struct Status {
     #[schema(value_type = Option<f64>)]
     pub next_block_rate: Option<FeeRate>,
     pub payouts: Vec<StateTotal>,
-    pub oldest_queued_at: Option<Moment>,
+    pub oldest_queued_at: Option<Timestamp>,
     /// The one deposit that lets the whole queue be paid.
     pub shortfall_sat: Sat,
     pub stuck_payouts: Vec<StuckPayouts>,
@@ -76,7 +77,7 @@ pub struct Status {
     /// The 100 with the nearest deadlines.
     pub held_batches: Vec<BatchView>,
     /// When the first batch was made, from which on fees and savings are counted.
-    pub fees_since: Option<Moment>,
+    pub fees_since: Option<Timestamp>,
     pub methods: Vec<MethodTotal>,
     pub confirmed_fee_sat: Sat,
     /// What the same transactions would have cost at the node's estimate.

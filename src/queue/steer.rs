@@ -3,11 +3,13 @@
 use bitcoin::Txid;
 
 use super::{Queue, QueueError, Result};
-use crate::model::{Actor, BatchId, FeeRate, Moment, printable, redacted};
-use crate::model::{MetadataField, PayoutState, quoted};
+use crate::model::{
+    Actor, BatchId, FeeRate, MetadataField, PayoutState, Timestamp, printable, quoted, redacted,
+};
 use crate::plan::outlook::AskedRate;
-use crate::store::{Dismissal, DismissalOrder, Dismissed, NoRecall, TxidPrefix};
-use crate::store::{Page, PayoutFilter, PayoutView};
+use crate::store::{
+    Dismissal, DismissalOrder, Dismissed, NoRecall, Page, PayoutFilter, PayoutView, TxidPrefix,
+};
 
 const MAX_NOTE_BYTES: usize = 1024;
 const UNKNOWN_SPEND: &str = "that transaction is no spend of the wallet that payoutd has read; check the txid, or run a cycle first";
@@ -41,7 +43,7 @@ impl Queue {
         actor: &Actor,
     ) -> Result<()> {
         let rate = within(rate, self.settings.policy().fees.max_rate, "fees.max_rate")?;
-        match self.store.order_bump(id, rate, actor, Moment::now()).await? {
+        match self.store.order_bump(id, rate, actor, Timestamp::now()).await? {
             true => Ok(()),
             false => Err(QueueError::WrongState(format!(
                 "batch {id} is not waiting for a block, so there is nothing to bump"
@@ -51,7 +53,7 @@ impl Queue {
 
     pub async fn order_recall(&self, id: BatchId, actor: &Actor) -> Result<()> {
         Err(QueueError::WrongState(
-            match self.store.order_recall(id, actor, Moment::now()).await? {
+            match self.store.order_recall(id, actor, Timestamp::now()).await? {
                 None => return Ok(()),
                 Some(NoRecall::NotFound) => {
                     format!("there is no batch {id}; see `payoutd batches`")
@@ -78,13 +80,13 @@ impl Queue {
     pub async fn order_sweep(&self, rate: Option<FeeRate>, actor: &Actor) -> Result<()> {
         let rate =
             within(rate, self.settings.policy().consolidation.max_rate, "consolidation.max_rate")?;
-        Ok(self.store.order_sweep(rate, actor, Moment::now()).await?)
+        Ok(self.store.order_sweep(rate, actor, Timestamp::now()).await?)
     }
 
     /// Blocks a payout until a person releases or cancels it. A signed one is taken out of its batch.
     pub async fn block(&self, id: &str, note: Option<String>, actor: &Actor) -> Result<PayoutView> {
         let (key, note) = (self.payout(id).await?.seq, checked_note(note)?);
-        self.store.block_by_hand(&[key], note.as_deref(), actor, Moment::now()).await?;
+        self.store.block_by_hand(&[key], note.as_deref(), actor, Timestamp::now()).await?;
         let payout = self.payout(id).await?;
         let why = match payout.state {
             PayoutState::Blocked => return Ok(payout),
@@ -117,7 +119,7 @@ impl Queue {
         let unpaid =
             found.iter().filter(|it| it.confirmations == 0 && it.state != PayoutState::Cancelled);
         let keys: Vec<_> = unpaid.map(|payout| payout.seq).collect();
-        self.store.block_by_hand(&keys, note.as_deref(), actor, Moment::now()).await?;
+        self.store.block_by_hand(&keys, note.as_deref(), actor, Timestamp::now()).await?;
         Ok(self.timed(self.store.payouts_keyed(&keys).await?))
     }
 
@@ -134,7 +136,7 @@ impl Queue {
 
     pub async fn dismiss(&self, mut order: DismissalOrder, actor: &Actor) -> Result<Dismissed> {
         let (now, refuse) =
-            (Moment::now(), |why: &str| Err(QueueError::WrongState(why.to_owned())));
+            (Timestamp::now(), |why: &str| Err(QueueError::WrongState(why.to_owned())));
         if matches!(order.dismissal, Dismissal::MinedBefore(moment) if moment > now) {
             return refuse("that time has not come; name an earlier one, or now");
         }

@@ -5,7 +5,9 @@ use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
 use crate::ledger::Levels;
-use crate::model::{Actor, Moment, NewPayout, PayoutError, Priority, Sat, address_or_hex, quoted};
+use crate::model::{
+    Actor, NewPayout, PayoutError, Priority, Sat, Timestamp, address_or_hex, quoted,
+};
 use crate::store::{
     AUTOMATIC_PREFIX, PayoutView, TRANSFER_PREFIX, TransferReceipt, Vault, WalletRow,
 };
@@ -53,7 +55,7 @@ impl Queue {
         NewPayout::new(name, &first, amount, Priority::Low, network)?;
 
         let (id, vault) = (format!("{TRANSFER_PREFIX}{name}"), Vault { cold, network });
-        let receipt = self.store.add_transfer(&id, amount, vault, actor, Moment::now()).await?;
+        let receipt = self.store.add_transfer(&id, amount, vault, actor, Timestamp::now()).await?;
         let conflict = match receipt {
             TransferReceipt::New | TransferReceipt::Repeat => {
                 return Ok((self.payout(&id).await?, receipt == TransferReceipt::New));

@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Queue, QueueError, Result};
-use crate::model::{Actor, Moment};
+use crate::model::{Actor, Timestamp};
 use crate::store::WalletRow;
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
@@ -13,7 +13,7 @@ pub struct WebhookStatus {
     pub next_seq: i64,
     /// Why the receiver did not take that event.
     pub last_answer: Option<String>,
-    pub failing_since: Option<Moment>,
+    pub failing_since: Option<Timestamp>,
 }
 
 impl WebhookStatus {
@@ -63,7 +63,7 @@ impl Queue {
     }
 
     async fn move_webhook(&self, next: i64, actor: &Actor) -> Result<WebhookStatus> {
-        self.store.move_webhook(next, actor, Moment::now()).await?;
+        self.store.move_webhook(next, actor, Timestamp::now()).await?;
         Ok(WebhookStatus { next_seq: next, last_answer: None, failing_since: None })
     }
 }

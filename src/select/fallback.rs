@@ -7,10 +7,10 @@ impl Selector<'_> {
     /// opt(J): how few of the largest coins pay the batch and its fee.
     pub fn opt(&self, batch: &[Output]) -> Option<usize> {
         let cost = self.terms.total_cost(batch);
-        let mut worth = Sat::ZERO;
+        let mut effective_value = Sat::ZERO;
         self.pool.descending(&self.terms).zip(1..).find_map(|(coin, inputs)| {
-            worth += self.terms.worth(&coin);
-            (worth >= cost + self.terms.frame_fee(inputs, batch.len())).then_some(inputs)
+            effective_value += self.terms.effective_value(&coin);
+            (effective_value >= cost + self.terms.frame_fee(inputs, batch.len())).then_some(inputs)
         })
     }
 

@@ -61,12 +61,12 @@ impl Selector<'_> {
         let second_frame = second.terms.frame_fee(1 + extra, size);
         let top = self.pool.descending(&self.terms).take(extra);
         let problem = Problem {
-            first: Some(Share { inputs: opt, min_worth: first_need + self.terms.dust }),
+            first: Some(Share { inputs: opt, min_effective_value: first_need + self.terms.dust }),
             costs,
             picks: size,
             // An input costs more than the change that it saves, so the second transaction may
             // have at most opt(J2) of them: the `extra` largest coins must not be enough for J2.
-            min_picked: top.map(|coin| self.terms.worth(&coin)).sum::<Sat>() + Sat(1)
+            min_picked: top.map(|coin| self.terms.effective_value(&coin)).sum::<Sat>() + Sat(1)
                 - second_frame,
             window: second.boost.of(second.terms.make_change),
             ..Problem::new(

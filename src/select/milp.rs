@@ -52,7 +52,7 @@ fn candidates(problem: &Problem) -> Option<Vec<Coin>> {
     let most: Sat = costs.iter().copied().rev().take(problem.picks).sum();
     let others = *problem.top_sums().get(problem.inputs - 1)?;
     let range = problem.base + least - others..=problem.base + most + problem.window;
-    let useful = |coin: &Coin| range.contains(&problem.terms.worth(coin));
+    let useful = |coin: &Coin| range.contains(&problem.terms.effective_value(coin));
     let coins: Vec<Coin> = problem.pool.descending(problem.terms).filter(useful).collect();
     (least <= most && coins.len() >= problem.inputs).then_some(coins)
 }
@@ -65,7 +65,8 @@ fn solve_once(
 ) -> Option<Answer> {
     let first_inputs = problem.first.map_or(problem.inputs, |first| first.inputs);
     let extra_inputs = problem.inputs - first_inputs;
-    let worths: Vec<Sat> = coins.iter().map(|coin| problem.terms.worth(coin)).collect();
+    let effective_values: Vec<Sat> =
+        coins.iter().map(|coin| problem.terms.effective_value(coin)).collect();
 
     // x: the coin is in I1. z: it is in I2. y: the payout is in J2.
     let mut variables = ProblemVariables::new();
@@ -74,7 +75,9 @@ fn solve_once(
         variables.add_vector(variable().binary(), if extra_inputs > 0 { coins.len() } else { 0 });
     let y = variables.add_vector(variable().binary(), problem.costs.len());
     let picked = weighted(&y, problem.costs);
-    let r = weighted(&x, &worths) + weighted(&z, &worths) - picked.clone() - float(problem.base);
+    let r = weighted(&x, &effective_values) + weighted(&z, &effective_values)
+        - picked.clone()
+        - float(problem.base);
 
     let mut model = (variables.minimise(r.clone()).using(microlp))
         .with_time_limit(time_limit.as_secs_f64())
@@ -82,7 +85,9 @@ fn solve_once(
         .with(constraint!(r.clone() >= 0))
         .with(constraint!(r <= float(problem.window)));
     if let Some(first) = problem.first {
-        model.add_constraint(constraint!(weighted(&x, &worths) >= float(first.min_worth)));
+        model.add_constraint(constraint!(
+            weighted(&x, &effective_values) >= float(first.min_effective_value)
+        ));
     }
     if !y.is_empty() {
         model.add_constraint(constraint!(count(&y) == problem.picks as f64));

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | γ, d, h | [`Terms`]: `rate`, `dust`, `make_change` |
 //! | β, M1, M2 | [`Second`]: `boost`, `sizes` |
-//! | The coins U, the inputs I | [`Pool`], [`Funding::inputs`] |
+//! | The coins U, the inputs I | [`UtxoPool`], [`Funding::inputs`] |
 //! | The payouts J, J2 | slices of [`Output`] |
 //! | c, r | [`Funding::change`], [`Funding::overpayment`] |
 //! | opt(J) | [`Selector::opt`] |
@@ -33,7 +33,7 @@ use std::time::Duration;
 use bitcoin::Weight;
 
 pub use leverage::{Boost, Second};
-pub use pool::Pool;
+pub use pool::UtxoPool;
 pub use regroup::refit;
 pub use terms::Terms;
 
@@ -75,7 +75,7 @@ pub enum Solver {
 /// Selects from one pool on one set of terms.
 #[derive(Clone, Copy)]
 pub struct Selector<'a> {
-    pub pool: &'a Pool,
+    pub pool: &'a UtxoPool,
     pub terms: Terms,
     pub solver: Solver,
 }

@@ -8,11 +8,11 @@ use crate::model::{CoinType, Sat};
 
 /// Coins by kind and value. Within a kind, their order by worth is the same at every fee rate.
 #[derive(Clone, Debug, Default)]
-pub struct Pool {
+pub struct UtxoPool {
     by_kind: BTreeMap<CoinType, BTreeSet<(Sat, usize)>>,
 }
 
-impl Pool {
+impl UtxoPool {
     pub fn insert(&mut self, coin: Coin) {
         self.by_kind.entry(coin.kind).or_default().insert((coin.value, coin.id));
     }
@@ -46,13 +46,13 @@ impl Pool {
             let heads = next_of_kind.iter_mut().filter_map(|coins| Some((*coins.peek()?, coins)));
             heads.max_by_key(|(head, _)| rank(head, terms))?.1.next()
         })
-        .take_while(|coin| terms.worth(coin) > Sat::ZERO)
+        .take_while(|coin| terms.effective_value(coin) > Sat::ZERO)
     }
 
-    /// The coin of least worth among those worth at least `worth`.
-    pub fn at_least(&self, worth: Sat, terms: &Terms) -> Option<Coin> {
+    /// The coin of least worth among those worth at least `effective_value`.
+    pub fn at_least(&self, effective_value: Sat, terms: &Terms) -> Option<Coin> {
         let candidates = self.kinds().filter_map(|(kind, set)| {
-            let value = worth.max(Sat(1)) + terms.input_fee(kind);
+            let value = effective_value.max(Sat(1)) + terms.input_fee(kind);
             set.range((value, 0)..).next().map(|entry| coin(kind, entry))
         });
         candidates.min_by_key(|coin| rank(coin, terms))
@@ -61,10 +61,12 @@ impl Pool {
     /// The coin that follows `previous` in the order of [`Self::descending`].
     pub(super) fn below(&self, previous: &Coin, terms: &Terms) -> Option<Coin> {
         let candidates = self.kinds().filter_map(|(kind, set)| {
-            let end = (terms.worth(previous) + terms.input_fee(kind), previous.id);
+            let end = (terms.effective_value(previous) + terms.input_fee(kind), previous.id);
             set.range((Unbounded, Excluded(end))).next_back().map(|entry| coin(kind, entry))
         });
-        candidates.max_by_key(|coin| rank(coin, terms)).filter(|coin| terms.worth(coin) > Sat::ZERO)
+        candidates
+            .max_by_key(|coin| rank(coin, terms))
+            .filter(|coin| terms.effective_value(coin) > Sat::ZERO)
     }
 
     fn kinds(&self) -> impl Iterator<Item = (CoinType, &BTreeSet<(Sat, usize)>)> {
@@ -74,14 +76,14 @@ impl Pool {
 
 /// A total order on coins, by worth.
 pub(super) fn rank(coin: &Coin, terms: &Terms) -> (Sat, usize) {
-    (terms.worth(coin), coin.id)
+    (terms.effective_value(coin), coin.id)
 }
 
 fn coin(kind: CoinType, &(value, id): &(Sat, usize)) -> Coin {
     Coin { value, kind, id }
 }
 
-impl FromIterator<Coin> for Pool {
+impl FromIterator<Coin> for UtxoPool {
     fn from_iter<I: IntoIterator<Item = Coin>>(coins: I) -> Self {
         let mut by_kind: BTreeMap<CoinType, Vec<_>> = BTreeMap::new();
         for coin in coins {

@@ -1,6 +1,6 @@
 //! The one question that knapsack, leverage and regrouping all ask, and its independent check.
 
-use super::{Coin, Pool, Terms};
+use super::{Coin, Terms, UtxoPool};
 use crate::model::Sat;
 
 /// Choose exactly `inputs` coins and exactly `picks` of the `costs`, to minimise
@@ -9,7 +9,7 @@ use crate::model::Sat;
 /// r = worth of the coins − base − the picked costs,   0 ≤ r ≤ window
 /// ```
 pub(super) struct Problem<'a> {
-    pub pool: &'a Pool,
+    pub pool: &'a UtxoPool,
     pub terms: &'a Terms,
     pub inputs: usize,
     /// For leverage: what the coins of the first transaction must be worth by themselves.
@@ -23,11 +23,11 @@ pub(super) struct Problem<'a> {
     pub window: Sat,
 }
 
-/// The largest `inputs` of the chosen coins must be worth `min_worth`.
+/// The largest `inputs` of the chosen coins must be worth `min_effective_value`.
 #[derive(Clone, Copy)]
 pub(super) struct Share {
     pub inputs: usize,
-    pub min_worth: Sat,
+    pub min_effective_value: Sat,
 }
 
 #[derive(Clone, Debug)]
@@ -40,19 +40,21 @@ pub(super) struct Answer {
 
 impl<'a> Problem<'a> {
     /// A problem with nothing to pick and the paper's window, h.
-    pub fn new(pool: &'a Pool, terms: &'a Terms, inputs: usize, base: Sat) -> Self {
+    pub fn new(pool: &'a UtxoPool, terms: &'a Terms, inputs: usize, base: Sat) -> Self {
         let (costs, min_picked, window) = (&[], Sat::ZERO, terms.make_change);
         Self { pool, terms, inputs, first: None, base, costs, picks: 0, min_picked, window }
     }
 
     pub fn overpayment(&self, answer: &Answer) -> Sat {
-        self.terms.total_worth(&answer.coins) - self.base - self.picked_cost(answer)
+        self.terms.total_effective_value(&answer.coins) - self.base - self.picked_cost(answer)
     }
 
     /// Checks an answer in integers.
     pub fn accepts(&self, answer: &Answer) -> bool {
-        let first_is_paid =
-            |first: Share| self.terms.total_worth(&answer.coins[..first.inputs]) >= first.min_worth;
+        let first_is_paid = |first: Share| {
+            self.terms.total_effective_value(&answer.coins[..first.inputs])
+                >= first.min_effective_value
+        };
         answer.coins.len() == self.inputs
             && answer.picked.len() == self.picks
             && self.first.is_none_or(first_is_paid)
@@ -63,7 +65,7 @@ impl<'a> Problem<'a> {
     /// `sums[n]` is the worth of the `n` best coins, for as many as the problem has inputs.
     pub fn top_sums(&self) -> Vec<Sat> {
         let best = self.pool.descending(self.terms).take(self.inputs);
-        running_sums(best.map(|coin| self.terms.worth(&coin)))
+        running_sums(best.map(|coin| self.terms.effective_value(&coin)))
     }
 
     fn picked_cost(&self, answer: &Answer) -> Sat {

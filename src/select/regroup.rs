@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::problem::Problem;
-use super::{Coin, Funding, Output, Pool, Selector, Solver, Terms, pick};
+use super::{Coin, Funding, Output, Selector, Solver, Terms, UtxoPool, pick};
 use crate::model::Sat;
 
 impl Selector<'_> {
@@ -38,7 +38,7 @@ pub fn refit(
     terms: &Terms,
     solver: Solver,
 ) -> Option<(Funding, Vec<usize>)> {
-    let pool: Pool = coins.iter().copied().collect();
+    let pool: UtxoPool = coins.iter().copied().collect();
     let costs: Vec<Sat> = candidates.iter().map(|output| terms.cost(output)).collect();
     sizes.rev().find_map(|picks| {
         let problem = Problem::new(&pool, terms, coins.len(), terms.frame_fee(coins.len(), picks));

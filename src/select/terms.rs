@@ -44,7 +44,7 @@ impl Terms {
         self.rate.fee(frame_weight(inputs, outputs, self.segwit))
     }
 
-    pub fn worth(&self, coin: &Coin) -> Sat {
+    pub fn effective_value(&self, coin: &Coin) -> Sat {
         coin.value - self.input_fee(coin.kind)
     }
 
@@ -66,8 +66,8 @@ impl Terms {
         outputs.iter().map(|output| self.cost(output)).sum()
     }
 
-    pub(super) fn total_worth(&self, coins: &[Coin]) -> Sat {
-        coins.iter().map(|coin| self.worth(coin)).sum()
+    pub(super) fn total_effective_value(&self, coins: &[Coin]) -> Sat {
+        coins.iter().map(|coin| self.effective_value(coin)).sum()
     }
 
     /// The weight that inputs and payouts may fill, leaving room for the frame and for change.
@@ -82,13 +82,14 @@ impl Terms {
 
     /// Pays the outputs and leaves the remainder to the miner.
     pub(super) fn without_change(&self, inputs: Vec<Coin>, outputs: &[Output]) -> Funding {
-        let overpayment = self.total_worth(&inputs) - self.need(outputs, inputs.len());
+        let overpayment = self.total_effective_value(&inputs) - self.need(outputs, inputs.len());
         Funding { fee: remainder(&inputs, outputs), change: None, overpayment, inputs }
     }
 
     /// Pays the outputs and returns the remainder as change, unless it would be dust.
     pub fn with_change(&self, inputs: Vec<Coin>, outputs: &[Output]) -> Option<Funding> {
-        let change = self.total_worth(&inputs) - self.need_with_change(outputs, inputs.len());
+        let change =
+            self.total_effective_value(&inputs) - self.need_with_change(outputs, inputs.len());
         let fee = remainder(&inputs, outputs) - change;
         let funding = Funding { inputs, change: Some(change), fee, overpayment: Sat::ZERO };
         (change >= self.dust).then_some(funding)

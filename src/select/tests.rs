@@ -50,12 +50,13 @@ fn subsets<T: Copy>(items: &[T], size: usize) -> Vec<Vec<T>> {
 
 impl Case {
     fn inputs(&self, size: usize) -> Vec<Vec<Coin>> {
-        let useful = self.coins.iter().copied().filter(|coin| self.terms.worth(coin) > Sat::ZERO);
+        let useful =
+            self.coins.iter().copied().filter(|coin| self.terms.effective_value(coin) > Sat::ZERO);
         subsets(&useful.collect::<Vec<_>>(), size)
     }
 
     fn excess(&self, inputs: &[Coin], batch: &[Output]) -> Sat {
-        self.terms.total_worth(inputs) - self.terms.need(batch, inputs.len())
+        self.terms.total_effective_value(inputs) - self.terms.need(batch, inputs.len())
     }
 
     fn opt(&self, batch: &[Output]) -> Option<usize> {
@@ -90,7 +91,7 @@ impl Case {
     }
 
     fn selectors(&self, check: impl Fn(Selector)) {
-        let pool: Pool = self.coins.iter().copied().collect();
+        let pool: UtxoPool = self.coins.iter().copied().collect();
         SOLVERS
             .into_iter()
             .for_each(|solver| check(Selector { pool: &pool, terms: self.terms, solver }));

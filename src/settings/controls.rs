@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::blocklist::Blocklist;
 use super::values::some_parsed;
-use crate::ledger::{Block, Limits};
+use crate::ledger::{BlockReason, Limits};
 use crate::model::{Payee, Sat};
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -24,7 +24,7 @@ pub struct Controls {
 }
 
 impl Limits for Controls {
-    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<Block> {
+    fn objections(&self, payee: &Payee, is_approved: bool) -> Vec<BlockReason> {
         self.all_objections(&payee.script, payee.asked(), is_approved).collect()
     }
 
@@ -35,7 +35,12 @@ impl Limits for Controls {
 
 impl Controls {
     /// The first thing that the controls hold against a payout, if there is any.
-    pub fn objection(&self, script: &Script, amount: Sat, is_approved: bool) -> Option<Block> {
+    pub fn objection(
+        &self,
+        script: &Script,
+        amount: Sat,
+        is_approved: bool,
+    ) -> Option<BlockReason> {
         self.all_objections(script, amount, is_approved).next()
     }
 
@@ -44,10 +49,10 @@ impl Controls {
         script: &Script,
         amount: Sat,
         is_approved: bool,
-    ) -> impl Iterator<Item = Block> {
+    ) -> impl Iterator<Item = BlockReason> {
         let is_unapproved = self.needs_approval(amount) && !is_approved;
-        let listed = self.blocks(script).then_some(Block::Blocklist);
-        listed.into_iter().chain(is_unapproved.then_some(Block::Approval))
+        let listed = self.blocks(script).then_some(BlockReason::Blocklist);
+        listed.into_iter().chain(is_unapproved.then_some(BlockReason::Approval))
     }
 
     /// Whether any payout could be objected to.

@@ -9,7 +9,7 @@ use super::market;
 use super::recording::{Payment, Place, Recording, Utxo};
 use super::traffic::Counted;
 use crate::model::{
-    CoinType, FeeRate, Height, Moment, Sat, ScriptKind, frame_weight, output_weight,
+    CoinType, FeeRate, Height, Sat, ScriptKind, Timestamp, frame_weight, output_weight,
 };
 use crate::plan::Policy;
 use crate::sim::{self, Blocks, Replay};
@@ -38,8 +38,8 @@ pub struct Report {
     /// Those before which the mempool was seen.
     pub blocks_watched: usize,
     pub blocks_pruned: usize,
-    pub from: Moment,
-    pub to: Moment,
+    pub from: Timestamp,
+    pub to: Timestamp,
     pub payouts: usize,
     pub wallet_cost_sat: Sat,
     pub payoutd_cost_sat: Sat,
@@ -114,7 +114,7 @@ pub fn compare(recording: &Recording, terms: &Terms) -> Comparison {
     }
     let payments = || counted.iter().flat_map(|one| one.movement.payments());
     let transfers = || payments().filter(|payment| !terms.is_payout(payment));
-    let moment = |seconds: u32| Moment(i64::from(seconds) * 1000);
+    let moment = |seconds: u32| Timestamp(i64::from(seconds) * 1000);
     let report = Report {
         first_block: first,
         blocks: next - first,

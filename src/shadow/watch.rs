@@ -150,7 +150,7 @@ impl<'a> Watcher<'a> {
         Ok(Quote {
             estimate: market.estimates.normal.or(market.estimates.high).map(Into::into),
             next_block: next_block.map(Into::into),
-            mempool_min_fee: market.floor.into(),
+            mempool_min_fee: market.mempool_min_fee.into(),
         })
     }
 

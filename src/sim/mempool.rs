@@ -1,14 +1,14 @@
 //! The wallet's unconfirmed transactions in a replay. They end by being mined or replaced. One that is
-//! below the floor is out of the mempool meanwhile, and returns when that falls.
+//! below the min fee is out of the mempool meanwhile, and returns when that falls.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::model::{BatchId, FeeRate, Height};
 use crate::plan::Batch;
-use crate::plan::outlook::{Descendant, Family, Owner, Package, Presence, Unconfirmed};
+use crate::plan::outlook::{Cluster, Descendant, Owner, Package, Presence, Unconfirmed};
 use crate::select::Coin;
 
-pub(super) struct Entry {
+pub(super) struct MempoolEntry {
     pub batch: Batch,
     pub change: Vec<Coin>,
     pub own: Package,
@@ -21,7 +21,7 @@ pub(super) struct Entry {
 #[derive(Default)]
 pub(super) struct Mempool {
     /// A parent's number is lower than its children's.
-    entries: BTreeMap<BatchId, Entry>,
+    entries: BTreeMap<BatchId, MempoolEntry>,
     /// Whose output each unconfirmed coin is.
     makers: BTreeMap<usize, BatchId>,
     parents: BTreeMap<BatchId, BTreeSet<BatchId>>,
@@ -29,7 +29,7 @@ pub(super) struct Mempool {
 }
 
 impl Mempool {
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = &MempoolEntry> {
         self.entries.values()
     }
 
@@ -41,7 +41,7 @@ impl Mempool {
         self.spent.contains(&coin.id)
     }
 
-    pub fn insert(&mut self, id: BatchId, entry: Entry) {
+    pub fn insert(&mut self, id: BatchId, entry: MempoolEntry) {
         let inputs = || entry.batch.inputs.iter().map(|coin| coin.id);
         let parents = inputs().filter_map(|coin| self.makers.get(&coin).copied()).collect();
         self.parents.insert(id, parents);
@@ -51,12 +51,12 @@ impl Mempool {
     }
 
     /// Takes out a transaction and its descendants, the transaction first.
-    pub fn evict(&mut self, id: BatchId) -> Vec<Entry> {
+    pub fn evict(&mut self, id: BatchId) -> Vec<MempoolEntry> {
         self.line(id).into_iter().filter_map(|id| self.remove(id)).collect()
     }
 
     /// Takes out all that pays the rate together with its ancestors, and those ancestors.
-    pub fn mine(&mut self, clearing: FeeRate) -> Vec<(BatchId, Entry)> {
+    pub fn mine(&mut self, clearing: FeeRate) -> Vec<(BatchId, MempoolEntry)> {
         let mut mined = BTreeSet::new();
         for (&id, entry) in &self.entries {
             let ancestors = self.ancestors(id);
@@ -68,11 +68,11 @@ impl Mempool {
         mined.into_iter().filter_map(|id| Some((id, self.remove(id)?))).collect()
     }
 
-    /// Those that pay less than the floor, alone and with their descendants, and all that rests on them.
-    fn below(&self, floor: FeeRate) -> BTreeSet<BatchId> {
-        let cheap = self.entries.iter().filter(|(_, entry)| entry.own.rate() < floor);
+    /// Those that pay less than the min fee, alone and with their descendants, and all that rests on them.
+    fn below(&self, mempool_min_fee: FeeRate) -> BTreeSet<BatchId> {
+        let cheap = self.entries.iter().filter(|(_, entry)| entry.own.rate() < mempool_min_fee);
         let lines = cheap.map(|(&id, _)| self.line(id));
-        lines.filter(|line| self.total(line).rate() < floor).flatten().collect()
+        lines.filter(|line| self.total(line).rate() < mempool_min_fee).flatten().collect()
     }
 
     /// A transaction and its descendants.
@@ -81,10 +81,12 @@ impl Mempool {
         self.entries.keys().copied().filter(is_in_line).collect()
     }
 
-    pub fn unconfirmed(&self, floor: FeeRate) -> Vec<Unconfirmed> {
-        let below = self.below(floor);
+    pub fn unconfirmed(&self, mempool_min_fee: FeeRate) -> Vec<Unconfirmed> {
+        let below = self.below(mempool_min_fee);
         let mut descendants: BTreeMap<BatchId, Vec<Descendant>> = BTreeMap::new();
-        for (&id, &Entry { own, .. }) in self.entries.iter().filter(|(id, _)| !below.contains(id)) {
+        for (&id, &MempoolEntry { own, .. }) in
+            self.entries.iter().filter(|(id, _)| !below.contains(id))
+        {
             let ancestors = self.ancestors(id);
             let with_ancestors = self.total(&ancestors).plus(own);
             for ancestor in ancestors {
@@ -92,7 +94,7 @@ impl Mempool {
                 descendants.entry(ancestor).or_default().push(descendant);
             }
         }
-        let describe = |(&id, entry): (&BatchId, &Entry)| Unconfirmed {
+        let describe = |(&id, entry): (&BatchId, &MempoolEntry)| Unconfirmed {
             id,
             method: entry.batch.method,
             payouts: entry.batch.payouts.clone(),
@@ -110,7 +112,7 @@ impl Mempool {
                     Presence::Absent
                 }
                 true => Presence::PricedOut,
-                false => Presence::InMempool(Family {
+                false => Presence::InMempool(Cluster {
                     ancestors: self.total(&self.ancestors(id)),
                     descendants: descendants.remove(&id).unwrap_or_default(),
                 }),
@@ -127,7 +129,7 @@ impl Mempool {
         self.entries.iter().map(describe).collect()
     }
 
-    fn remove(&mut self, id: BatchId) -> Option<Entry> {
+    fn remove(&mut self, id: BatchId) -> Option<MempoolEntry> {
         let entry = self.entries.remove(&id)?;
         self.parents.remove(&id);
         entry.batch.inputs.iter().for_each(|coin| _ = self.spent.remove(&coin.id));

@@ -13,7 +13,7 @@ use serde::Serialize;
 pub use simulate::simulate;
 pub use trace::{Arrivals, Blocks, arrivals};
 
-use crate::model::{CoinType, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat};
+use crate::model::{CoinType, FeeRate, Height, Method, PayoutKey, Priority, Sat, Timestamp};
 use crate::plan::{Batch, Request};
 use crate::select::{Coin, Output};
 
@@ -57,7 +57,7 @@ impl Mint {
         Coin { value, kind: self.kind, id: self.made }
     }
 
-    fn request(&mut self, amount: Sat, due_at: Moment) -> Request {
+    fn request(&mut self, amount: Sat, due_at: Timestamp) -> Request {
         self.made += 1;
         let output = Output { amount, weight: self.kind.output_weight() };
         Request {

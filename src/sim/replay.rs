@@ -14,9 +14,9 @@ struct Run {
 }
 
 /// A market of which the node knows only its estimate and its floor.
-fn market(estimate: FeeRate, floor: FeeRate) -> Market {
+fn market(estimate: FeeRate, mempool_min_fee: FeeRate) -> Market {
     let estimates = PerPriority::from_fn(|_| Some(estimate));
-    Market { estimates, next_block: None, floor, increment: RELAY_RATE }
+    Market { estimates, next_block: None, mempool_min_fee, incremental_relay_fee: RELAY_RATE }
 }
 
 /// Every transaction pays the rate of the block in which it is sent, and confirms there.
@@ -75,9 +75,10 @@ pub fn replay_on_market(
         }
         let mut seen = market(rate, RELAY_RATE.min(rate));
         if has_mempool {
-            let (next_block, floor) = blocks.mempool(block);
-            seen.floor = floor.max(seen.floor).min(policy.fees.max_rate);
-            seen.next_block = next_block.map(|rate| rate.max(seen.floor));
+            let (next_block, mempool_min_fee) = blocks.mempool(block);
+            seen.mempool_min_fee =
+                mempool_min_fee.max(seen.mempool_min_fee).min(policy.fees.max_rate);
+            seen.next_block = next_block.map(|rate| rate.max(seen.mempool_min_fee));
         }
         let is_busy = run.block(block, seen, blocks.before(block, PastRates::BLOCKS), clearing);
         if !is_busy && pending.peek().is_none() {

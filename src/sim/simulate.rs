@@ -5,9 +5,9 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::{Mint, Sent};
-use crate::model::{FeeRate, Method, Moment, Sat};
+use crate::model::{FeeRate, Method, Sat, Timestamp};
 use crate::plan::{PastRates, Planner, Policy, Situation};
-use crate::select::Pool;
+use crate::select::UtxoPool;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Simulation {
@@ -40,8 +40,8 @@ pub fn simulate(
     // The paper counts no cost for spending a coin later.
     policy.consolidation.long_term_rate = FeeRate::default();
     let mut mint = Mint { kind: policy.change_kind, made: 0 };
-    let mut pool: Pool = coins.iter().map(|&value| mint.coin(value)).collect();
-    let now = Moment::default();
+    let mut pool: UtxoPool = coins.iter().map(|&value| mint.coin(value)).collect();
+    let now = Timestamp::default();
     let queue = payouts.iter().map(|&amount| mint.request(amount, now)).collect();
     let past = PastRates::default();
     let situation = Situation::at_rate(now, rate, &past);

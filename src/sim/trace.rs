@@ -115,9 +115,10 @@ impl Blocks {
         }
         let place = block.saturating_sub(self.first) as usize;
         let coming = || self.clearing.iter().skip(place).take(MEMPOOL_BLOCKS).flatten().copied();
-        // Not all that those blocks take is waiting yet, so the floor is half of their lowest rate.
-        let floor = FeeRate::per_kvb(coming().min().unwrap_or_default().sat_per_kvb() / 2);
-        (coming().next().or(Some(floor)), floor)
+        // Not all that those blocks take is waiting yet, so the min fee is half of their lowest rate.
+        let mempool_min_fee =
+            FeeRate::per_kvb(coming().min().unwrap_or_default().sat_per_kvb() / 2);
+        (coming().next().or(Some(mempool_min_fee)), mempool_min_fee)
     }
 
     /// At most `count` blocks, the last of which comes just before `block`.

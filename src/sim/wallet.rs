@@ -4,16 +4,16 @@ use std::collections::{HashSet, VecDeque};
 
 use bitcoin::Weight;
 
-use super::mempool::{Entry, Mempool};
+use super::mempool::{Mempool, MempoolEntry};
 use super::outcome::{Bidding, Broadcast, Replay};
 use super::{Arrivals, Mint, Sent};
 use crate::model::{
-    BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, Moment, PayoutKey, Priority, Sat,
+    BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, PayoutKey, Priority, Sat, Timestamp,
 };
 use crate::plan::outlook::{Held, Outlook, Package, Unconfirmed};
-use crate::plan::steps::{Choice, Role};
+use crate::plan::steps::{Action, Choice};
 use crate::plan::{Batch, DAY, Market, PastRates, Policy, Recent, Request, decide};
-use crate::select::{Coin, Pool};
+use crate::select::{Coin, UtxoPool};
 
 /// The daemon follows a mined batch for this many blocks, by default.
 const FINALITY: Height = 6;
@@ -21,7 +21,7 @@ const FINALITY: Height = 6;
 pub(super) struct Wallet {
     pub policy: Policy,
     mint: Mint,
-    pool: Pool,
+    pool: UtxoPool,
     pub queue: Vec<Request>,
     held: Vec<Held>,
     mempool: Mempool,
@@ -39,15 +39,15 @@ pub(super) struct Wallet {
 
 /// What one broadcast added to those that it replaced.
 struct Spent {
-    at: Moment,
+    at: Timestamp,
     outflow: Sat,
     sweep_fee: Sat,
     payouts: usize,
     is_new_batch: bool,
 }
 
-pub(super) fn time_of(block: Height) -> Moment {
-    Moment::default() + BLOCK_INTERVAL * block
+pub(super) fn time_of(block: Height) -> Timestamp {
+    Timestamp::default() + BLOCK_INTERVAL * block
 }
 
 fn blocks_in(span: std::time::Duration) -> Height {
@@ -114,7 +114,7 @@ impl Wallet {
         self.spending.retain(|spent| spent.at > now - DAY);
         self.unpaired
             .retain(|(mined, _, coin)| block < mined + FINALITY && self.pool.contains(coin));
-        let unconfirmed = self.mempool.unconfirmed(market.floor);
+        let unconfirmed = self.mempool.unconfirmed(market.mempool_min_fee);
         let is_free = |batch: &&Unconfirmed| self.held.iter().all(|held| held.parent != batch.id);
         let change = || {
             unconfirmed
@@ -149,9 +149,9 @@ impl Wallet {
             retired: Vec::new(),
             unpaired_change: self.unpaired.iter().map(|&(_, first, coin)| (first, coin)).collect(),
         };
-        let decision = decide(&self.policy, &outlook, &mut self.pool.clone(), || ());
-        decision.dissolve.iter().for_each(|&(id, _)| self.dissolve(id));
-        let choices = decision.steps.into_iter().filter_map(|step| step.choices.into_iter().next());
+        let plan = decide(&self.policy, &outlook, &mut self.pool.clone(), || ());
+        plan.dissolve.iter().for_each(|&(id, _)| self.dissolve(id));
+        let choices = plan.steps.into_iter().filter_map(|step| step.choices.into_iter().next());
         let taken: HashSet<PayoutKey> = choices.flat_map(|c| self.carry_out(c, block)).collect();
         self.queue.retain(|request| !taken.contains(&request.key));
     }
@@ -165,17 +165,18 @@ impl Wallet {
     }
 
     /// Returns the payouts that are no longer queued.
-    fn carry_out(&mut self, Choice { role, mut batch }: Choice, block: Height) -> Vec<PayoutKey> {
+    fn carry_out(&mut self, Choice { action, mut batch }: Choice, block: Height) -> Vec<PayoutKey> {
         let keys = batch.with_second().flat_map(|part| &part.payouts).map(|r| r.key).collect();
-        let (id, replaced) = match role {
-            Role::Replace(id) => (id, self.evict(id)),
-            Role::New { .. } | Role::Release(_) => (self.next_id(), Vec::new()),
+        let (id, replaced) = match action {
+            Action::Replace(id) => (id, self.evict(id)),
+            Action::New { .. } | Action::Release(_) => (self.next_id(), Vec::new()),
         };
-        if let Role::Release(held) = role {
+        if let Action::Release(held) = action {
             self.held.retain(|other| other.id != held);
             self.result.pairs.released += 1;
         }
-        let is_refit = matches!(role, Role::New { .. }) && batch.method == Method::LeverageSecond;
+        let is_refit =
+            matches!(action, Action::New { .. }) && batch.method == Method::LeverageSecond;
         self.result.pairs.refitted += usize::from(is_refit);
         let change: Vec<Coin> = batch.change.iter().map(|&value| self.mint.coin(value)).collect();
         if let Some(second) = batch.second.take() {
@@ -184,7 +185,7 @@ impl Wallet {
         self.note_sent(&batch, &replaced, block);
         batch.inputs.iter().for_each(|coin| _ = self.pool.remove(coin));
         let weight = Weight::from_vb_unchecked(batch.weight(&self.policy).to_vbytes_ceil());
-        let entry = Entry {
+        let entry = MempoolEntry {
             own: Package { count: 1, weight, fee: batch.fee },
             place: self.bidding.broadcasts.len() - 1,
             versions: replaced.first().map_or(0, |old| old.versions) + 1,
@@ -201,7 +202,7 @@ impl Wallet {
         BatchId(self.batches)
     }
 
-    fn evict(&mut self, id: BatchId) -> Vec<Entry> {
+    fn evict(&mut self, id: BatchId) -> Vec<MempoolEntry> {
         let evicted = self.mempool.evict(id);
         let gone: HashSet<_> =
             evicted.iter().flat_map(|entry| &entry.change).map(|c| c.id).collect();
@@ -229,7 +230,7 @@ impl Wallet {
         self.result.pairs.planned += 1;
     }
 
-    fn note_sent(&mut self, batch: &Batch, replaced: &[Entry], block: Height) {
+    fn note_sent(&mut self, batch: &Batch, replaced: &[MempoolEntry], block: Height) {
         let old = || replaced.iter().map(|entry| &entry.batch);
         let known: HashSet<_> = old().flat_map(|old| &old.payouts).map(|r| r.key).collect();
         for request in batch.payouts.iter().filter(|request| !known.contains(&request.key)) {
@@ -268,7 +269,7 @@ impl Wallet {
         mined.sort_by_key(|(_, entry)| entry.place);
         let spent: HashSet<_> =
             mined.iter().flat_map(|m| &m.1.batch.inputs).map(|c| c.id).collect();
-        for (id, Entry { batch, change, place, .. }) in &mined {
+        for (id, MempoolEntry { batch, change, place, .. }) in &mined {
             match self.held.iter_mut().find(|held| held.parent == *id) {
                 Some(held) => held.is_parent_confirmed = true,
                 None => (change.iter())

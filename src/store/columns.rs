@@ -3,10 +3,10 @@
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{BlockHash, OutPoint, ScriptBuf, Transaction, Txid, Weight};
 
-use crate::ledger::{Block, Fate, Revision, TxKey};
+use crate::ledger::{BlockReason, Finality, Revision, TxKey};
 use crate::model::{
-    Actor, BatchId, BatchState, FeeRate, Method, Moment, PayoutKey, PayoutState, Priority, Sat,
-    ScriptKind,
+    Actor, BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState, Priority, Sat, ScriptKind,
+    Timestamp,
 };
 
 /// Keeps a type as a plainer one, given the ways there and back.
@@ -55,9 +55,9 @@ macro_rules! as_json {
 
 pub(super) use {as_json, by_name, stored_as};
 
-by_name!(BatchState, Block, Fate, Method, PayoutState, Priority, ScriptKind);
+by_name!(BatchState, BlockReason, Finality, Method, PayoutState, Priority, ScriptKind);
 by_name!(BlockHash, OutPoint, Txid);
-by_number!(BatchId, Moment, PayoutKey, Revision, Sat, TxKey);
+by_number!(BatchId, Timestamp, PayoutKey, Revision, Sat, TxKey);
 as_json!(serde_json::Value);
 stored_as!(u32, i64, |&number| number.into(), |number| Ok(number.try_into()?));
 stored_as!(Actor, String, |actor| actor.0.clone(), |name| Ok(Actor(name)));

@@ -7,13 +7,13 @@ use serde_json::Value;
 use super::reports::Page;
 use super::sql::{Query, Transaction, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
-use crate::model::{Actor, BatchId, EventKind, Moment, PayoutKey, Sat, WaitKind};
+use crate::model::{Actor, BatchId, EventKind, PayoutKey, Sat, Timestamp, WaitKind};
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Event {
     /// Rises by one with each event.
     pub seq: i64,
-    pub at: Moment,
+    pub at: Timestamp,
     /// `node.wallet`, for a receiver that hears of several.
     pub wallet: Option<String>,
     /// `daemon`, `cli:USER` or `token:NAME`.
@@ -103,7 +103,7 @@ pub(super) async fn record(
     kind: EventKind,
     detail: Option<&str>,
     actor: &Actor,
-    now: Moment,
+    now: Timestamp,
 ) -> Result<()> {
     let event = NewEvent { detail: detail.map(str::to_owned), ..NewEvent::new(kind) };
     record_all(db, &[event], actor, now).await
@@ -113,7 +113,7 @@ pub(super) async fn record_all(
     db: &mut Transaction,
     events: &[NewEvent],
     actor: &Actor,
-    now: Moment,
+    now: Timestamp,
 ) -> Result<()> {
     for chunk in events.chunks(ROWS_PER_STATEMENT) {
         let rows = chunk.iter().map(|e| {
@@ -179,7 +179,7 @@ impl Store {
     }
 
     /// Notes why the event after `from` was not taken. The time is that of its first refusal.
-    pub async fn mark_refused(&self, from: i64, answer: &str, now: Moment) -> Result<()> {
+    pub async fn mark_refused(&self, from: i64, answer: &str, now: Timestamp) -> Result<()> {
         let mark = sql(
             "UPDATE wallet SET webhook_answer = $2, webhook_failed_at = coalesce(webhook_failed_at, $3) WHERE webhook_seq = $1",
         );
@@ -187,7 +187,7 @@ impl Store {
     }
 
     /// Has the webhook go on with the event `next`, on a person's word.
-    pub async fn move_webhook(&self, next: i64, actor: &Actor, now: Moment) -> Result<()> {
+    pub async fn move_webhook(&self, next: i64, actor: &Actor, now: Timestamp) -> Result<()> {
         let mut db = self.write().await?;
         let was_next = db.one::<i64>(sql("SELECT webhook_seq FROM wallet")).await? + 1;
         let place = sql(

@@ -3,60 +3,40 @@
 //! Every change of a payout's or a batch's state goes through `transitions`, which writes its event
 //! and keeps the totals.
 
-mod blocks;
-mod books;
-mod chain;
-mod claims;
 mod columns;
-mod decisions;
-mod dismissals;
+mod database;
+mod doubts;
 mod events;
-mod findings;
-mod freezes;
-mod holds;
-mod intake;
-mod leadership;
-mod ledger;
-mod lock;
-mod moving;
-mod orders;
-mod postgres;
-mod queued;
+mod queue;
 mod rates;
+mod records;
 mod reports;
-mod signatures;
 mod sql;
-mod sqlite;
 #[cfg(test)]
 pub mod tests;
 mod tokens;
-mod transfers;
-mod transitions;
-mod unexplained;
-mod versions;
-mod waits;
 mod wallet;
 
-pub use blocks::Blocked;
-pub use books::{BookedPayment, OutputAccount};
-pub use chain::{OutsideTransaction, Placing, Progress};
-pub use dismissals::{DismissalOrder, Dismissed};
+pub use database::leadership::DaemonLock;
+pub use doubts::blocks::Blocked;
+pub use doubts::dismissals::{DismissalOrder, Dismissed};
+pub use doubts::findings::Finding;
+pub use doubts::freezes::{Deposit, Spender};
 pub use events::Event;
-pub use findings::Finding;
-pub use freezes::{Deposit, Spender};
-pub use intake::{Conflict, Entry, Receipt, Submission};
-pub use leadership::DaemonLock;
-pub use queued::{Arrival, Queued};
-pub use rates::Sample;
-pub use reports::*;
-pub use signatures::{Finished, Unsigned};
-pub use sql::Outage;
-use sql::{Pool, Transaction, sql};
-pub use tokens::{Role, Token};
-pub use transfers::{
+pub use queue::intake::{Conflict, Receipt, Submission, Submitted};
+pub use queue::queued::{Arrival, Queued};
+pub use queue::transfers::{
     AUTOMATIC_PREFIX, OpenTransfer, TRANSFER_PREFIX, TransferReceipt, Vault, refill_request,
 };
-pub use versions::{NewBatch, NewVersion, Promise};
+pub use rates::Sample;
+pub use records::chain::{OutsideTransaction, Placing, Progress};
+pub use records::signatures::{Finished, Unsigned};
+pub use records::versions::{NewBatch, NewVersion, Promise};
+pub use reports::books::{BookedPayment, OutputAccount};
+pub use reports::*;
+pub use sql::Outage;
+use sql::{Connections, Transaction, sql};
+pub use tokens::{Role, Token};
 pub use wallet::{CycleReport, LeftAlone, WalletRow, WholeReading};
 
 pub use crate::ledger::{Candidate, Decision, Dismissal, NoRecall, Objection};
@@ -72,7 +52,7 @@ pub enum StoreError {
     #[error("another daemon has taken over as the leader")]
     Deposed,
     #[error("{0}")]
-    Moved(moving::Move),
+    Moved(database::moving::Move),
     #[error(transparent)]
     Outage(#[from] Outage),
 }
@@ -86,8 +66,8 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 
 #[derive(Clone)]
 pub struct Store {
-    writer: Pool,
-    readers: Pool,
+    writer: Connections,
+    readers: Connections,
     /// Set in a daemon's store, which can write only while it leads.
     epoch: Option<i64>,
 }
@@ -140,7 +120,7 @@ impl Store {
     /// Begins a write. Leadership is checked under the same lock, so it holds at the commit.
     async fn write(&self) -> Result<Transaction> {
         let mut db = self.writer.begin_write().await?;
-        self.pass(db.maybe(sql(leadership::READ_FENCE)).await?)?;
+        self.pass(db.maybe(sql(database::leadership::READ_FENCE)).await?)?;
         Ok(db)
     }
 

@@ -11,17 +11,17 @@ use bitcoin::{Address, Network, OutPoint, PubkeyHash, Txid};
 use futures_util::future::join_all;
 use postgres::Postgres;
 
-pub use super::moving::TABLES;
+pub use super::database::moving::TABLES;
 use super::*;
-use crate::ledger::{Fate, Payment};
+use crate::ledger::{Finality, Payment};
 use crate::model::{
-    Actor, BatchId, Method, Moment, NewPayout, Payee, PayoutKey, Priority, Sat, ScriptKind,
+    Actor, BatchId, Method, NewPayout, Payee, PayoutKey, Priority, Sat, ScriptKind, Timestamp,
     WalletCoin,
 };
-use crate::plan::steps::Role;
+use crate::plan::steps::Action;
 use crate::settings::Controls;
 
-const NOW: Moment = Moment(1_700_000_000_000);
+const NOW: Timestamp = Timestamp(1_700_000_000_000);
 
 async fn open(database: &Database) -> Store {
     Store::open(database, Network::Regtest, "hot").await.unwrap()
@@ -69,7 +69,7 @@ fn submission(ids: impl IntoIterator<Item = usize>, amount: Sat) -> [Submission;
             Address::p2pkh(PubkeyHash::hash(&id.to_le_bytes()), Network::Regtest).to_string();
         let payout =
             NewPayout::new(&id.to_string(), &address, amount, Priority::Normal, Network::Regtest);
-        Entry { payout: payout.unwrap(), block: None }
+        Submitted { payout: payout.unwrap(), block: None }
     };
     [Submission { entries: ids.into_iter().map(entry).collect(), actor: Actor::daemon() }]
 }
@@ -161,7 +161,7 @@ async fn odd_text_and_huge_values_fail_no_write(database: &Database) {
         mined: None,
         seen_at: NOW,
         own_vouts: Vec::new(),
-        fate: Fate::Open,
+        finality: Finality::Open,
     }];
     for _ in 0..2 {
         store.record_outside(&outside).await.unwrap();
@@ -169,7 +169,7 @@ async fn odd_text_and_huge_values_fail_no_write(database: &Database) {
 }
 
 /// Signs these payouts onto these coins, with no change.
-async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Option<BatchId> {
+async fn commit(store: &Store, action: Action, payouts: &[i64], coins: &[u32]) -> Option<BatchId> {
     let coin = |&vout: &u32| WalletCoin {
         outpoint: OutPoint::new(Txid::all_zeros(), vout),
         value: Sat(11_000),
@@ -191,7 +191,7 @@ async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Op
     let txid = Some(transaction.compute_txid());
     let version = NewVersion { txid, transaction, payments, change: Vec::new() };
     let batch = NewBatch {
-        role,
+        action,
         method: Method::Knapsack,
         priority: Priority::Normal,
         fee: Sat(1000) * payees.len(),
@@ -213,17 +213,17 @@ async fn commit(store: &Store, role: Role, payouts: &[i64], coins: &[u32]) -> Op
 }
 
 async fn the_coin_of_a_top_up_is_kept_for_its_payouts(database: &Database) {
-    const NEW: Role = Role::New { parent: None };
+    const NEW: Action = Action::New { parent: None };
     let store = open(database).await;
     store.submit(&submission(1..=3, Sat(10_000)), NOW, false).await.unwrap();
     let first = commit(&store, NEW, &[1], &[0]).await.unwrap();
-    commit(&store, Role::Replace(first), &[1, 2], &[0, 1]).await.unwrap();
+    commit(&store, Action::Replace(first), &[1, 2], &[0, 1]).await.unwrap();
     assert_eq!(commit(&store, NEW, &[3], &[1]).await, None, "another payout took the coin");
     assert_eq!(commit(&store, NEW, &[], &[1]).await, None, "a sweep took the coin");
     assert!(commit(&store, NEW, &[2], &[1]).await.is_some());
     assert_eq!(commit(&store, NEW, &[3], &[1]).await, None, "it is no longer reserved");
     // After a reorg the first batch may have to replace the version that has both payouts.
-    assert_eq!(commit(&store, Role::Replace(first), &[1], &[0, 1]).await, Some(first));
+    assert_eq!(commit(&store, Action::Replace(first), &[1], &[0, 1]).await, Some(first));
 }
 
 /// Lines that name each column with its kind, and each index with its first column.

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::columns::by_name;
 use super::sql::{record, sql};
 use super::{Result, Store, events};
-use crate::model::{Actor, EventKind, Moment};
+use crate::model::{Actor, EventKind, Timestamp};
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, strum::Display, strum::EnumString,
@@ -34,8 +34,8 @@ impl Role {
 pub struct Token {
     pub name: String,
     pub role: Role,
-    pub created_at: Moment,
-    pub revoked_at: Option<Moment>,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
 }
 
 by_name!(Role);
@@ -53,7 +53,7 @@ impl Store {
         role: Role,
         secret: &str,
         actor: &Actor,
-        now: Moment,
+        now: Timestamp,
     ) -> Result<bool> {
         let mut db = self.write().await?;
         let insert = sql(
@@ -68,7 +68,7 @@ impl Store {
     }
 
     /// `false` if there is no live token of that name.
-    pub async fn revoke_token(&self, name: &str, actor: &Actor, now: Moment) -> Result<bool> {
+    pub async fn revoke_token(&self, name: &str, actor: &Actor, now: Timestamp) -> Result<bool> {
         let mut db = self.write().await?;
         let revoke =
             sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2 AND revoked_at IS NULL");

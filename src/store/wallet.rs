@@ -7,14 +7,15 @@ use bitcoin::{BlockHash, Network, Script, ScriptBuf};
 use serde::{Deserialize, Serialize};
 
 use super::columns::as_json;
+use super::doubts::unexplained::unexplained_sat;
 use super::sql::{Query, record, sql};
-use super::unexplained::unexplained_sat;
 use super::{Result, Store, StoreError, events};
 use crate::ledger::{Gate, Limits, Reading};
 use crate::model::{
-    Actor, EventKind, FeeRate, Height, Moment, Notice, PayoutKey, PerPriority, Sat, Warning, quoted,
+    Actor, EventKind, FeeRate, Height, Notice, PayoutKey, PerPriority, Sat, Timestamp, Warning,
+    quoted,
 };
-use crate::node::{HandedOut, Witnesses};
+use crate::node::{Checkpoints, HandedOut};
 use crate::plan::DAY;
 
 pub(super) const READING: &str =
@@ -27,17 +28,17 @@ pub struct WalletRow {
     pub network: String,
     pub name: Option<String>,
     /// A script of the wallet, to tell it from a namesake.
-    pub anchor: Option<ScriptBuf>,
+    pub own_script: Option<ScriptBuf>,
     pub paused: bool,
-    pub paused_at: Option<Moment>,
+    pub paused_at: Option<Timestamp>,
     pub flush_seq: PayoutKey,
-    pub flush_at: Moment,
+    pub flush_at: Timestamp,
     pub nudges: i64,
     pub tip_hash: Option<BlockHash>,
     pub tip_height: Option<Height>,
     pub is_unread: bool,
     pub settled_count: Option<i64>,
-    pub witnesses: Witnesses,
+    pub checkpoints: Checkpoints,
     pub handed_out: HandedOut,
     pub needs_review: bool,
     /// Whether screening has begun, with the earlier coins on record.
@@ -59,17 +60,17 @@ pub struct WalletRow {
     pub node_ok: bool,
     pub trouble: Option<String>,
     pub warnings: Vec<Notice>,
-    pub cycle_at: Option<Moment>,
+    pub cycle_at: Option<Timestamp>,
     pub cycle_millis: Option<u32>,
     pub webhook_seq: i64,
     pub webhook_answer: Option<String>,
-    pub webhook_failed_at: Option<Moment>,
+    pub webhook_failed_at: Option<Timestamp>,
 }
 
 record!(WalletRow {
     network,
     name,
-    anchor,
+    own_script,
     paused,
     paused_at,
     flush_seq,
@@ -79,7 +80,7 @@ record!(WalletRow {
     tip_height,
     is_unread,
     settled_count,
-    witnesses,
+    checkpoints,
     handed_out,
     needs_review,
     is_screening,
@@ -114,12 +115,12 @@ pub struct LeftAlone {
     pub amount_sat: Sat,
 }
 
-as_json!(HandedOut, Witnesses, Vec<Notice>, Vec<LeftAlone>);
+as_json!(HandedOut, Checkpoints, Vec<Notice>, Vec<LeftAlone>);
 
 /// How a cycle went. What it did not learn stays as it was.
 #[derive(Debug, Default)]
 pub struct CycleReport {
-    pub at: Moment,
+    pub at: Timestamp,
     pub took: Duration,
     pub node_ok: bool,
     pub trouble: Option<String>,
@@ -138,7 +139,7 @@ pub struct CycleReport {
 #[derive(Clone, Copy, Debug)]
 pub struct WholeReading {
     /// Until when it counts as recent.
-    pub until: Moment,
+    pub until: Timestamp,
     pub confirmations: u32,
 }
 
@@ -165,7 +166,10 @@ macro_rules! other_outflow {
 
 impl Store {
     pub async fn wallet(&self) -> Result<WalletRow> {
-        Ok(self.readers.one(sql("SELECT * FROM wallet")).await?)
+        Ok(self
+            .readers
+            .one(sql("SELECT *, anchor AS own_script, witnesses AS checkpoints FROM wallet"))
+            .await?)
     }
 
     pub async fn is_paused(&self) -> Result<bool> {
@@ -232,12 +236,12 @@ impl Store {
         self.write_one(sql("UPDATE wallet SET nudges = nudges + 1")).await.map(drop)
     }
 
-    pub async fn bind_wallet(&self, name: &str, anchor: &Script) -> Result<()> {
+    pub async fn bind_wallet(&self, name: &str, own_script: &Script) -> Result<()> {
         let bind = sql("UPDATE wallet SET name = $1, anchor = $2 WHERE anchor IS NULL");
-        self.write_one(bind.bind(name).bind(anchor.to_owned())).await.map(drop)
+        self.write_one(bind.bind(name).bind(own_script.to_owned())).await.map(drop)
     }
 
-    pub async fn set_paused(&self, paused: bool, actor: &Actor, now: Moment) -> Result<()> {
+    pub async fn set_paused(&self, paused: bool, actor: &Actor, now: Timestamp) -> Result<()> {
         let mut db = self.write().await?;
         let set = sql(
             "UPDATE wallet SET paused = $1, paused_at = $2, nudges = nudges + 1 WHERE paused != $1",
@@ -256,7 +260,7 @@ impl Store {
     }
 
     /// Makes every payout that has arrived due, and returns how many are queued.
-    pub async fn flush(&self, actor: &Actor, now: Moment) -> Result<u32> {
+    pub async fn flush(&self, actor: &Actor, now: Timestamp) -> Result<u32> {
         let mut db = self.write().await?;
         let flush = sql(
             "UPDATE wallet SET flush_seq = coalesce((SELECT max(seq) FROM payouts), 0), flush_at = $1, nudges = nudges + 1
@@ -304,7 +308,7 @@ impl Store {
 
     /// What left the wallet in the last day or is held to, and what was bid for sweeping. Whatever
     /// left counts: payouts, whoever paid them, and other outputs, dismissed or not.
-    pub async fn last_day(&self, now: Moment) -> Result<(Sat, Sat)> {
+    pub async fn last_day(&self, now: Timestamp) -> Result<(Sat, Sat)> {
         let totals = sql(concat!(
             "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed AND NOT is_transfer)
                 + (SELECT amount_sat FROM payout_totals WHERE state = 'held') +",
@@ -316,7 +320,7 @@ impl Store {
     }
 
     /// How many payouts were first signed after `since`, and in how many batches they are.
-    pub async fn traffic(&self, since: Moment) -> Result<(usize, usize)> {
+    pub async fn traffic(&self, since: Timestamp) -> Result<(usize, usize)> {
         let counts = sql(
             "SELECT count(*), count(DISTINCT last_batch) FROM payouts WHERE signed_at > $1 AND NOT is_transfer",
         );
@@ -325,7 +329,7 @@ impl Store {
     }
 
     /// Its outflow leaves out what still needs a signature, since each of those passes it in turn.
-    pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Moment) -> Result<Gate<'a>> {
+    pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Timestamp) -> Result<Gate<'a>> {
         let outflow = sql(concat!(
             "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND txid || '' IS NOT NULL AND NOT is_transfer) +",
             other_outflow!(),

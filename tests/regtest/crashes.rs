@@ -182,7 +182,7 @@ fn ten_failed_broadcasts_keep_the_same_coins_and_never_requeue() {
     rig.assert_paid_once();
     let sent = proxy.calls("sendrawtransaction");
     assert!(sent.len() > 10);
-    // A refusal of its fee may get the batch raised, but never onto other coins.
+    // A refusal of its fee may get the batch bumped, but never onto other coins.
     let coins = |call: &serde_json::Value| {
         let version: bitcoin::Transaction =
             bitcoin::consensus::encode::deserialize_hex(text(&call[0])).unwrap();

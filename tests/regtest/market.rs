@@ -1,4 +1,4 @@
-//! Bids, raises and top-ups against a live mempool.
+//! Bids, bumps and top-ups against a live mempool.
 
 use bitcoin::Transaction;
 use serde_json::{Value, json};
@@ -35,7 +35,7 @@ fn sent(coins: &[u64]) -> (Rig, Transaction) {
 fn payouts_are_on_time_and_pay_about_the_market_while_it_rises_and_falls() {
     let rates = [3, 3, 5, 8, 12, 18, 26, 36, 50, 50, 50, 36, 20, 10, 5, 3, 3, 3, 3, 3, 3, 3];
     let mut rig = Rig::at_defaults(&[50_000_000; 4]);
-    let (mut was_raised, mut known) = (false, Vec::new());
+    let (mut was_bumped, mut known) = (false, Vec::new());
     for (block, rate) in rates.into_iter().enumerate() {
         rig.move_market(rate.into());
         if block % 3 == 0 && block < 16 {
@@ -47,14 +47,14 @@ fn payouts_are_on_time_and_pay_about_the_market_while_it_rises_and_falls() {
         let most = f64::max(1.6 * f64::from(rate), 2.0 * f64::from(last_block));
         for txid in rig.mempool().into_iter().filter(|txid| !known.contains(txid)) {
             assert!(rig.package_rate(&txid) <= most, "block {block}: {}", rig.shows("batches"));
-            was_raised |= rig.package_rate(&txid) > 20.0;
+            was_bumped |= rig.package_rate(&txid) > 20.0;
         }
         known = rig.mempool();
         rig.mine_market(1);
         let due = (0..16).step_by(3).filter(|queued| queued + 5 <= block).count();
         assert!(rig.received(1).len() >= due, "late at block {block}: {}", rig.shows("list"));
     }
-    assert!(was_raised);
+    assert!(was_bumped);
     rig.assert_paid_once();
 }
 
@@ -142,7 +142,7 @@ fn a_dear_pin_is_waited_out_with_its_reason_unless_the_setting_allows_it() {
 }
 
 #[test]
-fn a_raise_spares_the_operators_own_payment() {
+fn a_fee_bump_spares_the_operators_own_payment() {
     let (mut rig, _) = sent(&[1_000_000]);
     let send = json!([address(0), btc(500_000), "", "", false, true, null, "unset", null, 10]);
     let payment = rig.rpc("sendtoaddress", send);

@@ -225,7 +225,7 @@ fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_res
 }
 
 #[test]
-fn a_rescan_that_finds_old_payments_is_noticed_without_any_witness() {
+fn a_rescan_that_finds_old_payments_is_noticed_without_any_checkpoint() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("a", 10_000);
     rig.assert_paid_once();

@@ -16,8 +16,8 @@ fn sign_and_send(rig: &Rig, unsigned_hex: &str) -> Value {
     rig.rpc("sendrawtransaction", json!([signed["hex"]]))
 }
 
-/// The batch of `a` and `b` has no change, so its raise adds a coin. Returns the first version and that coin.
-fn raised_with_an_added_coin() -> (Rig, Transaction, OutPoint) {
+/// The batch of `a` and `b` has no change, so its fee bump adds a coin. Returns the first version and that coin.
+fn bumped_with_an_added_coin() -> (Rig, Transaction, OutPoint) {
     // No change needs an exact fit.
     let mut rig = Rig::at_fixed_rate(&[152_260, 5_000_000, 4_000_000]);
     rig.pay("a", 100_000);
@@ -32,7 +32,7 @@ fn raised_with_an_added_coin() -> (Rig, Transaction, OutPoint) {
 #[test]
 fn a_hand_payment_on_the_added_coin_makes_the_first_version_impossible_at_once() {
     for is_paused in [false, true] {
-        let (mut rig, first, added) = raised_with_an_added_coin();
+        let (mut rig, first, added) = bumped_with_an_added_coin();
         rig.pay_by_hand(&[added], &rig.owed[..1]);
         rig.json(if is_paused { "pause" } else { "resume" });
         rig.cycle();
@@ -54,7 +54,7 @@ fn a_hand_payment_on_the_added_coin_makes_the_first_version_impossible_at_once()
 
 #[test]
 fn a_payout_that_is_paid_twice_before_any_cycle_is_reported() {
-    let (rig, first, added) = raised_with_an_added_coin();
+    let (rig, first, added) = bumped_with_an_added_coin();
     let by_hand = rig.pay_by_hand(&[added], &rig.owed[..1]);
     rig.node.mine_exactly(&[by_hand, first]).unwrap();
     rig.cycle();
@@ -67,7 +67,7 @@ fn a_payout_that_is_paid_twice_before_any_cycle_is_reported() {
 
 #[test]
 fn of_two_hand_payments_on_a_batchs_coins_one_may_be_an_equal_payouts() {
-    let (mut rig, first, added) = raised_with_an_added_coin();
+    let (mut rig, first, added) = bumped_with_an_added_coin();
     let (address, sat) = rig.owed[0].clone();
     rig.pay_to("twin", &address, sat);
     for coin in [coins_of(&first)[0], added] {
@@ -104,7 +104,7 @@ fn no_other_output_is_guessed_when_an_equal_payout_has_the_exact_one() {
 }
 
 #[test]
-fn nothing_is_built_on_a_version_that_cannot_be_withdrawn() {
+fn nothing_is_built_on_a_version_that_cannot_be_cancelled() {
     // The batch must pay just the highest rate allowed.
     let mut rig = Rig::at_fixed_rate(&[1_000_000]);
     let banned = rig.pay("a", 100_000);

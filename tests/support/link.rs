@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 /// What becomes of a message to the server.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum Finality {
     Pass,
     /// Hangs up before the server hears of it.
     Cut,
@@ -18,7 +18,7 @@ pub enum Fate {
     Swallow,
 }
 
-type Rule = Box<dyn FnMut(&str) -> Fate + Send>;
+type Rule = Box<dyn FnMut(&str) -> Finality + Send>;
 
 pub struct Link {
     pub url: String,
@@ -40,7 +40,7 @@ impl Link {
         let link = Self {
             url,
             port: Arc::new(Mutex::new(port)),
-            rule: Arc::new(Mutex::new(Box::new(|_| Fate::Pass))),
+            rule: Arc::new(Mutex::new(Box::new(|_| Finality::Pass))),
         };
         let (port, rule) = (link.port.clone(), link.rule.clone());
         std::thread::spawn(move || {
@@ -52,12 +52,12 @@ impl Link {
         link
     }
 
-    pub fn rule(&self, rule: impl FnMut(&str) -> Fate + Send + 'static) {
+    pub fn rule(&self, rule: impl FnMut(&str) -> Finality + Send + 'static) {
         *self.rule.lock().unwrap() = Box::new(rule);
     }
 
     pub fn heal(&self) {
-        self.rule(|_| Fate::Pass);
+        self.rule(|_| Finality::Pass);
     }
 
     /// Sends new connections to another server, as an address that follows the primary would.
@@ -84,12 +84,12 @@ fn carry(mut client: TcpStream, port: u16, rule: &Mutex<Rule>) -> std::io::Resul
         let message = &buffer[..length];
         let fate = rule.lock().unwrap()(&String::from_utf8_lossy(message));
         let mut is_dead = is_dead.lock().unwrap();
-        *is_dead |= fate == Fate::Swallow;
+        *is_dead |= fate == Finality::Swallow;
         match fate {
             _ if *is_dead => {}
-            Fate::Pass | Fate::Swallow => server.write_all(message)?,
-            Fate::Cut => break,
-            Fate::LoseAnswer => {
+            Finality::Pass | Finality::Swallow => server.write_all(message)?,
+            Finality::Cut => break,
+            Finality::LoseAnswer => {
                 client.shutdown(Shutdown::Both)?;
                 server.write_all(message)?;
                 break;

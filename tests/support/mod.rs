@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 pub use app::{App, EXE, Running, address, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
-pub use link::{Fate, Link, is_commit};
+pub use link::{Finality, Link, is_commit};
 pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
 pub use regtest::{Crowd, Market, Regtest, free_port, spread};

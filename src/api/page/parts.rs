@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::model::{BatchId, Moment, Sat, printable};
+use crate::model::{BatchId, Sat, Timestamp, printable};
 use crate::queue::Problem;
 use crate::queue::phrases::{btc, grouped, relative, short_txid};
 
@@ -27,7 +27,7 @@ pub fn amount(amount: Sat) -> Markup {
     html! { span.amount { (amount.grouped()) " sat " small { (btc(amount)) } } }
 }
 
-pub fn age(moment: Moment) -> Markup {
+pub fn age(moment: Timestamp) -> Markup {
     html! { time datetime=(moment) title=(moment) { (relative(moment)) } }
 }
 

@@ -133,7 +133,7 @@ async fn settle(stage: &mut Stage) -> Result<()> {
     bail!("the demo cannot go on: {}", stage.queue.status().await?.problems().join("; "))
 }
 
-/// One payout joins the other, and their bid is raised.
+/// One payout joins the other, and their bid is bumped.
 async fn show_bidding(stage: &mut Stage, latecomers: &[Sat]) -> Result<()> {
     say("\nAn unconfirmed batch is a standing bid. The last payouts come one after the other.\n");
     for &amount in latecomers {

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{DemoArgs, say};
 use crate::cli::run::daemon;
 use crate::daemon::Daemon;
-use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, PayoutState, Priority, Sat};
+use crate::model::{BatchId, BatchState, FeeRate, Method, PayoutState, Priority, Sat, Timestamp};
 use crate::node::regtest::{Market, Regtest, free_port};
 use crate::node::{Bitcoind, Node};
 use crate::queue::Queue;
@@ -66,7 +66,7 @@ impl Stage {
         let queue = Queue::open(settings).await?;
         let (mut daemon, owed, told) = (daemon(&queue), Vec::new(), HashMap::new());
         // It reads the past blocks, as a daemon that was running would have.
-        daemon.run_cycle(Moment::now()).await?;
+        daemon.run_cycle(Timestamp::now()).await?;
         Ok(Self { queue, is_quiet: false, daemon, node, market, owed, told })
     }
 
@@ -134,7 +134,7 @@ impl Stage {
 
     /// Runs a cycle and tells what it did.
     pub async fn cycle(&mut self) -> Result<()> {
-        self.daemon.run_cycle(Moment::now()).await?;
+        self.daemon.run_cycle(Timestamp::now()).await?;
         if self.is_quiet {
             return Ok(());
         }
@@ -167,7 +167,7 @@ impl Stage {
                     ));
                 }
                 (BatchState::Sent, _) if was_sent.is_some() => {
-                    say(format!("  raised     {what}; by RBF, as its deadline nears"));
+                    say(format!("  bumped     {what}; by RBF, as its deadline nears"));
                 }
                 (BatchState::Sent, Some(parent)) if batch.method == Method::LeverageSecond => {
                     self.check_release(batch)?;

@@ -38,7 +38,7 @@ pub struct InitArgs {
 }
 
 /// What the file will say.
-struct Draft {
+struct NewSettings {
     database: String,
     node: FoundNode,
     wallet: String,
@@ -55,7 +55,8 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     let mut node = datadir::read(&args.datadir.or(home).context("pass --datadir")?, args.network)?;
     node.port = args.rpc_port.unwrap_or(node.port);
     let database = database_for(config);
-    let mut draft = Draft { database, node, wallet: String::new(), change_type: ScriptKind::P2pkh };
+    let mut draft =
+        NewSettings { database, node, wallet: String::new(), change_type: ScriptKind::P2pkh };
 
     // Nothing stays behind from a failed try, so the corrected command just works.
     let scratch = tempfile::tempdir()?;
@@ -110,7 +111,7 @@ fn make_state_folder(database: &Path) -> Result<()> {
         .with_context(|| format!("cannot make {}; run this as root", folder.display()))
 }
 
-impl Draft {
+impl NewSettings {
     /// A JSON string is a valid TOML string.
     fn text(&self) -> String {
         let Self { database, node: FoundNode { network, port, login }, wallet, change_type } = self;

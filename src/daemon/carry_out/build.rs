@@ -8,7 +8,7 @@ use crate::daemon::observe::Observation;
 use crate::ledger::{Gate, Ledger, Payment};
 use crate::model::{Control, FeeRate, Payee, Sat};
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
-use crate::plan::steps::Role;
+use crate::plan::steps::Action;
 use crate::plan::transaction::{Audit, build, fee_shares, is_signed_copy, locate};
 use crate::store::{NewBatch, NewVersion};
 
@@ -16,7 +16,7 @@ use crate::store::{NewBatch, NewVersion};
 const MANY_INPUTS: usize = 20;
 
 /// A batch that is planned and not yet signed.
-pub(in crate::daemon) struct Draft {
+pub(in crate::daemon) struct PlannedTx {
     pub batch: NewBatch,
     pub change: Vec<Sat>,
     /// The rate that the signed transaction must reach by itself.
@@ -40,7 +40,7 @@ impl<N: Node> Daemon<N> {
         seen: &Observation,
         ledger: &Ledger,
         gate: Gate<'_>,
-        draft: &Draft,
+        draft: &PlannedTx,
     ) -> Result<Result<NewVersion, Dropped>> {
         let payees: Vec<Payee> =
             draft.batch.payouts.iter().map(|promise| promise.payee.clone()).collect();
@@ -86,7 +86,7 @@ impl<N: Node> Daemon<N> {
     fn check(
         &self,
         ledger: &Ledger,
-        draft: &Draft,
+        draft: &PlannedTx,
         payees: &[Payee],
         change: &[ScriptBuf],
         unsigned: &Transaction,
@@ -112,7 +112,7 @@ impl<N: Node> Daemon<N> {
     async fn sign(
         &self,
         seen: &Observation,
-        draft: &Draft,
+        draft: &PlannedTx,
         unsigned: &Transaction,
     ) -> Result<Result<Option<Transaction>, Refusal>, NodeError> {
         if seen.keys == Keys::Elsewhere {
@@ -146,8 +146,8 @@ impl<N: Node> Daemon<N> {
     /// Only one version is ever mined, so all share their change addresses. That keeps the gap between
     /// used addresses within what a restored wallet looks ahead.
     /// A version may have been made elsewhere, so each is proved to be change again (rule 11).
-    async fn change_to_reuse(&self, ledger: &Ledger, draft: &Draft) -> Result<Vec<ScriptBuf>> {
-        let (Role::Replace(id), mut reused) = (draft.batch.role, Vec::new()) else {
+    async fn change_to_reuse(&self, ledger: &Ledger, draft: &PlannedTx) -> Result<Vec<ScriptBuf>> {
+        let (Action::Replace(id), mut reused) = (draft.batch.action, Vec::new()) else {
             return Ok(Vec::new());
         };
         let last = ledger.versions(id).next_back();

@@ -10,7 +10,7 @@ use bitcoin::Txid;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
-use self::build::{Draft, Dropped};
+use self::build::{Dropped, PlannedTx};
 use self::retries::Retries;
 use super::decide::Brief;
 use super::decide::in_flight::InFlight;
@@ -23,7 +23,7 @@ use crate::model::{
     BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, Sat, Stall,
 };
 use crate::node::{Keys, Node};
-use crate::plan::steps::{Choice, Role, Step};
+use crate::plan::steps::{Action, Choice, Step};
 use crate::plan::transaction::spends;
 use crate::plan::{Batch, Policy, Request, Strategy};
 use crate::store::{NewBatch, NewVersion, Promise, Queued};
@@ -49,21 +49,23 @@ fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
 }
 
 impl Drafter<'_> {
-    fn draft(&self, Choice { role, batch }: &Choice) -> Result<Draft> {
-        let stands_alone = *role == Role::New { parent: None };
+    fn draft(&self, Choice { action, batch }: &Choice) -> Result<PlannedTx> {
+        let stands_alone = *action == Action::New { parent: None };
         let rate = if stands_alone { batch.rate } else { FeeRate::default() };
-        Ok(Draft { batch: self.new_batch(*role, batch)?, change: batch.change.clone(), rate })
+        Ok(PlannedTx { batch: self.new_batch(*action, batch)?, change: batch.change.clone(), rate })
     }
 
-    fn new_batch(&self, role: Role, batch: &Batch) -> Result<NewBatch> {
+    fn new_batch(&self, action: Action, batch: &Batch) -> Result<NewBatch> {
         let promises = batch.payouts.iter().map(|request| self.promise(request));
         let (mut payouts, signees): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
-        let replaced = if let Role::Replace(id) = role { Some(id) } else { None };
+        let replaced = if let Action::Replace(id) = action { Some(id) } else { None };
         payouts.sort_by_key(|promise| promise.payee.key);
-        let second =
-            batch.second.as_ref().map(|second| self.new_batch(Role::New { parent: None }, second));
+        let second = batch
+            .second
+            .as_ref()
+            .map(|second| self.new_batch(Action::New { parent: None }, second));
         Ok(NewBatch {
-            role,
+            action,
             method: batch.method,
             priority: batch.priority,
             payouts,
@@ -147,19 +149,18 @@ impl<N: Node> Daemon<N> {
                 shunned: &retries.shunned,
                 is_retry,
             };
-            let (mut decision, coins) = self.decide(seen, ledger, outcomes, brief).await?;
+            let (mut plan, coins) = self.decide(seen, ledger, outcomes, brief).await?;
             if is_retry {
                 let pays_queue = |choice: &Choice| {
                     choice.batch.payouts.iter().any(|request| queued(&queue, request.key).is_some())
                 };
-                decision.steps.retain(|step| step.choices.first().is_some_and(pays_queue));
+                plan.steps.retain(|step| step.choices.first().is_some_and(pays_queue));
             }
-            outcomes.note_decision(&decision, is_retry);
-            outcomes.note_dissolved(&decision.dissolve, ledger);
-            is_ledger_stale =
-                self.dissolve(seen, &decision.dissolve).await? || !decision.steps.is_empty();
+            outcomes.note_plan(&plan, is_retry);
+            outcomes.note_dissolved(&plan.dissolve, ledger);
+            is_ledger_stale = self.dissolve(seen, &plan.dissolve).await? || !plan.steps.is_empty();
             let drafter = Drafter { seen, ledger, queue: &queue, coins };
-            for (draft, dropped) in self.execute(&drafter, decision.steps, outcomes).await? {
+            for (draft, dropped) in self.execute(&drafter, plan.steps, outcomes).await? {
                 self.note_dropped(&drafter, &draft, &dropped, &mut retries, outcomes).await?;
             }
         }
@@ -179,7 +180,7 @@ impl<N: Node> Daemon<N> {
         drafter: &Drafter<'_>,
         steps: Vec<Step>,
         outcomes: &mut Outcomes,
-    ) -> Result<Vec<(Draft, Dropped)>> {
+    ) -> Result<Vec<(PlannedTx, Dropped)>> {
         let mut failed = Vec::new();
         if steps.is_empty() {
             return Ok(failed);
@@ -212,7 +213,7 @@ impl<N: Node> Daemon<N> {
         drafter: &Drafter<'_>,
         gate: Gate<'_>,
         step: &Step,
-    ) -> Result<Option<(Draft, Result<NewVersion, Dropped>)>> {
+    ) -> Result<Option<(PlannedTx, Result<NewVersion, Dropped>)>> {
         let mut first_failure = None;
         for choice in &step.choices {
             let draft = drafter.draft(choice)?;
@@ -229,9 +230,9 @@ impl<N: Node> Daemon<N> {
         &self,
         drafter: &Drafter<'_>,
         gate: &mut Gate<'_>,
-        mut signed: Vec<(Draft, NewVersion)>,
+        mut signed: Vec<(PlannedTx, NewVersion)>,
         outcomes: &mut Outcomes,
-    ) -> Result<Vec<(Draft, Dropped)>> {
+    ) -> Result<Vec<(PlannedTx, Dropped)>> {
         let mut overtaken = self.spare_hand_payments(drafter.ledger, &mut signed).await?;
         self.settings.controls.refresh();
         if signed.is_empty() {
@@ -245,11 +246,11 @@ impl<N: Node> Daemon<N> {
             let id = match id {
                 Ok(id) => id,
                 Err(control) => {
-                    // After a restore, this very withdrawal can be on record as an outside transaction.
+                    // After a restore, this very cancellation can be on record as an outside transaction.
                     let known =
                         version.txid.filter(|&txid| drafter.ledger.graph.named(txid).is_some());
-                    match (draft.batch.role, known) {
-                        (Role::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
+                    match (draft.batch.action, known) {
+                        (Action::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
                             outcomes.needs_second_look = true;
                             stored.push((id, txid, version.transaction));
                         }
@@ -258,8 +259,8 @@ impl<N: Node> Daemon<N> {
                     continue;
                 }
             };
-            let NewBatch { role, method, fee, .. } = draft.batch;
-            let is_new = matches!(role, Role::New { .. });
+            let NewBatch { action, method, fee, .. } = draft.batch;
+            let is_new = matches!(action, Action::New { .. });
             info!(batch = %id, %method, payouts = draft.batch.payouts.len(), fee_sat = fee.0, is_new, "stored");
             outcomes.note_stored(id, &draft.batch, &version, drafter.ledger);
             stored.extend(version.txid.map(|txid| (id, txid, version.transaction)));
@@ -283,9 +284,9 @@ impl<N: Node> Daemon<N> {
     async fn spare_hand_payments(
         &self,
         ledger: &Ledger,
-        signed: &mut Vec<(Draft, NewVersion)>,
-    ) -> Result<Vec<(Draft, Dropped)>> {
-        let evicts_unknown = async |signed: &[(Draft, NewVersion)]| {
+        signed: &mut Vec<(PlannedTx, NewVersion)>,
+    ) -> Result<Vec<(PlannedTx, Dropped)>> {
+        let evicts_unknown = async |signed: &[(PlannedTx, NewVersion)]| {
             let inputs = signed.iter().flat_map(|(_, version)| spends(&version.transaction));
             let evicted = self.node.mempool_spenders(&ledger.coins_at_stake(inputs)).await;
             let is_unknown = |&txid: &Txid| ledger.graph.named(txid).is_none();
@@ -306,7 +307,7 @@ impl<N: Node> Daemon<N> {
     async fn note_dropped(
         &mut self,
         drafter: &Drafter<'_>,
-        draft: &Draft,
+        draft: &PlannedTx,
         dropped: &Dropped,
         retries: &mut Retries,
         outcomes: &mut Outcomes,
@@ -328,15 +329,15 @@ impl<N: Node> Daemon<N> {
         let (own, second) =
             (requests(batch), batch.second.as_deref().map(requests).unwrap_or_default());
         outcomes.payouts.extend(batch.keys().map(|key| (key, Some(Stall::Declined(why.clone())))));
-        match batch.role {
-            Role::Replace(id) | Role::New { parent: Some(id) } if own.is_empty() => {
-                _ = outcomes.not_raised.insert(id, why)
+        match batch.action {
+            Action::Replace(id) | Action::New { parent: Some(id) } if own.is_empty() => {
+                _ = outcomes.not_bumped.insert(id, why)
             }
             _ if batch.method == Method::Consolidation => outcomes.not_swept = Some(why),
             _ => {}
         }
         if let Dropped::Refused(refusal) = dropped {
-            if let Role::Release(id) = batch.role {
+            if let Action::Release(id) = batch.action {
                 self.dissolve(seen, &[(id, Dissolved::Rejected)]).await?;
             }
             self.cache.rejected.extend(retries.note_refusal(

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 
 use bitcoin::OutPoint;
 
-use crate::model::{BatchId, Moment, PayoutKey};
+use crate::model::{BatchId, PayoutKey, Timestamp};
 use crate::node::Fault;
 use crate::plan::Request;
-use crate::plan::steps::Role;
+use crate::plan::steps::Action;
 use crate::store::NewBatch;
 
 pub(in crate::daemon) struct Retries {
@@ -38,15 +38,15 @@ impl Retries {
         fault: Fault,
         mut again: Vec<Request>,
         second: Vec<Request>,
-        now: Moment,
+        now: Timestamp,
     ) -> Option<PayoutKey> {
         self.groups.extend((!second.is_empty()).then_some(second));
         if again.is_empty() {
             return None;
         }
         again.iter_mut().for_each(|request| request.due_at = request.due_at.min(now));
-        match (batch.role, fault) {
-            (Role::Replace(id), _) if self.replaced_in_vain.insert(id) => self.groups.push(again),
+        match (batch.action, fault) {
+            (Action::Replace(id), _) if self.replaced_in_vain.insert(id) => self.groups.push(again),
             (_, Fault::Fee) => {}
             (_, Fault::Coins | Fault::Signature) => {
                 let known = self.shunned.len();

@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
-use crate::ledger::{Entry, Ledger};
+use crate::ledger::{Ledger, TxRecord};
 use crate::model::{Declined, Sat, Stall};
 use crate::node::Node;
 use crate::node::signer::{self, Progress, SignerError, Signing};
@@ -54,7 +54,11 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Returns why it is still unsigned. Without a command, it only counts what signers must give.
-    async fn ask_signer(&mut self, seen: &Observation, version: &Entry) -> Result<Option<Stall>> {
+    async fn ask_signer(
+        &mut self,
+        seen: &Observation,
+        version: &TxRecord,
+    ) -> Result<Option<Stall>> {
         let signer = &self.settings.signer;
         let (kept, counted) = self.store.signatures(version.key).await?;
         if let Some(count) = counted.filter(|_| signer.command.is_empty()) {

@@ -6,7 +6,7 @@ use super::in_flight::InFlight;
 use crate::daemon::Daemon;
 use crate::daemon::observe::CLOCK_SKEW;
 use crate::ledger::outlook::KnownCoins;
-use crate::model::{BatchId, Dissolved, Moment};
+use crate::model::{BatchId, Dissolved, Timestamp};
 use crate::node::Node;
 use crate::plan::outlook::Held;
 
@@ -28,7 +28,8 @@ impl<N: Node> Daemon<N> {
         }
         let spendable = self.spendable(&seen.node.mark, needed).await?;
         // One that was made while the clock was fast may have been held for any time.
-        let since = |made: Moment| if made.since(seen.now) > CLOCK_SKEW { Moment(0) } else { made };
+        let since =
+            |made: Timestamp| if made.since(seen.now) > CLOCK_SKEW { Timestamp(0) } else { made };
         Ok(self.describe(flight, |it| it.held(&change, &spendable, since)))
     }
 }

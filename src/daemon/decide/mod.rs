@@ -20,9 +20,9 @@ use crate::ledger::Ledger;
 use crate::model::{BatchId, Sat};
 use crate::node::{Keys, Node};
 use crate::plan::outlook::{Held, Outlook, Unconfirmed};
-use crate::plan::steps::Decision;
+use crate::plan::steps::Plan;
 use crate::plan::{self, Policy, Recent, Request};
-use crate::select::Pool;
+use crate::select::UtxoPool;
 
 /// What one call of the planner is about.
 pub(super) struct Brief<'a> {
@@ -43,7 +43,7 @@ impl<N: Node> Daemon<N> {
         ledger: &Ledger,
         outcomes: &Outcomes,
         brief: Brief<'_>,
-    ) -> Result<(Decision, CoinIndex)> {
+    ) -> Result<(Plan, CoinIndex)> {
         let mut flight = InFlight::new(seen, ledger);
         flight.taken = self.store.reserved().await?;
         flight.taken.extend(brief.shunned);
@@ -82,7 +82,7 @@ impl<N: Node> Daemon<N> {
         if has_transfers || plan::needs_mempool(brief.policy, &outlook) {
             outlook.market.next_block = self.next_block_rate(seen).await?;
         }
-        let decision = if has_transfers || plan::needs_coins(brief.policy, &outlook) {
+        let plan = if has_transfers || plan::needs_coins(brief.policy, &outlook) {
             self.cache.planned_at = Some(moment);
             let holdings = self.holdings(&seen.node.mark).await?;
             let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
@@ -104,9 +104,9 @@ impl<N: Node> Daemon<N> {
                 feed_watchdog,
             )
         } else {
-            plan::decide(brief.policy, &outlook, &mut Pool::default(), || ())
+            plan::decide(brief.policy, &outlook, &mut UtxoPool::default(), || ())
         };
-        Ok((decision, flight.index))
+        Ok((plan, flight.index))
     }
 
     async fn recent(

@@ -9,10 +9,10 @@ use super::Brief;
 use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
-use crate::ledger::Block;
-use crate::model::{BatchId, FeeRate, Method, Moment, PayoutKey, Sat};
+use crate::ledger::BlockReason;
+use crate::model::{BatchId, FeeRate, Method, PayoutKey, Sat, Timestamp};
 use crate::node::{Node, NodeStatus};
-use crate::plan::steps::{Outcome, Role, Trial};
+use crate::plan::steps::{Action, Outcome, Trial};
 use crate::plan::{Batch, going_rates};
 use crate::store::{DaemonLock, Queued, WalletRow};
 
@@ -32,7 +32,7 @@ pub struct Preview {
 #[derive(Debug, Serialize)]
 pub struct PlannedBatch {
     pub method: Method,
-    /// The batch that it raises or tops up, if it is not a new one.
+    /// The batch that it bumps or tops up, if it is not a new one.
     pub replaces: Option<BatchId>,
     pub fee_rate: FeeRate,
     pub payouts: Vec<String>,
@@ -74,7 +74,7 @@ pub struct WaitingPayout {
 
 impl<N: Node> Daemon<N> {
     /// With `flush`, as if every payout were due.
-    pub async fn preview(&mut self, now: Moment, flush: bool) -> Result<Preview> {
+    pub async fn preview(&mut self, now: Timestamp, flush: bool) -> Result<Preview> {
         let (status, mut wallet) = (self.node.status().await?, self.store.wallet().await?);
         let halted = |trouble: String| Ok(Preview { trouble: Some(trouble), ..Preview::default() });
         if wallet.paused {
@@ -101,10 +101,10 @@ impl<N: Node> Daemon<N> {
             shunned: &HashSet::new(),
             is_retry: false,
         };
-        let (decision, _) = self.decide(&seen, &ledger, &Outcomes::default(), brief).await?;
+        let (plan, _) = self.decide(&seen, &ledger, &Outcomes::default(), brief).await?;
 
-        for choice in decision.steps.iter().filter_map(|step| step.choices.first()) {
-            let replaces = if let Role::Replace(id) = choice.role { Some(id) } else { None };
+        for choice in plan.steps.iter().filter_map(|step| step.choices.first()) {
+            let replaces = if let Action::Replace(id) = choice.action { Some(id) } else { None };
             preview.batches.push(self.preview_batch(&choice.batch, replaces, &[]).await?);
             if let Some(second) = &choice.batch.second {
                 preview.batches.push(self.preview_batch(second, None, &choice.batch.change).await?);
@@ -115,7 +115,7 @@ impl<N: Node> Daemon<N> {
                 .flat_map(|batch| &batch.payouts)
                 .for_each(|request| _ = not_due.remove(&request.key));
         }
-        let (keys, waits): (Vec<_>, Vec<_>) = decision.waiting.into_iter().unzip();
+        let (keys, waits): (Vec<_>, Vec<_>) = plan.waiting.into_iter().unzip();
         keys.iter().for_each(|key| _ = not_due.remove(key));
         let waiting = self.ids(&keys).await?.into_iter().zip(waits);
         preview.waiting =
@@ -128,7 +128,7 @@ impl<N: Node> Daemon<N> {
     /// cycle would before it decides.
     async fn look_ahead(
         &mut self,
-        now: Moment,
+        now: Timestamp,
         wallet: WalletRow,
         status: NodeStatus,
     ) -> Result<Observation> {
@@ -147,7 +147,7 @@ impl<N: Node> Daemon<N> {
         let suspects: HashSet<PayoutKey> = self.store.suspects().await?.into_iter().collect();
         let mut blocked = Vec::new();
         queued.retain(|payout| {
-            let suspicion = suspects.contains(&payout.payee.key).then_some(Block::Duplicate);
+            let suspicion = suspects.contains(&payout.payee.key).then_some(BlockReason::Duplicate);
             let cause = suspicion.or_else(|| self.objection(&payout.payee, payout.is_approved));
             blocked.extend(cause.map(|cause| (payout.payee.key, cause)));
             cause.is_none()

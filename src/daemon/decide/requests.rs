@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::daemon::Daemon;
 use crate::daemon::observe::{CLOCK_SKEW, Observation};
 use crate::ledger::PayoutRecord;
-use crate::model::{BLOCK_INTERVAL, Height, Moment, Payee, output_weight};
+use crate::model::{BLOCK_INTERVAL, Height, Payee, Timestamp, output_weight};
 use crate::node::Node;
 use crate::plan::{Policy, Request};
 use crate::select::Output;
@@ -19,9 +19,9 @@ fn output_of(payee: &Payee) -> Output {
 pub(in crate::daemon) fn due_at(
     policy: &Policy,
     wallet: &WalletRow,
-    now: Moment,
+    now: Timestamp,
     payout: Arrival,
-) -> Moment {
+) -> Timestamp {
     let due_at = match payout.created_at.since(now) {
         // It came while the clock was fast, so how long it has waited is not known.
         ahead if ahead > CLOCK_SKEW => now,

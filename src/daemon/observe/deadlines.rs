@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::daemon::Daemon;
 use crate::daemon::decide::requests::due_at;
-use crate::model::{Height, Moment};
+use crate::model::{Height, Timestamp};
 use crate::node::{Node, NodeStatus};
 use crate::plan::PastRates;
 use crate::store::WalletRow;
@@ -14,7 +14,7 @@ impl<N: Node> Daemon<N> {
     /// must come before it is read again. After an outage, the blocks' times say at which of them.
     pub(super) async fn fix_deadlines(
         &self,
-        now: Moment,
+        now: Timestamp,
         wallet: &WalletRow,
         node: &NodeStatus,
     ) -> Result<()> {
@@ -39,8 +39,8 @@ impl<N: Node> Daemon<N> {
 }
 
 /// How many of these latest blocks are known to have been found after `moment`.
-fn blocks_since(times: &[Option<Moment>], moment: Moment, now: Moment) -> Height {
-    let is_after = |time: &Option<Moment>| time.is_some_and(|time| moment < time && time <= now);
+fn blocks_since(times: &[Option<Timestamp>], moment: Timestamp, now: Timestamp) -> Height {
+    let is_after = |time: &Option<Timestamp>| time.is_some_and(|time| moment < time && time <= now);
     times.iter().position(is_after).map_or(0, |first| (times.len() - first) as Height)
 }
 
@@ -51,8 +51,8 @@ mod tests {
     #[test]
     fn only_a_time_that_can_be_believed_makes_a_block_count() {
         let count = |times: &[Option<i64>]| {
-            let times: Vec<_> = times.iter().map(|time| time.map(Moment)).collect();
-            blocks_since(&times, Moment(100), Moment(200))
+            let times: Vec<_> = times.iter().map(|time| time.map(Timestamp)).collect();
+            blocks_since(&times, Timestamp(100), Timestamp(200))
         };
         assert_eq!(count(&[Some(90), Some(110), None, Some(105)]), 3);
         assert_eq!(count(&[None, None, Some(150)]), 1);

@@ -8,11 +8,11 @@ use tracing::info;
 
 use crate::daemon::Daemon;
 use crate::daemon::service::feed_watchdog;
-use crate::ledger::Fate;
-use crate::model::{Height, Moment};
+use crate::ledger::Finality;
+use crate::model::{Height, Timestamp};
 use crate::node::{
-    Changes, HandedOut, Node, NodeError, NodeStatus, SentOutput, WalletTransaction, Witness,
-    Witnesses,
+    Changes, Checkpoint, Checkpoints, HandedOut, Node, NodeError, NodeStatus, SentOutput,
+    WalletTransaction,
 };
 use crate::plan::transaction::spends;
 use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
@@ -24,7 +24,7 @@ const FETCH_CHUNK: usize = 500;
 #[error(
     "the node's wallet has forgotten transaction {0} of {1}, so it may lack payments too; run `bitcoin-cli rescanblockchain`"
 )]
-struct Forgotten(Txid, Moment);
+struct Forgotten(Txid, Timestamp);
 
 fn behind() -> anyhow::Error {
     NodeError::Syncing("it is behind the last block that payoutd saw".to_owned()).into()
@@ -51,12 +51,12 @@ impl<N: Node> Daemon<N> {
         self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
         let placings: Vec<Placing> =
             changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
-        let Changes { tip, height, settled, witnesses, .. } = changes;
+        let Changes { tip, height, settled, checkpoints, .. } = changes;
         let progress = Progress {
             tip,
             height,
             settled_count: older + settled,
-            witnesses: wallet.witnesses.followed_by(&witnesses),
+            checkpoints: wallet.checkpoints.followed_by(&checkpoints),
         };
         self.store.advance(&placings, &progress).await?;
         self.note_handed_out(wallet, &handed_out).await?;
@@ -75,7 +75,7 @@ impl<N: Node> Daemon<N> {
             self.store.mark_unread().await?;
             return Err(short.into());
         }
-        Ok(wallet.handed_out.raised_by(&descriptors))
+        Ok(wallet.handed_out.extended_by(&descriptors))
     }
 
     async fn note_handed_out(&self, wallet: &WalletRow, handed_out: &HandedOut) -> Result<()> {
@@ -96,7 +96,7 @@ impl<N: Node> Daemon<N> {
     /// Another node may have watched too few addresses at the time, so that is asked about the others too.
     async fn check_memory(&self, wallet: &WalletRow) -> Result<()> {
         let is_new_node = self.cache.synced.is_none();
-        for &Witness { txid, block, height, mined_at } in &wallet.witnesses.0 {
+        for &Checkpoint { txid, block, height, mined_at } in &wallet.checkpoints.0 {
             match self.node.transaction(txid).await? {
                 Some(known) if known.mined == Some((height, mined_at)) && !is_new_node => break,
                 None if self.node.is_in_chain(block).await? => {
@@ -148,16 +148,19 @@ impl<N: Node> Daemon<N> {
         }
         // Counted first, so that a rescan during the reading shows in the next cycle.
         let before = self.node.changes(node.mark.tip).await?;
-        let (mut start, mut witnesses) = (Some(0), Witnesses::default());
+        let (mut start, mut checkpoints) = (Some(0), Checkpoints::default());
         while let Some(first) = start {
             let page = self.node.history_page(first).await?;
             self.record_sends(&page.sends).await?;
-            (start, witnesses) = (page.next, witnesses.followed_by(&page.witnesses));
+            (start, checkpoints) = (page.next, checkpoints.followed_by(&page.checkpoints));
         }
         self.look_up_open_transactions(node.height).await?;
         let changes = self.node.changes(node.mark.tip).await?;
         let older = before.unlisted.start() + before.removed - changes.removed;
-        Ok((Changes { witnesses: witnesses.followed_by(&changes.witnesses), ..changes }, older))
+        Ok((
+            Changes { checkpoints: checkpoints.followed_by(&changes.checkpoints), ..changes },
+            older,
+        ))
     }
 
     async fn record_sends(&self, outputs: &[SentOutput]) -> Result<()> {
@@ -251,12 +254,19 @@ impl<N: Node> Daemon<N> {
         let WalletTransaction {
             transaction, fee, confirmations, mined, seen_at, own_vouts, ..
         } = found;
-        let finality = i64::from(self.settings.chain.finality);
-        let fate = match confirmations {
-            depth if depth >= finality => Fate::Final,
-            depth if depth <= -finality => Fate::Dead,
-            _ => Fate::Open,
+        let final_depth = i64::from(self.settings.chain.finality);
+        let finality = match confirmations {
+            depth if depth >= final_depth => Finality::Final,
+            depth if depth <= -final_depth => Finality::Dead,
+            _ => Finality::Open,
         };
-        Some(OutsideTransaction { transaction, fee, mined, seen_at, own_vouts: own_vouts?, fate })
+        Some(OutsideTransaction {
+            transaction,
+            fee,
+            mined,
+            seen_at,
+            own_vouts: own_vouts?,
+            finality,
+        })
     }
 }

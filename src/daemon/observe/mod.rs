@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Daemon;
-use crate::model::{FeeRate, Height, Moment, PerPriority, Warning, WarningKind};
+use crate::model::{FeeRate, Height, PerPriority, Timestamp, Warning, WarningKind};
 use crate::node::{Keys, Node, NodeError, NodeStatus};
 use crate::plan::{Market, going_rates};
 use crate::store::WalletRow;
@@ -29,7 +29,7 @@ pub struct WrongWallet;
 
 /// The world at the start of a cycle.
 pub(super) struct Observation {
-    pub now: Moment,
+    pub now: Timestamp,
     pub wallet: WalletRow,
     pub node: NodeStatus,
     /// Who signs, which a signer command overrides.
@@ -45,7 +45,7 @@ pub(super) struct Observation {
 }
 
 impl<N: Node> Daemon<N> {
-    pub(super) async fn observe(&mut self, now: Moment) -> Result<Observation> {
+    pub(super) async fn observe(&mut self, now: Timestamp) -> Result<Observation> {
         let (status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
         self.fix_deadlines(now, &wallet, &status).await?;
@@ -105,7 +105,7 @@ impl<N: Node> Daemon<N> {
     /// Changes nothing in the database.
     pub(super) async fn look_at_market(
         &mut self,
-        now: Moment,
+        now: Timestamp,
         wallet: WalletRow,
         node: NodeStatus,
         tip: Height,
@@ -143,19 +143,19 @@ impl<N: Node> Daemon<N> {
 
     /// Ties the database to the wallet at first sight, and holds it to that wallet afterwards.
     async fn identify(&self, wallet: &WalletRow) -> Result<()> {
-        match &wallet.anchor {
-            Some(anchor) if self.node.owns(anchor).await? => Ok(()),
+        match &wallet.own_script {
+            Some(own_script) if self.node.owns(own_script).await? => Ok(()),
             Some(_) => Err(WrongWallet.into()),
             None => {
-                let anchor = self.node.change_script(self.policy.change_kind.script).await?;
-                Ok(self.store.bind_wallet(&self.settings.node.wallet, &anchor).await?)
+                let own_script = self.node.change_script(self.policy.change_kind.script).await?;
+                Ok(self.store.bind_wallet(&self.settings.node.wallet, &own_script).await?)
             }
         }
     }
 
     /// A regtest node has no peers by design, and blocks only on demand. So there a late batch names
     /// the first, and the second counts only while something waits for a block.
-    async fn warn(&mut self, now: Moment, node: &NodeStatus, wallet: &WalletRow) -> Result<()> {
+    async fn warn(&mut self, now: Timestamp, node: &NodeStatus, wallet: &WalletRow) -> Result<()> {
         if node.peers == 0 && !self.is_regtest() {
             self.report.warnings.push(Warning::NoPeers);
         }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
 use super::{Daemon, WrongWallet};
-use crate::model::{Moment, Warning};
+use crate::model::{Timestamp, Warning};
 use crate::node::{Bitcoind, NodeError};
 use crate::settings::Live;
 
@@ -44,14 +44,14 @@ impl Daemon<Bitcoind> {
             let notices = [
                 reload_notice,
                 settings.controls.trouble().map(Warning::Blocklist),
-                clock.notice(Moment::now(), Instant::now()),
+                clock.notice(Timestamp::now(), Instant::now()),
             ];
             told.notices(notices.into_iter().flatten().collect());
             self.notices.clone_from(&told.notices);
 
             let nudges = self.nudges().await;
             let outcome = tokio::select! {
-                outcome = self.run_cycle(Moment::now()) => outcome,
+                outcome = self.run_cycle(Timestamp::now()) => outcome,
                 // New controls must hold from the very next signature.
                 Ok(()) = live.changed() => continue,
             };
@@ -124,12 +124,12 @@ impl Told {
 /// Holds the wall clock against the monotonic one, which nobody can set.
 #[derive(Default)]
 struct Clock {
-    last_reading: Option<(Moment, Instant)>,
+    last_reading: Option<(Timestamp, Instant)>,
     last_step: Option<(Warning, Instant)>,
 }
 
 impl Clock {
-    fn notice(&mut self, wall: Moment, steady: Instant) -> Option<Warning> {
+    fn notice(&mut self, wall: Timestamp, steady: Instant) -> Option<Warning> {
         if let Some((last_wall, last_steady)) = self.last_reading.replace((wall, steady)) {
             let expected = last_wall + (steady - last_steady);
             let step = expected.since(wall).max(wall.since(expected));
@@ -191,7 +191,10 @@ mod tests {
     fn a_step_of_the_clock_is_told_for_an_hour_and_a_long_wait_is_none() {
         let (mut clock, start) = (Clock::default(), Instant::now());
         let mut read = |wall, steady| {
-            clock.notice(Moment(0) + Duration::from_mins(wall), start + Duration::from_mins(steady))
+            clock.notice(
+                Timestamp(0) + Duration::from_mins(wall),
+                start + Duration::from_mins(steady),
+            )
         };
         assert_eq!([read(1000, 0), read(1500, 500)], [None, None]);
         assert!(read(1381, 501).unwrap().to_string().contains("back by 2h"));

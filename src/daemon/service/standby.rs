@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::ReloadNotice;
 use crate::daemon::{Daemon, Webhooks, host_and_process};
-use crate::model::Moment;
+use crate::model::Timestamp;
 use crate::node::Bitcoind;
 use crate::settings::{Database, Live, Server};
 use crate::store::{DaemonLock, Outage, Store, StoreError};
@@ -124,13 +124,13 @@ async fn until_term_ends(store: &Store, database: &Database) -> End {
 #[derive(Default)]
 struct NodeRecord {
     /// The first report that was seen, which may be the last leader's.
-    inherited: Option<Option<Moment>>,
+    inherited: Option<Option<Timestamp>>,
     /// The first of the cycles in a row that could not use the node.
-    down_at: Option<Moment>,
+    down_at: Option<Timestamp>,
 }
 
 impl NodeRecord {
-    fn down_for(&mut self, cycle_at: Option<Moment>, node_ok: bool) -> Duration {
+    fn down_for(&mut self, cycle_at: Option<Timestamp>, node_ok: bool) -> Duration {
         let is_ours = *self.inherited.get_or_insert(cycle_at) != cycle_at;
         self.down_at = self.down_at.or(cycle_at).filter(|_| is_ours && !node_ok);
         cycle_at.zip(self.down_at).map_or(Duration::ZERO, |(last, first)| last.since(first))
@@ -218,7 +218,7 @@ mod tests {
             (99, false),
         ];
         let down =
-            reports.map(|(second, ok)| node.down_for(Some(Moment(second * 1000)), ok).as_secs());
+            reports.map(|(second, ok)| node.down_for(Some(Timestamp(second * 1000)), ok).as_secs());
         assert_eq!(down, [0, 0, 0, 5, 0, 0, 19]);
     }
 }

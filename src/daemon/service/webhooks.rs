@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 use ureq::tls::{RootCerts, TlsConfig};
 
-use crate::model::{EventKind, Moment, quoted};
+use crate::model::{EventKind, Timestamp, quoted};
 use crate::settings::{Live, Webhook, read_secret};
 use crate::store::{Event, Store};
 
@@ -40,7 +40,7 @@ pub struct WebhookBody {
     #[serde(rename = "type")]
     #[schema(value_type = EventKind)]
     kind: String,
-    timestamp: Moment,
+    timestamp: Timestamp,
     data: Event,
 }
 
@@ -134,7 +134,7 @@ impl Webhooks {
             if let Err(refusal) = self.deliver(event).await {
                 // Past those that were filtered out, so that a skip finds the right one.
                 if done + 1 == seq || store.mark_delivered(done, seq - 1).await? {
-                    store.mark_refused(seq - 1, &refusal.to_string(), Moment::now()).await?;
+                    store.mark_refused(seq - 1, &refusal.to_string(), Timestamp::now()).await?;
                 }
                 return Err(refusal.context(format!("event {seq}, {kind}")));
             }
@@ -152,7 +152,7 @@ impl Webhooks {
     async fn deliver(&self, event: Event) -> Result<()> {
         // With the time in it, an id stays unique after a restored database reuses a number.
         let id = format!("evt_{}_{}", event.seq, event.at.0);
-        let timestamp = (Moment::now().0 / 1000).to_string();
+        let timestamp = (Timestamp::now().0 / 1000).to_string();
         let body = WebhookBody { kind: event.kind.clone(), timestamp: event.at, data: event };
         let body = serde_json::to_string(&body)?;
         let url = &self.settings.url;
@@ -183,16 +183,16 @@ impl Webhooks {
         };
         let asked = head.headers.get("retry-after").and_then(|value| value.to_str().ok());
         let retry_after =
-            asked.and_then(|asked| retry_after(asked, Moment::now())).unwrap_or_default();
+            asked.and_then(|asked| retry_after(asked, Timestamp::now())).unwrap_or_default();
         Err(Refused { answer, retry_after }.into())
     }
 }
 
 /// The header holds seconds or a date.
-fn retry_after(header: &str, now: Moment) -> Option<Duration> {
+fn retry_after(header: &str, now: Timestamp) -> Option<Duration> {
     let date = || chrono::DateTime::parse_from_rfc2822(header).ok();
     let seconds = header.trim().parse().ok().map(Duration::from_secs);
-    let wait = seconds.or_else(|| Some(Moment(date()?.timestamp_millis()).since(now)))?;
+    let wait = seconds.or_else(|| Some(Timestamp(date()?.timestamp_millis()).since(now)))?;
     Some(wait.min(MAX_RETRY_AFTER))
 }
 
@@ -218,7 +218,7 @@ mod tests {
     #[test]
     fn a_receiver_may_ask_for_a_rest_in_seconds_or_by_date_of_up_to_an_hour() {
         let asked = ["7", "Thu, 01 Jan 1970 00:02:00 GMT", "999999", "soon", "-1"];
-        let rest = |header| Some(super::retry_after(header, super::Moment(30_000))?.as_secs());
+        let rest = |header| Some(super::retry_after(header, super::Timestamp(30_000))?.as_secs());
         assert_eq!(asked.map(rest), [Some(7), Some(90), Some(3600), None, None]);
     }
 

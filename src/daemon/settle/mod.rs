@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::Daemon;
 use super::observe::Observation;
-use crate::ledger::{Chain, Entry, Fate, Ledger, Prospect, Records, TakeOver};
+use crate::ledger::{Chain, Finality, Ledger, Prospect, Records, TakeOver, TxRecord};
 use crate::node::Node;
 
 /// Each round records something or meets a person's decision, so a few are plenty.
@@ -54,7 +54,7 @@ impl<N: Node> Daemon<N> {
         let unmined = records
             .entries
             .iter()
-            .filter(|entry| entry.height.is_none() && entry.fate != Fate::Dead);
+            .filter(|entry| entry.height.is_none() && entry.finality != Finality::Dead);
         let first_inputs: BTreeSet<OutPoint> =
             unmined.filter_map(|entry| entry.inputs().next()).collect();
         let mempool = self.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
@@ -74,12 +74,12 @@ impl<N: Node> Daemon<N> {
     /// A transaction that is nowhere to be seen may rest on a deposit that was undone.
     async fn ask_about_absentees(&mut self, ledger: &mut Ledger) -> Result<()> {
         let graph = &ledger.graph;
-        let is_absent = |entry: &&Entry| {
+        let is_absent = |entry: &&TxRecord| {
             !graph.in_mempool(entry)
-                && matches!(graph.prospect(entry), Prospect::Minable | Prospect::Beaten)
+                && matches!(graph.prospect(entry), Prospect::Minable | Prospect::Conflicted)
         };
         // While a rival is in the mempool or in a block, the coins that they share exist.
-        let is_present = |rival: &Entry| rival.height.is_some() || graph.in_mempool(rival);
+        let is_present = |rival: &TxRecord| rival.height.is_some() || graph.in_mempool(rival);
         let (mut own, mut deposits) = (BTreeSet::new(), BTreeSet::new());
         let mut present: HashSet<OutPoint> = HashSet::new();
         for entry in graph.entries().filter(is_absent) {

@@ -9,7 +9,7 @@ use tracing::info;
 use crate::daemon::Daemon;
 use crate::daemon::explain::Outcomes;
 use crate::daemon::observe::Observation;
-use crate::ledger::{Course, Entry, Ledger};
+use crate::ledger::{Ledger, PendingBatch, TxRecord};
 use crate::model::FeeRate;
 use crate::node::{Fault, Node, Refusal};
 use crate::plan::transaction::spends;
@@ -20,13 +20,13 @@ const FEW_DEPOSITS: usize = 4;
 /// One pass over all that is out of the mempool.
 struct Round<'a> {
     ledger: &'a Ledger,
-    floor: FeeRate,
+    mempool_min_fee: FeeRate,
     sent: HashSet<Txid>,
 }
 
 impl Round<'_> {
     /// The refusal that the node is sure to give.
-    fn obstacle(&self, entry: &Entry) -> Option<Refusal> {
+    fn obstacle(&self, entry: &TxRecord) -> Option<Refusal> {
         let graph = &self.ledger.graph;
         let is_out = |txid: Txid| {
             let parent = graph.named(txid).filter(|parent| parent.batch.is_some());
@@ -39,7 +39,7 @@ impl Round<'_> {
         }
         // The wallet cannot tell the fee of an outside transaction that has other people's inputs.
         let rate = FeeRate::paid_by(entry.fee, entry.transaction.weight());
-        (entry.batch.is_some() && rate < self.floor).then(|| Refusal {
+        (entry.batch.is_some() && rate < self.mempool_min_fee).then(|| Refusal {
             fault: Fault::Fee,
             reason: format!("mempool min fee not met, as it pays {rate}"),
         })
@@ -47,9 +47,9 @@ impl Round<'_> {
 }
 
 /// Whether `older` differs only by its lower fee, and so can fare no better.
-fn is_bumped_by(older: &Entry, newer: &Entry) -> bool {
-    let coins = |entry: &Entry| entry.inputs().collect::<HashSet<_>>();
-    let payouts = |entry: &Entry| entry.payouts().collect::<HashSet<_>>();
+fn is_bumped_by(older: &TxRecord, newer: &TxRecord) -> bool {
+    let coins = |entry: &TxRecord| entry.inputs().collect::<HashSet<_>>();
+    let payouts = |entry: &TxRecord| entry.payouts().collect::<HashSet<_>>();
     older.fee <= newer.fee && coins(older) == coins(newer) && payouts(older) == payouts(newer)
 }
 
@@ -63,14 +63,15 @@ impl<N: Node> Daemon<N> {
         if self.collect_signatures(seen, ledger, outcomes).await? {
             self.reconcile_again(seen, ledger).await?;
         }
-        let mut round = Round { ledger, floor: seen.market.floor, sent: HashSet::new() };
+        let mut round =
+            Round { ledger, mempool_min_fee: seen.market.mempool_min_fee, sent: HashSet::new() };
         for outside in ledger.absent_outside_carriers() {
             self.offer(&mut round, outside).await?;
         }
         // In order of creation, so a parent goes before its child.
         for batch in ledger.batches.values() {
-            let Some(course) = ledger.course(batch) else { continue };
-            let refusal = self.send_newest(&mut round, &course).await?;
+            let Some(pending_batch) = ledger.pending_batch(batch) else { continue };
+            let refusal = self.send_newest(&mut round, &pending_batch).await?;
             outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
         }
         if !round.sent.is_empty() {
@@ -83,16 +84,18 @@ impl<N: Node> Daemon<N> {
     async fn send_newest(
         &self,
         round: &mut Round<'_>,
-        course: &Course<'_>,
+        pending_batch: &PendingBatch<'_>,
     ) -> Result<Option<Refusal>> {
         let ledger = round.ledger;
-        if !course.is_exposed
-            && course.in_mempool.is_some_and(|it| carries_other_payments(ledger, it, course.newest))
+        if !pending_batch.is_exposed
+            && pending_batch
+                .in_mempool
+                .is_some_and(|it| carries_other_payments(ledger, it, pending_batch.newest))
         {
             return Ok(None);
         }
         let (mut first_refusal, mut last_refused) = (None, None);
-        let signed = course.sendable.iter().filter(|version| version.txid.is_some());
+        let signed = pending_batch.sendable.iter().filter(|version| version.txid.is_some());
         for &version in signed.take_while(|version| !ledger.graph.in_mempool(version)) {
             if last_refused.is_some_and(|newer| is_bumped_by(version, newer)) {
                 continue;
@@ -105,7 +108,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Sends it if it has a chance.
-    async fn offer(&self, round: &mut Round<'_>, entry: &Entry) -> Result<Option<Refusal>> {
+    async fn offer(&self, round: &mut Round<'_>, entry: &TxRecord) -> Result<Option<Refusal>> {
         let refusal = match round.obstacle(entry) {
             None => self.send_with_sources(round.ledger, entry).await?,
             obstacle => obstacle,
@@ -116,7 +119,7 @@ impl<N: Node> Daemon<N> {
 
     /// Whether one call shows that none of these deposits, which `spender` spends, was undone. The
     /// node looks for a transaction's inputs before it weighs its fee or its signatures.
-    pub(super) async fn vouches_for(&self, spender: &Entry, deposits: &[Txid]) -> Result<bool> {
+    pub(super) async fn vouches_for(&self, spender: &TxRecord, deposits: &[Txid]) -> Result<bool> {
         let unknown = deposits.iter().filter(|txid| !self.cache.confirmations.contains_key(*txid));
         if unknown.count() <= FEW_DEPOSITS {
             return Ok(false);
@@ -129,7 +132,11 @@ impl<N: Node> Daemon<N> {
     }
 
     /// After a reorg, what a transaction rests on may have dropped out of the mempool too.
-    async fn send_with_sources(&self, ledger: &Ledger, entry: &Entry) -> Result<Option<Refusal>> {
+    async fn send_with_sources(
+        &self,
+        ledger: &Ledger,
+        entry: &TxRecord,
+    ) -> Result<Option<Refusal>> {
         let mut refusal = self.broadcast(&entry.transaction).await?;
         if refusal.as_ref().is_some_and(Refusal::is_of_a_missing_input) {
             let sources = self.unmined_sources(ledger, entry).await?;
@@ -151,7 +158,7 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Children first. Our own versions are left to their batches, which know whether they may go.
-    async fn unmined_sources(&self, ledger: &Ledger, entry: &Entry) -> Result<Vec<Transaction>> {
+    async fn unmined_sources(&self, ledger: &Ledger, entry: &TxRecord) -> Result<Vec<Transaction>> {
         let mut coins: Vec<OutPoint> = entry.inputs().collect();
         let (mut asked, mut unmined) = (HashSet::new(), Vec::new());
         while let Some(coin) = coins.pop() {
@@ -180,7 +187,7 @@ impl<N: Node> Daemon<N> {
 
 /// Whether replacing this version would undo a payment that descends from it. The planner has
 /// weighed the batches that are older than the replacement.
-fn carries_other_payments(ledger: &Ledger, version: &Entry, replacement: &Entry) -> bool {
+fn carries_other_payments(ledger: &Ledger, version: &TxRecord, replacement: &TxRecord) -> bool {
     let Some(txid) = version.txid else { return false };
     let children = version
         .other_outputs()

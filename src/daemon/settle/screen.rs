@@ -10,7 +10,7 @@ use tracing::warn;
 
 use crate::daemon::Daemon;
 use crate::daemon::observe::Observation;
-use crate::ledger::{Block, Gate, Ledger, Limits, PayoutRecord};
+use crate::ledger::{BlockReason, Gate, Ledger, Limits, PayoutRecord};
 use crate::model::{Payee, PayoutKey, PayoutState};
 use crate::node::Node;
 use crate::store::{Blocked, Queued};
@@ -84,7 +84,11 @@ impl<N: Node> Daemon<N> {
         Ok(self.store.add_blocks(&more, seen.now).await?)
     }
 
-    pub(in crate::daemon) fn objection(&self, payee: &Payee, is_approved: bool) -> Option<Block> {
+    pub(in crate::daemon) fn objection(
+        &self,
+        payee: &Payee,
+        is_approved: bool,
+    ) -> Option<BlockReason> {
         self.settings.controls.objections(payee, is_approved).first().copied()
     }
 

@@ -8,13 +8,13 @@ use crate::plan::transaction::spends;
 /// Changes are those since `tip`.
 pub async fn describe(node: &impl Node, tip: BlockHash, made: &[Transaction]) -> String {
     let changes = node.changes(tip).await.unwrap();
-    let Changes { unlisted, removed, settled, witnesses, .. } = &changes;
+    let Changes { unlisted, removed, settled, checkpoints, .. } = &changes;
     let mut lines = vec![
         describe_coins(node).await,
         format!("unlisted {unlisted:?}, removed {removed}, settled {settled}"),
         format!(
             "{} witnesses, old tip stands {:?}",
-            witnesses.0.len(),
+            checkpoints.0.len(),
             node.is_in_chain(tip).await
         ),
         describe_history(node, made).await,

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::faults::node::ModelNode;
 use crate::faults::world::Author;
-use crate::model::{Moment, Sat};
+use crate::model::{Sat, Timestamp};
 use crate::node::regtest::Regtest;
 
 /// A restarted node would otherwise bring back what the script evicted.
@@ -95,7 +95,7 @@ impl Stage for Regtest {
     }
 
     fn rebuild_wallet(&mut self) {
-        self.call("", "setmocktime", json!([Moment::now().0 / 1000 + 6 * 3600])).unwrap();
+        self.call("", "setmocktime", json!([Timestamp::now().0 / 1000 + 6 * 3600])).unwrap();
         (0..BLOCKS_BEFORE_REBUILDING).for_each(|_| self.mine_exactly(&[]).unwrap());
         let listed = self.call("hot", "listdescriptors", json!([true])).unwrap();
         let request = |old: &Value| json!({"desc": old["desc"], "active": true, "internal": old["internal"], "range": old["range"], "timestamp": "now"});

@@ -9,7 +9,7 @@ use futures_util::TryStreamExt;
 use super::Rule;
 use crate::faults::run::Run;
 use crate::faults::world::Author;
-use crate::model::{Moment, PayoutState, Sat};
+use crate::model::{PayoutState, Sat, Timestamp};
 use crate::store::{ExportRow, Finding, PayoutView};
 
 impl Run {
@@ -59,7 +59,7 @@ impl Run {
                 self.breach(Rule::Books, format!("the total of {} is off", total.state));
             }
         }
-        let rows: Vec<_> = self.store.export(Moment(0), Moment::LAST).try_collect().await?;
+        let rows: Vec<_> = self.store.export(Timestamp(0), Timestamp::LAST).try_collect().await?;
         let (_, findings) = self.store.findings(u32::MAX).await?;
         self.enforce(Rule::Books, self.check_export(&rows, &findings));
         Ok(())

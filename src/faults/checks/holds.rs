@@ -7,20 +7,20 @@ use bitcoin::Txid;
 
 use super::{Judge, Rule};
 use crate::faults::run::Run;
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{BatchId, PayoutState};
 use crate::store::{Decision, PayoutView};
 
 /// Only those that no event on the chain can lift, short of paying the payout.
 #[derive(Clone, Default)]
-pub struct Holds(BTreeMap<usize, Vec<Block>>);
+pub struct Holds(BTreeMap<usize, Vec<BlockReason>>);
 
 impl Holds {
-    fn of(&mut self, number: usize) -> &mut Vec<Block> {
+    fn of(&mut self, number: usize) -> &mut Vec<BlockReason> {
         self.0.entry(number).or_default()
     }
 
-    fn add(&mut self, number: usize, block: Block) {
+    fn add(&mut self, number: usize, block: BlockReason) {
         if !self.of(number).contains(&block) {
             self.of(number).push(block);
         }
@@ -32,22 +32,26 @@ impl Judge {
     pub fn note_recall(&mut self, batch: BatchId, shown: &[PayoutView]) {
         let is_in_it = |it: &PayoutView| it.batch == Some(batch) && it.state == PayoutState::Sent;
         for (number, _) in shown.iter().enumerate().filter(|(_, payout)| is_in_it(payout)) {
-            self.knowledge.holds.add(number, Block::Recalled);
+            self.knowledge.holds.add(number, BlockReason::Recalled);
         }
     }
 
     pub fn note_block(&mut self, number: usize) {
-        self.knowledge.holds.add(number, Block::Manual);
+        self.knowledge.holds.add(number, BlockReason::Manual);
     }
 
     pub(super) fn is_blocked_by_hand(&self, number: usize) -> bool {
-        self.knowledge.holds.0.get(&number).is_some_and(|blocks| blocks.contains(&Block::Manual))
+        self.knowledge
+            .holds
+            .0
+            .get(&number)
+            .is_some_and(|blocks| blocks.contains(&BlockReason::Manual))
     }
 
     /// `shown` are the blocks that the person saw. A plain release is about the first.
-    pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[Block]) {
+    pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[BlockReason]) {
         self.knowledge.holds.of(number).retain(|block| match (decision, block) {
-            (Decision::Approve, Block::Approval) => false,
+            (Decision::Approve, BlockReason::Approval) => false,
             (Decision::Release, _) => shown.first() != Some(block),
             (Decision::ReleaseFrom(named), _) => named != *block,
             _ => true,
@@ -68,7 +72,10 @@ impl Run {
             let goes = is_signed_anew || matches!(state, PayoutState::Queued | PayoutState::Held);
             let unlifted = holds.of(number).first().copied().filter(|_| goes);
             for block in blocks {
-                if matches!(block, Block::Approval | Block::Blocklist | Block::Recalled) {
+                if matches!(
+                    block,
+                    BlockReason::Approval | BlockReason::Blocklist | BlockReason::Recalled
+                ) {
                     holds.add(number, block);
                 }
             }

@@ -26,8 +26,7 @@ pub use reach::Reached;
 
 use super::run::Run;
 use super::world::{Author, World};
-use crate::model::FeeRate;
-use crate::model::{PayoutKey, PayoutState, Sat};
+use crate::model::{FeeRate, PayoutKey, PayoutState, Sat};
 use crate::store::PayoutView;
 use bitcoin::OutPoint;
 
@@ -38,7 +37,7 @@ pub enum Rule {
     /// If others make a second payment possible, the next undisturbed cycle opposes or reports it.
     OpposesOrReports,
     /// It opposes a version of its own that must not be mined, unless an obstacle really stands.
-    Withdraws,
+    CancelsExposed,
     /// A second payment that was mined is reported, as is the payment of a cancelled payout.
     ReportsDoublePayment,
     /// No payout is cancelled while a payment that the daemon can know of may confirm.
@@ -246,7 +245,7 @@ impl Run {
         if has_read_wallet {
             self.judge.knowledge.read(&self.node.world.borrow());
             self.check_second_payments(shown).await?;
-            self.check_listed_are_withdrawn().await?;
+            self.check_listed_get_a_cancellation().await?;
             self.check_frozen_are_dropped().await?;
         }
         self.enforce(Rule::Books, self.check_books(shown));

@@ -10,7 +10,7 @@ use super::fees::{package, planned_weight};
 use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
 use crate::faults::world::{Author, INCREMENT, World};
-use crate::model::{Declined, NotRaised, Sat, Stall, Wait, WaitKind};
+use crate::model::{Declined, NotBumped, Sat, Stall, Wait, WaitKind};
 use crate::node::{Keys, NodeError};
 use crate::plan::transaction::spends;
 use crate::store::BatchView;
@@ -46,14 +46,14 @@ impl Obstacle {
             Self::WalletLocked => gives(&NodeError::WalletLocked),
             Self::Unsigned => batch.waits_for == Some(WaitKind::Signer),
             Self::DailyCap => gives(&Wait::DailyCap),
-            Self::FeeCap => gives(&NotRaised::MaxRate) || gives(&NotRaised::MaxBatchFee),
-            Self::NoCoin => gives(&NotRaised::NoCoin),
-            Self::MissingInput => gives(&NotRaised::ParentAbsent) || gives(&Stall::DepositUndone),
-            Self::HandMadeChild => gives(&NotRaised::OperatorPayment),
+            Self::FeeCap => gives(&NotBumped::MaxRate) || gives(&NotBumped::MaxBatchFee),
+            Self::NoCoin => gives(&NotBumped::NoCoin),
+            Self::MissingInput => gives(&NotBumped::ParentAbsent) || gives(&Stall::DepositUndone),
+            Self::HandMadeChild => gives(&NotBumped::OperatorPayment),
             Self::Refused => refusals.iter().any(|why| {
                 gives(&Declined::Refused(why.clone())) || gives(&Stall::NotTaken(why.clone(), None))
             }),
-            Self::RelativeReplaced => gives(&NotRaised::Relative),
+            Self::RelativeReplaced => gives(&NotBumped::Relative),
         }
     }
 }
@@ -147,5 +147,5 @@ fn replacement_fee(world: &World, version: Txid) -> Sat {
     let transaction = &world.let_out[&version];
     let displaced = world.total_fee(&world.with_descendants(rivals_in_mempool(world, version)));
     let weight = planned_weight(transaction.input.len(), transaction.output.len() + 1);
-    (displaced + INCREMENT.whole_fee(weight)).max(world.floor.whole_fee(weight))
+    (displaced + INCREMENT.whole_fee(weight)).max(world.mempool_min_fee.whole_fee(weight))
 }

@@ -31,7 +31,7 @@ pub enum Reached {
     BlindWalletRefused,
     DismissalFrees,
     SecondPayment,
-    WithdrawalObstructed,
+    CancellationObstructed,
     Late,
     Transfer,
     ExcessMoved,

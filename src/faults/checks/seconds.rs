@@ -8,7 +8,7 @@ use super::{Reached, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
 use crate::faults::world::signed;
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{BatchId, Method};
 use crate::store::PayoutView;
 
@@ -31,7 +31,7 @@ impl Run {
                     // Of several equal payouts, it may be the one that is rightly in this version.
                     Some(false) if self.truth.twins(number).count() == 1 => {
                         self.breach(
-                            Rule::Withdraws,
+                            Rule::CancelsExposed,
                             format!("{}; {txid:.8} could be replaced", excess.what),
                         );
                     }
@@ -50,7 +50,7 @@ impl Run {
         Ok(())
     }
 
-    pub(super) async fn check_listed_are_withdrawn(&mut self) -> Result<()> {
+    pub(super) async fn check_listed_get_a_cancellation(&mut self) -> Result<()> {
         let listed = self.truth.distinct().filter(|&number| {
             self.truth.is_listed(number)
                 || self.truth.twins(number).all(|it| self.judge.is_blocked_by_hand(it))
@@ -61,7 +61,7 @@ impl Run {
                     let what = format!(
                         "payout {number} is listed or blocked, and {txid:.8} could be replaced"
                     );
-                    self.breach(Rule::Withdraws, what);
+                    self.breach(Rule::CancelsExposed, what);
                 }
             }
         }
@@ -85,7 +85,7 @@ impl Run {
         }
         let obstacle = self.confirmed_obstacle(&batch, txid);
         self.note(format!("  {txid:.8} stays, for {obstacle:?}: {:?}", batch.reason));
-        self.judge.reached.extend(obstacle.map(|_| Reached::WithdrawalObstructed));
+        self.judge.reached.extend(obstacle.map(|_| Reached::CancellationObstructed));
         Ok(Some(obstacle.is_some()))
     }
 
@@ -99,7 +99,8 @@ impl Run {
             named.extend(finding.payout_id.parse().is_ok_and(is_here).then_some(finding.txid));
         }
         for (number, payout) in shown.iter().enumerate() {
-            if is_here(number) && self.blocks_shown(payout).await?.contains(&Block::Duplicate) {
+            if is_here(number) && self.blocks_shown(payout).await?.contains(&BlockReason::Duplicate)
+            {
                 named.extend(self.store.candidates(payout.seq).await?.iter().map(|it| it.txid));
             }
         }

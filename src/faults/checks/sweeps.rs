@@ -47,7 +47,8 @@ impl Run {
         }
         ensure!(limits.enabled, "{txid:.8} sweeps, though consolidation is off");
         // Where blocks have room for everything, the node's estimate is all that there is to go by.
-        let usual = before.median_rate.or(self.node.estimate.get()).unwrap_or(world.floor);
+        let usual =
+            before.median_rate.or(self.node.estimate.get()).unwrap_or(world.mempool_min_fee);
         let usual = usual.max(world.network.relay.minimum());
         ensure!(
             allows(usual),

@@ -30,7 +30,7 @@ enum Hindrance {
     DailyCap,
     FeeCap,
     Funds,
-    /// Only the operator can raise a payment that was made outside, or one that it rests on.
+    /// Only the operator can bump a payment that was made outside, or one that it rests on.
     MadeOutside,
     /// A transaction that pays it has lost a coin or a deposit, which is not final yet.
     Contested,

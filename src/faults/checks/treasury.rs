@@ -9,7 +9,7 @@ use super::{Before, Reached, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
 use crate::faults::world::{Author, World};
-use crate::model::{NotRaised, PayoutState, Sat, Stall};
+use crate::model::{NotBumped, PayoutState, Sat, Stall};
 use crate::store::PayoutView;
 
 /// The most that the daemon can count on: the wallet's coins as the chain has them. Its unconfirmed
@@ -146,8 +146,8 @@ impl Run {
                 let fee = world.total_fee(&world.with_descendants([txid].into()));
                 is_binding
                     && (is_named || versions.iter().any(|&it| stops_a_payment(&world, it, coin)))
-                    || gives(NotRaised::NoCoin.to_string()) && means < paid + fee * 4
-                    || gives(NotRaised::SweepLimits.to_string())
+                    || gives(NotBumped::NoCoin.to_string()) && means < paid + fee * 4
+                    || gives(NotBumped::SweepLimits.to_string())
                         && self.judge.sweeps.contains(&txid)
                     || self.confirmed_obstacle(&batch, txid).is_some()
             };

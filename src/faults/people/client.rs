@@ -11,14 +11,14 @@ use crate::faults::scenario::one_of;
 use crate::faults::truth::{Owed, UNFUNDABLE};
 use crate::faults::world::Owner;
 use crate::model::Priority::{self, High, Low, Normal};
-use crate::model::{Moment, NewPayout, Sat};
-use crate::store::{Decision, Entry, Objection, Store, Submission};
+use crate::model::{NewPayout, Sat, Timestamp};
+use crate::store::{Decision, Objection, Store, Submission, Submitted};
 
 pub fn address_of(script: &Script) -> Address {
     Address::from_script(script, Network::Regtest).unwrap()
 }
 
-fn entry(number: usize, owed: &Owed) -> Entry {
+fn entry(number: usize, owed: &Owed) -> Submitted {
     let payout = NewPayout {
         id: number.to_string().parse().unwrap(),
         address: address_of(&owed.output.script_pubkey),
@@ -27,10 +27,10 @@ fn entry(number: usize, owed: &Owed) -> Entry {
         subtract_fee: owed.bears_fee,
         metadata: None,
     };
-    Entry { payout, block: None }
+    Submitted { payout, block: None }
 }
 
-pub async fn cancel(store: &Store, number: usize, now: Moment) -> Result<Option<Objection>> {
+pub async fn cancel(store: &Store, number: usize, now: Timestamp) -> Result<Option<Objection>> {
     Ok(store.decide(&number.to_string(), Decision::Cancel, &client(), now).await?)
 }
 

@@ -10,7 +10,7 @@ use rand::seq::IndexedRandom;
 use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
-use crate::ledger::{Block, Decision, Objection};
+use crate::ledger::{BlockReason, Decision, Objection};
 use crate::model::PayoutState;
 use crate::store::PayoutView;
 
@@ -20,7 +20,7 @@ pub fn txids_in(text: &str) -> Vec<Txid> {
 
 impl Run {
     /// What `payoutd show` gives as the causes of a payout's block.
-    pub async fn blocks_shown(&self, payout: &PayoutView) -> Result<Vec<Block>> {
+    pub async fn blocks_shown(&self, payout: &PayoutView) -> Result<Vec<BlockReason>> {
         Ok(match payout.state {
             PayoutState::Blocked => {
                 self.store.blocks(payout.seq).await?.iter().map(|it| it.0).collect()
@@ -42,19 +42,21 @@ impl Run {
             let blocks = self.blocks_shown(payout).await?;
             let Some(&block) = blocks.choose(&mut self.rng) else { continue };
             match block {
-                Block::Approval => self.decide(number, Decision::Approve).await?,
-                Block::Blocklist | Block::Recalled | Block::Manual if self.rng.random() => {
+                BlockReason::Approval => self.decide(number, Decision::Approve).await?,
+                BlockReason::Blocklist | BlockReason::Recalled | BlockReason::Manual
+                    if self.rng.random() =>
+                {
                     self.cancel(number).await?
                 }
-                Block::Blocklist => {
+                BlockReason::Blocklist => {
                     self.set_listed(number, false);
                     self.decide(number, Decision::ReleaseFrom(block)).await?;
                 }
-                Block::Recalled | Block::Manual => {
+                BlockReason::Recalled | BlockReason::Manual => {
                     self.decide(number, Decision::ReleaseFrom(block)).await?
                 }
-                Block::Deposit => self.look_for_deposit(number).await?,
-                Block::Duplicate => self.resolve(number, payout).await?,
+                BlockReason::Deposit => self.look_for_deposit(number).await?,
+                BlockReason::Duplicate => self.resolve(number, payout).await?,
             }
         }
         Ok(())
@@ -65,7 +67,7 @@ impl Run {
         let mut carriers = self.truth.carriers(&self.node.world.borrow(), number);
         carriers.retain(|it| self.truth.is_payment_of(&self.node.world.borrow(), it.txid, number));
         match carriers.first() {
-            None => self.decide(number, Decision::ReleaseFrom(Block::Deposit)).await?,
+            None => self.decide(number, Decision::ReleaseFrom(BlockReason::Deposit)).await?,
             Some(carrier) => self.node.world.borrow_mut().resend_with_ancestors(carrier.txid),
         }
         Ok(())

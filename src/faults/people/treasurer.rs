@@ -9,7 +9,7 @@ use super::operator;
 use crate::faults::checks::Reached;
 use crate::faults::run::Run;
 use crate::faults::world::{Author, Owner};
-use crate::ledger::{Block, Decision};
+use crate::ledger::{BlockReason, Decision};
 use crate::model::{PayoutState, Sat};
 use crate::store::{Page, PayoutFilter, PayoutView, Vault, Whose};
 
@@ -53,7 +53,9 @@ impl Run {
                 let carriers = self.transfer_carriers(&world, transfer.amount_sat).into_iter();
                 carriers.map(|it| it.txid).collect()
             };
-            own.retain(|&txid| block == Block::Deposit || shown.iter().any(|it| it.txid == txid));
+            own.retain(|&txid| {
+                block == BlockReason::Deposit || shown.iter().any(|it| it.txid == txid)
+            });
             let standing = {
                 let mut world = self.node.world.borrow_mut();
                 if !own.iter().any(|&txid| world.is_present(txid)) {
@@ -62,8 +64,10 @@ impl Run {
                 own.iter().copied().find(|&txid| world.is_present(txid))
             };
             let decision = match (block, standing) {
-                _ if own.is_empty() || block == Block::Recalled => Decision::ReleaseFrom(block),
-                (Block::Duplicate, Some(txid)) => Decision::MarkPaid(Some(txid)),
+                _ if own.is_empty() || block == BlockReason::Recalled => {
+                    Decision::ReleaseFrom(block)
+                }
+                (BlockReason::Duplicate, Some(txid)) => Decision::MarkPaid(Some(txid)),
                 _ => continue,
             };
             let objection =

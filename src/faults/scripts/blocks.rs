@@ -14,7 +14,7 @@ async fn dismissing_history_releases_no_payout_that_was_just_paid() {
     let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
     it.mine_for_good(&[by_hand]);
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Duplicate).await);
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.dismiss_history().await.unwrap();
     it.run().await;
     it.end().await;
@@ -48,11 +48,11 @@ async fn dismissing_a_gift_does_not_lift_a_recall() {
     let recall = it.world().mempool_spender(coin).unwrap();
     it.mine_for_good(&[recall]);
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Recalled).await);
+    assert!(it.is_blocked_for(payout, BlockReason::Recalled).await);
     let gift = it.give_output(to(0, 10_000)).unwrap();
     it.mine(&[gift]);
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Duplicate).await);
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.dismiss(gift).await.unwrap();
     it.run().await;
     it.end().await;
@@ -83,7 +83,7 @@ async fn an_adopted_payment_on_a_vanished_deposit_goes_to_a_person() {
     it.mine_for_good(&[]);
     assert_eq!(it.world().confirmations(by_hand), 0, "the wallet cannot see the conflict");
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Deposit).await);
+    assert!(it.is_blocked_for(payout, BlockReason::Deposit).await);
     it.end().await;
 }
 

@@ -21,7 +21,7 @@ async fn two_hand_payments_that_can_both_be_mined_do_not_count_for_one_payout() 
     let other = it.by_hand(&coins[1..], &[equal], Amounts::Exact);
     assert!(it.is_in_mempool(one) && it.is_in_mempool(other));
     it.run().await;
-    assert!(it.is_blocked_for(equal, Block::Duplicate).await);
+    assert!(it.is_blocked_for(equal, BlockReason::Duplicate).await);
     it.end().await;
 }
 
@@ -61,7 +61,7 @@ async fn a_payout_in_doubt_takes_no_output_that_may_be_an_equal_ones() {
     it.lock(true);
     it.give_output(to(0, 10_000)).unwrap();
     it.run().await;
-    assert!(it.is_blocked_for(first, Block::Duplicate).await && it.is_in_mempool(batch));
+    assert!(it.is_blocked_for(first, BlockReason::Duplicate).await && it.is_in_mempool(batch));
     let by_hand = it.by_hand(&coins[..1], &[equal], Amounts::Exact);
     assert!(it.world().share_a_coin(by_hand, batch));
     it.run().await;
@@ -93,7 +93,7 @@ async fn naming_a_payouts_real_payment_frees_the_output_that_was_taken_for_it() 
     it.run().await;
     it.mark_paid(first, real).await;
     it.run().await;
-    assert!(it.is_blocked_for(equal, Block::Duplicate).await);
+    assert!(it.is_blocked_for(equal, BlockReason::Duplicate).await);
     it.mark_paid(equal, taken).await;
     it.end().await;
 }

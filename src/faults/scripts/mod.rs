@@ -26,7 +26,7 @@ use super::scenario::Scenario;
 use super::truth::Owed;
 use super::world::{Author, Owner, World, is_foreign, spending};
 use super::{FINALITY, tell_story};
-use crate::ledger::Block;
+use crate::ledger::BlockReason;
 use crate::model::{BLOCK_INTERVAL, FeeRate, PayoutState, Priority, Sat};
 use crate::plan::outlook::AskedRate;
 use crate::store::{Decision, PayoutView};
@@ -122,7 +122,7 @@ impl Script {
         self.view(number).await.txid.expect("the payout has no transaction").parse().unwrap()
     }
 
-    async fn is_blocked_for(&self, number: usize, block: Block) -> bool {
+    async fn is_blocked_for(&self, number: usize, block: BlockReason) -> bool {
         self.blocks_shown(&self.view(number).await).await.unwrap().contains(&block)
     }
 

@@ -12,7 +12,9 @@ async fn a_doubtful_output_becomes_a_finding_once_its_payout_confirms() {
     let by_hand = it.by_hand(&[coin], &[payout], Amounts::Exact);
     it.mine_for_good(&[by_hand]);
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Duplicate).await && !it.has_finding(by_hand).await);
+    assert!(
+        it.is_blocked_for(payout, BlockReason::Duplicate).await && !it.has_finding(by_hand).await
+    );
     it.mine(&[batch]);
     it.run().await;
     assert!(it.has_finding(by_hand).await);

@@ -109,7 +109,7 @@ async fn a_fee_that_was_read_before_a_rescan_is_corrected() {
     let (read, paid) = (it.world().wallet_fee(by_hand), Sat(12_000));
     assert!(it.world().is_send(by_hand) && read < paid);
     it.run().await;
-    assert!(it.is_blocked_for(payout, Block::Duplicate).await);
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.rescan();
     it.run().await;
     it.mark_paid(payout, by_hand).await;

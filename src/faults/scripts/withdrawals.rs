@@ -4,7 +4,7 @@ use super::*;
 use crate::faults::scenario::Signer;
 
 #[tokio::test]
-async fn nothing_is_built_on_a_version_that_must_be_withdrawn() {
+async fn nothing_is_built_on_a_version_that_must_be_cancelled() {
     let mut it = Script::with(&["fees.max_rate = 20"]).await;
     it.fund([900_000]);
     let (listed, _) = it.send(to(0, 100_000)).await;
@@ -13,13 +13,13 @@ async fn nothing_is_built_on_a_version_that_must_be_withdrawn() {
     it.set_listed(listed, true);
     it.pay(to(1, 100_000)).await;
     it.run().await;
-    assert!(it.has_reached(Reached::WithdrawalObstructed) && it.is_in_mempool(doomed));
+    assert!(it.has_reached(Reached::CancellationObstructed) && it.is_in_mempool(doomed));
     assert_eq!(it.world().with_descendants([doomed].into()).len(), 1);
     it.end().await;
 }
 
 #[tokio::test]
-async fn a_pause_withdraws_a_batch_once() {
+async fn a_pause_cancels_a_batch_once() {
     let mut it = Script::of(Scenario { signer: Signer::Person, ..Scenario::default() }).await;
     let [coin] = it.fund([900_000]);
     let listed = it.pay(to(0, 100_000)).await;
@@ -39,7 +39,7 @@ async fn a_pause_withdraws_a_batch_once() {
 }
 
 #[tokio::test]
-async fn a_withdrawal_that_a_restore_forgot_is_sent_again() {
+async fn a_cancellation_that_a_restore_forgot_is_sent_again() {
     let mut it = Script::new().await;
     let [coin] = it.fund([900_000]);
     let (payout, batch) = it.send(to(0, 100_000)).await;
@@ -58,7 +58,7 @@ async fn a_withdrawal_that_a_restore_forgot_is_sent_again() {
 }
 
 #[tokio::test]
-async fn a_batch_on_an_undone_deposit_says_why_it_is_not_withdrawn() {
+async fn a_batch_on_an_undone_deposit_says_why_it_is_not_cancelled() {
     let mut it = Script::new().await;
     let [other] = it.fund([130_000]);
     let [coin] = it.fund([900_000]);
@@ -69,19 +69,19 @@ async fn a_batch_on_an_undone_deposit_says_why_it_is_not_withdrawn() {
     it.fund([800_000]);
     it.by_hand(&[other], &[payout], Amounts::Exact);
     it.run().await;
-    assert!(it.has_reached(Reached::WithdrawalObstructed));
+    assert!(it.has_reached(Reached::CancellationObstructed));
     it.end().await;
 }
 
 #[tokio::test]
-async fn a_withdrawal_that_the_floor_evicts_is_made_again_at_once() {
+async fn a_cancellation_that_the_floor_evicts_is_made_again_at_once() {
     let mut it = Script::new().await;
     let [coin] = it.fund([900_000]);
     let (listed, batch) = it.send(to(0, 100_000)).await;
     it.set_listed(listed, true);
     it.run().await;
     assert!(!it.is_in_mempool(batch));
-    it.world().set_floor(FeeRate::per_vb(60));
+    it.world().set_min_fee(FeeRate::per_vb(60));
     assert_eq!(it.world().mempool_spender(coin), None);
     it.run().await;
     assert!(it.world().mempool_spender(coin).is_some());

@@ -7,14 +7,14 @@ use bitcoin::{BlockHash, OutPoint, Txid};
 
 use super::{World, is_foreign, is_malleated};
 use crate::faults::FINALITY;
-use crate::model::{FeeRate, Height, Moment};
+use crate::model::{FeeRate, Height, Timestamp};
 use crate::plan::transaction::spends;
 
 pub struct Block {
     previous: usize,
     transactions: Vec<Txid>,
     pub clearing_rate: Option<FeeRate>,
-    pub time: Moment,
+    pub time: Timestamp,
 }
 
 /// Each coin that a transaction or one of its ancestors spends, with its spender. It stops at what
@@ -106,7 +106,7 @@ impl World {
             previous,
             transactions,
             clearing_rate: self.clearing_rate,
-            time: Moment(self.now.0 + self.block_skew),
+            time: Timestamp(self.now.0 + self.block_skew),
         });
         self.chain.push(self.blocks.len() - 1);
         self.mempool = self.still_valid(&self.mempool);

@@ -5,24 +5,26 @@ use std::collections::BTreeSet;
 use bitcoin::{BlockHash, TxOut, Txid};
 
 use super::{Owner, World};
-use crate::model::{Height, Moment};
-use crate::node::{Changes, ConfirmedCoin, HistoryPage, Holdings, SentOutput, Sighting};
-use crate::node::{WalletTransaction, Witness, Witnesses};
+use crate::model::{Height, Timestamp};
+use crate::node::{
+    Changes, Checkpoint, Checkpoints, ConfirmedCoin, HistoryPage, Holdings, SentOutput, Sighting,
+    WalletTransaction,
+};
 
 /// Small, so that a short history has several pages.
 const PAGE_TRANSACTIONS: usize = 4;
 
 impl World {
-    fn placing(&self, txid: Txid) -> Option<(Height, Moment)> {
+    fn placing(&self, txid: Txid) -> Option<(Height, Timestamp)> {
         self.heights.get(&txid).map(|&height| (height, self.block_at(height).time))
     }
 
-    fn witnesses(&self, txids: &[Txid]) -> Witnesses {
-        let witness = |&txid: &Txid| {
+    fn checkpoints(&self, txids: &[Txid]) -> Checkpoints {
+        let checkpoint = |&txid: &Txid| {
             let (height, mined_at) = self.placing(txid)?;
-            Some(Witness { txid, block: self.hash_at(height), height, mined_at })
+            Some(Checkpoint { txid, block: self.hash_at(height), height, mined_at })
         };
-        txids.iter().rev().filter_map(witness).collect()
+        txids.iter().rev().filter_map(checkpoint).collect()
     }
 
     /// A deposit that has lost a coin is in no listing.
@@ -50,7 +52,7 @@ impl World {
             unlisted: unlisted..=unlisted,
             removed: removed.len() as i64,
             settled: listed.iter().filter(|&&txid| self.confirmations(txid) != 0).count() as i64,
-            witnesses: self.witnesses(&listed),
+            checkpoints: self.checkpoints(&listed),
         }
     }
 
@@ -61,7 +63,7 @@ impl World {
         let sends = page.iter().filter(|&&txid| self.is_send(txid));
         HistoryPage {
             sends: sends.flat_map(|&txid| self.sent_outputs(txid)).collect(),
-            witnesses: self.witnesses(&page),
+            checkpoints: self.checkpoints(&page),
             next: (page.len() == PAGE_TRANSACTIONS).then_some(start + PAGE_TRANSACTIONS),
         }
     }

@@ -97,7 +97,7 @@ impl World {
             "scriptpubkey"
         } else if !spends(transaction).all(|coin| self.exists(coin, &self.mempool)) {
             "bad-txns-inputs-missingorspent"
-        } else if rate < self.floor {
+        } else if rate < self.mempool_min_fee {
             "mempool min fee not met"
         } else if spends(transaction).any(|coin| displaced.contains(&coin.txid)) {
             "bad-txns-spends-conflicting-tx"

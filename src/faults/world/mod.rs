@@ -18,7 +18,7 @@ pub use mempool::{INCREMENT, Limit};
 pub use network::{Network, OLDER_MINIMUM, Relay};
 
 use super::START;
-use crate::model::{FeeRate, Height, Moment, Sat};
+use crate::model::{FeeRate, Height, Sat, Timestamp};
 use crate::plan::transaction::spends;
 
 /// As long as the node's own usual signature and key.
@@ -41,12 +41,12 @@ pub struct World {
     /// Everything that was ever signed and let out. A miner may have any of it.
     pub let_out: BTreeMap<Txid, Transaction>,
     pub authors: BTreeMap<Txid, Author>,
-    pub released_at: BTreeMap<Txid, Moment>,
+    pub released_at: BTreeMap<Txid, Timestamp>,
     /// What the wallet knows, in the order in which it learnt of it.
     pub wallet: Vec<Txid>,
     /// Parents come before their children.
     pub mempool: Vec<Txid>,
-    pub floor: FeeRate,
+    pub mempool_min_fee: FeeRate,
     pub limit: Limit,
     /// What a package must pay to get into an ordinary block, unless blocks have room for all.
     pub clearing_rate: Option<FeeRate>,
@@ -61,16 +61,16 @@ pub struct World {
     /// How many milliseconds the times in new blocks are ahead.
     pub block_skew: i64,
     /// The true time.
-    pub now: Moment,
+    pub now: Timestamp,
     pub heights: BTreeMap<Txid, Height>,
     /// Stale ones too. A block's hash is its place here.
     blocks: Vec<Block>,
     chain: Vec<usize>,
     spent_by: BTreeMap<OutPoint, Txid>,
     /// The time that the wallet gives a transaction, which is its block's if it was first seen there.
-    seen_at: BTreeMap<Txid, Moment>,
+    seen_at: BTreeMap<Txid, Timestamp>,
     /// When the wallet really learnt of it.
-    pub received_at: BTreeMap<Txid, Moment>,
+    pub received_at: BTreeMap<Txid, Timestamp>,
     names_given: usize,
 }
 
@@ -113,7 +113,7 @@ pub fn spending(coins: &[OutPoint], output: Vec<TxOut>) -> Transaction {
 
 impl World {
     pub fn new() -> Self {
-        let mut world = Self { floor: INCREMENT, now: START, ..Self::default() };
+        let mut world = Self { mempool_min_fee: INCREMENT, now: START, ..Self::default() };
         world.network.peers = 8;
         world.mine(&[]);
         world

@@ -40,7 +40,10 @@ impl Relay {
 impl World {
     /// The least that gets a transaction from this node into the next block.
     pub fn market_rate(&self) -> FeeRate {
-        self.clearing_rate.unwrap_or_default().max(self.floor).max(self.network.relay.minimum())
+        self.clearing_rate
+            .unwrap_or_default()
+            .max(self.mempool_min_fee)
+            .max(self.network.relay.minimum())
     }
 
     /// Announces all that the miners lack.
@@ -68,9 +71,9 @@ impl World {
         let (held, transaction) = (&self.network.with_miners, &self.let_out[&txid]);
         let rivals = held.iter().copied().filter(|&other| self.share_a_coin(txid, other));
         let displaced = self.descendants_in(held, rivals.collect());
-        let increment = self.network.relay.minimum().whole_fee(transaction.weight());
+        let incremental_relay_fee = self.network.relay.minimum().whole_fee(transaction.weight());
         let is_founded = |coin| self.exists(coin, held) && !displaced.contains(&coin.txid);
-        let outbids = self.fee(transaction) >= self.total_fee(&displaced) + increment;
+        let outbids = self.fee(transaction) >= self.total_fee(&displaced) + incremental_relay_fee;
         if self.inputs(txid).all(is_founded) && (displaced.is_empty() || outbids) {
             self.network.with_miners.retain(|other| !displaced.contains(other));
             self.network.with_miners.push(txid);
@@ -93,8 +96,8 @@ impl World {
     }
 
     /// What pays less drops out of the mempool.
-    pub fn set_floor(&mut self, floor: FeeRate) {
-        self.floor = floor.max(INCREMENT);
-        self.evict(|world, txid| world.rate(&world.let_out[&txid]) < world.floor);
+    pub fn set_min_fee(&mut self, mempool_min_fee: FeeRate) {
+        self.mempool_min_fee = mempool_min_fee.max(INCREMENT);
+        self.evict(|world, txid| world.rate(&world.let_out[&txid]) < world.mempool_min_fee);
     }
 }

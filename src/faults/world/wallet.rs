@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bitcoin::{OutPoint, Txid};
 
 use super::World;
-use crate::model::{CoinType, Moment, Sat, WalletCoin};
+use crate::model::{CoinType, Sat, Timestamp, WalletCoin};
 
 impl World {
     pub fn knows(&self, txid: Txid) -> bool {
@@ -55,7 +55,7 @@ impl World {
             self.wallet.push(txid);
             let mined_at = self.heights.get(&txid).map(|&at| match at <= self.height() {
                 true => self.block_at(at).time,
-                false => Moment(self.now.0 + self.block_skew),
+                false => Timestamp(self.now.0 + self.block_skew),
             });
             self.seen_at.insert(txid, mined_at.map_or(self.now, |at| at.min(self.now)));
             self.received_at.insert(txid, self.now);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bitcoin::OutPoint;
 
 use crate::model::WalletCoin;
-use crate::select::{Coin, Pool};
+use crate::select::{Coin, UtxoPool};
 
 /// The way back from the planner's coins to the wallet's.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl CoinIndex {
         Coin { value: coin.value, kind: coin.kind, id }
     }
 
-    pub fn pool(&mut self, free: impl Iterator<Item = WalletCoin>) -> Pool {
+    pub fn pool(&mut self, free: impl Iterator<Item = WalletCoin>) -> UtxoPool {
         let first = self.coins.len();
         self.coins.extend(free.filter(|coin| !self.numbers.contains_key(&coin.outpoint)));
         (first..)

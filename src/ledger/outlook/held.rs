@@ -3,13 +3,13 @@
 use bitcoin::{OutPoint, TxOut};
 
 use super::{Describer, KnownCoins};
-use crate::ledger::{BatchRecord, Entry, Ledger, Prospect};
-use crate::model::{BatchId, BatchState, Dissolved, Moment};
+use crate::ledger::{BatchRecord, Ledger, Prospect, TxRecord};
+use crate::model::{BatchId, BatchState, Dissolved, Timestamp};
 use crate::plan::outlook::Held;
 
 /// The change that a held batch waits for.
 pub struct AwaitedChange<'a> {
-    pub parent: &'a Entry,
+    pub parent: &'a TxRecord,
     pub outpoint: OutPoint,
     pub output: &'a TxOut,
 }
@@ -41,7 +41,7 @@ impl Describer<'_> {
         &mut self,
         change: &KnownCoins,
         spendable: &KnownCoins,
-        since: impl Fn(Moment) -> Moment,
+        since: impl Fn(Timestamp) -> Timestamp,
     ) -> (Vec<Held>, Vec<(BatchId, Dissolved)>) {
         let (mut sound, mut broken) = (Vec::new(), Vec::new());
         for batch in self.ledger.held_batches() {
@@ -58,7 +58,7 @@ impl Describer<'_> {
         batch: &BatchRecord,
         change: &KnownCoins,
         spendable: &KnownCoins,
-        since: Moment,
+        since: Timestamp,
     ) -> Result<Held, Dissolved> {
         let (ledger, graph) = (self.ledger, &self.ledger.graph);
         let (parent, awaited) =

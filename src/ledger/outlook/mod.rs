@@ -33,12 +33,12 @@ impl Describer<'_> {
     /// `spendable` has those of the groups' coins that are confirmed and not locked.
     pub fn left_out(&mut self, groups: Vec<Stranded>, spendable: &KnownCoins) -> Vec<LeftOut> {
         let describe = |Stranded { required, payouts, spare }| {
-            let anchor = self.index.set_aside(*spendable.get(&required)?);
+            let required_input = self.index.set_aside(*spendable.get(&required)?);
             let spare = spare.iter().filter_map(|coin| spendable.get(coin));
             let spare = spare.map(|&coin| self.index.set_aside(coin)).collect();
             Some(LeftOut {
                 payouts: payouts.into_iter().map(self.request).collect(),
-                anchor,
+                required_input,
                 spare,
             })
         };

@@ -5,11 +5,10 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use bitcoin::{OutPoint, TxOut, Txid, Weight};
 
 use super::{Describer, KnownCoins};
-use crate::ledger::FrozenInput;
-use crate::ledger::{BatchRecord, Course, Entry, Ledger};
+use crate::ledger::{BatchRecord, FrozenInput, Ledger, PendingBatch, TxRecord};
 use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
 use crate::plan::outlook::{
-    AskedRate, Descendant, Family, Order, Owner, Package, Presence, Unconfirmed,
+    AskedRate, Cluster, Descendant, Order, Owner, Package, Presence, Unconfirmed,
 };
 
 /// A cancellation that has been passed over by so many blocks is made again, at a higher rate.
@@ -37,7 +36,7 @@ impl Ledger {
     /// The change of a signed version that is not frozen, and that nothing in the mempool spends.
     pub fn free_change<'a>(
         &'a self,
-        version: &'a Entry,
+        version: &'a TxRecord,
     ) -> impl Iterator<Item = (OutPoint, &'a TxOut)> {
         let change = version
             .other_outputs()
@@ -48,7 +47,7 @@ impl Ledger {
         })
     }
 
-    fn family(&self, relatives: &Relatives) -> Family {
+    fn family(&self, relatives: &Relatives) -> Cluster {
         let describe = |&(txid, own, with_ancestors)| {
             let owner = match self.graph.named(txid) {
                 Some(entry) => entry.batch.map_or(Owner::Operator, Owner::Batch),
@@ -57,7 +56,7 @@ impl Ledger {
             Descendant { owner, own, with_ancestors }
         };
         let descendants = relatives.descendants.iter().map(describe).collect();
-        Family { ancestors: relatives.ancestors, descendants }
+        Cluster { ancestors: relatives.ancestors, descendants }
     }
 }
 
@@ -74,32 +73,33 @@ impl Describer<'_> {
         let mut unconfirmed: Vec<Unconfirmed> = Vec::new();
         let (mut doomed, in_the_way) = (HashSet::new(), ledger.in_the_way());
         for batch in ledger.batches.values() {
-            let Some(course) = ledger.course(batch) else { continue };
+            let Some(pending_batch) = ledger.pending_batch(batch) else { continue };
             // Nothing may replace it or build on it, so the planner is not told of it.
-            if matches!(course.frozen, Some(FrozenInput::Binding(_))) {
+            if matches!(pending_batch.frozen, Some(FrozenInput::Binding(_))) {
                 doomed.insert(batch.id);
                 continue;
             }
             let rejection = rejection_of(batch.id);
-            let relatives = course.in_mempool.and_then(|version| relatives.get(&version.txid?));
+            let relatives =
+                pending_batch.in_mempool.and_then(|version| relatives.get(&version.txid?));
             let family = relatives.map(|relatives| ledger.family(relatives));
-            let mut described = self.batch(batch, &course, family, change, rejection);
+            let mut described = self.batch(batch, &pending_batch, family, change, rejection);
             described.is_unbroadcast = relatives.is_some_and(|it| it.is_unbroadcast);
             let behind = in_the_way.get(&batch.id).into_iter().flatten();
             described.holds_up = behind.copied().map(self.request).collect();
             // To build on a version that must be cancelled would help it into a block.
-            if course.has_unwanted_version_in_mempool()
+            if pending_batch.has_unwanted_version_in_mempool()
                 || described.parents.iter().any(|parent| doomed.contains(parent))
             {
                 doomed.insert(batch.id);
                 described.change.clear();
             }
             // A CPFP child that is still on its way, or was turned away, tells on its parent.
-            if batch.method == Method::Child && course.in_mempool.is_none() {
+            if batch.method == Method::Child && pending_batch.in_mempool.is_none() {
                 for parent in unconfirmed.iter_mut().filter(|it| described.parents.contains(&it.id))
                 {
                     parent.is_child_refused |= rejection.is_some();
-                    if course.to_sign().is_some() && parent.order != Some(Order::Rebuild) {
+                    if pending_batch.to_sign().is_some() && parent.order != Some(Order::Rebuild) {
                         parent.presence = Presence::WithSigner;
                     }
                 }
@@ -109,39 +109,45 @@ impl Describer<'_> {
         unconfirmed
     }
 
-    fn must_rebuild(&self, course: &Course, rejection: Option<Rejection>) -> bool {
-        let is_priced_out = course.in_mempool.is_none() && rejection == Some(Rejection::Fee);
-        let is_passed_over = course.is_exposed
-            && course.to_sign().is_none()
-            && (is_priced_out || self.tip >= course.newest.made_at() + CANCELLATION_PATIENCE);
+    fn must_rebuild(&self, pending_batch: &PendingBatch, rejection: Option<Rejection>) -> bool {
+        let is_priced_out = pending_batch.in_mempool.is_none() && rejection == Some(Rejection::Fee);
+        let is_passed_over = pending_batch.is_exposed
+            && pending_batch.to_sign().is_none()
+            && (is_priced_out
+                || self.tip >= pending_batch.newest.made_at() + CANCELLATION_PATIENCE);
         is_passed_over
-            || if self.is_paused { course.must_be_withdrawn_whole() } else { course.needs_rebuild }
+            || if self.is_paused {
+                pending_batch.needs_whole_cancellation()
+            } else {
+                pending_batch.needs_rebuild
+            }
     }
 
     fn batch(
         &mut self,
         batch: &BatchRecord,
-        course: &Course,
-        family: Option<Family>,
+        pending_batch: &PendingBatch,
+        family: Option<Cluster>,
         change: &KnownCoins,
         rejection: Option<Rejection>,
     ) -> Unconfirmed {
-        let (ledger, current) = (self.ledger, course.in_mempool.unwrap_or(course.newest));
-        let kept: HashSet<OutPoint> = course.inputs.iter().copied().collect();
+        let (ledger, current) =
+            (self.ledger, pending_batch.in_mempool.unwrap_or(pending_batch.newest));
+        let kept: HashSet<OutPoint> = pending_batch.inputs.iter().copied().collect();
         let inputs = batch.coins.iter().filter(|coin| kept.contains(&coin.outpoint));
         let inputs: Vec<_> = inputs.map(|&coin| self.index.set_aside(coin)).collect();
         let change = ledger.free_change(current).filter_map(|(coin, _)| change.get(&coin));
         let change = change.map(|&coin| self.index.set_aside(coin)).collect();
-        let is_rebuilt = self.must_rebuild(course, rejection);
+        let is_rebuilt = self.must_rebuild(pending_batch, rejection);
         // A pause lets nothing be paid, so then a batch is cancelled whole.
-        let payouts = course.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
+        let payouts = pending_batch.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
         let presence = match (family, rejection) {
-            _ if course.to_sign().is_some() && !is_rebuilt => Presence::WithSigner,
+            _ if pending_batch.to_sign().is_some() && !is_rebuilt => Presence::WithSigner,
             (Some(family), _) => Presence::InMempool(family),
             (None, Some(Rejection::Fee)) => Presence::PricedOut,
             (None, _) => Presence::Absent,
         };
-        let parents = course.inputs.iter().filter_map(|coin| ledger.graph.named(coin.txid));
+        let parents = pending_batch.inputs.iter().filter_map(|coin| ledger.graph.named(coin.txid));
         let parents: BTreeSet<BatchId> =
             parents.filter(|it| it.height.is_none()).filter_map(|parent| parent.batch).collect();
         let weight = match current.txid {
@@ -162,9 +168,9 @@ impl Describer<'_> {
             holds_up: Vec::new(),
             parents: parents.into_iter().collect(),
             versions: ledger.versions(batch.id).count(),
-            signed_at: course.newest.made_at().min(self.tip),
+            signed_at: pending_batch.newest.made_at().min(self.tip),
             order: if is_rebuilt { Some(Order::Rebuild) } else { bump },
-            is_replacement_refused: course.in_mempool.is_some() && rejection.is_some(),
+            is_replacement_refused: pending_batch.in_mempool.is_some() && rejection.is_some(),
             is_child_refused: false,
         }
     }
@@ -175,7 +181,7 @@ pub fn asked(rate: FeeRate) -> AskedRate {
     if rate == FeeRate::default() { AskedRate::Going } else { AskedRate::Exactly(rate) }
 }
 
-fn signed_weight(unsigned: &Entry, inputs: Weight) -> Weight {
+fn signed_weight(unsigned: &TxRecord, inputs: Weight) -> Weight {
     let outputs = &unsigned.transaction.output;
     frame_weight(unsigned.transaction.input.len(), outputs.len(), true)
         + inputs

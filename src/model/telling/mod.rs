@@ -12,7 +12,7 @@ mod wait_kind;
 mod warning;
 
 pub use event::EventKind;
-pub use obstacles::{Dissolved, Halt, NoRate, NotRaised, NotSwept, Wait};
+pub use obstacles::{Dissolved, Halt, NoRate, NotBumped, NotSwept, Wait};
 pub use problem::ProblemKind;
 pub use stall::{Control, Declined, LateRemedy, Stall};
 pub use wait_kind::WaitKind;

@@ -45,7 +45,7 @@ pub enum Wait {
 
 /// Why a batch gets no fee bump. Where there are several reasons, the first of these is given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum NotRaised {
+pub enum NotBumped {
     #[error(transparent)]
     Halted(Halt),
     #[error("it already pays {0}; ask for a higher rate")]
@@ -67,18 +67,18 @@ pub enum NotRaised {
     )]
     NoCoin,
     #[error(
-        "replacing it would undo a payment that was made from the wallet by hand; raise that payment with the node's bumpfee"
+        "replacing it would undo a payment that was made from the wallet by hand; bump that payment with the node's bumpfee"
     )]
     OperatorPayment,
     #[error("the mempool takes no more relatives of it, and it cannot be replaced; wait")]
-    FamilyFull,
+    ClusterFull,
     #[error("it is too large to take another coin; wait for a lower rate")]
     TooHeavy,
     #[error("a later batch spends its change, and is not in the mempool yet; wait for that batch")]
     LaterPayouts,
     #[error("the batch whose change it spends is not in the mempool; see that batch")]
     ParentAbsent,
-    #[error("it is not payoutd's transaction; raise it where it was made")]
+    #[error("it is not payoutd's transaction; bump it where it was made")]
     Adopted,
     #[error("a batch that it is chained to is being replaced; try again after that")]
     Relative,
@@ -100,7 +100,7 @@ pub enum NotSwept {
     #[error("{0} is above {1}; wait for a lower rate, or raise that setting")]
     AboveMax(FeeRate, &'static str),
     #[error("the mempool takes nothing below {0}; ask for that rate or more")]
-    BelowFloor(FeeRate),
+    BelowMinFee(FeeRate),
     #[error(
         "its fee would pass consolidation.daily_budget or fees.max_batch_fee; wait, or raise that setting"
     )]
@@ -125,7 +125,7 @@ pub enum NoRate {
     #[error("the node has no fee estimate; wait for one, or set fees.fallback_rate")]
     NoEstimate,
     #[error("the mempool's floor of {0} is above fees.max_rate; wait, or raise that setting")]
-    FloorAboveMax(FeeRate),
+    MinFeeAboveMax(FeeRate),
 }
 
 /// Why a held batch was given up.
@@ -165,12 +165,12 @@ impl Wait {
     }
 }
 
-impl NotRaised {
+impl NotBumped {
     pub fn kind(self) -> WaitKind {
         match self {
             Self::Halted(Halt::Paused) => WaitKind::Pause,
             Self::Halted(Halt::NoRate(NoRate::NoEstimate)) => WaitKind::Trouble,
-            Self::Halted(Halt::NoRate(NoRate::FloorAboveMax(_)))
+            Self::Halted(Halt::NoRate(NoRate::MinFeeAboveMax(_)))
             | Self::MaxBatchFee
             | Self::MaxRate
             | Self::SweepLimits
@@ -179,7 +179,7 @@ impl NotRaised {
             Self::NoCoin => WaitKind::Coins,
             Self::OperatorPayment | Self::Adopted => WaitKind::Outside,
             Self::Pays(_)
-            | Self::FamilyFull
+            | Self::ClusterFull
             | Self::TooHeavy
             | Self::LaterPayouts
             | Self::ParentAbsent

@@ -2,7 +2,7 @@
 
 use bitcoin::OutPoint;
 
-use super::{Halt, NotRaised, NotSwept, Wait, WaitKind};
+use super::{Halt, NotBumped, NotSwept, Wait, WaitKind};
 use crate::model::{BatchId, FeeRate, Sat, SignatureCount};
 
 /// Where a variant holds text, that is the node's, the signer's or the ledger's own.
@@ -22,11 +22,11 @@ pub enum Stall {
     #[error("the node rejects it: {0}; {next}", next = obstacle_or_resend(.1))]
     NotTaken(String, Option<Declined>),
     #[error(
-        "its bid is below the mempool's floor, and it has time to wait; it is sent again when the floor falls, and raised before its deadline"
+        "its bid is below the mempool's floor, and it has time to wait; it is sent again when the floor falls, and bumped before its deadline"
     )]
-    BelowFloor,
+    BelowMinFee,
     #[error("it must be replaced, but {0}")]
-    CannotWithdraw(String),
+    NoCancellation(String),
     #[error(
         "it spends the frozen coin {0}, and no replacement without that coin could rule it out; it is neither sent again nor bumped, but may still be mined; unfreeze the coin, or recall the batch and freeze the recall's output"
     )]
@@ -42,7 +42,7 @@ pub enum Stall {
     )]
     DepositUndone,
     #[error(
-        "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, raise it with the node's bumpfee"
+        "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, bump it with the node's bumpfee"
     )]
     PaymentUndone,
     #[error("it is late by {}; {remedy}", lateness(*.blocks, *.bid))]
@@ -53,7 +53,7 @@ pub enum Stall {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Declined {
     #[error(transparent)]
-    Raise(NotRaised),
+    Bump(NotBumped),
     #[error(transparent)]
     Sweep(NotSwept),
     #[error(transparent)]
@@ -81,13 +81,13 @@ pub enum Control {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LateRemedy {
-    #[error("it is raised when the market rises, or run `payoutd bump --batch {0}`")]
+    #[error("it is bumped when the market rises, or run `payoutd bump --batch {0}`")]
     Bump(BatchId),
-    #[error("it is not raised while payouts are paused, so run `payoutd resume`")]
+    #[error("it is not bumped while payouts are paused, so run `payoutd resume`")]
     Resume,
     #[error("the node has no peers, so check its network, or run `payoutd bump --batch {0}`")]
     NoPeers(BatchId),
-    #[error("its transaction was made outside payoutd, so raise it with the node's bumpfee")]
+    #[error("its transaction was made outside payoutd, so bump it with the node's bumpfee")]
     Bumpfee,
 }
 
@@ -111,8 +111,8 @@ impl Stall {
             Self::Dissolved => WaitKind::Confirmation,
             Self::AwaitsSignatures(_) | Self::SignerFailed(_) => WaitKind::Signer,
             Self::NotTaken(..) => WaitKind::Refused,
-            Self::BelowFloor => WaitKind::Market,
-            Self::CannotWithdraw(_) | Self::Frozen(_) => WaitKind::Withdrawal,
+            Self::BelowMinFee => WaitKind::Market,
+            Self::NoCancellation(_) | Self::Frozen(_) => WaitKind::Cancellation,
             Self::Recalling => WaitKind::Recall,
             Self::Contested(_) | Self::DepositUndone => WaitKind::Conflict,
             Self::PaymentUndone | Self::Late { .. } => WaitKind::Late,
@@ -127,7 +127,7 @@ impl Stall {
 impl Declined {
     pub fn kind(&self) -> WaitKind {
         match self {
-            Self::Raise(why) => why.kind(),
+            Self::Bump(why) => why.kind(),
             Self::Sweep(_) | Self::Control(Control::DailyCap) => WaitKind::Cap,
             Self::Control(_) => WaitKind::Control,
             Self::Refused(_) => WaitKind::Refused,

@@ -20,7 +20,7 @@
 pub enum WaitKind {
     /// A deposit or change has yet to confirm.
     Confirmation,
-    /// A bid with time to spare is below the mempool's floor.
+    /// A bid with time to spare is below the mempool min fee.
     Market,
     /// The mempool's rules allow no fee bump until a block comes.
     Mempool,
@@ -43,7 +43,10 @@ pub enum WaitKind {
     Signer,
     Refused,
     /// A signed batch must be replaced, and cannot be yet.
-    Withdrawal,
+    /// A signed batch must be replaced by one without a payout or a coin.
+    #[serde(rename = "withdrawal")]
+    #[strum(serialize = "withdrawal")]
+    Cancellation,
     Pause,
     Control,
     /// The last cycle failed.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::Moment;
+use crate::model::Timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Warning {
@@ -13,17 +13,17 @@ pub enum Warning {
     #[error(
         "the node's last block is from {0}, so it may be cut off; check its peers, and this host's clock"
     )]
-    OldTip(Moment),
+    OldTip(Timestamp),
     /// Found by the time of the last cycle.
     #[error("the system clock has stepped back from {0}; check it with `timedatectl`")]
-    ClockWasAhead(Moment),
+    ClockWasAhead(Timestamp),
     /// Found by the monotonic clock.
     #[error(
         "the system clock stepped {} by {}, to {to}; waits and the daily cap go by it, so check it with `timedatectl`",
         if *.is_back { "back" } else { "forward" },
         humantime::format_duration(*.by)
     )]
-    ClockStepped { is_back: bool, by: Duration, to: Moment },
+    ClockStepped { is_back: bool, by: Duration, to: Timestamp },
     #[error("{0}")]
     Blocklist(String),
     #[error(

@@ -52,11 +52,12 @@ pub async fn market(node: &NodeSettings, targets: Option<PerPriority<u16>>) -> R
         Some(targets) => estimates(node, targets).await?,
         None => PerPriority::default(),
     };
-    let (floor, increment) = (per_kvb(mempool.mempoolminfee), per_kvb(mempool.incrementalrelayfee));
-    Ok(Market { estimates, next_block: None, floor, increment })
+    let (mempool_min_fee, incremental_relay_fee) =
+        (per_kvb(mempool.mempoolminfee), per_kvb(mempool.incrementalrelayfee));
+    Ok(Market { estimates, next_block: None, mempool_min_fee, incremental_relay_fee })
 }
 
-/// After 31, Core's estimate also goes by the mempool unless asked not to: it is then the floor
+/// After 31, Core's estimate also goes by the mempool unless asked not to: it is then the min fee
 /// when that is short, and missing when it is unlike recent blocks. Older nodes refuse the option.
 async fn estimates(
     node: &NodeSettings,
@@ -101,19 +102,19 @@ pub async fn next_block_rate(node: &NodeSettings) -> Result<Option<FeeRate>> {
         transactions: Vec<Included>,
     }
     let mempool: Mempool = call(node, "getmempoolinfo", json!([])).await?;
-    let floor = per_kvb(mempool.mempoolminfee);
+    let mempool_min_fee = per_kvb(mempool.mempoolminfee);
     let waiting = Weight::from_vb_unchecked(mempool.bytes.into());
     // Only on regtest is the node's own `blockmaxweight` that of the miners.
     let block = if node.network == Network::Regtest { LEAST_BLOCK } else { FULL_BLOCK };
     if !mempool.loaded || waiting < block {
-        return Ok(mempool.loaded.then_some(floor));
+        return Ok(mempool.loaded.then_some(mempool_min_fee));
     }
     let template =
         call::<Template>(node, "getblocktemplate", json!([{"rules": ["segwit", "signet"]}]));
     let Some(Template { transactions }) = if_known(template.await)? else { return Ok(None) };
     let included: Weight = transactions.iter().map(|one| one.weight).sum();
     if has_room(included, waiting) {
-        return Ok(Some(floor));
+        return Ok(Some(mempool_min_fee));
     }
     // A mean over the tail is not misled by a cheap parent whose child pays for it.
     let tail = included / TAIL_FRACTION;
@@ -124,7 +125,7 @@ pub async fn next_block_rate(node: &NodeSettings) -> Result<Option<FeeRate>> {
             break;
         }
     }
-    Ok(Some(FeeRate::paid_by(fee, weight).max(floor)))
+    Ok(Some(FeeRate::paid_by(fee, weight).max(mempool_min_fee)))
 }
 
 pub async fn mempool_spenders(node: &NodeSettings, coins: &[OutPoint]) -> Result<HashSet<Txid>> {

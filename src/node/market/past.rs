@@ -4,7 +4,7 @@ use bitcoin::{BlockHash, Txid, Weight};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::model::{FeeRate, Height, Moment};
+use crate::model::{FeeRate, Height, Timestamp};
 use crate::node::rpc::{Btc, call};
 use crate::node::{NodeError, Result};
 use crate::settings::NodeSettings;
@@ -101,9 +101,9 @@ async fn sample_cheap_end(
 pub async fn block_times(
     node: &NodeSettings,
     tip: BlockHash,
-    since: Moment,
+    since: Timestamp,
     most: usize,
-) -> Result<Vec<Option<Moment>>> {
+) -> Result<Vec<Option<Timestamp>>> {
     #[derive(Deserialize)]
     struct Header {
         time: u32,
@@ -111,7 +111,7 @@ pub async fn block_times(
         previousblockhash: Option<BlockHash>,
     }
     let header = async |block| call::<Header>(node, "getblockheader", json!([block])).await;
-    let moment = |header: &Header| Moment(i64::from(header.time) * 1000);
+    let moment = |header: &Header| Timestamp(i64::from(header.time) * 1000);
     let (mut block, mut times) = (header(tip).await?, Vec::new());
     while let Some(previous) =
         block.previousblockhash.filter(|_| moment(&block) > since && times.len() < most)

@@ -1,4 +1,4 @@
-//! The rate to offer for a group of payouts: the fee mode's, within the floor and the limits.
+//! The rate to offer for a group of payouts: the fee mode's, within the min fee and the limits.
 
 use super::deadline::{ByDeadline, MARGIN};
 use super::mode::{Bump, FeeMode, Flat, Need, OLDER_RELAY_RATE, Odds, Pending, percent};
@@ -12,7 +12,7 @@ const MIN_BLOCKS: usize = 24;
 #[derive(Clone, Copy)]
 pub struct Bids<'a> {
     mode: Mode<'a>,
-    /// The mempool's floor, or `fees.min_rate` if that is higher.
+    /// The mempool min fee, or `fees.min_rate` if that is higher.
     least: FeeRate,
     most: FeeRate,
     tip: Height,
@@ -46,12 +46,12 @@ impl<'a> Bids<'a> {
         past: &'a PastRates,
         is_signed_by_hand: bool,
     ) -> Result<Self, NoRate> {
-        let (fees, &Market { floor, next_block, .. }) = (&policy.fees, market);
-        if floor > fees.max_rate {
-            return Err(NoRate::FloorAboveMax(floor));
+        let (fees, &Market { mempool_min_fee, next_block, .. }) = (&policy.fees, market);
+        if mempool_min_fee > fees.max_rate {
+            return Err(NoRate::MinFeeAboveMax(mempool_min_fee));
         }
         let usual = past.quantile(MIN_BLOCKS, 500).filter(|_| past.blocks() >= MIN_BLOCKS);
-        let busy_mempool = next_block.filter(|&rate| rate > floor);
+        let busy_mempool = next_block.filter(|&rate| rate > mempool_min_fee);
         let seen = usual.or(busy_mempool.map(|busy| fees.fallback_rate.unwrap_or(busy)));
         let stand_in = market.estimates().or(seen.map(|rate| PerPriority::from_fn(|_| rate)));
         let mode = match stand_in.filter(|_| fees.is_by_deadline()) {
@@ -59,14 +59,14 @@ impl<'a> Bids<'a> {
                 past,
                 stand_in,
                 next_block,
-                floor,
+                mempool_min_fee,
                 is_signed_by_hand,
             }),
             None => {
                 Mode::Flat(Flat { rates: market.rates(fees)?, is_fixed: fees.fixed_rate.is_some() })
             }
         };
-        Ok(Self { mode, least: fees.least_rate(floor), most: fees.max_rate, tip: 0 })
+        Ok(Self { mode, least: fees.least_rate(mempool_min_fee), most: fees.max_rate, tip: 0 })
     }
 
     pub fn at(self, tip: Height) -> Self {

@@ -21,7 +21,7 @@ pub(super) struct ByDeadline<'a> {
     /// What is paid where there are too few blocks for a forecast.
     pub stand_in: PerPriority<FeeRate>,
     pub next_block: Option<FeeRate>,
-    pub floor: FeeRate,
+    pub mempool_min_fee: FeeRate,
     pub is_signed_by_hand: bool,
 }
 
@@ -30,7 +30,7 @@ impl ByDeadline<'_> {
     /// mempool that has room for it, and on its last block it heeds the latest one too.
     fn passed_over(self, need: Need) -> Self {
         let next_block = match self.next_block {
-            Some(needed) if need.is_near() && needed <= self.floor => None,
+            Some(needed) if need.is_near() && needed <= self.mempool_min_fee => None,
             Some(needed) if need.blocks_left <= 1 => self.past.latest().max(Some(needed)),
             seen => seen,
         };
@@ -44,18 +44,18 @@ impl ByDeadline<'_> {
         let most = self.next_block.map(|needed| percent(needed, MOST_OVER_MEMPOOL).max(borne_out));
         let rate = most.map_or(rate, |most| rate.min(most));
         match need.is_near() {
-            true => rate.max(percent(self.next_block.unwrap_or(self.floor), MARGIN)),
+            true => rate.max(percent(self.next_block.unwrap_or(self.mempool_min_fee), MARGIN)),
             false => rate,
         }
     }
 
     fn market_bump(&self, need: Need, pending: Pending) -> Option<Bump> {
         let (wanted, paid) = (self.bid(need, false), pending.paid);
-        if pending.is_below_floor {
-            // With time in hand it stays out of the mempool, until the floor falls or its own bid rises.
+        if pending.is_below_min_fee {
+            // With time in hand it stays out of the mempool, until the min fee falls or its own bid rises.
             return match need.is_near() {
                 true => Some(Bump::Pressing(wanted)),
-                false => (wanted >= self.floor).then_some(Bump::Market(wanted)),
+                false => (wanted >= self.mempool_min_fee).then_some(Bump::Market(wanted)),
             };
         }
         let is_time = if self.is_signed_by_hand {

@@ -25,7 +25,7 @@ const LEVEL_BLOCKS: i64 = 6;
 /// up the latest so many blocks. That keeps it from following a spike, since it cannot come down.
 const RECENT_THOUSANDTHS: usize = 1500;
 const RECENT_BLOCKS: usize = 12;
-/// A bid that is never raised should have confirmed in time in this many cases of a thousand.
+/// A bid that is never bumped should have confirmed in time in this many cases of a thousand.
 const FIRM_THOUSANDTHS: usize = 970;
 
 /// A transaction that is late goes on to pay about this many times the level.
@@ -51,7 +51,7 @@ pub(super) struct Forecast {
     /// The clearing rates of the last `MIN_BLOCKS` and `RECENT_BLOCKS`, lowest first.
     lately: Vec<FeeRate>,
     recent: Vec<FeeRate>,
-    blocks: Vec<Block>,
+    blocks: Vec<PastBlock>,
     cheapest_first: Vec<usize>,
     /// By the blocks left.
     rungs: RefCell<HashMap<(Ladder, usize), Rc<Rung>>>,
@@ -62,7 +62,7 @@ pub(super) struct Forecast {
 
 /// A past block, relative to the level before it.
 #[derive(Debug)]
-struct Block {
+struct PastBlock {
     clearing: i64,
     next_level: i64,
 }
@@ -95,9 +95,12 @@ impl Forecast {
         let relative = |rate: i64| {
             let next = level + (rate - level) / LEVEL_BLOCKS;
             let before = std::mem::replace(&mut level, next);
-            Block { clearing: (rate * ONE + before - 1) / before, next_level: next * ONE / before }
+            PastBlock {
+                clearing: (rate * ONE + before - 1) / before,
+                next_level: next * ONE / before,
+            }
         };
-        let blocks: Vec<Block> = rates.map(relative).collect();
+        let blocks: Vec<PastBlock> = rates.map(relative).collect();
         let mut cheapest_first: Vec<usize> = (0..blocks.len()).collect();
         cheapest_first.sort_unstable_by_key(|&place| blocks[place].clearing);
         let sorted = |count: usize| {
@@ -207,7 +210,7 @@ impl Forecast {
         if (1..self.lately.len()).contains(&taken) { self.lately[taken - 1] } else { bid }
     }
 
-    /// A bid that should confirm in time without a raise.
+    /// A bid that should confirm in time without a fee bump.
     pub fn firm(&self, blocks_left: usize) -> FeeRate {
         self.rate(
             self.firm.get_or_init(|| firm_bids(&self.blocks))[blocks_left.clamp(1, HORIZON) - 1],
@@ -227,7 +230,7 @@ impl Ladder {
 
 /// Turns what each block's successor costs into the terms of that block. The last block has no
 /// successor, and is given the first one's.
-fn look_ahead(blocks: &[Block], costs: &mut [i64]) {
+fn look_ahead(blocks: &[PastBlock], costs: &mut [i64]) {
     costs.rotate_left(1);
     for (cost, block) in costs.iter_mut().zip(blocks) {
         *cost = cost.saturating_mul(block.next_level).min(MOST * ONE) / ONE;
@@ -235,12 +238,12 @@ fn look_ahead(blocks: &[Block], costs: &mut [i64]) {
 }
 
 /// Extends by one block the spans over which `lowest` has the lowest clearing rates.
-fn one_block_earlier(blocks: &[Block], lowest: &mut [i64]) {
+fn one_block_earlier(blocks: &[PastBlock], lowest: &mut [i64]) {
     look_ahead(blocks, lowest);
     lowest.iter_mut().zip(blocks).for_each(|(low, block)| *low = block.clearing.min(*low));
 }
 
-fn firm_bids(blocks: &[Block]) -> Vec<i64> {
+fn firm_bids(blocks: &[PastBlock]) -> Vec<i64> {
     // The lowest clearing rate from each block on, over ever more blocks.
     let mut lowest: Vec<i64> = blocks.iter().map(|block| block.clearing).collect();
     let next_bid = |_| {

@@ -6,25 +6,27 @@ use crate::plan::Fees;
 #[derive(Clone, Copy, Debug)]
 pub struct Market {
     pub estimates: PerPriority<Option<FeeRate>>,
-    /// What the next block will take, going by the mempool. It is the floor if that holds less than
+    /// What the next block will take, going by the mempool. It is the min fee if that holds less than
     /// a block, and `None` if the mempool cannot be seen or trusted.
     pub next_block: Option<FeeRate>,
     /// The mempool takes nothing below this.
-    pub floor: FeeRate,
+    pub mempool_min_fee: FeeRate,
     /// What a replacement must pay on top of what it replaces.
-    pub increment: FeeRate,
+    pub incremental_relay_fee: FeeRate,
 }
 
 impl Market {
     /// The fixed rate, or else the node's estimates, or else the fallback.
     pub fn rates(&self, fees: &Fees) -> Result<PerPriority<FeeRate>, NoRate> {
-        if self.floor > fees.max_rate {
-            return Err(NoRate::FloorAboveMax(self.floor));
+        if self.mempool_min_fee > fees.max_rate {
+            return Err(NoRate::MinFeeAboveMax(self.mempool_min_fee));
         }
         let all = |rate| PerPriority::from_fn(|_| rate);
         let rates = fees.fixed_rate.map(all).or(self.estimates()).or(fees.fallback_rate.map(all));
         let rates = rates.ok_or(NoRate::NoEstimate)?;
-        Ok(PerPriority::from_fn(|priority| rates[priority].max(fees.least_rate(self.floor))))
+        Ok(PerPriority::from_fn(|priority| {
+            rates[priority].max(fees.least_rate(self.mempool_min_fee))
+        }))
     }
 
     /// A young node can estimate near targets before far ones, and sooner is always allowed.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `market`, `past` | What does the node see, and what did the latest blocks take? |
 //! | `mode`, `deadline`, `forecast` | What does a batch bid, and when is its fee bumped? |
-//! | `bids` | The same, within the mempool's floor and the operator's limits |
+//! | `bids` | The same, within the mempool min fee and the operator's limits |
 //! | `long_term` | What will it cost to spend a coin one day? |
 //! | `price` | What is a transaction expected to cost over the wallet's life? |
 

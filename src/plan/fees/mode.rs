@@ -1,6 +1,6 @@
 //! The one interface of the fee modes, and the two modes that pay a flat rate.
 
-use crate::model::{FeeRate, NotRaised, PerPriority, Priority, Sat};
+use crate::model::{FeeRate, NotBumped, PerPriority, Priority, Sat};
 use crate::plan::Policy;
 
 /// With this many blocks left or fewer, a bid meets what the mempool asks.
@@ -10,7 +10,7 @@ pub(super) const NEAR_DEADLINE: i64 = 2;
 pub(super) const OLDER_RELAY_RATE: FeeRate = FeeRate::per_vb(1);
 
 pub(super) trait FeeMode {
-    /// The rate of a new transaction, before the floor and the limits. `is_final` if its fee cannot
+    /// The rate of a new transaction, before the min fee and the limits. `is_final` if its fee cannot
     /// be bumped later.
     fn bid(&self, need: Need, is_final: bool) -> FeeRate;
     /// What becomes of a bid of `paid` that is left alone for so many blocks.
@@ -38,7 +38,7 @@ pub struct Pending {
     pub paid_alone: FeeRate,
     /// The blocks that were found since it was signed.
     pub waited: usize,
-    pub is_below_floor: bool,
+    pub is_below_min_fee: bool,
     /// The node has peers, and none has fetched it.
     pub is_unbroadcast: bool,
     /// Some of those blocks took cheaper transactions.
@@ -56,7 +56,7 @@ pub enum Bump {
     /// Miners lack this version, so no child can help it: it must be replaced at this rate.
     Unrelayed(FeeRate),
     /// They lack it, and no bump is made, for this reason.
-    Refused(NotRaised),
+    Refused(NotBumped),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -132,7 +132,7 @@ impl Pending {
             FeeRate::per_kvb(rate.sat_per_kvb() + times * OLDER_RELAY_RATE.sat_per_kvb())
         };
         (self.times_overtaken >= shown_by).then(|| match self.paid_alone > older_rates(2, going) {
-            true => Bump::Refused(NotRaised::Unrelayed),
+            true => Bump::Refused(NotBumped::Unrelayed),
             false => Bump::Unrelayed(older_rates(1, self.paid_alone)),
         })
     }
@@ -194,11 +194,11 @@ impl FeeMode for Flat {
 
     fn bump(&self, need: Need, pending: Pending) -> Option<Bump> {
         let going = self.rates[need.priority];
-        if pending.is_below_floor {
+        if pending.is_below_min_fee {
             return Some(if need.is_near() { Bump::Pressing(going) } else { Bump::Market(going) });
         }
         let relay = pending.relay_bump(need, going).map(|bump| match bump {
-            Bump::Unrelayed(_) if self.is_fixed => Bump::Refused(NotRaised::UnrelayedAtLimit),
+            Bump::Unrelayed(_) if self.is_fixed => Bump::Refused(NotBumped::UnrelayedAtLimit),
             bump => bump,
         });
         Bump::merge(relay, (need.is_late() && going > pending.paid).then_some(Bump::Market(going)))

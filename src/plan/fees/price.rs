@@ -8,8 +8,8 @@ use bitcoin::Weight;
 
 use super::{Bids, Need};
 use crate::model::{FeeRate, Sat};
-use crate::plan::draft::weight_of;
 use crate::plan::outlook::{Package, Unconfirmed};
+use crate::plan::tx_builder::weight_of;
 use crate::plan::{Batch, Policy, Request};
 use crate::select::{Coin, Terms};
 

@@ -1,7 +1,7 @@
 //! Bids among full mempools, and peers and miners that ask more than our node does.
 
 use super::*;
-use crate::plan::steps::Role;
+use crate::plan::steps::Action;
 
 fn batch_of(priority: Priority, blocks_left: Height, rate: FeeRate) -> Unconfirmed {
     let request = Request { deadline: TIP + blocks_left, ..payout(1, 400_000, priority, 0) };
@@ -10,7 +10,7 @@ fn batch_of(priority: Priority, blocks_left: Height, rate: FeeRate) -> Unconfirm
 
 fn in_a_spike(unconfirmed: Vec<Unconfirmed>) -> Case {
     let mut case = Case { unconfirmed, coins: Vec::new(), ..Case::default() };
-    (case.market.floor, case.market.next_block) = (vb(60), Some(vb(80)));
+    (case.market.mempool_min_fee, case.market.next_block) = (vb(60), Some(vb(80)));
     case
 }
 
@@ -52,8 +52,8 @@ fn a_batch_takes_on_the_deadline_of_what_it_holds_up() {
     let in_the_way = in_a_spike(vec![Unconfirmed { holds_up: vec![urgent], ..parent.clone() }]);
     let with_the_change = Case { queue: vec![urgent], ..in_a_spike(vec![evicted(parent)]) };
     for case in [with_child, in_the_way, with_the_change] {
-        let Choice { role, batch } = case.only_choice();
-        assert!(role == Role::Replace(BatchId(1)) && batch.rate >= vb(80), "{batch:?}");
+        let Choice { action, batch } = case.only_choice();
+        assert!(action == Action::Replace(BatchId(1)) && batch.rate >= vb(80), "{batch:?}");
     }
 }
 
@@ -79,10 +79,10 @@ fn a_bid_that_cheaper_ones_overtake_is_replaced_by_the_older_increment_within_re
         Case { unconfirmed: vec![batch], ..Case::default() }
     };
     assert!(case(31, 1).choices().is_empty(), "one block may have come too soon");
-    let Choice { role, batch } = case(31, 2).only_choice();
-    assert_eq!((role, batch.fee), (Role::Replace(BatchId(1)), Sat(226 * 32)));
-    let futile = case(200, 2).decision();
-    assert!(futile.steps.is_empty() && futile.not_raised == [(BatchId(1), NotRaised::Unrelayed)]);
+    let Choice { action, batch } = case(31, 2).only_choice();
+    assert_eq!((action, batch.fee), (Action::Replace(BatchId(1)), Sat(226 * 32)));
+    let futile = case(200, 2).plan();
+    assert!(futile.steps.is_empty() && futile.not_bumped == [(BatchId(1), NotBumped::Unrelayed)]);
 }
 
 #[test]

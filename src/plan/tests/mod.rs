@@ -6,12 +6,12 @@ mod sweeps;
 
 use rand::{RngExt, SeedableRng};
 
-use super::outlook::{Family, Held, Outlook, Package, Presence, Unconfirmed};
-use super::steps::{Choice, Decision};
+use super::outlook::{Cluster, Held, Outlook, Package, Presence, Unconfirmed};
+use super::steps::{Choice, Plan};
 use super::*;
 use crate::model::{BatchId, CoinType, PerPriority};
 
-const NOW: Moment = Moment(1 << 40);
+const NOW: Timestamp = Timestamp(1 << 40);
 const TIP: Height = 1000;
 const RELAY_RATE: FeeRate = FeeRate::per_kvb(100);
 
@@ -51,7 +51,7 @@ fn moving(blocks: usize, low: i64, high: i64) -> Vec<Option<FeeRate>> {
 
 /// A batch in the mempool that pays this rate, and has change if its coins leave any.
 fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> Unconfirmed {
-    let weight = |change| draft::weight_of(&Policy::default(), inputs, payouts, change);
+    let weight = |change| tx_builder::weight_of(&Policy::default(), inputs, payouts, change);
     let left = total_value(inputs) - total_amount(payouts);
     let change = Some(left - rate.whole_fee(weight(1))).filter(|&change| change > Sat::ZERO);
     let fee = left - change.unwrap_or_default();
@@ -63,7 +63,10 @@ fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> 
         change: change.iter().map(|change| coin(1_000_000 + id as usize, change.0)).collect(),
         own: Package { count: 1, weight: weight(change.iter().count()), fee },
         sweep_fee: if payouts.is_empty() { fee } else { Sat::ZERO },
-        presence: Presence::InMempool(Family { ancestors: Package::NONE, descendants: Vec::new() }),
+        presence: Presence::InMempool(Cluster {
+            ancestors: Package::NONE,
+            descendants: Vec::new(),
+        }),
         is_unbroadcast: false,
         holds_up: Vec::new(),
         parents: Vec::new(),
@@ -101,8 +104,8 @@ impl Default for Case {
         let market = Market {
             estimates: PerPriority::from_fn(|_| Some(vb(25))),
             next_block: Some(vb(20)),
-            floor: RELAY_RATE,
-            increment: RELAY_RATE,
+            mempool_min_fee: RELAY_RATE,
+            incremental_relay_fee: RELAY_RATE,
         };
         let (blocks, coins) = (moving(500, 10, 30), vec![100_000_000; 6]);
         Self {
@@ -151,7 +154,7 @@ impl Case {
         self.coins.iter().zip(10_000..).map(|(&value, id)| coin(id, value))
     }
 
-    fn decision(&self) -> Decision {
+    fn plan(&self) -> Plan {
         self.with_outlook(|outlook| {
             decide(&self.policy, outlook, &mut self.pool().collect(), || ())
         })
@@ -159,7 +162,7 @@ impl Case {
 
     /// The best choice of each step.
     fn choices(&self) -> Vec<Choice> {
-        self.decision().steps.into_iter().map(|mut step| step.choices.remove(0)).collect()
+        self.plan().steps.into_iter().map(|mut step| step.choices.remove(0)).collect()
     }
 
     #[track_caller]

@@ -1,7 +1,7 @@
 //! Which payouts go together, and by which step.
 
 use super::*;
-use crate::plan::steps::{Outcome, Role, Selection};
+use crate::plan::steps::{Action, Outcome, Selection};
 
 fn steps(batch: &Batch) -> Vec<(Selection, &'static str)> {
     batch.trials.iter().map(|trial| (trial.step, trial.outcome.into())).collect()
@@ -124,7 +124,7 @@ fn regrouping_keeps_the_most_urgent_and_leaves_no_due_payout_behind() {
 
 #[test]
 fn a_held_second_is_released_unless_starting_over_is_cheaper() {
-    let fate = |rate: i64, blocks_left: Height, is_parent_confirmed| {
+    let finality = |rate: i64, blocks_left: Height, is_parent_confirmed| {
         let second = Request { deadline: TIP + blocks_left, ..due(2, 300_000) };
         let change = coin(1, 300_000 + 192 * rate);
         let first = unconfirmed(
@@ -144,21 +144,21 @@ fn a_held_second_is_released_unless_starting_over_is_cheaper() {
             is_parent_confirmed,
         };
         let unconfirmed = if is_parent_confirmed { Vec::new() } else { vec![first] };
-        let decision = Case { held: vec![held], unconfirmed, ..Case::in_batches_of(1) }.decision();
-        (decision.dissolve.len(), decision.steps.first().map(|step| step.choices[0].role))
+        let plan = Case { held: vec![held], unconfirmed, ..Case::in_batches_of(1) }.plan();
+        (plan.dissolve.len(), plan.steps.first().map(|step| step.choices[0].action))
     };
-    let anew = (1, Some(Role::New { parent: None }));
-    assert_eq!(fate(17, 5, true), (0, Some(Role::Release(BatchId(2)))));
-    assert_eq!(fate(21, 6, false), (0, None));
-    assert_eq!([fate(70, 5, true), fate(17, 1, true), fate(17, 1, false)], [anew; 3]);
+    let anew = (1, Some(Action::New { parent: None }));
+    assert_eq!(finality(17, 5, true), (0, Some(Action::Release(BatchId(2)))));
+    assert_eq!(finality(21, 6, false), (0, None));
+    assert_eq!([finality(70, 5, true), finality(17, 1, true), finality(17, 1, false)], [anew; 3]);
 }
 
 #[test]
 fn a_batch_without_change_is_topped_up_with_a_coin_that_it_lacked() {
     let host = unconfirmed(1, &[due(1, 500_000)], &[coin(0, 500_000 + 192 * 15)], vb(15));
     let case = Case { unconfirmed: vec![host], queue: vec![due(2, 70_000)], ..Case::default() };
-    let Choice { role, batch } = case.only_choice();
-    assert_eq!((role, batch.payouts.len()), (Role::Replace(BatchId(1)), 2));
+    let Choice { action, batch } = case.only_choice();
+    assert_eq!((action, batch.payouts.len()), (Action::Replace(BatchId(1)), 2));
     assert_eq!(batch.inputs.iter().map(|coin| coin.id).collect::<Vec<_>>(), [0, 10_005]);
     assert_eq!(steps(&batch).last(), Some(&(Selection::TopUp, "taken")));
 }

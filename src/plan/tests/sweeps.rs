@@ -1,7 +1,7 @@
 //! What is swept unasked, and what happens when a payout needs it.
 
 use super::*;
-use crate::plan::steps::Role;
+use crate::plan::steps::Action;
 
 fn with_deposits() -> Case {
     Case { coins: [vec![100_000_000; 4], vec![50_000; 200]].concat(), ..Case::default() }
@@ -30,7 +30,7 @@ fn nothing_is_swept_that_should_cost_no_more_later() {
     assert_eq!(after(moving(500, 40, 60)), 0, "a dear market, which this wallet can sit out");
 
     let mut in_a_spike = Case { blocks: moving(500, 3, 7), ..with_deposits() };
-    in_a_spike.market.floor = vb(40);
+    in_a_spike.market.mempool_min_fee = vb(40);
     assert!(swept(&in_a_spike).is_empty());
 }
 
@@ -67,8 +67,8 @@ fn a_payout_outbids_a_sweep_only_if_the_mempool_still_has_it() {
             queue: vec![due(1, 500_000)],
             ..Case::default()
         };
-        let Choice { role, batch } = case.only_choice();
-        assert_eq!(role, Role::Replace(BatchId(1)));
+        let Choice { action, batch } = case.only_choice();
+        assert_eq!(action, Action::Replace(BatchId(1)));
         batch.fee
     };
     assert!(fee(standing_sweep()) > standing_sweep().own.fee);
@@ -77,7 +77,7 @@ fn a_payout_outbids_a_sweep_only_if_the_mempool_still_has_it() {
 
 #[test]
 fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
-    let role = |coins| {
+    let action = |coins| {
         let mut case = Case {
             unconfirmed: vec![standing_sweep()],
             coins,
@@ -85,10 +85,10 @@ fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
             ..Case::default()
         };
         case.policy.consolidation.long_term_rate = vb(2);
-        case.choices()[0].role
+        case.choices()[0].action
     };
-    assert_eq!(role(vec![50_000; 600]), Role::Replace(BatchId(1)));
-    assert_eq!(role(vec![900_000; 30]), Role::New { parent: None });
+    assert_eq!(action(vec![50_000; 600]), Action::Replace(BatchId(1)));
+    assert_eq!(action(vec![900_000; 30]), Action::New { parent: None });
 }
 
 #[test]
@@ -107,6 +107,6 @@ fn retired_coins_are_swept_to_the_last_but_not_into_a_spike() {
     assert_eq!(swept(&case), [900_000_000]);
     case.policy.consolidation.drain_retired = false;
     assert!(swept(&case).is_empty());
-    (case.policy.consolidation.drain_retired, case.market.floor) = (true, vb(40));
+    (case.policy.consolidation.drain_retired, case.market.mempool_min_fee) = (true, vb(40));
     assert!(swept(&case).is_empty());
 }

@@ -14,42 +14,45 @@ pub(super) struct CoinSearch<'a> {
     path: Vec<Coin>,
     /// The set that the last call to `at_least` found.
     pub found: Vec<Coin>,
-    found_worth: Option<Sat>,
+    found_value: Option<Sat>,
     step_limit: u32,
 }
 
 impl<'a> CoinSearch<'a> {
     pub fn new(problem: &'a Problem<'a>) -> Self {
-        Self { problem, path: Vec::new(), found: Vec::new(), found_worth: None, step_limit: 0 }
+        Self { problem, path: Vec::new(), found: Vec::new(), found_value: None, step_limit: 0 }
     }
 
     /// The worth of the best set that is worth at least `target`.
     pub fn at_least(&mut self, target: Sat, progress: &mut Progress) -> Option<Sat> {
         let only_target = self.problem.picks == 0;
         self.step_limit = if only_target { u32::MAX } else { progress.steps + STEPS_PER_TARGET };
-        self.found_worth = None;
+        self.found_value = None;
         self.extend(Sat::ZERO, target, progress);
-        self.found_worth
+        self.found_value
     }
 
     /// Adds coins in descending order, so that each set is met once. The last is a look-up.
-    fn extend(&mut self, worth: Sat, target: Sat, progress: &mut Progress) {
+    fn extend(&mut self, effective_value: Sat, target: Sat, progress: &mut Progress) {
         let Problem { pool, terms, inputs, first, .. } = *self.problem;
         // The next coin is the largest of those to come, so it must bring its share of what lacks.
         let share = |lacking: Sat, coins: usize| {
             Sat(lacking.0.max(0).saturating_add(coins as i64 - 1) / coins as i64)
         };
         let left = inputs - self.path.len();
-        let mut least = share(target - worth, left);
+        let mut least = share(target - effective_value, left);
         if let Some(first) = first.filter(|first| self.path.len() < first.inputs) {
-            least = least.max(share(first.min_worth - worth, first.inputs - self.path.len()));
+            least = least.max(share(
+                first.min_effective_value - effective_value,
+                first.inputs - self.path.len(),
+            ));
         }
         let previous = self.path.last().copied();
         if left == 1 {
             let follows =
                 |coin: &Coin| previous.is_none_or(|p| rank(coin, terms) < rank(&p, terms));
             if let Some(coin) = pool.at_least(least, terms).filter(follows) {
-                self.offer(coin, worth + terms.worth(&coin));
+                self.offer(coin, effective_value + terms.effective_value(&coin));
             }
             return;
         }
@@ -58,26 +61,26 @@ impl<'a> CoinSearch<'a> {
             None => pool.descending(terms).next(),
         };
         let mut tried = None;
-        while let Some(coin) = next.filter(|coin| terms.worth(coin) >= least) {
-            let coin_worth = terms.worth(&coin);
+        while let Some(coin) = next.filter(|coin| terms.effective_value(coin) >= least) {
+            let coin_value = terms.effective_value(&coin);
             // The first set is always completed, so that finding none proves that there is none.
             let tired = !progress.step() || progress.steps > self.step_limit;
-            if self.found_worth.is_some_and(|found| tired || found == target) || progress.is_over()
+            if self.found_value.is_some_and(|found| tired || found == target) || progress.is_over()
             {
                 return;
             }
-            if tried.replace(coin_worth) != Some(coin_worth) {
+            if tried.replace(coin_value) != Some(coin_value) {
                 self.path.push(coin);
-                self.extend(worth + coin_worth, target, progress);
+                self.extend(effective_value + coin_value, target, progress);
                 self.path.pop();
             }
             next = pool.below(&coin, terms);
         }
     }
 
-    fn offer(&mut self, last: Coin, worth: Sat) {
-        if self.found_worth.is_none_or(|found| worth < found) {
-            self.found_worth = Some(worth);
+    fn offer(&mut self, last: Coin, effective_value: Sat) {
+        if self.found_value.is_none_or(|found| effective_value < found) {
+            self.found_value = Some(effective_value);
             self.found.clone_from(&self.path);
             self.found.push(last);
         }

@@ -59,13 +59,13 @@ impl PayoutSearch<'_> {
             return;
         }
         let target = base + (picked + least).max(min_picked);
-        let Some(worth) = self.coins.at_least(target, self.progress) else { return };
-        if worth > base + picked + most + self.progress.window {
+        let Some(effective_value) = self.coins.at_least(target, self.progress) else { return };
+        if effective_value > base + picked + most + self.progress.window {
             return;
         }
         match left {
-            0 => self.record(&[], worth - base),
-            1 | 2 => self.finish(picked, worth),
+            0 => self.record(&[], effective_value - base),
+            1 | 2 => self.finish(picked, effective_value),
             _ => {
                 let start = self.path.last().map_or(0, |last| last + 1);
                 for (place, &cost) in costs[..=costs.len() - left].iter().enumerate().skip(start) {
@@ -83,14 +83,14 @@ impl PayoutSearch<'_> {
     }
 
     /// Finds the last one or two payouts. Coins and payouts are both sorted, so each look-up in one
-    /// skips ahead in the other. `worth` is that of the first coins in reach.
-    fn finish(&mut self, picked: Sat, mut worth: Sat) {
+    /// skips ahead in the other. `effective_value` is that of the first coins in reach.
+    fn finish(&mut self, picked: Sat, mut effective_value: Sat) {
         let Problem { base, min_picked, picks, .. } = *self.problem;
         let left = picks - self.path.len();
         let free: Vec<Candidate> =
             self.sorted.iter().copied().filter(|&(_, place)| !self.on_path[place]).collect();
         loop {
-            let available = worth - base - picked;
+            let available = effective_value - base - picked;
             let nearest = last_picks::nearest(&free, left, available);
             if let Some((cost, last)) = nearest.within
                 && picked + cost >= min_picked
@@ -102,7 +102,7 @@ impl PayoutSearch<'_> {
             let next =
                 nearest.beyond.filter(|&next| next <= self.reach[left].1 && self.progress.step());
             match next.and_then(|next| self.coins.at_least(base + picked + next, self.progress)) {
-                Some(next_worth) => worth = next_worth,
+                Some(next_value) => effective_value = next_value,
                 None => return,
             }
         }

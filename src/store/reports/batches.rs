@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::page::Page;
 use super::search::TxidPrefix;
-use crate::model::{BatchId, BatchState, FeeRate, Method, Moment, Priority, Sat, WaitKind};
+use crate::model::{BatchId, BatchState, FeeRate, Method, Priority, Sat, Timestamp, WaitKind};
 use crate::store::sql::{Query, Record, Row, sql};
 use crate::store::{Result, Store};
 
@@ -45,7 +45,7 @@ pub struct BatchView {
     pub reason: Option<String>,
     /// The kind of that reason, as one stable word.
     pub waits_for: Option<WaitKind>,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
 }
 
 /// One of the transactions that were made for a batch. At most one can be mined.
@@ -61,7 +61,7 @@ pub struct VersionView {
     pub fee_rate: Option<FeeRate>,
     pub payout_count: u32,
     pub height: Option<u32>,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
 }
 
 #[derive(

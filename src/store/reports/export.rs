@@ -4,14 +4,14 @@ use futures_util::{Stream, TryStreamExt};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::model::{BatchId, Moment, Sat};
+use crate::model::{BatchId, Sat, Timestamp};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
 /// A confirmed payout, or the part of a fee that no payout bears.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ExportRow {
-    pub confirmed_at: Moment,
+    pub confirmed_at: Timestamp,
     pub kind: String,
     pub id: Option<String>,
     pub address: Option<String>,
@@ -43,7 +43,11 @@ record!(ExportRow {
 
 impl Store {
     /// By the time of the block, from `from` up to but not including `until`.
-    pub fn export(&self, from: Moment, until: Moment) -> impl Stream<Item = Result<ExportRow>> {
+    pub fn export(
+        &self,
+        from: Timestamp,
+        until: Timestamp,
+    ) -> impl Stream<Item = Result<ExportRow>> {
         let rows = sql(
             "SELECT t.mined_at AS confirmed_at, CASE WHEN p.is_transfer THEN 'transfer' ELSE 'payout' END AS kind,
                 p.id, p.address, p.amount_sat, coalesce(p.fee_sat, 0) AS fee_sat,

@@ -1,6 +1,7 @@
 //! What the CLI and the API show. No query here grows with the number of settled payouts.
 
 mod batches;
+pub(super) mod books;
 mod coins;
 mod export;
 mod outflow;

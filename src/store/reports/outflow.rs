@@ -5,10 +5,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::ledger::RECENT_SPENDING;
-use crate::model::{Actor, EventKind, Moment, Sat, address_or_hex};
+use crate::model::{Actor, EventKind, Sat, Timestamp, address_or_hex};
+use crate::store::doubts::unexplained::is_unexplained;
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{record, sql};
-use crate::store::unexplained::is_unexplained;
 use crate::store::{Result, Store};
 
 /// A wallet's past can have a million, so only this many of the newest are looked at.
@@ -23,7 +23,7 @@ pub struct Outflow {
     /// The script in hex, if it has no address.
     pub address: String,
     pub amount_sat: Sat,
-    pub seen_at: Moment,
+    pub seen_at: Timestamp,
     /// A payout to that address, which is blocked because this may have paid it.
     pub blocked_payout: Option<String>,
 }
@@ -33,7 +33,7 @@ struct Stored {
     vout: u32,
     script: ScriptBuf,
     amount_sat: Sat,
-    seen_at: Moment,
+    seen_at: Timestamp,
     blocked_payout: Option<String>,
 }
 
@@ -62,7 +62,7 @@ impl Store {
     }
 
     /// How many transactions of [`RECENT_SPENDING`] have an outflow.
-    pub async fn recent_outside_payments(&self, now: Moment) -> Result<usize> {
+    pub async fn recent_outside_payments(&self, now: Timestamp) -> Result<usize> {
         let count = sql(concat!(
             "SELECT count(*) FROM transactions t WHERE t.batch IS NULL AND t.seen_at >= $1 AND EXISTS (
                 SELECT 1 FROM outside_outputs o WHERE NOT o.is_own AND",
@@ -73,7 +73,7 @@ impl Store {
     }
 
     /// Gives each transaction among the outflows one event, which names its largest output.
-    pub async fn tell_of_outflows(&self, network: Network, now: Moment) -> Result<()> {
+    pub async fn tell_of_outflows(&self, network: Network, now: Timestamp) -> Result<()> {
         let mut outflows = self.outflows(network, NEWEST as u32).await?;
         let told = sql(
             "SELECT named FROM given WHERE EXISTS (SELECT 1 FROM events WHERE txid = named AND output_sat IS NOT NULL)",

@@ -6,7 +6,9 @@ use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::model::{BatchId, Moment, PayoutKey, PayoutState, PerPriority, Priority, Sat, WaitKind};
+use crate::model::{
+    BatchId, PayoutKey, PayoutState, PerPriority, Priority, Sat, Timestamp, WaitKind,
+};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -44,23 +46,23 @@ pub struct PayoutView {
     pub batch: Option<BatchId>,
     /// Its place in the order of arrival, for paging.
     pub seq: PayoutKey,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
     /// When its priority lets it wait no longer. Null once it is confirmed or cancelled.
-    pub due_at: Option<Moment>,
+    pub due_at: Option<Timestamp>,
     /// When it should be in a block, at ten minutes a block. It is never in the past. Null once it is
     /// mined, and while it waits for something that has no known end.
-    pub expected_at: Option<Moment>,
+    pub expected_at: Option<Timestamp>,
     /// The last block in which it is on time. It is fixed when the payout leaves the queue.
     pub deadline_height: Option<u32>,
     /// The time of its block.
-    pub confirmed_at: Option<Moment>,
+    pub confirmed_at: Option<Timestamp>,
     pub submitted_by: String,
     pub approved_by: Option<String>,
     /// Until its batch's deadline, by the chain as the cycle of `seen_at` found it.
     #[serde(skip)]
     pub blocks_left: Option<i64>,
     #[serde(skip)]
-    pub seen_at: Option<Moment>,
+    pub seen_at: Option<Timestamp>,
 }
 
 record!(PayoutView {
@@ -146,7 +148,7 @@ impl Store {
         let keys = sql("SELECT seq FROM payouts WHERE state IN ('blocked', 'queued') AND NOT is_transfer
              ORDER BY state, created_at + CASE priority WHEN 'high' THEN $1 WHEN 'normal' THEN $2 ELSE $3 END, seq
              LIMIT $4 OFFSET $5");
-        let millis = |span| Moment::LAST.min(Moment(0) + span);
+        let millis = |span| Timestamp::LAST.min(Timestamp(0) + span);
         let keys = Priority::ALL.into_iter().fold(keys, |keys, it| keys.bind(millis(allowed[it])));
         self.payouts_keyed(&self.readers.all(keys.bind(limit).bind(skip)).await?).await
     }

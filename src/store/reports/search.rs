@@ -6,7 +6,7 @@ use bitcoin::ScriptBuf;
 
 use super::page::Page;
 use super::payouts::{COLUMNS, PayoutView, TABLES};
-use crate::model::{BatchId, MetadataField, Moment, PayoutState, quoted};
+use crate::model::{BatchId, MetadataField, PayoutState, Timestamp, quoted};
 use crate::store::sql::{Kind, Query, Stored, Value, sql};
 use crate::store::{Result, Store};
 
@@ -27,8 +27,8 @@ pub struct PayoutFilter {
     /// That ever had it.
     pub batch: Option<BatchId>,
     /// By its arrival, from `since` up to but not including `until`.
-    pub since: Option<Moment>,
-    pub until: Option<Moment>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -169,11 +169,11 @@ impl Store {
         filter: &PayoutFilter,
         page: Page,
     ) -> Result<Vec<PayoutView>> {
-        let mut first = filter.since.unwrap_or(Moment(i64::MIN));
-        let mut last = filter.until.map_or(Moment::LAST, |until| Moment(until.0 - 1));
+        let mut first = filter.since.unwrap_or(Timestamp(i64::MIN));
+        let mut last = filter.until.map_or(Timestamp::LAST, |until| Timestamp(until.0 - 1));
         let mut found = Vec::new();
         let instant = sql("SELECT created_at FROM payouts WHERE seq = $1").bind(page.after);
-        match self.readers.maybe::<Moment>(instant).await? {
+        match self.readers.maybe::<Timestamp>(instant).await? {
             Some(instant) => {
                 if (first..=last).contains(&instant) {
                     let mut all = filter.conditions(Index::Arrival);
@@ -181,8 +181,8 @@ impl Store {
                     found = self.readers.all(all.query(&page.by("p.seq"))).await?;
                 }
                 match page.newest_first {
-                    true => last = last.min(Moment(instant.0 - 1)),
-                    false => first = first.max(Moment(instant.0 + 1)),
+                    true => last = last.min(Timestamp(instant.0 - 1)),
+                    false => first = first.max(Timestamp(instant.0 + 1)),
                 }
             }
             None if page.after > 0 && !page.newest_first => return Ok(found),

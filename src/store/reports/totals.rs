@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::batches::IS_LATE;
-use crate::model::{FeeRate, Method, Moment, PayoutState, Sat, WaitKind};
+use crate::model::{FeeRate, Method, PayoutState, Sat, Timestamp, WaitKind};
 use crate::store::sql::{record, sql};
 use crate::store::{Result, Store};
 
@@ -62,7 +62,7 @@ impl Store {
     }
 
     /// The fees of unconfirmed batches, how many of them are stuck, and when the oldest queued payout came.
-    pub async fn pending(&self) -> Result<(Sat, i64, Option<Moment>)> {
+    pub async fn pending(&self) -> Result<(Sat, i64, Option<Timestamp>)> {
         let pending = sql("SELECT CAST(coalesce(sum(fee_sat), 0) AS BIGINT), count(reason),
                     (SELECT created_at FROM payouts WHERE state = 'queued' AND NOT is_transfer ORDER BY seq LIMIT 1)
              FROM batches WHERE watched AND state = 'sent'");
@@ -84,7 +84,7 @@ impl Store {
 
     /// Since when no cycle could pay, what is in batches that the mempool does not hold, and when the
     /// first batch was made.
-    pub async fn landmarks(&self) -> Result<(Option<Moment>, Sat, Option<Moment>)> {
+    pub async fn landmarks(&self) -> Result<(Option<Timestamp>, Sat, Option<Timestamp>)> {
         let read = sql(
             "SELECT trouble_since, tied_up_sat, (SELECT created_at FROM batches ORDER BY id LIMIT 1) FROM wallet",
         );

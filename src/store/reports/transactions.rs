@@ -23,13 +23,13 @@ record!(KnownTransaction { txid, batch, state, height, raw });
 impl KnownTransaction {
     /// What someone who holds this txid must know, if it is not the one that pays.
     pub fn caveat(&self) -> Option<String> {
-        let fate = match (self.state, self.batch) {
+        let outcome = match (self.state, self.batch) {
             (VersionState::Replaced | VersionState::Dead, Some(_)) => "was replaced",
             (VersionState::Dead, None) => "lost a coin to another",
             _ => return None,
         };
         Some(format!(
-            "Transaction {} {fate}, and is in no block. Each payout shows the txid that pays it now.",
+            "Transaction {} {outcome}, and is in no block. Each payout shows the txid that pays it now.",
             self.txid
         ))
     }

@@ -10,7 +10,7 @@ use super::sessions::{Open, Sessions};
 use super::value::Loaded;
 
 #[derive(Clone)]
-pub enum Pool {
+pub enum Connections {
     Sqlite(SqlitePool),
     Postgres(Sessions),
 }
@@ -67,10 +67,10 @@ macro_rules! runs_queries {
     };
 }
 
-runs_queries!(Pool, [&], |pool| pool, pool);
+runs_queries!(Connections, [&], |pool| pool, pool);
 runs_queries!(Transaction, [&mut], |open| &mut **open, open.session());
 
-impl Pool {
+impl Connections {
     /// Begins the one write that may run at a time, across all processes. So what is read inside
     /// still holds at the commit, and numbers are given out with no gaps and in order of commit.
     pub async fn begin_write(&self) -> Result<Transaction> {

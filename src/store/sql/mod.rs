@@ -12,7 +12,7 @@ mod session;
 mod sessions;
 mod value;
 
-pub use link::{Pool, Transaction};
+pub use link::{Connections, Transaction};
 pub use outage::Outage;
 pub use query::{Query, sql};
 pub(super) use row::record;

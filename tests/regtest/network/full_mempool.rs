@@ -29,7 +29,7 @@ fn no_sweep_is_made_at_the_floor_of_a_spike() {
     let rig = Rig::at_defaults_with(SMALL_MEMPOOL, &coins);
     flood(&rig, 40.0, 45.0);
     rig.cycle();
-    // The spike drains, and leaves the floor behind.
+    // The spike drains, and leaves the min fee behind.
     rig.mine(6);
     assert!(floor(&rig) > 30.0);
     rig.cycle();
@@ -107,7 +107,7 @@ fn a_payout_that_takes_over_an_evicted_sweep_pays_only_for_itself() {
 }
 
 #[test]
-fn a_bid_that_cannot_be_raised_goes_by_the_blocks_when_the_mempool_is_short() {
+fn a_bid_that_cannot_be_bumped_goes_by_the_blocks_when_the_mempool_is_short() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.restart_node(&["-persistmempool=0"]);
     rig.pay_with("all", 1_000_000, "--subtract-fee");

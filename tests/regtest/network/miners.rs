@@ -22,7 +22,7 @@ fn blocks_until_paid(rig: &Rig) -> usize {
 }
 
 #[test]
-fn a_bid_that_no_peer_takes_is_raised_until_it_gets_out() {
+fn a_bid_that_no_peer_takes_is_bumped_until_it_gets_out() {
     let mut rig = settled_at(0.2);
     rig.start_miner(&["-minrelaytxfee=0.00001"]);
     rig.pay_with("a", 100_000, "--priority high");
@@ -33,7 +33,7 @@ fn a_bid_that_no_peer_takes_is_raised_until_it_gets_out() {
 }
 
 #[test]
-fn a_bid_that_may_not_be_raised_says_that_no_peer_has_it() {
+fn a_bid_that_may_not_be_bumped_says_that_no_peer_has_it() {
     let mut rig = settled_at(0.2);
     rig.start_miner(&["-minrelaytxfee=0.00001"]);
     rig.pay_with("a", 100_000, "--priority high");

@@ -11,7 +11,7 @@ fn payout(id: &str) -> Value {
 }
 
 /// Spoils the commit of the first write that holds these words, and then all else with `then`.
-fn spoil_commit(link: &Link, words: &'static str, fate: Fate, then: Fate) {
+fn spoil_commit(link: &Link, words: &'static str, fate: Finality, then: Finality) {
     let (mut is_due, mut is_done) = (false, false);
     link.rule(move |message| {
         is_due |= message.contains(words);
@@ -21,7 +21,7 @@ fn spoil_commit(link: &Link, words: &'static str, fate: Fate, then: Fate) {
                 is_done = true;
                 fate
             }
-            false => Fate::Pass,
+            false => Finality::Pass,
         }
     });
 }
@@ -37,19 +37,19 @@ fn a_commit_whose_answer_is_lost_is_read_back() {
             .sql(&link.url, "SELECT string_agg(id || ' ' || state, ', ' ORDER BY id) FROM payouts")
     };
 
-    spoil_commit(&link, "INSERT INTO payouts", Fate::Cut, Fate::Pass);
+    spoil_commit(&link, "INSERT INTO payouts", Finality::Cut, Finality::Pass);
     assert!(!app.refuses(&pay("a")).contains("may have been stored"));
     assert_eq!(stored(), "");
-    spoil_commit(&link, "INSERT INTO payouts", Fate::LoseAnswer, Fate::Pass);
+    spoil_commit(&link, "INSERT INTO payouts", Finality::LoseAnswer, Finality::Pass);
     assert_eq!(app.json(&pay("a"))["state"], "queued");
-    spoil_commit(&link, "INSERT INTO payouts", Fate::LoseAnswer, Fate::Cut);
+    spoil_commit(&link, "INSERT INTO payouts", Finality::LoseAnswer, Finality::Cut);
     assert_says(app.refuses(&pay("b")), "may have been stored");
     link.heal();
     app.json(&pay("b"));
 
-    spoil_commit(&link, "UPDATE payouts", Fate::Cut, Fate::Pass);
+    spoil_commit(&link, "UPDATE payouts", Finality::Cut, Finality::Pass);
     app.refuses("cancel a");
-    spoil_commit(&link, "UPDATE payouts", Fate::LoseAnswer, Fate::Pass);
+    spoil_commit(&link, "UPDATE payouts", Finality::LoseAnswer, Finality::Pass);
     app.json("cancel b");
     assert_eq!(stored(), "a queued, b cancelled");
 }
@@ -58,10 +58,10 @@ fn a_commit_whose_answer_is_lost_is_read_back() {
 fn the_link_is_cut_as_a_signed_transaction_is_committed() {
     let mut both = Hosts::new();
     let cases = [
-        (Fate::Cut, Fate::Pass, "queued", false),
-        (Fate::Swallow, Fate::Pass, "queued", false),
-        (Fate::LoseAnswer, Fate::Pass, "sent", true),
-        (Fate::LoseAnswer, Fate::Cut, "sent", false),
+        (Finality::Cut, Finality::Pass, "queued", false),
+        (Finality::Swallow, Finality::Pass, "queued", false),
+        (Finality::LoseAnswer, Finality::Pass, "sent", true),
+        (Finality::LoseAnswer, Finality::Cut, "sent", false),
     ];
     for (number, (fate, then, state, is_sent)) in cases.into_iter().enumerate() {
         let id = format!("p{number}");
@@ -89,7 +89,7 @@ fn a_dead_link_is_a_503_and_a_takeover_and_the_daemon_recovers() {
     wait_until("it leads", || leads(&both.rig, &first));
     let second = both.hosts[1].app.spawn();
 
-    both.hosts[0].link.rule(|_| Fate::Swallow);
+    both.hosts[0].link.rule(|_| Finality::Swallow);
     both.rig.pay("a", 20_000);
     std::thread::scope(|scope| {
         for _ in 0..20 {

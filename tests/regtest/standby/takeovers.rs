@@ -40,7 +40,7 @@ fn strike(rig: &Rig, host: &Host, step: usize, blow: Signal) -> Option<Running> 
         if message.contains("txid_current") || is_commit(message) {
             at_server.lock().unwrap().step();
         }
-        Fate::Pass
+        Finality::Pass
     });
     let last_cycle = rig.json("status")["cycle_at"].take();
     // It is shown in whole seconds, and the leader's one cycle must not end in the same second.
@@ -122,7 +122,7 @@ fn a_new_leader_waits_for_its_node_to_catch_up() {
 }
 
 #[test]
-fn a_new_leader_resends_raises_and_spends_what_its_wallet_has_never_seen() {
+fn a_new_leader_resends_bumps_and_spends_what_its_wallet_has_never_seen() {
     let mut both = Hosts::new();
     both.rig.set("selection.top_up", false).set("selection.batch_size", 1);
     both.rig.import("a", &[900_000; 8]);

@@ -24,7 +24,7 @@ fn tally(batch: &Value) -> [i64; 2] {
 }
 
 #[test]
-fn signers_take_a_batch_through_a_raise_and_a_top_up() {
+fn signers_take_a_batch_through_a_fee_bump_and_a_top_up() {
     let mut rig = two_of_three();
     assert_eq!(tally(&rig.json("batches")[0]), [0, 2]);
     let psbt = export(&rig);

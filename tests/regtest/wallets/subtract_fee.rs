@@ -23,7 +23,7 @@ fn a_whole_balance_is_paid_out() {
 }
 
 #[test]
-fn the_wallet_bears_a_raise_and_the_books_add_up() {
+fn the_wallet_bears_a_fee_bump_and_the_books_add_up() {
     // The fee is checked against the rate.
     let mut rig = Rig::at_fixed_rate(&[5_000_000]);
     let (bearer, other) = (rig.recipient("bech32"), rig.recipient("legacy"));

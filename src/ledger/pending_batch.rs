@@ -1,0 +1,174 @@
+//! What a batch's next version must be.
+
+use std::collections::{HashMap, HashSet};
+
+use bitcoin::OutPoint;
+
+use super::Ledger;
+use super::freezes::FrozenInput;
+use super::graph::Prospect;
+use super::records::{BatchRecord, PayoutRecord, Standing, TxRecord};
+use crate::model::{BatchId, PayoutKey, PayoutState};
+
+/// A batch that is in no block and can still get into one.
+pub struct PendingBatch<'a> {
+    /// The newest version that nothing stands in the way of.
+    pub newest: &'a TxRecord,
+    pub in_mempool: Option<&'a TxRecord>,
+    /// The versions that may be sent, newest first.
+    pub sendable: Vec<&'a TxRecord>,
+    /// What the next version must pay and spend.
+    pub payouts: Vec<&'a PayoutRecord>,
+    pub inputs: Vec<OutPoint>,
+    /// Whether those differ from the newest version's.
+    pub needs_rebuild: bool,
+    /// Whether a miner could take a version with a payout that must no longer be paid by it.
+    pub is_exposed: bool,
+    pub frozen: Option<FrozenInput>,
+}
+
+impl<'a> PendingBatch<'a> {
+    pub fn has_unwanted_version_in_mempool(&self) -> bool {
+        self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
+    }
+
+    /// For when nothing with a payout may be signed: no version yet can stop the exposed one.
+    pub fn needs_whole_cancellation(&self) -> bool {
+        let falls_short = match self.newest.payments.is_empty() {
+            true => self.inputs.len() < self.newest.transaction.input.len(),
+            false => self.needs_rebuild || self.to_sign().is_some(),
+        };
+        self.is_exposed && falls_short || self.frozen == Some(FrozenInput::Dropped)
+    }
+
+    pub fn to_sign(&self) -> Option<&'a TxRecord> {
+        self.sendable
+            .first()
+            .copied()
+            .filter(|version| version.txid.is_none() && version.key == self.newest.key)
+    }
+}
+
+impl Ledger {
+    pub fn pending_batch<'a>(&'a self, batch: &BatchRecord) -> Option<PendingBatch<'a>> {
+        let graph = &self.graph;
+        let is_open = |version: &&TxRecord| match graph.prospect(version) {
+            Prospect::Minable => graph.opponent(version).is_none(),
+            // What is left of its coins can make it impossible, should the deposit return.
+            Prospect::MissingInputs => {
+                self.has_long_lacked_inputs(version) && !self.sound_inputs(version).is_empty()
+            }
+            _ => false,
+        };
+        let open: Vec<&TxRecord> = self.versions(batch.id).rev().filter(is_open).collect();
+        let newest = *open.first()?;
+        let payouts: Vec<_> =
+            self.members(batch.id).filter(|payout| self.is_wanted(payout, batch)).collect();
+        let wanted: HashSet<PayoutKey> = payouts.iter().map(|payout| payout.payee.key).collect();
+        let is_clean = |version: &TxRecord| version.payouts().all(|key| wanted.contains(&key));
+        let minable =
+            open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
+        let (mut inputs, is_exposed) = (self.sound_inputs(newest), !minable.clone().all(is_clean));
+        let frozen = self.drop_frozen(batch.id, &mut inputs, &wanted, is_exposed);
+        let may_go = |version: &&TxRecord| {
+            is_clean(version)
+                && (frozen == Some(FrozenInput::Overruled) || !self.freezes.is_spent_by(version))
+        };
+        Some(PendingBatch {
+            newest,
+            in_mempool: open.iter().copied().find(|version| graph.in_mempool(version)),
+            sendable: minable.filter(may_go).collect(),
+            is_exposed,
+            frozen,
+            needs_rebuild: !is_clean(newest)
+                || newest.payments.len() < wanted.len()
+                || inputs.len() < newest.transaction.input.len(),
+            payouts,
+            inputs,
+        })
+    }
+
+    /// Whether the batch should still pay it.
+    fn is_wanted(&self, payout: &PayoutRecord, batch: &BatchRecord) -> bool {
+        let carriers = self.live_carriers(payout.payee.key).map(|(entry, _)| entry);
+        let ours = carriers.clone().filter(|entry| entry.batch == Some(batch.id));
+        // As when a payment by hand spends only the coin that a fee bump added: it and the first
+        // version could both be mined, so the batch gives way.
+        let could_pay_too =
+            |outside: &TxRecord| ours.clone().any(|version| !self.graph.excludes(version, outside));
+        payout.standing.state == PayoutState::Sent
+            && payout.last_batch == Some(batch.id)
+            && !batch.is_recalled
+            && !self.is_paid(payout)
+            && !carriers.clone().filter(|entry| entry.batch.is_none()).any(could_pay_too)
+    }
+
+    /// Whether its deposit has been gone for as long as a reorg is taken to last.
+    pub(super) fn has_long_lacked_inputs(&self, version: &TxRecord) -> bool {
+        let chain = &self.graph.chain;
+        self.graph.prospect(version) == Prospect::MissingInputs
+            && chain.tip >= version.made_at().saturating_add(chain.finality)
+    }
+
+    pub(super) fn sound_inputs(&self, version: &TxRecord) -> Vec<OutPoint> {
+        let is_sound =
+            |&coin: &OutPoint| self.graph.prospect_of_spending(coin) == Prospect::Minable;
+        version.inputs().filter(is_sound).collect()
+    }
+
+    /// Whether a payout that stands so counts on an outside transaction, and no version of ours could pay it.
+    pub fn is_paid_only_outside(&self, payout: PayoutKey, standing: &Standing) -> bool {
+        standing.txid.is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
+    }
+
+    /// The coins whose spenders in the mempool a transaction with these inputs would evict: those
+    /// inputs, and the change of all that it is known to replace.
+    pub fn coins_at_stake(&self, inputs: impl Iterator<Item = OutPoint>) -> Vec<OutPoint> {
+        let (mut coins, mut evicted) = (Vec::from_iter(inputs), HashSet::new());
+        let mut place = 0;
+        while let Some(&coin) = coins.get(place) {
+            let spenders = self.graph.spenders(coin).filter(|it| self.graph.in_mempool(it));
+            for spender in spenders.filter(|it| evicted.insert(it.key)) {
+                let outputs = spender.other_outputs();
+                coins.extend(
+                    outputs.filter_map(|(vout, _)| Some(OutPoint::new(spender.txid?, vout))),
+                );
+            }
+            place += 1;
+        }
+        coins
+    }
+
+    /// Outside transactions that a payout counts on, and that have dropped out of the mempool.
+    pub fn absent_outside_carriers(&self) -> impl Iterator<Item = &TxRecord> {
+        let is_counted_on = |entry: &TxRecord, key| {
+            let payout = self.payouts.get(&key);
+            payout.is_some_and(|payout| {
+                payout.standing.state == PayoutState::Sent && payout.standing.txid == entry.txid
+            })
+        };
+        let is_absent = |entry: &&TxRecord| {
+            entry.batch.is_none() && entry.height.is_none() && !self.graph.in_mempool(entry)
+        };
+        self.graph
+            .entries()
+            .filter(is_absent)
+            .filter(move |entry| entry.payouts().any(|key| is_counted_on(entry, key)))
+    }
+
+    /// Our batches that stand in the way of a carrier, each with the payouts that can only wait for it
+    /// to be mined.
+    pub fn in_the_way(&self) -> HashMap<BatchId, Vec<&PayoutRecord>> {
+        let is_stranded = |payout: &&PayoutRecord| {
+            payout.standing.state == PayoutState::Sent && payout.standing.txid.is_none()
+        };
+        let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
+        for payout in self.payouts.values().filter(is_stranded) {
+            let carriers = self.live_carriers(payout.payee.key);
+            for batch in carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch) {
+                in_the_way.entry(batch).or_default().push(payout);
+            }
+        }
+        in_the_way
+    }
+}

@@ -1,0 +1,80 @@
+//! How soon each unconfirmed batch must be mined, and what fee bump that calls for.
+//!
+//! Urgency is inherited: a batch that holds up a payout takes on its deadline, less the block that
+//! the payout needs afterwards.
+
+use std::cmp::Reverse;
+
+use crate::model::{Method, Sat, Wait};
+use crate::plan::builder::PlanBuilder;
+use crate::plan::fees::{Bump, Need, Pending};
+use crate::plan::outlook::{Presence, Unconfirmed};
+
+impl<'a> PlanBuilder<'a> {
+    /// `None` if no payout depends on it.
+    pub fn need(&self, batch: &'a Unconfirmed) -> Option<Need> {
+        // A descendant in the mempool pays for its ancestors by itself.
+        let line = self.graph.line(batch).into_iter().skip(1);
+        let kept_out = line.filter(|descendant| !descendant.is_in_mempool());
+        let behind = kept_out.map(|descendant| &descendant.payouts).chain([&batch.holds_up]);
+        let behind = behind.filter_map(|payouts| self.bids.need(payouts));
+        let inherited =
+            behind.chain(self.awaited.get(&batch.id).copied()).map(|need| need.after(1));
+        inherited.chain(self.bids.need(&batch.payouts)).reduce(Need::and)
+    }
+
+    pub fn wanted_bump(&self, batch: &'a Unconfirmed) -> Option<Bump> {
+        if batch.method == Method::Adopted || matches!(batch.presence, Presence::WithSigner) {
+            return None;
+        }
+        let (line, paid) = (self.graph.line(batch), batch.package_rate());
+        let waited = self.outlook.tip.saturating_sub(batch.signed_at) as usize;
+        // A child's lift counts only from when it was made, which for a stranger's is not known.
+        let newest = line.iter().map(|member| member.signed_at).max()?;
+        let is_judged = batch.is_in_mempool() && !batch.has_foreign_descendant();
+        let blocks = if is_judged { self.outlook.tip.saturating_sub(newest) } else { 0 };
+        let since = self.outlook.past.last(blocks as usize).flatten();
+        let is_first = self.outlook.held.iter().any(|held| held.parent == batch.id);
+        let pending = Pending {
+            paid,
+            paid_alone: batch.own.rate(),
+            waited,
+            is_below_min_fee: matches!(batch.presence, Presence::PricedOut),
+            is_unbroadcast: batch.is_unbroadcast,
+            times_overtaken: since.filter(|&clearing| clearing < paid).count(),
+            is_exact: batch.is_changeless() || is_first && !self.has_dissolved(batch.id),
+        };
+        // No descendant can lift what the miners lack, so there they all count.
+        let of_line =
+            line.iter().filter_map(|member| self.bids.need(&member.payouts)).reduce(Need::and);
+        let unrelayed =
+            of_line.filter(|_| line.len() > 1).and_then(|need| self.bids.bump(need, pending));
+        let unrelayed = unrelayed.filter(|bump| matches!(bump, Bump::Unrelayed(_)));
+        unrelayed.or_else(|| self.bids.bump(self.need(batch)?, pending))
+    }
+
+    /// Passes the deadlines of due payouts that wait for change on to the batches that have it.
+    pub fn await_change(&mut self) {
+        let waits = self.planner.set_aside.iter().zip(self.planner.waiting());
+        let stuck = waits.filter(|(_, (_, wait))| *wait == Wait::Change).map(|((r, _), _)| r);
+        let mut stuck: Vec<_> =
+            stuck.filter(|request| request.due_at <= self.outlook.now).collect();
+        stuck.sort_by_key(|request| request.deadline);
+        // A sweep is never chased upward. A payout that needs its coins replaces it.
+        let mut sources: Vec<_> =
+            self.outlook.unconfirmed.iter().filter(|b| !b.is_sweep()).collect();
+        sources.sort_by_cached_key(|batch| Reverse(batch.returned()));
+        let mut sources = sources.into_iter().take_while(|batch| batch.returned() > Sat::ZERO);
+        let mut in_hand = self.planner.total_value();
+        for request in stuck {
+            let Some(need) = self.bids.need(std::slice::from_ref(request)) else { continue };
+            in_hand -= request.output.amount;
+            while in_hand <= Sat::ZERO
+                && let Some(source) = sources.next()
+            {
+                in_hand += source.returned();
+                self.awaited.insert(source.id, need);
+            }
+        }
+    }
+}

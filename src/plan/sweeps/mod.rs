@@ -1,0 +1,6 @@
+//! What has no deadline: consolidation, and transfers to cold storage.
+
+pub(super) mod drain;
+pub(super) mod standing;
+pub(super) mod sweep;
+pub(super) mod transfer;

@@ -1,0 +1,113 @@
+//! Sweeps as low bids that wait in the mempool, perhaps for days.
+//!
+//! Payouts take the largest coins first, so the smallest can wait longest, and bid least. The other
+//! coins share one sweep, so that a payout which needs them can get at all of them by replacing it.
+
+use super::sweep::count_that_fits;
+use crate::model::{FeeRate, Sat};
+use crate::plan::builder::PlanBuilder;
+use crate::plan::fees::{LongTerm, Prices};
+use crate::plan::outlook::{Presence, Unconfirmed};
+use crate::plan::rounds::planner::RUNWAYS;
+use crate::plan::steps::{Action, Choice};
+use crate::plan::{Batch, total_value};
+use crate::select::Coin;
+
+/// A small coin is at most one part in so many of the balance.
+const SMALL_PARTS: i64 = 5000;
+/// It can wait this many times as long as the others.
+const SMALL_PATIENCE: i64 = 16;
+/// How much of the balance may stand in sweeps of small coins, and in the shared one.
+pub const SMALL_PERCENT: i64 = 3;
+pub const SHARED_PERCENT: i64 = 50;
+/// With fewer coins it pays to wait for more, which then share the sweep's own output.
+const MIN_COINS: i64 = 15;
+/// The shared sweep is bid anew once it would gain this share of its coins, in percent.
+const GROWTH_PERCENT: i64 = 50;
+
+/// The first coins, as far as they hold no more than `room`.
+pub fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
+    let fits = |coin: &&Coin| {
+        room -= coin.value;
+        room >= Sat::ZERO
+    };
+    &coins[..coins.iter().take_while(fits).count()]
+}
+
+impl<'a> PlanBuilder<'a> {
+    pub fn place_standing_bids(&mut self) {
+        let balance = self.planner.balance();
+        let (small, share) = (Sat(balance.0 / SMALL_PARTS), |part| Sat(balance.0 / 100 * part));
+
+        let sweeps = self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep());
+        let richest = sweeps.clone().max_by_key(|sweep| total_value(&sweep.inputs));
+        // The margin keeps a sweep of small coins one of small coins while the balance moves.
+        let shared = richest.filter(|sweep| sweep.inputs.iter().any(|coin| coin.value > small * 4));
+        let in_shared = shared.map_or(&[][..], |sweep| &sweep.inputs);
+        let in_small =
+            sweeps.map(|sweep| total_value(&sweep.inputs)).sum::<Sat>() - total_value(in_shared);
+
+        let coins = self.planner.spare_coins(&self.planner.terms(self.bids.least()));
+        let (smallest, mut others): (Vec<Coin>, _) =
+            coins.iter().partition(|coin| coin.value <= small);
+        let later = self.planner.long_term(RUNWAYS * SMALL_PATIENCE);
+        self.bid_for(within(&smallest, share(SMALL_PERCENT) - in_small), later, None);
+
+        others.extend(in_shared);
+        others.sort_unstable();
+        self.bid_for(
+            within(&others, share(SHARED_PERCENT)),
+            self.planner.long_term(RUNWAYS),
+            shared,
+        );
+    }
+
+    pub fn sweep_rate(&self, later: LongTerm) -> Option<FeeRate> {
+        let max_rate = self.policy.consolidation.max_rate.min(self.policy.fees.max_rate);
+        later.bid.map(|bid| bid.max(self.bids.least())).filter(|&rate| rate <= max_rate)
+    }
+
+    /// Sweeps these coins, in place of the `standing` sweep if there is one, where that should cost
+    /// less than leaving them. So no sweep follows a floor that has risen above the long-term rate.
+    fn bid_for(&mut self, coins: &[Coin], later: LongTerm, standing: Option<&'a Unconfirmed>) {
+        let Some(rate) = self.sweep_rate(later) else { return };
+        let terms = self.planner.terms(rate);
+        let coins: Vec<Coin> =
+            coins.iter().copied().filter(|coin| terms.effective_value(coin) > Sat::ZERO).collect();
+        let prices = Prices { long_term: later.rate, ..self.planner.prices };
+        let pays = |sweep: &Batch| {
+            sweep.inputs.len() >= MIN_COINS as usize && prices.of_batch(sweep) < Sat::ZERO
+        };
+        let Some(old) = standing else {
+            self.sweep_coins(&coins, &terms, pays);
+            return;
+        };
+        if let Some(batch) = self.bid_anew(old, coins, rate).filter(pays) {
+            self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
+        }
+    }
+
+    /// It may drop its largest coins to make room for smaller ones.
+    fn bid_anew(
+        &self,
+        old: &'a Unconfirmed,
+        mut inputs: Vec<Coin>,
+        rate: FeeRate,
+    ) -> Option<Batch> {
+        let is_free = !self.graph.is_claimed(old)
+            && !self.graph.has_children(old)
+            && !old.is_replacement_refused
+            && !matches!(old.presence, Presence::WithSigner);
+        let max_fee = (old.sweep_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee);
+        inputs.truncate(count_that_fits(&inputs, &self.planner.terms(rate), max_fee));
+        let kept = old.inputs.iter().filter(|coin| inputs.binary_search(coin).is_ok()).count();
+        let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
+        if !is_free || kept == 0 || ((inputs.len() - kept) as i64) < enough {
+            return None;
+        }
+        let mut draft = self.replacement(old, rate);
+        (draft.inputs, draft.max_fee) = (inputs, max_fee);
+        draft.max_rate = draft.max_rate.min(self.policy.consolidation.max_rate);
+        draft.fund_from(self.policy, std::iter::empty()).ok()
+    }
+}

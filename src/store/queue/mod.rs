@@ -1,0 +1,7 @@
+//! What is asked of payoutd: payouts, transfers and orders, and why they wait.
+
+pub(super) mod intake;
+pub(super) mod orders;
+pub(super) mod queued;
+pub(super) mod transfers;
+pub(super) mod waits;

@@ -1,0 +1,84 @@
+//! Books outside transactions to the payouts and batches that they stand in for.
+
+use bitcoin::Txid;
+
+use super::versions::reserve;
+use crate::ledger::{Claim, Revision, TakeOver, TxKey};
+use crate::model::{Payee, PayoutKey, Sat, WalletCoin};
+use crate::plan::transaction::fee_shares;
+use crate::store::sql::{Transaction, sql};
+use crate::store::{Result, Store};
+
+impl Store {
+    /// Does nothing if a person has decided on something since `revision`.
+    pub async fn claim_outputs(&self, claims: &[Claim], revision: Revision) -> Result<()> {
+        let Some(mut db) = self.write_at(revision).await? else { return Ok(()) };
+        for Claim { tx, outputs } in claims {
+            let insert =
+                sql("INSERT INTO payments (payout, tx, vout) SELECT payout, $1, vout FROM given");
+            db.run(insert.bind(tx).given("payout, vout", outputs.iter().copied())).await?;
+            share_fee(&mut db, *tx).await?;
+        }
+        db.run(sql("UPDATE wallet SET needs_review = true")).await?;
+        Ok(db.commit().await?)
+    }
+
+    /// A wallet that awaits its rescan knows only some of a transaction's inputs, and so gives too low a fee.
+    pub async fn correct_outside_fees(&self, fees: &[(Txid, Sat)]) -> Result<()> {
+        let mut db = self.write().await?;
+        let correct = sql("UPDATE transactions SET fee_sat = fee FROM given
+             WHERE txid = name AND batch IS NULL AND fee_sat < fee RETURNING id");
+        for tx in db.all(correct.given("name, fee", fees.iter().copied())).await? {
+            share_fee(&mut db, tx).await?;
+        }
+        Ok(db.commit().await?)
+    }
+
+    /// Makes the transaction a version of the batch. `false` if another batch has one of its coins.
+    pub async fn take_over(
+        &self,
+        take_over: &TakeOver,
+        added: &[WalletCoin],
+        revision: Revision,
+    ) -> Result<bool> {
+        let Some(mut db) = self.write_at(revision).await? else { return Ok(false) };
+        let TakeOver { tx, batch, .. } = *take_over;
+        if !reserve(&mut db, batch, added).await? {
+            return Ok(false);
+        }
+        let adopt = sql(
+            "UPDATE transactions SET batch = $1, sweep_fee_sat = CASE
+                WHEN (SELECT method FROM batches WHERE id = $1) = 'consolidation' THEN fee_sat ELSE 0 END
+             WHERE id = $2",
+        );
+        db.run(adopt.bind(batch).bind(tx)).await?;
+        // Even its change may be a forgotten payout to that address, so what stays in the wallet is kept.
+        db.run(sql("DELETE FROM outside_outputs WHERE tx = $1 AND is_own IS NOT TRUE").bind(tx))
+            .await?;
+        db.run(sql("UPDATE wallet SET needs_review = true")).await?;
+        db.commit().await?;
+        Ok(true)
+    }
+}
+
+/// Splits an outside transaction's fee among its payouts, and has the next cycle look at them all.
+pub(in crate::store) async fn share_fee(
+    db: &mut Transaction,
+    tx: TxKey,
+) -> Result<Vec<(PayoutKey, Sat)>> {
+    let reopen = sql(
+        "UPDATE transactions SET fate = 'open', sweep_fee_sat = 0 WHERE id = $1 RETURNING fee_sat",
+    );
+    let fee = db.one(reopen.bind(tx)).await?;
+    let payees = sql(
+        "SELECT p.* FROM payments m CROSS JOIN payouts p WHERE m.tx = $1 AND p.seq = m.payout ORDER BY m.payout",
+    );
+    let payees: Vec<Payee> = db.all(payees.bind(tx)).await?;
+    let shares: Vec<_> =
+        payees.iter().map(|payee| payee.key).zip(fee_shares(fee, &payees)).collect();
+    let update =
+        sql("UPDATE payments SET fee_sat = share FROM given WHERE tx = $1 AND payout = whose");
+    db.run(update.bind(tx).given("whose, share", shares.iter().copied())).await?;
+    crate::store::records::chain::watch_batches_of(db, &[tx]).await?;
+    Ok(shares)
+}

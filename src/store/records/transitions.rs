@@ -1,0 +1,323 @@
+//! The one place where a payout or a batch changes state, so that no change misses its event or
+//! the running totals.
+
+use std::collections::BTreeMap;
+
+use bitcoin::Txid;
+
+use crate::ledger::{BatchStanding, BlockReason, Standing};
+use crate::model::{
+    Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, PayoutKey, PayoutState,
+    Priority, Sat, Timestamp,
+};
+use crate::store::events::{self, NewEvent};
+use crate::store::sql::{Transaction, record, sql};
+use crate::store::{ROWS_PER_STATEMENT, Result};
+
+/// A payout's `signed_at` until its signature comes, so that it counts in every day's outflow.
+pub(in crate::store) const WITH_SIGNER: Timestamp = Timestamp::LAST;
+
+record!(Standing {
+    state,
+    blocked_for,
+    reason,
+    batch,
+    txid,
+    vout,
+    height,
+    fee_sat,
+    is_signed,
+    is_final
+});
+record!(BatchStanding { state, txid, height, vsize, fee_sat, to_sign, watched });
+
+/// What a payout's event and totals need to know of its past.
+struct Before {
+    state: PayoutState,
+    blocked_for: Option<BlockReason>,
+    txid: Option<Txid>,
+    height: Option<Height>,
+    is_final: bool,
+    amount_sat: Sat,
+    received_sat: Option<Sat>,
+    deadline: Option<Height>,
+    is_transfer: bool,
+}
+
+record!(Before {
+    state,
+    blocked_for,
+    txid,
+    height,
+    is_final,
+    amount_sat,
+    received_sat,
+    deadline,
+    is_transfer
+});
+
+/// Changes to the totals of each state: count, amount, and how many were on time and late.
+#[derive(Default)]
+pub(in crate::store) struct Tally(BTreeMap<PayoutState, (i64, Sat, i64, i64)>);
+
+impl Tally {
+    /// `sign` is 1 for a payout that enters the state, and -1 for one that leaves it.
+    pub fn add(&mut self, state: PayoutState, sign: i64, amount: Sat, is_on_time: Option<bool>) {
+        let (count, sum, on_time, late) = self.0.entry(state).or_default();
+        *count += sign;
+        *sum += Sat(amount.0 * sign);
+        match is_on_time.filter(|_| state == PayoutState::Confirmed) {
+            Some(true) => *on_time += sign,
+            Some(false) => *late += sign,
+            None => {}
+        }
+    }
+
+    /// A sum stops short of 64 bits, so that no queue can make a write fail.
+    pub async fn write(self, db: &mut Transaction) -> Result<()> {
+        let most = Sat(i64::MAX / 4);
+        let rows = self.0.into_iter().map(|(state, (count, sum, on_time, late))| {
+            (state, count, sum.clamp(Sat::ZERO - most, most), on_time, late)
+        });
+        let update = sql(
+            "UPDATE payout_totals SET count = count + more, on_time = on_time + more_on_time, late = late + more_late,
+                amount_sat = CASE WHEN amount_sat + more_sat > $1 THEN $1 WHEN amount_sat + more_sat < 0 THEN 0
+                             ELSE amount_sat + more_sat END
+             FROM given WHERE state = of_state",
+        );
+        db.run(update.bind(most).given("of_state, more, more_sat, more_on_time, more_late", rows))
+            .await?;
+        Ok(())
+    }
+}
+
+pub(in crate::store) async fn move_payouts(
+    db: &mut Transaction,
+    moves: &[(PayoutKey, Standing)],
+    actor: &Actor,
+    now: Timestamp,
+) -> Result<()> {
+    for chunk in moves.chunks(ROWS_PER_STATEMENT) {
+        let read = sql(
+            "SELECT state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline, is_transfer
+            FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place",
+        );
+        let before: Vec<Before> =
+            db.all(read.given("payout", chunk.iter().map(|(key, _)| *key))).await?;
+        let (mut tally, mut log, mut unsigned) = (Tally::default(), Vec::new(), Vec::new());
+        for ((key, new), old) in chunk.iter().zip(before) {
+            let is_on_time = |height: Option<Height>| Some(height? <= old.deadline?);
+            if !old.is_transfer {
+                tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
+                tally.add(new.state, 1, old.amount_sat, is_on_time(new.height));
+            }
+            let event =
+                |kind: EventKind| payout_event(kind.of_transfer_if(old.is_transfer), *key, new);
+            if (new.state, new.blocked_for, new.txid) != (old.state, old.blocked_for, old.txid) {
+                log.push(event(new.state.into()));
+            }
+            unsigned.extend(old.received_sat.filter(|_| !new.is_signed).map(|sat| (*key, sat)));
+            if new.is_final && !old.is_final {
+                log.push(event(EventKind::PayoutFinal));
+            }
+        }
+        let rows = chunk.iter().map(|(key, s)| {
+            (
+                key,
+                (s.state, s.blocked_for, &s.reason, s.batch),
+                (s.txid, s.vout, s.height, s.fee_sat, s.is_signed, s.is_final),
+            )
+        });
+        let update = sql(
+            "UPDATE payouts SET state = given.state, blocked_for = given.blocked_for, reason = given.reason, batch = given.batch,
+                txid = given.txid, vout = given.vout, height = given.height, fee_sat = given.fee,
+                is_signed = given.is_signed, is_final = given.is_final, shortfall_sat = NULL, waits_for = NULL,
+                signed_at = CASE WHEN signed_at = $3 AND given.txid IS NOT NULL THEN $2 ELSE signed_at END,
+                was_cancelled = was_cancelled OR given.state = 'cancelled', updated_by = $1, updated_at = $2
+             FROM given WHERE seq = payout",
+        );
+        let columns = "payout, state, blocked_for, reason, batch, txid, vout, height, fee, is_signed, is_final";
+        db.run(update.bind(actor).bind(now).bind(WITH_SIGNER).given(columns, rows)).await?;
+        end_fee_shares(db, &unsigned).await?;
+        tally.write(db).await?;
+        events::record_all(db, &log, actor, now).await?;
+    }
+    Ok(())
+}
+
+/// Rule 13: a recipient's share of a fee ends with the last transaction that could charge it. Those
+/// keep what they would have paid, in case one comes back.
+async fn end_fee_shares(db: &mut Transaction, received: &[(PayoutKey, Sat)]) -> Result<()> {
+    if !received.is_empty() {
+        for statement in [
+            "UPDATE payments SET amount_sat = coalesce(amount_sat, sat) FROM given WHERE payout = whose",
+            "UPDATE payouts SET received_sat = NULL FROM given WHERE seq = whose",
+        ] {
+            db.run(sql(statement).given("whose, sat", received.iter().copied())).await?;
+        }
+    }
+    Ok(())
+}
+
+pub(in crate::store) fn payout_event(
+    kind: EventKind,
+    key: PayoutKey,
+    standing: &Standing,
+) -> NewEvent {
+    NewEvent {
+        payout: Some(key),
+        batch: standing.batch,
+        state: Some(standing.state.to_string()),
+        txid: standing.txid,
+        vout: standing.vout,
+        fee: standing.fee_sat,
+        is_final: standing.is_final,
+        detail: standing.reason.clone(),
+        ..NewEvent::new(kind)
+    }
+}
+
+pub(in crate::store) fn batch_event(
+    id: BatchId,
+    standing: &BatchStanding,
+    detail: Option<String>,
+) -> NewEvent {
+    NewEvent {
+        batch: Some(id),
+        state: Some(standing.state.to_string()),
+        txid: standing.txid,
+        fee: Some(standing.fee_sat),
+        detail,
+        ..NewEvent::new(standing.state.into())
+    }
+}
+
+/// A dissolved batch needs a `reason`. That of a sent one is left as it is.
+pub(in crate::store) async fn move_batch(
+    db: &mut Transaction,
+    id: BatchId,
+    new: BatchStanding,
+    reason: Option<&str>,
+    (actor, now): (&Actor, Timestamp),
+) -> Result<()> {
+    let old: BatchStanding = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
+    let terms =
+        sql("SELECT method, estimate_rate, saving_sat, is_recalled FROM batches WHERE id = $1");
+    let (method, estimate, saving, is_recalled): (Method, Option<FeeRate>, Sat, bool) =
+        db.one(terms.bind(id)).await?;
+    let reason = match new.state {
+        BatchState::Conflicted if is_recalled => Some("it was recalled"),
+        BatchState::Conflicted => Some("another transaction took its coins"),
+        _ => reason,
+    };
+    let update = sql(
+        "UPDATE batches SET state = $2, txid = $3, height = $4, vsize = $5, fee_sat = $6, to_sign = $7, watched = $8,
+            reason = CASE WHEN $9 THEN reason ELSE $10 END, waits_for = CASE WHEN $9 THEN waits_for END,
+            bump = CASE WHEN $9 THEN bump END,
+            bump_answer = CASE WHEN $9 OR bump IS NULL THEN bump_answer ELSE 'it is no longer waiting for a block' END, updated_by = $11, updated_at = $12
+         WHERE id = $1",
+    );
+    let update = update
+        .bind(id)
+        .bind(new.state)
+        .bind(new.txid)
+        .bind(new.height)
+        .bind(new.vsize)
+        .bind(new.fee_sat);
+    db.run(
+        update
+            .bind(new.to_sign)
+            .bind(new.watched)
+            .bind(new.is_pending())
+            .bind(reason)
+            .bind(actor)
+            .bind(now),
+    )
+    .await?;
+    if !new.watched {
+        db.run(sql("UPDATE batch_inputs SET reserved = false WHERE batch = $1").bind(id)).await?;
+    }
+    let ([was_counted, was_paid, was_estimated], [count, fee, estimated]) =
+        (booked(&old, estimate), booked(&new, estimate));
+    if [was_counted, was_paid, was_estimated] != [count, fee, estimated] {
+        let add = sql(
+            "INSERT INTO method_totals (method, count, fee_sat, estimate_fee_sat, saving_sat) VALUES ($1, $2, $3, $4, $5)
+             ON CONFLICT (method) DO UPDATE SET count = method_totals.count + $2, fee_sat = method_totals.fee_sat + $3,
+                estimate_fee_sat = method_totals.estimate_fee_sat + $4, saving_sat = method_totals.saving_sat + $5",
+        );
+        db.run(
+            add.bind(method)
+                .bind(count - was_counted)
+                .bind(fee - was_paid)
+                .bind(estimated - was_estimated)
+                .bind(saving.0 * (count - was_counted)),
+        )
+        .await?;
+    }
+    if (new.state, new.txid) != (old.state, old.txid) {
+        events::record_all(db, &[batch_event(id, &new, reason.map(str::to_owned))], actor, now)
+            .await?;
+    }
+    Ok(())
+}
+
+/// What a batch adds to its method's totals: itself, its fee, and that fee at the node's estimate.
+fn booked(standing: &BatchStanding, estimate: Option<FeeRate>) -> [i64; 3] {
+    let at_estimate = estimate
+        .zip(standing.vsize)
+        .map(|(rate, vsize)| rate.sat_per_kvb() * i64::from(vsize) / 1000);
+    match standing.state {
+        BatchState::Confirmed => [1, standing.fee_sat.0, at_estimate.unwrap_or(standing.fee_sat.0)],
+        BatchState::Conflicted => [0, standing.fee_sat.0, standing.fee_sat.0],
+        _ => [0; 3],
+    }
+}
+
+/// Adds a batch that has no payouts, coins or versions yet.
+pub(in crate::store) async fn add_batch(
+    db: &mut Transaction,
+    (method, priority, parent): (Method, Priority, Option<BatchId>),
+    standing: BatchStanding,
+    (actor, now): (&Actor, Timestamp),
+) -> Result<BatchId> {
+    let insert = sql(
+        "INSERT INTO batches (id, method, priority, parent, state, txid, vsize, fee_sat, amount_sat, sweep_fee_sat,
+                              created_at, updated_at, updated_by)
+         SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, $6, $7, 0, 0, $8, $8, $9 FROM batches RETURNING id",
+    );
+    let insert =
+        insert.bind(method).bind(priority).bind(parent).bind(standing.state).bind(standing.txid);
+    let id =
+        db.one(insert.bind(standing.vsize).bind(standing.fee_sat).bind(now).bind(actor)).await?;
+    events::record_all(db, &[batch_event(id, &standing, Some(method.to_string()))], actor, now)
+        .await?;
+    Ok(id)
+}
+
+/// Lists the payouts under the batch, and adds those that are new there to its amount.
+pub(in crate::store) async fn join_batch(
+    db: &mut Transaction,
+    id: BatchId,
+    payouts: impl Iterator<Item = PayoutKey>,
+) -> Result<()> {
+    let join = sql(
+        "INSERT INTO batch_payouts (batch, payout) SELECT $1, payout FROM given WHERE true ON CONFLICT DO NOTHING",
+    );
+    db.run(join.bind(id).given("payout", payouts)).await?;
+    let add_up = sql(
+        "UPDATE batches SET amount_sat = (
+            SELECT coalesce(sum(p.amount_sat), 0) FROM batch_payouts m CROSS JOIN payouts p WHERE m.batch = $1 AND p.seq = m.payout)
+         WHERE id = $1",
+    );
+    db.run(add_up.bind(id)).await?;
+    Ok(())
+}
+
+/// Voids what the daemon has worked out so far, and asks it for a cycle now.
+pub(in crate::store) async fn note_decision(db: &mut Transaction) -> Result<()> {
+    db.run(sql(
+        "UPDATE wallet SET decisions = decisions + 1, nudges = nudges + 1, needs_review = true",
+    ))
+    .await?;
+    Ok(())
+}

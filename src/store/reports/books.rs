@@ -1,0 +1,165 @@
+//! The raw records that `audit` and `statement` hold against the wallet. Nothing here judges them.
+
+use bitcoin::{ScriptBuf, Txid};
+use futures_util::{Stream, TryStreamExt};
+
+use crate::ledger::BlockReason;
+use crate::model::{Height, PayoutKey, PayoutState, Sat, Timestamp};
+use crate::store::sql::{record, sql};
+use crate::store::{ROWS_PER_STATEMENT, Result, Store};
+
+/// The output that a confirmed payout is booked under.
+pub struct BookedOutput {
+    pub seq: PayoutKey,
+    pub txid: Txid,
+    pub vout: u32,
+    pub script: ScriptBuf,
+    pub received_sat: Sat,
+    /// A person named this output, and so accepted its amount.
+    pub is_adopted: bool,
+    pub was_cancelled: bool,
+    pub is_transfer: bool,
+}
+
+record!(BookedOutput {
+    seq,
+    txid,
+    vout,
+    script,
+    received_sat,
+    is_adopted,
+    was_cancelled,
+    is_transfer
+});
+
+/// A payout to an output's address, and what the records say of the two.
+pub struct OutputAccount {
+    /// The output's place in the question.
+    pub place: u32,
+    pub id: String,
+    pub state: PayoutState,
+    pub blocked_for: Option<BlockReason>,
+    pub txid: Option<Txid>,
+    pub amount_sat: Sat,
+    pub received_sat: Sat,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+    pub height: Option<Height>,
+    /// What the output gives it, if it is on record as one that pays it, or would.
+    pub carried_sat: Option<Sat>,
+    /// A person has said that the output is not its payment.
+    pub is_cleared: bool,
+}
+
+record!(OutputAccount {
+    place,
+    id,
+    state,
+    blocked_for,
+    txid,
+    amount_sat,
+    received_sat,
+    created_at,
+    updated_at,
+    height,
+    carried_sat,
+    is_cleared
+});
+
+/// A mined transaction's fee, and how it is booked.
+pub struct BookedFee {
+    pub txid: Txid,
+    pub fee_sat: Sat,
+    /// The shares of its payouts, and what swept coins.
+    pub shared_sat: Sat,
+    /// Recipients bore shares that were fixed earlier, so the wallet's own part is the rest.
+    pub has_fixed_shares: bool,
+    /// It has an output for a payout that is booked elsewhere, or not yet.
+    pub has_other_carried: bool,
+    pub first_payout: Option<String>,
+}
+
+record!(BookedFee { txid, fee_sat, shared_sat, has_fixed_shares, has_other_carried, first_payout });
+
+/// An output that pays a payout, which no other mined output does.
+pub struct BookedPayment {
+    pub txid: Txid,
+    pub vout: u32,
+    pub id: String,
+    pub amount_sat: Sat,
+    pub is_transfer: bool,
+}
+
+record!(BookedPayment { txid, vout, id, amount_sat, is_transfer });
+
+impl Store {
+    /// Of these mined transactions, whether or not their payouts are `confirmed` yet.
+    pub async fn booked_payments(&self, txids: &[Txid]) -> Result<Vec<BookedPayment>> {
+        let mut payments = Vec::new();
+        for txids in txids.chunks(ROWS_PER_STATEMENT) {
+            let find = sql(
+                "SELECT t.txid, coalesce(m.vout, p.vout) AS vout, p.id, p.is_transfer,
+                        coalesce(m.amount_sat, p.received_sat, p.amount_sat) AS amount_sat
+                 FROM given CROSS JOIN transactions t CROSS JOIN payments m CROSS JOIN payouts p
+                 WHERE t.txid = named AND m.tx = t.id AND p.seq = m.payout
+                   AND (p.txid = t.txid OR p.height IS NULL AND m.vout IS NOT NULL) ORDER BY p.seq",
+            );
+            payments.extend(self.readers.all(find.given("named", txids)).await?);
+        }
+        Ok(payments)
+    }
+
+    pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
+        let confirmed = sql(
+            "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, p.is_transfer, b.method = 'adopted' AS is_adopted, coalesce((
+                    SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)),
+                    p.received_sat, p.amount_sat) AS received_sat
+             FROM payouts p CROSS JOIN batches b WHERE p.state = 'confirmed' AND b.id = p.batch",
+        );
+        self.readers.stream(confirmed).err_into()
+    }
+
+    pub fn booked_fees(&self) -> impl Stream<Item = Result<BookedFee>> {
+        let mined = sql(
+            "SELECT t.txid, t.fee_sat, CAST(t.sweep_fee_sat + coalesce(sum(p.fee_sat), 0) AS BIGINT) AS shared_sat,
+                    count(p.received_sat) > 0 AS has_fixed_shares,
+                    count(p.seq) < (SELECT count(*) FROM payments WHERE tx = t.id) AS has_other_carried, min(p.id) AS first_payout
+             FROM transactions t LEFT JOIN payouts p ON p.txid = t.txid
+             WHERE t.height IS NOT NULL GROUP BY t.id HAVING t.batch IS NOT NULL OR count(p.seq) > 0",
+        );
+        self.readers.stream(mined).err_into()
+    }
+
+    /// For each output, the payouts to its address from the newest back.
+    pub async fn accounts(
+        &self,
+        outputs: impl Iterator<Item = (Txid, u32, &ScriptBuf)>,
+    ) -> Result<Vec<OutputAccount>> {
+        let accounts = sql(
+            "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at, p.height,
+                p.amount_sat, p.updated_at,
+                (SELECT coalesce(m.amount_sat, p.received_sat, p.amount_sat) FROM transactions t CROSS JOIN payments m
+                 WHERE t.txid = name AND m.tx = t.id AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS carried_sat,
+                EXISTS (SELECT 1 FROM transactions t CROSS JOIN suspicions s WHERE t.txid = name AND s.tx = t.id
+                        AND s.payout = p.seq AND s.vout = output AND s.is_cleared) AS is_cleared
+             FROM given CROSS JOIN payouts p WHERE p.script = destination ORDER BY place, p.seq DESC",
+        );
+        Ok(self.readers.all(accounts.given("name, output, destination", outputs)).await?)
+    }
+
+    /// How many of these transactions are not on record.
+    pub async fn count_unrecorded(&self, txids: &[Txid]) -> Result<usize> {
+        let mut count = 0;
+        for chunk in txids.chunks(crate::store::ROWS_PER_STATEMENT) {
+            let unknown = sql(
+                "SELECT count(*) FROM given WHERE NOT EXISTS (SELECT 1 FROM transactions WHERE txid = named)",
+            );
+            count += self.readers.one::<i64>(unknown.given("named", chunk.iter().copied())).await?;
+        }
+        Ok(count as usize)
+    }
+
+    pub async fn dismissed_txids(&self) -> Result<Vec<Txid>> {
+        Ok(self.readers.all(sql("SELECT txid FROM transactions WHERE is_dismissed")).await?)
+    }
+}
