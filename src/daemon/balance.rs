@@ -4,27 +4,22 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 
-use super::Daemon;
-use super::observe::Observation;
-use crate::ledger::{Ledger, Prospect, TxRecord};
+use super::cycle::Cycle;
+use crate::ledger::{Prospect, TxRecord};
 use crate::model::Sat;
 use crate::node::Node;
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// Once a transaction is evicted, the node's wallet counts neither its inputs nor its outputs.
     /// Those coins have not left, so they are added back.
-    pub(super) async fn count_balance(
-        &mut self,
-        seen: &Observation,
-        ledger: &Ledger,
-    ) -> Result<()> {
-        let graph = &ledger.graph;
+    pub(super) async fn count_balance(&mut self) -> Result<()> {
+        let graph = &self.ledger.graph;
         let is_present = |entry: &TxRecord| entry.height.is_some() || graph.in_mempool(entry);
         let is_absent =
             |entry: &&TxRecord| !is_present(entry) && graph.prospect(entry) == Prospect::Minable;
         let mut tied_up = BTreeMap::new();
-        for batch in ledger.batches.values() {
-            for version in ledger.versions(batch.id).filter(is_absent) {
+        for batch in self.ledger.batches.values() {
+            for version in self.ledger.versions(batch.id).filter(is_absent) {
                 let inputs: HashSet<_> = version.inputs().collect();
                 let coins = batch.coins.iter().filter(|coin| {
                     inputs.contains(&coin.outpoint)
@@ -33,7 +28,7 @@ impl<N: Node> Daemon<N> {
                 });
                 let coins: Vec<_> = coins.collect();
                 let is_known = match version.txid.filter(|_| !coins.is_empty()) {
-                    Some(txid) => self.confirmations(txid).await? == Some(0),
+                    Some(txid) => self.daemon.confirmations(txid).await? == Some(0),
                     None => false,
                 };
                 for coin in coins {
@@ -43,18 +38,20 @@ impl<N: Node> Daemon<N> {
         }
         let known = tied_up.iter().filter(|(_, (_, is_known))| *is_known);
         // An abandoned transaction has given its coins back.
-        let listed =
-            self.spendable(&seen.node.mark, known.clone().map(|it| *it.0).collect()).await?;
+        let listed = self
+            .daemon
+            .spendable(&self.seen.node.mark, known.clone().map(|it| *it.0).collect())
+            .await?;
         let uncounted: Sat =
             known.filter(|it| !listed.contains_key(it.0)).map(|(_, &(value, _))| value).sum();
         if uncounted > Sat::ZERO {
-            let counted = match self.report.balance {
+            let counted = match self.daemon.report.balance {
                 Some(counted) => counted,
-                None => self.node.balance().await?,
+                None => self.daemon.node.balance().await?,
             };
-            self.report.balance = Some(counted + uncounted);
+            self.daemon.report.balance = Some(counted + uncounted);
         }
-        self.report.tied_up = Some(tied_up.values().map(|&(value, _)| value).sum());
+        self.daemon.report.tied_up = Some(tied_up.values().map(|&(value, _)| value).sum());
         Ok(())
     }
 }

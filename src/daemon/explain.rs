@@ -6,7 +6,7 @@ use std::fmt::Display;
 use anyhow::Result;
 use tracing::{info, warn};
 
-use super::Daemon;
+use super::cycle::Cycle;
 use super::observe::Observation;
 use crate::ledger::{BatchRecord, FrozenInput, Ledger, PayoutRecord, Prospect, TxKey};
 use crate::model::{
@@ -88,19 +88,14 @@ impl Outcomes {
     }
 }
 
-impl<N: Node> Daemon<N> {
-    pub(super) async fn explain(
-        &self,
-        seen: &Observation,
-        ledger: &Ledger,
-        outcomes: Outcomes,
-    ) -> Result<()> {
-        let is_halted = seen.wallet.paused || self.report.trouble.is_some();
-        let (outcomes, mut changed) = (Outcomes { is_halted, ..outcomes }, Vec::new());
+impl<N: Node> Cycle<'_, N> {
+    pub(super) async fn explain(&mut self) -> Result<()> {
+        self.outcomes.is_halted = self.seen.wallet.paused || self.daemon.report.trouble.is_some();
+        let mut changed = Vec::new();
         for batch in
-            ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
+            self.ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
         {
-            let stall = stall_of_batch(seen, ledger, batch, &outcomes);
+            let stall = stall_of_batch(self, batch);
             if stall.as_ref().map(Stall::to_string) != batch.reason {
                 match &stall {
                     Some(stall) if stall.kind().needs_person() => {
@@ -112,55 +107,63 @@ impl<N: Node> Daemon<N> {
                 changed.push((batch.id, stall));
             }
         }
-        self.store.explain_batches(&changed).await?;
-        if seen.is_news || !changed.is_empty() {
-            self.store.tell_of_late_payouts(seen.now).await?;
+        self.daemon.store.explain_batches(&changed).await?;
+        if self.seen.is_news || !changed.is_empty() {
+            self.daemon.store.tell_of_late_payouts(self.seen.now).await?;
         }
-        self.answer_orders(seen, ledger, &outcomes).await?;
-        self.store.explain_payouts(&Vec::from_iter(outcomes.payouts), seen.now).await?;
+        self.answer_orders().await?;
+        self.daemon
+            .store
+            .explain_payouts(
+                &Vec::from_iter(std::mem::take(&mut self.outcomes.payouts)),
+                self.seen.now,
+            )
+            .await?;
 
-        let has_outsiders = ledger.graph.entries().any(|entry| entry.batch.is_none());
-        if seen.is_news && (has_outsiders || ledger.has_second_payment())
-            || self.store.wallet().await?.needs_review
+        let has_outsiders = self.ledger.graph.entries().any(|entry| entry.batch.is_none());
+        if self.seen.is_news && (has_outsiders || self.ledger.has_second_payment())
+            || self.daemon.store.wallet().await?.needs_review
         {
-            self.store.review(seen.now).await?;
-            self.store.tell_of_outflows(self.settings.node.network, seen.now).await?;
+            self.daemon.store.review(self.seen.now).await?;
+            self.daemon
+                .store
+                .tell_of_outflows(self.daemon.settings.node.network, self.seen.now)
+                .await?;
         }
         Ok(())
     }
 
-    async fn answer_orders(
-        &self,
-        seen: &Observation,
-        ledger: &Ledger,
-        outcomes: &Outcomes,
-    ) -> Result<()> {
-        let halted = (seen.keys == Keys::Locked).then(|| NodeError::WalletLocked.to_string());
-        for (batch, asked) in ledger.batches.values().filter_map(|batch| Some((batch, batch.bump?)))
+    async fn answer_orders(&self) -> Result<()> {
+        let halted = (self.seen.keys == Keys::Locked).then(|| NodeError::WalletLocked.to_string());
+        for (batch, asked) in
+            self.ledger.batches.values().filter_map(|batch| Some((batch, batch.bump?)))
         {
             // An order that came after the planner was asked is for the next cycle.
-            if !outcomes.bump_orders.contains(&batch.id) {
+            if !self.outcomes.bump_orders.contains(&batch.id) {
                 continue;
             }
-            let reason = match (
-                outcomes.not_bumped.get(&batch.id),
-                stall_of_batch(seen, ledger, batch, outcomes),
-            ) {
-                (Some(reason), _) => reason.to_string(),
-                (None, Some(stall)) => stall.to_string(),
-                (None, None) => "it has no version that could be bumped".to_owned(),
-            };
+            let reason =
+                match (self.outcomes.not_bumped.get(&batch.id), stall_of_batch(self, batch)) {
+                    (Some(reason), _) => reason.to_string(),
+                    (None, Some(stall)) => stall.to_string(),
+                    (None, None) => "it has no version that could be bumped".to_owned(),
+                };
             let refusal =
-                halted.clone().or((!outcomes.bumped.contains(&batch.id)).then_some(reason));
-            self.store.answer_bump(batch.id, asked, refusal.as_deref()).await?;
+                halted.clone().or((!self.outcomes.bumped.contains(&batch.id)).then_some(reason));
+            self.daemon.store.answer_bump(batch.id, asked, refusal.as_deref()).await?;
         }
-        if let Some(asked) = seen.wallet.sweep_order {
-            let reason = outcomes
+        if let Some(asked) = self.seen.wallet.sweep_order {
+            let reason = self
+                .outcomes
                 .not_swept
                 .as_ref()
                 .map_or("there is nothing worth sweeping".to_owned(), Declined::to_string);
-            self.store
-                .answer_sweep(asked, halted.or((!outcomes.has_swept).then_some(reason)).as_deref())
+            self.daemon
+                .store
+                .answer_sweep(
+                    asked,
+                    halted.or((!self.outcomes.has_swept).then_some(reason)).as_deref(),
+                )
                 .await?;
         }
         Ok(())
@@ -168,12 +171,8 @@ impl<N: Node> Daemon<N> {
 }
 
 /// The most telling reason why a sent batch is not done, if it should be.
-fn stall_of_batch(
-    seen: &Observation,
-    ledger: &Ledger,
-    batch: &BatchRecord,
-    outcomes: &Outcomes,
-) -> Option<Stall> {
+fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
+    let Cycle { seen, ledger, outcomes, .. } = cycle;
     let (pending_batch, delivery) = (
         ledger.pending_batch(batch),
         outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! The cycle, and the service that repeats it.
+//! The cycle, and the service that repeats it. `cycle.rs` runs these stages in order:
 //!
 //! | Stage | Does |
 //! |---|---|
@@ -14,6 +14,7 @@
 
 mod balance;
 mod carry_out;
+mod cycle;
 mod decide;
 mod explain;
 mod observe;
@@ -35,11 +36,11 @@ pub use service::standby::{once_reachable, take_turns};
 pub use service::until_stopped;
 pub use service::webhooks::{WebhookBody, Webhooks};
 
-use self::explain::Outcomes;
+use self::cycle::{Cycle, Scope};
 use self::observe::past_rates::RateArchive;
 use crate::ledger::Revision;
 use crate::model::{CoinType, FeeRate, Height, PayoutKey, Timestamp, Warning};
-use crate::node::{Holdings, IdleCoin, Keys, Mark, Node, NodeError};
+use crate::node::{Holdings, IdleCoin, Mark, Node, NodeError};
 use crate::plan::Policy;
 use crate::settings::Settings;
 use crate::store::{CycleReport, Store, StoreError, WholeReading};
@@ -105,35 +106,6 @@ impl<N: Node> Daemon<N> {
         (self.cache.change_type, self.cache.planned_at, self.cache.holdings) = (None, None, None);
     }
 
-    async fn cycle(&mut self, now: Timestamp, scope: Scope) -> Result<()> {
-        let mut outcomes = Outcomes::default();
-        let seen = self.observe(now).await?;
-        if !seen.is_news {
-            self.follow_descriptors(&seen.wallet).await?;
-        }
-        let mut ledger = self.reconcile(&seen).await?;
-        self.report.reading = Some(self.whole_reading(now));
-        self.screen_deposits(&seen).await?;
-        self.count_balance(&seen, &ledger).await?;
-        self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
-        if scope == Scope::Everything {
-            self.run_treasury(&seen, &ledger, &mut outcomes).await?;
-        }
-        self.decide_and_execute(&seen, scope, &mut ledger, &mut outcomes).await?;
-        if outcomes.needs_second_look {
-            self.reconcile_again(&seen, &mut ledger).await?;
-            self.rebroadcast(&seen, &mut ledger, &mut outcomes).await?;
-        }
-        self.explain(&seen, &ledger, outcomes).await?;
-        if let Some(error) = self.mishaps.first_lost.take() {
-            return Err(error.into());
-        }
-        if seen.keys == Keys::Locked {
-            return Err(NodeError::WalletLocked.into());
-        }
-        Ok(())
-    }
-
     /// Runs one cycle, and records how it went for `status`. The caller must hold the daemon's lock.
     pub async fn run_cycle(&mut self, now: Timestamp) -> Result<()> {
         self.run_within(now, Scope::Everything).await?;
@@ -150,8 +122,9 @@ impl<N: Node> Daemon<N> {
     pub async fn read_wallet(&mut self, now: Timestamp) -> Result<()> {
         self.lead().await?;
         let seen = self.observe(now).await?;
-        self.reconcile(&seen).await?;
-        self.screened_queue(&seen).await?;
+        let mut cycle = Cycle::new(self, seen);
+        cycle.reconcile().await?;
+        cycle.screened_queue().await?;
         Ok(self.store.note_reading(self.whole_reading(now)).await?)
     }
 
@@ -173,7 +146,10 @@ impl<N: Node> Daemon<N> {
         self.report =
             CycleReport { at: now, warnings: self.notices.clone(), ..CycleReport::default() };
         self.mishaps = Mishaps::default();
-        let outcome = self.cycle(now, scope).await;
+        let outcome = match self.observe(now).await {
+            Ok(seen) => Cycle::new(self, seen).run(scope).await,
+            Err(error) => Err(error),
+        };
         self.report.took = started.elapsed();
         self.report.node_ok = outcome.as_ref().err().is_none_or(|error| error.is::<StoreError>());
         if let Err(error) = &outcome {
@@ -210,12 +186,6 @@ impl<N: Node> Daemon<N> {
             Err(error) => Err(error),
         }
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Scope {
-    Everything,
-    InFlight,
 }
 
 fn host_and_process() -> String {

@@ -3,49 +3,44 @@
 use anyhow::Result;
 use tracing::warn;
 
-use super::Daemon;
-use super::explain::Outcomes;
-use super::observe::Observation;
-use crate::ledger::{Ledger, Levels};
+use super::cycle::Cycle;
+use crate::ledger::Levels;
 use crate::model::{PayoutState, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex};
 use crate::node::Node;
 use crate::store::{OpenTransfer, Vault};
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// Only the transfers that this readies are planned in the cycle. So each goes where the leading
     /// daemon's settings say, whoever queued it, and whenever.
-    pub(super) async fn run_treasury(
-        &mut self,
-        seen: &Observation,
-        ledger: &Ledger,
-        outcomes: &mut Outcomes,
-    ) -> Result<()> {
-        let (settings, open) = (self.settings.clone(), self.store.open_transfers().await?);
-        let (refill, excess) = self.imbalance(seen, ledger, &open).await?;
-        self.ask_for_refill(seen, refill).await?;
+    pub(super) async fn run_treasury(&mut self) -> Result<()> {
+        let (settings, open) =
+            (self.daemon.settings.clone(), self.daemon.store.open_transfers().await?);
+        let (refill, excess) = self.imbalance(&open).await?;
+        self.ask_for_refill(refill).await?;
 
         let queued: Vec<_> = open.iter().filter(|it| it.state == PayoutState::Queued).collect();
         let is_new =
-            excess.is_some() && !seen.wallet.paused && !open.iter().any(|it| it.is_automatic);
+            excess.is_some() && !self.seen.wallet.paused && !open.iter().any(|it| it.is_automatic);
         if queued.is_empty() && !is_new {
             return Ok(());
         }
         let mut cold = settings.treasury.cold.as_ref();
         // The excess would never shrink, and each block would cost another fee.
         if let Some(first) = cold.and_then(|cold| cold.scripts(0..1).pop())
-            && self.node.owns(&first).await?
+            && self.daemon.node.owns(&first).await?
         {
-            self.report.warnings.push(Warning::ColdIsHot);
+            self.daemon.report.warnings.push(Warning::ColdIsHot);
             cold = None;
         }
         match cold {
             Some(cold) => {
                 let vault = Vault { cold, network: settings.node.network };
-                outcomes.transfers = self.store.prepare_transfers(vault, excess, seen.now).await?;
+                self.outcomes.transfers =
+                    self.daemon.store.prepare_transfers(vault, excess, self.seen.now).await?;
             }
             None => {
                 let stall = Some(Stall::Wait(Wait::NoColdStorage));
-                outcomes.payouts.extend(queued.iter().map(|it| (it.seq, stall.clone())));
+                self.outcomes.payouts.extend(queued.iter().map(|it| (it.seq, stall.clone())));
             }
         }
         Ok(())
@@ -53,23 +48,18 @@ impl<N: Node> Daemon<N> {
 
     /// The refill that is needed, and the excess. A blocked payout may yet be released, so its money
     /// stays, but none is called in for it.
-    async fn imbalance(
-        &mut self,
-        seen: &Observation,
-        ledger: &Ledger,
-        open: &[OpenTransfer],
-    ) -> Result<(Option<Sat>, Option<Sat>)> {
-        let levels = self.settings.treasury.levels();
+    async fn imbalance(&mut self, open: &[OpenTransfer]) -> Result<(Option<Sat>, Option<Sat>)> {
+        let levels = self.daemon.settings.treasury.levels();
         if levels == Levels::default() {
             return Ok((None, None));
         }
-        let listed = &self.holdings(&seen.node.mark).await?.spendable;
+        let listed = &self.daemon.holdings(&self.seen.node.mark).await?.spendable;
         let coins: Vec<WalletCoin> = listed.iter().map(|listed| listed.coin).collect();
-        let totals = self.store.state_totals().await?;
+        let totals = self.daemon.store.state_totals().await?;
         let owed = |state| {
             totals.iter().filter(|it| it.state == state).map(|it| it.amount_sat).sum::<Sat>()
         };
-        let funds = ledger.funds(&coins) - owed(PayoutState::Queued) - owed(PayoutState::Held);
+        let funds = self.ledger.funds(&coins) - owed(PayoutState::Queued) - owed(PayoutState::Held);
 
         // One that the wallet cannot pay must not keep the excess from going.
         let asked = open.iter().filter(|it| {
@@ -80,17 +70,19 @@ impl<N: Node> Daemon<N> {
     }
 
     /// One address serves until the funds are back at `treasury.low`. The want of one stops nothing.
-    async fn ask_for_refill(&self, seen: &Observation, amount: Option<Sat>) -> Result<()> {
-        let known = &seen.wallet.refill_address;
+    async fn ask_for_refill(&self, amount: Option<Sat>) -> Result<()> {
+        let known = &self.seen.wallet.refill_address;
         let mut address = known.clone().filter(|_| amount.is_some());
         if amount.is_some() && address.is_none() {
-            match self.node.refill_script(self.policy.change_kind.script).await {
-                Ok(script) => address = Some(address_or_hex(&script, self.settings.node.network)),
+            match self.daemon.node.refill_script(self.daemon.policy.change_kind.script).await {
+                Ok(script) => {
+                    address = Some(address_or_hex(&script, self.daemon.settings.node.network))
+                }
                 Err(error) => warn!(reason = error.to_string(), "no address for a refill"),
             }
         }
-        if (amount, &address) != (seen.wallet.refill_sat, known) {
-            self.store.note_refill(amount, address.as_deref(), seen.now).await?;
+        if (amount, &address) != (self.seen.wallet.refill_sat, known) {
+            self.daemon.store.note_refill(amount, address.as_deref(), self.seen.now).await?;
         }
         Ok(())
     }

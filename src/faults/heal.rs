@@ -91,7 +91,7 @@ impl Run {
     async fn settle(&mut self, past_rounds: usize) -> Result<bool> {
         let mut unfinished = Vec::new();
         for round in 1..=HEALING_CYCLES {
-            self.wait(if self.policy.daily_cap < Sat::UNLIMITED { DAY } else { BLOCK_INTERVAL });
+            self.wait(if self.policy.daily_cap.is_some() { DAY } else { BLOCK_INTERVAL });
             self.follow_trend(past_rounds + round);
             if round == FLUSH_ROUND {
                 self.store.flush(&operator(), self.now).await?;
@@ -101,7 +101,7 @@ impl Run {
             let mut owed = self.truth.owed.iter();
             unfinished.retain(|payout| {
                 let is_payable = owed.next().is_some_and(|owed| {
-                    owed.is_payable() && owed.amount() <= self.policy.daily_cap
+                    owed.is_payable() && !self.policy.exceeds_daily_cap(owed.amount())
                 });
                 is_payable && payout.state != PayoutState::Confirmed
                     || payout.state == PayoutState::Blocked

@@ -112,6 +112,10 @@ impl Ledger {
         Self { graph, batches, payouts, revision, freezes, carriers, versions, members, adopted }
     }
 
+    pub fn empty() -> Self {
+        Self::new(Records::default(), Chain::default())
+    }
+
     fn is_recalled(&self, batch: Option<BatchId>) -> bool {
         batch.and_then(|id| self.batches.get(&id)).is_some_and(|batch| batch.is_recalled)
     }

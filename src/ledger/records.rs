@@ -7,9 +7,10 @@ use bitcoin::{OutPoint, Transaction, Txid};
 use super::blocks::{BlockReason, BlockReasons};
 use super::freezes::Freezes;
 use crate::model::{
-    BatchId, BatchState, FeeRate, Height, Method, Payee, PayoutKey, PayoutState, Priority, Sat,
-    Timestamp, WalletCoin,
+    BatchId, BatchState, Height, Method, Payee, PayoutKey, PayoutState, Priority, Sat, Timestamp,
+    WalletCoin,
 };
+use crate::plan::outlook::AskedRate;
 
 #[derive(Default)]
 pub struct Records {
@@ -109,8 +110,7 @@ pub struct BatchRecord {
     pub parent: Option<BatchId>,
     pub created_at: Timestamp,
     pub is_recalled: bool,
-    /// Asked for by hand: a rate, or zero for the going one.
-    pub bump: Option<FeeRate>,
+    pub bump: Option<AskedRate>,
     pub reason: Option<String>,
     /// The coins of all its versions.
     pub coins: Vec<WalletCoin>,

@@ -53,7 +53,7 @@ pub enum AmountError {
 impl Sat {
     pub const ZERO: Self = Self(0);
     pub const MAX_MONEY: Self = Self(21_000_000 * 100_000_000);
-    /// Stands for a limit that is not set.
+    /// More than any sum, as the start of a search for the least, or as room that nothing bounds.
     pub const UNLIMITED: Self = Self(i64::MAX);
 
     /// Reads a bare number, which may be negative, in the given unit.

@@ -1,32 +1,21 @@
 //! One cycle's decisions, in the order in which they get the coins.
 
+use super::Policy;
 use super::builder::PlanBuilder;
 use super::outlook::{Outlook, Unconfirmed};
 use super::steps::Plan;
-use super::{Policy, Request};
 use crate::model::Sat;
 use crate::select::UtxoPool;
 
 /// `pool` has the free confirmed coins, loses those of the steps, and gains those of dissolved
-/// batches. `after_round` is
-/// called after each batch of a long plan.
+/// batches. `after_round` is called after each batch of a long plan.
 pub fn decide(
     policy: &Policy,
     outlook: &Outlook,
     pool: &mut UtxoPool,
     after_round: impl Fn(),
 ) -> Plan {
-    decide_with_transfers(policy, outlook, &[], pool, after_round)
-}
-
-/// The same with transfers to cold storage, which get what payouts and fee bumps have left.
-pub fn decide_with_transfers(
-    policy: &Policy,
-    outlook: &Outlook,
-    transfers: &[Request],
-    pool: &mut UtxoPool,
-    after_round: impl Fn(),
-) -> Plan {
+    let transfers = &outlook.transfers;
     let mut builder = PlanBuilder::new(policy, outlook, pool);
     builder.settle_holds();
     builder.obey_orders();
@@ -57,6 +46,7 @@ pub fn needs_coins(policy: &Policy, outlook: &Outlook) -> bool {
     let might_sweep = policy.consolidation.enabled && !outlook.recent.has_seen_tip;
     let is_ordered = outlook.sweep_order.is_some() || builder.has_orders();
     is_ordered
+        || outlook.has_transfers_to_make()
         || !outlook.held.is_empty()
         || builder.halt.is_none() && (might_sweep || builder.has_bids_to_make())
 }
@@ -72,7 +62,14 @@ pub fn needs_mempool(policy: &Policy, outlook: &Outlook) -> bool {
             || builder.has_bids_to_make()
             || outlook.unconfirmed.iter().any(is_near)
     };
-    policy.fees.is_by_deadline() && (builder.has_orders() || !outlook.is_paused && is_bidding())
+    let is_asked = builder.has_orders() || outlook.has_transfers_to_make();
+    policy.fees.is_by_deadline() && (is_asked || !outlook.is_paused && is_bidding())
+}
+
+impl Outlook<'_> {
+    fn has_transfers_to_make(&self) -> bool {
+        !self.transfers.is_empty() && !self.is_paused
+    }
 }
 
 impl PlanBuilder<'_> {

@@ -18,7 +18,7 @@ mod tx_builder;
 
 use std::time::Duration;
 
-pub use decide::{decide, decide_with_transfers, needs_coins, needs_mempool};
+pub use decide::{decide, needs_coins, needs_mempool};
 use fees::Bids;
 pub use fees::{Market, PastRates, going_rates};
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};

@@ -21,6 +21,8 @@ pub struct Outlook<'a> {
     pub is_paused: bool,
     pub sweep_order: Option<AskedRate>,
     pub queue: Vec<Request>,
+    /// To cold storage. They get what payouts and fee bumps have left.
+    pub transfers: Vec<Request>,
     /// Parents come before their children.
     pub unconfirmed: Vec<Unconfirmed>,
     pub held: Vec<Held>,
@@ -131,7 +133,8 @@ pub struct Held {
     /// The parent's change first. None of them is in the pool.
     pub inputs: Vec<Coin>,
     pub fee: Sat,
-    pub since: Timestamp,
+    /// `None` if it was made while the clock was fast, and so may have been held for any time.
+    pub since: Option<Timestamp>,
     pub is_parent_confirmed: bool,
 }
 

@@ -28,7 +28,7 @@ pub struct Policy {
     pub urgency: PerPriority<Urgency>,
     pub fees: Fees,
     pub consolidation: Consolidation,
-    pub daily_cap: Sat,
+    pub daily_cap: Option<Sat>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -95,6 +95,10 @@ impl Policy {
     /// The largest batch size that may be set. That many outputs of any type fit one transaction.
     pub const MAX_BATCH_SIZE: u16 = 2000;
 
+    pub fn exceeds_daily_cap(&self, outflow: Sat) -> bool {
+        self.daily_cap.is_some_and(|cap| outflow > cap)
+    }
+
     /// Sets M, and M1 and M2 with it.
     pub fn with_batch_size(self, size: usize) -> Self {
         Self { batch_size: size, second_sizes: size..=size, ..self }
@@ -146,7 +150,7 @@ impl Default for Policy {
             },
             fees: Fees::default(),
             consolidation: Consolidation::default(),
-            daily_cap: Sat::UNLIMITED,
+            daily_cap: None,
         }
     }
 }

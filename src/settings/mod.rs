@@ -29,7 +29,7 @@ pub use values::read_secret;
 use values::{seconds, some_parsed};
 pub use webhook::Webhook;
 
-use crate::model::{PerPriority, Sat};
+use crate::model::PerPriority;
 use crate::plan::{Consolidation, Fees, Policy, Strategy, Urgency};
 use crate::select::{Boost, Solver};
 
@@ -193,7 +193,7 @@ impl Settings {
             }),
             fees: self.fees,
             consolidation: self.consolidation,
-            daily_cap: self.controls.daily_cap.unwrap_or(Sat::UNLIMITED),
+            daily_cap: self.controls.daily_cap,
         }
     }
 }

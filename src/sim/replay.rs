@@ -93,7 +93,7 @@ impl Run {
     fn new(mut policy: Policy, wait_blocks: u16) -> Self {
         policy.urgency.normal.max_wait = BLOCK_INTERVAL * wait_blocks.into();
         // The trace's payouts were all sent, so no cap may keep one back.
-        (policy.fees.max_batch_fee, policy.daily_cap) = (Sat::UNLIMITED, Sat::UNLIMITED);
+        (policy.fees.max_batch_fee, policy.daily_cap) = (Sat::MAX_MONEY, None);
         policy.fees.fixed_rate = None;
         Self { wallet: Wallet::new(policy) }
     }

@@ -36,7 +36,7 @@ pub fn simulate(
 ) -> Simulation {
     let started = Instant::now();
     let mut policy = policy.clone();
-    policy.fees.max_batch_fee = Sat::UNLIMITED;
+    policy.fees.max_batch_fee = Sat::MAX_MONEY;
     // The paper counts no cost for spending a coin later.
     policy.consolidation.long_term_rate = FeeRate::default();
     let mut mint = Mint { kind: policy.change_kind, made: 0 };

@@ -142,6 +142,7 @@ impl Wallet {
             is_signed_by_hand: false,
             is_paused: false,
             sweep_order: None,
+            transfers: Vec::new(),
             queue: self.queue.clone(),
             unconfirmed,
             held: self.held.clone(),
@@ -224,7 +225,7 @@ impl Wallet {
             payouts,
             inputs,
             fee,
-            since,
+            since: Some(since),
             is_parent_confirmed: false,
         });
         self.result.pairs.planned += 1;

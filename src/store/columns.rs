@@ -8,6 +8,7 @@ use crate::model::{
     Actor, BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState, Priority, Sat, ScriptKind,
     Timestamp,
 };
+use crate::plan::outlook::AskedRate;
 
 /// Keeps a type as a plainer one, given the ways there and back.
 macro_rules! stored_as {
@@ -62,6 +63,16 @@ as_json!(serde_json::Value);
 stored_as!(u32, i64, |&number| number.into(), |number| Ok(number.try_into()?));
 stored_as!(Actor, String, |actor| actor.0.clone(), |name| Ok(Actor(name)));
 stored_as!(FeeRate, i64, |rate| rate.sat_per_kvb(), |rate| Ok(FeeRate::per_kvb(rate)));
+stored_as!(
+    AskedRate,
+    i64,
+    |asked| if let AskedRate::Exactly(rate) = asked { rate.sat_per_kvb() } else { 0 },
+    |rate| Ok(if rate == 0 {
+        AskedRate::Going
+    } else {
+        AskedRate::Exactly(FeeRate::per_kvb(rate))
+    })
+);
 stored_as!(Weight, i64, |weight| weight.to_wu() as i64, |wu| Ok(Weight::from_wu(wu.try_into()?)));
 stored_as!(ScriptBuf, Vec<u8>, |script| script.to_bytes(), |bytes| Ok(bytes.into()));
 stored_as!(Transaction, Vec<u8>, serialize, |bytes| Ok(deserialize(&bytes)?));

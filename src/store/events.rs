@@ -5,10 +5,11 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::reports::Page;
-use super::sql::{Query, Transaction, record, sql};
+use super::sql::{Query, Transaction, macro_rules_derive, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
 use crate::model::{Actor, BatchId, EventKind, PayoutKey, Sat, Timestamp, WaitKind};
 
+#[macro_rules_derive(record!)]
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Event {
     /// Rises by one with each event.
@@ -42,27 +43,6 @@ pub struct Event {
     pub waits_for: Option<WaitKind>,
     pub detail: Option<String>,
 }
-
-record!(Event {
-    seq,
-    at,
-    wallet,
-    actor,
-    kind,
-    payout_id,
-    address,
-    amount_sat,
-    received_sat,
-    metadata,
-    batch,
-    state,
-    txid,
-    vout,
-    fee_sat,
-    is_final,
-    waits_for,
-    detail
-});
 
 pub(super) struct NewEvent {
     pub kind: EventKind,

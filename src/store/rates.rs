@@ -2,19 +2,18 @@
 
 use serde::Serialize;
 
-use super::sql::{record, sql};
+use super::sql::{macro_rules_derive, record, sql};
 use super::{Result, Store};
 use crate::model::{FeeRate, Height};
 
 /// The going rate and the wallet at one block.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Sample {
     pub height: Height,
     pub rate: FeeRate,
     pub coins: Option<u32>,
 }
-
-record!(Sample { height, rate, coins });
 
 impl Store {
     /// Notes the node's estimate at a block.

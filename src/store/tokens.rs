@@ -4,7 +4,7 @@ use bitcoin::hashes::{Hash, sha256};
 use serde::Serialize;
 
 use super::columns::by_name;
-use super::sql::{record, sql};
+use super::sql::{macro_rules_derive, record, sql};
 use super::{Result, Store, events};
 use crate::model::{Actor, EventKind, Timestamp};
 
@@ -30,6 +30,7 @@ impl Role {
     }
 }
 
+#[macro_rules_derive(record!)]
 #[derive(Debug, Serialize)]
 pub struct Token {
     pub name: String,
@@ -39,7 +40,6 @@ pub struct Token {
 }
 
 by_name!(Role);
-record!(Token { name, role, created_at, revoked_at });
 
 fn hash(secret: &str) -> Vec<u8> {
     sha256::Hash::hash(secret.as_bytes()).to_byte_array().to_vec()

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::columns::as_json;
 use super::doubts::unexplained::unexplained_sat;
-use super::sql::{Query, record, sql};
+use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
 use crate::ledger::{Gate, Limits, Reading};
 use crate::model::{
@@ -17,12 +17,14 @@ use crate::model::{
 };
 use crate::node::{Checkpoints, HandedOut};
 use crate::plan::DAY;
+use crate::plan::outlook::AskedRate;
 
 pub(super) const READING: &str =
     "SELECT is_unread, read_until, tip_height, confirmations FROM wallet";
 
 record!(Reading { is_unread, read_until, tip_height, confirmations });
 
+#[macro_rules_derive(record!)]
 #[derive(Debug)]
 pub struct WalletRow {
     pub network: String,
@@ -48,7 +50,7 @@ pub struct WalletRow {
     pub unexplained_count: i64,
     pub unexplained_sat: Sat,
     /// A rate, or zero for the going one.
-    pub sweep_order: Option<FeeRate>,
+    pub sweep_order: Option<AskedRate>,
     pub sweep_answer: Option<String>,
     pub balance_sat: Option<Sat>,
     pub coins: Option<u32>,
@@ -66,46 +68,6 @@ pub struct WalletRow {
     pub webhook_answer: Option<String>,
     pub webhook_failed_at: Option<Timestamp>,
 }
-
-record!(WalletRow {
-    network,
-    name,
-    own_script,
-    paused,
-    paused_at,
-    flush_seq,
-    flush_at,
-    nudges,
-    tip_hash,
-    tip_height,
-    is_unread,
-    settled_count,
-    checkpoints,
-    handed_out,
-    needs_review,
-    is_screening,
-    refill_sat,
-    refill_address,
-    unexplained_count,
-    unexplained_sat,
-    sweep_order,
-    sweep_answer,
-    balance_sat,
-    coins,
-    left_alone,
-    high_rate,
-    normal_rate,
-    low_rate,
-    next_block_rate,
-    node_ok,
-    trouble,
-    warnings,
-    cycle_at,
-    cycle_millis,
-    webhook_seq,
-    webhook_answer,
-    webhook_failed_at,
-});
 
 /// Coins that are not spent, for one cause.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]

@@ -103,7 +103,9 @@ fn every_kind_of_write_to_every_table_fails_in_turn() {
     let by_hand = rig.pay_by_hand(&rig.free_coins(), &[(address.clone(), sat)]);
     rig.mine(1);
     run(&rig, "run --once");
-    run(&rig, &format!("pay --id next {address} 20000sat"));
+    run(&rig, &format!(r#"pay --id next {address} 20000sat --metadata {{"account":7}}"#));
+    run(&rig, &format!("freeze {}", rig.free_coins()[0]));
+    run(&rig, &format!("unfreeze {}", rig.free_coins()[0]));
     run(&rig, "run --once");
     run(&rig, "resolve next --release");
     run(&rig, &format!("dismiss {}", by_hand.compute_txid()));

@@ -3,9 +3,8 @@
 use anyhow::{Result, ensure};
 use bitcoin::{ScriptBuf, Transaction, TxOut};
 
-use crate::daemon::Daemon;
-use crate::daemon::observe::Observation;
-use crate::ledger::{Gate, Ledger, Payment};
+use crate::daemon::cycle::Cycle;
+use crate::ledger::{Gate, Payment};
 use crate::model::{Control, FeeRate, Payee, Sat};
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::Action;
@@ -19,8 +18,8 @@ const MANY_INPUTS: usize = 20;
 pub(in crate::daemon) struct PlannedTx {
     pub batch: NewBatch,
     pub change: Vec<Sat>,
-    /// The rate that the signed transaction must reach by itself.
-    pub rate: FeeRate,
+    /// The rate that the signed transaction must reach by itself, unless it has relatives.
+    pub rate: Option<FeeRate>,
 }
 
 /// Why a draft was dropped. It was never stored and never left.
@@ -33,12 +32,10 @@ fn refused(fault: Fault, reason: impl ToString) -> Refusal {
     Refusal { fault, reason: reason.to_string() }
 }
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// It is tried against the mempool while it can still be dropped.
     pub(in crate::daemon) async fn build(
         &self,
-        seen: &Observation,
-        ledger: &Ledger,
         gate: Gate<'_>,
         draft: &PlannedTx,
     ) -> Result<Result<NewVersion, Dropped>> {
@@ -47,7 +44,7 @@ impl<N: Node> Daemon<N> {
         if let Err(control) = self.refreshed(gate).await?.check(&draft.batch.signature) {
             return Ok(Err(Dropped::ByControl(control)));
         }
-        let mut change = self.change_to_reuse(ledger, draft).await?;
+        let mut change = self.change_to_reuse(draft).await?;
         let reused = change.len();
         while change.len() < draft.change.len() {
             change.push(self.fresh_change().await?);
@@ -58,18 +55,22 @@ impl<N: Node> Daemon<N> {
         };
         let outputs =
             payees.iter().map(Payee::output).chain(change.iter().zip(&draft.change).map(to_self));
-        let unsigned =
-            build(&draft.batch.inputs, outputs.collect(), seen.tip, &mut *self.rng.borrow_mut());
+        let unsigned = build(
+            &draft.batch.inputs,
+            outputs.collect(),
+            self.seen.tip,
+            &mut *self.daemon.rng.borrow_mut(),
+        );
 
-        let outcome = match self.check(ledger, draft, &payees, &change, &unsigned) {
-            Ok(()) => (self.isolate(self.sign(seen, draft, &unsigned).await).await?)
+        let outcome = match self.check(draft, &payees, &change, &unsigned) {
+            Ok(()) => (self.daemon.isolate(self.sign(draft, &unsigned).await).await?)
                 .unwrap_or_else(|reason| Err(refused(Fault::Contents, reason))),
             Err(reason) => Err(refused(Fault::Contents, reason)),
         };
         let signed = match outcome {
             Ok(signed) => signed,
             Err(refusal) => {
-                self.spare_change.borrow_mut().extend(change.split_off(reused));
+                self.daemon.spare_change.borrow_mut().extend(change.split_off(reused));
                 return Ok(Err(Dropped::Refused(refusal)));
             }
         };
@@ -85,7 +86,6 @@ impl<N: Node> Daemon<N> {
     /// The planner is not trusted with money: not with the outputs, the fee, or rule 1.
     fn check(
         &self,
-        ledger: &Ledger,
         draft: &PlannedTx,
         payees: &[Payee],
         change: &[ScriptBuf],
@@ -93,13 +93,13 @@ impl<N: Node> Daemon<N> {
     ) -> Result<(), String> {
         let coins = &draft.batch.inputs;
         let fee = Audit { coins, payees, change }
-            .check(unsigned, &self.policy)
+            .check(unsigned, &self.daemon.policy)
             .map_err(|error| error.to_string())?;
         if fee != draft.batch.fee {
             return Err("it was not signed, as its fee is not the planned one".to_owned());
         }
         let inputs: Vec<_> = coins.iter().map(|coin| coin.outpoint).collect();
-        if !ledger.may_carry(&inputs, draft.batch.keys()) {
+        if !self.ledger.may_carry(&inputs, draft.batch.keys()) {
             return Err(
                 "it was not signed, as an earlier transaction could pay one of its payouts too"
                     .to_owned(),
@@ -111,34 +111,42 @@ impl<N: Node> Daemon<N> {
     /// `None` if it is for an outside signer.
     async fn sign(
         &self,
-        seen: &Observation,
         draft: &PlannedTx,
         unsigned: &Transaction,
     ) -> Result<Result<Option<Transaction>, Refusal>, NodeError> {
-        if seen.keys == Keys::Elsewhere {
+        if self.seen.keys == Keys::Elsewhere {
             return Ok(self.vet_unsigned(unsigned).await?.map_or(Ok(None), Err));
         }
         Ok(
-            match self.node.sign(unsigned).await?.filter(|signed| is_signed_copy(signed, unsigned))
+            match self
+                .daemon
+                .node
+                .sign(unsigned)
+                .await?
+                .filter(|signed| is_signed_copy(signed, unsigned))
             {
                 // The wallet may hold one key of several.
                 None if draft.batch.inputs.iter().any(|coin| coin.kind.has_script()) => {
                     self.vet_unsigned(unsigned).await?.map_or(Ok(None), Err)
                 }
                 None => Err(refused(Fault::Coins, "the wallet cannot sign for one of its coins")),
-                Some(signed) if draft.rate.whole_fee(signed.weight()) > draft.batch.fee => {
+                Some(signed)
+                    if draft
+                        .rate
+                        .is_some_and(|rate| rate.whole_fee(signed.weight()) > draft.batch.fee) =>
+                {
                     Err(refused(Fault::Coins, "a coin is heavier than its type"))
                 }
-                Some(signed) => self.node.test(&signed).await?.map_or(Ok(Some(signed)), Err),
+                Some(signed) => self.daemon.node.test(&signed).await?.map_or(Ok(Some(signed)), Err),
             },
         )
     }
 
     /// It can never be dropped once a signer has it. The node judges all else before signatures.
     async fn vet_unsigned(&self, unsigned: &Transaction) -> Result<Option<Refusal>, NodeError> {
-        let refusal = self.node.test(unsigned).await?.filter(Refusal::holds_when_signed);
+        let refusal = self.daemon.node.test(unsigned).await?.filter(Refusal::holds_when_signed);
         if refusal.is_none() && unsigned.input.len() >= MANY_INPUTS {
-            self.node.psbt(unsigned).await?;
+            self.daemon.node.psbt(unsigned).await?;
         }
         Ok(refusal)
     }
@@ -146,16 +154,16 @@ impl<N: Node> Daemon<N> {
     /// Only one version is ever mined, so all share their change addresses. That keeps the gap between
     /// used addresses within what a restored wallet looks ahead.
     /// A version may have been made elsewhere, so each is proved to be change again (rule 11).
-    async fn change_to_reuse(&self, ledger: &Ledger, draft: &PlannedTx) -> Result<Vec<ScriptBuf>> {
+    async fn change_to_reuse(&self, draft: &PlannedTx) -> Result<Vec<ScriptBuf>> {
         let (Action::Replace(id), mut reused) = (draft.batch.action, Vec::new()) else {
             return Ok(Vec::new());
         };
-        let last = ledger.versions(id).next_back();
+        let last = self.ledger.versions(id).next_back();
         for (_, output) in last.into_iter().flat_map(|version| version.other_outputs()) {
             let script = &output.script_pubkey;
             if reused.len() < draft.change.len()
-                && self.is_change_type(script)
-                && self.isolate(self.node.is_change(script).await).await? == Ok(true)
+                && self.daemon.is_change_type(script)
+                && self.daemon.isolate(self.daemon.node.is_change(script).await).await? == Ok(true)
             {
                 reused.push(script.clone());
             }
@@ -166,15 +174,21 @@ impl<N: Node> Daemon<N> {
     /// A script that the wallet has confirmed to be its own, and that no other host's node gave out.
     async fn fresh_change(&self) -> Result<ScriptBuf> {
         loop {
-            let spare =
-                self.spare_change.borrow_mut().pop().filter(|script| self.is_change_type(script));
+            let spare = self
+                .daemon
+                .spare_change
+                .borrow_mut()
+                .pop()
+                .filter(|script| self.daemon.is_change_type(script));
             let script = match spare {
                 Some(script) => script,
-                None => self.node.change_script(self.policy.change_kind.script).await?,
+                None => {
+                    self.daemon.node.change_script(self.daemon.policy.change_kind.script).await?
+                }
             };
-            if !self.store.is_change_used(&script).await? {
+            if !self.daemon.store.is_change_used(&script).await? {
                 ensure!(
-                    self.node.owns(&script).await?,
+                    self.daemon.node.owns(&script).await?,
                     "the wallet gave a change address that it does not own; examine the node"
                 );
                 return Ok(script);

@@ -12,15 +12,14 @@ use tracing::{info, warn};
 
 use self::build::{Dropped, PlannedTx};
 use self::retries::Retries;
+use super::cycle::{Cycle, Scope};
 use super::decide::Brief;
-use super::decide::in_flight::InFlight;
-use super::explain::Outcomes;
-use super::observe::Observation;
+use super::decide::in_flight::Numbering;
 use super::observe::coins::CoinIndex;
-use super::{Daemon, Scope};
 use crate::ledger::{Gate, Ledger, Signee};
 use crate::model::{
-    BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, Sat, Stall,
+    BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, PerPriority, Sat,
+    Stall,
 };
 use crate::node::{Keys, Node};
 use crate::plan::steps::{Action, Choice, Step};
@@ -37,11 +36,11 @@ const PARALLEL: usize = 4;
 
 /// Turns the planner's batches into the wallet's own coins and scripts.
 struct Drafter<'a> {
-    seen: &'a Observation,
     ledger: &'a Ledger,
+    estimates: Option<PerPriority<FeeRate>>,
     /// In order of arrival.
     queue: &'a [Queued],
-    coins: CoinIndex,
+    coins: &'a CoinIndex,
 }
 
 fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
@@ -51,7 +50,7 @@ fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
 impl Drafter<'_> {
     fn draft(&self, Choice { action, batch }: &Choice) -> Result<PlannedTx> {
         let stands_alone = *action == Action::New { parent: None };
-        let rate = if stands_alone { batch.rate } else { FeeRate::default() };
+        let rate = stands_alone.then_some(batch.rate);
         Ok(PlannedTx { batch: self.new_batch(*action, batch)?, change: batch.change.clone(), rate })
     }
 
@@ -74,7 +73,7 @@ impl Drafter<'_> {
             fee: batch.fee,
             sweep_fee: batch.sweep_fee,
             saving: batch.saving,
-            estimate: self.seen.estimates.map(|rates| rates[batch.priority]),
+            estimate: self.estimates.map(|rates| rates[batch.priority]),
             second: second.transpose()?.map(Box::new),
         })
     }
@@ -106,41 +105,36 @@ impl Drafter<'_> {
     }
 }
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// Decides on everything, and then again on the payouts of whatever the node rejects.
-    pub(super) async fn decide_and_execute(
-        &mut self,
-        seen: &Observation,
-        scope: Scope,
-        ledger: &mut Ledger,
-        outcomes: &mut Outcomes,
-    ) -> Result<()> {
-        let broken = self.held(&mut InFlight::new(seen, ledger)).await?.1;
-        if self.dissolve(seen, &broken).await? {
-            self.reconcile_again(seen, ledger).await?;
+    pub(super) async fn decide_and_execute(&mut self, scope: Scope) -> Result<()> {
+        let broken = self.held(&mut Numbering::default()).await?.1;
+        if self.dissolve(&broken).await? {
+            self.reconcile().await?;
         }
-        outcomes.bump_orders.extend(
-            ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
+        self.outcomes.bump_orders.extend(
+            self.ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
         );
-        let mut queue = self.screened_queue(seen).await?;
-        let is_ready = |it: &Queued| !it.is_transfer || outcomes.transfers.contains(&it.payee.key);
+        let mut queue = self.screened_queue().await?;
+        let is_ready =
+            |it: &Queued| !it.is_transfer || self.outcomes.transfers.contains(&it.payee.key);
         queue.retain(|payout| scope == Scope::Everything && is_ready(payout));
-        if seen.keys == Keys::Locked {
+        if self.seen.keys == Keys::Locked {
             return Ok(());
         }
-        outcomes.payouts.extend(
+        self.outcomes.payouts.extend(
             queue.iter().filter(|payout| payout.has_reason).map(|payout| (payout.payee.key, None)),
         );
-        let (requests, mut transfers) = self.requests(seen, &queue);
-        let mut retries = Retries::new(requests, &mut self.cache.rejected);
+        let (requests, mut transfers) = self.requests(&queue);
+        let mut retries = Retries::new(requests, &mut self.daemon.cache.rejected);
         let mut is_ledger_stale = false;
         for attempt in 0..MAX_ATTEMPTS {
             let Some(group) = retries.groups.pop() else { break };
             if is_ledger_stale {
-                self.reconcile_again(seen, ledger).await?;
+                self.reconcile().await?;
             }
             let is_retry = attempt > 0;
-            let policy = if is_retry { self.plain_policy() } else { self.policy.clone() };
+            let policy = if is_retry { self.plain_policy() } else { self.daemon.policy.clone() };
             let transfers = std::mem::take(&mut transfers);
             let brief = Brief {
                 policy: &policy,
@@ -149,45 +143,47 @@ impl<N: Node> Daemon<N> {
                 shunned: &retries.shunned,
                 is_retry,
             };
-            let (mut plan, coins) = self.decide(seen, ledger, outcomes, brief).await?;
+            let (mut plan, coins) = self.decide(brief).await?;
             if is_retry {
                 let pays_queue = |choice: &Choice| {
                     choice.batch.payouts.iter().any(|request| queued(&queue, request.key).is_some())
                 };
                 plan.steps.retain(|step| step.choices.first().is_some_and(pays_queue));
             }
-            outcomes.note_plan(&plan, is_retry);
-            outcomes.note_dissolved(&plan.dissolve, ledger);
-            is_ledger_stale = self.dissolve(seen, &plan.dissolve).await? || !plan.steps.is_empty();
-            let drafter = Drafter { seen, ledger, queue: &queue, coins };
-            for (draft, dropped) in self.execute(&drafter, plan.steps, outcomes).await? {
-                self.note_dropped(&drafter, &draft, &dropped, &mut retries, outcomes).await?;
+            self.outcomes.note_plan(&plan, is_retry);
+            self.outcomes.note_dissolved(&plan.dissolve, &self.ledger);
+            is_ledger_stale = self.dissolve(&plan.dissolve).await? || !plan.steps.is_empty();
+            for (draft, dropped) in self.execute(&queue, &coins, plan.steps).await? {
+                self.note_dropped(&queue, &draft, &dropped, &mut retries).await?;
             }
         }
         Ok(())
     }
 
-    async fn dissolve(&self, seen: &Observation, held: &[(BatchId, Dissolved)]) -> Result<bool> {
+    async fn dissolve(&self, held: &[(BatchId, Dissolved)]) -> Result<bool> {
         held.iter()
             .for_each(|(id, reason)| info!(batch = %id, reason = reason.to_string(), "dissolved"));
-        self.store.dissolve(held, seen.now).await?;
+        self.daemon.store.dissolve(held, self.seen.now).await?;
         Ok(!held.is_empty())
     }
 
     /// Returns the first choice of each step that came to nothing, with why.
     async fn execute(
-        &self,
-        drafter: &Drafter<'_>,
+        &mut self,
+        queue: &[Queued],
+        coins: &CoinIndex,
         steps: Vec<Step>,
-        outcomes: &mut Outcomes,
     ) -> Result<Vec<(PlannedTx, Dropped)>> {
         let mut failed = Vec::new();
         if steps.is_empty() {
             return Ok(failed);
         }
-        self.spare_change.replace(self.store.spare_change().await?);
-        let mut gate = self.store.gate(&self.settings.controls, drafter.seen.now).await?;
+        self.daemon.spare_change.replace(self.daemon.store.spare_change().await?);
+        let settings = self.daemon.settings.clone();
+        let mut gate = self.daemon.store.gate(&settings.controls, self.seen.now).await?;
         for chunk in steps.chunks(CHUNK) {
+            let drafter =
+                &Drafter { ledger: &self.ledger, estimates: self.seen.estimates, queue, coins };
             let signing =
                 stream::iter(chunk).map(|step| self.sign_first_choice(drafter, gate, step));
             let mut signed = Vec::new();
@@ -199,11 +195,11 @@ impl<N: Node> Daemon<N> {
                     (draft, Err(dropped)) => failed.push((draft, dropped)),
                 }
             }
-            failed.extend(self.store_and_broadcast(drafter, &mut gate, signed, outcomes).await?);
+            failed.extend(self.store_and_broadcast(&mut gate, signed).await?);
         }
-        let spare = self.spare_change.take();
+        let spare = self.daemon.spare_change.take();
         if !spare.is_empty() {
-            self.store.keep_spare_change(&spare).await?;
+            self.daemon.store.keep_spare_change(&spare).await?;
         }
         Ok(failed)
     }
@@ -217,7 +213,7 @@ impl<N: Node> Daemon<N> {
         let mut first_failure = None;
         for choice in &step.choices {
             let draft = drafter.draft(choice)?;
-            match self.build(drafter.seen, drafter.ledger, gate, &draft).await? {
+            match self.build(gate, &draft).await? {
                 Ok(version) => return Ok(Some((draft, Ok(version)))),
                 failure => _ = first_failure.get_or_insert((draft, failure)),
             }
@@ -227,20 +223,18 @@ impl<N: Node> Daemon<N> {
 
     /// Returns the drafts that were overtaken by a control or by a person's decision.
     async fn store_and_broadcast(
-        &self,
-        drafter: &Drafter<'_>,
+        &mut self,
         gate: &mut Gate<'_>,
         mut signed: Vec<(PlannedTx, NewVersion)>,
-        outcomes: &mut Outcomes,
     ) -> Result<Vec<(PlannedTx, Dropped)>> {
-        let mut overtaken = self.spare_hand_payments(drafter.ledger, &mut signed).await?;
-        self.settings.controls.refresh();
+        let mut overtaken = self.spare_hand_payments(&mut signed).await?;
+        self.daemon.settings.controls.refresh();
         if signed.is_empty() {
             return Ok(overtaken);
         }
         let pairs: Vec<_> = signed.iter().map(|(draft, version)| (&draft.batch, version)).collect();
         let ids =
-            self.store.commit(&pairs, gate, drafter.ledger.revision, drafter.seen.now).await?;
+            self.daemon.store.commit(&pairs, gate, self.ledger.revision, self.seen.now).await?;
         let mut stored = Vec::new();
         for (id, (draft, version)) in ids.into_iter().zip(signed) {
             let id = match id {
@@ -248,10 +242,10 @@ impl<N: Node> Daemon<N> {
                 Err(control) => {
                     // After a restore, this very cancellation can be on record as an outside transaction.
                     let known =
-                        version.txid.filter(|&txid| drafter.ledger.graph.named(txid).is_some());
+                        version.txid.filter(|&txid| self.ledger.graph.named(txid).is_some());
                     match (draft.batch.action, known) {
                         (Action::Replace(id), Some(txid)) if draft.batch.payouts.is_empty() => {
-                            outcomes.needs_second_look = true;
+                            self.outcomes.needs_second_look = true;
                             stored.push((id, txid, version.transaction));
                         }
                         _ => overtaken.push((draft, Dropped::ByControl(control))),
@@ -262,7 +256,7 @@ impl<N: Node> Daemon<N> {
             let NewBatch { action, method, fee, .. } = draft.batch;
             let is_new = matches!(action, Action::New { .. });
             info!(batch = %id, %method, payouts = draft.batch.payouts.len(), fee_sat = fee.0, is_new, "stored");
-            outcomes.note_stored(id, &draft.batch, &version, drafter.ledger);
+            self.outcomes.note_stored(id, &draft.batch, &version, &self.ledger);
             stored.extend(version.txid.map(|txid| (id, txid, version.transaction)));
         }
         let sending = stream::iter(&stored).map(|(_, _, transaction)| self.broadcast(transaction));
@@ -272,8 +266,8 @@ impl<N: Node> Daemon<N> {
                 None => info!(batch = %id, %txid, "broadcast"),
                 Some(refusal) => {
                     warn!(batch = %id, %txid, reason = refusal.reason, "not taken; it will be sent again");
-                    outcomes.deliveries.entry(*id).or_default().refusal = Some(refusal);
-                    outcomes.needs_second_look = true;
+                    self.outcomes.deliveries.entry(*id).or_default().refusal = Some(refusal);
+                    self.outcomes.needs_second_look = true;
                 }
             }
         }
@@ -283,14 +277,16 @@ impl<N: Node> Daemon<N> {
     /// Drops those that would replace a payment which was made by hand since the cycle began.
     async fn spare_hand_payments(
         &self,
-        ledger: &Ledger,
         signed: &mut Vec<(PlannedTx, NewVersion)>,
     ) -> Result<Vec<(PlannedTx, Dropped)>> {
         let evicts_unknown = async |signed: &[(PlannedTx, NewVersion)]| {
             let inputs = signed.iter().flat_map(|(_, version)| spends(&version.transaction));
-            let evicted = self.node.mempool_spenders(&ledger.coins_at_stake(inputs)).await;
-            let is_unknown = |&txid: &Txid| ledger.graph.named(txid).is_none();
-            anyhow::Ok(self.isolate(evicted).await?.map_or(true, |all| all.iter().any(is_unknown)))
+            let evicted =
+                self.daemon.node.mempool_spenders(&self.ledger.coins_at_stake(inputs)).await;
+            let is_unknown = |&txid: &Txid| self.ledger.graph.named(txid).is_none();
+            anyhow::Ok(
+                self.daemon.isolate(evicted).await?.map_or(true, |all| all.iter().any(is_unknown)),
+            )
         };
         let mut dropped = Vec::new();
         if !signed.is_empty() && evicts_unknown(signed).await? {
@@ -306,13 +302,12 @@ impl<N: Node> Daemon<N> {
 
     async fn note_dropped(
         &mut self,
-        drafter: &Drafter<'_>,
+        queue: &[Queued],
         draft: &PlannedTx,
         dropped: &Dropped,
         retries: &mut Retries,
-        outcomes: &mut Outcomes,
     ) -> Result<()> {
-        let (seen, batch) = (drafter.seen, &draft.batch);
+        let batch = &draft.batch;
         let why = match dropped {
             Dropped::ByControl(reason) => Declined::Control(*reason),
             Dropped::Refused(refusal) => Declined::Refused(refusal.reason.clone()),
@@ -321,31 +316,33 @@ impl<N: Node> Daemon<N> {
         let requests = |batch: &NewBatch| -> Vec<Request> {
             batch
                 .keys()
-                .filter_map(|key| queued(drafter.queue, key))
+                .filter_map(|key| queued(queue, key))
                 .filter(|payout| !payout.is_transfer)
-                .map(|payout| self.request(seen, payout))
+                .map(|payout| self.request(payout))
                 .collect()
         };
         let (own, second) =
             (requests(batch), batch.second.as_deref().map(requests).unwrap_or_default());
-        outcomes.payouts.extend(batch.keys().map(|key| (key, Some(Stall::Declined(why.clone())))));
+        self.outcomes
+            .payouts
+            .extend(batch.keys().map(|key| (key, Some(Stall::Declined(why.clone())))));
         match batch.action {
             Action::Replace(id) | Action::New { parent: Some(id) } if own.is_empty() => {
-                _ = outcomes.not_bumped.insert(id, why)
+                _ = self.outcomes.not_bumped.insert(id, why)
             }
-            _ if batch.method == Method::Consolidation => outcomes.not_swept = Some(why),
+            _ if batch.method == Method::Consolidation => self.outcomes.not_swept = Some(why),
             _ => {}
         }
         if let Dropped::Refused(refusal) = dropped {
             if let Action::Release(id) = batch.action {
-                self.dissolve(seen, &[(id, Dissolved::Rejected)]).await?;
+                self.dissolve(&[(id, Dissolved::Rejected)]).await?;
             }
-            self.cache.rejected.extend(retries.note_refusal(
+            self.daemon.cache.rejected.extend(retries.note_refusal(
                 batch,
                 refusal.fault,
                 own,
                 second,
-                seen.now,
+                self.seen.now,
             ));
         }
         Ok(())
@@ -354,7 +351,7 @@ impl<N: Node> Daemon<N> {
     /// For retries: no pairs, top-ups or sweeps, so that a rejection has few possible causes.
     fn plain_policy(&self) -> Policy {
         let mut policy =
-            Policy { strategy: Strategy::Knapsack, top_up: false, ..self.policy.clone() };
+            Policy { strategy: Strategy::Knapsack, top_up: false, ..self.daemon.policy.clone() };
         policy.consolidation.enabled = false;
         policy
     }

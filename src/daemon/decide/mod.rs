@@ -10,13 +10,10 @@ use std::collections::HashSet;
 use anyhow::Result;
 use bitcoin::OutPoint;
 
-use self::in_flight::{InFlight, asked};
-use super::Daemon;
-use super::explain::Outcomes;
-use super::observe::Observation;
+use self::in_flight::Numbering;
+use super::cycle::Cycle;
 use super::observe::coins::CoinIndex;
 use super::service::feed_watchdog;
-use crate::ledger::Ledger;
 use crate::model::{BatchId, Sat};
 use crate::node::{Keys, Node};
 use crate::plan::outlook::{Held, Outlook, Unconfirmed};
@@ -35,88 +32,72 @@ pub(super) struct Brief<'a> {
     pub is_retry: bool,
 }
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// Changes nothing in the database.
-    pub(super) async fn decide(
-        &mut self,
-        seen: &Observation,
-        ledger: &Ledger,
-        outcomes: &Outcomes,
-        brief: Brief<'_>,
-    ) -> Result<(Plan, CoinIndex)> {
-        let mut flight = InFlight::new(seen, ledger);
-        flight.taken = self.store.reserved().await?;
-        flight.taken.extend(brief.shunned);
-        let mut unconfirmed = self.unconfirmed(&mut flight, outcomes).await?;
-        let mut held = self.held(&mut flight).await?.0;
-        let mut left_out = self.left_out(&mut flight).await?;
+    pub(super) async fn decide(&mut self, brief: Brief<'_>) -> Result<(Plan, CoinIndex)> {
+        let taken = self.daemon.store.reserved().await?;
+        let mut numbering = Numbering { taken, ..Numbering::default() };
+        numbering.taken.extend(brief.shunned);
+        let mut unconfirmed = self.unconfirmed(&mut numbering).await?;
+        let mut held = self.held(&mut numbering).await?.0;
+        let mut left_out = self.left_out(&mut numbering).await?;
         if brief.is_retry {
             let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
             unconfirmed.retain(|batch| !waited_for.contains(&batch.id));
             unconfirmed.iter_mut().for_each(|batch| batch.order = None);
             (held, left_out) = Default::default();
         }
-        let moment = (seen.tip, seen.estimates.map(|rates| rates.normal));
-        let mut recent = self.recent(seen, &unconfirmed, &held).await?;
-        recent.has_seen_tip = self.cache.planned_at == Some(moment);
-        let is_with_signer = ledger.graph.entries().any(|entry| entry.txid.is_none());
-        let past = self.cache.rates.past().clone();
+        let moment = (self.seen.tip, self.seen.estimates.map(|rates| rates.normal));
+        let mut recent = self.recent(&unconfirmed, &held).await?;
+        recent.has_seen_tip = self.daemon.cache.planned_at == Some(moment);
+        let is_with_signer = self.ledger.graph.entries().any(|entry| entry.txid.is_none());
+        let past = self.daemon.cache.rates.past().clone();
         let mut outlook = Outlook {
-            now: seen.now,
-            tip: seen.tip,
-            market: seen.market,
+            now: self.seen.now,
+            tip: self.seen.tip,
+            market: self.seen.market,
             past: &past,
             recent,
-            is_signed_by_hand: self.settings.signer.command.is_empty()
-                && (seen.keys == Keys::Elsewhere || is_with_signer),
-            is_paused: seen.wallet.paused,
-            sweep_order: seen.wallet.sweep_order.filter(|_| !brief.is_retry).map(asked),
+            is_signed_by_hand: self.daemon.settings.signer.command.is_empty()
+                && (self.seen.keys == Keys::Elsewhere || is_with_signer),
+            is_paused: self.seen.wallet.paused,
+            sweep_order: self.seen.wallet.sweep_order.filter(|_| !brief.is_retry),
             queue: brief.queue,
+            transfers: brief.transfers,
             unconfirmed,
             held,
             left_out,
             unpaired_change: Vec::new(),
             retired: Vec::new(),
         };
-        let has_transfers = !brief.transfers.is_empty() && !outlook.is_paused;
-        if has_transfers || plan::needs_mempool(brief.policy, &outlook) {
-            outlook.market.next_block = self.next_block_rate(seen).await?;
+        if plan::needs_mempool(brief.policy, &outlook) {
+            outlook.market.next_block = self.daemon.next_block_rate(&self.seen).await?;
         }
-        let plan = if has_transfers || plan::needs_coins(brief.policy, &outlook) {
-            self.cache.planned_at = Some(moment);
-            let holdings = self.holdings(&seen.node.mark).await?;
+        let plan = if plan::needs_coins(brief.policy, &outlook) {
+            self.daemon.cache.planned_at = Some(moment);
+            let holdings = self.daemon.holdings(&self.seen.node.mark).await?;
             let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
             let recent = Recent { deposits: holdings.incoming, unusable, ..recent };
             let coins = holdings.spendable.iter().map(|listed| listed.coin);
-            let mut pool =
-                flight.index.pool(coins.filter(|coin| !flight.taken.contains(&coin.outpoint)));
-            let mut unpaired_change = flight.index.pooled(&ledger.unpaired_change());
+            let mut pool = numbering
+                .index
+                .pool(coins.filter(|coin| !numbering.taken.contains(&coin.outpoint)));
+            let mut unpaired_change = numbering.index.pooled(&self.ledger.unpaired_change());
             unpaired_change.retain(|_| !brief.is_retry);
             let retired = holdings.spendable.iter().filter(|listed| listed.is_retired);
             let retired = retired.map(|listed| (listed.coin.outpoint, ())).collect();
-            let retired = flight.index.pooled(&retired).into_iter().map(|it| it.1).collect();
+            let retired = numbering.index.pooled(&retired).into_iter().map(|it| it.1).collect();
             let outlook = Outlook { recent, unpaired_change, retired, ..outlook };
-            plan::decide_with_transfers(
-                brief.policy,
-                &outlook,
-                &brief.transfers,
-                &mut pool,
-                feed_watchdog,
-            )
+            plan::decide(brief.policy, &outlook, &mut pool, feed_watchdog)
         } else {
             plan::decide(brief.policy, &outlook, &mut UtxoPool::default(), || ())
         };
-        Ok((plan, flight.index))
+        Ok((plan, numbering.index))
     }
 
-    async fn recent(
-        &self,
-        seen: &Observation,
-        unconfirmed: &[Unconfirmed],
-        held: &[Held],
-    ) -> Result<Recent> {
-        let (outflow, sweep_fees) = self.store.last_day(seen.now).await?;
-        let (payouts, batches) = self.store.traffic(seen.now - plan::DAY).await?;
+    async fn recent(&self, unconfirmed: &[Unconfirmed], held: &[Held]) -> Result<Recent> {
+        let (outflow, sweep_fees) = self.daemon.store.last_day(self.seen.now).await?;
+        let (payouts, batches) = self.daemon.store.traffic(self.seen.now - plan::DAY).await?;
         let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
         let incoming: Vec<Sat> = unconfirmed
             .iter()
@@ -129,7 +110,7 @@ impl<N: Node> Daemon<N> {
             sweep_fees,
             payouts,
             batches,
-            has_other_sender: seen.outside_payments > 0,
+            has_other_sender: self.seen.outside_payments > 0,
             incoming_coins: incoming.len(),
             incoming: incoming.into_iter().sum(),
             ..Recent::default()

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Brief;
 use crate::daemon::Daemon;
-use crate::daemon::explain::Outcomes;
+use crate::daemon::cycle::Cycle;
 use crate::daemon::observe::Observation;
 use crate::ledger::BlockReason;
 use crate::model::{BatchId, FeeRate, Method, PayoutKey, Sat, Timestamp};
@@ -87,21 +87,23 @@ impl<N: Node> Daemon<N> {
         if let Err(why) = going_rates(&self.policy, &seen.market, self.cache.rates.past()) {
             return halted(why.to_string());
         }
-        let mut ledger = self.load_ledger(&seen).await?;
-        ledger.settle();
         let mut queued = self.store.queued().await?;
-        let mut preview =
-            Preview { blocked: self.screen_preview(&mut queued).await?, ..Preview::default() };
-        let (queue, transfers) = self.requests(&seen, &queued);
+        let blocked = self.screen_preview(&mut queued).await?;
+        let no_sweeps = self.why_no_sweeps(&seen).map(|why| why.to_string());
+        let mut preview = Preview { blocked, no_sweeps, ..Preview::default() };
+        let mut cycle = Cycle::new(self, seen);
+        cycle.load_ledger().await?;
+        cycle.ledger.settle();
+        let (queue, transfers) = cycle.requests(&queued);
         let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();
         let brief = Brief {
-            policy: &self.policy.clone(),
+            policy: &cycle.daemon.policy.clone(),
             queue,
             transfers,
             shunned: &HashSet::new(),
             is_retry: false,
         };
-        let (plan, _) = self.decide(&seen, &ledger, &Outcomes::default(), brief).await?;
+        let (plan, _) = cycle.decide(brief).await?;
 
         for choice in plan.steps.iter().filter_map(|step| step.choices.first()) {
             let replaces = if let Action::Replace(id) = choice.action { Some(id) } else { None };
@@ -120,8 +122,7 @@ impl<N: Node> Daemon<N> {
         let waiting = self.ids(&keys).await?.into_iter().zip(waits);
         preview.waiting =
             waiting.map(|(id, wait)| WaitingPayout { id, reason: wait.to_string() }).collect();
-        let no_sweeps = self.why_no_sweeps(&seen).map(|why| why.to_string());
-        Ok(Preview { not_due: not_due.len(), no_sweeps, ..preview })
+        Ok(Preview { not_due: not_due.len(), ..preview })
     }
 
     /// With no daemon to do so, this first reads the wallet and past blocks into the records, as the

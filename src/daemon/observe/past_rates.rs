@@ -12,11 +12,14 @@ use super::Observation;
 use crate::daemon::Daemon;
 use crate::model::{FeeRate, Height};
 use crate::node::{Node, NodeError};
-use crate::plan::PastRates;
+use crate::plan::{BLOCKS_PER_DAY, PastRates};
 
 /// What a cycle may spend on this before it pays, and after.
 const BEFORE_PAYING: Duration = Duration::from_secs(1);
 const AFTER_PAYING: Duration = Duration::from_secs(5);
+/// Until a day of blocks is known, it reads up to so many times, while each brings so many blocks.
+const FIRST_READINGS: usize = 8;
+const QUICK_READING: usize = 8;
 /// Once reading has failed, as it does below a pruned node's blocks, it rests this long.
 const REST: Duration = Duration::from_secs(600);
 const NUDGE_POLL: Duration = Duration::from_millis(250);
@@ -87,7 +90,15 @@ impl<N: Node> Daemon<N> {
         self.load_past_rates(seen.tip).await?;
         self.cache.rates.last_estimate = estimate;
         let mut read = Vec::new();
-        _ = timeout(BEFORE_PAYING, self.read_blocks(BEFORE_PAYING / 2, &mut read)).await;
+        // The first bids are worth a short wait for a forecast, unless the node is too slow to give one.
+        for _ in 0..FIRST_READINGS {
+            let before = read.len();
+            _ = timeout(BEFORE_PAYING, self.read_blocks(BEFORE_PAYING / 2, &mut read)).await;
+            let known = self.cache.rates.clearing.iter().flatten().count() + read.len();
+            if known >= BLOCKS_PER_DAY || read.len() - before < QUICK_READING {
+                break;
+            }
+        }
         self.keep(read).await
     }
 
@@ -116,7 +127,9 @@ impl<N: Node> Daemon<N> {
     /// Starts no call after `budget`. Bids can do without history, so no failure here is an error.
     async fn read_blocks(&mut self, budget: Duration, read: &mut Vec<(Height, Option<FeeRate>)>) {
         let (started, missing) = (Instant::now(), self.cache.rates.missing());
-        for height in missing.into_iter().take_while(|_| started.elapsed() < budget) {
+        for height in
+            missing.into_iter().skip(read.len()).take_while(|_| started.elapsed() < budget)
+        {
             match self.node.clearing_rate(height).await {
                 Ok(rate) => read.push((height, rate)),
                 Err(error) => {

@@ -10,45 +10,37 @@ use bitcoin::{OutPoint, Txid};
 use tracing::info;
 
 use super::Daemon;
-use super::observe::Observation;
-use crate::ledger::{Chain, Finality, Ledger, Prospect, Records, TakeOver, TxRecord};
+use super::cycle::Cycle;
+use crate::ledger::{Chain, Finality, Ledger, Prospect, TakeOver, TxRecord};
 use crate::node::Node;
 
 /// Each round records something or meets a person's decision, so a few are plenty.
 const MAX_ROUNDS: usize = 100;
 
-impl<N: Node> Daemon<N> {
-    /// Returns a ledger that agrees with the database.
-    pub(super) async fn reconcile(&mut self, seen: &Observation) -> Result<Ledger> {
+impl<N: Node> Cycle<'_, N> {
+    /// Brings the ledger and the database into agreement with the chain.
+    pub(super) async fn reconcile(&mut self) -> Result<()> {
         for _ in 0..MAX_ROUNDS {
-            let mut ledger = self.load_ledger(seen).await?;
+            self.load_ledger().await?;
             // Outputs are claimed first, or a payout would be doubted over its own payment.
-            if !self.book_outside_transactions(&ledger).await?
-                && self.settle(seen, &mut ledger).await?
-                && !self.screen_in_flight(seen, &ledger).await?
+            if !self.book_outside_transactions().await?
+                && self.settle().await?
+                && !self.screen_in_flight().await?
             {
-                return Ok(ledger);
+                return Ok(());
             }
         }
         bail!("the records kept changing while they were read; the next cycle tries again")
     }
 
-    /// The old ledger goes first, since on a long queue it is most of the daemon's memory.
-    pub(super) async fn reconcile_again(
-        &mut self,
-        seen: &Observation,
-        ledger: &mut Ledger,
-    ) -> Result<()> {
-        *ledger = Ledger::new(Records::default(), Chain::default());
-        *ledger = self.reconcile(seen).await?;
-        Ok(())
-    }
-
     /// Changes nothing in the database.
-    pub(super) async fn load_ledger(&mut self, seen: &Observation) -> Result<Ledger> {
-        let records = self.store.records().await?;
-        if std::mem::replace(&mut self.cache.revision, records.revision) != records.revision {
-            self.cache.holdings = None;
+    pub(super) async fn load_ledger(&mut self) -> Result<()> {
+        // The old one goes first, since on a long queue it is most of the daemon's memory.
+        self.ledger = Ledger::empty();
+        let records = self.daemon.store.records().await?;
+        if std::mem::replace(&mut self.daemon.cache.revision, records.revision) != records.revision
+        {
+            self.daemon.cache.holdings = None;
         }
         // All that can oppose one of these spends the wallet's coins, and so is one of them.
         let unmined = records
@@ -57,23 +49,22 @@ impl<N: Node> Daemon<N> {
             .filter(|entry| entry.height.is_none() && entry.finality != Finality::Dead);
         let first_inputs: BTreeSet<OutPoint> =
             unmined.filter_map(|entry| entry.inputs().next()).collect();
-        let mempool = self.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
-        let depths = self.settings.chain;
+        let mempool = self.daemon.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
+        let depths = self.daemon.settings.chain;
         let chain = Chain {
-            tip: seen.tip,
+            tip: self.seen.tip,
             confirmations: depths.confirmations,
             finality: depths.finality,
             mempool,
             ..Chain::default()
         };
-        let mut ledger = Ledger::new(records, chain);
-        self.ask_about_absentees(&mut ledger).await?;
-        Ok(ledger)
+        self.ledger = Ledger::new(records, chain);
+        self.ask_about_absentees().await
     }
 
     /// A transaction that is nowhere to be seen may rest on a deposit that was undone.
-    async fn ask_about_absentees(&mut self, ledger: &mut Ledger) -> Result<()> {
-        let graph = &ledger.graph;
+    async fn ask_about_absentees(&mut self) -> Result<()> {
+        let graph = &self.ledger.graph;
         let is_absent = |entry: &&TxRecord| {
             !graph.in_mempool(entry)
                 && matches!(graph.prospect(entry), Prospect::Minable | Prospect::Conflicted)
@@ -88,7 +79,7 @@ impl<N: Node> Daemon<N> {
             });
             let doubtful: Vec<Txid> =
                 doubtful.filter(|coin| !present.contains(coin)).map(|coin| coin.txid).collect();
-            match self.vouches_for(entry, &doubtful).await? {
+            match self.daemon.vouches_for(entry, &doubtful).await? {
                 true => present.extend(entry.inputs()),
                 false => deposits.extend(doubtful),
             }
@@ -96,11 +87,13 @@ impl<N: Node> Daemon<N> {
         }
         let (mut conflicted, mut vanished) = (HashMap::new(), HashSet::new());
         for &txid in deposits.union(&own) {
-            match self.confirmations(txid).await? {
+            match self.daemon.confirmations(txid).await? {
                 Some(depth @ ..0) => {
                     _ = conflicted.insert(txid, u32::try_from(-depth).unwrap_or(u32::MAX))
                 }
-                Some(0) if deposits.contains(&txid) && self.lacks_its_inputs(txid).await? => {
+                Some(0)
+                    if deposits.contains(&txid) && self.daemon.lacks_its_inputs(txid).await? =>
+                {
                     _ = vanished.insert(txid)
                 }
                 // A rebuilt wallet never learns of a deposit that is in no block.
@@ -108,10 +101,69 @@ impl<N: Node> Daemon<N> {
                 _ => {}
             }
         }
-        ledger.graph.learn(conflicted, vanished);
+        self.ledger.graph.learn(conflicted, vanished);
         Ok(())
     }
 
+    /// Returns whether the ledger is now out of date.
+    async fn book_outside_transactions(&self) -> Result<bool> {
+        let claims = self.ledger.claims();
+        if !claims.is_empty() {
+            self.daemon.store.claim_outputs(&claims, self.ledger.revision).await?;
+            return Ok(true);
+        }
+        let mut has_taken_over = false;
+        for take_over in self.ledger.take_overs() {
+            has_taken_over |= self.take_over(&take_over).await?;
+        }
+        Ok(has_taken_over)
+    }
+
+    /// It stays an outside transaction if it has a coin that the wallet cannot sign for, or an output
+    /// that is neither a payout nor change.
+    async fn take_over(&self, take_over: &TakeOver) -> Result<bool> {
+        for script in &take_over.change {
+            if self.daemon.isolate(self.daemon.node.is_change(script).await).await? != Ok(true) {
+                return Ok(false);
+            }
+        }
+        let mut added = Vec::new();
+        for &outpoint in &take_over.added {
+            let source = self.daemon.node.transaction(outpoint.txid).await?;
+            let output = source
+                .as_ref()
+                .and_then(|source| source.transaction.output.get(outpoint.vout as usize));
+            let Some(output) = output else { return Ok(false) };
+            let Ok(Some(coin)) =
+                self.daemon.isolate(self.daemon.as_coin(outpoint, output).await).await?
+            else {
+                return Ok(false);
+            };
+            added.push(coin);
+        }
+        let is_taken = self.daemon.store.take_over(take_over, &added, self.ledger.revision).await?;
+        if is_taken {
+            let txid = self.ledger.graph.entry(take_over.tx).txid.map(tracing::field::display);
+            info!(batch = %take_over.batch, txid, "took over a version that was made outside");
+        }
+        Ok(is_taken)
+    }
+
+    /// `false` if a person's decision came first.
+    async fn settle(&mut self) -> Result<bool> {
+        let settlement = self.ledger.settle();
+        if settlement.is_empty() {
+            return Ok(true);
+        }
+        for (id, standing) in settlement.batches.iter().filter(|(_, standing)| standing.watched) {
+            let txid = standing.txid.map(tracing::field::display);
+            info!(batch = %id, state = %standing.state, txid, height = standing.height, "settled");
+        }
+        Ok(self.daemon.store.settle(settlement, self.ledger.revision, self.seen.now).await?)
+    }
+}
+
+impl<N: Node> Daemon<N> {
     pub(super) async fn confirmations(&mut self, txid: Txid) -> Result<Option<i64>> {
         if let Some(&known) = self.cache.confirmations.get(&txid) {
             return Ok(known);
@@ -127,60 +179,5 @@ impl<N: Node> Daemon<N> {
             self.isolate(self.node.test(&deposit.transaction).await).await?.unwrap_or_default();
         Ok(deposit.confirmations == 0
             && refusal.is_some_and(|refusal| refusal.is_of_a_missing_input()))
-    }
-
-    /// Returns whether the ledger is now out of date.
-    async fn book_outside_transactions(&self, ledger: &Ledger) -> Result<bool> {
-        let claims = ledger.claims();
-        if !claims.is_empty() {
-            self.store.claim_outputs(&claims, ledger.revision).await?;
-            return Ok(true);
-        }
-        let mut has_taken_over = false;
-        for take_over in ledger.take_overs() {
-            has_taken_over |= self.take_over(&take_over, ledger).await?;
-        }
-        Ok(has_taken_over)
-    }
-
-    /// It stays an outside transaction if it has a coin that the wallet cannot sign for, or an output
-    /// that is neither a payout nor change.
-    async fn take_over(&self, take_over: &TakeOver, ledger: &Ledger) -> Result<bool> {
-        for script in &take_over.change {
-            if self.isolate(self.node.is_change(script).await).await? != Ok(true) {
-                return Ok(false);
-            }
-        }
-        let mut added = Vec::new();
-        for &outpoint in &take_over.added {
-            let source = self.node.transaction(outpoint.txid).await?;
-            let output = source
-                .as_ref()
-                .and_then(|source| source.transaction.output.get(outpoint.vout as usize));
-            let Some(output) = output else { return Ok(false) };
-            let Ok(Some(coin)) = self.isolate(self.as_coin(outpoint, output).await).await? else {
-                return Ok(false);
-            };
-            added.push(coin);
-        }
-        let is_taken = self.store.take_over(take_over, &added, ledger.revision).await?;
-        if is_taken {
-            let txid = ledger.graph.entry(take_over.tx).txid.map(tracing::field::display);
-            info!(batch = %take_over.batch, txid, "took over a version that was made outside");
-        }
-        Ok(is_taken)
-    }
-
-    /// `false` if a person's decision came first.
-    async fn settle(&self, seen: &Observation, ledger: &mut Ledger) -> Result<bool> {
-        let settlement = ledger.settle();
-        if settlement.is_empty() {
-            return Ok(true);
-        }
-        for (id, standing) in settlement.batches.iter().filter(|(_, standing)| standing.watched) {
-            let txid = standing.txid.map(tracing::field::display);
-            info!(batch = %id, state = %standing.state, txid, height = standing.height, "settled");
-        }
-        Ok(self.store.settle(settlement, ledger.revision, seen.now).await?)
     }
 }

@@ -7,8 +7,7 @@ use bitcoin::{OutPoint, Transaction, Txid};
 use tracing::info;
 
 use crate::daemon::Daemon;
-use crate::daemon::explain::Outcomes;
-use crate::daemon::observe::Observation;
+use crate::daemon::cycle::Cycle;
 use crate::ledger::{Ledger, PendingBatch, TxRecord};
 use crate::model::FeeRate;
 use crate::node::{Fault, Node, Refusal};
@@ -53,29 +52,27 @@ fn is_bumped_by(older: &TxRecord, newer: &TxRecord) -> bool {
     older.fee <= newer.fee && coins(older) == coins(newer) && payouts(older) == payouts(newer)
 }
 
-impl<N: Node> Daemon<N> {
-    pub(in crate::daemon) async fn rebroadcast(
-        &mut self,
-        seen: &Observation,
-        ledger: &mut Ledger,
-        outcomes: &mut Outcomes,
-    ) -> Result<()> {
-        if self.collect_signatures(seen, ledger, outcomes).await? {
-            self.reconcile_again(seen, ledger).await?;
+impl<N: Node> Cycle<'_, N> {
+    pub(in crate::daemon) async fn rebroadcast(&mut self) -> Result<()> {
+        if self.collect_signatures().await? {
+            self.reconcile().await?;
         }
-        let mut round =
-            Round { ledger, mempool_min_fee: seen.market.mempool_min_fee, sent: HashSet::new() };
-        for outside in ledger.absent_outside_carriers() {
+        let mut round = Round {
+            ledger: &self.ledger,
+            mempool_min_fee: self.seen.market.mempool_min_fee,
+            sent: HashSet::new(),
+        };
+        for outside in self.ledger.absent_outside_carriers() {
             self.offer(&mut round, outside).await?;
         }
         // In order of creation, so a parent goes before its child.
-        for batch in ledger.batches.values() {
-            let Some(pending_batch) = ledger.pending_batch(batch) else { continue };
+        for batch in self.ledger.batches.values() {
+            let Some(pending_batch) = self.ledger.pending_batch(batch) else { continue };
             let refusal = self.send_newest(&mut round, &pending_batch).await?;
-            outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
+            self.outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
         }
         if !round.sent.is_empty() {
-            self.reconcile_again(seen, ledger).await?;
+            self.reconcile().await?;
         }
         Ok(())
     }
@@ -96,7 +93,7 @@ impl<N: Node> Daemon<N> {
         }
         let (mut first_refusal, mut last_refused) = (None, None);
         let signed = pending_batch.sendable.iter().filter(|version| version.txid.is_some());
-        for &version in signed.take_while(|version| !ledger.graph.in_mempool(version)) {
+        for &version in signed.take_while(|version| !self.ledger.graph.in_mempool(version)) {
             if last_refused.is_some_and(|newer| is_bumped_by(version, newer)) {
                 continue;
             }
@@ -110,36 +107,18 @@ impl<N: Node> Daemon<N> {
     /// Sends it if it has a chance.
     async fn offer(&self, round: &mut Round<'_>, entry: &TxRecord) -> Result<Option<Refusal>> {
         let refusal = match round.obstacle(entry) {
-            None => self.send_with_sources(round.ledger, entry).await?,
+            None => self.send_with_sources(entry).await?,
             obstacle => obstacle,
         };
         round.sent.extend(entry.txid.filter(|_| refusal.is_none()));
         Ok(refusal)
     }
 
-    /// Whether one call shows that none of these deposits, which `spender` spends, was undone. The
-    /// node looks for a transaction's inputs before it weighs its fee or its signatures.
-    pub(super) async fn vouches_for(&self, spender: &TxRecord, deposits: &[Txid]) -> Result<bool> {
-        let unknown = deposits.iter().filter(|txid| !self.cache.confirmations.contains_key(*txid));
-        if unknown.count() <= FEW_DEPOSITS {
-            return Ok(false);
-        }
-        Ok(match self.isolate(self.node.test(&spender.transaction).await).await? {
-            Ok(Some(refusal)) => matches!(refusal.fault, Fault::Fee | Fault::Signature),
-            Ok(None) => true,
-            Err(_) => false,
-        })
-    }
-
     /// After a reorg, what a transaction rests on may have dropped out of the mempool too.
-    async fn send_with_sources(
-        &self,
-        ledger: &Ledger,
-        entry: &TxRecord,
-    ) -> Result<Option<Refusal>> {
+    async fn send_with_sources(&self, entry: &TxRecord) -> Result<Option<Refusal>> {
         let mut refusal = self.broadcast(&entry.transaction).await?;
         if refusal.as_ref().is_some_and(Refusal::is_of_a_missing_input) {
-            let sources = self.unmined_sources(ledger, entry).await?;
+            let sources = self.unmined_sources(entry).await?;
             for source in sources.iter().rev() {
                 self.broadcast(source).await?;
             }
@@ -158,14 +137,19 @@ impl<N: Node> Daemon<N> {
     }
 
     /// Children first. Our own versions are left to their batches, which know whether they may go.
-    async fn unmined_sources(&self, ledger: &Ledger, entry: &TxRecord) -> Result<Vec<Transaction>> {
+    async fn unmined_sources(&self, entry: &TxRecord) -> Result<Vec<Transaction>> {
         let mut coins: Vec<OutPoint> = entry.inputs().collect();
         let (mut asked, mut unmined) = (HashSet::new(), Vec::new());
         while let Some(coin) = coins.pop() {
             if asked.insert(coin.txid)
-                && ledger.graph.named(coin.txid).is_none_or(|parent| parent.batch.is_none())
-                && self.cache.confirmations.get(&coin.txid).is_none_or(|&depth| depth == Some(0))
-                && let Some(source) = self.node.transaction(coin.txid).await?
+                && self.ledger.graph.named(coin.txid).is_none_or(|parent| parent.batch.is_none())
+                && self
+                    .daemon
+                    .cache
+                    .confirmations
+                    .get(&coin.txid)
+                    .is_none_or(|&depth| depth == Some(0))
+                && let Some(source) = self.daemon.node.transaction(coin.txid).await?
                 && source.confirmations == 0
             {
                 coins.extend(spends(&source.transaction));
@@ -180,8 +164,24 @@ impl<N: Node> Daemon<N> {
         &self,
         signed: &Transaction,
     ) -> Result<Option<Refusal>> {
-        let answer = self.isolate(self.node.broadcast(signed).await).await?;
+        let answer = self.daemon.isolate(self.daemon.node.broadcast(signed).await).await?;
         Ok(answer.unwrap_or_else(|reason| Some(Refusal { fault: Fault::Contents, reason })))
+    }
+}
+
+impl<N: Node> Daemon<N> {
+    /// Whether one call shows that none of these deposits, which `spender` spends, was undone. The
+    /// node looks for a transaction's inputs before it weighs its fee or its signatures.
+    pub(super) async fn vouches_for(&self, spender: &TxRecord, deposits: &[Txid]) -> Result<bool> {
+        let unknown = deposits.iter().filter(|txid| !self.cache.confirmations.contains_key(*txid));
+        if unknown.count() <= FEW_DEPOSITS {
+            return Ok(false);
+        }
+        Ok(match self.isolate(self.node.test(&spender.transaction).await).await? {
+            Ok(Some(refusal)) => matches!(refusal.fault, Fault::Fee | Fault::Signature),
+            Ok(None) => true,
+            Err(_) => false,
+        })
     }
 }
 

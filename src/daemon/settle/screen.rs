@@ -9,43 +9,35 @@ use anyhow::Result;
 use tracing::warn;
 
 use crate::daemon::Daemon;
-use crate::daemon::observe::Observation;
-use crate::ledger::{BlockReason, Gate, Ledger, Limits, PayoutRecord};
+use crate::daemon::cycle::Cycle;
+use crate::ledger::{BlockReason, Gate, Limits, PayoutRecord};
 use crate::model::{Payee, PayoutKey, PayoutState};
 use crate::node::Node;
 use crate::store::{Blocked, Queued};
 
-impl<N: Node> Daemon<N> {
+impl<N: Node> Cycle<'_, N> {
     /// Returns whether any payout was blocked.
-    pub(in crate::daemon) async fn screen_in_flight(
-        &self,
-        seen: &Observation,
-        ledger: &Ledger,
-    ) -> Result<bool> {
+    pub(in crate::daemon) async fn screen_in_flight(&self) -> Result<bool> {
         let is_in_flight = |payout: &&PayoutRecord| {
             matches!(payout.standing.state, PayoutState::Held | PayoutState::Sent)
                 && payout.standing.height.is_none()
         };
-        let in_flight: Vec<_> = ledger.payouts.values().filter(is_in_flight).collect();
+        let in_flight: Vec<_> = self.ledger.payouts.values().filter(is_in_flight).collect();
         // A control cannot stop a payment that was made outside, and its reason would hide the true one.
         let ours = in_flight
             .iter()
-            .filter(|payout| !ledger.is_paid_only_outside(payout.payee.key, &payout.standing));
+            .filter(|payout| !self.ledger.is_paid_only_outside(payout.payee.key, &payout.standing));
         let ours = ours.map(|payout| (&payout.payee, payout.is_approved));
-        Ok(!in_flight.is_empty() && !self.screen(seen, ours).await?.is_empty())
+        Ok(!in_flight.is_empty() && !self.screen(ours).await?.is_empty())
     }
 
     /// The queued payouts that may go, in order of arrival. The others are blocked.
-    pub(in crate::daemon) async fn screened_queue(
-        &self,
-        seen: &Observation,
-    ) -> Result<Vec<Queued>> {
+    pub(in crate::daemon) async fn screened_queue(&self) -> Result<Vec<Queued>> {
         // Read first: a payout that arrived after the check must not be planned unchecked.
-        let mut queue = self.store.queued().await?;
-        let blocked = self
-            .screen(seen, queue.iter().map(|payout| (&payout.payee, payout.is_approved)))
-            .await?;
-        self.screen_blocked(seen).await?;
+        let mut queue = self.daemon.store.queued().await?;
+        let blocked =
+            self.screen(queue.iter().map(|payout| (&payout.payee, payout.is_approved))).await?;
+        self.screen_blocked().await?;
         queue.retain(|payout| !blocked.contains(&payout.payee.key));
         Ok(queue)
     }
@@ -54,47 +46,48 @@ impl<N: Node> Daemon<N> {
     /// entry too, but may have changed since. Unexplained outputs are held against all payouts.
     async fn screen(
         &self,
-        seen: &Observation,
         payouts: impl Iterator<Item = (&Payee, bool)>,
     ) -> Result<HashSet<PayoutKey>> {
-        let suspects = self.store.block_suspects(seen.now).await?;
+        let suspects = self.daemon.store.block_suspects(self.seen.now).await?;
         if !suspects.is_empty() {
-            for payout in self.store.payouts_keyed(&suspects).await? {
+            for payout in self.daemon.store.payouts_keyed(&suspects).await? {
                 warn!(payout = payout.id, "blocked: it may be paid already");
             }
         }
-        self.settings.controls.refresh();
+        self.daemon.settings.controls.refresh();
         let objected = |(payee, is_approved): (&Payee, bool)| {
-            Some((payee.key, self.objection(payee, is_approved)?))
+            Some((payee.key, self.daemon.objection(payee, is_approved)?))
         };
         let forbidden: Vec<_> = payouts.filter_map(objected).collect();
-        self.store.add_blocks(&forbidden, seen.now).await?;
+        self.daemon.store.add_blocks(&forbidden, self.seen.now).await?;
         Ok(forbidden.into_iter().map(|(key, _)| key).chain(suspects).collect())
     }
 
     /// A payout that is blocked for one reason still collects the others.
-    async fn screen_blocked(&self, seen: &Observation) -> Result<()> {
-        let (controls, mut more) = (&self.settings.controls, Vec::new());
+    async fn screen_blocked(&self) -> Result<()> {
+        let (controls, mut more) = (&self.daemon.settings.controls, Vec::new());
         if controls.can_object() {
-            for Blocked { payee, is_approved, blocks } in self.store.blocked().await? {
+            for Blocked { payee, is_approved, blocks } in self.daemon.store.blocked().await? {
                 let objections = controls.objections(&payee, is_approved).into_iter();
                 more.extend(objections.filter(|&it| !blocks.has(it)).map(|it| (payee.key, it)));
             }
         }
-        Ok(self.store.add_blocks(&more, seen.now).await?)
+        Ok(self.daemon.store.add_blocks(&more, self.seen.now).await?)
     }
 
+    /// The gate again, with what can change within a cycle: a pause and the block-list.
+    pub(in crate::daemon) async fn refreshed<'a>(&self, gate: Gate<'a>) -> Result<Gate<'a>> {
+        self.daemon.settings.controls.refresh();
+        Ok(Gate { is_paused: self.daemon.store.is_paused().await?, ..gate })
+    }
+}
+
+impl<N: Node> Daemon<N> {
     pub(in crate::daemon) fn objection(
         &self,
         payee: &Payee,
         is_approved: bool,
     ) -> Option<BlockReason> {
         self.settings.controls.objections(payee, is_approved).first().copied()
-    }
-
-    /// The gate again, with what can change within a cycle: a pause and the block-list.
-    pub(in crate::daemon) async fn refreshed<'a>(&self, gate: Gate<'a>) -> Result<Gate<'a>> {
-        self.settings.controls.refresh();
-        Ok(Gate { is_paused: self.store.is_paused().await?, ..gate })
     }
 }

@@ -52,9 +52,12 @@ impl Run {
             has_new_payout |= payments > 0
                 && before.let_out.iter().all(|&old| truth.payments(&world, old, number) == 0);
         }
-        if has_new_payout && self.policy.daily_cap < Sat::UNLIMITED {
+        if has_new_payout && self.policy.daily_cap.is_some() {
             let paid = self.paid_today(&world, |txid| before.knowable.contains(&txid));
-            ensure!(paid <= self.policy.daily_cap, "with {txid:.8}, {paid} left within a day");
+            ensure!(
+                !self.policy.exceeds_daily_cap(paid),
+                "with {txid:.8}, {paid} left within a day"
+            );
         }
         Ok(())
     }

@@ -87,7 +87,7 @@ impl Run {
             Obstacle::DailyCap => {
                 let open = self.truth.owed.iter().filter(|owed| owed.is_payable());
                 self.scenario.signer == Signer::Command
-                    && open.map(|owed| owed.amount()).sum::<Sat>() > self.policy.daily_cap
+                    && self.policy.exceeds_daily_cap(open.map(|owed| owed.amount()).sum())
             }
             Obstacle::FeeCap => {
                 let (fees, inputs) = (&self.policy.fees, world.inputs(version).count());

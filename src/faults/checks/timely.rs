@@ -104,7 +104,7 @@ impl Run {
         let unsent = if current.is_none() { open.iter().copied().sum() } else { Sat::ZERO };
         Some(if payout.state == PayoutState::Blocked || self.scenario.signer == Signer::Person {
             Hindrance::Person
-        } else if current.is_none() && open.iter().copied().sum::<Sat>() > self.policy.daily_cap {
+        } else if current.is_none() && self.policy.exceeds_daily_cap(open.iter().copied().sum()) {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
             || self.is_adopted(number, current)

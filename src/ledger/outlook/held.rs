@@ -41,7 +41,7 @@ impl Describer<'_> {
         &mut self,
         change: &KnownCoins,
         spendable: &KnownCoins,
-        since: impl Fn(Timestamp) -> Timestamp,
+        since: impl Fn(Timestamp) -> Option<Timestamp>,
     ) -> (Vec<Held>, Vec<(BatchId, Dissolved)>) {
         let (mut sound, mut broken) = (Vec::new(), Vec::new());
         for batch in self.ledger.held_batches() {
@@ -58,7 +58,7 @@ impl Describer<'_> {
         batch: &BatchRecord,
         change: &KnownCoins,
         spendable: &KnownCoins,
-        since: Timestamp,
+        since: Option<Timestamp>,
     ) -> Result<Held, Dissolved> {
         let (ledger, graph) = (self.ledger, &self.ledger.graph);
         let (parent, awaited) =

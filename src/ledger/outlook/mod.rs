@@ -10,7 +10,7 @@ use std::collections::HashMap;
 
 use bitcoin::OutPoint;
 pub use coins::CoinIndex;
-pub use unconfirmed::{Rejection, Relatives, asked};
+pub use unconfirmed::{Rejection, Relatives};
 
 use super::{Ledger, PayoutRecord, Stranded};
 use crate::model::{Height, WalletCoin};

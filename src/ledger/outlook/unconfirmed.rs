@@ -6,10 +6,8 @@ use bitcoin::{OutPoint, TxOut, Txid, Weight};
 
 use super::{Describer, KnownCoins};
 use crate::ledger::{BatchRecord, FrozenInput, Ledger, PendingBatch, TxRecord};
-use crate::model::{BatchId, FeeRate, Height, Method, frame_weight, output_weight};
-use crate::plan::outlook::{
-    AskedRate, Cluster, Descendant, Order, Owner, Package, Presence, Unconfirmed,
-};
+use crate::model::{BatchId, Height, Method, frame_weight, output_weight};
+use crate::plan::outlook::{Cluster, Descendant, Order, Owner, Package, Presence, Unconfirmed};
 
 /// A cancellation that has been passed over by so many blocks is made again, at a higher rate.
 const CANCELLATION_PATIENCE: Height = 2;
@@ -154,7 +152,7 @@ impl Describer<'_> {
             Some(_) => current.transaction.weight(),
             None => signed_weight(current, inputs.iter().map(|it| it.kind.input_weight()).sum()),
         };
-        let bump = batch.bump.map(|rate| Order::Bump(asked(rate)));
+        let bump = batch.bump.map(Order::Bump);
         Unconfirmed {
             id: batch.id,
             method: batch.method,
@@ -174,11 +172,6 @@ impl Describer<'_> {
             is_child_refused: false,
         }
     }
-}
-
-/// Zero stands for the going rate.
-pub fn asked(rate: FeeRate) -> AskedRate {
-    if rate == FeeRate::default() { AskedRate::Going } else { AskedRate::Exactly(rate) }
 }
 
 fn signed_weight(unsigned: &TxRecord, inputs: Weight) -> Weight {

@@ -38,7 +38,7 @@ impl<'a> PlanBuilder<'a> {
     }
 
     fn impatience(&self, held: &Held) -> Option<Dissolved> {
-        if self.outlook.now.since(held.since) >= self.policy.max_hold {
+        if held.since.is_none_or(|since| self.outlook.now.since(since) >= self.policy.max_hold) {
             return Some(Dissolved::MaxHold);
         }
         let first = self.planner.prices.standing(self.graph.get(held.parent)?);

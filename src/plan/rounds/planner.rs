@@ -117,7 +117,7 @@ impl<'a> Planner<'a> {
         if window.iter().any(hopeless) {
             for request in self.backlog.extract(hopeless) {
                 let wait = match request.output.amount {
-                    amount if amount > self.policy.daily_cap => Wait::AboveDailyCap,
+                    amount if self.policy.exceeds_daily_cap(amount) => Wait::AboveDailyCap,
                     amount if amount > allowance => Wait::DailyCap,
                     _ => Wait::Change,
                 };
@@ -156,7 +156,7 @@ impl<'a> Planner<'a> {
 
     /// What the daily cap has left.
     pub(in crate::plan) fn allowance(&self) -> Sat {
-        self.policy.daily_cap - self.situation.recent.outflow
+        self.policy.daily_cap.map_or(Sat::UNLIMITED, |cap| cap - self.situation.recent.outflow)
     }
 
     pub(in crate::plan) fn terms(&self, rate: FeeRate) -> Terms {

@@ -141,6 +141,7 @@ impl Case {
             is_signed_by_hand: self.is_signed_by_hand,
             is_paused: false,
             sweep_order: None,
+            transfers: Vec::new(),
             queue: self.queue.clone(),
             unconfirmed: self.unconfirmed.clone(),
             held: self.held.clone(),

@@ -140,7 +140,7 @@ fn a_held_second_is_released_unless_starting_over_is_cheaper() {
             payouts: vec![second],
             inputs,
             fee,
-            since,
+            since: Some(since),
             is_parent_confirmed,
         };
         let unconfirmed = if is_parent_confirmed { Vec::new() } else { vec![first] };

@@ -10,10 +10,11 @@ use crate::ledger::SurplusCarrier;
 use crate::model::{Actor, EventKind, Height, PayoutKey, PayoutState, Sat, Timestamp};
 use crate::store::events::{self, NewEvent};
 use crate::store::records::load::load_graph;
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 /// An output that may have paid a confirmed payout a second time, or a cancelled one.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct Finding {
     pub payout_id: String,
@@ -21,8 +22,6 @@ pub struct Finding {
     pub txid: Txid,
     pub vout: u32,
 }
-
-record!(Finding { payout_id, txid, vout });
 
 record!(SurplusCarrier { tx, txid, vout, payout, is_mined });
 

@@ -10,7 +10,7 @@ use crate::node::{Holdings, IdleCoin, WhyIdle};
 use crate::settings::Coins;
 use crate::store::events::{self, NewEvent};
 use crate::store::records::transitions::note_decision;
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 const AWAITS_SCREENING: &str = "a new deposit, which awaits screening";
@@ -23,6 +23,7 @@ pub struct Deposit {
 }
 
 /// A transaction that spends a named coin, and is mined or still could be.
+#[macro_rules_derive(record!)]
 pub struct Spender {
     pub outpoint: OutPoint,
     /// `None` while it is with a signer.
@@ -35,8 +36,6 @@ pub struct Spender {
     pub reason: Option<String>,
     pub is_newest: bool,
 }
-
-record!(Spender { outpoint, txid, height, batch, current, reason, is_newest });
 
 impl Store {
     /// Repeating a decision changes nothing. One on a transaction replaces those on its coins.

@@ -9,7 +9,7 @@ use crate::model::{
     Actor, MetadataField, NewPayout, PayoutKey, PayoutState, Priority, Sat, Timestamp,
 };
 use crate::store::records::transitions::{Tally, payout_event};
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store, events};
 
 pub struct Submitted {
@@ -34,6 +34,7 @@ pub struct Conflict {
 pub type Receipt = std::result::Result<Vec<bool>, Vec<Conflict>>;
 
 /// What a repeat must have in common with the first submission.
+#[macro_rules_derive(record!)]
 struct Contents {
     script: ScriptBuf,
     amount_sat: Sat,
@@ -42,8 +43,6 @@ struct Contents {
     metadata: Option<String>,
     is_transfer: bool,
 }
-
-record!(Contents { script, amount_sat, priority, subtract_fee, metadata, is_transfer });
 
 impl Contents {
     fn of(payout: &NewPayout) -> Self {

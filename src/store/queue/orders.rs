@@ -1,7 +1,7 @@
 //! What people ask the daemon to do, and its answers. Only the daemon signs.
 
 use crate::ledger::{NoRecall, Recall, RecallCase, TxKey};
-use crate::model::{Actor, BatchId, EventKind, FeeRate, Timestamp};
+use crate::model::{Actor, BatchId, EventKind, Timestamp};
 use crate::plan::outlook::AskedRate;
 use crate::store::events::{self, NewEvent};
 use crate::store::records::holds::dissolve;
@@ -10,14 +10,6 @@ use crate::store::sql::{Transaction, record, sql};
 use crate::store::{Result, Store};
 
 record!(RecallCase { state, method, height, is_recalled, has_payouts });
-
-/// Zero stands for the going rate.
-fn as_column(asked: AskedRate) -> FeeRate {
-    match asked {
-        AskedRate::Going => FeeRate::default(),
-        AskedRate::Exactly(rate) => rate,
-    }
-}
 
 async fn record(
     db: &mut Transaction,
@@ -44,7 +36,7 @@ impl Store {
         let ask = sql(
             "UPDATE batches SET bump = $1, bump_answer = NULL WHERE id = $2 AND state = 'sent' AND height IS NULL",
         );
-        if db.run(ask.bind(as_column(rate)).bind(id)).await? == 0 {
+        if db.run(ask.bind(rate).bind(id)).await? == 0 {
             return Ok(false);
         }
         db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
@@ -57,7 +49,7 @@ impl Store {
     pub async fn answer_bump(
         &self,
         id: BatchId,
-        asked: FeeRate,
+        asked: AskedRate,
         refusal: Option<&str>,
     ) -> Result<()> {
         let answer =
@@ -111,12 +103,12 @@ impl Store {
         let mut db = self.write().await?;
         let ask =
             sql("UPDATE wallet SET sweep_order = $1, sweep_answer = NULL, nudges = nudges + 1");
-        db.run(ask.bind(as_column(rate))).await?;
+        db.run(ask.bind(rate)).await?;
         events::record(&mut db, EventKind::ConsolidationRequested, None, actor, now).await?;
         Ok(db.commit().await?)
     }
 
-    pub async fn answer_sweep(&self, asked: FeeRate, refusal: Option<&str>) -> Result<()> {
+    pub async fn answer_sweep(&self, asked: AskedRate, refusal: Option<&str>) -> Result<()> {
         let answer =
             sql("UPDATE wallet SET sweep_order = NULL, sweep_answer = $1 WHERE sweep_order = $2");
         self.write_one(answer.bind(refusal).bind(asked)).await.map(drop)

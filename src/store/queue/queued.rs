@@ -3,7 +3,7 @@
 use bitcoin::ScriptBuf;
 
 use crate::model::{Height, Payee, PayoutKey, Priority, Sat, Timestamp};
-use crate::store::sql::{Record, Row, record, sql};
+use crate::store::sql::{Record, Row, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 #[derive(Clone, Debug)]
@@ -22,14 +22,13 @@ pub struct Queued {
 }
 
 /// What decides when a payout falls due.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
     pub key: PayoutKey,
     pub priority: Priority,
     pub created_at: Timestamp,
 }
-
-record!(Arrival { key, priority, created_at });
 
 impl Record for Payee {
     fn read(row: &Row) -> sqlx::Result<Self> {

@@ -9,7 +9,7 @@ use crate::model::{
 use crate::store::doubts::unexplained::{is_unexplained, unexplained_sat};
 use crate::store::events::{self, NewEvent};
 use crate::store::records::transitions::{move_payouts, payout_event};
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 /// A transfer's id is this and the name that it was given, so that it takes no customer's id.
@@ -36,6 +36,7 @@ pub enum TransferReceipt {
 }
 
 /// A transfer that is neither confirmed nor cancelled.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Debug)]
 pub struct OpenTransfer {
     pub seq: PayoutKey,
@@ -46,8 +47,6 @@ pub struct OpenTransfer {
     is_signed: bool,
     was_ever_signed: bool,
 }
-
-record!(OpenTransfer { seq, amount_sat, state, is_automatic, script, is_signed, was_ever_signed });
 
 const OPEN: &str = "SELECT seq, amount_sat, state, submitted_by = 'daemon' AS is_automatic, script,
     is_signed, last_batch IS NOT NULL AS was_ever_signed

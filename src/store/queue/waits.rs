@@ -6,7 +6,7 @@ use strum::VariantArray;
 use crate::model::{Actor, BatchId, EventKind, PayoutKey, PayoutState, Stall, Timestamp, WaitKind};
 use crate::store::columns::stored_as;
 use crate::store::events::{self, NewEvent};
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 stored_as!(WaitKind, String, ToString::to_string, |word| Ok(word
@@ -14,6 +14,7 @@ stored_as!(WaitKind, String, ToString::to_string, |word| Ok(word
     .unwrap_or(WaitKind::Other)));
 
 /// A payout that waits, with the reason.
+#[macro_rules_derive(record!)]
 struct Delayed {
     seq: PayoutKey,
     state: PayoutState,
@@ -22,8 +23,6 @@ struct Delayed {
     waits_for: WaitKind,
     reason: String,
 }
-
-record!(Delayed { seq, state, batch, txid, waits_for, reason });
 
 impl Store {
     pub async fn explain_payouts(

@@ -14,7 +14,7 @@ use crate::model::{
 };
 use crate::plan::transaction::{fee_shares, locate};
 use crate::store::doubts::{blocks, freezes};
-use crate::store::sql::{Record, Row, Transaction, record, sql};
+use crate::store::sql::{Record, Row, Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 macro_rules! entries {
@@ -26,6 +26,7 @@ macro_rules! entries {
     };
 }
 
+#[macro_rules_derive(record!)]
 struct PaymentRow {
     tx: TxKey,
     payout: PayoutKey,
@@ -33,8 +34,6 @@ struct PaymentRow {
     fee_sat: Option<Sat>,
     adopted_in: Option<BatchId>,
 }
-
-record!(PaymentRow { tx, payout, vout, fee_sat, adopted_in });
 
 impl Record for TxRecord {
     fn read(row: &Row) -> sqlx::Result<Self> {

@@ -7,7 +7,7 @@ use crate::ledger::{Chain, Ledger, Limits, TxKey, TxRecord};
 use crate::model::{BatchId, SignatureCount, Timestamp};
 use crate::settings::Controls;
 use crate::store::columns::stored_as;
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 pub struct Unsigned {
@@ -20,13 +20,13 @@ pub struct Unsigned {
 }
 
 /// A version that an outside signer has finished.
+#[macro_rules_derive(record!)]
 pub struct Finished {
     pub batch: BatchId,
     pub transaction: Transaction,
     pub needed: u32,
 }
 
-record!(Finished { batch, transaction, needed });
 stored_as!(Psbt, Vec<u8>, Psbt::serialize, |bytes| Ok(Psbt::deserialize(&bytes)?));
 
 impl Store {

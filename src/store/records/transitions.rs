@@ -11,7 +11,7 @@ use crate::model::{
     Priority, Sat, Timestamp,
 };
 use crate::store::events::{self, NewEvent};
-use crate::store::sql::{Transaction, record, sql};
+use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result};
 
 /// A payout's `signed_at` until its signature comes, so that it counts in every day's outflow.
@@ -32,6 +32,7 @@ record!(Standing {
 record!(BatchStanding { state, txid, height, vsize, fee_sat, to_sign, watched });
 
 /// What a payout's event and totals need to know of its past.
+#[macro_rules_derive(record!)]
 struct Before {
     state: PayoutState,
     blocked_for: Option<BlockReason>,
@@ -43,18 +44,6 @@ struct Before {
     deadline: Option<Height>,
     is_transfer: bool,
 }
-
-record!(Before {
-    state,
-    blocked_for,
-    txid,
-    height,
-    is_final,
-    amount_sat,
-    received_sat,
-    deadline,
-    is_transfer
-});
 
 /// Changes to the totals of each state: count, amount, and how many were on time and late.
 #[derive(Default)]

@@ -5,10 +5,11 @@ use futures_util::{Stream, TryStreamExt};
 
 use crate::ledger::BlockReason;
 use crate::model::{Height, PayoutKey, PayoutState, Sat, Timestamp};
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// The output that a confirmed payout is booked under.
+#[macro_rules_derive(record!)]
 pub struct BookedOutput {
     pub seq: PayoutKey,
     pub txid: Txid,
@@ -21,18 +22,8 @@ pub struct BookedOutput {
     pub is_transfer: bool,
 }
 
-record!(BookedOutput {
-    seq,
-    txid,
-    vout,
-    script,
-    received_sat,
-    is_adopted,
-    was_cancelled,
-    is_transfer
-});
-
 /// A payout to an output's address, and what the records say of the two.
+#[macro_rules_derive(record!)]
 pub struct OutputAccount {
     /// The output's place in the question.
     pub place: u32,
@@ -51,22 +42,8 @@ pub struct OutputAccount {
     pub is_cleared: bool,
 }
 
-record!(OutputAccount {
-    place,
-    id,
-    state,
-    blocked_for,
-    txid,
-    amount_sat,
-    received_sat,
-    created_at,
-    updated_at,
-    height,
-    carried_sat,
-    is_cleared
-});
-
 /// A mined transaction's fee, and how it is booked.
+#[macro_rules_derive(record!)]
 pub struct BookedFee {
     pub txid: Txid,
     pub fee_sat: Sat,
@@ -79,9 +56,8 @@ pub struct BookedFee {
     pub first_payout: Option<String>,
 }
 
-record!(BookedFee { txid, fee_sat, shared_sat, has_fixed_shares, has_other_carried, first_payout });
-
 /// An output that pays a payout, which no other mined output does.
+#[macro_rules_derive(record!)]
 pub struct BookedPayment {
     pub txid: Txid,
     pub vout: u32,
@@ -89,8 +65,6 @@ pub struct BookedPayment {
     pub amount_sat: Sat,
     pub is_transfer: bool,
 }
-
-record!(BookedPayment { txid, vout, id, amount_sat, is_transfer });
 
 impl Store {
     /// Of these mined transactions, whether or not their payouts are `confirmed` yet.

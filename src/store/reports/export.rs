@@ -5,10 +5,11 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::model::{BatchId, Sat, Timestamp};
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 /// A confirmed payout, or the part of a fee that no payout bears.
+#[macro_rules_derive(record!)]
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ExportRow {
     pub confirmed_at: Timestamp,
@@ -25,21 +26,6 @@ pub struct ExportRow {
     #[schema(value_type = Option<Object>)]
     pub metadata: Option<Value>,
 }
-
-record!(ExportRow {
-    confirmed_at,
-    kind,
-    id,
-    address,
-    amount_sat,
-    fee_sat,
-    txid,
-    vout,
-    block,
-    batch,
-    received_sat,
-    metadata
-});
 
 impl Store {
     /// By the time of the block, from `from` up to but not including `until`.

@@ -8,7 +8,7 @@ use crate::ledger::RECENT_SPENDING;
 use crate::model::{Actor, EventKind, Sat, Timestamp, address_or_hex};
 use crate::store::doubts::unexplained::is_unexplained;
 use crate::store::events::{self, NewEvent};
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 /// A wallet's past can have a million, so only this many of the newest are looked at.
@@ -28,6 +28,7 @@ pub struct Outflow {
     pub blocked_payout: Option<String>,
 }
 
+#[macro_rules_derive(record!)]
 struct Stored {
     txid: Txid,
     vout: u32,
@@ -36,8 +37,6 @@ struct Stored {
     seen_at: Timestamp,
     blocked_payout: Option<String>,
 }
-
-record!(Stored { txid, vout, script, amount_sat, seen_at, blocked_payout });
 
 impl Store {
     /// The largest of the newest, largest first.

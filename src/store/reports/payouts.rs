@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 use crate::model::{
     BatchId, PayoutKey, PayoutState, PerPriority, Priority, Sat, Timestamp, WaitKind,
 };
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
+#[macro_rules_derive(record!)]
 #[derive(Clone, Debug, Serialize, ToSchema)]
 #[schema(as = Payout)]
 pub struct PayoutView {
@@ -64,37 +65,6 @@ pub struct PayoutView {
     #[serde(skip)]
     pub seen_at: Option<Timestamp>,
 }
-
-record!(PayoutView {
-    id,
-    is_transfer,
-    address,
-    amount_sat,
-    subtract_fee,
-    received_sat,
-    priority,
-    metadata,
-    state,
-    reason,
-    waits_for,
-    txid,
-    vout,
-    confirmations,
-    is_final,
-    fee_sat,
-    shortfall_sat,
-    batch,
-    seq,
-    created_at,
-    due_at,
-    expected_at,
-    deadline_height,
-    confirmed_at,
-    submitted_by,
-    approved_by,
-    blocks_left,
-    seen_at,
-});
 
 /// `due_at` is that of a flush, if there was one. The rest of both times depends on the settings.
 pub(super) const COLUMNS: &str = "

@@ -5,9 +5,10 @@ use utoipa::ToSchema;
 
 use super::batches::IS_LATE;
 use crate::model::{FeeRate, Method, PayoutState, Sat, Timestamp, WaitKind};
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
+#[macro_rules_derive(record!)]
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 pub struct StateTotal {
     pub state: PayoutState,
@@ -16,6 +17,7 @@ pub struct StateTotal {
 }
 
 /// Confirmed batches.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 pub struct MethodTotal {
     pub method: Method,
@@ -28,6 +30,7 @@ pub struct MethodTotal {
 }
 
 /// Payouts that wait for one reason.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct StuckPayouts {
     pub reason: String,
@@ -40,10 +43,6 @@ pub struct StuckPayouts {
     /// What the whole queue lacks, if that is the reason.
     pub shortfall_sat: Sat,
 }
-
-record!(StateTotal { state, count, amount_sat });
-record!(MethodTotal { method, count, fee_sat, estimate_fee_sat, saving_sat });
-record!(StuckPayouts { reason, waits_for, state, count, first, shortfall_sat });
 
 impl Store {
     pub async fn state_totals(&self) -> Result<Vec<StateTotal>> {

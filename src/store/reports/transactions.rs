@@ -5,10 +5,11 @@ use bitcoin::Txid;
 use super::batches::{VERSION_STATE, VersionState};
 use super::search::TxidPrefix;
 use crate::model::{BatchId, Height};
-use crate::store::sql::{record, sql};
+use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
 /// A version of a batch, or a spend of the wallet's coins that was made outside payoutd.
+#[macro_rules_derive(record!)]
 #[derive(Clone, Debug)]
 pub struct KnownTransaction {
     pub txid: Txid,
@@ -17,8 +18,6 @@ pub struct KnownTransaction {
     pub height: Option<Height>,
     pub raw: bitcoin::Transaction,
 }
-
-record!(KnownTransaction { txid, batch, state, height, raw });
 
 impl KnownTransaction {
     /// What someone who holds this txid must know, if it is not the one that pays.

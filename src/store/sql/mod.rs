@@ -13,6 +13,7 @@ mod sessions;
 mod value;
 
 pub use link::{Connections, Transaction};
+pub(super) use macro_rules_attribute::macro_rules_derive;
 pub use outage::Outage;
 pub use query::{Query, sql};
 pub(super) use row::record;

@@ -83,8 +83,14 @@ tuples! {
     (0 A, 1 B, 2 C, 3 D, 4 E, 5 F)
 }
 
-/// Reads each field of a struct from the column of its name.
+/// Reads each field of a struct from the column of its name. The store's own structs derive it, and
+/// those of the layers below, which know of no database, list their fields.
 macro_rules! record {
+    ($(#[$_attribute:meta])* $_visibility:vis struct $type:ident {
+        $($(#[$_of_field:meta])* $_field_visibility:vis $field:ident: $_field_type:ty),+ $(,)?
+    }) => {
+        $crate::store::sql::record!($type { $($field),+ });
+    };
     ($type:ident { $($field:ident),+ $(,)? }) => {
         impl $crate::store::sql::Record for $type {
             fn read(row: &$crate::store::sql::Row) -> sqlx::Result<Self> {

@@ -1,7 +1,8 @@
 //! A pool of PostgreSQL sessions, and transactions on them.
 //!
 //! The driver's own pool hides why a server cannot be reached, and waits for ever to take back a
-//! connection whose link is dead.
+//! connection whose link is dead. A general pool would replace only `turns` and `resting`: it takes
+//! back a session that was dropped in mid-transaction, and tries dead ones one by one.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};

@@ -1,0 +1,57 @@
+//! One cycle: its state, and the order of its stages.
+
+use anyhow::Result;
+
+use super::Daemon;
+use super::explain::Outcomes;
+use super::observe::Observation;
+use crate::ledger::Ledger;
+use crate::node::{Keys, Node, NodeError};
+
+/// All that one cycle knows. What outlasts it is the daemon's.
+pub(super) struct Cycle<'a, N> {
+    pub daemon: &'a mut Daemon<N>,
+    pub seen: Observation,
+    /// Empty until it is loaded. After `reconcile` it agrees with the database.
+    pub ledger: Ledger,
+    pub outcomes: Outcomes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    Everything,
+    InFlight,
+}
+
+impl<'a, N: Node> Cycle<'a, N> {
+    pub fn new(daemon: &'a mut Daemon<N>, seen: Observation) -> Self {
+        Self { daemon, seen, ledger: Ledger::empty(), outcomes: Outcomes::default() }
+    }
+
+    pub async fn run(mut self, scope: Scope) -> Result<()> {
+        if !self.seen.is_news {
+            self.daemon.follow_descriptors(&self.seen.wallet).await?;
+        }
+        self.reconcile().await?;
+        self.daemon.report.reading = Some(self.daemon.whole_reading(self.seen.now));
+        self.screen_deposits().await?;
+        self.count_balance().await?;
+        self.rebroadcast().await?;
+        if scope == Scope::Everything {
+            self.run_treasury().await?;
+        }
+        self.decide_and_execute(scope).await?;
+        if self.outcomes.needs_second_look {
+            self.reconcile().await?;
+            self.rebroadcast().await?;
+        }
+        self.explain().await?;
+        if let Some(error) = self.daemon.mishaps.first_lost.take() {
+            return Err(error.into());
+        }
+        if self.seen.keys == Keys::Locked {
+            return Err(NodeError::WalletLocked.into());
+        }
+        Ok(())
+    }
+}
