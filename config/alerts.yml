@@ -83,7 +83,7 @@ groups:
         expr: last_over_time(payoutd_shortfall_sat[5m]) > 0
         for: 10m
         labels: { severity: page }
-        annotations: { summary: "The wallet lacks {{ printf `%.0f` $value }} sat; top it up" }
+        annotations: { summary: "The wallet lacks {{ printf `%.0f` $value }} sat; refill it" }
       - alert: PayoutdNeedsARefill
         expr: last_over_time(payoutd_refill_sat[5m]) > 0
         for: 10m
@@ -110,7 +110,7 @@ groups:
         expr: last_over_time(payoutd_waiting_payouts{reason="cap"}[5m]) > 0 or last_over_time(payoutd_waiting_batches{reason="cap"}[5m]) > 0
         for: 30m
         labels: { severity: ticket }
-        annotations: { summary: "A limit holds a payment or a raise back; `payoutd status` names it" }
+        annotations: { summary: "A limit holds a payment or a fee bump back; `payoutd status` names it" }
       - alert: PayoutdAwaitsSignatures
         expr: last_over_time(payoutd_waiting_batches{reason="signer"}[5m]) > 0
         for: 30m

@@ -9,7 +9,7 @@
 //! | c, r | [`Funding::change`], [`Funding::overpayment`] |
 //! | opt(J) | [`Selector::opt`] |
 //! | The three solutions | [`Selector::knapsack`], [`Selector::leverage`], [`Selector::fallback`] |
-//! | The two full procedures | `plan/round.rs` |
+//! | The two full procedures | `plan/rounds/round.rs` |
 //!
 //! Everything is counted net of fees: a coin is *worth* its value less the fee of its input, and an
 //! output *costs* its amount plus the fee of its bytes. Each search for a change-free transaction
