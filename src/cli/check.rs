@@ -150,6 +150,10 @@ async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
     let mut refused = node.refused_methods().await?;
     // Only a refill needs it, and a whitelist from before the treasury lacks it.
     refused.retain(|&method| method != "getnewaddress" || settings.treasury.levels().low.is_some());
+    let advice = match refused.extract_if(.., |it| *it == "getrawtransaction").count() {
+        0 => "",
+        _ => "; with getrawtransaction too, far less of each cheap block would be read",
+    };
     ensure!(
         refused.is_empty(),
         "the node takes the login but refuses {}; add that to its rpcwhitelist",
@@ -157,7 +161,10 @@ async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
     );
     Ok((
         (),
-        format!("{}, which allows every call that is needed", printable(&node.version().await?)),
+        format!(
+            "{}, which allows every call that is needed{advice}",
+            printable(&node.version().await?)
+        ),
     ))
 }
 

@@ -202,6 +202,7 @@ impl Node for ModelNode {
             ancestors: package(&world, &(&world.with_ancestors(itself.clone()) - &itself)),
             descendants: descendants.into_iter().map(describe).collect(),
             is_unbroadcast: world.network.unbroadcast.contains(&txid),
+            entered_at: world.entered_at[&txid],
         }))
     }
 

@@ -65,6 +65,9 @@ pub struct Unconfirmed {
     /// How many versions it has had, and the tip at which the newest was made.
     pub versions: usize,
     pub signed_at: Height,
+    /// The tip when the mempool took it, where that is known. It can be later: after an eviction, or
+    /// because the node's `bumpfee` backdates some lock times.
+    pub entered_at: Option<Height>,
     pub order: Option<Order>,
     /// The node refused the last replacement, or the last child, after it was signed.
     pub is_replacement_refused: bool,

@@ -122,6 +122,7 @@ impl Mempool {
             parents: self.parents_of(id).collect(),
             versions: entry.versions,
             signed_at: entry.signed_at,
+            entered_at: None,
             order: None,
             is_replacement_refused: false,
             is_child_refused: false,

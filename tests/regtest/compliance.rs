@@ -41,6 +41,9 @@ fn a_frozen_coin_leaves_a_sweep_and_a_batch_at_once_even_in_a_pause() {
     assert_eq!(left_alone(&rig, "frozen")[1]["note"], "tainted");
     rig.json("audit");
 
+    // The wallet dates a payment by the second, and by its block if that is earlier.
+    let later = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 60;
+    rig.rpc("setmocktime", json!([later]));
     rig.pay_by_hand(&[paying], &[(address(1), 100_000)]);
     rig.mine(1);
     rig.cycle();

@@ -37,6 +37,19 @@ fn an_operator_runs_bumpfee() {
 }
 
 #[test]
+fn a_replacement_with_a_backdated_lock_time_is_not_taken_for_one_that_miners_lack() {
+    let mut rig = sent();
+    let mut bumped = rig.pending();
+    let change = bumped.output.iter_mut().find(|it| it.value.to_sat() != 100_000).unwrap();
+    change.value -= bitcoin::Amount::from_sat(500);
+    bumped.lock_time = bitcoin::absolute::LockTime::from_consensus(150);
+    let unsigned = bitcoin::consensus::encode::serialize_hex(&bumped);
+    let signed = rig.rpc("signrawtransactionwithwallet", json!([unsigned]));
+    let txid = rig.rpc("sendrawtransaction", json!([signed["hex"]]));
+    assert_booked_under(&mut rig, text(&txid).to_owned());
+}
+
+#[test]
 fn a_signed_payout_whose_coin_is_spent_by_hand_returns_only_after_finality() {
     let mut rig = sent();
     let theft = rig.spend_by_hand(rig.pending().input[0].previous_output, &address(1), 990_000);

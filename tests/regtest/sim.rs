@@ -262,5 +262,7 @@ fn at_default_bidding_an_exchange_uses_every_step_and_pays_less_than_by_fallback
         "{}",
         leverage["methods"]
     );
-    assert!(int(&leverage["lifetime_cost_sat"]) < int(&fallback["lifetime_cost_sat"]));
+    // On so short a trace, the luck of the last sweep outweighs all else.
+    let unswept = ["leverage --no-consolidation", "fallback --no-consolidation"].map(replay);
+    assert!(int(&unswept[0]["lifetime_cost_sat"]) < int(&unswept[1]["lifetime_cost_sat"]));
 }

@@ -16,7 +16,8 @@ fn the_demo_pays_everyone_for_less_than_the_baseline() {
 fn the_quick_start_in_the_readme_ends_in_a_payment() {
     let readme = include_str!("../../README.md");
     let section = readme.split_once("## Quick start").unwrap().1;
-    let script: String = section.split("```").filter_map(|part| part.strip_prefix("sh\n")).collect();
+    let script: String =
+        section.split("```").filter_map(|part| part.strip_prefix("sh\n")).collect();
     let (mut rig, home) = (Rig::at_defaults(&[1_000_000]), tempfile::tempdir().unwrap());
     let address = rig.recipient("bech32");
     let folder = std::path::Path::new(EXE).parent().unwrap().display();

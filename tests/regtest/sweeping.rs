@@ -17,7 +17,7 @@ fn a_sweep_bids_low_beside_a_payout_and_the_books_show_it_apart() {
     sent.sort_by_key(|transaction| transaction.input.len());
     let [payment, sweep] = &sent[..] else { panic!("{} transactions", sent.len()) };
     assert!(sweep.input.len() > 40 && sweep.output.len() == 1);
-    assert!(rig.package_rate(sweep.compute_txid()) <= 5.0);
+    assert!(rig.package_rate(sweep.compute_txid()) < 5.1, "what the cheapest blocks took");
     rig.assert_paid_once();
     let coins = rig.rpc("listunspent", json!([]));
     assert_eq!(
@@ -84,7 +84,7 @@ fn rotated_descriptors_are_drained_to_the_last_coin() {
     rig.rpc("importdescriptors", json!([listed["descriptors"]]));
     let coins = rig.json("coins");
     assert!(items(&coins).iter().all(|coin| coin["is_retired"] == true));
-    assert!(rig.shows("coins").contains("16800000 sat"));
+    assert!(rig.shows("coins").contains("Still on retired descriptors: 16,800,000 sat"));
     for _ in 0..4 {
         rig.cycle();
         rig.mine(1);

@@ -72,5 +72,5 @@ fn more_money_is_asked_for_only_when_it_would_help() {
     rig.pay("b", 2_000_000);
     rig.cycle();
     assert_says(&rig.show("a")["reason"], "locked");
-    assert_says(&rig.show("b")["reason"], "top it up");
+    assert_says(&rig.show("b")["reason"], "refill it");
 }

@@ -2,30 +2,29 @@
 //! transaction leaves, and always in that order.
 
 pub(super) mod build;
+mod drafter;
 pub(super) mod retries;
 pub(super) mod signing;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bitcoin::Txid;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
 use self::build::{Dropped, PlannedTx};
+use self::drafter::{Drafter, queued};
 use self::retries::Retries;
 use super::cycle::{Cycle, Scope};
 use super::decide::Brief;
 use super::decide::in_flight::Numbering;
 use super::observe::coins::CoinIndex;
-use crate::ledger::{Gate, Ledger, Signee};
-use crate::model::{
-    BatchId, Control, Declined, Dissolved, FeeRate, Method, Payee, PayoutKey, PerPriority, Sat,
-    Stall,
-};
+use crate::ledger::Gate;
+use crate::model::{BatchId, Control, Declined, Dissolved, Method, Stall};
 use crate::node::{Keys, Node};
 use crate::plan::steps::{Action, Choice, Step};
 use crate::plan::transaction::spends;
-use crate::plan::{Batch, Policy, Request, Strategy};
-use crate::store::{NewBatch, NewVersion, Promise, Queued};
+use crate::plan::{Policy, Request, Strategy};
+use crate::store::{NewBatch, NewVersion, Queued};
 
 /// Bounds a cycle in which the node rejects everything.
 const MAX_ATTEMPTS: usize = 64;
@@ -33,77 +32,6 @@ const MAX_ATTEMPTS: usize = 64;
 const CHUNK: usize = 32;
 /// Calls in flight. The node has at least four RPC threads.
 const PARALLEL: usize = 4;
-
-/// Turns the planner's batches into the wallet's own coins and scripts.
-struct Drafter<'a> {
-    ledger: &'a Ledger,
-    estimates: Option<PerPriority<FeeRate>>,
-    /// In order of arrival.
-    queue: &'a [Queued],
-    coins: &'a CoinIndex,
-}
-
-fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
-    queue.binary_search_by_key(&key, |payout| payout.payee.key).ok().map(|place| &queue[place])
-}
-
-impl Drafter<'_> {
-    fn draft(&self, Choice { action, batch }: &Choice) -> Result<PlannedTx> {
-        let stands_alone = *action == Action::New { parent: None };
-        let rate = stands_alone.then_some(batch.rate);
-        Ok(PlannedTx { batch: self.new_batch(*action, batch)?, change: batch.change.clone(), rate })
-    }
-
-    fn new_batch(&self, action: Action, batch: &Batch) -> Result<NewBatch> {
-        let promises = batch.payouts.iter().map(|request| self.promise(request));
-        let (mut payouts, signees): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
-        let replaced = if let Action::Replace(id) = action { Some(id) } else { None };
-        payouts.sort_by_key(|promise| promise.payee.key);
-        let second = batch
-            .second
-            .as_ref()
-            .map(|second| self.new_batch(Action::New { parent: None }, second));
-        Ok(NewBatch {
-            action,
-            method: batch.method,
-            priority: batch.priority,
-            payouts,
-            signature: self.ledger.signature(replaced, signees),
-            inputs: self.coins.wallet_coins(&batch.inputs),
-            fee: batch.fee,
-            sweep_fee: batch.sweep_fee,
-            saving: batch.saving,
-            estimate: self.estimates.map(|rates| rates[batch.priority]),
-            second: second.transpose()?.map(Box::new),
-        })
-    }
-
-    /// The amount comes from the records. The planner may only take a share of the fee out of it, and
-    /// only where the client asked for that.
-    fn promise(&self, request: &Request) -> Result<(Promise, Signee)> {
-        let from_queue = queued(self.queue, request.key).map(|payout| {
-            let (payee, is_approved) = (payout.payee.clone(), payout.is_approved);
-            let signee =
-                Signee { payee, is_approved, is_outflow: !payout.is_transfer, is_stopped: false };
-            (signee, payout.bears_fee, payout.is_transfer)
-        });
-        let in_flight = || {
-            self.ledger
-                .payouts
-                .get(&request.key)
-                .map(|it| (it.signee(), it.bears_fee, it.is_transfer))
-        };
-        let (signee, bears_fee, is_transfer) =
-            from_queue.or_else(in_flight).context("a planned payout is not on record")?;
-        let payee = &signee.payee;
-        let share = (payee.amount - request.output.amount).max(Sat::ZERO);
-        let payee = match bears_fee {
-            true => Payee { amount: payee.amount - share, fee_borne: Some(share), ..payee.clone() },
-            false => payee.clone(),
-        };
-        Ok((Promise { payee, deadline: request.deadline, is_transfer }, signee))
-    }
-}
 
 impl<N: Node> Cycle<'_, N> {
     /// Decides on everything, and then again on the payouts of whatever the node rejects.

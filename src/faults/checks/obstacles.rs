@@ -77,7 +77,7 @@ impl Run {
 
     pub(super) fn stands(&self, obstacle: Obstacle, version: Txid) -> bool {
         let (world, trace) = (self.node.world.borrow(), self.node.trace.borrow());
-        let family = || world.with_descendants(rivals_in_mempool(&world, version));
+        let cluster = || world.with_descendants(rivals_in_mempool(&world, version));
         match obstacle {
             Obstacle::WalletLocked => self.node.keys.get() == Keys::Locked,
             Obstacle::Unsigned => {
@@ -94,7 +94,7 @@ impl Run {
                 let most =
                     fees.max_rate.whole_fee(planned_weight(inputs, 1)).min(fees.max_batch_fee);
                 let is_at_cap = |it: &Txid| world.rate(&world.let_out[it]) >= fees.max_rate;
-                replacement_fee(&world, version) > most || family().iter().any(is_at_cap)
+                replacement_fee(&world, version) > most || cluster().iter().any(is_at_cap)
             }
             Obstacle::NoCoin => {
                 let paid: Sat = world.payments(version).map(|it| Sat::from(it.value)).sum();
@@ -105,7 +105,7 @@ impl Run {
                 own - kept + self.spare_funds(&world) < replacement_fee(&world, version) * 2
             }
             Obstacle::MissingInput => world.inputs(version).any(|it| !world.is_present(it.txid)),
-            Obstacle::HandMadeChild => family().iter().any(|&child| {
+            Obstacle::HandMadeChild => cluster().iter().any(|&child| {
                 world.authors[&child] != Author::Daemon
                     && world.is_send(child)
                     && !world.share_a_coin(child, version)

@@ -154,6 +154,6 @@ impl Run {
 }
 
 fn is_built_on_by_others(world: &World, txid: Txid) -> bool {
-    let family = world.with_descendants(rivals_in_mempool(world, txid));
-    family.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
+    let cluster = world.with_descendants(rivals_in_mempool(world, txid));
+    cluster.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
 }

@@ -32,51 +32,51 @@ impl World {
     }
 
     /// These, and what descends from them in the mempool.
-    pub fn with_descendants(&self, family: BTreeSet<Txid>) -> BTreeSet<Txid> {
-        self.descendants_in(&self.mempool, family)
+    pub fn with_descendants(&self, cluster: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        self.descendants_in(&self.mempool, cluster)
     }
 
-    pub fn descendants_in(&self, pool: &[Txid], mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+    pub fn descendants_in(&self, pool: &[Txid], mut cluster: BTreeSet<Txid>) -> BTreeSet<Txid> {
         for &txid in pool {
-            if self.inputs(txid).any(|coin| family.contains(&coin.txid)) {
-                family.insert(txid);
+            if self.inputs(txid).any(|coin| cluster.contains(&coin.txid)) {
+                cluster.insert(txid);
             }
         }
-        family
+        cluster
     }
 
     /// These, and what they rest on in the mempool.
-    pub fn with_ancestors(&self, family: BTreeSet<Txid>) -> BTreeSet<Txid> {
-        self.ancestors_in(&self.mempool, family)
+    pub fn with_ancestors(&self, cluster: BTreeSet<Txid>) -> BTreeSet<Txid> {
+        self.ancestors_in(&self.mempool, cluster)
     }
 
-    pub fn ancestors_in(&self, pool: &[Txid], mut family: BTreeSet<Txid>) -> BTreeSet<Txid> {
+    pub fn ancestors_in(&self, pool: &[Txid], mut cluster: BTreeSet<Txid>) -> BTreeSet<Txid> {
         for &txid in pool.iter().rev() {
-            if family.iter().any(|&child| self.inputs(child).any(|coin| coin.txid == txid)) {
-                family.insert(txid);
+            if cluster.iter().any(|&child| self.inputs(child).any(|coin| coin.txid == txid)) {
+                cluster.insert(txid);
             }
         }
-        family
+        cluster
     }
 
-    /// The node's reason, if the transaction would make its family too large.
+    /// The node's reason, if the transaction would make its cluster too large.
     fn crowding(&self, transaction: &Transaction, displaced: &BTreeSet<Txid>) -> Option<&str> {
         let parents = spends(transaction).map(|coin| coin.txid);
         let parents = parents.filter(|parent| self.mempool.contains(parent)).collect();
-        let below = |family| &self.with_descendants(family) - displaced;
-        let mut family = self.with_ancestors(parents);
+        let below = |cluster| &self.with_descendants(cluster) - displaced;
+        let mut cluster = self.with_ancestors(parents);
         match self.limit {
             Limit::Chain(most) => {
                 let is_full = |&ancestor: &Txid| below([ancestor].into()).len() >= most;
-                (family.len() >= most || family.iter().any(is_full))
+                (cluster.len() >= most || cluster.iter().any(is_full))
                     .then_some("too-long-mempool-chain")
             }
             Limit::Cluster(most) => loop {
-                let wider = self.with_ancestors(below(family.clone()));
-                if wider == family {
-                    return (family.len() >= most).then_some("too-large-cluster");
+                let wider = self.with_ancestors(below(cluster.clone()));
+                if wider == cluster {
+                    return (cluster.len() >= most).then_some("too-large-cluster");
                 }
-                family = wider;
+                cluster = wider;
             },
         }
     }
@@ -126,6 +126,7 @@ impl World {
         };
         self.mempool.retain(|txid| !displaced.contains(txid));
         self.mempool.push(txid);
+        self.entered_at.insert(txid, self.height());
         self.show_wallet(txid);
         self.network.unbroadcast.insert(txid);
         self.relay();

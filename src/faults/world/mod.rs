@@ -46,6 +46,8 @@ pub struct World {
     pub wallet: Vec<Txid>,
     /// Parents come before their children.
     pub mempool: Vec<Txid>,
+    /// The tip when the mempool last took each.
+    pub entered_at: BTreeMap<Txid, Height>,
     pub mempool_min_fee: FeeRate,
     pub limit: Limit,
     /// What a package must pay to get into an ordinary block, unless blocks have room for all.

@@ -21,6 +21,8 @@ pub struct Relatives {
     pub descendants: Vec<(Txid, Package, Package)>,
     /// Whether no peer has fetched it yet.
     pub is_unbroadcast: bool,
+    /// The tip when the mempool took it.
+    pub entered_at: Height,
 }
 
 /// Why the node did not take a batch's newest version.
@@ -45,7 +47,7 @@ impl Ledger {
         })
     }
 
-    fn family(&self, relatives: &Relatives) -> Cluster {
+    fn cluster(&self, relatives: &Relatives) -> Cluster {
         let describe = |&(txid, own, with_ancestors)| {
             let owner = match self.graph.named(txid) {
                 Some(entry) => entry.batch.map_or(Owner::Operator, Owner::Batch),
@@ -80,9 +82,10 @@ impl Describer<'_> {
             let rejection = rejection_of(batch.id);
             let relatives =
                 pending_batch.in_mempool.and_then(|version| relatives.get(&version.txid?));
-            let family = relatives.map(|relatives| ledger.family(relatives));
-            let mut described = self.batch(batch, &pending_batch, family, change, rejection);
+            let cluster = relatives.map(|relatives| ledger.cluster(relatives));
+            let mut described = self.batch(batch, &pending_batch, cluster, change, rejection);
             described.is_unbroadcast = relatives.is_some_and(|it| it.is_unbroadcast);
+            described.entered_at = relatives.map(|it| it.entered_at);
             let behind = in_the_way.get(&batch.id).into_iter().flatten();
             described.holds_up = behind.copied().map(self.request).collect();
             // To build on a version that must be cancelled would help it into a block.
@@ -125,7 +128,7 @@ impl Describer<'_> {
         &mut self,
         batch: &BatchRecord,
         pending_batch: &PendingBatch,
-        family: Option<Cluster>,
+        cluster: Option<Cluster>,
         change: &KnownCoins,
         rejection: Option<Rejection>,
     ) -> Unconfirmed {
@@ -139,9 +142,9 @@ impl Describer<'_> {
         let is_rebuilt = self.must_rebuild(pending_batch, rejection);
         // A pause lets nothing be paid, so then a batch is cancelled whole.
         let payouts = pending_batch.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
-        let presence = match (family, rejection) {
+        let presence = match (cluster, rejection) {
             _ if pending_batch.to_sign().is_some() && !is_rebuilt => Presence::WithSigner,
-            (Some(family), _) => Presence::InMempool(family),
+            (Some(cluster), _) => Presence::InMempool(cluster),
             (None, Some(Rejection::Fee)) => Presence::PricedOut,
             (None, _) => Presence::Absent,
         };
@@ -166,6 +169,7 @@ impl Describer<'_> {
             holds_up: Vec::new(),
             parents: parents.into_iter().collect(),
             versions: ledger.versions(batch.id).count(),
+            entered_at: None,
             signed_at: pending_batch.newest.made_at().min(self.tip),
             order: if is_rebuilt { Some(Order::Rebuild) } else { bump },
             is_replacement_refused: pending_batch.in_mempool.is_some() && rejection.is_some(),

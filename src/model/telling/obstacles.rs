@@ -6,7 +6,7 @@ use crate::model::{FeeRate, Sat};
 /// Why a queued payout that should go does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Wait {
-    #[error("insufficient funds: the wallet is short by {} sat for the whole queue; top it up", .0.0)]
+    #[error("insufficient funds: the wallet is short by {} sat for the whole queue; refill it", .0.0)]
     Shortfall(Sat),
     #[error("waiting for the wallet's change to confirm")]
     Change,
@@ -63,7 +63,7 @@ pub enum NotBumped {
     )]
     Pinned(Sat),
     #[error(
-        "the wallet has no confirmed coin to pay a higher fee with; top it up, or wait for its change"
+        "the wallet has no confirmed coin to pay a higher fee with; refill it, or wait for its change"
     )]
     NoCoin,
     #[error(

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::rpc::{Btc, call, if_found};
 use super::{NodeError, Relatives, Result};
-use crate::model::{FeeRate, PerPriority, Sat};
+use crate::model::{FeeRate, Height, PerPriority, Sat};
 use crate::plan::Market;
 use crate::plan::outlook::Package;
 use crate::settings::NodeSettings;
@@ -172,6 +172,7 @@ pub async fn relatives(node: &NodeSettings, txid: Txid) -> Result<Option<Relativ
         vsize: Option<u32>,
         weight: u32,
         unbroadcast: bool,
+        height: Height,
         ancestorcount: usize,
         ancestorsize: u32,
         descendantcount: usize,
@@ -206,6 +207,7 @@ pub async fn relatives(node: &NodeSettings, txid: Txid) -> Result<Option<Relativ
         ),
         descendants: descendants.into_iter().map(describe).collect(),
         is_unbroadcast: entry.unbroadcast,
+        entered_at: entry.height,
     }))
 }
 

@@ -30,7 +30,8 @@ impl<'a> PlanBuilder<'a> {
         let (line, paid) = (self.graph.line(batch), batch.package_rate());
         let waited = self.outlook.tip.saturating_sub(batch.signed_at) as usize;
         // A child's lift counts only from when it was made, which for a stranger's is not known.
-        let newest = line.iter().map(|member| member.signed_at).max()?;
+        let newest =
+            line.iter().map(|it| it.signed_at.max(it.entered_at.unwrap_or_default())).max()?;
         let is_judged = batch.is_in_mempool() && !batch.has_foreign_descendant();
         let blocks = if is_judged { self.outlook.tip.saturating_sub(newest) } else { 0 };
         let since = self.outlook.past.last(blocks as usize).flatten();

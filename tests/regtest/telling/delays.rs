@@ -20,7 +20,7 @@ fn each_reason_for_a_delay_is_an_event_once() {
     rig.json("flush");
     rig.cycle();
     assert_eq!(delays(&rig, "a"), ["funds"]);
-    assert_says(&rig.events("payout.delayed")[0]["detail"], "top it up");
+    assert_says(&rig.events("payout.delayed")[0]["detail"], "refill it");
     rig.fund(&[1_000_000]);
     rig.cycle();
     for _ in 0..3 {

@@ -3,6 +3,8 @@
 //! It shares no judgement with the cycle: it reads plain rows from the database and plain outputs from
 //! the wallet, so a fault in the ledger cannot hide itself here.
 
+mod report;
+
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
@@ -11,71 +13,17 @@ use std::time::Duration;
 use anyhow::Result;
 use bitcoin::{Address, Network, Script, Txid};
 use futures_util::TryStreamExt;
-use serde::Serialize;
-use utoipa::ToSchema;
+pub use report::*;
 
 use crate::ledger::BlockReason;
 use crate::model::{Height, PayoutKey, PayoutState, Sat};
 use crate::node::{Node, SentOutput};
 use crate::store::{OutputAccount, Store};
 
-/// The report spells out this many of each kind, and counts the rest.
-const LISTED: usize = 1000;
 /// A block's time may be this far off.
 const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
 const DAY: Duration = Duration::from_hours(24);
 const BLOCKS_A_DAY: Height = 144;
-
-#[derive(Debug, Default, Serialize, ToSchema)]
-#[schema(as = Audit)]
-pub struct Report {
-    pub ok: bool,
-    pub confirmed_payouts: usize,
-    pub confirmed_transfers: usize,
-    /// Of the mined transactions on record, by the wallet.
-    pub fee_sat: Sat,
-    pub finding_count: usize,
-    pub findings: Vec<Finding>,
-    pub unexplained_count: usize,
-    pub unexplained_sat: Sat,
-    pub unexplained: Vec<Unexplained>,
-}
-
-/// Where the records and the wallet disagree.
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = AuditFinding)]
-pub struct Finding {
-    pub kind: FindingKind,
-    pub payout_id: Option<String>,
-    #[schema(value_type = String)]
-    pub txid: Txid,
-    pub vout: Option<u32>,
-    pub detail: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, strum::Display)]
-#[schema(as = AuditFindingKind)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum FindingKind {
-    MissingOutput,
-    PaidTwice,
-    PaidThoughCancelled,
-    WrongFee,
-    /// By a transaction that was made after the freeze.
-    FrozenCoinSpent,
-}
-
-/// An output that left the wallet and is no payout's.
-#[derive(Debug, Serialize, ToSchema)]
-pub struct Unexplained {
-    #[schema(value_type = String)]
-    pub txid: Txid,
-    pub vout: u32,
-    pub address: Option<String>,
-    pub amount_sat: Sat,
-    pub confirmations: i64,
-}
 
 /// A confirmed payout's output, small enough to hold millions.
 struct Booked {
@@ -134,21 +82,6 @@ pub async fn audit(
         confirmed_payouts: audit.booked.len() - audit.report.confirmed_transfers,
         ..audit.report
     })
-}
-
-impl Report {
-    fn find(
-        &mut self,
-        kind: FindingKind,
-        payout_id: Option<String>,
-        (txid, vout): (Txid, Option<u32>),
-        detail: String,
-    ) {
-        self.finding_count += 1;
-        if self.findings.len() < LISTED {
-            self.findings.push(Finding { kind, payout_id, txid, vout, detail });
-        }
-    }
 }
 
 impl Booked {
