@@ -14,11 +14,14 @@ const URGENT_PER_STEP: usize = 3;
 
 /// Asks for a cycle, and waits for its end.
 fn cycle(rig: &Rig) {
-    let before = rig.json("status")["cycle_at"].take();
+    // `status` gives only whole seconds.
+    let began = || rig.select("SELECT coalesce(cycle_at, 0) FROM wallet");
+    rig.json("status");
+    let before = began();
     rig.json("flush");
     wait_until("a cycle ends", || {
         std::thread::sleep(std::time::Duration::from_millis(200));
-        rig.json("status")["cycle_at"] != before
+        began() != before
     });
 }
 
