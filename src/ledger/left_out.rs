@@ -9,7 +9,7 @@ use bitcoin::OutPoint;
 use super::Ledger;
 use super::graph::Prospect;
 use super::records::{PayoutRecord, TxKey, TxRecord};
-use crate::model::{PayoutState, WalletCoin};
+use crate::model::{BatchId, PayoutKey, PayoutState, WalletCoin};
 
 /// Payouts that may go at once, in a transaction that spends `required`.
 pub struct Stranded<'a> {
@@ -23,7 +23,14 @@ pub struct Stranded<'a> {
 impl Ledger {
     pub fn left_out(&self) -> Vec<Stranded<'_>> {
         let mut by_carriers: BTreeMap<Vec<TxKey>, Vec<&PayoutRecord>> = BTreeMap::new();
+        // A batch that can still be mined takes its payouts up again in its own next version.
+        let mut taken_up = BTreeMap::new();
         for payout in self.payouts.values().filter(|payout| self.is_left_out(payout)) {
+            let batch = payout.last_batch;
+            let theirs = taken_up.entry(batch).or_insert_with(|| self.next_payouts_of(batch));
+            if theirs.contains(&payout.payee.key) {
+                continue;
+            }
             let carriers = self.live_carriers(payout.payee.key).map(|(entry, _)| entry.key);
             by_carriers.entry(carriers.collect()).or_default().push(payout);
         }
@@ -50,6 +57,11 @@ impl Ledger {
             group.payouts.sort_by_key(|payout| payout.payee.key);
         }
         stranded
+    }
+
+    fn next_payouts_of(&self, batch: Option<BatchId>) -> BTreeSet<PayoutKey> {
+        let pending = batch.and_then(|id| self.pending_batch(self.batches.get(&id)?));
+        pending.iter().flat_map(|it| &it.payouts).map(|payout| payout.payee.key).collect()
     }
 
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {

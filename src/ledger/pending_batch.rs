@@ -32,7 +32,7 @@ impl<'a> PendingBatch<'a> {
         self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
     }
 
-    /// For when nothing with a payout may be signed: no version yet can stop the exposed one.
+    /// For when nothing with a payout may be signed, or can be funded: no version yet can stop the exposed one.
     pub fn needs_whole_cancellation(&self) -> bool {
         let falls_short = match self.newest.payments.is_empty() {
             true => self.inputs.len() < self.newest.transaction.input.len(),
@@ -62,13 +62,17 @@ impl Ledger {
         };
         let open: Vec<&TxRecord> = self.versions(batch.id).rev().filter(is_open).collect();
         let newest = *open.first()?;
-        let payouts: Vec<_> =
-            self.members(batch.id).filter(|payout| self.is_wanted(payout, batch)).collect();
+        let (mut inputs, carried) =
+            (self.sound_inputs(newest), HashSet::<_>::from_iter(newest.payouts()));
+        // One that only a later version had may be paid by what beat that version.
+        let can_rejoin = |key| carried.contains(&key) || self.may_carry(&inputs, [key].into_iter());
+        let is_next = |it: &&PayoutRecord| self.is_wanted(it, batch) && can_rejoin(it.payee.key);
+        let payouts: Vec<_> = self.members(batch.id).filter(is_next).collect();
         let wanted: HashSet<PayoutKey> = payouts.iter().map(|payout| payout.payee.key).collect();
         let is_clean = |version: &TxRecord| version.payouts().all(|key| wanted.contains(&key));
         let minable =
             open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
-        let (mut inputs, is_exposed) = (self.sound_inputs(newest), !minable.clone().all(is_clean));
+        let is_exposed = !minable.clone().all(is_clean);
         let frozen = self.drop_frozen(batch.id, &mut inputs, &wanted, is_exposed);
         let may_go = |version: &&TxRecord| {
             is_clean(version)

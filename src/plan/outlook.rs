@@ -69,6 +69,8 @@ pub struct Unconfirmed {
     /// because the node's `bumpfee` backdates some lock times.
     pub entered_at: Option<Height>,
     pub order: Option<Order>,
+    /// It has a payout that must not be paid, and no version yet can stop that.
+    pub is_exposed: bool,
     /// The node refused the last replacement, or the last child, after it was signed.
     pub is_replacement_refused: bool,
     pub is_child_refused: bool,

@@ -123,6 +123,7 @@ impl Mempool {
             versions: entry.versions,
             signed_at: entry.signed_at,
             entered_at: None,
+            is_exposed: false,
             order: None,
             is_replacement_refused: false,
             is_child_refused: false,

@@ -129,7 +129,14 @@ impl<N: Node> Cycle<'_, N> {
                 None if draft.batch.inputs.iter().any(|coin| coin.kind.has_script()) => {
                     self.vet_unsigned(unsigned).await?.map_or(Ok(None), Err)
                 }
-                None => Err(refused(Fault::Coins, "the wallet cannot sign for one of its coins")),
+                // Nor can it sign for a coin that is in neither the chain nor the mempool.
+                None => {
+                    let missing = self.daemon.node.test(unsigned).await?;
+                    let missing = missing.filter(Refusal::is_of_a_missing_input);
+                    let cannot =
+                        || refused(Fault::Coins, "the wallet cannot sign for one of its coins");
+                    Err(missing.unwrap_or_else(cannot))
+                }
                 Some(signed)
                     if draft
                         .rate

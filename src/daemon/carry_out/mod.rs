@@ -6,6 +6,8 @@ mod drafter;
 pub(super) mod retries;
 pub(super) mod signing;
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 use bitcoin::Txid;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -100,8 +102,9 @@ impl<N: Node> Cycle<'_, N> {
         &mut self,
         queue: &[Queued],
         coins: &CoinIndex,
-        steps: Vec<Step>,
+        mut steps: Vec<Step>,
     ) -> Result<Vec<(PlannedTx, Dropped)>> {
+        keep_one_step_per_payout(&mut steps);
         let mut failed = Vec::new();
         if steps.is_empty() {
             return Ok(failed);
@@ -283,4 +286,20 @@ impl<N: Node> Cycle<'_, N> {
         policy.consolidation.enabled = false;
         policy
     }
+}
+
+/// Rule 1 is checked against the ledger, which knows none of these steps. So it holds among them
+/// only if no two have a payout in common, and the planner is not trusted with that.
+fn keep_one_step_per_payout(steps: &mut Vec<Step>) {
+    let mut planned = HashSet::new();
+    steps.retain(|step| {
+        let batches = step.choices.iter().flat_map(|choice| choice.batch.with_second());
+        let keys: HashSet<_> = batches.flat_map(|it| &it.payouts).map(|it| it.key).collect();
+        let is_alone = keys.is_disjoint(&planned);
+        match is_alone {
+            true => planned.extend(keys),
+            false => warn!("a payout was planned twice, so the later step is dropped"),
+        }
+        is_alone
+    });
 }

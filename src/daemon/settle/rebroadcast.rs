@@ -98,8 +98,9 @@ impl<N: Node> Cycle<'_, N> {
                 continue;
             }
             let Some(refusal) = self.offer(round, version).await? else { break };
+            // A miner's variant of a version may be refused for its form, where the original is not.
+            last_refused = (refusal.fault == Fault::Fee).then_some(version);
             first_refusal.get_or_insert(refusal);
-            last_refused = Some(version);
         }
         Ok(first_refusal)
     }

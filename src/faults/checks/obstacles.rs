@@ -90,7 +90,9 @@ impl Run {
                     && self.policy.exceeds_daily_cap(open.map(|owed| owed.amount()).sum())
             }
             Obstacle::FeeCap => {
-                let (fees, inputs) = (&self.policy.fees, world.inputs(version).count());
+                let kept =
+                    world.inputs(version).filter(|it| !self.judge.knowledge.frozen.contains(it));
+                let (fees, inputs) = (&self.policy.fees, kept.count().max(1));
                 let most =
                     fees.max_rate.whole_fee(planned_weight(inputs, 1)).min(fees.max_batch_fee);
                 let is_at_cap = |it: &Txid| world.rate(&world.let_out[it]) >= fees.max_rate;

@@ -10,7 +10,7 @@ use bitcoin::Txid;
 use super::{Judge, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Truth, most_payments};
-use crate::faults::world::World;
+use crate::faults::world::{Author, World};
 
 /// A cancellation rests on a reading of the wallet that is no older.
 const RECENT: Duration = Duration::from_mins(10);
@@ -45,7 +45,17 @@ impl Run {
             if truth.twins(number).count() > 1 {
                 known.retain(|other| !self.judge.surplus.contains(&world.original(other.txid)));
             }
-            let (most, due) = (most_payments(&mut vec![new], &known), truth.due(number));
+            // A twin that was cancelled just after it was paid by hand has that payment, and a finding.
+            let is_paid_by_hand = |&twin: &usize| {
+                let by_hand = known
+                    .iter()
+                    .filter(|it| world.authors[&world.original(it.txid)] == Author::Operator);
+                truth.owed[twin].is_cancelled
+                    && twin != number
+                    && by_hand.clone().any(|it| truth.is_payment_of(&world, it.txid, twin))
+            };
+            let due = truth.due(number) + truth.twins(number).filter(is_paid_by_hand).count();
+            let most = most_payments(&mut vec![new], &known);
             ensure!(
                 most <= due,
                 "payout {number} is owed {due} times, and {txid:.8} makes it {most} among {:.8?}",

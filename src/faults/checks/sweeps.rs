@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 
 use super::Before;
 use super::fees::{package, weight_of};
 use crate::faults::run::Run;
-use crate::faults::world::World;
+use crate::faults::world::{INCREMENT, World};
 use crate::model::{FeeRate, Method, Sat};
 
 pub fn median_rate(world: &World) -> Option<FeeRate> {
@@ -42,7 +42,10 @@ impl Run {
         );
         let today = self.swept_today(&world, txid) + fee;
         ensure!(today <= limits.daily_budget, "with {txid:.8}, sweeps cost {today} within a day");
-        if before.is_sweep_ordered || self.holds_up_a_payout(&world, txid) {
+        if before.is_sweep_ordered
+            || self.holds_up_a_payout(&world, txid)
+            || self.is_forced(&world, txid)
+        {
             return Ok(());
         }
         ensure!(limits.enabled, "{txid:.8} sweeps, though consolidation is off");
@@ -57,6 +60,23 @@ impl Run {
         let left = world.listed_coins().len();
         ensure!(left >= limits.keep_coins.into(), "sweep {txid:.8} leaves {left} coins");
         Ok(())
+    }
+
+    /// Whether it only drops a frozen or lost coin from an earlier sweep, and pays no more than that
+    /// one's rate or the least that replaces it.
+    fn is_forced(&self, world: &World, sweep: Txid) -> bool {
+        let is_gone = |coin: OutPoint| {
+            self.judge.knowledge.frozen.contains(&coin) || !world.is_present(coin.txid)
+        };
+        let fee = |txid: Txid| world.fee(&world.let_out[&txid]);
+        let (weight, mut earlier) = (weight_of(world, sweep), world.other_versions(sweep));
+        earlier.any(|old| {
+            let at_its_rate =
+                FeeRate::paid_by(fee(old), world.let_out[&old].weight()).whole_fee(weight);
+            world.inputs(old).any(is_gone)
+                && world.inputs(sweep).all(|coin| world.inputs(old).any(|it| it == coin))
+                && fee(sweep) <= at_its_rate.max(fee(old)) + INCREMENT.whole_fee(weight)
+        })
     }
 
     /// The fees of the other sweeps that were signed within the last day, and stand.

@@ -154,3 +154,47 @@ async fn a_sweep_that_has_lost_a_deposit_is_not_made_again_at_the_rate_of_a_spik
     assert_eq!(it.world().other_versions(sweep).count(), 1);
     it.end().await;
 }
+
+#[tokio::test]
+async fn payouts_that_an_old_sweep_pushes_out_of_a_top_up_go_one_way_only() {
+    let mut it = Script::with(&["consolidation.keep_coins = 0"]).await;
+    it.fund([60_000; 10]);
+    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
+    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
+    it.run().await;
+    let sweep = it.world().mempool[0];
+    it.world().evict(|_, txid| txid == sweep);
+    it.world().set_min_fee(FeeRate::per_vb(3));
+    // A payout takes the sweep's place, which frees most of its coins. Its recipient's child keeps
+    // later payouts from joining it.
+    let (_, taker) = it.send(to(0, 30_000)).await;
+    let paid = it.world().outputs_to(Owner::Recipient, taker).next().unwrap();
+    let onward = it.world().fresh_output(Owner::Stranger, Sat(20_000));
+    it.world().offer(&spending(&[paid], vec![onward]), Author::Outsider).unwrap();
+    let [own] = it.fund([100_000]);
+    let (host, first) = it.send(to(1, 90_000)).await;
+    let (newcomer, joined) = it.send(to(2, 200_000)).await;
+    assert!(it.spends(first, own) && it.spends(joined, own) && it.txid(host).await == joined);
+    assert!(it.world().share_a_coin(joined, sweep) && !it.world().share_a_coin(first, sweep));
+    it.fund([3_000_000]);
+    it.mine(&[sweep]);
+    it.run().await;
+    assert_ne!(it.txid(newcomer).await, joined);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_hand_payment_on_a_top_ups_coin_does_not_stop_the_first_versions_cancellation() {
+    let mut it = Script::new().await;
+    it.fund([100_000]);
+    let (host, first) = it.send(to(0, 90_000)).await;
+    let [added] = it.fund([900_000]);
+    let (newcomer, joined) = it.send(to(1, 100_000)).await;
+    assert!(it.spends(joined, added) && it.txid(host).await == joined);
+    it.by_hand(&[added], &[host, newcomer], Amounts::Exact);
+    it.run().await;
+    let coin = it.world().inputs(first).next().unwrap();
+    let cancellation = it.world().mempool_spender(coin).unwrap();
+    assert_eq!(it.world().payments(cancellation).count(), 0);
+    it.end().await;
+}

@@ -170,6 +170,7 @@ impl Describer<'_> {
             parents: parents.into_iter().collect(),
             versions: ledger.versions(batch.id).count(),
             entered_at: None,
+            is_exposed: pending_batch.needs_whole_cancellation(),
             signed_at: pending_batch.newest.made_at().min(self.tip),
             order: if is_rebuilt { Some(Order::Rebuild) } else { bump },
             is_replacement_refused: pending_batch.in_mempool.is_some() && rejection.is_some(),

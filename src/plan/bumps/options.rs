@@ -2,12 +2,12 @@
 
 use crate::model::{FeeRate, Method, Sat};
 use crate::plan::builder::PlanBuilder;
-use crate::plan::fees::{Bump, Need, Shape};
+use crate::plan::fees::{Bump, Need, OLDER_RELAY_RATE, Shape};
 use crate::plan::mempool::graph::{Dependants, Room};
 use crate::plan::outlook::{Order, Unconfirmed};
 use crate::plan::steps::{Action, Choice};
-use crate::plan::tx_builder::{Obstacle, TxBuilder};
-use crate::plan::{Batch, NotBumped};
+use crate::plan::tx_builder::{Displaced, Obstacle, TxBuilder};
+use crate::plan::{Batch, NotBumped, Request};
 
 /// A step offers no more ways than this, since each one ties up its coins.
 const MAX_CHOICES: usize = 3;
@@ -112,6 +112,15 @@ impl<'a> PlanBuilder<'a> {
         old: &'a Unconfirmed,
         rate: FeeRate,
     ) -> Result<BumpOption<'a>, NotBumped> {
+        self.replace_paying(old, old.payouts.clone(), rate)
+    }
+
+    pub fn replace_paying(
+        &self,
+        old: &'a Unconfirmed,
+        payouts: Vec<Request>,
+        rate: FeeRate,
+    ) -> Result<BumpOption<'a>, NotBumped> {
         let is_rebuild = old.order == Some(Order::Rebuild);
         match self.graph.dependants(old) {
             Some(Dependants::OperatorPayment) => return Err(NotBumped::OperatorPayment),
@@ -125,13 +134,26 @@ impl<'a> PlanBuilder<'a> {
             None => {}
         }
         let (max_rate, max_fee) = self.caps(old);
-        let draft =
-            TxBuilder { max_rate, max_fee, may_fall_short: true, ..self.replacement(old, rate) };
+        let draft = TxBuilder {
+            payouts,
+            max_rate,
+            max_fee,
+            may_fall_short: true,
+            ..self.replacement(old, rate)
+        };
         // A sweep that the mempool has dropped has no fee to outbid.
         let displaced = draft.displaced.filter(|_| !old.is_sweep() || old.is_in_mempool());
         let (ancestors, draft) = (draft.ancestors, TxBuilder { displaced, ..draft });
         let fund = |draft: TxBuilder| draft.fund_sparingly(self.policy, self.planner.pool);
-        let funded = match fund(draft.clone()) {
+        // A cancellation must also reach the miners who ask more of a replacement, if the caps allow.
+        let for_all =
+            draft.displaced.filter(|_| is_rebuild && !old.is_sweep()).map(|old| Displaced {
+                incremental_relay_fee: old.incremental_relay_fee.max(OLDER_RELAY_RATE),
+                ..old
+            });
+        let for_all =
+            for_all.and_then(|it| fund(TxBuilder { displaced: Some(it), ..draft.clone() }).ok());
+        let funded = match for_all.map_or_else(|| fund(draft.clone()), Ok) {
             // Our own mempool has nothing to outbid, so one that the caps allow is worth sending.
             Err(Obstacle::MaxRate | Obstacle::MaxFee) if is_rebuild && !old.is_in_mempool() => {
                 fund(TxBuilder { displaced: None, ..draft })

@@ -111,7 +111,13 @@ impl<'a> PlanBuilder<'a> {
             true => batch.own.rate(),
             false => self.bids.opening(Need::NEXT_BLOCK),
         };
-        let option = self.replace(batch, rate)?;
+        let option = match self.replace(batch, rate) {
+            // The payment must be stopped even so. The other payouts follow on the change.
+            Err(NotBumped::NoCoin) if batch.is_exposed => {
+                self.replace_paying(batch, Vec::new(), rate)?
+            }
+            option => option?,
+        };
         self.take(vec![option]);
         Ok(())
     }

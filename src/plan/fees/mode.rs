@@ -7,7 +7,7 @@ use crate::plan::Policy;
 pub(super) const NEAR_DEADLINE: i64 = 2;
 /// What Bitcoin Core asked before 29.1, both to relay a transaction and on top of one that it
 /// replaces (BIP125 rule 4). Many peers and miners still do.
-pub(super) const OLDER_RELAY_RATE: FeeRate = FeeRate::per_vb(1);
+pub const OLDER_RELAY_RATE: FeeRate = FeeRate::per_vb(1);
 
 pub(super) trait FeeMode {
     /// The rate of a new transaction, before the min fee and the limits. `is_final` if its fee cannot

@@ -37,11 +37,11 @@ impl<'a> PlanBuilder<'a> {
 
     pub fn send_or_top_up(&mut self, mut own: Batch, hosts: &mut Vec<&'a Unconfirmed>) {
         hosts.retain(|host| !self.graph.is_claimed(host));
-        // A bearer's share is that of a transaction which was sized for it.
+        // A bearer's share has been taken already, for a transaction which was sized for it.
         let may_join = own.payouts.iter().all(|request| !request.bears_fee);
         let top_ups = hosts.iter().filter(|_| may_join);
         let top_ups = top_ups.filter_map(|&host| Some((host, self.top_up(host, &own.payouts)?)));
-        let take_overs = self.sweeps_with_larger_coins(&own);
+        let take_overs = self.sweeps_with_larger_coins(&own).filter(|_| may_join);
         let take_overs =
             take_overs.filter_map(|sweep| Some((sweep, self.take_over(sweep, &own.payouts)?)));
         let offers = top_ups.chain(take_overs);

@@ -74,6 +74,7 @@ fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> 
         signed_at: TIP - 1,
         entered_at: None,
         order: None,
+        is_exposed: false,
         is_replacement_refused: false,
         is_child_refused: false,
     }

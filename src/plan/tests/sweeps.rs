@@ -110,3 +110,15 @@ fn retired_coins_are_swept_to_the_last_but_not_into_a_spike() {
     (case.policy.consolidation.drain_retired, case.market.mempool_min_fee) = (true, vb(40));
     assert!(swept(&case).is_empty());
 }
+
+#[test]
+fn a_fee_bearer_loses_its_share_once_beside_a_sweep_with_larger_coins() {
+    let case = Case {
+        unconfirmed: vec![evicted(standing_sweep())],
+        coins: vec![100_000; 30],
+        queue: vec![Request { bears_fee: true, ..due(1, 900_000) }],
+        ..Case::default()
+    };
+    let batch = case.choices().remove(0).batch;
+    assert!(Sat(900_000) - batch.amount() <= batch.fee, "{batch:?}");
+}
