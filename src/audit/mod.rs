@@ -108,7 +108,12 @@ impl<N: Node> Audit<'_, N> {
                 payout: row.seq,
                 script_hash: self.hash(&row.script),
                 amount: (!row.is_adopted).then_some(row.received_sat),
-                owed: row.received_sat,
+                // A payment by hand need not have taken a fee from it.
+                owed: if row.is_adopted {
+                    row.amount_sat.max(row.received_sat)
+                } else {
+                    row.received_sat
+                },
                 is_found: false,
             });
         }

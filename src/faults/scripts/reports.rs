@@ -108,3 +108,20 @@ async fn a_mined_batch_that_left_a_payout_out_keeps_its_reason_through_a_reorg()
     assert_eq!(it.store.batch(batch).await.unwrap().unwrap().reason, reason);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_hand_payment_that_takes_no_fee_from_a_bearer_is_no_second_payment() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, 100_000), Priority::High) };
+    let payouts = [it.submit_one(bearer).await, it.pay(to(0, 200_000)).await];
+    it.run().await;
+    assert!(it.view(payouts[0]).await.received_sat.is_some_and(|it| it < Sat(100_000)));
+    let by_hand = it.by_hand(&[coin], &payouts, Amounts::Merged);
+    it.mine(&[by_hand]);
+    it.run().await;
+    for payout in payouts {
+        it.mark_paid(payout, by_hand).await;
+    }
+    it.end().await;
+}

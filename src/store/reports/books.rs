@@ -15,6 +15,7 @@ pub struct BookedOutput {
     pub txid: Txid,
     pub vout: u32,
     pub script: ScriptBuf,
+    pub amount_sat: Sat,
     pub received_sat: Sat,
     /// A person named this output, and so accepted its amount.
     pub is_adopted: bool,
@@ -85,7 +86,7 @@ impl Store {
 
     pub fn booked_outputs(&self) -> impl Stream<Item = Result<BookedOutput>> {
         let confirmed = sql(
-            "SELECT p.seq, p.txid, p.vout, p.script, p.was_cancelled, p.is_transfer, b.method = 'adopted' AS is_adopted, coalesce((
+            "SELECT p.seq, p.txid, p.vout, p.script, p.amount_sat, p.was_cancelled, p.is_transfer, b.method = 'adopted' AS is_adopted, coalesce((
                     SELECT amount_sat FROM payments WHERE payout = p.seq AND tx = (SELECT id FROM transactions WHERE txid = p.txid)),
                     p.received_sat, p.amount_sat) AS received_sat
              FROM payouts p CROSS JOIN batches b WHERE p.state = 'confirmed' AND b.id = p.batch",
