@@ -195,7 +195,12 @@ impl Node for ModelNode {
         let (world, itself) = (self.call().await?, BTreeSet::from([txid]));
         let describe = |txid: Txid| {
             let with_ancestors = world.with_ancestors([txid].into());
-            (txid, package(&world, &[txid].into()), package(&world, &with_ancestors))
+            (
+                txid,
+                package(&world, &[txid].into()),
+                package(&world, &with_ancestors),
+                world.entered_at[&txid],
+            )
         };
         let descendants = &world.with_descendants(itself.clone()) - &itself;
         Ok(world.mempool.contains(&txid).then(|| Relatives {

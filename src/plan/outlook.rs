@@ -109,6 +109,8 @@ pub struct Descendant {
     pub own: Package,
     /// Itself and all its unconfirmed ancestors, which is how a miner weighs it.
     pub with_ancestors: Package,
+    /// The tip when the mempool took it.
+    pub entered_at: Height,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -84,13 +84,14 @@ impl Mempool {
     pub fn unconfirmed(&self, mempool_min_fee: FeeRate) -> Vec<Unconfirmed> {
         let below = self.below(mempool_min_fee);
         let mut descendants: BTreeMap<BatchId, Vec<Descendant>> = BTreeMap::new();
-        for (&id, &MempoolEntry { own, .. }) in
+        for (&id, &MempoolEntry { own, signed_at: entered_at, .. }) in
             self.entries.iter().filter(|(id, _)| !below.contains(id))
         {
             let ancestors = self.ancestors(id);
             let with_ancestors = self.total(&ancestors).plus(own);
             for ancestor in ancestors {
-                let descendant = Descendant { owner: Owner::Batch(id), own, with_ancestors };
+                let descendant =
+                    Descendant { owner: Owner::Batch(id), own, with_ancestors, entered_at };
                 descendants.entry(ancestor).or_default().push(descendant);
             }
         }

@@ -70,7 +70,7 @@ async fn describe_transaction(
         let mut below: Vec<_> = relatives
             .descendants
             .iter()
-            .map(|(_, own, all)| (all.count, all.fee.0, own.fee.0))
+            .map(|(_, own, all, _)| (all.count, all.fee.0, own.fee.0))
             .collect();
         below.sort_unstable();
         (relatives.ancestors.count, below)

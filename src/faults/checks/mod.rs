@@ -99,6 +99,8 @@ pub struct Judge {
     pub knowledge: Knowledge,
     /// The spends that the wallet held when a backup was restored. The copy must expect to lack some of it.
     inherited: BTreeSet<Txid>,
+    /// The daemon's own transactions that a restored database lacks, and so takes for made by hand.
+    pub forgotten: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.

@@ -212,7 +212,15 @@ impl Run {
         self.is_paused = backup.is_paused;
         self.judge.note_restore(backup.knowledge, &self.node.world.borrow());
         self.deposed = None;
-        self.restart().await.map(drop)
+        self.restart().await?;
+        self.judge.forgotten.clear();
+        let authors = self.node.world.borrow().authors.clone();
+        for (txid, _) in authors.into_iter().filter(|&(_, author)| author == Author::Daemon) {
+            if self.store.find_batch(&txid.to_string()).await?.is_none() {
+                self.judge.forgotten.insert(txid);
+            }
+        }
+        Ok(())
     }
 
     /// Returns the payouts whose cancellation the backup has forgotten. They are owed again.

@@ -198,3 +198,51 @@ async fn a_hand_payment_on_a_top_ups_coin_does_not_stop_the_first_versions_cance
     assert_eq!(it.world().payments(cancellation).count(), 0);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_recipients_child_that_miners_lack_does_not_stop_a_bump() {
+    let mut it = Script::of(Scenario { relay: Relay::OlderMiners, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    // The grandchild lifts the batch in our mempool. Miners drop the child, and so lack both.
+    let mut coin = it.world().outputs_to(Owner::Recipient, batch).next().unwrap();
+    for left in [99_950, 40_000] {
+        let onward = it.world().fresh_output(Owner::Stranger, Sat(left));
+        let child = it.world().offer(&spending(&[coin], vec![onward]), Author::Outsider).unwrap();
+        coin = OutPoint::new(child, 0);
+    }
+    it.set_rate(300);
+    for _ in 0..3 {
+        assert_eq!(it.view(payout).await.confirmations, 0);
+        it.wait(BLOCK_INTERVAL);
+        it.world().mine_at_market();
+        it.run().await;
+    }
+    assert_eq!(it.view(payout).await.confirmations, 1);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_flush_brings_the_deadline_of_a_once_held_payout_forward() {
+    let mut it = Script::with(&["selection.batch_size = 2"]).await;
+    it.fund([900_000, 700_000, 650_000, 600_000]);
+    it.run().await;
+    let first = it.submit_pair([Priority::High, Priority::Low]).await.unwrap().unwrap();
+    it.run().await;
+    let held =
+        it.list().await.unwrap().iter().position(|it| it.state == PayoutState::Held).unwrap();
+    let parent = it.txid(first).await;
+    let coin = it.world().inputs(parent).next().unwrap();
+    let kept = it.world().fresh_output(Owner::Change, Sat(800_000));
+    let rival = it.pay_outputs(vec![coin], vec![kept], &[]).unwrap();
+    it.mine_for_good(&[rival]);
+    it.pause(true).await.unwrap();
+    it.run().await;
+    assert_eq!(it.state(held).await, PayoutState::Queued);
+    it.store.flush(&operator(), it.now).await.unwrap();
+    it.run().await;
+    let target = it.policy.urgency[Priority::Low].target_blocks;
+    assert_eq!(it.view(held).await.deadline_height, Some(it.world().height() + u32::from(target)));
+    it.pause(false).await.unwrap();
+    it.end().await;
+}

@@ -17,8 +17,8 @@ const CANCELLATION_PATIENCE: Height = 2;
 pub struct Relatives {
     /// Without itself.
     pub ancestors: Package,
-    /// Each alone, and with all its ancestors.
-    pub descendants: Vec<(Txid, Package, Package)>,
+    /// Each alone and with all its ancestors, and the tip when the mempool took it.
+    pub descendants: Vec<(Txid, Package, Package, Height)>,
     /// Whether no peer has fetched it yet.
     pub is_unbroadcast: bool,
     /// The tip when the mempool took it.
@@ -48,12 +48,12 @@ impl Ledger {
     }
 
     fn cluster(&self, relatives: &Relatives) -> Cluster {
-        let describe = |&(txid, own, with_ancestors)| {
+        let describe = |&(txid, own, with_ancestors, entered_at)| {
             let owner = match self.graph.named(txid) {
                 Some(entry) => entry.batch.map_or(Owner::Operator, Owner::Batch),
                 None => Owner::Stranger,
             };
-            Descendant { owner, own, with_ancestors }
+            Descendant { owner, own, with_ancestors, entered_at }
         };
         let descendants = relatives.descendants.iter().map(describe).collect();
         Cluster { ancestors: relatives.ancestors, descendants }

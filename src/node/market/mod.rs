@@ -197,6 +197,7 @@ pub async fn relatives(node: &NodeSettings, txid: Txid) -> Result<Option<Relativ
             txid,
             package(1, vsize(&one), one.fees.modified),
             package(one.ancestorcount, one.ancestorsize, one.fees.ancestor),
+            one.height,
         )
     };
     Ok(Some(Relatives {

@@ -68,7 +68,7 @@ impl<'a> PlanBuilder<'a> {
     ) -> Result<Vec<BumpOption<'a>>, NotBumped> {
         let (max_rate, max_fee) = self.caps(batch);
         let is_relayed = !self.is_unrelayed(batch);
-        if is_relayed && batch.package_rate() >= max_rate {
+        if is_relayed && self.paid_rate(batch) >= max_rate {
             return Err(self.explain(batch, Obstacle::MaxRate));
         }
         let rate = rate.min(max_rate);

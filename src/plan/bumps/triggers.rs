@@ -85,7 +85,7 @@ impl<'a> PlanBuilder<'a> {
     }
 
     fn bump_on_order(&mut self, batch: &'a Unconfirmed, asked: AskedRate) -> Result<(), NotBumped> {
-        let paid = batch.package_rate();
+        let paid = self.paid_rate(batch);
         let rate = match (asked, self.halt) {
             _ if batch.method == Method::Adopted => return Err(NotBumped::Adopted),
             (_, Some(halt @ Halt::Paused)) | (AskedRate::Going, Some(halt)) => {

@@ -5,10 +5,10 @@
 
 use std::cmp::Reverse;
 
-use crate::model::{Method, Sat, Wait};
+use crate::model::{FeeRate, Method, Sat, Wait};
 use crate::plan::builder::PlanBuilder;
-use crate::plan::fees::{Bump, Need, Pending};
-use crate::plan::outlook::{Presence, Unconfirmed};
+use crate::plan::fees::{Bump, Need, OVERTAKEN_BY_CHANCE, Pending};
+use crate::plan::outlook::{Owner, Presence, Unconfirmed};
 
 impl<'a> PlanBuilder<'a> {
     /// `None` if no payout depends on it.
@@ -23,13 +23,24 @@ impl<'a> PlanBuilder<'a> {
         inherited.chain(self.bids.need(&batch.payouts)).reduce(Need::and)
     }
 
+    /// Its package rate, without the lift of others' children that blocks have passed over. Miners lack
+    /// those, and nobody else would notice.
+    pub fn paid_rate(&self, batch: &Unconfirmed) -> FeeRate {
+        batch.package_rate(|child| {
+            let blocks = self.outlook.tip.saturating_sub(child.entered_at) as usize;
+            let overtaken =
+                self.outlook.past.last(blocks).flatten().filter(|&it| it < child.lift());
+            matches!(child.owner, Owner::Batch(_)) || overtaken.count() <= OVERTAKEN_BY_CHANCE
+        })
+    }
+
     pub fn wanted_bump(&self, batch: &'a Unconfirmed) -> Option<Bump> {
         if batch.method == Method::Adopted || matches!(batch.presence, Presence::WithSigner) {
             return None;
         }
-        let (line, paid) = (self.graph.line(batch), batch.package_rate());
+        let (line, paid) = (self.graph.line(batch), self.paid_rate(batch));
         let waited = self.outlook.tip.saturating_sub(batch.signed_at) as usize;
-        // A child's lift counts only from when it was made, which for a stranger's is not known.
+        // A child's lift counts only from when it was made. What others' children hide is not judged.
         let newest =
             line.iter().map(|it| it.signed_at.max(it.entered_at.unwrap_or_default())).max()?;
         let is_judged = batch.is_in_mempool() && !batch.has_foreign_descendant();

@@ -21,6 +21,6 @@ pub(super) use bids::Bids;
 pub use bids::going_rates;
 pub(super) use long_term::LongTerm;
 pub use market::Market;
-pub(super) use mode::{Bump, Need, OLDER_RELAY_RATE, Pending, percent};
+pub(super) use mode::{Bump, Need, OLDER_RELAY_RATE, OVERTAKEN_BY_CHANCE, Pending, percent};
 pub use past::PastRates;
 pub(super) use price::{Prices, Shape};

@@ -8,6 +8,8 @@ pub(super) const NEAR_DEADLINE: i64 = 2;
 /// What Bitcoin Core asked before 29.1, both to relay a transaction and on top of one that it
 /// replaces (BIP125 rule 4). Many peers and miners still do.
 pub const OLDER_RELAY_RATE: FeeRate = FeeRate::per_vb(1);
+/// So many blocks may have been found before a transaction got around.
+pub const OVERTAKEN_BY_CHANCE: usize = 1;
 
 pub(super) trait FeeMode {
     /// The rate of a new transaction, before the min fee and the limits. `is_final` if its fee cannot
@@ -119,11 +121,8 @@ impl Need {
 
 impl Pending {
     /// The bump that gets it to miners who lack it. `going` is what the next block should take.
-    ///
-    /// One block may have been found before the transaction got around, so while there is time it
-    /// takes two to show that.
     pub(super) fn relay_bump(self, need: Need, going: FeeRate) -> Option<Bump> {
-        let shown_by = if need.is_near() { 1 } else { 2 };
+        let tolerated = if need.is_near() { 0 } else { OVERTAKEN_BY_CHANCE };
         let is_filtered = self.is_unbroadcast && self.paid_alone < OLDER_RELAY_RATE;
         if is_filtered && (self.waited > 0 || need.is_near()) {
             return Some(Bump::Unrelayed(OLDER_RELAY_RATE));
@@ -131,7 +130,7 @@ impl Pending {
         let older_rates = |times: i64, rate: FeeRate| {
             FeeRate::per_kvb(rate.sat_per_kvb() + times * OLDER_RELAY_RATE.sat_per_kvb())
         };
-        (self.times_overtaken >= shown_by).then(|| match self.paid_alone > older_rates(2, going) {
+        (self.times_overtaken > tolerated).then(|| match self.paid_alone > older_rates(2, going) {
             true => Bump::Refused(NotBumped::Unrelayed),
             false => Bump::Unrelayed(older_rates(1, self.paid_alone)),
         })

@@ -53,6 +53,13 @@ impl Package {
     }
 }
 
+impl Descendant {
+    /// The rate at which it brings its ancestors into a block.
+    pub fn lift(&self) -> FeeRate {
+        self.own.rate().min(self.with_ancestors.rate())
+    }
+}
+
 impl Unconfirmed {
     pub fn is_in_mempool(&self) -> bool {
         matches!(self.presence, Presence::InMempool(_))
@@ -101,16 +108,24 @@ impl Unconfirmed {
         }
     }
 
-    /// The rate at which a miner would take it: with its ancestors, or for a descendant's sake.
-    pub fn package_rate(&self) -> FeeRate {
+    /// The rate at which a miner would take it: with its ancestors, or for the sake of a descendant
+    /// that the miner `has`.
+    pub fn package_rate(&self, has: impl Fn(&Descendant) -> bool) -> FeeRate {
         let alone = self.own.rate().min(self.own.plus(self.ancestors()).rate());
-        let lift = |child: &Descendant| child.own.rate().min(child.with_ancestors.rate());
-        self.descendants().iter().map(lift).fold(alone, FeeRate::max)
+        self.descendants()
+            .iter()
+            .filter(|it| has(it))
+            .map(Descendant::lift)
+            .fold(alone, FeeRate::max)
     }
 
     pub(in crate::plan) fn displaced(&self, incremental_relay_fee: FeeRate) -> Displaced {
         let fee = self.own.fee + self.descendants().iter().map(|child| child.own.fee).sum();
-        Displaced { fee, rate: self.own.rate().max(self.package_rate()), incremental_relay_fee }
+        Displaced {
+            fee,
+            rate: self.own.rate().max(self.package_rate(|_| true)),
+            incremental_relay_fee,
+        }
     }
 
     pub fn is_pinned(&self) -> bool {

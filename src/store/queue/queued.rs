@@ -71,19 +71,19 @@ impl Store {
         Ok(self.readers.all(queued).await?)
     }
 
+    /// One that was held before it was due has only a forecast of its deadline, so it is among them.
     pub async fn queued_without_deadline(&self) -> Result<Vec<Arrival>> {
-        let undated = sql(
-            "SELECT seq AS key, priority, created_at FROM payouts WHERE state = 'queued' AND deadline IS NULL AND NOT is_transfer",
-        );
+        let undated = sql("SELECT seq AS key, priority, created_at FROM payouts
+             WHERE state = 'queued' AND (deadline IS NULL OR was_held) AND NOT is_transfer");
         Ok(self.readers.all(undated).await?)
     }
 
-    /// Passes over a payout whose priority has changed meanwhile.
+    /// Puts no deadline off, and passes over a payout whose priority has changed meanwhile.
     pub async fn set_deadlines(&self, deadlines: &[(PayoutKey, Priority, Height)]) -> Result<()> {
         let mut db = self.write().await?;
         for chunk in deadlines.chunks(ROWS_PER_STATEMENT) {
             let update = sql("UPDATE payouts SET deadline = due FROM given
-                 WHERE seq = payout AND priority = urgency AND deadline IS NULL");
+                 WHERE seq = payout AND priority = urgency AND (deadline IS NULL OR deadline > due)");
             db.run(update.given("payout, urgency, due", chunk.iter().copied())).await?;
         }
         Ok(db.commit().await?)
