@@ -1,13 +1,16 @@
 //! Keeps the wallet's funds between `treasury.low` and `treasury.high`, and readies the transfers.
 
 use anyhow::Result;
+use bitcoin::ScriptBuf;
 use tracing::warn;
 
 use super::cycle::Cycle;
 use crate::ledger::Levels;
-use crate::model::{PayoutState, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex};
+use crate::model::{
+    Payee, PayoutKey, PayoutState, Priority, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex,
+};
 use crate::node::Node;
-use crate::store::{OpenTransfer, Vault};
+use crate::store::{OpenTransfer, Queued, Vault};
 
 impl<N: Node> Cycle<'_, N> {
     /// Only the transfers that this readies are planned in the cycle. So each goes where the leading
@@ -24,15 +27,10 @@ impl<N: Node> Cycle<'_, N> {
         if queued.is_empty() && !is_new {
             return Ok(());
         }
-        let mut cold = settings.treasury.cold.as_ref();
-        // The excess would never shrink, and each block would cost another fee.
-        if let Some(first) = cold.and_then(|cold| cold.scripts(0..1).pop())
-            && self.daemon.node.owns(&first).await?
-        {
-            self.daemon.report.warnings.push(Warning::ColdIsHot);
-            cold = None;
-        }
-        match cold {
+        let cold = settings.treasury.cold.as_ref();
+        let is_hot = cold.is_some() && self.cold_script().await?.is_none();
+        self.daemon.report.warnings.extend(is_hot.then_some(Warning::ColdIsHot));
+        match cold.filter(|_| !is_hot) {
             Some(cold) => {
                 let vault = Vault { cold, network: settings.node.network };
                 self.outcomes.transfers =
@@ -44,6 +42,34 @@ impl<N: Node> Cycle<'_, N> {
             }
         }
         Ok(())
+    }
+
+    /// The automatic transfer that `run_treasury` would queue now, under this key.
+    pub(super) async fn foresee_transfer(&mut self, key: PayoutKey) -> Result<Option<Queued>> {
+        let open = self.daemon.store.open_transfers().await?;
+        let (_, excess) = self.imbalance(&open).await?;
+        let Some(amount) = excess.filter(|_| !open.iter().any(|it| it.is_automatic)) else {
+            return Ok(None);
+        };
+        Ok(self.cold_script().await?.map(|script| Queued {
+            payee: Payee { key, script, amount, fee_borne: None },
+            bears_fee: false,
+            priority: Priority::Low,
+            created_at: self.seen.now,
+            deadline: None,
+            is_approved: true,
+            is_transfer: true,
+            was_held: false,
+            has_reason: false,
+        }))
+    }
+
+    /// Cold storage's first script, unless it is the wallet's own. Then the excess would never shrink,
+    /// and each block would cost another fee.
+    async fn cold_script(&self) -> Result<Option<ScriptBuf>> {
+        let cold = self.daemon.settings.treasury.cold.as_ref();
+        let Some(first) = cold.and_then(|cold| cold.scripts(0..1).pop()) else { return Ok(None) };
+        Ok((!self.daemon.node.owns(&first).await?).then_some(first))
     }
 
     /// The refill that is needed, and the excess. A blocked payout may yet be released, so its money

@@ -38,8 +38,14 @@ fn the_excess_goes_cold_on_small_coins_and_leaves_the_queue_and_the_cap_alone() 
     rig.set("treasury.target", "0.3btc").set("treasury.high", "0.5btc");
     rig.set("controls.daily_cap", "0.16btc").set("controls.approval_above", "0.2btc");
     rig.pay_with("later", 15_000_000, "--priority low");
+    let planned = rig.json("plan")["batches"][0].take();
+    assert_eq!(
+        (&planned["payouts"], int(&planned["amount_sat"])),
+        (&json!(["transfer:auto"]), 35_000_000)
+    );
     rig.cycle();
     let transfer = rig.pending();
+    assert_eq!(items(&planned["inputs_sat"]).len(), transfer.input.len());
     assert_eq!(
         rig.received(0),
         [(cold[0].clone(), 35_000_000)],

@@ -16,6 +16,9 @@ use crate::plan::steps::{Action, Outcome, Trial};
 use crate::plan::{Batch, going_rates};
 use crate::store::{DaemonLock, Queued, WalletRow};
 
+/// Past every payout's. It is the key of a transfer that the cycle has yet to queue.
+const LAST_KEY: PayoutKey = PayoutKey(i64::MAX);
+
 #[derive(Debug, Default, Serialize)]
 pub struct Preview {
     /// Why nothing at all would be sent.
@@ -81,7 +84,7 @@ impl<N: Node> Daemon<N> {
             return halted("payouts are paused; run `payoutd resume`".to_owned());
         }
         if flush {
-            (wallet.flush_seq, wallet.flush_at) = (PayoutKey(i64::MAX), now);
+            (wallet.flush_seq, wallet.flush_at) = (LAST_KEY, now);
         }
         let seen = self.look_ahead(now, wallet, status).await?;
         if let Err(why) = going_rates(&self.policy, &seen.market, self.cache.rates.past()) {
@@ -94,6 +97,7 @@ impl<N: Node> Daemon<N> {
         let mut cycle = Cycle::new(self, seen);
         cycle.load_ledger().await?;
         cycle.ledger.settle();
+        queued.extend(cycle.foresee_transfer(LAST_KEY).await?);
         let (queue, transfers) = cycle.requests(&queued);
         let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();
         let brief = Brief {
@@ -186,6 +190,11 @@ impl<N: Node> Daemon<N> {
     }
 
     async fn ids(&self, keys: &[PayoutKey]) -> Result<Vec<String>> {
-        Ok(self.store.payouts_keyed(keys).await?.into_iter().map(|payout| payout.id).collect())
+        let mut ids: Vec<_> =
+            self.store.payouts_keyed(keys).await?.into_iter().map(|payout| payout.id).collect();
+        if let Some(place) = keys.iter().position(|&key| key == LAST_KEY) {
+            ids.insert(place, "transfer:auto".to_owned());
+        }
+        Ok(ids)
     }
 }
