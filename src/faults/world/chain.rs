@@ -132,6 +132,8 @@ impl World {
         self.spent_by.retain(|_, txid| !undone.contains(txid));
         undone.iter().for_each(|&txid| self.show_wallet(txid));
         self.network.with_miners.splice(0..0, undone.clone());
+        let height = self.height();
+        self.entered_at.extend(undone.iter().map(|&txid| (txid, height)));
         self.mempool.splice(0..0, undone);
         self.evict(|world, txid| {
             let transaction = &world.let_out[&txid];
