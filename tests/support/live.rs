@@ -239,7 +239,8 @@ impl Network {
 
     fn bid(&mut self, replaced: &[Txid], rate: f64) -> Vec<Txid> {
         self.crowd.take_back(replaced);
-        let rates = spread(RIVALS, rate, rate * 1.2);
+        // Highest first: if the floor refuses some, each coin still outbids its own last bid.
+        let rates = spread(RIVALS, rate * 1.16, rate * 0.96);
         self.crowd.send(&[&self.node, &self.miner], RIVAL_VBYTES, rates).unwrap()
     }
 
