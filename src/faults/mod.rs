@@ -112,11 +112,23 @@ async fn on_postgres_with_a_treasury_none_does() {
     play_all(seeds("1000060..1000068"), Disk::on_postgres().await).await;
 }
 
+/// Names the seed if it panics.
+struct Playing(u64);
+
+impl Drop for Playing {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("SEEDS={} panics", self.0);
+        }
+    }
+}
+
 /// Returns how many seeds reached each situation.
 async fn play_all(seeds: Range<u64>, mut disk: Disk) -> BTreeMap<Reached, usize> {
     let (mut failed, mut reached) = (Vec::new(), BTreeMap::new());
     let is_alone = seeds.clone().nth(1).is_none();
     for seed in seeds {
+        let _playing = Playing(seed);
         let mut run = Run::new(seed, disk).await;
         run.play().await;
         let has_failed = !run.judge.breaches.is_empty();

@@ -117,11 +117,21 @@ fn a_sweep_is_never_chased_and_gives_way_to_a_payout() {
 }
 
 #[test]
-fn a_batch_that_a_recipients_child_lifts_is_left_alone() {
+fn a_batch_that_a_recipients_child_lifts_is_left_alone_until_blocks_pass_the_child_over() {
     let (rig, _) = sent(&[1_000_000]);
     let child = spend_payout(&rig, "a", &[80_000]);
-    late_at(&rig, 20.0);
-    assert!(rig.mempool().contains(&child) && rig.mempool().len() == 2);
+    rig.mine_empty(5);
+    rig.outbid(1, 20.0);
+    rig.cycle();
+    let lifted = rig.mempool();
+    assert!(lifted.contains(&child) && lifted.len() == 2);
+
+    rig.outbid(1, 20.0);
+    rig.cycle();
+    let is_ours = |txid: &&Value| !lifted.contains(txid);
+    let bump: Option<bitcoin::Txid> =
+        rig.mempool().iter().find(is_ours).map(|txid| text(txid).parse().unwrap());
+    assert!(rig.package_rate(bump.expect("nothing was bumped")) >= 20.0);
 }
 
 #[test]

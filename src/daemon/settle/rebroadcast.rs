@@ -99,7 +99,7 @@ impl<N: Node> Cycle<'_, N> {
             }
             let Some(refusal) = self.offer(round, version).await? else { break };
             // A miner's variant of a version may be refused for its form, where the original is not.
-            last_refused = (refusal.fault == Fault::Fee).then_some(version);
+            last_refused = matches!(refusal.fault, Fault::Fee | Fault::Coins).then_some(version);
             first_refusal.get_or_insert(refusal);
         }
         Ok(first_refusal)

@@ -51,7 +51,7 @@ impl Run {
                     .iter()
                     .filter(|it| world.authors[&world.original(it.txid)] == Author::Operator);
                 truth.owed[twin].is_cancelled
-                    && twin != number
+                    && truth.due(number) > 0
                     && by_hand.clone().any(|it| truth.is_payment_of(&world, it.txid, twin))
             };
             let due = truth.due(number) + truth.twins(number).filter(is_paid_by_hand).count();

@@ -98,19 +98,21 @@ impl Run {
             .filter(is_open)
             .filter(|it| self.truth.owed[it.id.parse::<usize>().unwrap()].is_payable());
         let open: Vec<Sat> = fundable.map(|it| it.amount_sat).collect();
-        let current = payout.txid.as_ref().and_then(|txid| txid.parse::<Txid>().ok());
+        let signed = payout.txid.as_ref().and_then(|txid| txid.parse::<Txid>().ok());
+        // The world has not seen a version that was only stored.
+        let current = signed.filter(|txid| world.let_out.contains_key(txid));
         let line = current.map(|txid| package(&world, txid)).unwrap_or_default();
         let bid = self.fee_to_be_mined(&world, current, open.len());
-        let unsent = if current.is_none() { open.iter().copied().sum() } else { Sat::ZERO };
+        let unsent = if signed.is_none() { open.iter().copied().sum() } else { Sat::ZERO };
         Some(if payout.state == PayoutState::Blocked || self.scenario.signer == Signer::Person {
             Hindrance::Person
-        } else if current.is_none() && self.policy.exceeds_daily_cap(open.iter().copied().sum()) {
+        } else if signed.is_none() && self.policy.exceeds_daily_cap(open.iter().copied().sum()) {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
             || self.is_adopted(number, current)
         {
             Hindrance::MadeOutside
-        } else if current.is_none() && !carriers.is_empty()
+        } else if signed.is_none() && !carriers.is_empty()
             || line.iter().any(|&it| self.is_contested(&world, it))
         {
             Hindrance::Contested

@@ -82,6 +82,7 @@ fn the_server_is_verified_and_the_password_is_never_printed() {
     }
     app.set("database", url.replace('@', &format!(":{PASSWORD}@")));
     let (daemon, _) = app.serve();
+    wait_until("it leads", || app.json("status")["daemon_running"] == true);
     assert_says(app.read("daemon.log"), "holds a password");
     assert!(daemon.terminate().success() && !app.read("daemon.log").contains("horse"));
 }

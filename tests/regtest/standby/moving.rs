@@ -17,7 +17,11 @@ fn a_live_database_is_carried_over_whole_and_pays_no_more() {
     let mut daemon = rig.spawn();
     wait_until("it runs", || rig.json("status")["daemon_running"] == true);
     let views = |rig: &Rig| {
-        ["list", "batches", "events", "token list", "export"].map(|words| rig.json(words))
+        let mut views =
+            ["list", "batches", "events", "token list", "export"].map(|words| rig.json(words));
+        // That time moves with the clock.
+        views[0].as_array_mut().unwrap().iter_mut().for_each(|it| _ = it["expected_at"].take());
+        views
     };
     let before = views(&rig);
 
