@@ -79,7 +79,10 @@ pub fn run(payouts: usize) {
             rig.mine_market(1);
         }
         let before = (proxy.count(), events(), cycles());
-        cycle(&rig);
+        // The first to end may have begun before the count.
+        while cycles() == before.2 {
+            cycle(&rig);
+        }
         let (cycles, millis) = (cycles() - before.2, int(&rig.json("status")["cycle_millis"]));
         println!(
             "| {:.1} | {} | {} | {} | {millis} | {:.0} | {:.1} |",

@@ -28,6 +28,7 @@ impl<N: Node> Cycle<'_, N> {
                 });
                 let coins: Vec<_> = coins.collect();
                 let is_known = match version.txid.filter(|_| !coins.is_empty()) {
+                    Some(txid) if self.daemon.cache.listed.contains(&txid) => true,
                     Some(txid) => self.daemon.confirmations(txid).await? == Some(0),
                     None => false,
                 };

@@ -77,6 +77,8 @@ struct Cache {
     revision: Revision,
     /// The wallet's word on deposits and absent transactions, since it last changed.
     confirmations: HashMap<Txid, Option<i64>>,
+    /// The spends that the wallet listed then, which include all that are in no block.
+    listed: HashSet<Txid>,
     change_type: Option<CoinType>,
     rates: RateArchive,
     /// The tip and the estimate at which the planner last had the coins.

@@ -27,6 +27,13 @@ pub struct PendingBatch<'a> {
     pub frozen: Option<FrozenInput>,
 }
 
+pub struct CoinsAtStake {
+    /// The inputs, and the change of all that they are known to replace.
+    pub own: Vec<OutPoint>,
+    /// The payouts' outputs in what is replaced. Those to the wallet's own addresses are its coins too.
+    pub paid: Vec<OutPoint>,
+}
+
 impl<'a> PendingBatch<'a> {
     pub fn has_unwanted_version_in_mempool(&self) -> bool {
         self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
@@ -125,22 +132,20 @@ impl Ledger {
         standing.txid.is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
     }
 
-    /// The coins whose spenders in the mempool a transaction with these inputs would evict: those
-    /// inputs, and the change of all that it is known to replace.
-    pub fn coins_at_stake(&self, inputs: impl Iterator<Item = OutPoint>) -> Vec<OutPoint> {
+    /// The coins whose spenders in the mempool a transaction with these inputs would evict.
+    pub fn coins_at_stake(&self, inputs: impl Iterator<Item = OutPoint>) -> CoinsAtStake {
         let (mut coins, mut evicted) = (Vec::from_iter(inputs), HashSet::new());
-        let mut place = 0;
+        let (mut paid, mut place) = (Vec::new(), 0);
         while let Some(&coin) = coins.get(place) {
             let spenders = self.graph.spenders(coin).filter(|it| self.graph.in_mempool(it));
             for spender in spenders.filter(|it| evicted.insert(it.key)) {
-                let outputs = spender.other_outputs();
-                coins.extend(
-                    outputs.filter_map(|(vout, _)| Some(OutPoint::new(spender.txid?, vout))),
-                );
+                let Some(txid) = spender.txid else { continue };
+                coins.extend(spender.other_outputs().map(|(vout, _)| OutPoint::new(txid, vout)));
+                paid.extend(spender.payments.iter().map(|it| OutPoint::new(txid, it.vout)));
             }
             place += 1;
         }
-        coins
+        CoinsAtStake { own: coins, paid }
     }
 
     /// Outside transactions that a payout counts on, and that have dropped out of the mempool.

@@ -9,7 +9,7 @@ pub(super) mod signing;
 use std::collections::HashSet;
 
 use anyhow::Result;
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
@@ -22,7 +22,7 @@ use super::decide::in_flight::Numbering;
 use super::observe::coins::CoinIndex;
 use crate::ledger::Gate;
 use crate::model::{BatchId, Control, Declined, Dissolved, Method, Stall};
-use crate::node::{Keys, Node};
+use crate::node::{Keys, Node, NodeError};
 use crate::plan::steps::{Action, Choice, Step};
 use crate::plan::transaction::spends;
 use crate::plan::{Policy, Request, Strategy};
@@ -212,12 +212,8 @@ impl<N: Node> Cycle<'_, N> {
     ) -> Result<Vec<(PlannedTx, Dropped)>> {
         let evicts_unknown = async |signed: &[(PlannedTx, NewVersion)]| {
             let inputs = signed.iter().flat_map(|(_, version)| spends(&version.transaction));
-            let evicted =
-                self.daemon.node.mempool_spenders(&self.ledger.coins_at_stake(inputs)).await;
-            let is_unknown = |&txid: &Txid| self.ledger.graph.named(txid).is_none();
-            anyhow::Ok(
-                self.daemon.isolate(evicted).await?.map_or(true, |all| all.iter().any(is_unknown)),
-            )
+            let found = self.would_evict_unknown_spend(inputs).await;
+            anyhow::Ok(self.daemon.isolate(found).await?.unwrap_or(true))
         };
         let mut dropped = Vec::new();
         if !signed.is_empty() && evicts_unknown(signed).await? {
@@ -229,6 +225,25 @@ impl<N: Node> Cycle<'_, N> {
             }
         }
         Ok(dropped)
+    }
+
+    /// Whether these inputs would evict a spend of the wallet's coins that the ledger lacks.
+    async fn would_evict_unknown_spend(
+        &self,
+        inputs: impl Iterator<Item = OutPoint>,
+    ) -> Result<bool, NodeError> {
+        let (node, at_stake) = (&self.daemon.node, self.ledger.coins_at_stake(inputs));
+        let is_unknown = |txid: &Txid| self.ledger.graph.named(*txid).is_none();
+        if node.mempool_spenders(&at_stake.own).await?.iter().any(is_unknown) {
+            return Ok(true);
+        }
+        // Most who spend a payout's output are its recipients, whose children the planner has weighed.
+        for txid in node.mempool_spenders(&at_stake.paid).await?.into_iter().filter(is_unknown) {
+            if node.transaction(txid).await?.is_some_and(|found| found.own_vouts.is_some()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     async fn note_dropped(

@@ -33,7 +33,7 @@ fn behind() -> anyhow::Error {
 impl<N: Node> Daemon<N> {
     /// Returns the height up to which the wallet has been read.
     pub(in crate::daemon) async fn sync(
-        &self,
+        &mut self,
         wallet: &WalletRow,
         node: &NodeStatus,
     ) -> Result<Height> {
@@ -60,6 +60,7 @@ impl<N: Node> Daemon<N> {
         };
         self.store.advance(&placings, &progress).await?;
         self.note_handed_out(wallet, &handed_out).await?;
+        self.cache.listed = placings.into_iter().map(|(txid, _)| txid).collect();
         Ok(height)
     }
 

@@ -168,12 +168,10 @@ impl Run {
     pub async fn before_cycle(&self) -> Result<Before> {
         let is_sweep_ordered = self.store.wallet().await?.sweep_order.is_some();
         let queued = self.store.queued().await?.iter().map(|it| it.payee.key).collect();
-        let stored = self
-            .store
-            .open_transfers()
-            .await?
-            .into_iter()
-            .filter(|it| it.state != PayoutState::Queued);
+        let stored = self.list_transfers().await?.into_iter();
+        // A confirmed one may be replaced too, after a reorg.
+        let stored =
+            stored.filter(|it| !matches!(it.state, PayoutState::Queued | PayoutState::Cancelled));
         let world = self.node.world.borrow();
         self.node.trace.take();
         Ok(Before {

@@ -10,7 +10,7 @@ use bitcoin::Txid;
 use super::{Judge, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Truth, most_payments};
-use crate::faults::world::{Author, World};
+use crate::faults::world::World;
 
 /// A cancellation rests on a reading of the wallet that is no older.
 const RECENT: Duration = Duration::from_mins(10);
@@ -45,16 +45,15 @@ impl Run {
             if truth.twins(number).count() > 1 {
                 known.retain(|other| !self.judge.surplus.contains(&world.original(other.txid)));
             }
-            // A twin that was cancelled just after it was paid by hand has that payment, and a finding.
-            let is_paid_by_hand = |&twin: &usize| {
-                let by_hand = known
-                    .iter()
-                    .filter(|it| world.authors[&world.original(it.txid)] == Author::Operator);
+            // A twin that was cancelled after it was paid has that payment. Other rules judge the
+            // cancellation, and ask for a finding.
+            let was_paid = |&twin: &usize| {
+                let mut earlier = known.iter().filter(|it| it.txid != txid);
                 truth.owed[twin].is_cancelled
                     && truth.due(number) > 0
-                    && by_hand.clone().any(|it| truth.is_payment_of(&world, it.txid, twin))
+                    && earlier.any(|it| truth.is_on_record(&world, it.txid, twin))
             };
-            let due = truth.due(number) + truth.twins(number).filter(is_paid_by_hand).count();
+            let due = truth.due(number) + truth.twins(number).filter(was_paid).count();
             let most = most_payments(&mut vec![new], &known);
             ensure!(
                 most <= due,

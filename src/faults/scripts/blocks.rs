@@ -115,3 +115,28 @@ async fn a_hand_payment_made_while_a_batch_is_signed_survives() {
     assert_eq!(it.world().authors[&spender], Author::Operator);
     it.end().await;
 }
+
+#[tokio::test]
+async fn so_does_one_from_a_payout_to_the_wallet_itself_while_its_batch_is_topped_up() {
+    let mut from_the_payout_alone = 0;
+    // The operator's wallet picks its coins at random.
+    for seed in 0..12 {
+        let mut it = Script::new().await;
+        it.fund([900_000]);
+        let to_itself = it.world().fresh_output(Owner::Deposit, Sat(100_000));
+        let (_, first) = it.send(to_itself).await;
+        it.pay(to(0, 50_000)).await;
+        it.rng = StdRng::seed_from_u64(seed);
+        let trouble = Trouble::Meanwhile(Meddling::PaySupplier);
+        it.cycle_with(trouble, Trigger::Signature(0)).await.unwrap();
+        {
+            let world = it.world();
+            let is_by_hand = |txid: &&Txid| world.authors[*txid] == Author::Operator;
+            let by_hand = *world.mempool.iter().find(is_by_hand).expect("it was replaced");
+            let is_payout = |coin: OutPoint| coin.txid == first && world.value(coin).0 == 100_000;
+            from_the_payout_alone += usize::from(world.inputs(by_hand).all(is_payout));
+        }
+        it.end().await;
+    }
+    assert!(from_the_payout_alone > 0);
+}

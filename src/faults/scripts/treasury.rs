@@ -39,6 +39,25 @@ async fn an_excess_that_waits_shrinks_for_the_queue_and_then_ends() {
 }
 
 #[tokio::test]
+async fn an_excess_that_lost_a_coin_is_not_signed_again_for_more_than_is_left() {
+    let levels = "treasury.target = '200000sat'\ntreasury.high = '300000sat'";
+    let mut it = Script::with(&[COLD_DESCRIPTOR, levels]).await;
+    let [small, _] = it.fund([400_000, 500_000]);
+    it.run().await;
+    let first = it.world().mempool[0];
+    assert!(it.spends(first, small));
+    let output = it.world().fresh_output(Owner::Stranger, Sat(380_000));
+    let theft = it.world().release(&spending(&[small], vec![output]), Author::Operator);
+    it.mine_for_good(&[theft]);
+    it.run().await;
+    it.run().await;
+    let transfers = it.list_transfers().await.unwrap();
+    let seen: Vec<_> = transfers.iter().map(|it| (it.state, it.amount_sat.0)).collect();
+    assert_eq!(seen, [(PayoutState::Cancelled, 700_000), (PayoutState::Sent, 300_000)]);
+    it.end().await;
+}
+
+#[tokio::test]
 async fn only_a_coin_that_every_version_can_spare_leaves_a_batch() {
     let mut it = Script::new().await;
     let [first] = it.fund([110_000]);

@@ -40,11 +40,12 @@ impl<'a> PlanBuilder<'a> {
         }
         let (line, paid) = (self.graph.line(batch), self.paid_rate(batch));
         let waited = self.outlook.tip.saturating_sub(batch.signed_at) as usize;
-        // A child's lift counts only from when it was made. What others' children hide is not judged.
+        // A child's lift counts only from when it was made, and here only if the child is ours.
         let newest =
             line.iter().map(|it| it.signed_at.max(it.entered_at.unwrap_or_default())).max()?;
-        let is_judged = batch.is_in_mempool() && !batch.has_foreign_descendant();
-        let blocks = if is_judged { self.outlook.tip.saturating_sub(newest) } else { 0 };
+        let paid_by_us = batch.package_rate(|child| matches!(child.owner, Owner::Batch(_)));
+        let blocks =
+            if batch.is_in_mempool() { self.outlook.tip.saturating_sub(newest) } else { 0 };
         let since = self.outlook.past.last(blocks as usize).flatten();
         let is_first = self.outlook.held.iter().any(|held| held.parent == batch.id);
         let pending = Pending {
@@ -53,7 +54,7 @@ impl<'a> PlanBuilder<'a> {
             waited,
             is_below_min_fee: matches!(batch.presence, Presence::PricedOut),
             is_unbroadcast: batch.is_unbroadcast,
-            times_overtaken: since.filter(|&clearing| clearing < paid).count(),
+            times_overtaken: since.filter(|&clearing| clearing < paid_by_us).count(),
             is_exact: batch.is_changeless() || is_first && !self.has_dissolved(batch.id),
         };
         // No descendant can lift what the miners lack, so there they all count.

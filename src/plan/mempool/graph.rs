@@ -90,10 +90,6 @@ impl Unconfirmed {
         total_value(&self.inputs) - total_amount(&self.payouts) - self.own.fee
     }
 
-    pub fn has_foreign_descendant(&self) -> bool {
-        self.descendants().iter().any(|child| !matches!(child.owner, Owner::Batch(_)))
-    }
-
     pub fn descendants(&self) -> &[Descendant] {
         match &self.presence {
             Presence::InMempool(cluster) => &cluster.descendants,

@@ -93,9 +93,10 @@ impl Store {
             let (key, asked) = (transfer.seq, transfer.amount_sat);
             let (script, is_in_doubt) = destination(&mut db, vault.cold, key, asked).await?;
             let is_open_to_change = transfer.is_automatic && !is_in_doubt;
-            let amount = match excess {
+            // One that was signed before keeps its amount, so the excess must cover that.
+            let amount = match excess.filter(|&it| it >= asked || !transfer.was_ever_signed) {
                 None if is_open_to_change => {
-                    let reason = Some("the wallet no longer has an excess".to_owned());
+                    let reason = Some("the wallet no longer has that excess".to_owned());
                     let ended = Standing { reason, ..Standing::unsigned(PayoutState::Cancelled) };
                     move_payouts(&mut db, &[(key, ended)], &daemon, now).await?;
                     continue;
