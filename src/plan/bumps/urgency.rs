@@ -34,19 +34,23 @@ impl<'a> PlanBuilder<'a> {
         })
     }
 
+    /// How many blocks have taken cheaper transactions while it was in the mempool. A child's lift
+    /// counts from when it was made, and only if the child is ours.
+    pub fn times_overtaken(&self, batch: &'a Unconfirmed) -> usize {
+        let line = self.graph.line(batch).into_iter();
+        let newest = line.map(|it| it.signed_at.max(it.entered_at.unwrap_or_default())).max();
+        let since = newest.filter(|_| batch.is_in_mempool()).unwrap_or(self.outlook.tip);
+        let blocks = self.outlook.past.last(self.outlook.tip.saturating_sub(since) as usize);
+        let paid = batch.package_rate(|child| matches!(child.owner, Owner::Batch(_)));
+        blocks.flatten().filter(|&clearing| clearing < paid).count()
+    }
+
     pub fn wanted_bump(&self, batch: &'a Unconfirmed) -> Option<Bump> {
         if batch.method == Method::Adopted || matches!(batch.presence, Presence::WithSigner) {
             return None;
         }
         let (line, paid) = (self.graph.line(batch), self.paid_rate(batch));
         let waited = self.outlook.tip.saturating_sub(batch.signed_at) as usize;
-        // A child's lift counts only from when it was made, and here only if the child is ours.
-        let newest =
-            line.iter().map(|it| it.signed_at.max(it.entered_at.unwrap_or_default())).max()?;
-        let paid_by_us = batch.package_rate(|child| matches!(child.owner, Owner::Batch(_)));
-        let blocks =
-            if batch.is_in_mempool() { self.outlook.tip.saturating_sub(newest) } else { 0 };
-        let since = self.outlook.past.last(blocks as usize).flatten();
         let is_first = self.outlook.held.iter().any(|held| held.parent == batch.id);
         let pending = Pending {
             paid,
@@ -54,7 +58,7 @@ impl<'a> PlanBuilder<'a> {
             waited,
             is_below_min_fee: matches!(batch.presence, Presence::PricedOut),
             is_unbroadcast: batch.is_unbroadcast,
-            times_overtaken: since.filter(|&clearing| clearing < paid_by_us).count(),
+            times_overtaken: self.times_overtaken(batch),
             is_exact: batch.is_changeless() || is_first && !self.has_dissolved(batch.id),
         };
         // No descendant can lift what the miners lack, so there they all count.

@@ -6,7 +6,7 @@
 use super::sweep::count_that_fits;
 use crate::model::{FeeRate, Sat};
 use crate::plan::builder::PlanBuilder;
-use crate::plan::fees::{LongTerm, Prices};
+use crate::plan::fees::{LongTerm, OVERTAKEN_BY_CHANCE, Prices};
 use crate::plan::outlook::{Presence, Unconfirmed};
 use crate::plan::rounds::planner::RUNWAYS;
 use crate::plan::steps::{Action, Choice};
@@ -55,11 +55,20 @@ impl<'a> PlanBuilder<'a> {
 
         others.extend(in_shared);
         others.sort_unstable();
-        self.bid_for(
-            within(&others, share(SHARED_PERCENT)),
-            self.planner.long_term(RUNWAYS),
-            shared,
-        );
+        let later = self.planner.long_term(RUNWAYS);
+        self.bid_for(within(&others, share(SHARED_PERCENT)), later, shared);
+        self.renew_lost_bids(later);
+    }
+
+    /// A node does not announce a transaction twice. So once miners have evicted a sweep, only a new
+    /// txid gets it back to them.
+    fn renew_lost_bids(&mut self, later: LongTerm) {
+        let Some(rate) = self.sweep_rate(later) else { return };
+        for old in self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep()) {
+            if self.times_overtaken(old) > OVERTAKEN_BY_CHANCE {
+                self.replace_sweep(old, old.inputs.clone(), rate, later);
+            }
+        }
     }
 
     pub fn sweep_rate(&self, later: LongTerm) -> Option<FeeRate> {
@@ -72,42 +81,56 @@ impl<'a> PlanBuilder<'a> {
     fn bid_for(&mut self, coins: &[Coin], later: LongTerm, standing: Option<&'a Unconfirmed>) {
         let Some(rate) = self.sweep_rate(later) else { return };
         let terms = self.planner.terms(rate);
-        let coins: Vec<Coin> =
+        let mut coins: Vec<Coin> =
             coins.iter().copied().filter(|coin| terms.effective_value(coin) > Sat::ZERO).collect();
-        let prices = Prices { long_term: later.rate, ..self.planner.prices };
-        let pays = |sweep: &Batch| {
-            sweep.inputs.len() >= MIN_COINS as usize && prices.of_batch(sweep) < Sat::ZERO
-        };
         let Some(old) = standing else {
-            self.sweep_coins(&coins, &terms, pays);
+            let prices = self.prices_at(later);
+            self.sweep_coins(&coins, &terms, |sweep| pays(sweep, prices));
             return;
         };
-        if let Some(batch) = self.bid_anew(old, coins, rate).filter(pays) {
-            self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
+        // It may drop its largest coins to make room for smaller ones.
+        coins.truncate(count_that_fits(&coins, &terms, self.most_in_place_of(old)));
+        let kept = old.inputs.iter().filter(|coin| coins.binary_search(coin).is_ok()).count();
+        let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
+        if kept > 0 && (coins.len() - kept) as i64 >= enough {
+            self.replace_sweep(old, coins, rate, later);
         }
     }
 
-    /// It may drop its largest coins to make room for smaller ones.
-    fn bid_anew(
-        &self,
+    fn prices_at(&self, later: LongTerm) -> Prices<'a> {
+        Prices { long_term: later.rate, ..self.planner.prices }
+    }
+
+    fn most_in_place_of(&self, old: &Unconfirmed) -> Sat {
+        (old.sweep_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee)
+    }
+
+    /// Unless nothing may replace it now, or that would cost more than leaving the coins.
+    fn replace_sweep(
+        &mut self,
         old: &'a Unconfirmed,
-        mut inputs: Vec<Coin>,
+        inputs: Vec<Coin>,
         rate: FeeRate,
-    ) -> Option<Batch> {
-        let is_free = !self.graph.is_claimed(old)
-            && !self.graph.has_children(old)
-            && !old.is_replacement_refused
-            && !matches!(old.presence, Presence::WithSigner);
-        let max_fee = (old.sweep_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee);
-        inputs.truncate(count_that_fits(&inputs, &self.planner.terms(rate), max_fee));
-        let kept = old.inputs.iter().filter(|coin| inputs.binary_search(coin).is_ok()).count();
-        let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
-        if !is_free || kept == 0 || ((inputs.len() - kept) as i64) < enough {
-            return None;
+        later: LongTerm,
+    ) {
+        if self.graph.is_claimed(old)
+            || self.graph.has_children(old)
+            || old.is_replacement_refused
+            || matches!(old.presence, Presence::WithSigner)
+        {
+            return;
         }
         let mut draft = self.replacement(old, rate);
-        (draft.inputs, draft.max_fee) = (inputs, max_fee);
+        (draft.inputs, draft.max_fee) = (inputs, self.most_in_place_of(old));
         draft.max_rate = draft.max_rate.min(self.policy.consolidation.max_rate);
-        draft.fund_from(self.policy, std::iter::empty()).ok()
+        let funded = draft.fund_from(self.policy, std::iter::empty()).ok();
+        if let Some(batch) = funded.filter(|sweep| pays(sweep, self.prices_at(later))) {
+            self.planner.situation.recent.sweep_fees += batch.fee - old.sweep_fee;
+            self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
+        }
     }
+}
+
+fn pays(sweep: &Batch, prices: Prices) -> bool {
+    sweep.inputs.len() >= MIN_COINS as usize && prices.of_batch(sweep) < Sat::ZERO
 }

@@ -122,3 +122,18 @@ fn a_fee_bearer_loses_its_share_once_beside_a_sweep_with_larger_coins() {
     let batch = case.choices().remove(0).batch;
     assert!(Sat(900_000) - batch.amount() <= batch.fee, "{batch:?}");
 }
+
+#[test]
+fn a_sweep_that_cheaper_ones_overtake_gets_a_new_txid_for_the_least_that_replaces_it() {
+    let case = |last_blocks: [i64; 2]| {
+        let coins: Vec<Coin> = (0..20).map(|id| coin(id, 10_000)).collect();
+        let sweep = Unconfirmed { signed_at: TIP - 2, ..unconfirmed(1, &[], &coins, vb(4)) };
+        let blocks = [moving(500, 3, 12), last_blocks.map(|rate| Some(vb(rate))).to_vec()].concat();
+        Case { blocks, unconfirmed: vec![sweep], ..Case::default() }
+    };
+    assert!(case([9, 3]).choices().is_empty(), "one block may have come too soon");
+    let lost = case([3, 3]);
+    let (Choice { action, batch }, old) = (lost.only_choice(), &lost.unconfirmed[0]);
+    assert_eq!((action, &batch.inputs), (Action::Replace(old.id), &old.inputs));
+    assert!(batch.fee > old.own.fee && batch.fee.0 < old.own.fee.0 * 104 / 100, "{}", batch.fee);
+}
