@@ -72,11 +72,13 @@ impl<'a> PlanBuilder<'a> {
             return Err(self.explain(batch, Obstacle::MaxRate));
         }
         let rate = rate.min(max_rate);
+        // No child gets it to miners whose policy keeps it out.
+        let is_filtered = !is_relayed && batch.own.rate() < OLDER_RELAY_RATE;
         let mut attempts = Vec::new();
         for member in self.graph.line(batch) {
             let is_own = member.id == batch.id;
             // Only a replacement of the batch itself keeps count of what its swept coins cost.
-            let may_lift = member.is_in_mempool() && batch.sweep_fee == Sat::ZERO;
+            let may_lift = member.is_in_mempool() && batch.sweep_fee == Sat::ZERO && !is_filtered;
             if is_own || may_lift {
                 let own_rate = if is_own { None } else { self.wanted_rate(member) };
                 attempts

@@ -1,6 +1,7 @@
 //! Bids among full mempools, and peers and miners that ask more than our node does.
 
 use super::*;
+use crate::plan::outlook::{Descendant, Owner};
 use crate::plan::steps::Action;
 
 fn batch_of(priority: Priority, blocks_left: Height, rate: FeeRate) -> Unconfirmed {
@@ -83,6 +84,20 @@ fn a_bid_that_cheaper_ones_overtake_is_replaced_by_the_older_increment_within_re
     assert_eq!((action, batch.fee), (Action::Replace(BatchId(1)), Sat(226 * 32)));
     let futile = case(200, 2).plan();
     assert!(futile.steps.is_empty() && futile.not_bumped == [(BatchId(1), NotBumped::Unrelayed)]);
+}
+
+#[test]
+fn a_bid_that_older_miners_lack_and_that_cannot_be_replaced_gets_a_reason_and_no_child() {
+    let mut batch = batch_of(Priority::Normal, 1, FeeRate::per_kvb(500));
+    let own = Package { count: 1, weight: batch.own.weight, fee: Sat(30) };
+    let with_ancestors = own.plus(batch.own);
+    let by_hand = Descendant { owner: Owner::Operator, own, with_ancestors, entered_at: TIP - 1 };
+    batch.presence =
+        Presence::InMempool(Cluster { ancestors: Package::NONE, descendants: vec![by_hand] });
+    batch.is_unbroadcast = true;
+    let plan = Case { unconfirmed: vec![batch], ..Case::default() }.plan();
+    assert!(plan.steps.is_empty());
+    assert_eq!(plan.not_bumped, [(BatchId(1), NotBumped::OperatorPayment)]);
 }
 
 #[test]
