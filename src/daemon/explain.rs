@@ -8,10 +8,10 @@ use tracing::{info, warn};
 
 use super::cycle::Cycle;
 use super::observe::Observation;
-use crate::ledger::{BatchRecord, FrozenInput, Ledger, PayoutRecord, Prospect, TxKey};
+use crate::ledger::{BatchRecord, Dependant, FrozenInput, Ledger, PayoutRecord, Prospect, TxKey};
 use crate::model::{
-    BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, PayoutKey, PayoutState,
-    Stall, WaitKind,
+    BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, NotBumped, PayoutKey,
+    PayoutState, Stall, WaitKind,
 };
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::{Action, Plan};
@@ -214,6 +214,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
     let is_in_mempool =
         pending_batch.as_ref().is_some_and(|pending_batch| pending_batch.in_mempool.is_some());
+    let withheld_for = pending_batch.as_ref().and_then(|it| ledger.withheld_for(it));
     let can_wait = late_by.is_none() && !is_exposed && !outcomes.is_halted;
     match (
         not_bumped.filter(|_| !is_order_alone),
@@ -235,6 +236,9 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
         _ if is_exposed && seen.keys == Keys::Locked => {
             Some(no_cancellation(NodeError::WalletLocked))
+        }
+        _ if is_exposed && withheld_for == Some(Dependant::HandPayment) => {
+            Some(no_cancellation(NotBumped::OperatorPayment))
         }
         _ if batch.is_recalled => Some(Stall::Recalling),
         _ => {

@@ -19,7 +19,7 @@ const FLUSH_ROUND: usize = 3;
 /// A real wallet resends what it has within 36 hours. Nothing else brings back a payment whose mined
 /// copy was undone and cannot be relayed.
 const RESEND_ROUND: usize = 10;
-/// By now the operator has stopped waiting for a payment that no node takes.
+/// By now the operator has stopped waiting for a payment that no node takes, or that is pinned.
 const GIVE_UP_ROUND: usize = 15;
 const DAY: Duration = Duration::from_hours(24);
 
@@ -116,6 +116,7 @@ impl Run {
             }
             if round == GIVE_UP_ROUND {
                 self.void_absent_payments(&unfinished);
+                self.outbid_pins(&unfinished).await?;
             }
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);

@@ -65,6 +65,15 @@ pub async fn leader(
     Ok(Daemon::new(node.clone(), store.lead("model").await?, settings.clone(), rng))
 }
 
+fn settings_of(scenario: &Scenario, blocklist: &NamedTempFile) -> Arc<Settings> {
+    let mut text = scenario.settings.join("\n");
+    text += &format!("\ncontrols.blocklist_file = '{}'", blocklist.path().display());
+    if scenario.signer == Signer::Command {
+        text += "\nsigner.command = ['cat']";
+    }
+    settings(&text)
+}
+
 impl Run {
     pub async fn new(seed: u64, disk: Disk) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
@@ -80,14 +89,10 @@ impl Run {
         node.has_signer_command.set(scenario.signer == Signer::Command);
         node.world.borrow_mut().limit = scenario.limit;
         node.world.borrow_mut().network.relay = scenario.relay;
-        let (mut text, blocklist) = (scenario.settings.join("\n"), NamedTempFile::new().unwrap());
+        let blocklist = NamedTempFile::new().unwrap();
         std::fs::write(&blocklist, "# none yet").unwrap();
-        text += &format!("\ncontrols.blocklist_file = '{}'", blocklist.path().display());
-        if scenario.signer == Signer::Command {
-            text += "\nsigner.command = ['cat']";
-        }
         disk.wipe().await;
-        let (settings, store) = (settings(&text), disk.store.clone());
+        let (settings, store) = (settings_of(&scenario, &blocklist), disk.store.clone());
         let cold = settings.treasury.cold.as_ref().map(|cold| cold.scripts(0..COLD_ADDRESSES));
         Self {
             daemon: leader(&node, &store, &settings, StdRng::from_rng(&mut rng)).await.unwrap(),
@@ -143,6 +148,18 @@ impl Run {
         let rng = StdRng::from_rng(&mut self.rng);
         let next = leader(&self.node, &self.store, &self.settings, rng).await?;
         Ok(std::mem::replace(&mut self.daemon, next))
+    }
+
+    /// Restarts the daemon with one more line in its settings.
+    pub async fn add_setting(&mut self, line: &'static str) -> Result<()> {
+        if self.scenario.settings.contains(&line) {
+            return Ok(());
+        }
+        self.note(format!("set {line}"));
+        self.scenario.settings.push(line);
+        self.settings = settings_of(&self.scenario, &self.blocklist);
+        self.policy = self.settings.policy();
+        self.restart().await.map(drop)
     }
 
     async fn step(&mut self) -> Result<()> {

@@ -67,7 +67,7 @@ impl Ledger {
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {
         payout.standing.state == PayoutState::Sent
             && payout.standing.txid.is_none()
-            && !self.is_recalled(payout.last_batch)
+            && !self.is_under_recall(payout)
             && self
                 .live_carriers(payout.payee.key)
                 .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Conflicted)

@@ -55,7 +55,7 @@ pub use freezes::{Freezes, FrozenInput};
 pub use gate::{Gate, Limits, Signature, Signee};
 pub use graph::{Chain, Graph, Prospect};
 pub use left_out::Stranded;
-pub use pending_batch::PendingBatch;
+pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
 pub use treasury::{Aim, ColdAddress, Levels, aim};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
@@ -118,6 +118,11 @@ impl Ledger {
 
     fn is_recalled(&self, batch: Option<BatchId>) -> bool {
         batch.and_then(|id| self.batches.get(&id)).is_some_and(|batch| batch.is_recalled)
+    }
+
+    /// A recall outlasts its batch: a payout that was marked paid meanwhile keeps it as a block.
+    fn is_under_recall(&self, payout: &PayoutRecord) -> bool {
+        self.is_recalled(payout.last_batch) || payout.blocks.has(BlockReason::Recalled)
     }
 
     /// Oldest first. An adopted batch has none.

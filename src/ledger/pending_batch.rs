@@ -34,6 +34,13 @@ pub struct CoinsAtStake {
     pub paid: Vec<OutPoint>,
 }
 
+/// A payment that descends from the version in the mempool, and that a replacement would evict.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Dependant {
+    LaterPayouts,
+    HandPayment,
+}
+
 impl<'a> PendingBatch<'a> {
     pub fn has_unwanted_version_in_mempool(&self) -> bool {
         self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
@@ -97,6 +104,31 @@ impl Ledger {
             payouts,
             inputs,
         })
+    }
+
+    /// What came to rest on the batch since its newest version was planned, and now keeps that from
+    /// being sent. Our own payouts give way to a cancellation, since we can send them again.
+    pub fn withheld_for(&self, batch: &PendingBatch) -> Option<Dependant> {
+        let replaced = batch.in_mempool.filter(|it| it.key != batch.newest.key)?;
+        let dependant = self.dependant_of(replaced, batch.newest);
+        dependant.filter(|&it| it == Dependant::HandPayment || !batch.is_exposed)
+    }
+
+    /// The planner has weighed the batches that are older than the replacement.
+    fn dependant_of(&self, version: &TxRecord, replacement: &TxRecord) -> Option<Dependant> {
+        let (graph, txid) = (&self.graph, version.txid?);
+        let children =
+            version.other_outputs().flat_map(|(vout, _)| graph.spenders(OutPoint::new(txid, vout)));
+        let weigh = |child: &TxRecord| match child.batch {
+            None => Some(Dependant::HandPayment),
+            Some(_) => {
+                let is_later = !child.payments.is_empty() && child.key > replacement.key;
+                is_later
+                    .then_some(Dependant::LaterPayouts)
+                    .max(self.dependant_of(child, replacement))
+            }
+        };
+        children.filter(|child| graph.in_mempool(child)).filter_map(weigh).max()
     }
 
     /// Whether the batch should still pay it.

@@ -171,6 +171,9 @@ impl Ledger {
             return Standing { reason: Some(reason), ..Standing::sent(Some(batch), None) };
         }
         let reason = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
+            Some(TxRecord { txid: Some(txid), .. }) if self.is_under_recall(payout) => format!(
+                "transaction {txid} spent one of its coins; once that is final it will be blocked, since it was recalled"
+            ),
             Some(TxRecord { batch: None, txid: Some(txid), .. }) => format!(
                 "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
             ),

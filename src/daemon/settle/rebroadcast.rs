@@ -83,12 +83,7 @@ impl<N: Node> Cycle<'_, N> {
         round: &mut Round<'_>,
         pending_batch: &PendingBatch<'_>,
     ) -> Result<Option<Refusal>> {
-        let ledger = round.ledger;
-        if !pending_batch.is_exposed
-            && pending_batch
-                .in_mempool
-                .is_some_and(|it| carries_other_payments(ledger, it, pending_batch.newest))
-        {
+        if round.ledger.withheld_for(pending_batch).is_some() {
             return Ok(None);
         }
         let (mut first_refusal, mut last_refused) = (None, None);
@@ -184,19 +179,4 @@ impl<N: Node> Daemon<N> {
             Err(_) => false,
         })
     }
-}
-
-/// Whether replacing this version would undo a payment that descends from it. The planner has
-/// weighed the batches that are older than the replacement.
-fn carries_other_payments(ledger: &Ledger, version: &TxRecord, replacement: &TxRecord) -> bool {
-    let Some(txid) = version.txid else { return false };
-    let children = version
-        .other_outputs()
-        .flat_map(|(vout, _)| ledger.graph.spenders(OutPoint::new(txid, vout)));
-    let mut children = children.filter(|child| ledger.graph.in_mempool(child));
-    children.any(|child| {
-        child.batch.is_none()
-            || !child.payments.is_empty() && child.key > replacement.key
-            || carries_other_payments(ledger, child, replacement)
-    })
 }

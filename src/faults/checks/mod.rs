@@ -108,6 +108,8 @@ pub struct Judge {
     has_clock_stepped: bool,
     /// When each transaction was signed, or went to a signer, since the last restore or step of the clock.
     signed_at: BTreeMap<Txid, Duration>,
+    /// What the last cycle broadcast, or offered to a person for signing.
+    just_let_out: Vec<Txid>,
     sweeps: BTreeSet<Txid>,
     waits: BTreeMap<usize, reasons::Wait>,
     delays: BTreeMap<usize, timely::Delay>,
@@ -200,6 +202,7 @@ impl Run {
             owed.txids.extend(payout.txid.as_ref().and_then(|txid| txid.parse::<Txid>().ok()));
         }
         self.judge.knowledge.spends.extend(&new);
+        self.judge.just_let_out.clone_from(&new);
         let knowable = before.knowable.iter().chain(&new).copied().collect();
         for &txid in &new {
             self.note(format!("  the daemon lets out {txid:.8}"));

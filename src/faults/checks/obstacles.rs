@@ -119,6 +119,7 @@ impl Run {
                     package(&world, other).iter().any(|it| line.contains(it))
                 };
                 let signed = trace.signatures.iter().map(|it| it.txid);
+                let signed = signed.chain(self.judge.just_let_out.iter().copied());
                 let mut replaced = signed.flat_map(|txid| world.other_versions(txid));
                 replaced.any(|old| !world.share_a_coin(old, version) && is_related(old))
             }

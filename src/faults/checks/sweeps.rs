@@ -69,8 +69,9 @@ impl Run {
             self.judge.knowledge.frozen.contains(&coin) || !world.is_present(coin.txid)
         };
         let fee = |txid: Txid| world.fee(&world.let_out[&txid]);
-        let (weight, mut earlier) = (weight_of(world, sweep), world.other_versions(sweep));
-        earlier.any(|old| {
+        let weight = weight_of(world, sweep);
+        // A copy that was bumped by hand counts as a version.
+        world.let_out.keys().copied().filter(|&old| old != sweep).any(|old| {
             let at_its_rate =
                 FeeRate::paid_by(fee(old), world.let_out[&old].weight()).whole_fee(weight);
             world.inputs(old).any(is_gone)

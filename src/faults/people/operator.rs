@@ -135,6 +135,15 @@ impl Run {
         Ok(())
     }
 
+    /// A pinned batch names this setting as its remedy.
+    pub async fn outbid_pins(&mut self, shown: &[PayoutView]) -> Result<()> {
+        let mut reasons = shown.iter().filter_map(|payout| payout.reason.as_deref());
+        if reasons.any(|reason| reason.contains("fees.max_pin_multiple")) {
+            self.add_setting("fees.max_pin_multiple = 10000").await?;
+        }
+        Ok(())
+    }
+
     /// It is rescanned at once, or else in a later step.
     pub fn rebuild_wallet(&mut self) {
         self.forget_history();

@@ -3,7 +3,9 @@
 use super::*;
 use crate::faults::meddle::Meddling;
 use crate::faults::mishap::Trigger;
+use crate::faults::scenario::Signer;
 use crate::faults::trouble::Trouble;
+use crate::model::NotBumped;
 
 #[tokio::test]
 async fn dismissing_history_releases_no_payout_that_was_just_paid() {
@@ -139,4 +141,45 @@ async fn so_does_one_from_a_payout_to_the_wallet_itself_while_its_batch_is_toppe
         it.end().await;
     }
     assert!(from_the_payout_alone > 0);
+}
+
+#[tokio::test]
+async fn a_recall_outlasts_a_hand_payment_that_was_adopted_meanwhile() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (payout, _) = it.send(to(0, 500_000)).await;
+    let batch = it.view(payout).await.batch.unwrap();
+    it.recall_batch(batch).await.unwrap();
+    it.run().await;
+    let cancellation = it.world().mempool_spender(coin).unwrap();
+    let by_hand = it.by_hand(&[coin], &[payout], Amounts::Short);
+    it.run().await;
+    it.mark_paid(payout, by_hand).await;
+    it.mine(&[cancellation]);
+    it.run().await;
+    assert_eq!(it.made(), 2);
+    assert!(it.view(payout).await.reason.unwrap().contains("it will be blocked"));
+    it.mine_for_good(&[]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Recalled).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_cancellation_spares_a_hand_payment_made_while_it_is_signed() {
+    for signer in [Signer::Wallet, Signer::Command] {
+        let mut it = Script::of(Scenario { signer, ..Scenario::default() }).await;
+        it.fund([900_000]);
+        let (payout, first) = it.send(to(0, 100_000)).await;
+        let batch = it.view(payout).await.batch.unwrap();
+        it.recall_batch(batch).await.unwrap();
+        let trouble = Trouble::Meanwhile(Meddling::PaySupplier);
+        it.cycle_with(trouble, Trigger::Signature(0)).await.unwrap();
+        assert!(it.has_reached(Reached::HandPaymentInMidCycle));
+        it.run().await;
+        assert!(it.is_in_mempool(first));
+        let reason = it.store.batch(batch).await.unwrap().unwrap().reason.unwrap();
+        assert!(reason.ends_with(&NotBumped::OperatorPayment.to_string()), "{reason}");
+        it.end().await;
+    }
 }

@@ -246,3 +246,25 @@ async fn a_flush_brings_the_deadline_of_a_once_held_payout_forward() {
     it.pause(false).await.unwrap();
     it.end().await;
 }
+
+#[tokio::test]
+async fn what_outbids_a_recipients_children_reaches_miners_with_the_older_policy() {
+    let mut it = Script::of(Scenario { relay: Relay::OlderMiners, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    let (payout, first) = it.send(to(0, 100_000)).await;
+    let paid = it.world().let_out[&first].clone();
+    let paid = it.world().rate(&paid).sat_per_kvb() / 1000;
+    let mut coin = it.world().outputs_to(Owner::Recipient, first).next().unwrap();
+    for hops in 1..=8 {
+        let onward = it.world().fresh_output(Owner::Stranger, Sat(100_000 - hops * paid * 100));
+        let child = it.world().offer(&spending(&[coin], vec![onward]), Author::Outsider).unwrap();
+        coin = OutPoint::new(child, 0);
+    }
+    // With no room for a child, only a replacement is left.
+    it.world().limit = Limit::Chain(9);
+    it.bump_to(payout, paid + 2).await;
+    let replacement = it.txid(payout).await;
+    assert!(replacement != first && it.is_in_mempool(replacement));
+    assert!(it.world().network.with_miners.contains(&replacement));
+    it.end().await;
+}

@@ -148,8 +148,10 @@ impl<'a> PlanBuilder<'a> {
         let (ancestors, draft) = (draft.ancestors, TxBuilder { displaced, ..draft });
         let fund = |draft: TxBuilder| draft.fund_sparingly(self.policy, self.planner.pool);
         // A cancellation must also reach the miners who ask more of a replacement, if the caps allow.
+        // So must what outbids descendants: it lands far above the market, and gets no second bump.
+        let is_last_chance = is_rebuild || !old.descendants().is_empty();
         let for_all =
-            draft.displaced.filter(|_| is_rebuild && !old.is_sweep()).map(|old| Displaced {
+            draft.displaced.filter(|_| is_last_chance && !old.is_sweep()).map(|old| Displaced {
                 incremental_relay_fee: old.incremental_relay_fee.max(OLDER_RELAY_RATE),
                 ..old
             });
