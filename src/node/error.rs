@@ -84,6 +84,11 @@ pub enum Fault {
 }
 
 impl Refusal {
+    /// What the node is sure to answer, so that it need not be asked.
+    pub fn for_absent_parent() -> Self {
+        Self::new("missing inputs, as its parent is not in the mempool")
+    }
+
     pub fn new(reason: &str) -> Self {
         let says = |words: &[&str]| words.iter().any(|word| reason.contains(word));
         let fault = if says(&["fee not met", "mempool full"]) {

@@ -33,8 +33,7 @@ impl Round<'_> {
                 && !self.sent.contains(&txid)
         };
         if entry.inputs().any(|coin| is_out(coin.txid)) {
-            let reason = "missing inputs, as its parent is not in the mempool".to_owned();
-            return Some(Refusal { fault: Fault::Coins, reason });
+            return Some(Refusal::for_absent_parent());
         }
         // The wallet cannot tell the fee of an outside transaction that has other people's inputs.
         let rate = FeeRate::paid_by(entry.fee, entry.transaction.weight());

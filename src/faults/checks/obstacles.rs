@@ -11,7 +11,7 @@ use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
 use crate::faults::world::{Author, INCREMENT, World};
 use crate::model::{Declined, NotBumped, Sat, Stall, Wait, WaitKind};
-use crate::node::{Keys, NodeError};
+use crate::node::{Keys, NodeError, Refusal};
 use crate::plan::transaction::spends;
 use crate::store::BatchView;
 
@@ -48,7 +48,11 @@ impl Obstacle {
             Self::DailyCap => gives(&Wait::DailyCap),
             Self::FeeCap => gives(&NotBumped::MaxRate) || gives(&NotBumped::MaxBatchFee),
             Self::NoCoin => gives(&NotBumped::NoCoin),
-            Self::MissingInput => gives(&NotBumped::ParentAbsent) || gives(&Stall::DepositUndone),
+            Self::MissingInput => {
+                gives(&NotBumped::ParentAbsent)
+                    || gives(&Stall::DepositUndone)
+                    || gives(&Stall::NotTaken(Refusal::for_absent_parent().reason, None))
+            }
             Self::HandMadeChild => gives(&NotBumped::OperatorPayment),
             Self::Refused => refusals.iter().any(|why| {
                 gives(&Declined::Refused(why.clone())) || gives(&Stall::NotTaken(why.clone(), None))

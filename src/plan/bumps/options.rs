@@ -166,6 +166,11 @@ impl<'a> PlanBuilder<'a> {
         };
         let mut batch = funded.map_err(|obstacle| self.explain(old, obstacle))?;
         let weight = batch.weight(self.policy);
+        // What a cap keeps below the min fee cannot enter, and would only take its relatives' turn.
+        if batch.fee < self.outlook.market.mempool_min_fee.whole_fee(weight) && !is_rebuild {
+            let cap = if batch.fee < max_fee { Obstacle::MaxRate } else { Obstacle::MaxFee };
+            return Err(self.explain(old, cap));
+        }
         let going_fee = rate.whole_fee(weight + ancestors.weight);
         let most = going_fee * self.policy.fees.max_pin_multiple.get().into();
         if old.is_pinned() && batch.fee > most && !is_rebuild {

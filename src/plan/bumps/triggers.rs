@@ -14,6 +14,7 @@ impl<'a> PlanBuilder<'a> {
         for batch in &self.outlook.unconfirmed {
             let outcome = match batch.order {
                 None => Ok(()),
+                Some(_) if !self.graph.has_footing(batch) => Err(NotBumped::ParentAbsent),
                 Some(_) if self.graph.is_claimed(batch) => Err(NotBumped::Relative),
                 Some(Order::Rebuild) => self.rebuild(batch),
                 Some(Order::Bump(asked)) => self.bump_on_order(batch, asked),

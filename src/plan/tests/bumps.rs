@@ -59,6 +59,26 @@ fn a_batch_takes_on_the_deadline_of_what_it_holds_up() {
 }
 
 #[test]
+fn a_replacement_that_a_cap_keeps_below_the_min_fee_is_not_made() {
+    let mut case = in_a_spike(vec![evicted(batch_of(Priority::High, 1, vb(12)))]);
+    case.policy.fees.max_batch_fee = Sat(226 * 60);
+    assert_eq!(case.only_choice().batch.fee, Sat(226 * 60));
+    case.policy.fees.max_batch_fee = Sat(226 * 59);
+    let plan = case.plan();
+    assert!(plan.steps.is_empty() && plan.not_bumped == [(BatchId(1), NotBumped::MaxBatchFee)]);
+}
+
+#[test]
+fn an_order_for_a_batch_whose_parent_is_evicted_points_to_that_parent() {
+    let parent = batch_of(Priority::High, 1, vb(12));
+    let child = unconfirmed(2, &[payout(2, 70_000, Priority::High, 0)], &parent.change, vb(30));
+    let order = Some(super::outlook::Order::Rebuild);
+    let child = Unconfirmed { parents: vec![parent.id], order, ..child };
+    let plan = in_a_spike(vec![Unconfirmed { order, ..evicted(parent) }, evicted(child)]).plan();
+    assert_eq!(plan.not_bumped, [(BatchId(2), NotBumped::ParentAbsent)]);
+}
+
+#[test]
 fn a_bid_that_no_peer_fetches_goes_straight_to_what_older_nodes_relay() {
     let case = |is_unbroadcast| {
         let batch =
