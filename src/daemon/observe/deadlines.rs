@@ -1,12 +1,13 @@
-//! Fixes a queued payout's deadline once it is due, so that a wait in the queue can make it late.
+//! Fixes a payout's deadline once it is due, so that a wait in the queue can make it late. One that
+//! went early has only a forecast until then.
 
 use anyhow::Result;
 
 use crate::daemon::Daemon;
 use crate::daemon::decide::requests::due_at;
-use crate::model::{Height, Timestamp};
+use crate::model::{Height, Priority, Timestamp};
 use crate::node::{Node, NodeStatus};
-use crate::plan::PastRates;
+use crate::plan::{PastRates, Urgency};
 use crate::store::WalletRow;
 
 impl<N: Node> Daemon<N> {
@@ -18,13 +19,20 @@ impl<N: Node> Daemon<N> {
         wallet: &WalletRow,
         node: &NodeStatus,
     ) -> Result<()> {
-        let undated = self.store.queued_without_deadline().await?.into_iter();
+        let last_read = wallet.tip_height.unwrap_or(0);
+        let bounds = Priority::ALL.map(|priority| {
+            let Urgency { max_wait, target_blocks } = self.policy.urgency[priority];
+            (priority, now - max_wait, last_read + Height::from(target_blocks))
+        });
+        let mut undated = self.store.queued_without_deadline().await?;
+        undated.extend(self.store.with_loose_deadline(bounds).await?);
         let due: Vec<_> = undated
+            .into_iter()
             .map(|payout| (payout, due_at(&self.policy, wallet, now, payout)))
             .filter(|&(_, due_at)| due_at <= now)
             .collect();
         let Some(earliest) = due.iter().map(|&(_, due_at)| due_at).min() else { return Ok(()) };
-        let unseen = node.height.saturating_sub(wallet.tip_height.unwrap_or(0)) as usize;
+        let unseen = node.height.saturating_sub(last_read) as usize;
         let times = match unseen.min(PastRates::BLOCKS) {
             most if most == 0 || node.tip_time <= earliest => Vec::new(),
             most => self.node.block_times(node.mark.tip, earliest, most).await?,

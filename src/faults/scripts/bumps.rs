@@ -248,6 +248,30 @@ async fn a_flush_brings_the_deadline_of_a_once_held_payout_forward() {
 }
 
 #[tokio::test]
+async fn slow_blocks_bring_the_deadline_of_a_payout_that_went_early_forward() {
+    let mut it = Script::with(&["selection.batch_size = 2"]).await;
+    it.fund([900_000, 700_000, 650_000, 600_000]);
+    it.run().await;
+    it.submit_pair([Priority::High, Priority::Low]).await.unwrap().unwrap();
+    it.run().await;
+    let early =
+        it.list().await.unwrap().iter().position(|it| it.state == PayoutState::Held).unwrap();
+    let mempool = it.world().mempool.clone();
+    it.mine(&mempool);
+    it.run().await;
+    let urgency = it.policy.urgency[Priority::Low];
+    let from_now = Some(it.world().height() + u32::from(urgency.target_blocks));
+    assert_eq!(it.state(early).await, PayoutState::Sent);
+    assert!(it.view(early).await.deadline_height > from_now);
+    it.wait(urgency.max_wait);
+    it.run().await;
+    let payout = it.view(early).await;
+    let batch = it.store.batch(payout.batch.unwrap()).await.unwrap().unwrap();
+    assert_eq!((payout.deadline_height, batch.deadline_height), (from_now, from_now));
+    it.end().await;
+}
+
+#[tokio::test]
 async fn what_outbids_a_recipients_children_reaches_miners_with_the_older_policy() {
     let mut it = Script::of(Scenario { relay: Relay::OlderMiners, ..Scenario::default() }).await;
     it.fund([900_000]);

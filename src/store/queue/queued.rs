@@ -78,6 +78,19 @@ impl Store {
         Ok(self.readers.all(undated).await?)
     }
 
+    /// Payouts that left the queue early and have now waited their time, though the blocks that their
+    /// deadline counted on have not come. A row names a priority, the last arrival that has waited
+    /// its time, and the deadline of what falls due at the last block read.
+    pub async fn with_loose_deadline(
+        &self,
+        bounds: [(Priority, Timestamp, Height); 3],
+    ) -> Result<Vec<Arrival>> {
+        let loose = sql("SELECT seq AS key, priority, created_at FROM payouts CROSS JOIN given
+             WHERE state IN ('held', 'sent') AND height IS NULL AND NOT is_transfer
+               AND priority = urgency AND created_at <= arrived AND deadline > due");
+        Ok(self.readers.all(loose.given("urgency, arrived, due", bounds)).await?)
+    }
+
     /// Puts no deadline off, and passes over a payout whose priority has changed meanwhile.
     pub async fn set_deadlines(&self, deadlines: &[(PayoutKey, Priority, Height)]) -> Result<()> {
         let mut db = self.write().await?;
@@ -85,6 +98,10 @@ impl Store {
             let update = sql("UPDATE payouts SET deadline = due FROM given
                  WHERE seq = payout AND priority = urgency AND (deadline IS NULL OR deadline > due)");
             db.run(update.given("payout, urgency, due", chunk.iter().copied())).await?;
+            let follow = sql("UPDATE batches SET due_height = earliest
+                 FROM (SELECT batch, min(deadline) AS earliest FROM given CROSS JOIN payouts WHERE seq = payout GROUP BY batch) AS moved
+                 WHERE id = moved.batch AND due_height > earliest");
+            db.run(follow.given("payout", chunk.iter().map(|&(key, ..)| key))).await?;
         }
         Ok(db.commit().await?)
     }
