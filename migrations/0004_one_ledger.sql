@@ -9,6 +9,8 @@ CREATE TABLE blocks (
 ALTER TABLE wallet ADD read_until INTEGER;                      -- until when the last whole reading is recent
 ALTER TABLE wallet ADD confirmations INTEGER;                   -- chain.confirmations at that reading
 ALTER TABLE wallet ADD handed_out TEXT NOT NULL DEFAULT '{}';   -- JSON: how many addresses each descriptor gave out
+ALTER TABLE wallet ADD last_payout INTEGER;                     -- the newest payout at that reading
+ALTER TABLE transactions ADD after_payout INTEGER;              -- the same, of the last reading that lacked it
 ALTER TABLE payouts ADD was_cancelled INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE payments ADD amount_sat INTEGER;                    -- what it gives the payout, where that may not be what is owed now
 ALTER TABLE payments ADD adopted_in INTEGER REFERENCES batches; -- set if a person named this output

@@ -7,6 +7,8 @@ CREATE TABLE blocks (
 );
 
 ALTER TABLE wallet ADD read_until BIGINT, ADD confirmations BIGINT, ADD handed_out TEXT NOT NULL DEFAULT '{}';
+ALTER TABLE wallet ADD last_payout BIGINT;
+ALTER TABLE transactions ADD after_payout BIGINT;
 ALTER TABLE payouts ADD was_cancelled BOOLEAN NOT NULL DEFAULT false;
 ALTER TABLE payments ADD amount_sat BIGINT, ADD adopted_in BIGINT REFERENCES batches;
 

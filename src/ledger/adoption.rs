@@ -81,7 +81,9 @@ impl Case {
         named: Option<Txid>,
         is_output_named: bool,
     ) -> Result<&'a Candidate, Objection> {
-        let is_exact = |one: &&Candidate| one.unexplained_sat == self.payee.amount;
+        // Who pays by hand may not know of the share of a fee that our own version took off.
+        let amounts = [self.payee.amount, self.payee.asked()];
+        let is_exact = |one: &&Candidate| amounts.contains(&one.unexplained_sat);
         if found.iter().any(is_exact) {
             found.retain(is_exact);
         } else if !is_output_named {

@@ -112,5 +112,6 @@ fn could_have_paid(output: &OutsideOutput, payout: &Addressee) -> bool {
     let is_near = output.seen_at + BLOCK_TIME_SLACK >= payout.created_at;
     payout.has_amount(amount)
         || output.seen_at >= payout.created_at
+        || output.is_read_after(payout)
         || lacks_only_a_fee && (payout.subtract_fee || is_near)
 }

@@ -60,7 +60,8 @@ impl Address {
 
 /// Whether it came after the payout was asked for, and not long after that ended.
 fn is_close_behind(output: &OutsideOutput, payout: &Addressee, tip: Height) -> bool {
-    let is_after_arrival = payout.created_at <= output.seen_at + BLOCK_TIME_SLACK;
+    let is_after_arrival =
+        payout.created_at <= output.seen_at + BLOCK_TIME_SLACK || output.is_read_after(payout);
     let mined_at = output.height.unwrap_or(tip);
     match payout.standing.height {
         Some(paid_at) => {

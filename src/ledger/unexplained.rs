@@ -33,7 +33,10 @@ pub struct OutsideOutput {
     /// Its transaction's.
     pub fee_sat: Sat,
     pub height: Option<Height>,
+    /// By the node's clock, which need not agree with ours.
     pub seen_at: Timestamp,
+    /// The newest payout that had arrived when a whole reading of the wallet still lacked it.
+    pub after_payout: Option<PayoutKey>,
 }
 
 pub struct Addressee {
@@ -79,6 +82,13 @@ pub struct Candidate {
     pub tx: TxKey,
     #[serde(skip)]
     pub fee_sat: Sat,
+}
+
+impl OutsideOutput {
+    /// Whether it is known to be later than the payout's arrival, whatever the clocks say.
+    pub(super) fn is_read_after(&self, payout: &Addressee) -> bool {
+        self.after_payout >= Some(payout.payee.key)
+    }
 }
 
 impl Addressee {

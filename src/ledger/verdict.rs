@@ -164,13 +164,17 @@ impl Ledger {
             let sent = Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
             return Standing { reason, ..sent };
         }
-        if let Some(batch) = payout.last_batch.filter(|&id| self.is_recalled(Some(id))) {
+        let opponent = carriers.rev().find_map(|(entry, _)| graph.opponent(entry));
+        let is_opposed_from_outside = opponent.is_some_and(|it| it.batch.is_none());
+        if let Some(batch) = payout.last_batch.filter(|&id| self.is_recalled(Some(id)))
+            && !is_opposed_from_outside
+        {
             let reason = format!(
                 "batch {batch} was recalled; once that is final it will be blocked, to be cancelled or released"
             );
             return Standing { reason: Some(reason), ..Standing::sent(Some(batch), None) };
         }
-        let reason = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
+        let reason = match opponent {
             Some(TxRecord { txid: Some(txid), .. }) if self.is_under_recall(payout) => format!(
                 "transaction {txid} spent one of its coins; once that is final it will be blocked, since it was recalled"
             ),

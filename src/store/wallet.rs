@@ -309,7 +309,7 @@ impl Store {
 fn note_reading(reading: Option<WholeReading>) -> Query {
     match reading {
         Some(WholeReading { until, confirmations }) => {
-            sql("UPDATE wallet SET read_until = $1, confirmations = $2")
+            sql("UPDATE wallet SET read_until = $1, confirmations = $2, last_payout = (SELECT max(seq) FROM payouts)")
                 .bind(until)
                 .bind(confirmations)
         }

@@ -23,6 +23,38 @@ async fn dismissing_history_releases_no_payout_that_was_just_paid() {
 }
 
 #[tokio::test]
+async fn dismissing_history_leaves_out_a_part_payment_that_the_nodes_clock_puts_too_early() {
+    let mut it = Script::new().await;
+    it.fund([900_000, 800_000]);
+    it.step_clock(1);
+    let payout = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    it.run().await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Short);
+    it.mine(&[by_hand]);
+    it.run().await;
+    let shown = it.view(payout).await;
+    assert!(it.store.candidates(shown.seq).await.unwrap()[0].seen_at < shown.created_at);
+    it.dismiss_history().await.unwrap();
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_recalled_payout_names_the_hand_payment_that_it_waits_for() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (payout, _) = it.send(to(0, 500_000)).await;
+    let kept = it.world().fresh_output(Owner::Change, Sat(800_000));
+    let rival = it.pay_outputs(vec![coin], vec![kept], &[]).unwrap();
+    let batch = it.view(payout).await.batch.unwrap();
+    it.recall_batch(batch).await.unwrap();
+    it.run().await;
+    let reason = it.view(payout).await.reason.unwrap();
+    assert!(reason.contains(&rival.to_string()) && reason.contains("will be blocked"), "{reason}");
+    it.end().await;
+}
+
+#[tokio::test]
 async fn dismissing_history_hides_no_later_payment_in_a_slow_block() {
     let mut it = Script::new().await;
     it.fund([900_000, 800_000]);

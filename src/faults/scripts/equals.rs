@@ -138,3 +138,22 @@ async fn a_payout_that_shares_a_merged_output_ends_in_one_batch_when_an_old_vers
     it.run().await;
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_hand_payment_of_all_that_was_asked_is_found_though_our_version_took_a_fee_off() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, 100_000), Priority::High) };
+    let bearer = it.submit_one(bearer).await;
+    it.run().await;
+    let [coin] = it.fund([800_000]);
+    let other = it.pay(to(0, 20_000)).await;
+    let equal = it.pay(to(0, 100_000)).await;
+    let by_hand = it.by_hand(&[coin], &[other, bearer], Amounts::Exact);
+    it.run().await;
+    assert!(it.is_blocked_for(equal, BlockReason::Duplicate).await);
+    it.mark_paid(bearer, by_hand).await;
+    let vout = it.view(bearer).await.vout.unwrap();
+    assert_eq!(it.world().output(OutPoint::new(by_hand, vout)), Some(&to(0, 100_000)));
+    it.end().await;
+}

@@ -44,7 +44,17 @@ macro_rules! stands {
 
 pub(in crate::store) use {is_unexplained, unexplained_sat};
 
-record!(OutsideOutput { tx, txid, vout, amount_sat, unexplained_sat, fee_sat, height, seen_at });
+record!(OutsideOutput {
+    tx,
+    txid,
+    vout,
+    amount_sat,
+    unexplained_sat,
+    fee_sat,
+    height,
+    seen_at,
+    after_payout
+});
 
 impl Record for Addressee {
     fn read(row: &Row) -> sqlx::Result<Self> {
@@ -170,7 +180,7 @@ pub(in crate::store) async fn load_addresses(
     {
         // The limit keeps the inner query from being merged into the join.
         let outputs = sql(concat!(
-            "SELECT o.*, t.txid, t.fee_sat, t.height, t.seen_at FROM (
+            "SELECT o.*, t.txid, t.fee_sat, t.height, t.seen_at, t.after_payout FROM (
                 SELECT place, o.tx, o.vout, o.amount_sat,",
             unexplained_sat!(),
             "AS unexplained_sat FROM given CROSS JOIN outside_outputs o WHERE o.script = destination AND",

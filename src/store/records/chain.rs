@@ -124,8 +124,8 @@ async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> R
         None => {
             let tx = insert(db, &NewTransaction { batch: None, txid, transaction, fee, seen_at })
                 .await?;
-            let update =
-                sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3 WHERE id = $4");
+            let update = sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3,
+                    after_payout = (SELECT last_payout FROM wallet) WHERE id = $4");
             db.run(
                 update.bind(mined.map(|m| m.0)).bind(mined.map(|m| m.1)).bind(finality).bind(tx),
             )
