@@ -220,6 +220,9 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         not_bumped.filter(|_| !is_order_alone),
         delivery.refusal.filter(|_| pending_batch.is_some()),
     ) {
+        _ if is_exposed && seen.keys == Keys::Locked => {
+            Some(no_cancellation(NodeError::WalletLocked))
+        }
         (Some(same @ Declined::Refused(reason)), Some(refusal))
             if !is_in_mempool && *reason == refusal.reason =>
         {
@@ -234,9 +237,6 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             Some(Stall::BelowMinFee)
         }
         (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
-        _ if is_exposed && seen.keys == Keys::Locked => {
-            Some(no_cancellation(NodeError::WalletLocked))
-        }
         _ if is_exposed && withheld_for == Some(Dependant::HandPayment) => {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }

@@ -87,3 +87,19 @@ async fn a_cancellation_that_the_floor_evicts_is_made_again_at_once() {
     assert!(it.world().mempool_spender(coin).is_some());
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_cancellation_that_is_priced_out_names_the_locked_wallet() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    it.set_listed(payout, true);
+    it.run().await;
+    let cancellation = it.world().mempool_spender(coin).unwrap();
+    it.lock(true);
+    it.world().set_min_fee(FeeRate::per_vb(500));
+    it.world().evict(|_, txid| txid == cancellation);
+    it.run().await;
+    assert!(it.world().mempool_spender(coin).is_none());
+    it.end().await;
+}
