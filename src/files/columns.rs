@@ -47,9 +47,11 @@ pub(super) fn recognise<'a>(header: impl Iterator<Item = &'a str>) -> Vec<Option
 fn is_status(spelt: &str, name: &str) -> bool {
     /// These count anywhere in a name.
     const PARTS: &str = "status paid txid txhash txnid txnhash transactionid transactionhash \
-        cancel complete approved confirmed confirmations settled processed rejected";
+        cancel complete approved confirmed confirmations settled processed rejected pending \
+        broadcast declined expired finished";
     /// These only as words, since `statement` and `consent` mean nothing of the kind.
-    const WORDS: &str = "state sent done tx txn hash void voided failed refunded executed";
+    const WORDS: &str = "state sent done tx txn hash void voided failed refunded executed denied \
+        result outcome success proof skip skipped hold held blocked frozen";
     let mut spaced = String::new();
     for (before, letter) in " ".chars().chain(spelt.chars()).zip(spelt.chars()) {
         spaced.extend((before.is_lowercase() && letter.is_uppercase()).then_some(' '));

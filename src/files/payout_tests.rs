@@ -52,12 +52,12 @@ fn of_a_btcpay_report_only_what_awaits_payment_is_paid() {
 #[test]
 fn a_column_that_may_mark_rows_as_paid_is_refused() {
     let with = |name| read(&format!("address,amount_sat,{name}\n@,5000,x"), None);
-    let marks =
-        "State,payout_status,PaidInWallet,Paid?,TX ID,TransactionId,tx_hash,sentAt,Canceled";
+    let marks = "State,payout_status,PaidInWallet,Paid?,TX ID,TransactionId,tx_hash,sentAt,\
+        Canceled,Result,On Hold,pending,PaymentProof";
     for name in marks.split(',') {
         assert!(with(name).unwrap_err().contains("may mark rows as paid"), "{name}");
     }
-    for name in ["Statement", "consent", "Real estate", "tax", "Payment date"] {
+    for name in ["Statement", "consent", "Real estate", "tax", "Payment date", "Account holder"] {
         assert!(with(name).is_ok(), "{name}");
     }
 }
