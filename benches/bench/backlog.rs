@@ -1,50 +1,65 @@
 //! The running daemon with many payouts unconfirmed, while the mempool's floor rises past them.
 
+use std::ops::RangeFrom;
 use std::sync::mpsc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
 use crate::data::PAYOUTS;
 use crate::support::{Action, Proxy, Rig, address, int, sat, spread, text, wait_until};
-use crate::{heading, median, megabytes};
+use crate::{heading, megabytes};
 
 const STEPS: u32 = 10;
-const URGENT_PER_STEP: usize = 3;
+const SAMPLES: u32 = 4;
+/// The daemon looks for a nudge this often, so the samples start at even steps within that time.
+const NUDGE_POLL: Duration = Duration::from_millis(250);
 
-/// Asks for a cycle, and waits for its end.
-fn cycle(rig: &Rig) {
+/// Waits for the end of the cycle that `nudge` asks for.
+fn cycle_after<T>(rig: &Rig, nudge: impl FnOnce() -> T) -> T {
     // `status` gives only whole seconds.
     let began = || rig.select("SELECT coalesce(cycle_at, 0) FROM wallet");
-    rig.json("status");
     let before = began();
-    rig.json("flush");
-    wait_until("a cycle ends", || {
-        std::thread::sleep(std::time::Duration::from_millis(200));
-        began() != before
-    });
+    let outcome = nudge();
+    wait_until("a cycle ends", || began() != before);
+    outcome
 }
 
-/// The median time from queueing a `high` payout until the node is sent its signed transaction.
-fn urgent_seconds(rig: &Rig, proxy: &Proxy, numbers: &mut impl Iterator<Item = usize>) -> f64 {
-    let time = |number| {
-        let to = address(number);
-        let script = to.parse::<bitcoin::Address<_>>().unwrap().assume_checked().script_pubkey();
-        let (sent, heard) = mpsc::channel();
-        proxy.rule(move |method, params| {
-            if method == "sendrawtransaction" && text(&params[0]).contains(&script.to_hex_string())
-            {
-                _ = sent.send(Instant::now());
-            }
-            Action::Pass
-        });
+fn cycle(rig: &Rig) {
+    cycle_after(rig, || rig.json("flush"));
+}
+
+/// From queueing a `high` payout until the node is sent its signed transaction.
+fn urgent_seconds(rig: &Rig, proxy: &Proxy, number: usize) -> f64 {
+    let to = address(number);
+    let script = to.parse::<bitcoin::Address<_>>().unwrap().assume_checked().script_pubkey();
+    let (sent, heard) = mpsc::channel();
+    proxy.rule(move |method, params| {
+        if method == "sendrawtransaction" && text(&params[0]).contains(&script.to_hex_string()) {
+            _ = sent.send(Instant::now());
+        }
+        Action::Pass
+    });
+    cycle_after(rig, || {
         let started = Instant::now();
         rig.json(&format!("pay --id urgent{number} {to} 100000sat --priority high"));
-        let took = heard.recv_timeout(std::time::Duration::from_secs(120)).unwrap() - started;
+        (heard.recv_timeout(Duration::from_secs(120)).unwrap() - started).as_secs_f64()
+    })
+}
+
+/// The mean of that while the wallet stands still, and right after it has changed, when the node
+/// must list all its unconfirmed outputs again.
+fn mean_seconds(rig: &Rig, proxy: &Proxy, numbers: &mut RangeFrom<usize>) -> [f64; 2] {
+    let mut means = [0.0; 2];
+    for sample in 0..SAMPLES {
         cycle(rig);
-        took.as_secs_f64()
-    };
-    median(numbers.take(URGENT_PER_STEP).map(time).collect())
+        for (mean, number) in means.iter_mut().zip(&mut *numbers) {
+            std::thread::sleep(NUDGE_POLL * sample / SAMPLES);
+            *mean += urgent_seconds(rig, proxy, number) / f64::from(SAMPLES);
+        }
+    }
+    cycle(rig);
+    means
 }
 
 pub fn run(payouts: usize) {
@@ -52,9 +67,10 @@ pub fn run(payouts: usize) {
     let coins = vec![200_000_000; payouts / 40 + 100];
     let mut rig = Rig::at_defaults_with(&["-maxmempool=5", "-unsafesqlitesync"], &coins);
     let (proxy, mut numbers) = (rig.proxy(), payouts..);
+    // The first cycle makes the database, which `cycle_after` reads.
+    rig.cycle();
     let daemon = rig.set("cycle", "1h").spawn();
-    cycle(&rig);
-    let alone = urgent_seconds(&rig, &proxy, &mut numbers);
+    let alone = mean_seconds(&rig, &proxy, &mut numbers);
     rig.mine(1);
 
     let row = |(number, amount)| format!("p{number},{},{amount},low\n", address(number));
@@ -64,9 +80,13 @@ pub fn run(payouts: usize) {
     while rig.count("queued") > 0 {
         cycle(&rig);
     }
-    println!("On an empty queue a high payout is sent in {:.0} ms.", alone * 1000.0);
+    let [still, changed] = alone.map(|seconds| seconds * 1000.0);
+    println!(
+        "On an empty queue a high payout is sent in {still:.0} ms, or {changed:.0} ms after a change."
+    );
     heading(
-        "Floor, sat/vB | Unconfirmed | Calls a cycle | Events a cycle | Cycle, ms | Memory, MB | A high payout, times as long",
+        "Floor, sat/vB | Unconfirmed | Calls a cycle | Events a cycle | Cycle, ms | Memory, MB | \
+         A high payout, times as long | After a change",
     );
     let events = || rig.select("SELECT count(*) FROM events") as usize;
     let cycles = || proxy.calls("getblockchaininfo").len();
@@ -84,14 +104,17 @@ pub fn run(payouts: usize) {
             cycle(&rig);
         }
         let (cycles, millis) = (cycles() - before.2, int(&rig.json("status")["cycle_millis"]));
+        let (calls, events) = (proxy.count() - before.0, events() - before.1);
+        let [still, changed] = mean_seconds(&rig, &proxy, &mut numbers);
         println!(
-            "| {:.1} | {} | {} | {} | {millis} | {:.0} | {:.1} |",
+            "| {:.1} | {} | {} | {} | {millis} | {:.0} | {:.1} | {:.1} |",
             sat(&rig.rpc("getmempoolinfo", json!([]))["mempoolminfee"]) as f64 / 1000.0,
             rig.count("sent") + rig.count("held"),
-            (proxy.count() - before.0) / cycles,
-            (events() - before.1) / cycles,
+            calls / cycles,
+            events / cycles,
             megabytes(&daemon, "VmRSS"),
-            urgent_seconds(&rig, &proxy, &mut numbers) / alone
+            still / alone[0],
+            changed / alone[1]
         );
     }
 }

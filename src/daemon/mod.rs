@@ -45,6 +45,8 @@ use crate::plan::Policy;
 use crate::settings::Settings;
 use crate::store::{CycleReport, Store, StoreError, WholeReading};
 
+/// Calls in flight. The node has at least four RPC threads.
+const PARALLEL: usize = 4;
 /// After this many calls that timed out or broke off, a cycle stops asking the node.
 const MAX_LOST_CALLS: u32 = 2;
 /// For so long after a reading of the wallet, or for two cycles, a payout may be cancelled by it.

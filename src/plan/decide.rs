@@ -3,8 +3,8 @@
 use super::Policy;
 use super::builder::PlanBuilder;
 use super::outlook::{Outlook, Unconfirmed};
-use super::steps::Plan;
-use crate::model::Sat;
+use super::steps::{Choice, Plan};
+use crate::model::{Priority, Sat};
 use crate::select::UtxoPool;
 
 /// `pool` has the free confirmed coins, loses those of the steps, and gains those of dissolved
@@ -19,6 +19,7 @@ pub fn decide(
     let mut builder = PlanBuilder::new(policy, outlook, pool);
     builder.settle_holds();
     builder.obey_orders();
+    let ordered = builder.plan.steps.len();
     if let Some(halt) = builder.halt {
         builder.note_halt(halt);
     } else {
@@ -35,6 +36,9 @@ pub fn decide(
         builder.transfer(transfers, spare);
     }
     builder.sweep();
+    // Steps are signed in turn, and a rising min fee can call for hundreds of fee bumps at once.
+    let is_urgent = |choice: &Choice| choice.batch.priority == Priority::High;
+    builder.plan.steps[ordered..].sort_by_key(|step| !step.choices.iter().any(is_urgent));
     builder.plan.waiting.extend(builder.planner.waiting());
     builder.plan
 }

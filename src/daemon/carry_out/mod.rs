@@ -16,6 +16,7 @@ use tracing::{info, warn};
 use self::build::{Dropped, PlannedTx};
 use self::drafter::{Drafter, queued};
 use self::retries::Retries;
+use super::PARALLEL;
 use super::cycle::{Cycle, Scope};
 use super::decide::Brief;
 use super::decide::in_flight::Numbering;
@@ -32,8 +33,6 @@ use crate::store::{NewBatch, NewVersion, Queued};
 const MAX_ATTEMPTS: usize = 64;
 /// Batches per durable commit.
 const CHUNK: usize = 32;
-/// Calls in flight. The node has at least four RPC threads.
-const PARALLEL: usize = 4;
 
 impl<N: Node> Cycle<'_, N> {
     /// Decides on everything, and then again on the payouts of whatever the node rejects.

@@ -4,7 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use bitcoin::OutPoint;
+use futures_util::{StreamExt, stream};
 
+use crate::daemon::PARALLEL;
 use crate::daemon::cycle::Cycle;
 use crate::ledger::PayoutRecord;
 use crate::ledger::outlook::{CoinIndex, Describer, KnownCoins, Rejection};
@@ -41,13 +43,13 @@ impl<N: Node> Cycle<'_, N> {
     ) -> Result<Vec<Unconfirmed>> {
         let (mut relatives, mut change) = (HashMap::new(), KnownCoins::new());
         let versions = self.ledger.graph.entries().filter(|entry| entry.batch.is_some());
-        for version in versions.filter(|version| self.ledger.graph.in_mempool(version)) {
-            let Some(txid) = version.txid else { continue };
-            let Ok(Some(mut found)) =
-                self.daemon.isolate(self.daemon.node.relatives(txid).await).await?
-            else {
-                continue;
-            };
+        let versions = versions.filter(|version| self.ledger.graph.in_mempool(version));
+        let ask = async |(version, txid)| (version, txid, self.daemon.node.relatives(txid).await);
+        let mut answers = stream::iter(versions.filter_map(|it| Some((it, it.txid?))))
+            .map(ask)
+            .buffered(PARALLEL);
+        while let Some((version, txid, answer)) = answers.next().await {
+            let Ok(Some(mut found)) = self.daemon.isolate(answer).await? else { continue };
             // Without peers nothing is fetched at any rate, and that has a warning of its own.
             found.is_unbroadcast &= self.seen.node.peers > 0;
             relatives.insert(txid, found);

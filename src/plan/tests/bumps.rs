@@ -42,6 +42,13 @@ fn a_bid_with_time_stays_out_of_a_full_mempool_and_returns_for_its_deadline() {
 }
 
 #[test]
+fn a_high_payout_is_signed_before_the_fee_bumps_of_patient_batches() {
+    let late = evicted(batch_of(Priority::Low, 2, vb(12)));
+    let (queue, coins) = (vec![payout(2, 70_000, Priority::High, 0)], vec![1_000_000]);
+    assert_eq!(Case { queue, coins, ..in_a_spike(vec![late]) }.keys(), [[2], [1]]);
+}
+
+#[test]
 fn a_batch_takes_on_the_deadline_of_what_it_holds_up() {
     let (parent, urgent) =
         (batch_of(Priority::Low, 30, vb(12)), payout(2, 70_000, Priority::High, 0));
