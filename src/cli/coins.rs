@@ -41,7 +41,7 @@ fn cells(coin: &CoinView) -> Vec<String> {
 }
 
 fn totals(holdings: &Holdings) -> String {
-    let Holdings { spendable, incoming, .. } = holdings;
+    let (spendable, incoming) = (&holdings.spendable, holdings.incoming_total());
     let worth = |coins: &[&ConfirmedCoin]| coins.iter().map(|it| it.coin.value).sum::<Sat>();
     let all = Vec::from_iter(spendable);
     let retired: Vec<_> = spendable.iter().filter(|coin| coin.is_retired).collect();
@@ -51,7 +51,7 @@ fn totals(holdings: &Holdings) -> String {
         format!("Still on retired descriptors: {} in {count}.", worth(&retired))
     }));
     lines.extend(holdings.idle_totals().iter().map(|total| format!("Left alone, {total}.")));
-    lines.extend((*incoming > Sat::ZERO).then(|| format!("Unconfirmed deposits: {incoming}.")));
+    lines.extend((incoming > Sat::ZERO).then(|| format!("Unconfirmed deposits: {incoming}.")));
     lines.join("\n")
 }
 

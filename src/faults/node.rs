@@ -218,7 +218,7 @@ impl Node for ModelNode {
     async fn balance(&self) -> Result<Sat> {
         let world = self.call().await?;
         let all: Sat = world.listed_coins().iter().map(|coin| coin.value).sum();
-        Ok(all - world.holdings().incoming)
+        Ok(all - world.holdings().incoming_total())
     }
 
     async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>> {

@@ -19,7 +19,9 @@ pub struct Holdings {
     pub spendable: Vec<ConfirmedCoin>,
     pub left_alone: Vec<IdleCoin>,
     /// Other people's payments to the wallet that are not yet confirmed.
-    pub incoming: Sat,
+    pub incoming: Vec<Sat>,
+    /// What the wallet's own unconfirmed transactions give back to it.
+    pub returning: Vec<(Txid, Sat)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -85,6 +87,10 @@ impl std::fmt::Display for IdleTotal {
 }
 
 impl Holdings {
+    pub fn incoming_total(&self) -> Sat {
+        self.incoming.iter().copied().sum()
+    }
+
     pub fn idle_totals(&self) -> Vec<IdleTotal> {
         let mut totals = BTreeMap::new();
         for &IdleCoin { value, why, .. } in &self.left_alone {
@@ -145,7 +151,11 @@ impl Bitcoind {
         for coin in &unspent {
             let value = coin.amount.into();
             if coin.confirmations == 0 {
-                holdings.incoming += if coin.safe || coin.reused { Sat::ZERO } else { value };
+                match (coin.reused, coin.safe) {
+                    (true, _) => {}
+                    (false, true) => holdings.returning.push((coin.txid, value)),
+                    (false, false) => holdings.incoming.push(value),
+                }
                 continue;
             }
             let (typed, is_retired) = match classes.get(&coin.weight_class()) {

@@ -73,8 +73,9 @@ pub struct Recent {
     /// Change that has yet to confirm, and in how many coins.
     pub incoming: Sat,
     pub incoming_coins: usize,
-    /// Deposits that are on their way, or not yet deep enough to spend.
+    /// Deposits and outside transactions' change that cannot be spent yet, and in how many coins.
     pub deposits: Sat,
+    pub deposit_coins: usize,
     /// Coins that are frozen, too small, locked, immature, reused or of unknown weight.
     pub unusable: Sat,
     /// Something else pays from this wallet too. A sweep would take its coins.

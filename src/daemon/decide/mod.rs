@@ -77,7 +77,13 @@ impl<N: Node> Cycle<'_, N> {
             self.daemon.cache.planned_at = Some(moment);
             let holdings = self.daemon.holdings(&self.seen.node.mark).await?;
             let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
-            let recent = Recent { deposits: holdings.incoming, unusable, ..recent };
+            // Like a deposit, the change of an outside transaction is spent only once it has confirmed.
+            let is_outside =
+                |txid| self.ledger.graph.named(txid).is_some_and(|it| it.batch.is_none());
+            let outside = holdings.returning.iter().filter(|&&(txid, _)| is_outside(txid));
+            let arriving = holdings.incoming.iter().copied().chain(outside.map(|&(_, sat)| sat));
+            let (deposits, deposit_coins) = (arriving.clone().sum(), arriving.count());
+            let recent = Recent { deposits, deposit_coins, unusable, ..recent };
             let coins = holdings.spendable.iter().map(|listed| listed.coin);
             let mut pool = numbering
                 .index

@@ -8,7 +8,7 @@ use bitcoin::{OutPoint, TxOut};
 use crate::daemon::Daemon;
 pub(in crate::daemon) use crate::ledger::outlook::CoinIndex;
 use crate::ledger::outlook::KnownCoins;
-use crate::model::{Sat, WalletCoin};
+use crate::model::WalletCoin;
 use crate::node::{ConfirmedCoin, Holdings, Mark, Node, NodeError};
 use crate::store::LeftAlone;
 
@@ -51,7 +51,7 @@ impl<N: Node> Daemon<N> {
             let held_back = holdings
                 .spendable
                 .extract_if(.., |listed| deposits.contains(&listed.coin.outpoint.txid));
-            holdings.incoming += held_back.map(|listed| listed.coin.value).sum::<Sat>();
+            holdings.incoming.extend(held_back.map(|listed| listed.coin.value));
         }
         Ok(())
     }

@@ -35,7 +35,7 @@ async fn describe_coins(node: &impl Node) -> String {
         (node.balance().await.unwrap(), node.status().await.unwrap().mark.transactions);
     format!(
         "coins {coins:?}, incoming {}, balance {balance}, transactions {count}",
-        holdings.incoming
+        holdings.incoming_total()
     )
 }
 

@@ -111,8 +111,10 @@ impl World {
         let mut holdings = Holdings::default();
         for coin in self.listed_coins() {
             match self.depth(coin.outpoint.txid) {
-                0 if self.is_trusted(coin.outpoint.txid) => {}
-                0 => holdings.incoming += coin.value,
+                0 if self.is_trusted(coin.outpoint.txid) => {
+                    holdings.returning.push((coin.outpoint.txid, coin.value))
+                }
+                0 => holdings.incoming.push(coin.value),
                 confirmations => holdings.spendable.push(ConfirmedCoin {
                     coin,
                     confirmations,

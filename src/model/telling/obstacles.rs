@@ -10,7 +10,7 @@ pub enum Wait {
     Shortfall(Sat),
     #[error("waiting for the wallet's change to confirm")]
     Change,
-    #[error("waiting for a deposit to confirm")]
+    #[error("waiting for a deposit to confirm, or the change of a payment that was made outside")]
     Deposit,
     #[error(
         "it needs some of the {} sat in coins that are frozen, too small, locked, immature, reused or of unknown weight; `payoutd coins` says which",

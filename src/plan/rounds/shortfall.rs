@@ -67,7 +67,8 @@ impl Planner<'_> {
         let each_batch =
             terms.frame_fee(self.pool.len() + 1, count + 1) + input + terms.change_fee();
         let overhead = each_batch * count.div_ceil(self.policy.batch_size) + terms.dust;
-        let incoming = recent.incoming + recent.deposits - input * recent.incoming_coins;
+        let coins = recent.incoming_coins + recent.deposit_coins;
+        let incoming = recent.incoming + recent.deposits - input * coins;
         owed + overhead - self.total_effective_value(&terms) - incoming
     }
 }

@@ -55,6 +55,29 @@ fn the_shortfall_is_the_whole_queues_and_one_deposit_of_it_pays_all() {
 }
 
 #[test]
+fn the_shortfall_counts_a_hand_payments_change_and_the_inputs_of_deposits_on_their_way() {
+    let mut rig = Rig::at_defaults(&[10_000_000]);
+    rig.pay_by_hand(&rig.free_coins(), &[(crate::support::address(1), 4_000_000)]);
+    rig.pay("a", 5_000_000);
+    rig.cycle();
+    assert_eq!(rig.show("a")["waits_for"], "confirmation");
+
+    rig.pay("b", 3_000_000);
+    let shortfall = |rig: &Rig| {
+        rig.cycle();
+        int(&rig.json("status")["shortfall_sat"])
+    };
+    let before = shortfall(&rig);
+    assert!((2_000_000..2_100_000).contains(&before), "{}", rig.shows("status"));
+    let address = rig.node.addresses("hot", "legacy", 1).unwrap().remove(0);
+    let (value, script_pubkey) = (bitcoin::Amount::from_sat(10_000), address.script_pubkey());
+    let deposit = rig.node.spend_faucet(vec![bitcoin::TxOut { value, script_pubkey }; 40]).unwrap();
+    rig.rpc("sendrawtransaction", json!([bitcoin::consensus::encode::serialize_hex(&deposit)]));
+    let gain = before - shortfall(&rig);
+    assert!((200_000..390_000).contains(&gain), "400,000 sat in 40 coins count as {gain}");
+}
+
+#[test]
 fn a_spent_coin_that_the_node_lists_as_locked_is_no_money() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     let coin = rig.free_coins()[0];
