@@ -182,7 +182,9 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         return Some(Stall::Frozen(coin));
     }
     let is_exposed = frozen.is_some()
-        || pending_batch.as_ref().is_some_and(|pending_batch| pending_batch.is_exposed);
+        || pending_batch
+            .as_ref()
+            .is_some_and(|it| it.is_exposed || it.has_unwanted_version_in_mempool());
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
     {

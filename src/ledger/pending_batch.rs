@@ -66,14 +66,15 @@ impl<'a> PendingBatch<'a> {
 impl Ledger {
     pub fn pending_batch<'a>(&'a self, batch: &BatchRecord) -> Option<PendingBatch<'a>> {
         let graph = &self.graph;
-        let is_open = |version: &&TxRecord| match graph.prospect(version) {
-            Prospect::Minable => graph.opponent(version).is_none(),
+        let has_coins = |version: &TxRecord| match graph.prospect(version) {
+            Prospect::Minable => true,
             // What is left of its coins can make it impossible, should the deposit return.
             Prospect::MissingInputs => {
                 self.has_long_lacked_inputs(version) && !self.sound_inputs(version).is_empty()
             }
             _ => false,
         };
+        let is_open = |version: &&TxRecord| has_coins(version) && graph.opponent(version).is_none();
         let open: Vec<&TxRecord> = self.versions(batch.id).rev().filter(is_open).collect();
         let newest = *open.first()?;
         let (mut inputs, carried) =
@@ -206,7 +207,10 @@ impl Ledger {
         let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
         for payout in self.payouts.values().filter(is_stranded) {
             let carriers = self.live_carriers(payout.payee.key);
-            for batch in carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch) {
+            let opponents = carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch);
+            // Nobody can decide on a recalled payout before the recall is final.
+            let recall = payout.last_batch.filter(|&id| self.is_recalled(Some(id)));
+            for batch in opponents.chain(recall) {
                 in_the_way.entry(batch).or_default().push(payout);
             }
         }

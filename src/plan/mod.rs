@@ -78,6 +78,8 @@ pub struct Recent {
     pub deposit_coins: usize,
     /// Coins that are frozen, too small, locked, immature, reused or of unknown weight.
     pub unusable: Sat,
+    /// What is owed to payouts that the node has rejected, and that are planned apart from this queue.
+    pub owed_apart: Sat,
     /// Something else pays from this wallet too. A sweep would take its coins.
     pub has_other_sender: bool,
     /// The planner has had the coins at this tip already, and has swept what it would.

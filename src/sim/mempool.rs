@@ -123,6 +123,7 @@ impl Mempool {
             parents: self.parents_of(id).collect(),
             versions: entry.versions,
             signed_at: entry.signed_at,
+            replaced_fee: None,
             entered_at: None,
             is_exposed: false,
             order: None,

@@ -69,6 +69,7 @@ impl<N: Node> Cycle<'_, N> {
                 policy: &policy,
                 queue: group,
                 transfers,
+                owed_apart: retries.groups.iter().flatten().map(|it| it.output.amount).sum(),
                 shunned: &retries.shunned,
                 is_retry,
             };

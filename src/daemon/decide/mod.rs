@@ -26,6 +26,8 @@ pub(super) struct Brief<'a> {
     pub policy: &'a Policy,
     pub queue: Vec<Request>,
     pub transfers: Vec<Request>,
+    /// To the queued payouts that later calls are about.
+    pub owed_apart: Sat,
     /// Coins that were in a transaction which was rejected for its inputs.
     pub shunned: &'a HashSet<OutPoint>,
     /// A retry is for its queue alone. Orders, holds and left-out payouts have had their turn.
@@ -49,6 +51,7 @@ impl<N: Node> Cycle<'_, N> {
         }
         let moment = (self.seen.tip, self.seen.estimates.map(|rates| rates.normal));
         let mut recent = self.recent(&unconfirmed, &held).await?;
+        recent.owed_apart = brief.owed_apart;
         recent.has_seen_tip = self.daemon.cache.planned_at == Some(moment);
         let is_with_signer = self.ledger.graph.entries().any(|entry| entry.txid.is_none());
         let past = self.daemon.cache.rates.past().clone();

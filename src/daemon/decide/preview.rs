@@ -104,6 +104,7 @@ impl<N: Node> Daemon<N> {
             policy: &cycle.daemon.policy.clone(),
             queue,
             transfers,
+            owed_apart: Sat::ZERO,
             shunned: &HashSet::new(),
             is_retry: false,
         };

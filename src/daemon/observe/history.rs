@@ -8,7 +8,7 @@ use tracing::info;
 
 use crate::daemon::Daemon;
 use crate::daemon::service::feed_watchdog;
-use crate::ledger::Finality;
+use crate::ledger::{Finality, TxRecord};
 use crate::model::{Height, Timestamp};
 use crate::node::{
     Changes, Checkpoint, Checkpoints, HandedOut, Node, NodeError, NodeStatus, SentOutput,
@@ -22,9 +22,13 @@ const FETCH_CHUNK: usize = 500;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "the node's wallet has forgotten transaction {0} of {1}, so it may lack payments too; run `bitcoin-cli rescanblockchain`"
+    "the node's wallet has forgotten transaction {txid}{}, so it may lack payments too; run `bitcoin-cli rescanblockchain`",
+    .mined_at.map(|time| format!(" of {time}")).unwrap_or_default()
 )]
-struct Forgotten(Txid, Timestamp);
+struct Forgotten {
+    txid: Txid,
+    mined_at: Option<Timestamp>,
+}
 
 fn behind() -> anyhow::Error {
     NodeError::Syncing("it is behind the last block that payoutd saw".to_owned()).into()
@@ -102,10 +106,29 @@ impl<N: Node> Daemon<N> {
                 Some(known) if known.mined == Some((height, mined_at)) && !is_new_node => break,
                 None if self.node.is_in_chain(block).await? => {
                     self.store.mark_unread().await?;
-                    return Err(Forgotten(txid, mined_at).into());
+                    return Err(Forgotten { txid, mined_at: Some(mined_at) }.into());
                 }
                 // A reorg has undone it. A new wallet may know it from the mempool or a later block.
                 _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A reorg can undo every checkpoint. The wallet has still forgotten its past if it lacks one of
+    /// these deposits, while the node finds all the coins of the version that spends them.
+    pub(in crate::daemon) async fn check_memory_of(
+        &mut self,
+        version: &TxRecord,
+        deposits: &[Txid],
+    ) -> Result<()> {
+        for &txid in deposits {
+            if self.confirmations(txid).await?.is_none() {
+                if self.finds_inputs_of(version).await? {
+                    self.store.mark_unread().await?;
+                    return Err(Forgotten { txid, mined_at: None }.into());
+                }
+                break;
             }
         }
         Ok(())

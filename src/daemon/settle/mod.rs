@@ -79,9 +79,14 @@ impl<N: Node> Cycle<'_, N> {
             });
             let doubtful: Vec<Txid> =
                 doubtful.filter(|coin| !present.contains(coin)).map(|coin| coin.txid).collect();
-            match self.daemon.vouches_for(entry, &doubtful).await? {
-                true => present.extend(entry.inputs()),
-                false => deposits.extend(doubtful),
+            if self.daemon.vouches_for(entry, &doubtful).await? {
+                present.extend(entry.inputs());
+            } else {
+                // An outside transaction may have other people's coins.
+                if entry.batch.is_some() {
+                    self.daemon.check_memory_of(entry, &doubtful).await?;
+                }
+                deposits.extend(doubtful);
             }
             own.extend(entry.txid.filter(|_| entry.batch.is_none()));
         }

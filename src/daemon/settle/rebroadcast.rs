@@ -165,13 +165,14 @@ impl<N: Node> Cycle<'_, N> {
 }
 
 impl<N: Node> Daemon<N> {
-    /// Whether one call shows that none of these deposits, which `spender` spends, was undone. The
-    /// node looks for a transaction's inputs before it weighs its fee or its signatures.
+    /// Whether one call shows that none of these deposits, which `spender` spends, was undone.
     pub(super) async fn vouches_for(&self, spender: &TxRecord, deposits: &[Txid]) -> Result<bool> {
         let unknown = deposits.iter().filter(|txid| !self.cache.confirmations.contains_key(*txid));
-        if unknown.count() <= FEW_DEPOSITS {
-            return Ok(false);
-        }
+        Ok(unknown.count() > FEW_DEPOSITS && self.finds_inputs_of(spender).await?)
+    }
+
+    /// The node looks for a transaction's inputs before it weighs its fee or its signatures.
+    pub(in crate::daemon) async fn finds_inputs_of(&self, spender: &TxRecord) -> Result<bool> {
         Ok(match self.isolate(self.node.test(&spender.transaction).await).await? {
             Ok(Some(refusal)) => matches!(refusal.fault, Fault::Fee | Fault::Signature),
             Ok(None) => true,

@@ -31,7 +31,7 @@ pub enum Obstacle {
     HandMadeChild,
     /// The mempool does not take the replacement.
     Refused,
-    /// An ancestor or a descendant was replaced in this very cycle.
+    /// An ancestor, a descendant or a descendant's other parent was replaced in this very cycle.
     RelativeReplaced,
 }
 
@@ -120,7 +120,12 @@ impl Run {
             Obstacle::RelativeReplaced => {
                 let is_related = |other: Txid| {
                     let line = package(&world, version);
+                    let joins = |child: &Txid| {
+                        let above = package(&world, *child);
+                        above.contains(&version) && above.contains(&other)
+                    };
                     package(&world, other).iter().any(|it| line.contains(it))
+                        || world.let_out.keys().any(joins)
                 };
                 let signed = trace.signatures.iter().map(|it| it.txid);
                 let signed = signed.chain(self.judge.just_let_out.iter().copied());

@@ -7,6 +7,7 @@ use bitcoin::Txid;
 use super::fees::{package, planned_weight, weight_of};
 use super::obstacles::{Obstacle, rivals_in_mempool};
 use super::{Reached, Rule};
+use crate::faults::people::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
 use crate::faults::world::{Author, OLDER_MINIMUM, World};
@@ -29,8 +30,11 @@ enum Hindrance {
     Person,
     DailyCap,
     FeeCap,
+    /// It rests on a sweep, or on a transfer of many coins, that `[consolidation]` keeps below the market.
+    SweepLimits,
     Funds,
-    /// Only the operator can bump a payment that was made outside, or one that it rests on.
+    /// Only the operator can bump a payment that was made outside, or one that it rests on. One that
+    /// a restore has forgotten counts as such.
     MadeOutside,
     /// A transaction that pays it has lost a coin or a deposit, which is not final yet.
     Contested,
@@ -103,6 +107,7 @@ impl Run {
         let current = signed.filter(|txid| world.let_out.contains_key(txid));
         let line = current.map(|txid| package(&world, txid)).unwrap_or_default();
         let bid = self.fee_to_be_mined(&world, current, open.len());
+        let is_named = |txid| payout.reason.iter().any(|it| txids_in(it).contains(&txid));
         let unsent = if signed.is_none() { open.iter().copied().sum() } else { Sat::ZERO };
         Some(if payout.state == PayoutState::Blocked || self.scenario.signer == Signer::Person {
             Hindrance::Person
@@ -110,6 +115,8 @@ impl Run {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
             || self.is_adopted(number, current)
+            || current.is_some_and(|it| self.judge.forgotten.contains(&it) && is_named(it))
+            || line.iter().skip(1).any(|&it| self.is_wholly_forgotten(&world, it))
         {
             Hindrance::MadeOutside
         } else if signed.is_none() && !carriers.is_empty()
@@ -120,6 +127,8 @@ impl Run {
             Hindrance::Pinned
         } else if bid.is_none() || current.is_some_and(|it| self.stands(Obstacle::FeeCap, it)) {
             Hindrance::FeeCap
+        } else if line.iter().skip(1).any(|&it| self.is_held_down(&world, it)) {
+            Hindrance::SweepLimits
         } else if self.spare_funds(&world) < unsent + bid? {
             Hindrance::Funds
         } else {
@@ -129,6 +138,20 @@ impl Run {
 
     fn is_adopted(&self, number: usize, current: Option<Txid>) -> bool {
         current.is_some_and(|txid| self.truth.owed[number].suspects.contains(&txid))
+    }
+
+    /// With no version of it on record, the daemon has no batch that could take it over.
+    fn is_wholly_forgotten(&self, world: &World, txid: Txid) -> bool {
+        world.other_versions(txid).chain([txid]).all(|it| self.judge.forgotten.contains(&it))
+    }
+
+    fn is_held_down(&self, world: &World, txid: Txid) -> bool {
+        let (limits, market) = (&self.policy.consolidation, world.market_rate());
+        let swept = planned_weight(world.inputs(txid).count() - 1, 0) - planned_weight(0, 0);
+        world.payments(txid).all(|output| self.is_cold(&output.script_pubkey))
+            && swept > bitcoin::Weight::ZERO
+            && !world.is_present(txid)
+            && (market > limits.max_rate || market.whole_fee(swept) > limits.daily_budget)
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {

@@ -8,9 +8,7 @@ use crate::faults::world::{Limit, Relay, malleated};
 async fn a_sweep_that_holds_up_a_payout_is_bumped() {
     let mut it = Script::with(&["consolidation.keep_coins = 0", "selection.top_up = false"]).await;
     it.fund([60_000; 20]);
-    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
-    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
-    it.run().await;
+    it.order_sweep(2).await;
     let sweep = it.world().mempool[0];
     let copy = malleated(&it.world().let_out[&sweep]);
     let copy = it.world().release(&copy, Author::CopyOf(sweep));
@@ -142,9 +140,7 @@ async fn a_sweep_that_has_lost_a_deposit_is_not_made_again_at_the_rate_of_a_spik
     let mut it = Script::with(&["consolidation.keep_coins = 0"]).await;
     it.fund([60_000; 10]);
     let [lost, ..] = it.fund([60_000; 10]);
-    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
-    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
-    it.run().await;
+    it.order_sweep(2).await;
     let sweep = it.world().mempool[0];
     assert!(it.spends(sweep, lost));
     it.undo_deposit(lost);
@@ -159,9 +155,7 @@ async fn a_sweep_that_has_lost_a_deposit_is_not_made_again_at_the_rate_of_a_spik
 async fn payouts_that_an_old_sweep_pushes_out_of_a_top_up_go_one_way_only() {
     let mut it = Script::with(&["consolidation.keep_coins = 0"]).await;
     it.fund([60_000; 10]);
-    let rate = AskedRate::Exactly(FeeRate::per_vb(2));
-    it.store.order_sweep(rate, &operator(), it.now).await.unwrap();
-    it.run().await;
+    it.order_sweep(2).await;
     let sweep = it.world().mempool[0];
     it.world().evict(|_, txid| txid == sweep);
     it.world().set_min_fee(FeeRate::per_vb(3));
@@ -290,5 +284,23 @@ async fn what_outbids_a_recipients_children_reaches_miners_with_the_older_policy
     let replacement = it.txid(payout).await;
     assert!(replacement != first && it.is_in_mempool(replacement));
     assert!(it.world().network.with_miners.contains(&replacement));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_payout_in_a_sweeps_place_reaches_miners_with_the_older_policy() {
+    let settings = vec!["consolidation.keep_coins = 0"];
+    let mut it =
+        Script::of(Scenario { relay: Relay::OlderMiners, settings, ..Scenario::default() }).await;
+    it.fund([60_000; 50]);
+    it.order_sweep(3).await;
+    let sweep = it.world().mempool[0];
+    it.world().mine_at_market();
+    let (_, taker) = it.send(to(0, 100_000)).await;
+    it.world().mine_at_market();
+    let with_miners = it.world().network.with_miners.clone();
+    assert!(it.is_in_mempool(taker) && with_miners.contains(&sweep));
+    let paid = it.world().let_out[&taker].clone();
+    assert!(it.world().rate(&paid) > FeeRate::per_vb(15), "it is not far above the market");
     it.end().await;
 }

@@ -147,6 +147,12 @@ impl Script {
         self.run().await;
     }
 
+    async fn order_sweep(&mut self, rate: i64) {
+        let rate = AskedRate::Exactly(FeeRate::per_vb(rate));
+        self.store.order_sweep(rate, &operator(), self.now).await.unwrap();
+        self.run().await;
+    }
+
     fn mine(&mut self, txids: &[Txid]) {
         self.note(format!("mine {txids:.8?}"));
         self.wait(BLOCK_INTERVAL);

@@ -1,7 +1,7 @@
 //! Transfers and frozen coins, where they meet the ledger's rules.
 
 use super::*;
-use crate::faults::scenario::{COLD_ADDRESS, COLD_DESCRIPTOR};
+use crate::faults::scenario::{COLD_ADDRESS, COLD_DESCRIPTOR, Signer};
 
 #[tokio::test]
 async fn in_a_wallet_of_one_busy_coin_a_transfer_joins_a_batch_and_outlives_its_loss() {
@@ -106,5 +106,55 @@ async fn a_restore_screens_again_what_was_released_since() {
     it.set_frozen(coin, false).await.unwrap();
     it.run().await;
     assert!(it.spends(it.txid(payout).await, coin));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_frozen_coin_that_a_hand_made_child_keeps_in_a_sweep_has_a_reason() {
+    let settings = vec!["consolidation.keep_coins = 0"];
+    let mut it =
+        Script::of(Scenario { signer: Signer::Person, settings, ..Scenario::default() }).await;
+    let [tainted, ..] = it.fund([60_000; 10]);
+    it.order_sweep(2).await;
+    it.import_signatures().await.unwrap();
+    it.run().await;
+    let sweep = it.world().mempool_spender(tainted).unwrap();
+    it.set_frozen(tainted, true).await.unwrap();
+    it.run().await;
+    // While the replacement is with the signer.
+    it.pay_outputs(vec![OutPoint::new(sweep, 0)], vec![to(9, 100_000)], &[]).unwrap();
+    it.import_signatures().await.unwrap();
+    it.run().await;
+    assert!(it.is_in_mempool(sweep) && it.world().other_versions(sweep).count() == 1);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_sweep_that_drops_a_frozen_coin_does_not_pay_for_a_deposit_that_a_reorg_undid() {
+    let mut it = Script::with(&["consolidation.keep_coins = 0"]).await;
+    let [tainted, ..] = it.fund([60_000; 50]);
+    it.order_sweep(20).await;
+    let sweep = it.world().mempool_spender(tainted).unwrap();
+    it.world().undo_block();
+    it.mine(&[]);
+    it.run().await;
+    assert!(it.is_in_mempool(tainted.txid) && it.is_in_mempool(sweep));
+    it.set_frozen(tainted, true).await.unwrap();
+    it.run().await;
+    assert!(!it.is_in_mempool(sweep));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_transfer_leaves_the_money_of_a_payout_that_the_node_has_rejected() {
+    let mut it = Script::with(&[COLD_ADDRESS]).await;
+    it.fund([400_000]);
+    let shunned = it.world().fresh_output(Owner::Shunned, Sat(150_000));
+    let payout = it.pay(shunned).await;
+    it.run().await;
+    assert_eq!(it.state(payout).await, PayoutState::Queued);
+    it.transfer(Sat(300_000)).await.unwrap();
+    it.run().await;
+    assert_eq!(it.made(), 0);
     it.end().await;
 }

@@ -117,3 +117,40 @@ async fn a_fee_that_was_read_before_a_rescan_is_corrected() {
     assert_eq!(it.view(payout).await.fee_sat, Some(paid));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_rebuilt_wallet_is_noticed_although_a_reorg_moved_its_only_transaction() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let (_, batch) = it.send(to(0, 100_000)).await;
+    it.world().undo_block();
+    it.mine(&[]);
+    let deposit: Vec<Txid> = it.world().mempool.iter().copied().filter(|&tx| tx != batch).collect();
+    it.mine(&deposit);
+    it.world().evict(|_, _| true);
+    it.forget_history();
+    assert!(it.world().depth(coin.txid) == 1 && !it.world().knows(coin.txid));
+    it.run().await;
+    assert!(it.has_reached(Reached::BlindWalletRefused));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn the_fee_of_a_version_that_was_taken_over_before_a_rescan_is_corrected() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    it.back_up().await;
+    it.bump_to(payout, 50).await;
+    let bumped = it.txid(payout).await;
+    it.restore().await.unwrap();
+    it.world().undo_block();
+    let deposit = it.world().mempool.clone();
+    it.mine(&deposit);
+    it.world().resend(bumped);
+    it.forget_history();
+    assert!(it.world().knows(bumped) && it.world().wallet_fee(bumped) == Sat::ZERO);
+    it.run().await;
+    assert_eq!(it.txid(payout).await, bumped);
+    it.end().await;
+}

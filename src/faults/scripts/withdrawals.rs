@@ -103,3 +103,41 @@ async fn a_cancellation_that_is_priced_out_names_the_locked_wallet() {
     assert!(it.world().mempool_spender(coin).is_none());
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_batch_that_has_lost_a_deposit_spares_a_hand_payment_from_its_other_coin() {
+    let mut it = Script::new().await;
+    let [other] = it.fund([100_000]);
+    let [lost] = it.fund([100_000]);
+    let (_, batch) = it.send(to(0, 150_000)).await;
+    assert!(it.spends(batch, other) && it.spends(batch, lost));
+    it.undo_deposit(lost);
+    // So cheap that the batch's next version would replace it.
+    let cheap = spending(&[other], vec![to(9, 99_900)]);
+    let supplier = it.world().offer(&cheap, Author::Operator).unwrap();
+    it.mine_for_good(&[]);
+    it.fund([900_000]);
+    it.run().await;
+    assert!(it.is_in_mempool(supplier) && it.made() == 1);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn the_recall_of_a_batch_that_has_lost_a_deposit_is_bumped() {
+    let mut it = Script::new().await;
+    let [other] = it.fund([100_000]);
+    let [lost] = it.fund([100_000]);
+    let (payout, _) = it.send(to(0, 150_000)).await;
+    let batch = it.view(payout).await.batch.unwrap();
+    it.undo_deposit(lost);
+    it.mine_for_good(&[]);
+    it.recall_batch(batch).await.unwrap();
+    it.run().await;
+    let recall = it.world().mempool_spender(other).unwrap();
+    assert_eq!(it.world().payments(recall).count(), 0);
+    it.set_rate(400);
+    it.mine(&[]);
+    it.run().await;
+    assert!(!it.is_in_mempool(recall) || it.world().mempool.len() > 1, "it is left as it was");
+    it.end().await;
+}

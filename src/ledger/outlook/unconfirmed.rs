@@ -156,6 +156,8 @@ impl Describer<'_> {
             None => signed_weight(current, inputs.iter().map(|it| it.kind.input_weight()).sum()),
         };
         let bump = batch.bump.map(Order::Bump);
+        let earlier =
+            ledger.versions(batch.id).filter(|it| it.key < current.key && it.txid.is_some());
         Unconfirmed {
             id: batch.id,
             method: batch.method,
@@ -169,6 +171,7 @@ impl Describer<'_> {
             holds_up: Vec::new(),
             parents: parents.into_iter().collect(),
             versions: ledger.versions(batch.id).count(),
+            replaced_fee: earlier.map(|version| version.fee).max(),
             entered_at: None,
             is_exposed: pending_batch.needs_whole_cancellation(),
             signed_at: pending_batch.newest.made_at().min(self.tip),

@@ -106,10 +106,10 @@ impl<'a> PlanBuilder<'a> {
         if self.outlook.is_paused && !batch.payouts.is_empty() {
             return Err(NotBumped::Halted(Halt::Paused));
         }
-        // A sweep has no payment to stop, so it stays the low bid that it was.
+        // A sweep has no payment to stop, so it stays the low bid that it was, its ancestors counted.
         let rate = match batch.is_sweep() {
             true if batch.own.rate() < self.bids.least() => return Err(NotBumped::SweepLimits),
-            true => batch.own.rate(),
+            true => batch.package_rate(|_| false),
             false => self.bids.opening(Need::NEXT_BLOCK),
         };
         let option = match self.replace(batch, rate) {

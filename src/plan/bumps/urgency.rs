@@ -55,6 +55,7 @@ impl<'a> PlanBuilder<'a> {
         let pending = Pending {
             paid,
             paid_alone: batch.own.rate(),
+            replaced: batch.replaced_fee.map(|fee| FeeRate::paid_by(fee, batch.own.weight)),
             waited,
             is_below_min_fee: matches!(batch.presence, Presence::PricedOut),
             is_unbroadcast: batch.is_unbroadcast,

@@ -38,6 +38,8 @@ pub struct Pending {
     pub paid: FeeRate,
     /// By itself, which is what relay policy looks at.
     pub paid_alone: FeeRate,
+    /// The rate at which it would pay as much as the dearest of its earlier versions.
+    pub replaced: Option<FeeRate>,
     /// The blocks that were found since it was signed.
     pub waited: usize,
     pub is_below_min_fee: bool,
@@ -130,9 +132,13 @@ impl Pending {
         let older_rates = |times: i64, rate: FeeRate| {
             FeeRate::per_kvb(rate.sat_per_kvb() + times * OLDER_RELAY_RATE.sat_per_kvb())
         };
-        (self.times_overtaken > tolerated).then(|| match self.paid_alone > older_rates(2, going) {
-            true => Bump::Refused(NotBumped::Unrelayed),
-            false => Bump::Unrelayed(older_rates(1, self.paid_alone)),
+        let next = older_rates(1, self.paid_alone);
+        // Far above the market only an earlier version can be in the way, such as a sweep with a large fee.
+        let outbidding = self.replaced.filter(|&rate| self.paid_alone < older_rates(1, rate));
+        (self.times_overtaken > tolerated).then(|| match outbidding {
+            _ if self.paid_alone <= older_rates(2, going) => Bump::Unrelayed(next),
+            Some(rate) => Bump::Unrelayed(next.max(older_rates(1, rate))),
+            None => Bump::Refused(NotBumped::Unrelayed),
         })
     }
 }

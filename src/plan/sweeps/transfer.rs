@@ -36,9 +36,10 @@ fn cover(mut coins: &[Coin], small: usize, mut lacking: Sat, terms: &Terms) -> V
 impl<'a> PlanBuilder<'a> {
     /// What the wallet has beyond the whole queue and its fees. Ask before any of that is planned.
     pub fn spare_funds(&self) -> Sat {
+        let recent = self.outlook.recent;
         match self.planner.backlog.iter().next() {
-            Some(_) => Sat::ZERO - self.planner.shortfall() - self.outlook.recent.deposits,
-            None => Sat::UNLIMITED,
+            None if recent.owed_apart == Sat::ZERO => Sat::UNLIMITED,
+            _ => Sat::ZERO - self.planner.shortfall() - recent.deposits - recent.owed_apart,
         }
     }
 

@@ -111,6 +111,14 @@ fn a_bid_that_cheaper_ones_overtake_is_replaced_by_the_older_increment_within_re
     assert_eq!((action, batch.fee), (Action::Replace(BatchId(1)), Sat(226 * 32)));
     let futile = case(200, 2).plan();
     assert!(futile.steps.is_empty() && futile.not_bumped == [(BatchId(1), NotBumped::Unrelayed)]);
+
+    let in_place_of = |fee| {
+        let mut case = case(200, 2);
+        case.unconfirmed[0].replaced_fee = Some(Sat(fee));
+        case.choices().pop().map(|choice| choice.batch.fee)
+    };
+    let fees = [226 * 199, 226 * 200 - 23, 226 * 300].map(in_place_of);
+    assert_eq!(fees, [None, Some(Sat(226 * 201)), Some(Sat(226 * 301))]);
 }
 
 #[test]

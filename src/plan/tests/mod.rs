@@ -72,6 +72,7 @@ fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> 
         parents: Vec::new(),
         versions: 1,
         signed_at: TIP - 1,
+        replaced_fee: None,
         entered_at: None,
         order: None,
         is_exposed: false,

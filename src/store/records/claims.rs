@@ -24,10 +24,11 @@ impl Store {
     }
 
     /// A wallet that awaits its rescan knows only some of a transaction's inputs, and so gives too low a fee.
+    /// It may have been taken over as a version since.
     pub async fn correct_outside_fees(&self, fees: &[(Txid, Sat)]) -> Result<()> {
         let mut db = self.write().await?;
         let correct = sql("UPDATE transactions SET fee_sat = fee FROM given
-             WHERE txid = name AND batch IS NULL AND fee_sat < fee RETURNING id");
+             WHERE txid = name AND fee_sat < fee RETURNING id");
         for tx in db.all(correct.given("name, fee", fees.iter().copied())).await? {
             share_fee(&mut db, tx).await?;
         }
