@@ -58,7 +58,12 @@ impl Run {
             "sweep {txid:.8} pays {fee} unasked, where half of the blocks took {usual}"
         );
         let left = world.listed_coins().len();
-        ensure!(left >= limits.keep_coins.into(), "sweep {txid:.8} leaves {left} coins");
+        let has_all = |old| world.inputs(txid).all(|coin| world.inputs(old).any(|it| it == coin));
+        let takes_no_coin = world.other_versions(txid).any(has_all);
+        ensure!(
+            takes_no_coin || left >= limits.keep_coins.into(),
+            "sweep {txid:.8} leaves {left} coins"
+        );
         Ok(())
     }
 

@@ -215,3 +215,24 @@ async fn a_cancellation_spares_a_hand_payment_made_while_it_is_signed() {
         it.end().await;
     }
 }
+
+#[tokio::test]
+async fn dismissing_history_leaves_out_a_part_payment_of_a_payout_that_a_restore_forgot() {
+    for disk in [Disk::new().await, Disk::on_postgres().await] {
+        let mut it = Script::on(Scenario::default(), disk).await;
+        it.fund([900_000, 800_000]);
+        it.run().await;
+        it.back_up().await;
+        let payout = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+        let by_hand = it.by_hand(&[], &[payout], Amounts::Short);
+        it.mine_for_good(&[by_hand]);
+        it.restore().await.unwrap();
+        it.resubmit().await.unwrap();
+        it.run().await;
+        let shown = it.view(payout).await;
+        assert!(it.store.candidates(shown.seq).await.unwrap()[0].seen_at < shown.created_at);
+        it.dismiss_history().await.unwrap();
+        assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+        it.end().await;
+    }
+}

@@ -70,7 +70,11 @@ impl Script {
     }
 
     async fn of(scenario: Scenario) -> Self {
-        let mut run = Run::of(scenario, StdRng::seed_from_u64(0), Disk::new().await).await;
+        Self::on(scenario, Disk::new().await).await
+    }
+
+    async fn on(scenario: Scenario, disk: Disk) -> Self {
+        let mut run = Run::of(scenario, StdRng::seed_from_u64(0), disk).await;
         run.open_market();
         Self(run)
     }

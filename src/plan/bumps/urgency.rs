@@ -16,7 +16,7 @@ impl<'a> PlanBuilder<'a> {
         // A descendant in the mempool pays for its ancestors by itself.
         let line = self.graph.line(batch).into_iter().skip(1);
         let kept_out = line.filter(|descendant| !descendant.is_in_mempool());
-        let behind = kept_out.map(|descendant| &descendant.payouts).chain([&batch.holds_up]);
+        let behind = kept_out.flat_map(|it| [&it.payouts, &it.holds_up]).chain([&batch.holds_up]);
         let behind = behind.filter_map(|payouts| self.bids.need(payouts));
         let inherited =
             behind.chain(self.awaited.get(&batch.id).copied()).map(|need| need.after(1));

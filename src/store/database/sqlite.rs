@@ -8,14 +8,11 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Connection, SqlitePool};
 
 use super::lock::{self, create_private};
-use crate::store::sql::{Connections, sql};
+use crate::store::sql::{Connections, mark_as_restored, sql};
 use crate::store::{Result, Store};
 
 /// Long enough to outlast the largest import.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// The wallet may make payments after the copy. Until a cycle has read them, nothing is cancelled.
-const MARK_AS_COPY: &str = "UPDATE wallet SET is_unread = true";
 
 fn pool(size: u32) -> SqlitePoolOptions {
     let options = SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
@@ -98,7 +95,7 @@ impl Store {
     pub async fn copy_to(&self, name: &str, options: SqliteConnectOptions) -> Result<()> {
         self.readers.run(sql("VACUUM INTO $1").bind(name)).await?;
         let mut copy = options.connect().await?;
-        sqlx::query(MARK_AS_COPY).execute(&mut copy).await?;
+        sqlx::query(mark_as_restored!()).execute(&mut copy).await?;
         Ok(copy.close().await?)
     }
 

@@ -25,14 +25,16 @@ const ROWS_AHEAD: usize = 256;
 const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; LOCK wallet IN EXCLUSIVE MODE;";
 
 /// A server that has crashed, restarted or been replaced may lack commits, as a backup does. So before
-/// the first write, nothing may be cancelled until the wallet has been read, and any leader is deposed.
+/// the first write it is marked as one, and any leader is deposed.
 /// The new epoch is random, since the next in line may have been given out in a commit that was lost.
-const NOTE_SERVER_RUN: &str = "
-    DELETE FROM server_run WHERE place != :here;
-    UPDATE wallet SET is_unread = true, leader_epoch = CAST(random() * 4e18 AS BIGINT)
+const NOTE_SERVER_RUN: &str = concat!(
+    "DELETE FROM server_run WHERE place != :here;",
+    mark_as_restored!(),
+    ", leader_epoch = CAST(random() * 4e18 AS BIGINT)
     WHERE NOT EXISTS (SELECT FROM server_run);
     INSERT INTO server_run SELECT gen_random_uuid(), :here WHERE NOT EXISTS (SELECT FROM server_run);
-    SELECT id FROM server_run;";
+    SELECT id FROM server_run;"
+);
 const HERE: &str =
     "concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), 'wallet'::regclass::oid,
     (SELECT oid FROM pg_database WHERE datname = current_database()))";
