@@ -201,12 +201,13 @@ impl Ledger {
     /// Our batches that stand in the way of a carrier, each with the payouts that can only wait for it
     /// to be mined.
     pub fn in_the_way(&self) -> HashMap<BatchId, Vec<&PayoutRecord>> {
-        let is_stranded = |payout: &&PayoutRecord| {
-            payout.standing.state == PayoutState::Sent && payout.standing.txid.is_none()
+        let is_unmined = |payout: &&PayoutRecord| {
+            payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
         };
         let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
-        for payout in self.payouts.values().filter(is_stranded) {
-            let carriers = self.live_carriers(payout.payee.key);
+        for payout in self.payouts.values().filter(is_unmined) {
+            let is_stranded = payout.standing.txid.is_none();
+            let carriers = self.live_carriers(payout.payee.key).filter(|_| is_stranded);
             let opponents = carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch);
             // Nobody can decide on a recalled payout before the recall is final.
             let recall = payout.last_batch.filter(|&id| self.is_recalled(Some(id)));

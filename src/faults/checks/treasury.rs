@@ -148,7 +148,7 @@ impl Run {
                     && (is_named || versions.iter().any(|&it| stops_a_payment(&world, it, coin)))
                     || gives(NotBumped::NoCoin.to_string()) && means < paid + fee * 4
                     || gives(NotBumped::SweepLimits.to_string())
-                        && self.judge.sweeps.contains(&txid)
+                        && self.judge.sweeps.contains(&world.original(txid))
                     || self.confirmed_obstacle(&batch, txid).is_some()
             };
             if !is_excused {
