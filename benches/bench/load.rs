@@ -93,7 +93,7 @@ fn with_settled(payouts: usize) -> Rig {
          SELECT 'p' || i, '{}', randomblob(25), 1000, 'normal', 'confirmed', b.id, b.txid, i % 10, 1, 500, 0, 'cli:x', 0, 'daemon', b.id, b.signed_at, true, true
          FROM n CROSS JOIN batches b ON b.id = (i + 9) / 10;
          INSERT INTO batch_payouts SELECT batch, seq FROM payouts;
-         INSERT INTO payments SELECT seq, batch, vout, fee_sat FROM payouts;
+         INSERT INTO payments (payout, tx, vout, fee_sat) SELECT seq, batch, vout, fee_sat FROM payouts;
          INSERT INTO events (at, actor, type, payout_id, state) SELECT 0, 'daemon', 'payout.confirmed', id, state FROM payouts;
          UPDATE payout_totals SET count = {payouts}, amount_sat = {payouts} * 1000 WHERE state = 'confirmed';",
         address(0)
