@@ -141,3 +141,22 @@ async fn the_recall_of_a_batch_that_has_lost_a_deposit_is_bumped() {
     assert!(!it.is_in_mempool(recall) || it.world().mempool.len() > 1, "it is left as it was");
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_fee_bump_back_from_its_signer_spares_a_hand_payment_from_a_payout_to_the_wallet() {
+    let mut it = Script::of(Scenario { signer: Signer::Person, ..Scenario::default() }).await;
+    it.fund([900_000]);
+    let to_itself = it.world().fresh_output(Owner::Deposit, Sat(100_000));
+    let payout = it.pay(to_itself).await;
+    it.run().await;
+    it.import_signatures().await.unwrap();
+    it.run().await;
+    let first = it.txid(payout).await;
+    it.bump_to(payout, 900).await;
+    let coin = it.world().outputs_to(Owner::Deposit, first).next().unwrap();
+    let supplier = it.pay_outputs(vec![coin], vec![to(9, 50_000)], &[]).unwrap();
+    it.import_signatures().await.unwrap();
+    it.run().await;
+    assert!(it.is_in_mempool(supplier) && it.world().other_versions(first).count() == 1);
+    it.end().await;
+}
