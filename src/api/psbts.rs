@@ -66,7 +66,7 @@ pub async fn return_psbts(
     let turn = if is_small { None } else { Some(LARGE.lock().await) };
     let file = bytes(request, MAX_PSBT_BODY_BYTES, PSBT_PATIENCE).await?;
     let parse = move || {
-        let items = parse_returned(&unwrapped(file));
+        let items = parse_returned(unwrapped(file));
         drop(turn);
         items
     };

@@ -41,7 +41,7 @@ pub async fn run(queue: &Queue, command: PsbtCommand, out: Out) -> Result<()> {
             })
         }
         PsbtCommand::Import { file } => {
-            let batches = &queue.import_signed(&files::read(&file)?).await?;
+            let batches = &queue.import_signed(files::read(&file)?).await?;
             out.show(&Imported { first: batches.first(), batches }, |_| {
                 batches.iter().map(describe).collect::<Vec<_>>().join("\n")
             })

@@ -104,8 +104,8 @@ impl Queue {
     }
 
     /// Takes the signatures in a signer's file. One bad item does not keep out the others.
-    pub async fn import_signed(&self, bytes: &[u8]) -> Result<Vec<SignedBatch>, PsbtError> {
-        self.import_items(parse_returned(bytes)?).await
+    pub async fn import_signed(&self, file: Vec<u8>) -> Result<Vec<SignedBatch>, PsbtError> {
+        self.import_items(parse_returned(file)?).await
     }
 
     /// The same, for a file that is parsed already.

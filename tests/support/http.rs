@@ -46,9 +46,13 @@ impl Client {
     }
 
     pub fn post(&self, path: &str, body: impl ToString) -> (u16, Value) {
+        self.post_bytes(path, body.to_string().into_bytes())
+    }
+
+    pub fn post_bytes(&self, path: &str, body: Vec<u8>) -> (u16, Value) {
         let request =
             self.agent.post(format!("{}{path}", self.url)).content_type("application/json");
-        read(request.header("Authorization", &self.authorization).send(body.to_string()))
+        read(request.header("Authorization", &self.authorization).send(body))
     }
 }
 

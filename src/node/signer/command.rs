@@ -21,7 +21,7 @@ const MAX_ANSWER_BYTES: u64 = 128 << 20;
 /// Adds the signer's signatures to those that there are.
 pub async fn ask(signer: &Signer, signing: &mut Signing) -> Result<(), SignerError> {
     for request in signing.requests() {
-        for returned in parse_returned(&run(signer, &request).await?)? {
+        for returned in parse_returned(run(signer, &request).await?)? {
             signing.add(&returned)?;
         }
     }

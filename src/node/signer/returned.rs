@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use bitcoin::Psbt;
-use bitcoin::base64::Engine;
 use bitcoin::base64::prelude::BASE64_STANDARD_NO_PAD;
+use bitcoin::base64::{self, Engine};
 use bitcoin::hex::HexToBytesIter;
 use serde_json::Value;
 
@@ -24,17 +24,24 @@ const TXID_CHARS: usize = 64;
 const MAX_ITEMS: usize = 100_000;
 
 /// The signatures of every PSBT and transaction in a file, be it binary, base64, hex or a node's
-/// JSON. A transaction becomes a PSBT whose inputs are final. Beside the file it holds at most one
-/// copy of the text, and what that decodes to.
-pub fn parse_returned(bytes: &[u8]) -> Result<Vec<Psbt>, SignerError> {
-    reported_error(bytes)?;
-    let found = match OPENINGS.iter().any(|opening| bytes.starts_with(opening)) {
-        true => items(bytes)?,
-        false => {
-            items(&text_of(bytes).and_then(|text| decoded(&text)).ok_or(SignerError::Unreadable)?)?
-        }
-    };
+/// JSON. A transaction becomes a PSBT whose inputs are final.
+pub fn parse_returned(file: Vec<u8>) -> Result<Vec<Psbt>, SignerError> {
+    reported_error(&file)?;
+    let found = items(&binary(file).ok_or(SignerError::Unreadable)?)?;
     if found.is_empty() { Err(SignerError::Unreadable) } else { Ok(found) }
+}
+
+/// The bytes of each item of the file, one after another.
+fn binary(file: Vec<u8>) -> Option<Vec<u8>> {
+    if OPENINGS.iter().any(|opening| file.starts_with(opening)) {
+        return Some(file);
+    }
+    let lines = item_lines(&text_of(&file)?)?;
+    // A file may be huge, so no more than two forms of it are held at once.
+    drop(file);
+    let mut bytes = Vec::with_capacity(base64::decoded_len_estimate(lines.len()));
+    lines.lines().try_for_each(|line| append(&mut bytes, line))?;
+    Some(bytes)
 }
 
 /// Fails with the signer's own words if its answer is an error in JSON, as HWI's and the node's are.
@@ -64,32 +71,32 @@ fn opens_hex(word: &str) -> bool {
     HEX_OPENINGS.into_iter().any(opens)
 }
 
-/// The bytes of each item of the text, one after another.
-fn decoded(text: &str) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
+/// The text's hex and base64 alone, in lines that no item reaches across.
+fn item_lines(text: &str) -> Option<String> {
+    let mut lines = String::with_capacity(text.len());
+    let mut push = |piece: &str| piece.is_ascii().then(|| lines.push_str(piece));
     if text.trim_start().starts_with(['{', '[', '"']) {
         let is_item =
             |s: &&str| s.starts_with(BASE64_MAGIC) || opens_hex(s) && s.len() > TXID_CHARS;
         for string in text.split('"').filter(is_item) {
             let pieces = string.split("\\n").flat_map(|line| line.split('\\'));
-            append(&mut bytes, &pieces.collect::<String>())?;
+            pieces.chain(["\n"]).try_for_each(&mut push)?;
         }
-        return Some(bytes);
+        return Some(lines);
     }
     // Lines may be wrapped, so an item runs on until the next one opens.
-    let (mut item, mut is_base64) = (String::new(), false);
+    let mut is_base64 = false;
     let is_armour = |line: &&str| line.starts_with("-----");
     for word in
         text.split(['\n', '\r']).filter(|line| !is_armour(line)).flat_map(str::split_whitespace)
     {
         if opens_hex(word) && std::mem::take(&mut is_base64) {
-            append(&mut bytes, &std::mem::take(&mut item))?;
+            push("\n")?;
         }
         is_base64 |= base64_starts(word).next().is_some();
-        item += word;
+        push(word)?;
     }
-    append(&mut bytes, &item)?;
-    Some(bytes)
+    Some(lines)
 }
 
 /// Within the text the byte that follows the magic counts too, so that none turns up by chance.
@@ -141,10 +148,14 @@ mod tests {
             (5, format!("{psbt}\n{raw}\n\n{hex} {psbt}\n{hex}").into()),
             (2, format!(r#"{{"psbt": "{psbt}", "complete": true, "hex": "{raw}"}}"#).into()),
         ] {
-            assert_eq!(parse_returned(&file).unwrap(), vec![psbt.clone(); count], "{file:?}");
+            assert_eq!(
+                parse_returned(file.clone()).unwrap(),
+                vec![psbt.clone(); count],
+                "{file:?}"
+            );
         }
         for file in ["", "{}", "hello", &raw[..100], &format!("{psbt}\n{}", &hex[..80])] {
-            assert!(parse_returned(file.as_bytes()).is_err(), "{file}");
+            assert!(parse_returned(file.into()).is_err(), "{file}");
         }
     }
 }

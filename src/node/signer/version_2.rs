@@ -107,7 +107,8 @@ mod tests {
             let [expected, case, psbt] = line.split('\t').collect::<Vec<_>>()[..] else {
                 panic!("{line}")
             };
-            let read = parse_returned(psbt.as_bytes()).map(|mut all| all.remove(0).unsigned_tx);
+            let read =
+                parse_returned(psbt.as_bytes().into()).map(|mut all| all.remove(0).unsigned_tx);
             match (expected, read) {
                 ("invalid" | "no locktime", Err(_)) => {}
                 ("valid", Ok(transaction)) => {

@@ -151,18 +151,25 @@ fn help_shows_its_example_and_is_no_error() {
 #[test]
 fn a_large_body_for_psbts_takes_under_three_times_its_size() {
     const BYTES: usize = 16 << 20;
-    let mut app = App::without_node();
-    let token = app.token("signer", "sign");
-    let (daemon, api) = app.serve();
-    let api = api.with(&token);
-    assert_eq!(api.post("/v1/psbts", "x").0, 422);
-    let before = memory(&daemon, "VmHWM:");
-    assert_eq!(
-        api.post("/v1/psbts", format!(r#"{{"psbt": "cHNidP8B\n{}"}}"#, "A".repeat(BYTES))).0,
-        422
-    );
-    let grown = memory(&daemon, "VmHWM:") - before;
-    assert!(grown * 1024 < 3 * BYTES, "{grown} kB");
+    let base64 = format!("cHNidP8B{}", "A".repeat(BYTES));
+    let wide = format!("\u{feff}{}", &base64[..BYTES / 2]);
+    for (form, body) in [
+        ("JSON", format!(r#"{{"psbt": "{base64}\n"}}"#).into_bytes()),
+        ("a JSON array", format!(r#"["{base64}"]"#).into_bytes()),
+        ("hex", format!("70736274ff{}", "0".repeat(BYTES)).into_bytes()),
+        ("UTF-16", wide.encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("base64", base64.into_bytes()),
+    ] {
+        let mut app = App::without_node();
+        let token = app.token("signer", "sign");
+        let (daemon, api) = app.serve();
+        let api = api.with(&token);
+        assert_eq!(api.post("/v1/psbts", "x").0, 422);
+        let before = memory(&daemon, "VmHWM:");
+        assert_eq!(api.post_bytes("/v1/psbts", body).0, 422, "{form}");
+        let grown = memory(&daemon, "VmHWM:") - before;
+        assert!(grown * 1024 < 3 * BYTES, "{form}: {grown} kB");
+    }
 }
 
 #[test]
