@@ -12,6 +12,8 @@ use crate::model::{Height, Payee, PayoutKey, PayoutState, Sat, Timestamp};
 
 /// A reason names at most this many transactions.
 const NAMED: usize = 8;
+const COUNT_THE_PAYMENTS: &str = ". An equal payout was paid outside, and that payment may have been meant for this \
+                                  one, so count the payments against the payouts before you release it";
 
 /// The outside outputs to one address, with payouts to it.
 #[derive(Default)]
@@ -176,6 +178,15 @@ impl Address {
             0 => String::new(),
             more => format!(" and the {more} more that `payoutd show` lists"),
         };
-        format!("{} after looking at {}{more}", BlockReason::Duplicate.reason(), named.join(", "))
+        let caution = if self.is_equal_paid_outside(payout) { COUNT_THE_PAYMENTS } else { "" };
+        let reason = BlockReason::Duplicate.reason();
+        format!("{reason} after looking at {}{more}{caution}", named.join(", "))
+    }
+
+    /// Then its own payment may be booked to the equal payout, and that one's be among its suspects.
+    fn is_equal_paid_outside(&self, payout: &Addressee) -> bool {
+        let booked = (self.outputs.iter())
+            .filter(|it| it.unexplained_sat == Sat::ZERO && payout.has_amount(it.amount_sat));
+        booked.count() > usize::from(payout.has_outside_payment)
     }
 }

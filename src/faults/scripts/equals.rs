@@ -83,6 +83,27 @@ async fn naming_a_payment_that_is_booked_to_an_equal_payout_says_so() {
 }
 
 #[tokio::test]
+async fn a_payout_whose_payment_may_be_booked_to_an_equal_one_says_so_before_its_release() {
+    let mut it = Script::new().await;
+    let (coins, [first, equal]) = batch_of_two_coins(&mut it).await;
+    let taken = it.by_hand(&coins[..1], &[equal], Amounts::Exact);
+    it.run().await;
+    assert_eq!(it.txid(first).await, taken);
+    let other = it.by_hand(&[], &[first], Amounts::Exact);
+    let lone = it.pay(to(1, 50_000)).await;
+    let its_own = it.by_hand(&[], &[lone], Amounts::Exact);
+    it.run().await;
+    for (payout, is_cautioned) in [(equal, true), (lone, false)] {
+        assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+        let reason = it.view(payout).await.reason.unwrap();
+        assert_eq!(reason.contains("count the payments"), is_cautioned, "{reason}");
+    }
+    it.mark_paid(equal, other).await;
+    it.mark_paid(lone, its_own).await;
+    it.end().await;
+}
+
+#[tokio::test]
 async fn naming_a_payouts_real_payment_frees_the_output_that_was_taken_for_it() {
     let mut it = Script::new().await;
     let (coins, [first, equal]) = batch_of_two_coins(&mut it).await;
