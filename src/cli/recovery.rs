@@ -12,7 +12,7 @@ use crate::ledger::{Kept, Spend, WhyKept};
 use crate::model::{BatchState, FeeRate, Timestamp};
 use crate::node::Bitcoind;
 use crate::queue::{Queue, wait_for};
-use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, TxidPrefix};
+use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, Holder, TxidPrefix};
 
 /// A table for people shows this many unexplained outputs.
 const SHOWN: usize = 20;
@@ -86,7 +86,7 @@ pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()
 /// Brings the records up to date before a decision: by the daemon, or in its place if none is running.
 pub async fn read_wallet(queue: &Queue) -> Result<()> {
     let (store, _spinner) = (&queue.store, progress("reading the wallet"));
-    if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
+    if let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await? {
         return daemon(queue).read_wallet(Timestamp::now()).await;
     }
     let asked_at = Timestamp::now();

@@ -13,7 +13,7 @@ use crate::daemon::{Daemon, Webhooks, take_turns, until_stopped};
 use crate::model::Timestamp;
 use crate::node::Bitcoind;
 use crate::queue::{self, Queue, wait_for};
-use crate::store::DaemonLock;
+use crate::store::{DaemonLock, Holder};
 
 #[derive(clap::Args)]
 pub struct RunArgs {
@@ -38,7 +38,7 @@ pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Resul
     let reloader = Reloader::new(config, queue.settings.clone())?;
     let database = &queue.settings.database;
     let may_stand_by = queue.store.is_shared() && !args.once;
-    let lock = if may_stand_by { None } else { DaemonLock::take(database).await? };
+    let lock = if may_stand_by { None } else { DaemonLock::take(database, Holder::Daemon).await? };
     ensure!(
         may_stand_by || lock.is_some(),
         "another payoutd is already running on {database}; stop it first"
@@ -80,7 +80,7 @@ pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
     is_answered: impl Fn() -> F,
 ) -> Result<()> {
     let _spinner = progress(doing);
-    if let Some(_lock) = DaemonLock::take(&queue.settings.database).await? {
+    if let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await? {
         return daemon(queue).follow_only(Timestamp::now()).await;
     }
     ensure!(

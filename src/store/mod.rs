@@ -17,7 +17,7 @@ pub mod tests;
 mod tokens;
 mod wallet;
 
-pub use database::leadership::DaemonLock;
+pub use database::leadership::{DaemonLock, Holder};
 pub use doubts::blocks::Blocked;
 pub use doubts::dismissals::{DismissalOrder, Dismissed};
 pub use doubts::findings::Finding;

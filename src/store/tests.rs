@@ -117,11 +117,11 @@ async fn one_daemon_has_the_lock_until_it_ends(database: &Database) {
     let store = open(database).await;
     store.lead("first").await.unwrap();
     assert_eq!(store.daemons(database).await.unwrap().leader, None);
-    let lock = DaemonLock::take(database).await.unwrap().unwrap();
-    assert!(DaemonLock::take(database).await.unwrap().is_none());
+    let lock = DaemonLock::take(database, Holder::Daemon).await.unwrap().unwrap();
+    assert!(DaemonLock::take(database, Holder::Daemon).await.unwrap().is_none());
     assert_eq!(store.daemons(database).await.unwrap().leader.as_deref(), Some("first"));
     drop(lock);
-    assert!(DaemonLock::take(database).await.unwrap().is_some());
+    assert!(DaemonLock::take(database, Holder::Daemon).await.unwrap().is_some());
 }
 
 async fn a_write_that_is_dropped_leaves_nothing(database: &Database) {

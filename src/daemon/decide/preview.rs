@@ -14,7 +14,7 @@ use crate::model::{BatchId, FeeRate, Method, PayoutKey, Sat, Timestamp};
 use crate::node::{Node, NodeStatus};
 use crate::plan::steps::{Action, Outcome, Trial};
 use crate::plan::{Batch, going_rates};
-use crate::store::{DaemonLock, Queued, WalletRow};
+use crate::store::{DaemonLock, Holder, Queued, WalletRow};
 
 /// Past every payout's. It is the key of a transfer that the cycle has yet to queue.
 const LAST_KEY: PayoutKey = PayoutKey(i64::MAX);
@@ -138,7 +138,7 @@ impl<N: Node> Daemon<N> {
         wallet: WalletRow,
         status: NodeStatus,
     ) -> Result<Observation> {
-        if let Some(_lock) = DaemonLock::take(&self.settings.database).await? {
+        if let Some(_lock) = DaemonLock::take(&self.settings.database, Holder::Command).await? {
             let seen = self.observe(now).await?;
             self.read_older_blocks().await?;
             return Ok(Observation { wallet, ..seen });

@@ -3,7 +3,6 @@
 //! Two things decide it. A lock, which ends with its holder, says whose turn it is. An epoch, which
 //! every write of a leader checks, stops one that has not yet noticed that its turn is over.
 
-use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,8 +25,15 @@ const BEAT: Duration = Duration::from_millis(250);
 /// The right to run cycles on a database.
 pub struct DaemonLock(Held);
 
+#[derive(Clone, Copy)]
+pub enum Holder {
+    Daemon,
+    /// It stands in for the daemon for a moment, so it must not keep one from starting.
+    Command,
+}
+
 enum Held {
-    File(#[expect(dead_code, reason = "held for its lock")] File),
+    File(#[expect(dead_code, reason = "held for its lock")] lock::Taken),
     /// A task of its own keeps the session from falling silent, however long a plan takes.
     Session(JoinSet<StoreError>),
 }
@@ -73,10 +79,10 @@ impl Bidder {
 
 impl DaemonLock {
     /// `None` if a daemon has it.
-    pub async fn take(database: &Database) -> anyhow::Result<Option<Self>> {
+    pub async fn take(database: &Database, holder: Holder) -> anyhow::Result<Option<Self>> {
         let server = match database {
             Database::Sqlite(path) => {
-                return Ok(lock::take(path).await?.map(|file| Self(Held::File(file))));
+                return Ok(lock::take(path, holder).await?.map(|file| Self(Held::File(file))));
             }
             Database::Postgres(server) => server,
         };
