@@ -25,12 +25,7 @@ mod store;
 mod files;
 mod settings;
 
-mod ledger;
-
-mod plan;
-
-mod select;
-
-mod model;
-
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use files::invariants;
+use payoutd_core::{ledger, model, plan, select};

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| payoutd_fuzz::tables(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| payoutd::invariants::tables(bytes));

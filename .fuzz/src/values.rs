@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| payoutd_fuzz::values(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| payoutd::invariants::values(bytes));

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::data::PAYOUTS;
-use crate::support::{Action, Proxy, Rig, address, int, sat, spread, text, wait_until};
 use crate::{heading, megabytes};
+use payoutd_testkit::{Action, Proxy, Rig, address, int, sat, spread, text, wait_until};
 
 const STEPS: u32 = 10;
 const SAMPLES: u32 = 4;

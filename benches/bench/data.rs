@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-use crate::support::{App, int, items};
+use payoutd_testkit::{App, int, items};
 
 /// Amounts whose logarithm is normal, as real ones roughly are.
 #[derive(Clone, Copy)]

@@ -5,8 +5,8 @@ use sqlx::ConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 
 use crate::load::funded;
-use crate::support::{App, address};
 use crate::{heading, seconds};
+use payoutd_testkit::{App, address};
 
 const CLIENTS: usize = 32;
 const EACH: usize = 500;
@@ -42,7 +42,7 @@ pub fn compare() {
         std::thread::scope(|scope| (0..CLIENTS).for_each(|n| _ = scope.spawn(move || client(n))))
     });
     let (sent, rate) = (rig.count("sent"), (CLIENTS * EACH) as f64 / took);
-    let stored = crate::support::items(&rig.json("list")).len();
+    let stored = payoutd_testkit::items(&rig.json("list")).len();
     heading(
         "Bare commits a second | Submissions a second | Ratio | Accepted | Stored | Sent meanwhile",
     );

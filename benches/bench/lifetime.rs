@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::data::{Row, TYPICAL, WALLETS, read_trace, split, write_trace};
 use crate::heading;
-use crate::support::{Regtest, address, btc, int, items, payoutd, sat};
+use payoutd_testkit::{Regtest, address, btc, int, items, payoutd, sat};
 
 const BLOCKS: u32 = 600;
 /// Funding reuses addresses. Left alone, the node would select a second time to group their coins.

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use crate::data::{Row, read, read_trace, split};
-use crate::support::live::{Block, Outcome, Stretch};
 use crate::{heading, median, sendmany};
+use payoutd_testkit::live::{Block, Outcome, Stretch};
 
 const PAST_BLOCKS: usize = 2016;
 /// Blocks without traffic, for the last payouts to be mined in.

@@ -6,8 +6,8 @@ use serde_json::json;
 
 use crate::data::{PAYOUTS, RICH_COINS, unsigned};
 use crate::lifetime::{BASELINE_NODE, outputs, sendmany};
-use crate::support::{App, Rig, Running, address, int, wait_until};
 use crate::{heading, median, megabytes, seconds};
+use payoutd_testkit::{App, Rig, Running, address, int, wait_until};
 
 pub fn funded(coins: usize) -> Rig {
     let mut rig = Rig::at_defaults_with(BASELINE_NODE, &unsigned(&RICH_COINS.draw(coins, 1)));

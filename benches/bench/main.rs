@@ -1,8 +1,5 @@
 //! The benchmarks: `cargo bench -- NAME`. Each runs its baseline too, and prints a table.
 
-#[path = "../../tests/support/mod.rs"]
-mod support;
-
 mod backlog;
 mod bdk;
 mod data;
@@ -126,7 +123,7 @@ fn median(mut values: Vec<f64>) -> f64 {
 }
 
 /// A figure of a process's memory in MB: `VmRSS` is the present one, and `VmHWM` the peak.
-fn megabytes(process: &support::Running, figure: &str) -> f64 {
+fn megabytes(process: &payoutd_testkit::Running, figure: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
     let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6

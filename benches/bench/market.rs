@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use crate::data::write_trace;
 use crate::scenarios::{HELD_OUT, Scenario, TUNING};
-use crate::support::{int, items, payoutd};
 use crate::{heading, sendmany};
+use payoutd_testkit::{int, items, payoutd};
 
 /// The fees of Bitcoin Core 31.1's own `sendmany` on each year's trace, and the coins that it left.
 const MEASURED: [(u32, f64, f64); 3] =

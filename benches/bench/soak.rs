@@ -12,8 +12,8 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use crate::data::{TYPICAL, read_trace, split};
-use crate::support::{Action, Postgres, Proxy, Rig, Running, int, wait_until};
 use crate::{heading, megabytes};
+use payoutd_testkit::{Action, Postgres, Proxy, Rig, Running, int, wait_until};
 
 /// The node's own disk is not what is tested.
 const NODE: &[&str] = &["-unsafesqlitesync"];

@@ -4,8 +4,8 @@ use serde_json::json;
 
 use crate::data::{COINS, Instance, Instances, PAYOUTS, Totals, unsigned};
 use crate::lifetime::{BASELINE_NODE, outputs};
-use crate::support::{Rig, address};
 use crate::{heading, median, seconds};
+use payoutd_testkit::{Rig, address};
 
 pub fn round(source: &Instances) {
     let instance = &source.load_full()[..1];

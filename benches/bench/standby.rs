@@ -8,8 +8,8 @@ use sqlx::{Connection, PgConnection};
 
 use crate::data::PAYOUTS;
 use crate::load::{funded, import};
-use crate::support::{Postgres, Rig, address, wait_until};
 use crate::{heading, median, seconds};
+use payoutd_testkit::{Postgres, Rig, address, wait_until};
 
 const CLIENTS: usize = 32;
 const EACH: usize = 500;

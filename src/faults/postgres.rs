@@ -1,16 +1,11 @@
 //! The real store on a throwaway PostgreSQL server. A commit fails when its link is cut.
 
-#[allow(dead_code, reason = "the other tests use the rest")]
-#[path = "../../tests/support/link.rs"]
-mod link;
-
-use link::{Finality, Link, is_commit};
+use payoutd_testkit::{Finality, Link, Postgres, is_commit};
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use super::fuse::Fuse;
 use crate::store::Store;
 use crate::store::tests::TABLES;
-use crate::store::tests::postgres::Postgres;
 
 /// A copy of the tables is kept in the schema of this name.
 #[derive(Clone, Copy, strum::Display)]

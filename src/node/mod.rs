@@ -12,7 +12,6 @@ mod market;
 mod movements;
 mod pages;
 mod reach;
-pub mod regtest;
 mod rpc;
 pub mod signer;
 mod wallet;

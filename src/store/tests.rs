@@ -1,15 +1,11 @@
 //! The same promises, kept by both databases.
 
-#[allow(dead_code, reason = "the other tests use the rest")]
-#[path = "../../tests/support/postgres.rs"]
-pub mod postgres;
-
 use std::collections::BTreeSet;
 
 use bitcoin::hashes::Hash;
 use bitcoin::{Address, Network, OutPoint, PubkeyHash, Txid};
 use futures_util::future::join_all;
-use postgres::Postgres;
+use payoutd_testkit::Postgres;
 
 pub use super::database::moving::TABLES;
 use super::*;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn the_shares_add_up_to_the_fees_on_the_chain_after_a_bump() {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn payout(id: &str, sat: i64) -> Value {
     json!({"id": id, "address": address(1), "amount_sat": sat})

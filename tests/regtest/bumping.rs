@@ -3,7 +3,7 @@
 use bitcoin::Transaction;
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// A payout of 100,000 sat, sent at 10 sat/vB, for the tests that check fees to the satoshi.
 fn sent(coins: &[u64]) -> (Rig, Transaction) {

@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn an_id_is_a_retry_or_a_conflict() {

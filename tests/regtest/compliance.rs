@@ -3,7 +3,7 @@
 use bitcoin::{OutPoint, Transaction};
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn inputs(transaction: &Transaction) -> Vec<OutPoint> {
     transaction.input.iter().map(|input| input.previous_output).collect()

@@ -3,7 +3,7 @@
 use bitcoin::{ScriptBuf, TxOut};
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn sent() -> Rig {
     let mut rig = Rig::at_defaults(&[1_000_000; 2]);

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_large_payout_needs_a_second_person() {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Takes a pair through sending, releasing, bumping and confirming, with a fault in each cycle.
 fn live_through(rig: &mut Rig, name: &str, mut faulty_cycle: impl FnMut(&Rig)) {

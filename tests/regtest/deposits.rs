@@ -3,7 +3,7 @@
 use bitcoin::{Amount, Transaction, TxOut};
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_deposit_waits_for_its_confirmations_and_change_does_not() {

@@ -9,7 +9,7 @@ use bitcoin::base64::prelude::BASE64_STANDARD;
 use bitcoin::hashes::{Hash, HashEngine, Hmac, HmacEngine, sha256};
 use serde_json::Value;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 const KEY: &[u8] = b"a key of thirty-two bytes, truly";
 

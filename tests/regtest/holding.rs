@@ -1,6 +1,6 @@
 //! The second transaction of a leverage pair.
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// At a fixed rate, so that the pair's coin fits to the satoshi.
 fn held_pair() -> Rig {

@@ -1,8 +1,5 @@
 //! The real binary against a real regtest node. What the recipients' wallet got is the verdict.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod accounts;
 mod api;
 mod bumping;

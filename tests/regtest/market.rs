@@ -3,7 +3,7 @@
 use bitcoin::Transaction;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// The recipient of `id` spends it to these amounts, and leaves the rest as fee.
 fn spend_payout(rig: &Rig, id: &str, amounts: &[i64]) -> Value {

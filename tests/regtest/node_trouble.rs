@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Queues a payout while the trouble lasts, and sees the same daemon name it and then recover.
 fn rides_out(rig: &mut Rig, daemon: &mut Running, cause: &str, mend: impl FnOnce(&mut Rig)) {

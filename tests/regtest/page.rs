@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 const HELPERS: &str = "const all = query => [...document.querySelectorAll(query)];
     const rows = table => all(table + ' tbody tr').map(row => [...row.cells].map(cell => cell.innerText));";

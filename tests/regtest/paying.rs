@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 const KINDS: [&str; 4] = ["legacy", "p2sh-segwit", "bech32", "bech32m"];
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_restored_database_blocks_what_it_has_forgotten_paying() {

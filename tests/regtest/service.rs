@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_second_daemon_is_refused_and_sigterm_stops_the_first_while_the_node_hangs() {
@@ -25,7 +25,7 @@ fn it_tells_systemd_that_it_is_ready_and_alive_and_logs_for_the_journal() {
     socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
     let mut command = Command::new("sh");
     command
-        .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run --config payoutd.toml 2>log", EXE])
+        .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run --config payoutd.toml 2>log", &exe()])
         .current_dir(&app.folder);
     command
         .env("NOTIFY_SOCKET", app.path("notify"))
@@ -49,8 +49,8 @@ const TEMPLATE: &str = include_str!("../../systemd/payoutd@.service");
 #[test]
 fn the_units_are_valid_and_exposed_at_most_two() {
     let app = App::without_node();
-    app.write("payoutd.service", UNIT.replace("/usr/bin/payoutd", EXE));
-    app.write("payoutd@.service", TEMPLATE.replace("/usr/bin/payoutd", EXE));
+    app.write("payoutd.service", UNIT.replace("/usr/bin/payoutd", &exe()));
+    app.write("payoutd@.service", TEMPLATE.replace("/usr/bin/payoutd", &exe()));
     for unit in ["payoutd.service", "payoutd@eu.service"] {
         for words in ["verify --man=no", "security --offline=true --threshold=20"] {
             let mut analyze = Command::new("systemd-analyze");

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use bitcoin::Psbt;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// The daemon gets the wallet `watcher`; the keys stay in `hot`.
 fn watch_only() -> Rig {

@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn amounts(list: &Value) -> Vec<i64> {
     items(list).iter().map(int).collect()

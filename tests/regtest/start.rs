@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn the_demo_pays_everyone_for_less_than_the_baseline() {
@@ -20,7 +20,8 @@ fn the_quick_start_in_the_readme_ends_in_a_payment() {
         section.split("```").filter_map(|part| part.strip_prefix("sh\n")).collect();
     let (mut rig, home) = (Rig::at_defaults(&[1_000_000]), tempfile::tempdir().unwrap());
     let address = rig.recipient("bech32");
-    let folder = std::path::Path::new(EXE).parent().unwrap().display();
+    let exe = exe();
+    let folder = std::path::Path::new(&exe).parent().unwrap().display();
     let mut shell = Command::new("sh");
     shell
         .args(["-ec", &script])

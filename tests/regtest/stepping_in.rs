@@ -4,7 +4,7 @@ use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction};
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn coins_of(transaction: &Transaction) -> Vec<OutPoint> {
     transaction.input.iter().map(|input| input.previous_output).collect()

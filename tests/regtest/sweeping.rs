@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn with_small_coins() -> Rig {
     Rig::at_defaults(&[&[5_000_000; 2][..], &[20_000; 60], &[140 * 4; 5]].concat())

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn balance(rig: &Rig) -> i64 {
     sat(&rig.rpc("getbalance", json!([])))

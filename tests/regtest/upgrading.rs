@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 const DATABASE: &[u8] = include_bytes!("../fixtures/format-1/payoutd.db");
 const WORLD: &str = include_str!("../fixtures/format-1/world.json");

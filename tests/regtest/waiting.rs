@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn sent() -> Rig {
     let mut rig = Rig::at_defaults(&[1_000_000]);

@@ -10,11 +10,11 @@ use super::{DemoArgs, say};
 use crate::cli::run::daemon;
 use crate::daemon::Daemon;
 use crate::model::{BatchId, BatchState, FeeRate, Method, PayoutState, Priority, Sat, Timestamp};
-use crate::node::regtest::{Market, Regtest, free_port};
 use crate::node::{Bitcoind, Node};
 use crate::queue::Queue;
 use crate::settings::Settings;
 use crate::store::{BatchView, Page};
+use payoutd_regtest::{Market, Regtest, free_port};
 
 /// What strangers can pay that a node will take, in sat/vB.
 const RATES: std::ops::RangeInclusive<f64> = 0.5..=2000.0;

@@ -17,10 +17,10 @@ use super::node::Model;
 use super::settings;
 use super::world::{Limit, Owner, malleated};
 use crate::model::{CoinType, Sat, ScriptKind, WalletCoin};
-use crate::node::regtest::Regtest;
 use crate::node::{Bitcoind, Keys, Node};
 use crate::plan::transaction::build;
 use crate::settings::NodeSettings;
+use payoutd_regtest::Regtest;
 
 /// A coin is named by its value, and a transaction by its place among those that the script made.
 #[derive(Clone, Copy, Debug)]

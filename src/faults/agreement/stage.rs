@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::faults::node::ModelNode;
 use crate::faults::world::Author;
 use crate::model::{Sat, Timestamp};
-use crate::node::regtest::Regtest;
+use payoutd_regtest::Regtest;
 
 /// A restarted node would otherwise bring back what the script evicted.
 pub const FORGETFUL: &[&str] = &["-persistmempool=0", "-walletbroadcast=0"];

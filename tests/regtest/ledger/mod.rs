@@ -8,7 +8,7 @@ mod identity;
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Pays from the wallet as an operator would, with coins that no batch has in the mempool.
 fn send(rig: &Rig, address: &str, sat: i64) -> String {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn tip(rig: &Rig) -> i64 {
     int(&rig.rpc("getblockcount", json!([])))

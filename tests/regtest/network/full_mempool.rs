@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{SMALL_MEMPOOL, flood, floor};
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Queues this many `low` payouts, and has them sent at once.
 fn send_low(rig: &mut Rig, prefix: &str, count: usize) {

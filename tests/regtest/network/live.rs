@@ -1,6 +1,6 @@
 //! A short run of the live benchmark, on rates that are made up.
 
-use crate::support::live::{Block, Stretch};
+use payoutd_testkit::live::{Block, Stretch};
 
 /// A calm market of 4 to 10 sat/vB.
 fn calm(block: usize) -> f64 {

@@ -1,6 +1,6 @@
 //! A second node mines, and asks more than the wallet's node does.
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// A market that has been at about this rate for long enough to be bid by.
 fn settled_at(rate: f64) -> Rig {

@@ -7,7 +7,7 @@ mod miners;
 mod node_load;
 mod node_versions;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// The smallest mempool that the node allows.
 const SMALL_MEMPOOL: &[&str] = &["-maxmempool=5"];

@@ -4,7 +4,7 @@ use bitcoin::{Amount, TxOut};
 use serde_json::json;
 
 use super::{SMALL_MEMPOOL, flood};
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_template_that_lacks_the_newest_transaction_still_has_room() {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_node_with_two_estimators_is_asked_for_the_one_that_goes_by_blocks() {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn it_changes_nothing_in_the_wallet_and_tries_the_signer() {

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn more_idle_clients_than_files_stop_neither_paying_nor_the_api() {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn ids(payouts: &Value) -> Vec<String> {
     items(payouts).iter().map(|payout| text(&payout["id"]).to_owned()).collect()

@@ -3,7 +3,7 @@
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Rewrites the settings, signals the daemon, and waits for its log to say `words` once more.
 pub fn reload(app: &App, daemon: &Running, settings: &str, words: &str) {

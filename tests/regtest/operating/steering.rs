@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn refusal((status, body): (u16, Value)) -> String {
     format!("{status} {}", text(&body["error"]["code"]))

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn bump_says_what_it_took_and_what_it_did() {
@@ -51,7 +51,7 @@ fn a_terminal_is_shown_the_newest_page_and_a_pipe_all() {
     app.write("many.csv", format!("{},1000\n", address(1)).repeat(100));
     app.json("import many.csv --unit sat --id-prefix p");
     let mut script = Command::new("script");
-    script.args(["-qec", &format!("'{EXE}' list --config payoutd.toml"), "/dev/null"]);
+    script.args(["-qec", &format!("'{}' list --config payoutd.toml", exe()), "/dev/null"]);
     let shown =
         String::from_utf8(script.current_dir(&app.folder).output().unwrap().stdout).unwrap();
     let ids: Vec<_> = shown.lines().filter_map(|line| line.split_whitespace().nth(1)).collect();

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::settings::reload;
 use crate::events::set_webhook;
-use crate::support::*;
+use payoutd_testkit::*;
 
 type Taken = Arc<Mutex<Vec<Value>>>;
 

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 const PASSWORD: &str = "correct-horse";
 

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 pub struct Hosts {
     /// The first host's node, which also has the recipients. Its commands go straight to the server.

@@ -1,6 +1,6 @@
 //! `move-database`.
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_live_database_is_carried_over_whole_and_pays_no_more() {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use sqlx::{Connection, PgConnection};
 
 use super::hosts::{Hosts, leads};
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn payout(id: &str) -> Value {
     json!({"id": id, "address": address(1), "amount_sat": 20_000})

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use serde_json::{Value, json};
 
 use super::hosts::{Hosts, leads};
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn two_daemons_start_on_an_empty_database_and_make_one_payout_of_an_id() {

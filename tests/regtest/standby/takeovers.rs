@@ -6,7 +6,7 @@ use rustix::process::{Pid, Signal};
 use serde_json::json;
 
 use super::hosts::{Host, Hosts, leads, pid, signal};
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// Strikes a daemon at one of its steps: its calls to the node, and the start and end of each write.
 struct Trap {

@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use super::{body, reader};
-use crate::support::*;
+use payoutd_testkit::*;
 
 const RULES: &str = include_str!("../../../config/alerts.yml");
 const FIRING: &str = r#"count by (alertname) (ALERTS{alertstate="firing"})"#;

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{body, problems, reader, seconds_until};
 use crate::events::set_webhook;
-use crate::support::*;
+use payoutd_testkit::*;
 
 fn delays(rig: &Rig, id: &str) -> Vec<String> {
     let events = rig.events("payout.delayed").into_iter().filter(|event| event["payout_id"] == id);

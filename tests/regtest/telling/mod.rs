@@ -8,7 +8,7 @@ mod pages;
 
 use serde_json::Value;
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// A running daemon, and a client that may read.
 fn reader(app: &mut App) -> (Running, Client) {

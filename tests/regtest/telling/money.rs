@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{body, problems, reader};
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn money_that_leaves_unexplained_leads_everything_until_it_is_dismissed() {
@@ -57,7 +57,7 @@ fn the_shortfall_is_the_whole_queues_and_one_deposit_of_it_pays_all() {
 #[test]
 fn the_shortfall_counts_a_hand_payments_change_and_the_inputs_of_deposits_on_their_way() {
     let mut rig = Rig::at_defaults(&[10_000_000]);
-    rig.pay_by_hand(&rig.free_coins(), &[(crate::support::address(1), 4_000_000)]);
+    rig.pay_by_hand(&rig.free_coins(), &[(payoutd_testkit::address(1), 4_000_000)]);
     rig.pay("a", 5_000_000);
     rig.cycle();
     assert_eq!(rig.show("a")["waits_for"], "confirmation");

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::reader;
 use crate::events::set_webhook;
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// A line of the process's status, in kB.
 fn memory(daemon: &Running, name: &str) -> usize {

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{body, problems, reader};
 use crate::page::browse;
-use crate::support::*;
+use payoutd_testkit::*;
 
 #[test]
 fn a_stopped_node_stops_payments_since_a_time_and_marks_the_figures() {

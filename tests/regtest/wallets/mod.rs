@@ -13,7 +13,7 @@ use bitcoin::bip32::{Xpriv, Xpub};
 use bitcoin::secp256k1::Secp256k1;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use payoutd_testkit::*;
 
 /// BIP341's point for which nobody has the private key.
 const UNSPENDABLE: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";

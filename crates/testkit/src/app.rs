@@ -12,7 +12,10 @@ use sqlx::{ConnectOptions, Connection};
 
 use super::{Client, Postgres, free_port, text, wait_until};
 
-pub const EXE: &str = env!("CARGO_BIN_EXE_payoutd");
+/// The binary that Cargo built for this test or benchmark.
+pub fn exe() -> String {
+    std::env::var("CARGO_BIN_EXE_payoutd").expect("run this through `cargo test` or `cargo bench`")
+}
 
 pub struct App {
     pub folder: tempfile::TempDir,
@@ -51,7 +54,7 @@ fn json_of(command: &mut Command) -> Value {
 /// Runs a command that needs no settings.
 #[track_caller]
 pub fn payoutd(arguments: &[&str]) -> Value {
-    json_of(Command::new(EXE).args(arguments))
+    json_of(Command::new(exe()).args(arguments))
 }
 
 fn variable(key: &str) -> String {
@@ -113,7 +116,7 @@ impl App {
 
     /// The words are split at spaces.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(EXE);
+        let mut command = Command::new(exe());
         command.current_dir(&self.folder).env("PAYOUTD_CONFIG", self.path("payoutd.toml"));
         command.envs(&self.environment).env("SUDO_USER", "operator").args(words.split_whitespace());
         command

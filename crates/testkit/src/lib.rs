@@ -1,7 +1,5 @@
 //! The real binary and a real node, for the tests and the benchmarks.
 
-#![allow(dead_code, unused_imports, reason = "each user takes its own part")]
-
 mod app;
 mod http;
 mod link;
@@ -9,18 +7,16 @@ pub mod live;
 mod market;
 mod postgres;
 mod proxy;
-#[path = "../../src/node/regtest/mod.rs"]
-mod regtest;
 mod rig;
 
 use std::time::{Duration, Instant};
 
-pub use app::{App, EXE, Running, address, on_postgres, payoutd};
+pub use app::{App, Running, address, exe, on_postgres, payoutd};
 pub use http::{Client, Request, serve};
 pub use link::{Finality, Link, is_commit};
+pub use payoutd_regtest::{Crowd, Market, Regtest, free_port, spread};
 pub use postgres::Postgres;
 pub use proxy::{Action, Proxy};
-pub use regtest::{Crowd, Market, Regtest, free_port, spread};
 pub use rig::Rig;
 use serde_json::Value;
 

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::UNIX_EPOCH;
 
-use super::regtest::{Market, Regtest, Snapshot};
+use payoutd_regtest::{Market, Regtest, Snapshot};
 
 /// In sat/vB. The past blocks cleared between 4.2 and 7.8.
 const CALM: f64 = 6.0;

@@ -237,7 +237,6 @@ impl Regtest {
     }
 }
 
-#[allow(dead_code, reason = "only the tests upset their node")]
 impl Regtest {
     /// Replaces the last blocks with empty ones. Their transactions return to the mempool.
     pub fn reorg(&self, depth: usize) -> Result<()> {

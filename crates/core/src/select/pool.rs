@@ -25,6 +25,10 @@ impl UtxoPool {
         self.by_kind.get(&coin.kind).is_some_and(|set| set.contains(&(coin.value, coin.id)))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     pub fn len(&self) -> usize {
         self.by_kind.values().map(BTreeSet::len).sum()
     }

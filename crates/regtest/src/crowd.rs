@@ -104,7 +104,6 @@ impl Crowd {
     }
 
     /// Makes the next transactions replace these by RBF, in this order.
-    #[allow(dead_code, reason = "the demo's strangers never bump a fee")]
     pub fn take_back(&mut self, txids: &[Txid]) {
         let sent = txids.iter().rev().filter_map(|txid| self.sent.get(txid));
         sent.for_each(|sent| self.coins.push_front(sent.coin));

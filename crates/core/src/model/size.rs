@@ -43,7 +43,6 @@ pub enum ScriptKind {
 
 impl ScriptKind {
     /// Those of one key.
-    #[cfg(test)]
     pub const ALL: [Self; 4] = [Self::P2pkh, Self::P2shP2wpkh, Self::P2wpkh, Self::P2tr];
 
     /// Whether an output script looks like one of this kind. All that are in P2SH look alike.

@@ -10,7 +10,6 @@ use super::{PATIENCE, Regtest, free_port};
 /// A transaction is announced, asked for and sent.
 const RELAY_STEPS: usize = 3;
 
-#[allow(dead_code, reason = "the demo has one node")]
 impl Regtest {
     /// Starts a node whose only peer is this one, and waits until it has the chain.
     pub fn start_peer(&self, options: &[&str]) -> Result<Self> {
