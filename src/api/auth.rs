@@ -1,23 +1,25 @@
-//! Who is calling. A handler names the role that it needs by the type of its first argument.
+//! Who is calling, and whether their role allows it. `routes` says which role each route needs.
 
-use axum::extract::FromRequestParts;
+use axum::extract::{FromRequestParts, Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
 
 use super::error::ApiError;
 use super::state::Api;
 use crate::model::Actor;
 use crate::store::Role;
 
-pub struct Caller<const ROLE: u8> {
+#[derive(Clone)]
+pub struct Caller {
     pub actor: Actor,
+    pub role: Role,
     pub secret: String,
 }
 
-pub type Reader = Caller<{ Role::Read as u8 }>;
-pub type Submitter = Caller<{ Role::Submit as u8 }>;
-pub type Signer = Caller<{ Role::Sign as u8 }>;
-pub type Admin = Caller<{ Role::Admin as u8 }>;
+pub type Reader = Caller;
+pub type Admin = Caller;
 
 /// What follows the scheme in the `Authorization` header.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -25,27 +27,40 @@ pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> 
     given.eq_ignore_ascii_case(scheme).then_some(rest.trim())
 }
 
-impl<const ROLE: u8> Caller<ROLE> {
+fn unauthorized() -> ApiError {
+    let message =
+        "send a live token as `Authorization: Bearer TOKEN`; `payoutd token create` makes one";
+    ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
+}
+
+impl Caller {
     pub(super) async fn with_secret(api: &Api, secret: &str) -> Result<Self, ApiError> {
-        let token = api.store.live_token(secret).await?.ok_or_else(|| {
-            let message = "send a live token as `Authorization: Bearer TOKEN`; `payoutd token create` makes one";
-            ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
-        })?;
-        let needed =
-            [Role::Read, Role::Submit, Role::Sign].into_iter().find(|&it| it as u8 == ROLE);
-        let needed = needed.unwrap_or(Role::Admin);
-        if !token.role.includes(needed) {
-            let message = format!("this needs the {needed} role, and the token has {}", token.role);
-            return Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
-        }
-        Ok(Self { actor: Actor(format!("token:{}", token.name)), secret: secret.to_owned() })
+        let token = api.store.live_token(secret).await?.ok_or_else(unauthorized)?;
+        let actor = Actor(format!("token:{}", token.name));
+        Ok(Self { actor, role: token.role, secret: secret.to_owned() })
     }
 }
 
-impl<const ROLE: u8> FromRequestParts<Api> for Caller<ROLE> {
+/// Lets a request through if its token has the role, before any of its body is read.
+pub async fn authorize(
+    State((api, needed)): State<(Api, Role)>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    let secret = credentials(request.headers(), "Bearer").ok_or_else(unauthorized)?.to_owned();
+    let caller = Caller::with_secret(&api, &secret).await?;
+    if !caller.role.includes(needed) {
+        let message = format!("this needs the {needed} role, and the token has {}", caller.role);
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
+    }
+    request.extensions_mut().insert(caller);
+    Ok(next.run(request).await)
+}
+
+impl FromRequestParts<Api> for Caller {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self, ApiError> {
-        Self::with_secret(api, credentials(&parts.headers, "Bearer").unwrap_or("")).await
+    async fn from_request_parts(parts: &mut Parts, _: &Api) -> Result<Self, ApiError> {
+        parts.extensions.remove().ok_or_else(unauthorized)
     }
 }

@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::auth::{Admin, Reader};
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query};
 use super::limits::ORDER_PATIENCE;
@@ -56,7 +56,6 @@ fn pending() -> Response {
     (status = 200, description = "A page", body = Vec<BatchView>),
 ))]
 pub async fn list_batches(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<BatchView>> {
@@ -67,22 +66,18 @@ pub async fn list_batches(
 #[utoipa::path(get, path = "/v1/batches/{id}", tag = "batches", params(BatchPath), responses(
     (status = 200, description = "The batch", body = BatchDetail),
 ))]
-pub async fn get_batch(
-    _: Reader,
-    State(api): State<Api>,
-    Id(id): Id<i64>,
-) -> ApiResult<BatchDetail> {
+pub async fn get_batch(State(api): State<Api>, Id(id): Id<i64>) -> ApiResult<BatchDetail> {
     Ok(Json(api.queue().batch_detail(BatchId(id)).await?))
 }
 
 /// Bump the fee of an unconfirmed batch.
-#[utoipa::path(post, path = "/v1/batches/{id}/bump", tag = "batches", security(("token" = ["admin"])), params(BatchPath), request_body = RateRequest, responses(
+#[utoipa::path(post, path = "/v1/batches/{id}/bump", tag = "batches", params(BatchPath), request_body = RateRequest, responses(
     (status = 200, description = "Bumped", body = Bumped),
     (status = 202, description = "The daemon has not got to it within ten seconds", body = Pending),
     (status = 409, description = "Not bumped, for the reason given", body = ApiError),
 ))]
 pub async fn bump_batch(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id<i64>,
     Body(request): Body<RateRequest>,
@@ -99,12 +94,12 @@ pub async fn bump_batch(
 /// End a batch, by spending its coins back to the wallet.
 ///
 /// It can still be paid until that is final. Then its payouts are blocked, to be cancelled or released.
-#[utoipa::path(post, path = "/v1/batches/{id}/recall", tag = "batches", security(("token" = ["admin"])), params(BatchPath), responses(
+#[utoipa::path(post, path = "/v1/batches/{id}/recall", tag = "batches", params(BatchPath), responses(
     (status = 200, description = "On record; the next cycle acts on it", body = BatchView),
     (status = 409, description = "It is mined, or over", body = ApiError),
 ))]
 pub async fn recall_batch(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id<i64>,
 ) -> ApiResult<BatchView> {
@@ -115,13 +110,13 @@ pub async fn recall_batch(
 }
 
 /// Sweep small coins now, within the limits of `[consolidation]`.
-#[utoipa::path(post, path = "/v1/consolidate", tag = "batches", security(("token" = ["admin"])), request_body = RateRequest, responses(
+#[utoipa::path(post, path = "/v1/consolidate", tag = "batches", request_body = RateRequest, responses(
     (status = 200, description = "The sweeps that are under way", body = Vec<BatchView>),
     (status = 202, description = "The daemon has not got to it within ten seconds", body = Pending),
     (status = 409, description = "Nothing was swept, for the reason given", body = ApiError),
 ))]
 pub async fn consolidate(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(request): Body<RateRequest>,
 ) -> Result<Response, ApiError> {

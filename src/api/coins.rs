@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::auth::{Admin, Reader};
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::Body;
 use super::limits::ORDER_PATIENCE;
@@ -28,20 +28,20 @@ pub struct FreezeRequest {
 #[utoipa::path(get, path = "/v1/coins", tag = "coins", responses(
     (status = 200, description = "All of them, those that can be spent first", body = Vec<CoinView>),
 ))]
-pub async fn list_coins(_: Reader, State(api): State<Api>) -> ApiResult<Vec<CoinView>> {
+pub async fn list_coins(State(api): State<Api>) -> ApiResult<Vec<CoinView>> {
     Ok(Json(api.queue().coins().await?.0))
 }
 
 /// Keep a deposit from every payment and sweep.
 ///
 /// If a batch spends it, the answer waits up to ten seconds for that to be replaced.
-#[utoipa::path(post, path = "/v1/coins/freeze", tag = "coins", security(("token" = ["admin"])), request_body = FreezeRequest, responses(
+#[utoipa::path(post, path = "/v1/coins/freeze", tag = "coins", request_body = FreezeRequest, responses(
     (status = 200, description = "On record. Unless `is_kept`, `spends` says what still spends it", body = Freeze),
     (status = 404, description = "The wallet has received no such coin", body = ApiError),
     (status = 409, description = "The note is too long", body = ApiError),
 ))]
 pub async fn freeze(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
 ) -> ApiResult<Freeze> {
@@ -57,13 +57,15 @@ pub async fn freeze(
 }
 
 /// Let a frozen or screened deposit be spent.
-#[utoipa::path(post, path = "/v1/coins/unfreeze", tag = "coins", security(("token" = ["admin"])), request_body = FreezeRequest, responses(
+///
+/// A `screen` token clears screening only. It never lifts a freeze that a person made.
+#[utoipa::path(post, path = "/v1/coins/unfreeze", tag = "coins", request_body = FreezeRequest, responses(
     (status = 200, description = "On record", body = Freeze),
     (status = 404, description = "The wallet has received no such coin", body = ApiError),
     (status = 409, description = "The note is too long", body = ApiError),
 ))]
 pub async fn unfreeze(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
 ) -> ApiResult<Freeze> {

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use futures_util::stream;
 
-use super::auth::Reader;
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::Query;
 use super::paging::PageQuery;
@@ -33,7 +33,6 @@ pub struct StreamQuery {
     (status = 200, description = "A page", body = Vec<Event>),
 ))]
 pub async fn list_events(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<Event>> {
@@ -45,7 +44,7 @@ pub async fn list_events(
     (status = 200, description = "An endless stream. Each message's `id` is an event's `seq`, and its `data` the `Event`", content_type = "text/event-stream", body = String),
 ))]
 pub async fn stream_events(
-    caller: Reader,
+    caller: Caller,
     State(api): State<Api>,
     headers: HeaderMap,
     Query(query): Query<StreamQuery>,

@@ -72,7 +72,7 @@ impl Writes {
 }
 
 /// Whether the API can read and write its database. It says nothing about the node.
-#[utoipa::path(get, path = "/health", tag = "watching", security(()), responses(
+#[utoipa::path(get, path = "/health", tag = "watching", responses(
     (status = 200, description = "Up", body = Health),
 ))]
 pub async fn get_health(State(api): State<Api>) -> ApiResult<Health> {

@@ -9,7 +9,6 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
-use super::auth::Reader;
 use super::error::ApiError;
 use super::state::Api;
 use crate::model::{Priority, Timestamp, WaitKind};
@@ -19,7 +18,7 @@ use crate::queue::{Status, TreasuryStatus};
 #[utoipa::path(get, path = "/metrics", tag = "watching", responses(
     (status = 200, description = "The metrics", content_type = "application/openmetrics-text", body = String),
 ))]
-pub async fn get_metrics(_: Reader, State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
+pub async fn get_metrics(State(api): State<Api>) -> Result<impl IntoResponse, ApiError> {
     let (status, mut metrics) = (api.queue().status().await?, Metrics::new());
     metrics.add_health(&status);
     metrics.add_waits(&status);

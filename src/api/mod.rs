@@ -1,4 +1,4 @@
-//! The HTTP API. A handler checks the caller's role, calls one operation and returns its result.
+//! The HTTP API. `routes` says who may call what. A handler calls one operation and returns its result.
 
 mod auth;
 mod batches;
@@ -56,6 +56,6 @@ pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
         intake,
         writes,
     };
-    tokio::spawn(server::serve(listener, routes::routes().with_state(api), settings));
+    tokio::spawn(server::serve(listener, routes::router(api), settings));
     Ok(())
 }

@@ -9,36 +9,13 @@ use utoipa::OpenApi;
 
 use super::limits::MAX_ITEMS;
 use super::paging::Order;
-use super::{
-    batches, books, coins, events, health, metrics, overview, payouts, psbts, steer, submit,
-    transfers,
-};
+use super::routes::table;
 use crate::books::Format;
 use crate::daemon::WebhookBody;
+use crate::store::Role;
 
 #[derive(OpenApi)]
-#[openapi(
-    paths(
-        submit::submit_payout, submit::submit_payouts,
-        payouts::list_payouts, payouts::get_payout, payouts::cancel_payout, payouts::approve_payout,
-        payouts::resolve_payout, payouts::set_priority,
-        payouts::block_payout,
-        transfers::submit_transfer,
-        transfers::list_transfers,
-        transfers::cancel_transfer,
-        coins::list_coins,
-        coins::freeze,
-        coins::unfreeze,
-        batches::list_batches, batches::get_batch, batches::bump_batch, batches::recall_batch, batches::consolidate,
-        steer::pause, steer::resume, steer::flush, steer::dismiss, steer::skip_webhooks, steer::resend_webhooks,
-        psbts::list_psbts, psbts::return_psbts,
-        overview::get_quote, overview::get_status, health::get_health,
-        books::get_statement, books::get_export, books::get_audit,
-        events::list_events, events::stream_events, metrics::get_metrics,
-    ),
-    components(schemas(WebhookBody, Order, Format)),
-    security(("token" = [])),
-)]
+#[openapi(components(schemas(WebhookBody, Order, Format)))]
 struct Document;
 
 pub async fn document() -> impl IntoResponse {
@@ -47,11 +24,13 @@ pub async fn document() -> impl IntoResponse {
 }
 
 fn build() -> Value {
-    let mut document = json!(Document::openapi());
-    let paths = document["paths"].as_object_mut().into_iter().flatten();
-    for (path, methods) in paths {
-        for operation in methods.as_object_mut().into_iter().flat_map(|all| all.values_mut()) {
-            add_shared_answers(path, operation);
+    let (mut whole, routes) = (Document::openapi(), table());
+    routes.iter().for_each(|route| whole.merge(route.document.clone()));
+    let mut document = json!(whole);
+    for route in routes {
+        for (path, item) in &route.document.paths.paths {
+            let method = if item.get.is_some() { "get" } else { "post" };
+            add_shared_answers(path, route.role, &mut document["paths"][path][method]);
         }
     }
     add_rules(&mut document);
@@ -61,16 +40,16 @@ fn build() -> Value {
     document
 }
 
-/// The refusals that come from reading a request, which no handler needs to list.
-fn add_shared_answers(path: &str, operation: &mut Value) {
-    let role = operation["security"][0]["token"][0].as_str().map(str::to_owned);
+/// The role, and the refusals that come from reading a request, which no handler needs to list.
+fn add_shared_answers(path: &str, role: Option<Role>, operation: &mut Value) {
+    operation["security"] = role.iter().map(|role| json!({"token": [role]})).collect();
     let (has_body, has_parameters) =
         (operation["requestBody"].is_object(), operation["parameters"].is_array());
-    let lacks_role = format!("The token lacks the {} role", role.as_deref().unwrap_or_default());
+    let lacks_role = format!("The token lacks the {} role", role.unwrap_or(Role::Read));
     for (applies, status, description) in [
         (has_body, "400", "The body is not JSON"),
-        (path != "/health", "401", "The token is missing, unknown or revoked"),
-        (role.is_some(), "403", &lacks_role),
+        (role.is_some(), "401", "The token is missing, unknown or revoked"),
+        (role.is_some_and(|role| role != Role::Read), "403", &lacks_role),
         (path.contains('{'), "404", "There is nothing with that id"),
         (has_body, "408", "The body did not arrive in time"),
         (has_body, "413", "The body is too large"),

@@ -5,7 +5,6 @@ use axum::extract::State;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::auth::Reader;
 use super::error::{ApiError, ApiResult};
 use super::extract::Query;
 use super::state::Api;
@@ -25,7 +24,7 @@ pub struct QuoteQuery {
 #[utoipa::path(get, path = "/v1/status", tag = "watching", responses(
     (status = 200, description = "The status", body = Status),
 ))]
-pub async fn get_status(_: Reader, State(api): State<Api>) -> ApiResult<Status> {
+pub async fn get_status(State(api): State<Api>) -> ApiResult<Status> {
     Ok(Json(api.queue().status().await?))
 }
 
@@ -35,7 +34,6 @@ pub async fn get_status(_: Reader, State(api): State<Api>) -> ApiResult<Status> 
     (status = 503, description = "No rate is known yet, or the database failed", body = ApiError),
 ))]
 pub async fn get_quote(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<QuoteQuery>,
 ) -> ApiResult<Quote> {

@@ -7,7 +7,7 @@ use bitcoin::Txid;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
-use super::auth::{Admin, Reader, Submitter};
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query, some_parsed, some_whole};
 use super::paging::{Order, PageQuery};
@@ -105,7 +105,6 @@ pub struct BlockRequest {
     (status = 200, description = "A page", body = Vec<PayoutView>),
 ))]
 pub async fn list_payouts(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<ListQuery>,
 ) -> ApiResult<Vec<PayoutView>> {
@@ -130,17 +129,17 @@ pub async fn list_payouts(
 #[utoipa::path(get, path = "/v1/payouts/{id}", tag = "payouts", params(PayoutPath), responses(
     (status = 200, description = "The payout", body = PayoutDetail),
 ))]
-pub async fn get_payout(_: Reader, State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutDetail> {
+pub async fn get_payout(State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutDetail> {
     Ok(Json(api.queue().payout_detail(&id).await?))
 }
 
 /// Cancel a payout that is not yet signed.
-#[utoipa::path(post, path = "/v1/payouts/{id}/cancel", tag = "payouts", security(("token" = ["submit"])), params(PayoutPath), responses(
+#[utoipa::path(post, path = "/v1/payouts/{id}/cancel", tag = "payouts", params(PayoutPath), responses(
     (status = 200, description = "Cancelled; it will never be paid", body = PayoutView),
     (status = 409, description = "It is signed, or may have been paid; do not refund it", body = ApiError),
 ))]
 pub async fn cancel_payout(
-    caller: Submitter,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {
@@ -154,12 +153,12 @@ pub async fn cancel_payout(
 /// Stop a payout until it is released or cancelled.
 ///
 /// A signed one is taken out of its batch, and can still be paid until that replacement is final.
-#[utoipa::path(post, path = "/v1/payouts/{id}/block", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = BlockRequest, responses(
+#[utoipa::path(post, path = "/v1/payouts/{id}/block", tag = "payouts", params(PayoutPath), request_body = BlockRequest, responses(
     (status = 200, description = "Blocked", body = PayoutView),
     (status = 409, description = "It is in a block or cancelled, or the note is too long", body = ApiError),
 ))]
 pub async fn block_payout(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
     Body(BlockRequest { note }): Body<BlockRequest>,
@@ -168,13 +167,13 @@ pub async fn block_payout(
 }
 
 /// Approve a payout that someone else submitted.
-#[utoipa::path(post, path = "/v1/payouts/{id}/approve", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), responses(
+#[utoipa::path(post, path = "/v1/payouts/{id}/approve", tag = "payouts", params(PayoutPath), responses(
     (status = 200, description = "Approved", body = PayoutView),
     (status = 403, description = "The caller submitted it, or lacks the role", body = ApiError),
     (status = 409, description = "It does not await approval", body = ApiError),
 ))]
 pub async fn approve_payout(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {
@@ -182,12 +181,12 @@ pub async fn approve_payout(
 }
 
 /// Decide on a blocked payout.
-#[utoipa::path(post, path = "/v1/payouts/{id}/resolve", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = Resolution, responses(
+#[utoipa::path(post, path = "/v1/payouts/{id}/resolve", tag = "payouts", params(PayoutPath), request_body = Resolution, responses(
     (status = 200, description = "Decided", body = PayoutView),
     (status = 409, description = "The decision does not fit the payout or the txid", body = ApiError),
 ))]
 pub async fn resolve_payout(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
     Body(Resolution { decision, txid, vout, reason }): Body<Resolution>,
@@ -210,12 +209,12 @@ pub async fn resolve_payout(
 }
 
 /// Change the priority of a payout that is not yet signed.
-#[utoipa::path(post, path = "/v1/payouts/{id}/priority", tag = "payouts", security(("token" = ["admin"])), params(PayoutPath), request_body = PriorityChange, responses(
+#[utoipa::path(post, path = "/v1/payouts/{id}/priority", tag = "payouts", params(PayoutPath), request_body = PriorityChange, responses(
     (status = 200, description = "Changed", body = PayoutView),
     (status = 409, description = "It is signed or cancelled", body = ApiError),
 ))]
 pub async fn set_priority(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
     Body(PriorityChange { priority }): Body<PriorityChange>,

@@ -8,7 +8,6 @@ use serde_json::value::RawValue;
 use tokio::sync::Mutex;
 use utoipa::{IntoParams, ToSchema};
 
-use super::auth::Signer;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Query, bytes};
 use super::limits::{MAX_BODY_BYTES, MAX_PSBT_BODY_BYTES, PSBT_PATIENCE};
@@ -35,12 +34,11 @@ pub struct Returned<'a> {
 }
 
 /// Fetch the PSBTs that await signatures.
-#[utoipa::path(get, path = "/v1/psbts", tag = "signing", security(("token" = ["sign"])), params(PsbtQuery), responses(
+#[utoipa::path(get, path = "/v1/psbts", tag = "signing", params(PsbtQuery), responses(
     (status = 200, description = "With the signatures so far", body = Vec<WaitingPsbt>),
     (status = 404, description = "That batch awaits no signature", body = ApiError),
 ))]
 pub async fn list_psbts(
-    _: Signer,
     State(api): State<Api>,
     Query(query): Query<PsbtQuery>,
 ) -> ApiResult<Vec<WaitingPsbt>> {
@@ -50,15 +48,11 @@ pub async fn list_psbts(
 /// Return signatures.
 ///
 /// In place of JSON, the body may be the signer's file as it is, of up to 128 MiB.
-#[utoipa::path(post, path = "/v1/psbts", tag = "signing", security(("token" = ["sign"])), request_body = Returned, responses(
+#[utoipa::path(post, path = "/v1/psbts", tag = "signing", request_body = Returned, responses(
     (status = 200, description = "How each batch stands now", body = Vec<SignedBatch>),
     (status = 409, description = "It is not a transaction that awaits signatures", body = ApiError),
 ))]
-pub async fn return_psbts(
-    _: Signer,
-    State(api): State<Api>,
-    request: Request,
-) -> ApiResult<Vec<SignedBatch>> {
+pub async fn return_psbts(State(api): State<Api>, request: Request) -> ApiResult<Vec<SignedBatch>> {
     /// Large bodies take turns, so that their memory does not add up.
     static LARGE: Mutex<()> = Mutex::const_new(());
     let is_small =

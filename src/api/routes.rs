@@ -1,4 +1,4 @@
-//! Which handler answers which request.
+//! Which role may call which route. The router and the OpenAPI document are both made from this table.
 
 use std::sync::Arc;
 
@@ -7,9 +7,11 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{MethodFilter, MethodRouter, get, on};
 use tokio::sync::Semaphore;
+use utoipa::OpenApi;
 
+use super::auth::authorize;
 use super::error::ApiError;
 use super::limits::READING_TURNS;
 use super::state::Api;
@@ -17,54 +19,79 @@ use super::{
     batches, books, coins, events, health, metrics, openapi, overview, page, payouts, psbts, steer,
     submit, transfers,
 };
+use crate::store::Role;
 
-pub fn routes() -> Router<Api> {
+pub struct Route {
+    /// `None` needs no token.
+    pub role: Option<Role>,
+    takes_turns: bool,
+    /// Of the one handler, whose attribute has the method and the path.
+    pub document: utoipa::openapi::OpenApi,
+    handler: fn(MethodFilter) -> MethodRouter<Api>,
+}
+
+macro_rules! table {
+    ($($role:expr, $takes_turns:expr => $($module:ident::$handler:ident),+;)+) => {
+        vec![$($({
+            #[derive(OpenApi)]
+            #[openapi(paths($module::$handler))]
+            struct Document;
+            let handler = |method| on(method, $module::$handler);
+            Route { role: $role, takes_turns: $takes_turns, document: Document::openapi(), handler }
+        }),+),+]
+    };
+}
+
+/// Every role includes `read`, and `admin` includes every role.
+pub fn table() -> Vec<Route> {
+    use Role::{Admin, Approve, Read, Screen, Sign, Submit};
+    table! {
+        None, false => health::get_health;
+        Some(Read), true =>
+            overview::get_status, overview::get_quote, metrics::get_metrics,
+            payouts::list_payouts, payouts::get_payout, batches::list_batches, batches::get_batch,
+            transfers::list_transfers, events::list_events, books::get_export;
+        Some(Read), false =>
+            books::get_statement, books::get_audit, coins::list_coins, events::stream_events;
+        Some(Submit), false =>
+            submit::submit_payout, submit::submit_payouts, payouts::cancel_payout;
+        Some(Sign), false => psbts::list_psbts, psbts::return_psbts;
+        Some(Screen), false => coins::unfreeze;
+        Some(Approve), false => payouts::approve_payout;
+        Some(Admin), false =>
+            payouts::block_payout, payouts::resolve_payout, payouts::set_priority,
+            batches::bump_batch, batches::recall_batch, batches::consolidate,
+            transfers::submit_transfer, transfers::cancel_transfer, coins::freeze,
+            steer::pause, steer::resume, steer::flush, steer::dismiss,
+            steer::skip_webhooks, steer::resend_webhooks;
+    }
+}
+
+pub fn router(api: Api) -> Router {
     let in_turn = from_fn_with_state(Arc::new(Semaphore::new(READING_TURNS)), take_turn);
-    let reading = Router::new()
+    // The pages need `read`, and check it themselves, since a browser logs in another way.
+    let mut router = Router::new()
         .route("/", get(page::overview))
         .route("/search", get(page::search))
         .route("/payout", get(page::payout))
         .route("/batch", get(page::batch))
-        .route("/metrics", get(metrics::get_metrics))
-        .route("/v1/payouts", get(payouts::list_payouts))
-        .route("/v1/payouts/{id}", get(payouts::get_payout))
-        .route("/v1/batches", get(batches::list_batches))
-        .route("/v1/batches/{id}", get(batches::get_batch))
-        .route("/v1/transfers", get(transfers::list_transfers))
-        .route("/v1/quote", get(overview::get_quote))
-        .route("/v1/status", get(overview::get_status))
-        .route("/v1/export", get(books::get_export))
-        .route("/v1/events", get(events::list_events));
-    reading
-        .route_layer(in_turn)
+        .route_layer(in_turn.clone())
         .route("/statement", get(page::statement))
-        .route("/v1/statement", get(books::get_statement))
-        .route("/v1/audit", get(books::get_audit))
-        .route("/health", get(health::get_health))
-        .route("/openapi.json", get(openapi::document))
-        .route("/v1/payouts", post(submit::submit_payout))
-        .route("/v1/bulk-payouts", post(submit::submit_payouts))
-        .route("/v1/payouts/{id}/cancel", post(payouts::cancel_payout))
-        .route("/v1/payouts/{id}/approve", post(payouts::approve_payout))
-        .route("/v1/payouts/{id}/resolve", post(payouts::resolve_payout))
-        .route("/v1/payouts/{id}/priority", post(payouts::set_priority))
-        .route("/v1/batches/{id}/bump", post(batches::bump_batch))
-        .route("/v1/batches/{id}/recall", post(batches::recall_batch))
-        .route("/v1/payouts/{id}/block", post(payouts::block_payout))
-        .route("/v1/transfers", post(transfers::submit_transfer))
-        .route("/v1/transfers/{id}/cancel", post(transfers::cancel_transfer))
-        .route("/v1/coins", get(coins::list_coins))
-        .route("/v1/coins/freeze", post(coins::freeze))
-        .route("/v1/coins/unfreeze", post(coins::unfreeze))
-        .route("/v1/consolidate", post(batches::consolidate))
-        .route("/v1/pause", post(steer::pause))
-        .route("/v1/resume", post(steer::resume))
-        .route("/v1/flush", post(steer::flush))
-        .route("/v1/dismiss", post(steer::dismiss))
-        .route("/v1/webhook/skip", post(steer::skip_webhooks))
-        .route("/v1/webhook/resend", post(steer::resend_webhooks))
-        .route("/v1/psbts", post(psbts::return_psbts).get(psbts::list_psbts))
-        .route("/v1/events/stream", get(events::stream_events))
+        .route("/openapi.json", get(openapi::document));
+    for route in table() {
+        for (path, item) in &route.document.paths.paths {
+            let method = if item.get.is_some() { MethodFilter::GET } else { MethodFilter::POST };
+            let mut handler = (route.handler)(method);
+            if let Some(role) = route.role {
+                handler = handler.route_layer(from_fn_with_state((api.clone(), role), authorize));
+            }
+            if route.takes_turns {
+                handler = handler.route_layer(in_turn.clone());
+            }
+            router = router.route(path, handler);
+        }
+    }
+    router
         .fallback(async |uri: Uri, headers: HeaderMap| {
             let message = "there is no such route; see /openapi.json";
             refuse(&uri, &headers, ApiError::new(StatusCode::NOT_FOUND, "no_route", message))
@@ -77,6 +104,7 @@ pub fn routes() -> Router<Api> {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", message),
             )
         })
+        .with_state(api)
 }
 
 /// A browser outside the API's own paths gets a page, and so does anyone under a page's route.

@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::auth::Admin;
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, some_parsed, some_whole};
 use super::state::Api;
@@ -63,38 +63,38 @@ impl EventRequest {
 }
 
 /// Sign nothing new until `resume`.
-#[utoipa::path(post, path = "/v1/pause", tag = "steering", security(("token" = ["admin"])), responses(
+#[utoipa::path(post, path = "/v1/pause", tag = "steering", responses(
     (status = 200, description = "Paused", body = Paused),
 ))]
-pub async fn pause(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
+pub async fn pause(caller: Caller, State(api): State<Api>) -> ApiResult<Paused> {
     api.store.set_paused(true, &caller.actor, Timestamp::now()).await?;
     Ok(Json(Paused { paused: true }))
 }
 
 /// Undo `pause`.
-#[utoipa::path(post, path = "/v1/resume", tag = "steering", security(("token" = ["admin"])), responses(
+#[utoipa::path(post, path = "/v1/resume", tag = "steering", responses(
     (status = 200, description = "Resumed", body = Paused),
 ))]
-pub async fn resume(caller: Admin, State(api): State<Api>) -> ApiResult<Paused> {
+pub async fn resume(caller: Caller, State(api): State<Api>) -> ApiResult<Paused> {
     api.store.set_paused(false, &caller.actor, Timestamp::now()).await?;
     Ok(Json(Paused { paused: false }))
 }
 
 /// Make every queued payout due now.
-#[utoipa::path(post, path = "/v1/flush", tag = "steering", security(("token" = ["admin"])), responses(
+#[utoipa::path(post, path = "/v1/flush", tag = "steering", responses(
     (status = 200, description = "They are due", body = Flushed),
 ))]
-pub async fn flush(caller: Admin, State(api): State<Api>) -> ApiResult<Flushed> {
+pub async fn flush(caller: Caller, State(api): State<Api>) -> ApiResult<Flushed> {
     Ok(Json(Flushed { due: api.store.flush(&caller.actor, Timestamp::now()).await? }))
 }
 
 /// Declare a transaction, or those mined before a time, to be no payout's payment.
-#[utoipa::path(post, path = "/v1/dismiss", tag = "steering", security(("token" = ["admin"])), request_body = DismissRequest, responses(
+#[utoipa::path(post, path = "/v1/dismiss", tag = "steering", request_body = DismissRequest, responses(
     (status = 200, description = "Dismissed", body = Dismissed),
     (status = 409, description = "The transaction is unknown, the time has not come, or the wallet was not read lately", body = ApiError),
 ))]
 pub async fn dismiss(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(request): Body<DismissRequest>,
 ) -> ApiResult<Dismissed> {
@@ -109,12 +109,12 @@ pub async fn dismiss(
 }
 
 /// Give up the webhooks up to and including `seq`.
-#[utoipa::path(post, path = "/v1/webhook/skip", tag = "steering", security(("token" = ["admin"])), request_body = EventRequest, responses(
+#[utoipa::path(post, path = "/v1/webhook/skip", tag = "steering", request_body = EventRequest, responses(
     (status = 200, description = "Where the webhook stands now", body = WebhookStatus),
     (status = 409, description = "There is no webhook, or no such event", body = ApiError),
 ))]
 pub async fn skip_webhooks(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(request): Body<EventRequest>,
 ) -> ApiResult<WebhookStatus> {
@@ -122,12 +122,12 @@ pub async fn skip_webhooks(
 }
 
 /// Send the webhooks from `seq` on again.
-#[utoipa::path(post, path = "/v1/webhook/resend", tag = "steering", security(("token" = ["admin"])), request_body = EventRequest, responses(
+#[utoipa::path(post, path = "/v1/webhook/resend", tag = "steering", request_body = EventRequest, responses(
     (status = 200, description = "Where the webhook stands now", body = WebhookStatus),
     (status = 409, description = "There is no webhook, or that event was not yet sent", body = ApiError),
 ))]
 pub async fn resend_webhooks(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(request): Body<EventRequest>,
 ) -> ApiResult<WebhookStatus> {

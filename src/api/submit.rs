@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::auth::Submitter;
+use super::auth::Caller;
 use super::error::{ApiError, ItemError};
 use super::extract::{Body, Items, object, some_whole};
 use super::limits::MAX_ITEMS;
@@ -61,13 +61,13 @@ async fn queue_all(api: &Api, submission: Submission) -> Submitted<Vec<PayoutVie
 }
 
 /// Queue a payout.
-#[utoipa::path(post, path = "/v1/payouts", tag = "payouts", security(("token" = ["submit"])), request_body = PayoutRequest, responses(
+#[utoipa::path(post, path = "/v1/payouts", tag = "payouts", request_body = PayoutRequest, responses(
     (status = 201, description = "New, and on disk", body = PayoutView),
     (status = 200, description = "An identical repeat", body = PayoutView),
     (status = 409, description = "The id has other contents", body = ApiError),
 ))]
 pub async fn submit_payout(
-    caller: Submitter,
+    caller: Caller,
     State(api): State<Api>,
     Body(request): Body<PayoutRequest>,
 ) -> Submitted<Option<PayoutView>> {
@@ -80,13 +80,13 @@ pub async fn submit_payout(
 /// Queue up to 1,000 payouts, all or none.
 ///
 /// A refusal lists every payout that is at fault in `error.items`.
-#[utoipa::path(post, path = "/v1/bulk-payouts", tag = "payouts", security(("token" = ["submit"])), request_body = Vec<PayoutRequest>, responses(
+#[utoipa::path(post, path = "/v1/bulk-payouts", tag = "payouts", request_body = Vec<PayoutRequest>, responses(
     (status = 201, description = "Some are new, and all are on disk", body = Vec<PayoutView>),
     (status = 200, description = "All are identical repeats", body = Vec<PayoutView>),
     (status = 409, description = "Ids have other contents; none was queued", body = ApiError),
 ))]
 pub async fn submit_payouts(
-    caller: Submitter,
+    caller: Caller,
     State(api): State<Api>,
     Items(items): Items,
 ) -> Submitted<Vec<PayoutView>> {

@@ -20,7 +20,11 @@ pub enum Role {
     Submit,
     /// Read, and fetch and return PSBTs
     Sign,
-    /// All of these, and approve and steer
+    /// Read, and clear a deposit that awaits screening
+    Screen,
+    /// Read, and approve payouts that others submitted
+    Approve,
+    /// All of these, and freeze, block, transfer and steer
     Admin,
 }
 

@@ -1,5 +1,7 @@
 //! The HTTP API.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use payoutd_testkit::*;
@@ -107,24 +109,42 @@ fn clients_that_race_with_one_id_create_one_payout() {
 }
 
 #[test]
-fn every_documented_route_but_health_needs_a_live_token_with_its_role() {
+fn every_role_may_call_its_own_routes_and_no_others() {
+    let mut app = App::without_node();
+    let (_daemon, open) = app.serve();
+    let roles = ["read", "submit", "sign", "screen", "approve", "admin"];
+    let mut clients = vec![("none", open.clone()), ("unknown", open.with("guess"))];
+    clients.extend(roles.map(|role| (role, open.with(&app.token(role, role)))));
+    let mut needed_somewhere = BTreeSet::new();
+    for (method, path, needed) in open.routes() {
+        let path = path.replace("{id}", "1");
+        for (role, client) in &clients {
+            // The body is no JSON, so that a request which gets through waits for no daemon.
+            let status = match method.as_str() {
+                "GET" => client.request(&path).call().unwrap().status().as_u16(),
+                _ => client.post(&path, "{").0,
+            };
+            let refusal = match (*role, needed.as_str()) {
+                (_, "none") => None,
+                ("none" | "unknown", _) => Some(401),
+                ("admin", _) | (_, "read") => None,
+                (role, needed) => (role != needed).then_some(403),
+            };
+            let refused = Some(status).filter(|status| [401, 403].contains(status));
+            assert_eq!(refused, refusal, "{role} got {status} from {method} {path}");
+        }
+        needed_somewhere.insert(needed);
+    }
+    assert!(roles.iter().all(|role| needed_somewhere.contains(*role)));
+}
+
+#[test]
+fn a_revoked_token_is_refused_and_no_secret_is_kept() {
     let mut app = App::without_node();
     let (_daemon, open) = app.serve();
     let (read, submit) = (app.token("reader", "read"), app.token("wallet", "submit"));
-    let document = open.get("/openapi.json").1;
-    assert!(document["paths"].as_object().unwrap().len() >= 12);
-    for (path, methods) in document["paths"].as_object().unwrap() {
-        let path = path.replace("{id}", "x");
-        if methods.get("get").is_some() {
-            assert_eq!(open.get(&path).0, if path == "/health" { 200 } else { 401 }, "{path}");
-        }
-        if methods.get("post").is_some() {
-            assert_eq!(error(open.with("guess").post(&path, "")), "401 unauthorized", "{path}");
-            assert_eq!(error(open.with(&read).post(&path, "")), "403 forbidden", "{path}");
-        }
-    }
     assert_eq!(open.get("/").0, 401);
-    assert_eq!(open.with(&submit).post("/v1/payouts/x/approve", "").0, 403);
+    assert_eq!(open.with(&submit).post("/v1/payouts", payout("a", 1000)).0, 201);
     assert_eq!(open.with(&read).get("/v1/status").0, 200);
     app.json("token revoke reader");
     assert_eq!(open.with(&read).get("/v1/status").0, 401);

@@ -45,6 +45,18 @@ impl Client {
         read(self.request(path).call())
     }
 
+    /// Each route of the OpenAPI document: its method, its path, and the role that it needs or `none`.
+    pub fn routes(&self) -> Vec<(String, String, String)> {
+        let mut routes = Vec::new();
+        for (path, methods) in self.get("/openapi.json").1["paths"].as_object().unwrap() {
+            for (method, operation) in methods.as_object().unwrap() {
+                let role = operation["security"][0]["token"][0].as_str().unwrap_or("none");
+                routes.push((method.to_uppercase(), path.clone(), role.to_owned()));
+            }
+        }
+        routes
+    }
+
     pub fn post(&self, path: &str, body: impl ToString) -> (u16, Value) {
         self.post_bytes(path, body.to_string().into_bytes())
     }

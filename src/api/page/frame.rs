@@ -13,7 +13,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde::de::DeserializeOwned;
 
 use super::parts::prose;
-use crate::api::auth::{Reader, credentials};
+use crate::api::auth::{Caller, credentials};
 use crate::api::error::ApiError;
 use crate::api::extract::Query;
 use crate::api::state::Api;
@@ -69,7 +69,7 @@ impl FromRequestParts<Api> for Viewer {
                 "Log in with any name, and a token as the password. `payoutd token create NAME --role read` makes one.",
             ));
         };
-        match Reader::with_secret(api, &secret).await {
+        match Caller::with_secret(api, &secret).await {
             Ok(_) => Ok(Self(api.queue())),
             Err(error) if error.status == StatusCode::UNAUTHORIZED => Err(refused(
                 "That token was refused: it is mistyped, or has been revoked. Load this page again, and log in with any name and a live token as the password.",
