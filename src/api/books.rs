@@ -81,8 +81,8 @@ fn unavailable(error: impl Into<anyhow::Error>) -> ApiError {
 }
 
 pub(super) async fn read_statement(api: &Api, period: Period) -> Result<Statement, ApiError> {
-    let (node, store) = (Bitcoind(api.queue().settings.node.clone()), api.store.clone());
-    api.history_turns.take(async move { books::statement(&node, &store, period).await }).await
+    let (settings, store) = (api.queue().settings.clone(), api.store.clone());
+    api.history_turns.take(async move { books::statement(&settings, &store, period).await }).await
 }
 
 /// Lead from a period's opening balance to its closing balance.

@@ -271,12 +271,8 @@ impl<N: Node> Audit<'_, N> {
         let rows: Vec<_> = self.store.booked_fees().try_collect().await?;
         for booked in rows {
             let paid = match self.fees.get(&booked.txid) {
-                Some(&fee) => fee,
-                None => self
-                    .node
-                    .transaction(booked.txid)
-                    .await?
-                    .map_or(booked.fee_sat, |found| found.fee),
+                Some(&fee) if fee > Sat::ZERO => fee,
+                _ => self.node.fee_paid(booked.txid).await?.unwrap_or(booked.fee_sat),
             };
             self.report.fee_sat += paid;
             let is_shared_out = booked.first_payout.is_some()

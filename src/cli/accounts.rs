@@ -5,7 +5,6 @@ use clap::Args;
 
 use super::output::{Out, table, while_waiting};
 use crate::books::{self, Day, Format, Period, Totals};
-use crate::node::Bitcoind;
 use crate::queue::Queue;
 use crate::queue::phrases::btc;
 
@@ -45,8 +44,7 @@ pub async fn export(queue: &Queue, args: &ExportArgs, out: Out) -> Result<()> {
 
 pub async fn statement(queue: &Queue, args: &StatementArgs, out: Out) -> Result<()> {
     let period = Period::new(args.days.from, args.days.to)?;
-    let node = Bitcoind(queue.settings.node.clone());
-    let reading = books::statement(&node, &queue.store, period);
+    let reading = books::statement(&queue.settings, &queue.store, period);
     let statement = while_waiting("reading the wallet's history", reading).await?;
     match args.format {
         Some(Format::Csv) if !out.json => statement.write_csv(std::io::stdout()),

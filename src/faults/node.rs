@@ -1,7 +1,7 @@
 //! The model as the daemon sees it: a node that can fail, or move on, at any call.
 
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 use bitcoin::opcodes::OP_TRUE;
@@ -12,8 +12,8 @@ use super::mishap::{Line, Request};
 use super::world::{self, Author, INCREMENT, Owner, World, change_script, signed};
 use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::node::{
-    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeStatus, Refusal,
-    Relatives, Result, WalletTransaction,
+    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Listing, Mark, Node, NodeStatus,
+    Refusal, Relatives, Result, WalletTransaction,
 };
 use crate::plan::Market;
 use crate::plan::outlook::Package;
@@ -174,8 +174,47 @@ impl Node for ModelNode {
         Ok(self.call().await?.hash_at(height))
     }
 
-    async fn changes(&self, since: BlockHash) -> Result<Changes> {
-        Ok(self.call().await?.changes(since))
+    async fn listing(&self, since: BlockHash) -> Result<Listing> {
+        let world = self.call().await?;
+        let new_blocks = i64::from(world.height() - world.fork(since).0);
+        let at_depths = |depths: std::ops::RangeInclusive<i64>| {
+            let wallet = world.wallet.iter().copied();
+            wallet.filter(|&txid| depths.contains(&world.confirmations(txid))).collect()
+        };
+        let (mined, unconfirmed, lost): (HashSet<_>, HashSet<_>, HashSet<_>) =
+            (at_depths(1..=new_blocks), at_depths(0..=0), at_depths(-new_blocks..=-1));
+        let lost_sends = lost.iter().filter(|&&txid| world.is_send(txid));
+        let listed = mined.iter().chain(&unconfirmed).chain(lost_sends).copied().collect();
+        let is_beaten =
+            |&txid: &Txid| mined.iter().any(|&won| won != txid && world.share_a_coin(won, txid));
+        let beaten = world.wallet.iter().copied().filter(is_beaten).collect();
+        Ok(Listing { changes: world.changes(since), listed, unconfirmed, beaten })
+    }
+
+    async fn funding(&self, transactions: &[&WalletTransaction]) -> Result<Vec<Option<Funding>>> {
+        let mut answers = Vec::new();
+        for WalletTransaction { transaction, mined, .. } in transactions {
+            let world = self.call().await?;
+            let weigh = |coin| match world.output(coin) {
+                _ if mined.is_none() && !world.exists(coin, &world.mempool) => None,
+                Some(TxOut { value, script_pubkey: script }) => {
+                    Some(((*value).into(), Owner::Deposit.owns(script) || world.is_mine(script)))
+                }
+                // The model gives a stranger's coin no value, and any will do.
+                None => Some((Sat::MAX_MONEY, false)),
+            };
+            answers.push(spends(transaction).map(weigh).collect());
+        }
+        Ok(answers)
+    }
+
+    async fn scripts_of(&self, coins: &[OutPoint]) -> Result<HashMap<OutPoint, ScriptBuf>> {
+        if coins.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let world = self.call().await?;
+        let script = |&coin| Some((coin, world.output(coin)?.script_pubkey.clone()));
+        Ok(coins.iter().filter_map(script).collect())
     }
 
     async fn history_page(&self, start: usize) -> Result<HistoryPage> {

@@ -1,6 +1,6 @@
 //! The real node. Replies are read into our own few fields, which Core 28 to 31 all have.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Address, BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
-use super::rpc::{self, ALREADY_IN_CHAIN, Btc, garbled, if_found};
+use super::rpc::{self, ALREADY_IN_CHAIN, garbled, if_found};
 use super::{
-    Changes, Descriptor, HandedOut, HistoryPage, Holdings, Keys, Mark, Node, NodeError, NodeStatus,
-    RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
+    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Listing, Mark, Node, NodeError,
+    NodeStatus, RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
 };
 use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
@@ -180,8 +180,12 @@ impl Node for Bitcoind {
         self.call("getblockhash", json!([height])).await
     }
 
-    async fn changes(&self, since: BlockHash) -> Result<Changes> {
-        wallet::changes(&self.0, since).await
+    async fn listing(&self, since: BlockHash) -> Result<Listing> {
+        wallet::listing(&self.0, since).await
+    }
+
+    async fn funding(&self, transactions: &[&WalletTransaction]) -> Result<Vec<Option<Funding>>> {
+        self.funding_of(transactions).await
     }
 
     async fn history_page(&self, start: usize) -> Result<HistoryPage> {
@@ -213,15 +217,11 @@ impl Node for Bitcoind {
     }
 
     async fn balance(&self) -> Result<Sat> {
-        #[derive(Deserialize)]
-        struct Mine {
-            trusted: Btc,
-        }
-        #[derive(Deserialize)]
-        struct Balances {
-            mine: Mine,
-        }
-        Ok(self.call::<Balances>("getbalances", json!([])).await?.mine.trusted.0.into())
+        self.own_balance().await
+    }
+
+    async fn scripts_of(&self, coins: &[OutPoint]) -> Result<HashMap<OutPoint, ScriptBuf>> {
+        self.coin_scripts(coins).await
     }
 
     async fn change_script(&self, kind: ScriptKind) -> Result<ScriptBuf> {

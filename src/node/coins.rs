@@ -2,17 +2,20 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, Txid};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::descriptors::Typed;
-use super::{Bitcoind, NodeError, Result};
+use super::rpc::Btc;
+use super::{Bitcoind, Node, NodeError, Result};
 use crate::model::{Sat, WalletCoin};
 
 const COINBASE_MATURITY: u32 = 100;
+/// Up to so many coins are asked about one by one, which is cheaper than listing a large wallet.
+const FEW_COINS: usize = 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct Holdings {
@@ -104,11 +107,12 @@ impl Holdings {
 }
 
 #[derive(Deserialize)]
-struct Unspent {
-    txid: Txid,
+pub(super) struct Unspent {
+    pub txid: Txid,
     vout: u32,
-    #[serde(with = "as_btc")]
-    amount: Amount,
+    pub amount: Btc,
+    /// Change has none.
+    pub label: Option<IgnoredAny>,
     confirmations: u32,
     #[serde(rename = "scriptPubKey")]
     script: ScriptBuf,
@@ -117,8 +121,8 @@ struct Unspent {
     #[serde(default)]
     parent_descs: Vec<String>,
     #[serde(default)]
-    reused: bool,
-    safe: bool,
+    pub reused: bool,
+    pub safe: bool,
 }
 
 impl Unspent {
@@ -127,7 +131,7 @@ impl Unspent {
     }
 
     fn idle(&self, why: WhyIdle) -> IdleCoin {
-        IdleCoin { outpoint: self.outpoint(), value: self.amount.into(), why }
+        IdleCoin { outpoint: self.outpoint(), value: self.amount.0.into(), why }
     }
 
     /// The same for coins of the same weight. A parent alone would not do: `combo()` gives several
@@ -143,15 +147,15 @@ impl Bitcoind {
     pub async fn holdings(&self) -> Result<Holdings> {
         let unspent: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
         let mut holdings = Holdings::default();
-        let mut classes = HashMap::new();
+        let (mut classes, distrusted) = (HashMap::new(), self.distrusted_spends(&unspent).await?);
         let retired = match self.0.is_read_only {
             true => Default::default(),
             false => self.retired_descriptors().await?,
         };
         for coin in &unspent {
-            let value = coin.amount.into();
+            let value = coin.amount.0.into();
             if coin.confirmations == 0 {
-                match (coin.reused, coin.safe) {
+                match (coin.reused, coin.safe || distrusted.contains(&coin.txid)) {
                     (true, _) => {}
                     (false, true) => holdings.returning.push((coin.txid, value)),
                     (false, false) => holdings.incoming.push(value),
@@ -179,6 +183,28 @@ impl Bitcoind {
         Ok(holdings)
     }
 
+    pub(super) async fn coin_scripts(
+        &self,
+        coins: &[OutPoint],
+    ) -> Result<HashMap<OutPoint, ScriptBuf>> {
+        let mut scripts = HashMap::new();
+        if coins.len() > FEW_COINS {
+            let listed: Vec<Unspent> = self.call("listunspent", json!([0])).await?;
+            scripts.extend(listed.into_iter().map(|coin| (coin.outpoint(), coin.script)));
+        }
+        for coin in coins {
+            if !scripts.contains_key(coin)
+                && let Some(source) = self.transaction(coin.txid).await?
+            {
+                let outputs = (0..).zip(source.transaction.output);
+                scripts.extend(
+                    outputs.map(|(vout, it)| (OutPoint { vout, ..*coin }, it.script_pubkey)),
+                );
+            }
+        }
+        Ok(scripts)
+    }
+
     async fn type_of(&self, coin: &Unspent) -> Result<Typed> {
         let Some(own) = &coin.desc else { return Ok(Err(WhyIdle::UnknownWeight)) };
         let descriptors: Vec<&str> = coin.parent_descs.iter().chain([own]).map(|d| &**d).collect();
@@ -187,16 +213,7 @@ impl Bitcoind {
 
     /// The node does not mark them, so they are what a listing gains by including them.
     async fn immature_coins(&self, mature: &[Unspent]) -> Result<Vec<IdleCoin>> {
-        #[derive(Deserialize)]
-        struct Mine {
-            #[serde(with = "as_btc")]
-            immature: Amount,
-        }
-        #[derive(Deserialize)]
-        struct Balances {
-            mine: Mine,
-        }
-        if self.call::<Balances>("getbalances", json!([])).await?.mine.immature == Amount::ZERO {
+        if self.balances().await?.mine.immature.0 == Amount::ZERO {
             return Ok(Vec::new());
         }
         let params = json!([1, COINBASE_MATURITY, [], true, {"include_immature_coinbase": true}]);

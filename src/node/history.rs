@@ -1,15 +1,15 @@
 //! Reads what the wallet has done, and changes nothing.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
-use bitcoin::address::NetworkUnchecked;
-use bitcoin::amount::serde::as_btc;
-use bitcoin::{Address, BlockHash, SignedAmount, TxOut, Txid, Weight};
+use bitcoin::{BlockHash, TxOut, Txid, Weight};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::market::FULL_BLOCK;
 use super::rpc::if_found;
+use super::wallet::{Category, ListedOutput, timestamp};
 use super::{Bitcoind, Node, Result};
 use crate::model::{Height, Sat, Timestamp};
 
@@ -23,7 +23,10 @@ pub struct Activity {
 pub struct Listed {
     pub txid: Txid,
     pub mined: Option<Height>,
+    seen_at: Timestamp,
     pub is_spend: bool,
+    /// What it takes from the wallet, without the fee.
+    net_sent: Sat,
     /// The outputs that pay the wallet, without immature mining rewards.
     pub received: Vec<(u32, TxOut)>,
 }
@@ -38,26 +41,8 @@ pub struct Header {
     previousblockhash: Option<BlockHash>,
 }
 
-#[derive(Deserialize)]
-struct ListedOutput {
-    txid: Txid,
-    vout: u32,
-    category: String,
-    address: Option<Address<NetworkUnchecked>>,
-    #[serde(with = "as_btc")]
-    amount: SignedAmount,
-    confirmations: i64,
-    blockheight: Option<Height>,
-    timereceived: u32,
-}
-
-impl ListedOutput {
-    fn output(&self) -> TxOut {
-        let script = |to: &Address<NetworkUnchecked>| to.assume_checked_ref().script_pubkey();
-        let script_pubkey = self.address.as_ref().map(script).unwrap_or_default();
-        TxOut { value: self.amount.unsigned_abs(), script_pubkey }
-    }
-}
+/// How far a block's time can be from the clock, and so from its neighbours'.
+const BLOCK_TIME_DRIFT: Duration = Duration::from_hours(4);
 
 impl Bitcoind {
     /// With no block, it is the wallet's whole past.
@@ -73,16 +58,28 @@ impl Bitcoind {
         let (mut transactions, mut places) = (Vec::new(), HashMap::new());
         for entry in listing.transactions.iter().filter(|entry| entry.confirmations >= 0) {
             let place = *places.entry(entry.txid).or_insert_with(|| {
-                let (txid, mined) = (entry.txid, entry.blockheight);
-                transactions.push(Listed { txid, mined, is_spend: false, received: Vec::new() });
+                transactions.push(Listed {
+                    txid: entry.txid,
+                    mined: entry.blockheight,
+                    seen_at: timestamp(entry.time),
+                    is_spend: false,
+                    net_sent: Sat::ZERO,
+                    received: Vec::new(),
+                });
                 transactions.len() - 1
             });
-            match &*entry.category {
-                "send" => transactions[place].is_spend = true,
-                "receive" | "generate" => {
-                    transactions[place].received.push((entry.vout, entry.output()))
+            let listed = &mut transactions[place];
+            listed.net_sent -= Sat(entry.amount.to_sat());
+            match entry.category {
+                // The `fee` is positive by what other people put in.
+                Category::Send if !listed.is_spend => {
+                    listed.is_spend = true;
+                    listed.net_sent -= Sat(entry.fee.to_sat().max(0));
                 }
-                _ => {}
+                Category::Receive | Category::Generate => {
+                    listed.received.push((entry.vout, entry.output()))
+                }
+                Category::Send | Category::Immature => {}
             }
         }
         Ok(Activity { transactions, tip: listing.lastblock })
@@ -90,17 +87,20 @@ impl Bitcoind {
 
     /// The transactions that paid someone else since then, but for those that lost to a mined one.
     pub async fn payments_since(&self, since: Timestamp) -> Result<HashSet<Txid>> {
-        let (mut payments, mut next) = (HashSet::new(), Some(0));
-        while let Some(start) = next {
-            let page = self.history_page(start).await?;
-            let recent =
-                page.sends.iter().filter(|it| it.seen_at >= since && it.confirmations >= 0);
-            let to_others = recent.filter(|it| !it.is_own && it.amount > Sat::ZERO);
-            payments.extend(to_others.map(|output| output.txid));
-            let is_old = page.checkpoints.0.first().is_some_and(|newest| newest.mined_at < since);
-            next = page.next.filter(|_| !is_old);
+        let listed = self.activity(Some(self.block_before(since).await?)).await?.transactions;
+        let recent = listed.into_iter().filter(|it| it.seen_at >= since && it.net_sent > Sat::ZERO);
+        Ok(recent.map(|it| it.txid).collect())
+    }
+
+    /// A block that is dated well before `time`, and is not much older than it need be.
+    async fn block_before(&self, time: Timestamp) -> Result<BlockHash> {
+        let (mut older, mut newer) = (0, self.block_count().await? + 1);
+        while newer - older > 1 {
+            let middle = older.midpoint(newer);
+            let dated = timestamp(self.header(self.block_at(middle).await?).await?.time);
+            *if dated + BLOCK_TIME_DRIFT < time { &mut older } else { &mut newer } = middle;
         }
-        Ok(payments)
+        self.block_at(older).await
     }
 
     pub async fn header(&self, block: BlockHash) -> Result<Header> {

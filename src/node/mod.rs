@@ -2,11 +2,13 @@
 //!
 //! No call here lets the node choose coins or build a payment.
 
+mod balance;
 mod bitcoind;
 mod checkpoint;
 mod coins;
 mod descriptors;
 mod error;
+mod funding;
 mod history;
 mod market;
 mod movements;
@@ -16,13 +18,14 @@ mod rpc;
 pub mod signer;
 mod wallet;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::{BlockHash, OutPoint, Psbt, Script, ScriptBuf, Transaction, Txid};
 pub use bitcoind::Bitcoind;
 pub use checkpoint::{Checkpoint, Checkpoints};
 pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
+pub use funding::Funding;
 pub use history::Listed;
 pub use movements::{Flow, MovedOutput, Movement};
 pub use reach::{Descriptor, HandedOut};
@@ -90,6 +93,17 @@ pub struct Changes {
     pub checkpoints: Checkpoints,
 }
 
+/// [`Changes`], with what it takes to account for the deposits that drop out of the wallet's listings.
+#[derive(Debug)]
+pub struct Listing {
+    pub changes: Changes,
+    /// All that is listed, deposits included.
+    pub listed: HashSet<Txid>,
+    pub unconfirmed: HashSet<Txid>,
+    /// The rivals of those that are mined.
+    pub beaten: HashSet<Txid>,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
     pub txid: Txid,
@@ -113,7 +127,8 @@ pub struct SentOutput {
     /// Empty if it has no address.
     pub script: ScriptBuf,
     pub amount: Sat,
-    /// Whether it goes to one of the wallet's own receiving addresses.
+    /// Whether the wallet loses nothing by it: it goes to one of its receiving addresses, or other
+    /// people's coins pay for it.
     pub is_own: bool,
     /// These are the whole transaction's.
     pub fee: Sat,
@@ -125,6 +140,7 @@ pub struct SentOutput {
 #[derive(Clone, Debug)]
 pub struct WalletTransaction {
     pub transaction: Transaction,
+    /// Zero unless the coins that the wallet knows cover the outputs.
     pub fee: Sat,
     /// Negative if a conflicting transaction is that deep.
     pub confirmations: i64,
@@ -159,16 +175,33 @@ pub trait Node {
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool>;
     async fn block_at(&self, height: Height) -> Result<BlockHash>;
 
-    async fn changes(&self, since: BlockHash) -> Result<Changes>;
-    /// From the newest back, starting at 0. New transactions make a page repeat some, never miss any.
+    async fn listing(&self, since: BlockHash) -> Result<Listing>;
+    async fn changes(&self, since: BlockHash) -> Result<Changes> {
+        Ok(self.listing(since).await?.changes)
+    }
+    /// From the newest back, starting at 0. A page may repeat some of the one before.
     async fn history_page(&self, start: usize) -> Result<HistoryPage>;
     async fn transaction(&self, txid: Txid) -> Result<Option<WalletTransaction>>;
+    /// Whose coins each spends, or `None` if the node cannot find them all.
+    async fn funding(&self, transactions: &[&WalletTransaction]) -> Result<Vec<Option<Funding>>>;
+    /// By the chain, if the wallet does not know the coins. Zero if others put coins in too.
+    async fn fee_paid(&self, txid: Txid) -> Result<Option<Sat>> {
+        let Some(found) = self.transaction(txid).await? else { return Ok(None) };
+        if found.fee > Sat::ZERO {
+            return Ok(Some(found.fee));
+        }
+        let outputs: Sat = found.transaction.output.iter().map(|it| Sat::from(it.value)).sum();
+        let funding = self.funding(&[&found]).await?.pop().flatten();
+        Ok(funding.map(|it| if it.foreign > Sat::ZERO { Sat::ZERO } else { it.own - outputs }))
+    }
     /// The transactions in the mempool that spend any of these coins.
     async fn mempool_spenders(&self, coins: &[OutPoint]) -> Result<HashSet<Txid>>;
     /// `None` if it is not in the mempool.
     async fn relatives(&self, txid: Txid) -> Result<Option<Relatives>>;
 
     async fn holdings(&self) -> Result<Holdings>;
+    /// The scripts of these coins of the wallet.
+    async fn scripts_of(&self, coins: &[OutPoint]) -> Result<HashMap<OutPoint, ScriptBuf>>;
     /// The confirmed coins and the wallet's own unconfirmed change.
     async fn balance(&self) -> Result<Sat>;
     /// `None` unless the wallet can spend from this script.

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use bitcoin::amount::serde::as_btc;
-use bitcoin::{BlockHash, SignedAmount, Txid};
+use bitcoin::{BlockHash, Txid};
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::json;
 
-use super::rpc::{Btc, call_streamed};
-use super::wallet::{Category, timestamp};
+use super::balance::Balances;
+use super::rpc::call_streamed;
+use super::wallet::{Category, ListedOutput};
 use super::{Bitcoind, Result};
 use crate::model::{Height, Sat, Timestamp};
 
@@ -26,7 +25,7 @@ pub struct Movement {
     pub height: Height,
     pub mined_at: Timestamp,
     pub outputs: Vec<MovedOutput>,
-    /// Of a spend: its coins less all its outputs.
+    /// Of a spend: the wallet's coins less all the outputs. It is negative if others put coins in too.
     pub fee: Option<Sat>,
 }
 
@@ -46,41 +45,9 @@ pub enum Flow {
 }
 
 #[derive(Deserialize)]
-struct ListedOutput {
-    txid: Txid,
-    vout: u32,
-    category: Category,
-    address: Option<String>,
-    #[serde(with = "as_btc")]
-    amount: SignedAmount,
-    #[serde(default, with = "as_btc::opt")]
-    fee: Option<SignedAmount>,
-    confirmations: i64,
-    blockheight: Option<Height>,
-    blockindex: Option<u32>,
-    blocktime: Option<u32>,
-    /// It is unconfirmed, in the mempool, and made of the wallet's coins alone.
-    #[serde(default)]
-    trusted: bool,
-    #[serde(default)]
-    abandoned: bool,
-    #[serde(default)]
-    mempoolconflicts: Vec<IgnoredAny>,
-}
-
-#[derive(Deserialize)]
 struct Listing {
     transactions: Vec<ListedOutput>,
     lastblock: BlockHash,
-}
-
-#[derive(PartialEq)]
-struct Balance {
-    amount: Sat,
-    /// It then includes unconfirmed deposits to reused addresses.
-    avoids_reuse: bool,
-    tip: BlockHash,
-    height: Height,
 }
 
 impl Movement {
@@ -104,7 +71,8 @@ impl Movement {
                 .and_modify(|output: &mut MovedOutput| output.flow = Flow::Within)
                 .or_insert(MovedOutput { vout, address: entry.address.clone(), amount, flow });
         }
-        let fee = entries.iter().find_map(|entry| entry.fee).map(|fee| Sat(-fee.to_sat()));
+        let fee =
+            entries.iter().find(|it| it.category == Category::Send).map(|it| Sat(-it.fee.to_sat()));
         let outputs = outputs.into_values().collect();
         Self { txid: entries[0].txid, height, mined_at, outputs, fee }
     }
@@ -113,9 +81,10 @@ impl Movement {
 impl ListedOutput {
     /// Whether it is unconfirmed, and moves the node's balance by an amount that is not listed. A spend
     /// outside the mempool takes away both its coins and its change.
-    fn blurs(&self, balance: &Balance) -> bool {
+    fn blurs(&self, balance: &Balances) -> bool {
         let is_given_up = self.abandoned || !self.mempoolconflicts.is_empty();
-        let counts = self.category == Category::Send || balance.avoids_reuse;
+        // `used` includes unconfirmed deposits to reused addresses.
+        let counts = self.category == Category::Send || balance.mine.used.is_some();
         counts && self.confirmations == 0 && !self.trusted && !is_given_up
     }
 }
@@ -123,48 +92,25 @@ impl ListedOutput {
 impl Bitcoind {
     /// The wallet's whole history. Only this listing has the transactions that pay nothing but change.
     pub async fn movements(&self) -> Result<Movements> {
-        let before = self.whole_balance().await?;
+        let before = self.balances().await?;
         let Listing { transactions: mut entries, lastblock } =
             call_streamed(&self.0, "listsinceblock", json!([null, 1, null, false, true])).await?;
-        let is_steady = self.whole_balance().await? == before && lastblock == before.tip;
+        let is_steady = self.balances().await? == before && lastblock == before.tip.hash;
 
         entries.sort_by_key(|entry| (entry.blockheight, entry.blockindex, entry.txid));
         let (mut mined, mut pending) = (Vec::new(), Sat::ZERO);
         for entries in entries.chunk_by(|one, next| one.txid == next.txid) {
             let first = &entries[0];
-            match first.blockheight.zip(first.blocktime).filter(|_| first.confirmations > 0) {
-                Some((height, time)) => mined.push(Movement::of(entries, height, timestamp(time))),
+            match first.mined() {
+                Some((height, time)) => mined.push(Movement::of(entries, height, time)),
                 None if first.trusted => pending += Movement::of(entries, 0, Timestamp(0)).net(),
                 None => {}
             }
         }
         let is_told = is_steady && !entries.iter().any(|entry| entry.blurs(&before));
-        let mined_balance = is_told.then_some(before.amount - pending);
-        Ok(Movements { mined, height: before.height, mined_balance })
-    }
-
-    async fn whole_balance(&self) -> Result<Balance> {
-        #[derive(Deserialize)]
-        struct Mine {
-            trusted: Btc,
-            immature: Btc,
-            /// On reused addresses, in a wallet with `avoid_reuse`.
-            used: Option<Btc>,
-        }
-        #[derive(Deserialize)]
-        struct Tip {
-            hash: BlockHash,
-            height: Height,
-        }
-        #[derive(Deserialize)]
-        struct Balances {
-            mine: Mine,
-            lastprocessedblock: Tip,
-        }
-        let Balances { mine, lastprocessedblock: Tip { hash, height } } =
-            self.call("getbalances", json!([])).await?;
-        let parts = [mine.trusted, mine.immature].into_iter().chain(mine.used);
-        let amount = parts.map(|part| Sat::from(part.0)).sum();
-        Ok(Balance { amount, avoids_reuse: mine.used.is_some(), tip: hash, height })
+        let others = before.mine.used.into_iter().chain([before.mine.immature]);
+        let whole = before.mine.trusted() + others.map(|part| Sat::from(part.0)).sum();
+        let mined_balance = is_told.then_some(whole - pending);
+        Ok(Movements { mined, height: before.tip.height, mined_balance })
     }
 }

@@ -4,8 +4,6 @@ use std::collections::HashSet;
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use bitcoin::Address;
-use bitcoin::address::NetworkUnchecked;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::json;
@@ -19,6 +17,9 @@ use crate::settings::NodeSettings;
 /// keeps the memory that it used. So there must be few pages, and they grow fast with their depth.
 const PAGE_ENTRIES: RangeInclusive<usize> = 10_000..=1_000_000;
 const GROWTH: usize = 10;
+/// A deposit that loses to a mined rival drops out of the listing, and older entries move up. So each
+/// page starts this far back in the one before.
+const OVERLAP: usize = 5_000;
 
 pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
     let size = (start * GROWTH).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
@@ -28,11 +29,9 @@ pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPa
     // The oldest transaction may be cut short, so it is left for the next page.
     let cut = oldest.filter(|oldest| !is_last && oldest.entries < entries).unwrap_or_default();
     sends.drain(..cut.sends);
-    Ok(HistoryPage {
-        sends,
-        checkpoints,
-        next: (!is_last).then_some(start + entries - cut.entries),
-    })
+    let whole = entries - cut.entries;
+    let next = (!is_last).then_some(start + whole - OVERLAP.min(whole / 2));
+    Ok(HistoryPage { sends, checkpoints, next })
 }
 
 /// What is kept of the node's answer, oldest first.
@@ -55,7 +54,12 @@ impl Listing {
     fn add_transaction(&mut self, entries: &[ListedOutput]) {
         let of = |category| entries.iter().filter(move |entry| entry.category == category);
         let received: HashSet<u32> = of(Category::Receive).map(|entry| entry.vout).collect();
-        let sends = of(Category::Send).map(|entry| sent(entry, received.contains(&entry.vout)));
+        // With other people's coins the wallet lists their outputs too, and offsets them in `fee`.
+        let fee = of(Category::Send).next().map_or(0, |entry| entry.fee.to_sat());
+        let is_gain =
+            fee > 0 && entries.iter().map(|it| it.amount.to_sat()).sum::<i64>() + fee >= 0;
+        let sends =
+            of(Category::Send).map(|entry| sent(entry, is_gain || received.contains(&entry.vout)));
         self.sends.extend(sends);
         self.entries += entries.len();
         self.oldest.get_or_insert(Share { entries: self.entries, sends: self.sends.len() });
@@ -64,12 +68,10 @@ impl Listing {
 }
 
 fn sent(entry: &ListedOutput, is_own: bool) -> SentOutput {
-    let address =
-        entry.address.as_ref().and_then(|it| it.parse::<Address<NetworkUnchecked>>().ok());
     SentOutput {
         txid: entry.txid,
         vout: entry.vout,
-        script: address.map(|it| it.assume_checked().script_pubkey()).unwrap_or_default(),
+        script: entry.output().script_pubkey,
         amount: paid(entry.amount),
         is_own,
         fee: paid(entry.fee),

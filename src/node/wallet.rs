@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, HashSet};
 
 use bitcoin::amount::serde::as_btc;
 use bitcoin::consensus::encode::deserialize_hex;
-use bitcoin::{BlockHash, SignedAmount, Transaction, Txid};
+use bitcoin::{Address, BlockHash, SignedAmount, Transaction, TxOut, Txid};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
-use super::{Changes, Checkpoint, Checkpoints, NodeError, Result, Sighting, WalletTransaction};
+use super::{
+    Changes, Checkpoint, Checkpoints, Listing, NodeError, Result, Sighting, WalletTransaction,
+};
 use crate::model::{Height, Sat, Timestamp};
 use crate::settings::NodeSettings;
 
@@ -19,8 +21,10 @@ use crate::settings::NodeSettings;
 pub enum Category {
     Send,
     Receive,
+    /// A mining reward that can be spent.
+    Generate,
     #[serde(other)]
-    Mined,
+    Immature,
 }
 
 /// One output in a listing, with its transaction's place.
@@ -41,6 +45,16 @@ pub struct ListedOutput {
     pub blockheight: Option<Height>,
     pub blocktime: Option<u32>,
     pub time: u32,
+    pub timereceived: u32,
+    walletconflicts: Vec<Txid>,
+    pub blockindex: Option<u32>,
+    /// It is unconfirmed, in the mempool, and made of the wallet's coins alone.
+    #[serde(default)]
+    pub trusted: bool,
+    #[serde(default)]
+    pub abandoned: bool,
+    #[serde(default)]
+    pub mempoolconflicts: Vec<IgnoredAny>,
 }
 
 pub fn timestamp(seconds: u32) -> Timestamp {
@@ -57,6 +71,16 @@ impl ListedOutput {
         self.category == Category::Receive && self.label.is_none()
     }
 
+    /// Its script is empty if it has no address.
+    pub fn output(&self) -> TxOut {
+        let address = self.address.as_ref().and_then(|it| it.parse::<Address<_>>().ok());
+        let script_pubkey = address.map(|it| it.assume_checked().script_pubkey());
+        TxOut {
+            value: self.amount.unsigned_abs(),
+            script_pubkey: script_pubkey.unwrap_or_default(),
+        }
+    }
+
     pub fn mined(&self) -> Option<(Height, Timestamp)> {
         self.blockheight.filter(|_| self.confirmations > 0).zip(self.blocktime.map(timestamp))
     }
@@ -70,9 +94,9 @@ pub fn checkpoints(entries: &[ListedOutput]) -> Checkpoints {
     entries.iter().rev().filter_map(checkpoint).collect()
 }
 
-pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
+pub async fn listing(node: &NodeSettings, since: BlockHash) -> Result<Listing> {
     #[derive(Deserialize)]
-    struct Listing {
+    struct Since {
         transactions: Vec<ListedOutput>,
         removed: Vec<ListedOutput>,
         lastblock: BlockHash,
@@ -87,7 +111,7 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
     }
     let before: Wallet = call(node, "getwalletinfo", json!([])).await?;
     // With change included, a payment from the wallet to itself is listed too.
-    let listing: Listing =
+    let listing: Since =
         match call(node, "listsinceblock", json!([since, 1, null, true, true])).await {
             // The second is for a stale block that is pruned, or of which the node has only the header.
             Err(NodeError::Rpc { code: NOT_FOUND | INTERNAL_ERROR, .. }) => {
@@ -98,11 +122,13 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
     let after: Wallet = call(node, "getwalletinfo", json!([])).await?;
     let header: Header = call(node, "getblockheader", json!([listing.lastblock])).await?;
 
-    let count = |entries: &[ListedOutput], is_counted: fn(&&ListedOutput) -> bool| {
-        entries.iter().filter(is_counted).map(|entry| entry.txid).collect::<HashSet<_>>().len()
-            as i64
+    let txids = |entries: &[ListedOutput], is_taken: fn(&&ListedOutput) -> bool| {
+        entries.iter().filter(is_taken).map(|entry| entry.txid).collect::<HashSet<_>>()
     };
-    let listed = count(&listing.transactions, |_| true);
+    let listed = txids(&listing.transactions, |_| true);
+    let unconfirmed = txids(&listing.transactions, |entry| entry.confirmations == 0);
+    let mined = listing.transactions.iter().filter(|entry| entry.confirmations > 0);
+    let beaten = mined.flat_map(|entry| entry.walletconflicts.iter().copied()).collect();
     // Entries under `removed` show their present state too, even if they were mined again.
     let sends = listing
         .removed
@@ -114,15 +140,17 @@ pub async fn changes(node: &NodeSettings, since: BlockHash) -> Result<Changes> {
     let mut sightings: Vec<_> =
         by_txid.into_iter().map(|(txid, (time, mined))| (time, Sighting { txid, mined })).collect();
     sightings.sort_by_key(|&(time, _)| time);
-    Ok(Changes {
+    let count = listed.len() as i64;
+    let changes = Changes {
         sightings: sightings.into_iter().map(|(_, sighting)| sighting).collect(),
         tip: listing.lastblock,
         height: header.height,
-        unlisted: before.txcount - listed..=after.txcount - listed,
-        removed: count(&listing.removed, |_| true),
-        settled: count(&listing.transactions, |entry| entry.confirmations != 0),
+        unlisted: before.txcount - count..=after.txcount - count,
+        removed: txids(&listing.removed, |_| true).len() as i64,
+        settled: count - unconfirmed.len() as i64,
         checkpoints: checkpoints(&listing.transactions),
-    })
+    };
+    Ok(Listing { changes, listed, unconfirmed, beaten })
 }
 
 pub async fn transaction(node: &NodeSettings, txid: Txid) -> Result<Option<WalletTransaction>> {

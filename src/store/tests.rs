@@ -157,6 +157,8 @@ async fn odd_text_and_huge_values_fail_no_write(database: &Database) {
         mined: None,
         seen_at: NOW,
         own_vouts: Vec::new(),
+        has_foreign_coins: false,
+        hidden_loss: Sat::ZERO,
         finality: Finality::Open,
     }];
     for _ in 0..2 {

@@ -46,8 +46,8 @@ impl<N: Node> Daemon<N> {
             .map(|listed| listed.coin.outpoint.txid)
             .collect();
         if !young.is_empty() {
-            // Change comes from a spend, and every spend is on record.
-            let deposits: HashSet<_> = self.store.unread_txids(young).await?.into_iter().collect();
+            let deposits: HashSet<_> =
+                self.store.deposits_among(young).await?.into_iter().collect();
             let held_back = holdings
                 .spendable
                 .extract_if(.., |listed| deposits.contains(&listed.coin.outpoint.txid));

@@ -1,24 +1,22 @@
 //! Records every spend of the wallet's coins, whoever made it. Nothing is signed until that is done.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
-use bitcoin::{BlockHash, ScriptBuf, Transaction, Txid};
+use bitcoin::{BlockHash, Txid};
 use tracing::info;
 
+use super::outside::FETCH_CHUNK;
 use crate::daemon::Daemon;
-use crate::daemon::service::feed_watchdog;
-use crate::ledger::{Finality, TxRecord};
+use crate::ledger::TxRecord;
 use crate::model::{Height, Timestamp};
 use crate::node::{
-    Changes, Checkpoint, Checkpoints, HandedOut, Node, NodeError, NodeStatus, SentOutput,
-    WalletTransaction,
+    Changes, Checkpoint, Checkpoints, HandedOut, Listing, Node, NodeError, NodeStatus, SentOutput,
 };
-use crate::plan::transaction::spends;
-use crate::store::{OutsideTransaction, Placing, Progress, WalletRow};
+use crate::store::{Placing, Progress, WalletRow};
 
-/// How many outside transactions are fetched before they are written.
-const FETCH_CHUNK: usize = 500;
+/// A look after the first reads one block's news, so only a node that is catching up outruns so many.
+const MAX_LOOKS: usize = 10;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -35,12 +33,24 @@ fn behind() -> anyhow::Error {
 }
 
 impl<N: Node> Daemon<N> {
-    /// Returns the height up to which the wallet has been read.
-    pub(in crate::daemon) async fn sync(
-        &mut self,
-        wallet: &WalletRow,
-        node: &NodeStatus,
-    ) -> Result<Height> {
+    /// Reads the wallet and its balance, and again if a block came meanwhile. So they and `node` are
+    /// all of one tip, whose height this returns.
+    pub(in crate::daemon) async fn sync(&mut self, node: &mut NodeStatus) -> Result<Height> {
+        for _ in 0..MAX_LOOKS {
+            let read_to = self.look(&self.store.wallet().await?, node).await?;
+            self.report.balance = Some(self.node.balance().await?);
+            let after = self.node.status().await?;
+            if read_to == node.mark.tip && read_to == after.mark.tip {
+                return Ok(node.height);
+            }
+            self.cache.confirmations.clear();
+            *node = after;
+        }
+        Err(NodeError::Syncing("blocks come faster than its wallet can be read".to_owned()).into())
+    }
+
+    /// Returns the block up to which the wallet has been read.
+    async fn look(&mut self, wallet: &WalletRow, node: &NodeStatus) -> Result<BlockHash> {
         // The last leader may have had another node. To follow one that lags would undo confirmations.
         let is_new_node = self.store.is_shared() && self.cache.synced.is_none();
         if is_new_node && Some(node.height) < wallet.tip_height {
@@ -48,10 +58,11 @@ impl<N: Node> Daemon<N> {
         }
         let handed_out = self.check_descriptors(wallet).await?;
         self.check_memory(wallet).await?;
-        let (changes, older) = match self.recent_changes(wallet, node).await? {
-            Some(recent) => recent,
-            None => self.read_everything(wallet, node).await?,
-        };
+        let (Listing { changes, unconfirmed, .. }, older) =
+            match self.recent_changes(wallet, node).await? {
+                Some(recent) => recent,
+                None => self.read_everything(wallet, node).await?,
+            };
         self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
         let placings: Vec<Placing> =
             changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
@@ -61,11 +72,12 @@ impl<N: Node> Daemon<N> {
             height,
             settled_count: older + settled,
             checkpoints: wallet.checkpoints.followed_by(&checkpoints),
+            unconfirmed,
         };
         self.store.advance(&placings, &progress).await?;
         self.note_handed_out(wallet, &handed_out).await?;
         self.cache.listed = placings.into_iter().map(|(txid, _)| txid).collect();
-        Ok(height)
+        Ok(tip)
     }
 
     /// Handing out an address is no news of the wallet, so this is for the cycles without any.
@@ -140,17 +152,19 @@ impl<N: Node> Daemon<N> {
         &self,
         wallet: &WalletRow,
         node: &NodeStatus,
-    ) -> Result<Option<(Changes, i64)>> {
+    ) -> Result<Option<(Listing, i64)>> {
         let Some(since) = wallet.tip_hash else { return Ok(None) };
-        match self.node.changes(since).await {
+        match self.node.listing(since).await {
             // A standby node may never have seen a block that was reorganised away.
             Err(NodeError::UnknownBlock) if Some(node.height) >= wallet.tip_height => Ok(None),
             Err(NodeError::UnknownBlock) => Err(behind()),
             Err(error) => Err(error.into()),
-            Ok(changes) => {
-                let expected = wallet.settled_count.map(|count| count - changes.removed);
+            Ok(listing) => {
+                let (waited, changes) = (self.store.unconfirmed().await?, &listing.changes);
+                let lost = self.count_lost(waited, &listing, wallet.tip_height).await?;
+                let expected = wallet.settled_count.map(|count| count + lost - changes.removed);
                 if let Some(older) = expected.filter(|count| changes.unlisted.contains(count)) {
-                    return Ok(Some((changes, older)));
+                    return Ok(Some((listing, older)));
                 }
                 // Only this listing shows a spend that pays nothing but change, such as a recall.
                 self.store.mark_unread().await?;
@@ -160,18 +174,36 @@ impl<N: Node> Daemon<N> {
         }
     }
 
+    /// How many deposits have lost to a rival in a block above `since`. The wallet still counts those,
+    /// and lists them nowhere. They are among those that `waited` for a block, or that a winner names.
+    async fn count_lost(
+        &self,
+        waited: HashSet<Txid>,
+        now: &Listing,
+        since: Option<Height>,
+    ) -> Result<i64> {
+        let new_blocks = i64::from(now.changes.height) - i64::from(since.unwrap_or(0));
+        let suspects: BTreeSet<_> = waited.iter().chain(&now.beaten).collect();
+        let mut lost = 0;
+        for &txid in suspects.into_iter().filter(|txid| !now.listed.contains(*txid)) {
+            let depth = self.node.transaction(txid).await?.map_or(0, |found| -found.confirmations);
+            lost += i64::from(depth > 0 && (depth <= new_blocks || waited.contains(&txid)));
+        }
+        Ok(lost)
+    }
+
     /// Reads the whole history in pages, and then returns what has changed meanwhile.
     async fn read_everything(
         &self,
         wallet: &WalletRow,
         node: &NodeStatus,
-    ) -> Result<(Changes, i64)> {
+    ) -> Result<(Listing, i64)> {
         info!("reading the wallet's history");
         if wallet.settled_count.is_some() {
             self.store.mark_unread().await?;
         }
         // Counted first, so that a rescan during the reading shows in the next cycle.
-        let before = self.node.changes(node.mark.tip).await?;
+        let before = self.node.listing(node.mark.tip).await?;
         let (mut start, mut checkpoints) = (Some(0), Checkpoints::default());
         while let Some(first) = start {
             let page = self.node.history_page(first).await?;
@@ -179,12 +211,12 @@ impl<N: Node> Daemon<N> {
             (start, checkpoints) = (page.next, checkpoints.followed_by(&page.checkpoints));
         }
         self.look_up_open_transactions(node.height).await?;
-        let changes = self.node.changes(node.mark.tip).await?;
-        let older = before.unlisted.start() + before.removed - changes.removed;
-        Ok((
-            Changes { checkpoints: checkpoints.followed_by(&changes.checkpoints), ..changes },
-            older,
-        ))
+        let mut after = self.node.listing(node.mark.tip).await?;
+        let lost = self.count_lost(before.unconfirmed, &after, Some(before.changes.height)).await?;
+        let (before, changes) = (before.changes, &mut after.changes);
+        let older = before.unlisted.start() + lost + before.removed - changes.removed;
+        changes.checkpoints = checkpoints.followed_by(&changes.checkpoints);
+        Ok((after, older))
     }
 
     async fn record_sends(&self, outputs: &[SentOutput]) -> Result<()> {
@@ -220,77 +252,5 @@ impl<N: Node> Daemon<N> {
         }
         self.record_outside(rivals.into_iter()).await?;
         Ok(self.store.place(&placings).await?)
-    }
-
-    /// Returns whether any was new.
-    async fn record_outside(&self, txids: impl Iterator<Item = Txid>) -> Result<bool> {
-        let (mut has_recorded, mut new_change) = (false, None);
-        for unread in self.store.unread_txids(txids).await?.chunks(FETCH_CHUNK) {
-            let mut outside = Vec::new();
-            for &txid in unread {
-                let Some(mut found) = self.node.transaction(txid).await? else { continue };
-                if found.own_vouts.is_none()
-                    && self.is_ours(&found.transaction, &mut new_change).await?
-                {
-                    found.own_vouts = Some(self.own_vouts(&found.transaction).await?);
-                }
-                outside.extend(self.as_outside(found));
-            }
-            if !outside.is_empty() {
-                self.store.record_outside(&outside).await?;
-                has_recorded = true;
-            }
-            feed_watchdog();
-        }
-        Ok(has_recorded)
-    }
-
-    /// Rule 11: a node that never saw the coins of a spend calls it a deposit. It is ours if it spends
-    /// a coin on record, or pays a change address that no stranger can have known.
-    async fn is_ours(
-        &self,
-        deposit: &Transaction,
-        new_change: &mut Option<HashSet<ScriptBuf>>,
-    ) -> Result<bool> {
-        if new_change.is_none() {
-            let before = self.store.wallet().await?.handed_out;
-            *new_change = Some(self.node.change_since(&before).await?.into_iter().collect());
-        }
-        for script in deposit.output.iter().map(|output| &output.script_pubkey) {
-            let is_new = new_change.as_ref().is_some_and(|new| new.contains(script));
-            if is_new && !self.store.is_change_used(script).await? {
-                return Ok(true);
-            }
-        }
-        Ok(self.store.has_had_any(spends(deposit)).await?)
-    }
-
-    async fn own_vouts(&self, transaction: &Transaction) -> Result<Vec<u32>> {
-        let mut own = Vec::new();
-        for (vout, output) in (0..).zip(&transaction.output) {
-            own.extend(self.node.owns(&output.script_pubkey).await?.then_some(vout));
-        }
-        Ok(own)
-    }
-
-    /// `None` for a deposit.
-    fn as_outside(&self, found: WalletTransaction) -> Option<OutsideTransaction> {
-        let WalletTransaction {
-            transaction, fee, confirmations, mined, seen_at, own_vouts, ..
-        } = found;
-        let final_depth = i64::from(self.settings.chain.finality);
-        let finality = match confirmations {
-            depth if depth >= final_depth => Finality::Final,
-            depth if depth <= -final_depth => Finality::Dead,
-            _ => Finality::Open,
-        };
-        Some(OutsideTransaction {
-            transaction,
-            fee,
-            mined,
-            seen_at,
-            own_vouts: own_vouts?,
-            finality,
-        })
     }
 }

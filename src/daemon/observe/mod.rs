@@ -3,6 +3,7 @@
 pub(super) mod coins;
 mod deadlines;
 pub(super) mod history;
+mod outside;
 pub(super) mod past_rates;
 mod screening;
 
@@ -46,7 +47,7 @@ pub(super) struct Observation {
 
 impl<N: Node> Daemon<N> {
     pub(super) async fn observe(&mut self, now: Timestamp) -> Result<Observation> {
-        let (status, wallet) = (self.node.status().await?, self.store.wallet().await?);
+        let (mut status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
         self.fix_deadlines(now, &wallet, &status).await?;
         let is_news = wallet.is_unread || self.cache.synced.as_ref() != Some(&status.mark);
@@ -54,8 +55,7 @@ impl<N: Node> Daemon<N> {
         if is_news {
             self.forget_confirmations(&status).await?;
             self.identify(&wallet).await?;
-            tip = self.sync(&wallet, &status).await?;
-            self.report.balance = Some(self.node.balance().await?);
+            tip = self.sync(&mut status).await?;
             if wallet.coins.is_none() {
                 self.holdings(&status.mark).await?;
             }

@@ -23,16 +23,14 @@ impl<N: Node> Cycle<'_, N> {
         self.daemon.holdings(&self.seen.node.mark).await?;
         let mut new = std::mem::take(&mut self.daemon.cache.unscreened);
         new.sort_unstable_by_key(|coin| coin.outpoint);
-        let mut deposits = Vec::new();
-        for siblings in new.chunk_by(|one, next| one.outpoint.txid == next.outpoint.txid) {
-            let source = self.daemon.node.transaction(siblings[0].outpoint.txid).await?;
-            let outputs = source.map(|source| source.transaction.output).unwrap_or_default();
-            deposits.extend(siblings.iter().filter_map(|&IdleCoin { outpoint, value, .. }| {
-                let script = &outputs.get(outpoint.vout as usize)?.script_pubkey;
-                let address = address_or_hex(script, self.daemon.settings.node.network);
-                Some(Deposit { outpoint, address, value })
-            }));
-        }
+        let outpoints: Vec<_> = new.iter().map(|coin| coin.outpoint).collect();
+        let scripts = self.daemon.node.scripts_of(&outpoints).await?;
+        let deposit = |IdleCoin { outpoint, value, .. }| {
+            let address =
+                address_or_hex(scripts.get(&outpoint)?, self.daemon.settings.node.network);
+            Some(Deposit { outpoint, address, value })
+        };
+        let deposits: Vec<_> = new.into_iter().filter_map(deposit).collect();
         if !deposits.is_empty() {
             self.daemon.store.hold_for_screening(deposits, self.seen.now).await?;
         }

@@ -1,5 +1,7 @@
 //! Which descriptors the wallet has, how far each reaches, and which addresses are change.
 
+use std::ops::Range;
+
 use bitcoin::{Address, Script, ScriptBuf};
 use serde::Deserialize;
 use serde_json::json;
@@ -85,16 +87,31 @@ impl Bitcoind {
         for descriptor in self.ranged_descriptors().await?.iter().flatten() {
             let is_behind = |&first: &u32| descriptor.is_internal && first < descriptor.handed_out;
             let Some(first) = before.of(descriptor).filter(is_behind) else { continue };
-            let last = descriptor.handed_out.min(first.saturating_add(MAX_DERIVED)) - 1;
-            let derived =
-                self.call("deriveaddresses", json!([descriptor.text, [first, last]])).await;
-            let addresses: Vec<Address<_>> = match derived {
-                // A hardened range cannot be derived from its public form.
-                Err(NodeError::Rpc { .. }) => continue,
-                derived => derived?,
-            };
-            scripts.extend(addresses.into_iter().map(|it| it.assume_checked().script_pubkey()));
+            let end = descriptor.handed_out.min(first.saturating_add(MAX_DERIVED));
+            scripts.extend(self.derive_if_public(&descriptor.text, first..end).await?);
         }
         Ok(scripts)
+    }
+
+    pub(in crate::node) async fn derive(
+        &self,
+        descriptor: &str,
+        indexes: Range<u32>,
+    ) -> Result<Vec<ScriptBuf>> {
+        let params = json!([descriptor, [indexes.start, indexes.end.saturating_sub(1)]]);
+        let addresses: Vec<Address<_>> = self.call("deriveaddresses", params).await?;
+        Ok(addresses.into_iter().map(|it| it.assume_checked().script_pubkey()).collect())
+    }
+
+    /// Gives none for a hardened range, which cannot be derived from its public form.
+    pub(in crate::node) async fn derive_if_public(
+        &self,
+        descriptor: &str,
+        indexes: Range<u32>,
+    ) -> Result<Vec<ScriptBuf>> {
+        match self.derive(descriptor, indexes).await {
+            Err(NodeError::Rpc { .. }) => Ok(Vec::new()),
+            derived => derived,
+        }
     }
 }

@@ -1,9 +1,10 @@
-//! HTTP to the node: a new connection and a fresh cookie for each call, which is sent once.
+//! HTTP to the node: connections that are kept open, and a fresh cookie for each call, which is sent once.
 //!
 //! The RPC crate's default transport silently resends after a time-out and reads the cookie only
 //! once, and its other one cannot parse an IPv6 address.
 
 use std::io::{BufReader, Read};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
@@ -21,6 +22,21 @@ use crate::settings::NodeSettings;
 const BUFFER_BYTES: usize = 16 << 10;
 /// How much of an answer that is no success is read.
 const FAILURE_BYTES: u64 = 1 << 20;
+
+/// The node closes a connection that has been idle for 30 seconds, and a call that met that would be lost.
+const MAX_IDLE: Duration = Duration::from_secs(5);
+
+/// A connection for each call would hold a port for a minute, and run out of them.
+static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
+    let config = ureq::Agent::config_builder()
+        .input_buffer_size(BUFFER_BYTES)
+        .output_buffer_size(BUFFER_BYTES)
+        .max_idle_age(MAX_IDLE)
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .proxy(None);
+    config.build().into()
+});
 
 pub(super) struct Http {
     url: String,
@@ -53,17 +69,9 @@ impl Http {
 
     /// `T` reads the answer as it arrives.
     pub fn exchange<T: DeserializeOwned>(&self, request: &impl Serialize) -> Result<T> {
-        let agent: ureq::Agent = ureq::Agent::config_builder()
-            .timeout_global(Some(self.timeout))
-            .input_buffer_size(BUFFER_BYTES)
-            .output_buffer_size(BUFFER_BYTES)
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .proxy(None)
-            .build()
-            .into();
         let body = serde_json::to_vec(request).map_err(|error| self.unreadable(error))?;
-        let request = agent.post(&self.url).content_type("application/json");
+        let request = AGENT.post(&self.url).config().timeout_global(Some(self.timeout)).build();
+        let request = request.content_type("application/json");
         let sent = request.header("Authorization", &self.authorization).send(&body[..]);
         let (head, answer) = sent.map_err(broken)?.into_parts();
         let answer = answer.into_reader();

@@ -93,7 +93,7 @@ const MAX_REQUEST_BYTES: usize = (32 << 20) - 4096;
 const THREADS: usize = 3;
 
 /// An amount as the node writes it.
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize)]
 pub struct Btc(#[serde(with = "bitcoin::amount::serde::as_btc")] pub bitcoin::Amount);
 
 pub fn garbled(method: &'static str, detail: impl ToString) -> NodeError {

@@ -14,7 +14,7 @@ use crate::store::sql::{Kind, Transaction, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 21] = [
+pub const TABLES: [&str; 22] = [
     "wallet",
     "batches",
     "payouts",
@@ -23,6 +23,7 @@ pub const TABLES: [&str; 21] = [
     "transactions",
     "spends",
     "outside_outputs",
+    "unconfirmed",
     "payments",
     "blocks",
     "freezes",

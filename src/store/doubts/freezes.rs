@@ -129,7 +129,7 @@ impl Store {
         let doubtful: BTreeSet<Txid> = doubtful.map(|coin| coin.outpoint.txid).collect();
         let mut deposits = HashSet::new();
         for txids in Vec::from_iter(doubtful).chunks(ROWS_PER_STATEMENT) {
-            deposits.extend(self.unread_txids(txids.iter().copied()).await?);
+            deposits.extend(self.deposits_among(txids.iter().copied()).await?);
         }
 
         let mut unscreened = Vec::new();

@@ -1,7 +1,9 @@
 //! Our copy of the wallet's outgoing transactions, and of where they stand in the chain.
 
+use std::collections::HashSet;
+
 use bitcoin::absolute::LockTime;
-use bitcoin::{BlockHash, OutPoint, Txid};
+use bitcoin::{BlockHash, OutPoint, ScriptBuf, Txid};
 
 use crate::ledger::{Finality, TxKey};
 use crate::model::{BatchId, Height, Sat, Timestamp};
@@ -13,13 +15,18 @@ use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 /// A transaction's block and that block's time, or `None` if it is in no block.
 pub type Placing = (Txid, Option<(Height, Timestamp)>);
 
-/// A spend of the wallet's coins that this database did not make.
+/// A spend of the wallet's coins that this database did not make, or a deposit that looks like one.
 pub struct OutsideTransaction {
     pub transaction: bitcoin::Transaction,
     pub fee: Sat,
     pub mined: Option<(Height, Timestamp)>,
     pub seen_at: Timestamp,
     pub own_vouts: Vec<u32>,
+    /// Then its other outputs are no loss. They still block payouts to their addresses, in case the
+    /// coins are the wallet's after all.
+    pub has_foreign_coins: bool,
+    /// A loss that no output shows. It is stored as one more output, with an empty script.
+    pub hidden_loss: Sat,
     pub finality: Finality,
 }
 
@@ -30,6 +37,7 @@ pub struct Progress {
     /// How many of the wallet's transactions were mined or conflicted by then.
     pub settled_count: i64,
     pub checkpoints: Checkpoints,
+    pub unconfirmed: HashSet<Txid>,
 }
 
 pub(in crate::store) struct NewTransaction<'a> {
@@ -42,14 +50,27 @@ pub(in crate::store) struct NewTransaction<'a> {
 
 impl Store {
     /// Those that are not on record, or whose own outputs are not.
-    pub async fn unread_txids(&self, txids: impl IntoIterator<Item = Txid>) -> Result<Vec<Txid>> {
+    pub async fn unrecorded(&self, txids: impl IntoIterator<Item = Txid>) -> Result<Vec<Txid>> {
         let unread = sql(
             "SELECT name FROM given WHERE NOT EXISTS (
                 SELECT 1 FROM transactions t WHERE t.txid = name
-                AND NOT EXISTS (SELECT 1 FROM outside_outputs o WHERE o.tx = t.id AND o.is_own IS NULL))
+                AND (t.has_foreign_coins OR NOT EXISTS (SELECT 1 FROM outside_outputs o WHERE o.tx = t.id AND o.is_own IS NULL)))
              ORDER BY place",
         );
         Ok(self.readers.all(unread.given("name", txids)).await?)
+    }
+
+    /// Those that bring in other people's coins, whichever of the wallet's addresses they pay.
+    pub async fn deposits_among(&self, txids: impl IntoIterator<Item = Txid>) -> Result<Vec<Txid>> {
+        let deposits = sql("SELECT name FROM given
+             WHERE NOT EXISTS (SELECT 1 FROM transactions WHERE txid = name AND NOT has_foreign_coins)");
+        Ok(self.readers.all(deposits.given("name", txids)).await?)
+    }
+
+    /// The wallet's transactions that were in no block when it was last read.
+    pub async fn unconfirmed(&self) -> Result<HashSet<Txid>> {
+        let all: Vec<Txid> = self.readers.all(sql("SELECT txid FROM unconfirmed")).await?;
+        Ok(all.into_iter().collect())
     }
 
     /// Whether some batch has ever had one of these coins.
@@ -105,15 +126,29 @@ impl Store {
         let update = sql(
             "UPDATE wallet SET tip_hash = $1, tip_height = $2, settled_count = $3, witnesses = $4, is_unread = false",
         );
-        let Progress { tip, height, settled_count, checkpoints } = progress;
+        let Progress { tip, height, settled_count, checkpoints, unconfirmed } = progress;
         db.run(update.bind(tip).bind(height).bind(settled_count).bind(checkpoints)).await?;
+        let forget = sql("DELETE FROM unconfirmed WHERE txid NOT IN (SELECT name FROM given)");
+        db.run(forget.given("name", unconfirmed)).await?;
+        let note = sql(
+            "INSERT INTO unconfirmed (txid) SELECT name FROM given WHERE true ON CONFLICT DO NOTHING",
+        );
+        db.run(note.given("name", unconfirmed)).await?;
         Ok(db.commit().await?)
     }
 }
 
 async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> Result<()> {
-    let OutsideTransaction { ref transaction, fee, mined, seen_at, ref own_vouts, finality } =
-        *outside;
+    let OutsideTransaction {
+        ref transaction,
+        fee,
+        mined,
+        seen_at,
+        ref own_vouts,
+        finality,
+        has_foreign_coins,
+        hidden_loss,
+    } = *outside;
     let txid = Some(transaction.compute_txid());
     let known: Option<(TxKey, Option<BatchId>)> =
         db.maybe(sql("SELECT id, batch FROM transactions WHERE txid = $1").bind(txid)).await?;
@@ -124,18 +159,27 @@ async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> R
         None => {
             let tx = insert(db, &NewTransaction { batch: None, txid, transaction, fee, seen_at })
                 .await?;
-            let update = sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3,
+            let update = sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3, has_foreign_coins = $5,
                     after_payout = (SELECT last_payout FROM wallet) WHERE id = $4");
             db.run(
-                update.bind(mined.map(|m| m.0)).bind(mined.map(|m| m.1)).bind(finality).bind(tx),
+                update
+                    .bind(mined.map(|m| m.0))
+                    .bind(mined.map(|m| m.1))
+                    .bind(finality)
+                    .bind(tx)
+                    .bind(has_foreign_coins),
             )
             .await?;
             tx
         }
     };
     let outputs = (0..).zip(&transaction.output).map(|(vout, output)| {
-        (&output.script_pubkey, Sat::from(output.value), own_vouts.contains(&vout))
+        let is_own = Some(own_vouts.contains(&vout)).filter(|&own| own || !has_foreign_coins);
+        (&output.script_pubkey, Sat::from(output.value), is_own)
     });
+    let nowhere = ScriptBuf::new();
+    let outputs =
+        outputs.chain((hidden_loss > Sat::ZERO).then_some((&nowhere, hidden_loss, Some(false))));
     db.run(sql("DELETE FROM outside_outputs WHERE tx = $1").bind(tx)).await?;
     let insert = sql(
         "INSERT INTO outside_outputs (script, amount_sat, tx, vout, is_own) SELECT script, sat, $1, place, is_own FROM given",

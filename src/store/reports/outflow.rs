@@ -20,7 +20,8 @@ pub struct Outflow {
     #[schema(value_type = String)]
     pub txid: Txid,
     pub vout: u32,
-    /// The script in hex, if it has no address.
+    /// The script in hex, if it has no address. A loss that no output shows, such as an excessive fee,
+    /// is for "miners or other signers", and its `vout` is one past the last.
     pub address: String,
     pub amount_sat: Sat,
     pub seen_at: Timestamp,
@@ -54,7 +55,10 @@ impl Store {
         ));
         let found: Vec<Stored> = self.readers.all(find.bind(count.min(NEWEST)).bind(limit)).await?;
         let shown = |Stored { txid, vout, script, amount_sat, seen_at, blocked_payout }| {
-            let address = address_or_hex(&script, network);
+            let address = match script.is_empty() {
+                true => "miners or other signers".to_owned(),
+                false => address_or_hex(&script, network),
+            };
             Outflow { txid, vout, address, amount_sat, seen_at, blocked_payout }
         };
         Ok(found.into_iter().map(shown).collect())

@@ -88,6 +88,10 @@ fn a_spend_that_the_node_takes_for_a_deposit_still_blocks_its_payout() {
     let mut rig = restored_onto_a_short_wallet(false);
     rig.cycle();
     assert_eq!(rig.state("a"), "blocked");
+    assert_eq!(rig.json("status")["unexplained_sat"], 100_000);
     rig.json("resolve a --paid");
     rig.assert_paid_once();
+    let payout = rig.show("a");
+    assert_eq!(payout["fee_sat"], rig.fee(&payout["txid"]), "which this wallet does not know");
+    assert_eq!(rig.json("audit")["fee_sat"], payout["fee_sat"]);
 }
