@@ -16,12 +16,11 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use utoipa::IntoParams;
 
-use super::auth::Reader;
 use super::error::{ApiError, ApiResult};
 use super::extract::Query;
 use super::state::Api;
 use crate::audit::{self, Report};
-use crate::books::{self, Day, Format, Period, Statement, Totals};
+use crate::books::{self, Bound, Format, Period, Statement, Totals, Zone};
 use crate::node::Bitcoind;
 use crate::store::{ExportRow, StoreError};
 
@@ -33,12 +32,15 @@ const CHUNK_BYTES: usize = 32 << 10;
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct BooksQuery {
-    /// The first day, by block time in UTC.
-    #[param(value_type = Option<String>, format = Date)]
-    from: Option<Day>,
-    /// The last day.
-    #[param(value_type = Option<String>, format = Date)]
-    to: Option<Day>,
+    /// The first day, or a time with its offset.
+    #[param(value_type = Option<String>)]
+    from: Option<Bound>,
+    /// The last day, or the time at which the next period begins.
+    #[param(value_type = Option<String>)]
+    to: Option<Bound>,
+    /// Where days begin and end, such as `Asia/Tokyo`. The default is UTC.
+    #[param(value_type = Option<String>)]
+    zone: Option<Zone>,
     /// The default is `json`.
     format: Option<Format>,
 }
@@ -92,11 +94,10 @@ pub(super) async fn read_statement(api: &Api, period: Period) -> Result<Statemen
     (status = 200, description = "The statement", content((Totals = "application/json"), (String = "text/csv"))),
 ))]
 pub async fn get_statement(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<BooksQuery>,
 ) -> Result<Response, ApiError> {
-    let period = Period::new(query.from, query.to).map_err(ApiError::invalid)?;
+    let period = Period::in_zone(query.from, query.to, query.zone).map_err(ApiError::invalid)?;
     let statement = read_statement(&api, period).await?;
     if query.format != Some(Format::Csv) {
         return Ok(Json(statement.totals).into_response());
@@ -111,11 +112,10 @@ pub async fn get_statement(
     (status = 200, description = "The rows", content((Vec<ExportRow> = "application/json"), (String = "text/csv"))),
 ))]
 pub async fn get_export(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<BooksQuery>,
 ) -> Result<Response, ApiError> {
-    let period = Period::new(query.from, query.to).map_err(ApiError::invalid)?;
+    let period = Period::in_zone(query.from, query.to, query.zone).map_err(ApiError::invalid)?;
     let (file, format) =
         (tempfile::tempfile().map_err(unavailable)?, query.format.unwrap_or(Format::Json));
     books::export(&api.store, period, format, &file).await.map_err(unavailable)?;
@@ -128,7 +128,7 @@ pub async fn get_export(
 #[utoipa::path(get, path = "/v1/audit", tag = "books", responses(
     (status = 200, description = "The result", body = Report),
 ))]
-pub async fn get_audit(_: Reader, State(api): State<Api>) -> ApiResult<Report> {
+pub async fn get_audit(State(api): State<Api>) -> ApiResult<Report> {
     let (node, store) = (Bitcoind(api.queue().settings.node.clone()), api.store.clone());
     let reading = async move { audit::audit(&node, &store, node.0.network, |_| ()).await };
     Ok(Json(api.history_turns.take(reading).await?))

@@ -8,10 +8,11 @@ use std::io::Write;
 
 use anyhow::Result;
 use futures_util::TryStreamExt;
-pub use period::{Day, Period};
+pub use period::{Bound, Period, Zone};
 pub use sheet::{Format, Sheet};
 pub use statement::{Statement, Totals, statement};
 
+use crate::model::printable_json;
 use crate::store::{ExportRow, Store};
 
 const EXPORT_HEADER: &str =
@@ -26,7 +27,7 @@ pub async fn export(store: &Store, period: Period, format: Format, to: impl Writ
             Format::Json => row,
             Format::Csv => ExportRow {
                 id: row.id.map(sheet::inert),
-                metadata: row.metadata.map(|object| object.to_string().into()),
+                metadata: row.metadata.map(|object| printable_json(&object.to_string()).into()),
                 ..row
             },
         })?;

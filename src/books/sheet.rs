@@ -5,6 +5,8 @@ use std::io::{BufWriter, Write};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::model::{printable, printable_json};
+
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
@@ -42,7 +44,7 @@ impl<W: Write> Sheet<W> {
             })?,
             Self::Json { to, is_empty } => {
                 let before = if std::mem::take(is_empty) { "[" } else { ",\n" };
-                write!(to, "{before}{}", serde_json::to_string(row)?)?;
+                write!(to, "{before}{}", printable_json(&serde_json::to_string(row)?))?;
             }
         }
         Ok(())
@@ -62,6 +64,7 @@ impl<W: Write> Sheet<W> {
 
 /// A leading apostrophe makes a spreadsheet show the cell as text instead of running it.
 pub fn inert(cell: String) -> String {
+    let cell = printable(&cell);
     if cell.starts_with(['=', '+', '-', '@', '\'', '＝', '＋', '－', '＠']) {
         format!("'{cell}")
     } else {

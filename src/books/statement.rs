@@ -229,8 +229,8 @@ impl Totals {
     }
 
     pub fn heading(&self) -> String {
-        let from = self.period.from.map_or("its first transaction".to_owned(), String::from);
-        let to = self.period.to.map_or(format!("block {}", self.tip_height), String::from);
+        let from = self.period.from.map_or("its first transaction".to_owned(), |it| it.to_string());
+        let to = self.period.to.map_or(format!("block {}", self.tip_height), |it| it.to_string());
         format!("Wallet {}, from {from} to {to}", self.wallet)
     }
 

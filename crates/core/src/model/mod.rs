@@ -33,5 +33,5 @@ pub use secret::redacted;
 pub use signatures::SignatureCount;
 pub use size::{CoinType, MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
 pub use telling::*;
-pub use text::{parsed, printable, quoted};
+pub use text::{parsed, printable, printable_json, quoted};
 pub use time::{BLOCK_INTERVAL, Height, Timestamp};
