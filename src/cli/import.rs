@@ -7,7 +7,7 @@ use clap::Args;
 use serde::Serialize;
 
 use super::context::actor;
-use super::output::{Out, progress};
+use super::output::{Out, progress, warn};
 use crate::files::{self, Faults, PayoutFormat, PayoutList};
 use crate::model::{Priority, Sat, Timestamp, Unit};
 use crate::queue::{Queue, describe_conflict};
@@ -55,10 +55,11 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
     };
     let PayoutList { payouts, ignored } =
         files::load_payouts(&file, &format).context("nothing was queued")?;
-    spinner.suspend(|| ignored.iter().for_each(|note| eprintln!("warning: {note}")));
+    spinner.suspend(|| ignored.iter().for_each(|note| warn(note)));
     let lines: Vec<u64> = payouts.iter().map(|&(line, _)| line).collect();
     let payouts = payouts.into_iter().map(|(_, payout)| payout).collect();
     spinner.set_message(format!("queueing {} payouts", lines.len()));
+    let balance = queue.store.wallet().await?.balance_sat;
     let submissions = [queue.submission(payouts, actor())];
     let receipt = queue
         .store
@@ -89,6 +90,13 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
         dry_run,
         ignored,
     };
+    // A list in the wrong unit would otherwise have its smaller rows paid before anybody looks.
+    if let Some(balance) = balance.filter(|&balance| imported.new_sat > balance) {
+        warn(&format!(
+            "the new payouts come to {}, but the wallet holds {balance}; if the list is in the wrong unit, run `payoutd pause` and cancel them",
+            imported.new_sat
+        ));
+    }
     out.show(&imported, |Imported { count, total_sat, new, new_sat, .. }| {
         let verb = if dry_run { "Would queue" } else { "Queued" };
         format!("Payouts in the file: {count}, for {total_sat}. {verb} {new}, for {new_sat}; known already: {}.", count - new)

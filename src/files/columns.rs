@@ -38,7 +38,9 @@ pub(super) fn recognise<'a>(header: impl Iterator<Item = &'a str>) -> Vec<Option
         // That report gives each payout in bitcoin, and again in the currency that was claimed.
         "currency" if is_btcpay_1 && has("crypto") => None,
         "state" if is_btcpay => Some((Column::State, None)),
-        name => (named(name).map(|column| (column, None)).or_else(|| amount_with_unit(name)))
+        // Beside a plain `Amount` it may be the currency that this is converted to.
+        "paycurrency" if has("payamount") => Some((Column::Unit, None)),
+        name => (named(name).map(|column| (column, None)).or_else(|| qualified(name)))
             .or_else(|| is_status(spelt, name).then_some((Column::Status, None))),
     };
     names.iter().map(meaning).collect()
@@ -71,8 +73,8 @@ pub(super) fn simplified(name: &str) -> String {
 fn named(name: &str) -> Option<Column> {
     Some(match name {
         "id" | "payoutid" => Column::Id,
-        "address" | "bitcoinaddress" | "btcaddress" | "destination" => Column::Address,
-        "amount" | "cryptoamount" => Column::Amount,
+        "destination" => Column::Address,
+        "cryptoamount" | "amounttopay" | "amounttosend" => Column::Amount,
         "unit" | "units" | "amountunit" | "denomination" | "currency" | "currencycode"
         | "amountcurrency" | "ccy" | "crypto" | "asset" => Column::Unit,
         "priority" => Column::Priority,
@@ -89,10 +91,27 @@ fn named(name: &str) -> Option<Column> {
     })
 }
 
-fn amount_with_unit(name: &str) -> Option<Meaning> {
+/// An address or an amount, with the words that say whose it is, or its unit. A sender's, a refund's
+/// or a fee's is neither.
+fn qualified(name: &str) -> Option<Meaning> {
+    const OF_A_PAYOUT: &str = "payout payment payee pay send withdrawal withdraw recipient receiver \
+        receiving destination to wallet";
+    let mut name = name;
+    while let Some(rest) = OF_A_PAYOUT.split(' ').find_map(|word| name.strip_prefix(word)) {
+        name = rest;
+    }
+    let coinless = ["bitcoin", "btc"]
+        .iter()
+        .find_map(|coin| name.strip_prefix(coin).or(name.strip_suffix(coin)));
+    if ["address", "walletaddress"].contains(&coinless.unwrap_or(name)) {
+        return Some((Column::Address, None));
+    }
     let unit = name
         .strip_prefix("amountin")
         .or(name.strip_prefix("amount"))
         .or(name.strip_suffix("amount"));
-    Some((Column::Amount, Some(Unit::from_name(unit?)?)))
+    match unit {
+        Some("") => Some((Column::Amount, None)),
+        unit => Some((Column::Amount, Some(Unit::from_name(unit.unwrap_or(name))?))),
+    }
 }

@@ -39,8 +39,18 @@ fn shown(path: &Path) -> String {
 
 /// The file's bytes are freed before its payouts are made, as the two may not fit side by side.
 pub fn load_payouts(path: &Path, format: &PayoutFormat) -> anyhow::Result<PayoutList> {
-    let text = load(path, decode)?;
-    read_payouts(&text, format).with_context(|| format!("{} cannot be used", shown(path)))
+    let (text, encoding) = load(path, decode::decode_naming)?;
+    let list = read_payouts(&text, format).and_then(|list| {
+        let (mut faults, prefix) = (Faults::default(), format.id_prefix.unwrap_or(""));
+        for (line, payout) in &list.payouts {
+            if !decode::is_certain(payout.id.as_str().trim_start_matches(prefix), encoding) {
+                faults
+                    .add(*line, "the id's letters depend on the code page; save the file as UTF-8");
+            }
+        }
+        faults.or(list)
+    });
+    list.with_context(|| format!("{} cannot be used", shown(path)))
 }
 
 /// Reads the file at `path`, or standard input for `-`, with one of this module's readers.

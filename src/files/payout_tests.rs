@@ -33,6 +33,29 @@ fn other_wallets_lists_are_read_with_their_labels() {
 }
 
 #[test]
+fn usual_headings_are_read_and_a_closing_total_checks_the_rows() {
+    for text in [
+        "Name,Wallet Address,Amount (BTC)\nAda,@,0.001\nBo,@,0.002\nTotal,,0.003",
+        "Pay Currency,Pay Amount,Address\nBTC,0.001,@\nBTC,0.002,@\n,0.003,",
+        "Recipient BTC address,sats\n@,100000\n@,200000\nSum:,300000",
+        "To Address,Sender address,Payout amount in mBTC,Fee amount\n@,x,1,0.07\n@,y,2,0.07",
+    ] {
+        let payouts = read(text, None).unwrap().payouts;
+        assert_eq!(Vec::from_iter(payouts.iter().map(|it| it.1.amount.0)), [100_000, 200_000]);
+    }
+    for (text, cause) in [
+        ("address,sats\n@,5000\nTotal,6000", "add up to 5,000"),
+        ("address,sats\n@,5000\nTotal,5000\n@,7000", "below the total"),
+        ("name,address,sats\nAda,@,5000\nBo,,5000", "address is missing"),
+        ("address,amount,Pay Amount,Pay Currency\n@,25,0.001,BTC", "repeats"),
+        ("address,amount,Pay Currency\n@,25,BTC", "no unit"),
+    ] {
+        let error = read(text, None).unwrap_err();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
 fn of_a_btcpay_report_only_what_awaits_payment_is_paid() {
     for amounts in [
         "Crypto,CryptoAmount,Currency,CurrencyAmount",

@@ -8,11 +8,11 @@ use serde_json::{Map, Value};
 
 use super::columns::{Column, simplified};
 use super::layout::Layout;
-use super::number::Mark;
+use super::number::{self, Mark};
 use super::rows::Row;
 use super::table::Table;
 use super::{Faults, slips};
-use crate::model::{Destination, NewPayout, Priority, Unit, quoted};
+use crate::model::{Destination, NewPayout, Priority, Sat, Unit, quoted};
 
 /// Prefixes and JSON's escapes can make ids and metadata larger than the file that they came from.
 const MAX_TEXT_BYTES: usize = 160 << 20;
@@ -61,15 +61,38 @@ pub fn read_payouts(text: &str, format: &PayoutFormat) -> Result<PayoutList, Fau
         mark: table.mark(Amount),
         are_ids_cut: slips::are_ids_cut(&table),
         rows_read: 0,
+        total: None,
+        last_unit: None,
         text_bytes: 0,
         lines_by_id: HashMap::new(),
         hasher: RandomState::new(),
     };
     let mut rows = table.read_rows(|row| reader.read(row))?;
     rows.retain(Option::is_some);
+    let sum: Sat = rows
+        .iter()
+        .flatten()
+        .map(|(_, payout)| payout.amount)
+        .fold(Sat::ZERO, |sum, it| Sat(sum.0.saturating_add(it.0)));
+    if let Some((line, total)) = reader.total.filter(|&(_, total)| total != sum) {
+        let cause = format!(
+            "the total is {total}, but the payouts add up to {sum}; correct it, or remove it"
+        );
+        return Err(Faults::of_line(line, cause));
+    }
     let ignored = passed_over(&table, reader.rows_read - rows.len());
     // Unlike `flatten`, this reuses the list's memory.
     Ok(PayoutList { payouts: rows.into_iter().map_while(|row| row).collect(), ignored })
+}
+
+/// It has an amount and no address, and either says that it is a total or has nothing else.
+fn is_total(table: &Table, row: &Row) -> bool {
+    const NAMES: [&str; 6] = ["total", "totals", "grandtotal", "totalamount", "sum", "subtotal"];
+    let says_so = |cell: &str| NAMES.contains(&&*simplified(cell));
+    let address = table.cell(row, Column::Address);
+    (address.is_empty() || says_so(address))
+        && !table.cell(row, Column::Amount).is_empty()
+        && (row.cells().any(says_so) || row.cells().filter(|cell| !cell.is_empty()).count() == 1)
 }
 
 fn passed_over(table: &Table, rows_not_due: usize) -> Vec<String> {
@@ -126,6 +149,10 @@ struct Reader<'a> {
     mark: Mark,
     are_ids_cut: bool,
     rows_read: usize,
+    /// The closing total, with its line.
+    total: Option<(u64, Sat)>,
+    /// A total's row often has none of its own.
+    last_unit: Option<Unit>,
     /// Of the ids and metadata so far.
     text_bytes: usize,
     /// By the id's hash, to spare a second copy of each id.
@@ -136,8 +163,19 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// `None` for a row that is not to be paid.
     fn read(&mut self, row: &Row) -> Result<Option<(u64, NewPayout)>, String> {
-        self.rows_read += 1;
         let Self { table, format, .. } = *self;
+        if let Some((line, _)) = self.total {
+            return Err(format!(
+                "this row is below the total on line {line}; keep one total, as the last row"
+            ));
+        } else if is_total(table, row) {
+            let unit = table.unit(row)?.or(self.last_unit);
+            self.total =
+                Some((row.line, number::amount(table.cell(row, Column::Amount), unit, self.mark)?));
+            return Ok(None);
+        }
+        self.rows_read += 1;
+        self.last_unit = table.unit(row).unwrap_or_default();
         if table.has(Column::State) && !awaits_payment(table.cell(row, Column::State))? {
             return Ok(None);
         }

@@ -40,8 +40,7 @@ fn every_way_of_saving_gives_the_same_payouts() {
         plain.clone().into_bytes(),
         format!("\u{feff}{plain}").into_bytes(),
         utf16(u16::to_le_bytes, &format!("\u{feff}{plain}")),
-        utf16(u16::to_le_bytes, &plain),
-        utf16(u16::to_be_bytes, &plain),
+        utf16(u16::to_be_bytes, &format!("\u{feff}{plain}")),
         encoding_rs::WINDOWS_1252.encode(&plain).0.into_owned(),
         plain.replace('\n', "\r\n").into_bytes(),
         plain.replace('\n', "\r").into_bytes(),
@@ -103,6 +102,15 @@ fn every_fault_is_listed_with_its_line() {
 fn a_stray_zero_byte_is_not_taken_for_utf16() {
     let file = format!("id,address,amount_sat\na\0,{A},5000\n");
     assert!(read(file.as_bytes(), None, None).unwrap_err().to_string().contains("not text"));
+}
+
+#[test]
+fn a_label_is_read_in_any_code_page_but_an_id_must_not_depend_on_it() {
+    let text = format!("id,address,amount_sat,label\na,{A},5000,Зарплата за январь\n");
+    let bytes = encoding_rs::WINDOWS_1251.encode(&text).0;
+    let (decoded, encoding) = decode::decode_naming(&bytes).unwrap();
+    assert_eq!(decoded, text);
+    assert!(decode::is_certain("a", encoding) && !decode::is_certain("январь", encoding));
 }
 
 #[test]

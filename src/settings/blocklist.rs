@@ -11,7 +11,7 @@ use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{Network, Script, ScriptBuf};
 
 use crate::files::{self, Faults};
-use crate::model::{Destination, printable};
+use crate::model::{AddressError, Destination, printable};
 
 /// The coarsest clock that a file system stamps with. Until a file is this old, a further write
 /// may leave its stamp as it is.
@@ -32,6 +32,8 @@ struct State {
     /// Of the bytes that `scripts` holds, so that a long list is not parsed twice.
     digest: Option<sha256::Hash>,
     trouble: Option<String>,
+    /// The lines that nothing can be paid to, each with why.
+    passed_over: Vec<String>,
     /// The file has not even a comment, as when an export has failed.
     is_blank: bool,
 }
@@ -87,6 +89,15 @@ impl Blocklist {
         }
     }
 
+    pub fn warning(&self) -> Option<String> {
+        let state = self.state();
+        let (first, count) = (state.passed_over.first()?, state.passed_over.len());
+        let more = if count > 1 { format!(", and {} more", count - 1) } else { String::new() };
+        Some(format!(
+            "controls.blocklist_file: passed over {first}{more}, as nothing can be paid to it"
+        ))
+    }
+
     pub fn trouble(&self) -> Option<String> {
         let state = self.state();
         let blank = "controls.blocklist_file is empty, so nothing is blocked; if that is meant, put a # comment in it";
@@ -106,7 +117,8 @@ impl State {
             if self.digest == digest {
                 return Ok(());
             }
-            let (scripts, faults) = parse(&files::decode(bytes)?, network);
+            let (scripts, faults);
+            (scripts, self.passed_over, faults) = parse(&files::decode(bytes)?, network);
             let outcome = faults.or(());
             if outcome.is_ok() {
                 (self.scripts, self.digest) = (scripts, digest);
@@ -119,17 +131,21 @@ impl State {
     }
 }
 
-fn parse(text: &str, network: Network) -> (HashSet<ScriptBuf>, Faults) {
-    let (mut scripts, mut faults) = (HashSet::new(), Faults::default());
+fn parse(text: &str, network: Network) -> (HashSet<ScriptBuf>, Vec<String>, Faults) {
+    let (mut scripts, mut passed_over, mut faults) =
+        (HashSet::new(), Vec::new(), Faults::default());
     for (number, line) in (1..).zip(text.lines()) {
         let address = line.split('#').next().unwrap_or("").trim();
         match Destination::parse(address, network) {
             Ok(destination) => _ = scripts.insert(destination.address.script_pubkey()),
             Err(_) if address.is_empty() => {}
+            Err(AddressError::Unsupported(text, kind)) => {
+                passed_over.push(format!("line {number}, where {text} is {kind}"))
+            }
             Err(error) => faults.add(number, error),
         }
     }
-    (scripts, faults)
+    (scripts, passed_over, faults)
 }
 
 /// The first fault is enough for one line of `status`; `check` lists them all.
@@ -182,6 +198,11 @@ mod tests {
         std::fs::write(folder.path().join("new"), address(3).to_string()).unwrap();
         std::fs::rename(folder.path().join("new"), &path).unwrap();
         assert_eq!((blocked(), list.trouble()), (vec![3], None));
+
+        let other_coin = bitcoin::base58::encode_check(&[0x41; 21]);
+        std::fs::write(&path, format!("{other_coin}\n{}", address(1))).unwrap();
+        assert_eq!((blocked(), list.trouble()), (vec![1], None));
+        assert!(list.warning().unwrap().contains("line 1"));
 
         std::fs::write(&path, "").unwrap();
         let blank = Blocklist::load(&path, Network::Regtest).unwrap();

@@ -81,6 +81,10 @@ impl Controls {
         self.blocklist.as_ref()?.trouble()
     }
 
+    pub(super) fn blocklist_warning(&self) -> Option<String> {
+        self.blocklist.as_ref()?.warning()
+    }
+
     pub(super) fn load_blocklist(&mut self, network: Network) -> anyhow::Result<()> {
         let list = self.blocklist_file.as_ref().map(|path| Blocklist::load(path, network));
         self.blocklist = list.transpose()?.map(Arc::new);

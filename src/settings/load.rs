@@ -17,6 +17,7 @@ impl Settings {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let mut settings = Self::load_without_blocklist(path)?;
         settings.controls.load_blocklist(settings.node.network).with_context(|| unusable(path))?;
+        settings.warnings.extend(settings.controls.blocklist_warning());
         Ok(settings)
     }
 
