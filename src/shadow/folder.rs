@@ -1,17 +1,15 @@
-//! A recording on disk. Each file is replaced whole, so a crash leaves the old one or the new.
+//! A recording on disk. A crash loses only the look that was under way.
 
 use std::fmt::Write as _;
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use serde::Deserialize;
+use anyhow::{Context, Result, bail};
 
-use super::recording::FORMAT;
-use super::{Recording, Terms, market};
-use crate::model::{FeeRate, Sat};
+use super::{Recording, Terms, journal, market};
+use crate::model::{FeeRate, Sat, printable};
 
 const RECORDING: &str = "recording.json";
 const TRACE: &str = "trace.csv";
@@ -23,6 +21,8 @@ pub struct Folder {
     path: PathBuf,
     /// It carries the lock.
     handle: File,
+    /// What is on disk, and its length there.
+    saved: Option<(Recording, usize)>,
 }
 
 impl Folder {
@@ -45,28 +45,38 @@ impl Folder {
                 "{name} has no recording, and its {other} would be overwritten; name a new folder"
             )
         }
-        Ok(Self { path: path.to_owned(), handle })
+        Ok(Self { path: path.to_owned(), handle, saved: load(path)? })
     }
 
     /// `None` if nothing is recorded there. It needs no lock.
     pub fn read(path: &Path) -> Result<Option<Recording>> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format: u32,
-        }
-        let file = path.join(RECORDING);
-        let bytes = match std::fs::read(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            bytes => bytes.with_context(|| format!("cannot read {}", file.display()))?,
-        };
-        let damaged = || format!("{} is damaged; restore it, or name a new folder", file.display());
-        let Versioned { format } = serde_json::from_slice(&bytes).with_context(damaged)?;
-        ensure!(format == FORMAT, "{} is from a newer payoutd; upgrade this one", file.display());
-        serde_json::from_slice(&bytes).map(Some).with_context(damaged)
+        Ok(load(path)?.map(|(recording, _)| recording))
     }
 
-    pub fn save(&self, recording: &Recording) -> Result<()> {
-        self.replace(RECORDING, &serde_json::to_string(recording)?)
+    pub fn recording(&self) -> Option<&Recording> {
+        self.saved.as_ref().map(|(recording, _)| recording)
+    }
+
+    /// Appends what is new in it.
+    pub fn save(&mut self, recording: Recording) -> Result<()> {
+        if self.recording() == Some(&recording) {
+            return Ok(());
+        }
+        let (line, path) =
+            (journal::line(self.recording(), &recording)?, self.path.join(RECORDING));
+        let append = |end: u64| {
+            let file = File::options().write(true).open(&path)?;
+            file.set_len(end)?;
+            file.write_all_at(format!("\n{line}").as_bytes(), end)?;
+            file.sync_data()
+        };
+        let length = match self.saved {
+            None => self.replace(RECORDING, &line).map(|()| line.len())?,
+            Some((_, end)) => (append(end as u64).map(|()| end + 1 + line.len()))
+                .with_context(|| format!("cannot write {}", path.display()))?,
+        };
+        self.saved = Some((recording, length));
+        Ok(())
     }
 
     /// Writes the files that `replay` reads, and the chart, whose path it returns.
@@ -89,6 +99,25 @@ impl Folder {
             self.handle.sync_all()
         };
         write().with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn load(folder: &Path) -> Result<Option<(Recording, usize)>> {
+    let file = folder.join(RECORDING);
+    let bytes = match std::fs::read(&file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        bytes => bytes.with_context(|| format!("cannot read {}", file.display()))?,
+    };
+    match journal::read(&bytes) {
+        Ok(saved) => Ok(Some(saved)),
+        Err(error) if error.is::<journal::Newer>() => {
+            bail!("{} is from a newer payoutd; upgrade this one", file.display())
+        }
+        Err(error) => bail!(
+            "{} is damaged ({}); restore it, or name a new folder",
+            file.display(),
+            printable(&format!("{error:#}"))
+        ),
     }
 }
 

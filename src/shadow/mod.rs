@@ -5,6 +5,7 @@
 
 mod compare;
 mod folder;
+mod journal;
 mod market;
 mod recording;
 mod traffic;

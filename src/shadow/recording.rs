@@ -8,11 +8,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::model::{CoinType, FeeRate, Height, Sat};
 
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Recording {
-    pub(super) format: u32,
     pub network: Network,
     pub wallet: String,
     /// The last block before the period.

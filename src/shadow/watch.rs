@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bitcoin::{BlockHash, OutPoint, TxOut, Txid};
 
-use super::recording::{BlockId, FORMAT, Movement, Payment, Place, Quote, Recording, Spend, Utxo};
+use super::recording::{BlockId, Movement, Payment, Place, Quote, Recording, Spend, Utxo};
 use crate::model::{Height, PerPriority, Sat};
 use crate::node::{Bitcoind, Listed, Node, NodeError, NodeStatus, Result};
 use crate::plan::PastRates;
@@ -125,10 +125,9 @@ impl<'a> Watcher<'a> {
     async fn empty(&self, start: BlockHash) -> Result<Recording> {
         let start = self.block(start).await?;
         let (opening, earlier, transactions, clearing, quotes) = Default::default();
-        let (format, network, wallet) = (FORMAT, self.node.0.network, self.node.0.wallet.clone());
+        let (network, wallet) = (self.node.0.network, self.node.0.wallet.clone());
         let tip = start;
         Ok(Recording {
-            format,
             network,
             wallet,
             start,

@@ -71,9 +71,11 @@ pub async fn shadow(args: ShadowArgs, config: &Path, out: Out) -> Result<()> {
     let settings = Settings::load_without_database(config)?;
     settings.warnings.iter().for_each(|warning| warn(warning));
     let terms = terms(&settings, &args.exclude)?;
-    let folder = (!args.report).then(|| Folder::take(dir)).transpose()?;
-    let mut recording = Folder::read(dir)?;
-    if let Some(Recording { network, wallet, .. }) = &recording {
+    let mut folder = (!args.report).then(|| Folder::take(dir)).transpose()?;
+    let read = if args.report { Folder::read(dir)? } else { None };
+    if let Some(Recording { network, wallet, .. }) =
+        folder.as_ref().map_or(read.as_ref(), Folder::recording)
+    {
         ensure!(
             (network, wallet) == (&settings.node.network, &settings.node.wallet),
             "{} holds a recording of the wallet {} on {network}; name another folder with --dir",
@@ -81,20 +83,25 @@ pub async fn shadow(args: ShadowArgs, config: &Path, out: Out) -> Result<()> {
             quoted(wallet)
         );
     }
-    if let Some(folder) = &folder {
-        let mut recorder = Recorder { settings: &settings, folder, recording: &mut recording };
+    if let Some(folder) = &mut folder {
+        let mut recorder = Recorder { settings: &settings, folder };
         match args.once {
             true => recorder.catch_up().await?,
             false => _ = until_stopped(recorder.follow(&terms)).await?,
         }
     }
-    let recording = recording.with_context(|| {
-        format!("{0} holds no recording; make one with `payoutd shadow --dir {0}`", dir.display())
-    })?;
+    let recording =
+        folder.as_ref().map_or(read.as_ref(), Folder::recording).with_context(|| {
+            format!(
+                "{0} holds no recording; make one with `payoutd shadow --dir {0}`",
+                dir.display()
+            )
+        })?;
     let spinner = progress("replaying");
-    let comparison = compare(&recording, &terms);
+    let comparison = compare(recording, &terms);
     drop(spinner);
-    let exported = folder.map(|folder| folder.export(&recording, &terms, &chart(&comparison)));
+    let exported =
+        folder.as_ref().map(|folder| folder.export(recording, &terms, &chart(&comparison)));
     let exported = exported.transpose()?;
     write_chart(args.svg.as_deref(), || chart(&comparison))?;
     out.show(&comparison.report, |report| describe(report, args.svg.or(exported).as_deref()))
@@ -102,9 +109,7 @@ pub async fn shadow(args: ShadowArgs, config: &Path, out: Out) -> Result<()> {
 
 struct Recorder<'a> {
     settings: &'a Settings,
-    folder: &'a Folder,
-    /// Always what is on disk, so that a signal may end the work anywhere.
-    recording: &'a mut Option<Recording>,
+    folder: &'a mut Folder,
 }
 
 impl Recorder<'_> {
@@ -113,15 +118,12 @@ impl Recorder<'_> {
         let on_progress = |message| spinner.set_message(message);
         let watcher = Watcher::new(self.settings, &on_progress);
         loop {
-            let mut recording = match &self.recording {
+            let mut recording = match self.folder.recording() {
                 Some(before) => watcher.look(before).await?,
                 None => watcher.look(&watcher.begin().await?).await?,
             };
             let has_more = watcher.read_blocks(&mut recording, BLOCKS_AT_ONCE).await;
-            if self.recording.as_ref() != Some(&recording) {
-                self.folder.save(&recording)?;
-                *self.recording = Some(recording);
-            }
+            self.folder.save(recording)?;
             if !has_more? {
                 return Ok(());
             }
@@ -144,7 +146,7 @@ impl Recorder<'_> {
                 Err(Ok(error)) => return Err(error.into()),
                 Err(Err(other)) => return Err(other),
             }
-            if let Some(recording) = self.recording.as_ref().filter(|_| trouble.is_none())
+            if let Some(recording) = self.folder.recording().filter(|_| trouble.is_none())
                 && reported.replace(recording.height()) != Some(recording.height())
             {
                 let comparison = compare(recording, terms);
