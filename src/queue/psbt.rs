@@ -85,11 +85,13 @@ impl Queue {
             let (kept, _) = self.store.signatures(version).await?;
             let signing = Signing::resume(&node, &transaction, kept.as_ref()).await?;
             let SignatureCount { had, needed } = signing.count();
-            waiting.extend(signing.requests().iter().map(|psbt| WaitingPsbt {
-                batch,
-                psbt: psbt.to_string(),
-                signatures_had: had,
-                signatures_needed: needed,
+            waiting.extend(signing.requests(&self.settings.signer).iter().map(|psbt| {
+                WaitingPsbt {
+                    batch,
+                    psbt: psbt.to_string(),
+                    signatures_had: had,
+                    signatures_needed: needed,
+                }
             }));
         }
         match only {

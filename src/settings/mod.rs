@@ -137,6 +137,8 @@ pub struct Signer {
     pub command: Vec<String>,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
+    /// In binary form. The default is what a Coldcard Mk4 takes.
+    pub max_psbt_bytes: usize,
 }
 
 impl Default for Depths {
@@ -153,7 +155,7 @@ impl Default for Api {
 
 impl Default for Signer {
     fn default() -> Self {
-        Self { command: Vec::new(), timeout: seconds::<30>() }
+        Self { command: Vec::new(), timeout: seconds::<30>(), max_psbt_bytes: 2 << 20 }
     }
 }
 

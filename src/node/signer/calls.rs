@@ -4,7 +4,7 @@ use bitcoin::{Psbt, Transaction};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::parts::within_limit;
+use super::parts::{NODE_LIMIT, within_limit};
 use super::verify::is_final;
 use super::xpubs::add_xpubs;
 use crate::node::{Bitcoind, NodeError, Result};
@@ -31,7 +31,7 @@ impl Bitcoind {
     pub async fn finalize_psbt(&self, psbt: &Psbt) -> Result<Option<Transaction>> {
         let mut whole = psbt.clone();
         let is_finished = psbt.inputs.iter().all(is_final);
-        for part in if is_finished { Vec::new() } else { within_limit(psbt.clone()) } {
+        for part in if is_finished { Vec::new() } else { within_limit(psbt.clone(), NODE_LIMIT) } {
             let finalized =
                 self.psbt_from("finalizepsbt", json!([part.to_string(), false])).await?;
             for (input, finalized) in whole.inputs.iter_mut().zip(finalized.inputs) {

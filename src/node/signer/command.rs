@@ -20,7 +20,7 @@ const MAX_ANSWER_BYTES: u64 = 128 << 20;
 
 /// Adds the signer's signatures to those that there are.
 pub async fn ask(signer: &Signer, signing: &mut Signing) -> Result<(), SignerError> {
-    for request in signing.requests() {
+    for request in signing.requests(signer) {
         for returned in parse_returned(run(signer, &request).await?)? {
             signing.add(&returned)?;
         }

@@ -14,6 +14,7 @@ mod xpubs;
 pub use command::{ask, trial};
 pub use returned::parse_returned;
 pub use signing::{Progress, Signing};
+pub(super) use xpubs::xpubs;
 
 use super::{NodeError, Refusal};
 

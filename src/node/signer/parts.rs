@@ -1,37 +1,35 @@
-//! Keeps a PSBT within the 32 MiB that a node takes in one request.
+//! Keeps a PSBT within what a signer or the node takes at once.
 //!
 //! What makes one large is that each input carries the whole transaction that it spends from.
 
-use bitcoin::psbt::Input;
-use bitcoin::{Psbt, Transaction};
+use bitcoin::Psbt;
 
-/// Leaves room for scripts, signatures and the third that base64 adds.
-const MAX_PARENT_BYTES: usize = 16 << 20;
+/// A node takes 32 MiB in a request, and base64 adds a third.
+pub(super) const NODE_LIMIT: usize = 20 << 20;
+/// What a parent's key and length take.
+const ENTRY_BYTES: usize = 7;
 
 /// The PSBT itself if it fits. Otherwise segwit inputs lose their parents, which they can be signed
 /// without. If legacy inputs are still too much, their parents are spread over several copies.
-pub(super) fn within_limit(psbt: Psbt) -> Vec<Psbt> {
-    split(psbt, MAX_PARENT_BYTES)
-}
-
-fn split(mut psbt: Psbt, limit: usize) -> Vec<Psbt> {
-    let size = |input: &Input| input.non_witness_utxo.as_ref().map_or(0, Transaction::total_size);
-    if psbt.inputs.iter().map(size).sum::<usize>() <= limit {
+pub(super) fn within_limit(mut psbt: Psbt, limit: usize) -> Vec<Psbt> {
+    if psbt.serialize().len() <= limit {
         return vec![psbt];
     }
-    let parents: Vec<(usize, Transaction)> = (psbt.inputs.iter_mut().enumerate())
+    let parents: Vec<_> = (psbt.inputs.iter_mut().enumerate())
         .filter_map(|(index, input)| {
             let parent = input.non_witness_utxo.take()?;
             input.witness_utxo.is_none().then_some((index, parent))
         })
         .collect();
+    let room = limit.saturating_sub(psbt.serialize().len());
     let (mut parts, mut part, mut bytes) = (Vec::new(), psbt.clone(), 0);
     for (index, parent) in parents {
-        if bytes + parent.total_size() > limit {
+        let size = parent.total_size() + ENTRY_BYTES;
+        if bytes > 0 && bytes + size > room {
             parts.push(std::mem::replace(&mut part, psbt.clone()));
             bytes = 0;
         }
-        bytes += parent.total_size();
+        bytes += size;
         part.inputs[index].non_witness_utxo = Some(parent);
     }
     parts.push(part);
@@ -42,7 +40,7 @@ fn split(mut psbt: Psbt, limit: usize) -> Vec<Psbt> {
 mod tests {
     use bitcoin::absolute::LockTime;
     use bitcoin::transaction::Version;
-    use bitcoin::{TxIn, TxOut};
+    use bitcoin::{Transaction, TxIn, TxOut};
 
     use super::*;
 
@@ -55,10 +53,12 @@ mod tests {
         psbt.inputs.iter_mut().for_each(|input| input.non_witness_utxo = Some(parent.clone()));
         psbt.inputs[1].witness_utxo = Some(TxOut::NULL);
         let with_parents = |room: usize| -> Vec<Vec<usize>> {
+            let limit = psbt.serialize().len() + 20 - (4 - room) * parent.total_size();
             let places = |part: Psbt| {
+                assert!(part.serialize().len() <= limit);
                 (0..4).filter(|&i| part.inputs[i].non_witness_utxo.is_some()).collect()
             };
-            split(psbt.clone(), room * parent.total_size()).into_iter().map(places).collect()
+            within_limit(psbt.clone(), limit).into_iter().map(places).collect()
         };
         assert_eq!(with_parents(4), [[0, 1, 2, 3]]);
         assert_eq!(with_parents(3), [[0, 2, 3]]);

@@ -5,11 +5,12 @@ use bitcoin::{Psbt, Transaction};
 
 use super::SignerError;
 use super::count::count;
-use super::parts::within_limit;
+use super::parts::{NODE_LIMIT, within_limit};
 use super::verify::{Verifier, is_final};
 use crate::model::SignatureCount;
 use crate::node::{Fault, Node};
 use crate::plan::transaction::is_signed_copy;
+use crate::settings::Signer;
 
 pub struct Signing {
     /// The wallet's description of the transaction, with the valid signatures so far.
@@ -45,9 +46,9 @@ impl Signing {
         Ok(Self { psbt, by_key_path })
     }
 
-    /// What to hand to signers: one PSBT, unless that would be too large for a node.
-    pub fn requests(&self) -> Vec<Psbt> {
-        within_limit(self.psbt.clone())
+    /// What to hand to signers: one PSBT, unless that would be too large.
+    pub fn requests(&self, signer: &Signer) -> Vec<Psbt> {
+        within_limit(self.psbt.clone(), signer.max_psbt_bytes.min(NODE_LIMIT))
     }
 
     /// Takes all of a signer's signatures, or none if one is invalid.

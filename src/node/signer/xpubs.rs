@@ -16,11 +16,13 @@ pub(super) fn add_xpubs<'a>(psbt: &mut Psbt, descriptors: impl Iterator<Item = &
     let is_used = |(_, (fingerprint, path)): &(Xpub, KeySource)| {
         used.iter().any(|key| key.0 == *fingerprint && key.1.as_ref().starts_with(path.as_ref()))
     };
-    psbt.xpub.extend(descriptors.flat_map(xpubs).filter(is_used));
+    // BIP174 wants the path from the master key, which a key imported without its origin lacks.
+    let has_origin = |(xpub, (_, path)): &(Xpub, KeySource)| path.len() == usize::from(xpub.depth);
+    psbt.xpub.extend(descriptors.flat_map(xpubs).filter(is_used).filter(has_origin));
 }
 
 /// Goes by words, so that a script which the parser does not know yields its keys all the same.
-fn xpubs(descriptor: &str) -> impl Iterator<Item = (Xpub, KeySource)> {
+pub fn xpubs(descriptor: &str) -> impl Iterator<Item = (Xpub, KeySource)> {
     descriptor.split(['(', ')', '{', '}', ',']).filter_map(|word| match word.parse().ok()? {
         DescriptorPublicKey::XPub(key) => {
             let own = || (key.xkey.fingerprint(), Default::default());

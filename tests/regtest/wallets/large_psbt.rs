@@ -1,10 +1,8 @@
-//! PSBTs that would be larger than a node takes in one request.
+//! PSBTs that would be larger than a signer takes.
 //!
 //! The rate is fixed, since its transactions would not fit in the market's small blocks.
 
 use super::*;
-
-const REQUEST_LIMIT: usize = 32 << 20;
 
 /// A payout awaits its signature. Its 70 inputs come from one parent of 400 kB.
 fn spending_a_large_parent(template: &str, address_type: &str, change_type: &str) -> Rig {
@@ -41,10 +39,12 @@ fn legacy_inputs_are_spread_over_several_psbts() {
     rig.rpc("setmocktime", json!([4_000_000_000_u32]));
     rig.mine(12);
     import(&rig, "offline", &format!("pkh({}/0/*)", master_key('A')), json!({"range": 9}));
-    let parts = rig.json("psbt export");
+    let by_default = rig.json("psbt export");
+    assert!(items(&by_default).iter().all(|it| text(&it["psbt"]).len() * 3 / 4 <= 2 << 20));
+    let parts = rig.set("signer.max_psbt_bytes", 1 << 30).json("psbt export");
     assert_eq!(items(&parts).len(), 2);
     for (part, had) in items(&parts).iter().zip([0, 1]) {
-        assert!(text(&part["psbt"]).len() < REQUEST_LIMIT);
+        assert!(text(&part["psbt"]).len() < 32 << 20, "a node takes no more");
         assert_eq!(
             hand_back(&rig, sign(&rig, "offline", text(&part["psbt"])))["signatures_had"],
             had
