@@ -10,8 +10,8 @@ use super::output::{Out, Reported, table, while_waiting};
 use super::run::daemon;
 use crate::daemon::{Webhooks, WrongWallet};
 use crate::ledger::RECENT_SPENDING;
-use crate::model::{Timestamp, printable};
-use crate::node::{Bitcoind, IdleTotal, Keys, Node, NodeError, signer};
+use crate::model::{Cold, Timestamp, address_or_hex, printable};
+use crate::node::{Bitcoind, Keys, Node, NodeError, signer};
 use crate::queue::Queue;
 use crate::settings::{Settings, Signer};
 
@@ -89,10 +89,11 @@ impl Report {
                 "the node has no peers, so nothing would reach a miner",
             );
         }
-        let idle =
+        let warnings =
             self.step("wallet", async { wallet(&queue, &node, status?.keys).await }.await)?;
-        for total in idle {
-            self.note("coins", Grade::Warning, format!("left alone: {total}"));
+        warnings.iter().for_each(|text| self.note("coins", Grade::Warning, text));
+        if let Some(cold) = &queue.settings.treasury.cold {
+            self.step("cold", cold_storage(&node, cold).await)?;
         }
         self.payments(&queue, &node).await?;
         if !queue.settings.signer.command.is_empty() {
@@ -168,7 +169,7 @@ async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
     ))
 }
 
-async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleTotal>, String)> {
+async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<String>, String)> {
     let known = queue.store.wallet().await?;
     if let Some(own_script) = known.own_script {
         ensure!(node.owns(&own_script).await?, WrongWallet);
@@ -180,9 +181,30 @@ async fn wallet(queue: &Queue, node: &Bitcoind, keys: Keys) -> Result<(Vec<IdleT
         Keys::Elsewhere => "watch-only, so sign with `payoutd psbt` or set signer.command",
         Keys::Locked => bail!(NodeError::WalletLocked),
     };
-    node.change_type().await?;
+    let (change, holdings) = (node.change_type().await?, node.holdings().await?);
+    let idle = holdings.idle_totals().into_iter().map(|total| format!("left alone: {total}"));
+    let mismatch = node.suitable_change(&holdings).await?.filter(|&(usual, coins)| {
+        coins > 0 && usual.script != change.script && usual.input_weight() < change.input_weight()
+    });
+    let mismatch = mismatch.map(|(usual, _)| {
+        let [ours, theirs] = [change, usual].map(|kind| kind.input_weight().to_vbytes_ceil());
+        format!(
+            "change goes to {0}, which takes {ours} vB to spend, while most coins are {1} and take {theirs}; set node.change_type = \"{1}\"",
+            change.script, usual.script
+        )
+    });
     let detail = format!("{} holds {}; {signing}", node.0.wallet, node.balance().await?);
-    Ok((node.holdings().await?.idle_totals(), detail))
+    Ok((idle.chain(mismatch).collect(), detail))
+}
+
+async fn cold_storage(node: &Bitcoind, cold: &Cold) -> Result<((), String)> {
+    let first = cold.scripts(0..1).pop().unwrap_or_default();
+    let address = address_or_hex(&first, node.0.network);
+    ensure!(
+        node.confirms_cold(cold, &first).await?,
+        "treasury.cold gives {address}, which is the hot wallet's own, or which the node derives differently; copy it from the cold wallet again"
+    );
+    Ok(((), format!("its first address is {address}; see that the cold wallet shows it too")))
 }
 
 /// Those that the database knows of, and those that no cycle has read yet.

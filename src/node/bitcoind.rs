@@ -13,7 +13,7 @@ use super::{
     Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Listing, Mark, Node, NodeError,
     NodeStatus, RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
 };
-use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
+use crate::model::{CoinType, Cold, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
 use crate::settings::{NodeSettings, network_named};
 
@@ -22,12 +22,6 @@ const NO_FEE_LIMIT: u8 = 0;
 
 #[derive(Clone)]
 pub struct Bitcoind(pub NodeSettings);
-
-#[derive(Deserialize)]
-struct TxOutRef {
-    txid: Txid,
-    vout: u32,
-}
 
 impl Bitcoind {
     pub(super) async fn call<T: DeserializeOwned + Send + 'static>(
@@ -125,16 +119,14 @@ impl Node for Bitcoind {
             Some(0) => Keys::Locked,
             _ => Keys::Ready,
         };
-        let locked: Vec<TxOutRef> = self.call("listlockunspent", json!([])).await?;
-        let locked_coins = locked.iter().map(|coin| OutPoint::new(coin.txid, coin.vout)).collect();
+        let locked_coins = self.locks().await?;
         let listed: Vec<Listed> = self.call("listtransactions", json!(["*", 1])).await?;
-        let newest =
-            listed.first().map(|it| (it.txid, Timestamp(i64::from(it.timereceived) * 1000)));
+        let newest = listed.first().map(|it| (it.txid, wallet::timestamp(it.timereceived)));
         let links: Network = self.call("getnetworkinfo", json!([])).await?;
         Ok(NodeStatus {
             keys,
             height: chain.blocks,
-            tip_time: Timestamp(i64::from(chain.time) * 1000),
+            tip_time: wallet::timestamp(chain.time),
             peers: links.connections,
             relays: links.localrelay,
             mark: Mark {
@@ -247,6 +239,17 @@ impl Node for Bitcoind {
 
     async fn is_change(&self, script: &Script) -> Result<bool> {
         Bitcoind::is_change(self, script).await
+    }
+
+    async fn confirms_cold(&self, cold: &Cold, script: &Script) -> Result<bool> {
+        let derived = match cold {
+            Cold::Address(_) => cold.scripts(0..1),
+            Cold::Ranged(ranged) => match ranged.index_of(script) {
+                Some(index) => self.derive_if_public(&ranged.text, index..index + 1).await?,
+                None => Vec::new(),
+            },
+        };
+        Ok(derived.iter().any(|it| it == script) && !self.owns(script).await?)
     }
 
     async fn descriptors(&self) -> Result<Vec<Descriptor>> {

@@ -1,21 +1,23 @@
 //! The wallet's coins: those that can be spent, and those that are left alone.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use bitcoin::consensus::encode::deserialize_hex;
-use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, Txid};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Txid};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::descriptors::Typed;
 use super::rpc::Btc;
-use super::{Bitcoind, Node, NodeError, Result};
+use super::{Bitcoind, Node, Result};
 use crate::model::{Sat, WalletCoin};
 
 const COINBASE_MATURITY: u32 = 100;
 /// Up to so many coins are asked about one by one, which is cheaper than listing a large wallet.
 const FEW_COINS: usize = 20;
+/// Locks are mostly on new deposits, and those of so many blocks are found by one listing.
+const RECENT_BLOCKS: u32 = 1008;
 
 #[derive(Clone, Debug, Default)]
 pub struct Holdings {
@@ -223,40 +225,43 @@ impl Bitcoind {
         Ok(immature.map(|coin| coin.idle(WhyIdle::Immature)).collect())
     }
 
-    /// The node lists them without their values, which their transactions give.
-    async fn coins_locked(&self) -> Result<Vec<IdleCoin>> {
+    pub(super) async fn locks(&self) -> Result<Vec<OutPoint>> {
         #[derive(Deserialize)]
         struct Lock {
             txid: Txid,
             vout: u32,
         }
-        #[derive(Deserialize)]
-        struct Found {
-            hex: String,
-            confirmations: i64,
+        let locks: Vec<Lock> = self.call("listlockunspent", json!([])).await?;
+        Ok(locks.into_iter().map(|lock| OutPoint::new(lock.txid, lock.vout)).collect())
+    }
+
+    /// The confirmed ones. The node lists them without their values, which their transactions give.
+    async fn coins_locked(&self) -> Result<Vec<IdleCoin>> {
+        let (mut locks, mut mined) = (self.locks().await?, HashMap::new());
+        locks.sort_unstable();
+        if locks.len() > FEW_COINS {
+            let since = self.block_count().await?.saturating_sub(RECENT_BLOCKS);
+            for listed in self.activity(Some(self.block_at(since).await?)).await?.transactions {
+                mined.insert(
+                    listed.txid,
+                    listed.mined.map(|_| BTreeMap::from_iter(listed.received)),
+                );
+            }
         }
-        let mut locks: Vec<Lock> = self.call("listlockunspent", json!([])).await?;
-        locks.sort_by_key(|lock| (lock.txid, lock.vout));
         let mut coins = Vec::new();
-        for siblings in locks.chunk_by(|one, next| one.txid == next.txid) {
-            let method = "gettransaction";
-            let found: Found = match self.call(method, json!([siblings[0].txid])).await {
+        for outpoint in locks {
+            if let Entry::Vacant(unknown) = mined.entry(outpoint.txid) {
                 // A lock can outlive its transaction's place in the wallet.
-                Err(NodeError::Rpc { .. }) => continue,
-                found => found?,
-            };
-            let source: Transaction = deserialize_hex(&found.hex)
-                .map_err(|error| NodeError::Garbled { method, detail: error.to_string() })?;
-            let coin = |lock: &Lock| {
-                let value = source.output.get(lock.vout as usize)?.value.into();
-                let outpoint = OutPoint::new(lock.txid, lock.vout);
-                (found.confirmations > 0).then_some(IdleCoin {
-                    outpoint,
-                    value,
-                    why: WhyIdle::Locked,
-                })
-            };
-            coins.extend(siblings.iter().filter_map(coin));
+                let found =
+                    self.transaction(outpoint.txid).await?.filter(|it| it.confirmations > 0);
+                unknown.insert(found.map(|it| (0..).zip(it.transaction.output).collect()));
+            }
+            let output = mined[&outpoint.txid].as_ref().and_then(|it| it.get(&outpoint.vout));
+            coins.extend(output.map(|it| IdleCoin {
+                outpoint,
+                value: it.value.into(),
+                why: WhyIdle::Locked,
+            }));
         }
         Ok(coins)
     }

@@ -107,11 +107,18 @@ impl Refusal {
 
     /// Whether it would hold for the same transaction with its signatures.
     pub fn holds_when_signed(&self) -> bool {
-        matches!(self.fault, Fault::Fee | Fault::Coins) || self.is_of_an_output()
+        matches!(self.fault, Fault::Fee | Fault::Coins)
+            || self.is_of_an_output()
+            || self.is_premature()
     }
 
     pub fn is_of_a_missing_input(&self) -> bool {
         self.reason.contains("missing")
+    }
+
+    /// Its locktime is ahead of the chain, as after a reorg to a lower height.
+    pub fn is_premature(&self) -> bool {
+        self.reason.contains("non-final")
     }
 
     fn is_of_an_output(&self) -> bool {

@@ -92,6 +92,18 @@ impl Bitcoind {
         Ok(recent.map(|it| it.txid).collect())
     }
 
+    /// The transactions that pay one of the wallet's receiving addresses, unconfirmed ones included.
+    #[allow(dead_code)]
+    pub async fn payments_to(&self, address: &bitcoin::Address) -> Result<Vec<Txid>> {
+        #[derive(Deserialize)]
+        struct Received {
+            txids: Vec<Txid>,
+        }
+        let found: Vec<Received> =
+            self.call("listreceivedbyaddress", json!([0, false, true, address, true])).await?;
+        Ok(found.into_iter().flat_map(|it| it.txids).collect())
+    }
+
     /// A block that is dated well before `time`, and is not much older than it need be.
     async fn block_before(&self, time: Timestamp) -> Result<BlockHash> {
         let (mut older, mut newer) = (0, self.block_count().await? + 1);

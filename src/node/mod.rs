@@ -32,7 +32,7 @@ pub use reach::{Descriptor, HandedOut};
 pub use rpc::{READ_METHODS, RPC_METHODS};
 
 pub use crate::ledger::outlook::Relatives;
-use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
+use crate::model::{CoinType, Cold, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
 
 pub type Result<T> = std::result::Result<T, NodeError>;
@@ -214,6 +214,11 @@ pub trait Node {
     /// Whether it is of an internal descriptor. The wallet's deposit addresses are not.
     async fn is_change(&self, script: &Script) -> Result<bool> {
         self.owns(script).await
+    }
+    /// Whether a transfer may go to this script of cold storage: the node derives it too, and the
+    /// wallet does not own it.
+    async fn confirms_cold(&self, _cold: &Cold, script: &Script) -> Result<bool> {
+        Ok(!self.owns(script).await?)
     }
     /// The ranged ones.
     async fn descriptors(&self) -> Result<Vec<Descriptor>> {

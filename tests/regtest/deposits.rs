@@ -162,3 +162,17 @@ fn own_unconfirmed_change_is_in_the_balance_even_if_the_node_distrusts_it() {
     let fee = rig.fee(rig.pending().compute_txid());
     assert_eq!(rig.json("status")["balance_sat"], 900_000 - fee);
 }
+
+#[test]
+fn a_copy_of_a_batch_that_burns_its_change_is_told_as_a_loss() {
+    let mut rig = Rig::at_fixed_rate(&[1_000_000]);
+    rig.pay("a", 100_000);
+    rig.cycle();
+    let raw = rig.spend_by_hand(rig.pending().input[0].previous_output, &rig.owed[0].0, 100_000);
+    rig.rpc("sendrawtransaction", json!([bitcoin::consensus::encode::serialize_hex(&raw), 0]));
+    rig.assert_paid_once();
+    assert_eq!(rig.json("status")["unexplained_sat"], 900_000);
+    assert_says(rig.shows("status"), "left the wallet for miners");
+    rig.json(&format!("dismiss {}", raw.compute_txid()));
+    assert_eq!(rig.json("status")["unexplained_sat"], 0);
+}

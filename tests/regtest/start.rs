@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use payoutd_testkit::*;
+use serde_json::json;
 
 #[test]
 fn the_demo_pays_everyone_for_less_than_the_baseline() {
@@ -71,17 +72,42 @@ fn check_names_each_fault_with_its_remedy() {
 }
 
 #[test]
-fn init_keeps_p2pkh_change_and_says_what_the_wallets_own_type_would_save() {
+fn init_writes_the_type_of_the_wallets_coins_and_check_warns_of_a_costlier_one() {
     let mut rig = Rig::at_defaults(&[100_000]);
     let init = |rig: &Rig, file: &str| {
         let (datadir, port) = (rig.node.folder.path().display(), rig.node.port);
-        let words =
-            format!("init --datadir {datadir} --rpc-port {port} --wallet hot --config {file}");
-        let said = rig.command(&words).output().unwrap().stderr;
-        assert_says(rig.read(file), "change_type = \"p2pkh\"");
-        String::from_utf8(said).unwrap()
+        rig.shows(&format!(
+            "init --datadir {datadir} --rpc-port {port} --wallet hot --config {file}"
+        ));
+        rig.read(file)
     };
-    assert_says(init(&rig, "a.toml"), "own p2wpkh would save 83 of the 182 vB (46%)");
+    assert_says(init(&rig, "a.toml"), "change_type = \"p2pkh\"");
+    assert!(!rig.shows("check").contains("change_type"));
     rig.node.fund("hot", "bech32m", &[100_000; 2]).unwrap();
-    assert_says(init(&rig, "b.toml"), "own p2tr would save 81 of the 182 vB");
+    assert_says(init(&rig, "b.toml"), "change_type = \"p2tr\"");
+    assert_says(rig.shows("check"), "set node.change_type = \"p2tr\"");
+}
+
+#[test]
+fn the_node_derives_the_same_cold_addresses() {
+    let mut rig = Rig::at_fixed_rate(&[]);
+    let listed = rig.node.call("recipients", "listdescriptors", json!([])).unwrap();
+    let key =
+        text(&listed["descriptors"][0]["desc"]).split([']', '/']).find(|it| it.starts_with("tpub"));
+    for template in [
+        "tr(@/0/*,sortedmulti_a(2,@/1/*,@/2/*,@/3/*))",
+        "tr(@/0/*,{multi_a(1,@/1/*,@/2/*,@/3/*),{pk(@/4/*),sortedmulti_a(2,@/5/*,@/6/*,@/7/*)}})",
+    ] {
+        let descriptor = template.replace('@', key.unwrap());
+        let whole = rig.rpc("getdescriptorinfo", json!([descriptor]))["descriptor"].take();
+        let cold: payoutd_core::model::Cold = text(&whole).parse().unwrap();
+        let address = |script: &bitcoin::ScriptBuf| {
+            payoutd_core::model::address_or_hex(script, bitcoin::Network::Regtest)
+        };
+        let derived: Vec<_> = cold.scripts(0..8).iter().map(address).collect();
+        assert_eq!(rig.rpc("deriveaddresses", json!([whole, 7])), json!(derived));
+        assert_says(rig.set("treasury.cold", descriptor).shows("check"), &derived[0]);
+    }
+    let own = rig.rpc("getnewaddress", json!([]));
+    assert_says(rig.set("treasury.cold", text(&own)).refuses("check"), "hot wallet's own");
 }

@@ -1,6 +1,5 @@
 //! `init`: writes a settings file for a node, once the node has confirmed what it will say.
 
-mod change;
 mod datadir;
 
 use std::io::Write;
@@ -62,19 +61,18 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     draft.write_password(scratch.path(), 0o600)?;
     draft.wallet = choose_wallet(&draft.bitcoind(scratch.path())?, args.wallet).await?;
-    let suitable = draft.bitcoind(scratch.path())?.suitable_change().await?;
-    draft.change_type = suitable.context(
+    let node = draft.bitcoind(scratch.path())?;
+    // What keeps the node from listing its coins is for the check to name.
+    let suitable = node.suitable_change(&node.holdings().await.unwrap_or_default()).await?;
+    draft.change_type = suitable.map(|(kind, _)| kind.script).context(
         "the wallet can make no change address that payoutd could spend from; \
          import a ranged descriptor as active and internal",
     )?;
-    let advice = change::advice(&draft.bitcoind(scratch.path())?).await;
 
     make_state_folder(Path::new(&draft.database))?;
     draft.write_password(&std::path::absolute(config)?.with_file_name(""), 0o640)?;
     create(config, 0o644, &draft.text())?;
     note(&format!("Wrote {}.", config.display()));
-    // What keeps the node from answering is for the check to name.
-    advice.iter().flatten().for_each(|advice| note(advice));
     check(config, out).await.inspect_err(|_| note("Mend what failed, then run `payoutd check`."))
 }
 

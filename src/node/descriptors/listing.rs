@@ -1,11 +1,13 @@
 //! Which descriptors the wallet has, how far each reaches, and which addresses are change.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use bitcoin::{Address, Script, ScriptBuf};
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::node::signer::xpubs;
 use crate::node::{Bitcoind, Descriptor, HandedOut, NodeError, Result};
 
 const NOT_A_DESCRIPTOR_WALLET: i32 = -4;
@@ -58,12 +60,8 @@ impl Bitcoind {
         Ok(self.ranged_descriptors().await?.map_or(ischange, |all| all.iter().any(is_parent)))
     }
 
-    /// The inactive ones, in a wallet that has others to hand out deposit addresses.
     pub(in crate::node) async fn retired_descriptors(&self) -> Result<Vec<Descriptor>> {
-        let mut all = self.ranged_descriptors().await?.unwrap_or_default();
-        let has_successor = all.iter().any(|it| it.is_active && !it.is_internal);
-        all.retain(|it| has_successor && !it.is_active);
-        Ok(all)
+        Ok(retired(self.ranged_descriptors().await?.unwrap_or_default()))
     }
 
     /// `listunspent` names parents too, but not every node spells them there as it does in its listing.
@@ -112,6 +110,51 @@ impl Bitcoind {
         match self.derive(descriptor, indexes).await {
             Err(NodeError::Rpc { .. }) => Ok(Vec::new()),
             derived => derived,
+        }
+    }
+}
+
+/// Those with a master key that the wallet no longer uses, if it has another for deposit addresses.
+/// Being inactive is not enough: `migratewallet` leaves an inactive descriptor of the same key.
+fn retired(mut all: Vec<Descriptor>) -> Vec<Descriptor> {
+    let masters = |it: &Descriptor| Vec::from_iter(xpubs(&it.text).map(|(_, origin)| origin.0));
+    let in_use: HashSet<_> = all.iter().filter(|it| it.is_active).flat_map(masters).collect();
+    let has_successor = all.iter().any(|it| it.is_active && !it.is_internal);
+    all.retain(|it| has_successor && masters(it).iter().any(|key| !in_use.contains(key)));
+    all
+}
+
+#[cfg(test)]
+mod tests {
+    use bitcoin::bip32::{Xpriv, Xpub};
+
+    use super::*;
+
+    #[test]
+    fn only_a_key_that_is_no_longer_used_retires_a_descriptor() {
+        let [a, b, c] = [1, 2, 3].map(|seed| {
+            let secret = Xpriv::new_master(bitcoin::Network::Regtest, &[seed; 32]).unwrap();
+            Xpub::from_priv(&bitcoin::secp256k1::Secp256k1::new(), &secret)
+        });
+        let multisig = |one, other| format!("wsh(multi(2,{one}/0/*,{other}/0/*))");
+        for (old, new, is_retired) in [
+            (
+                format!("combo({a}/0h/0h/*h)"),
+                format!("wpkh([{}/84h]{b}/0/*)", a.fingerprint()),
+                false,
+            ),
+            (format!("wpkh({a}/0/*)"), format!("wpkh({b}/0/*)"), true),
+            (multisig(a, b), multisig(a, c), true),
+        ] {
+            let descriptor = |text, is_active| Descriptor {
+                text,
+                is_active,
+                is_internal: false,
+                handed_out: 0,
+                watched: 0,
+            };
+            let found = retired(vec![descriptor(old.clone(), false), descriptor(new, true)]);
+            assert_eq!(found.len(), usize::from(is_retired), "{old}");
         }
     }
 }

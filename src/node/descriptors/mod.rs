@@ -3,6 +3,8 @@
 mod listing;
 mod weigh;
 
+use std::cmp::Reverse;
+
 use bitcoin::absolute::LockTime;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::hashes::Hash;
@@ -14,10 +16,10 @@ use serde::Deserialize;
 use serde_json::json;
 use weigh::{ECDSA_SIGNATURE_BYTES, Means, Weighed, weigh};
 
-use super::{Bitcoind, NodeError, Result, WhyIdle};
-use crate::model::{CoinType, Height, ScriptKind};
+use super::{Bitcoind, Holdings, NodeError, Result, WhyIdle};
+use crate::model::{CoinType, Height};
 
-/// `init` takes the first of these that the wallet has.
+/// Decides the type of change where the wallet's coins do not.
 const CHANGE_PREFERENCE: [&str; 4] = ["legacy", "bech32", "bech32m", "p2sh-segwit"];
 
 /// A coin's type, or why it has none.
@@ -68,8 +70,7 @@ impl Bitcoind {
     }
 
     async fn first_script(&self, descriptor: &str) -> Result<ScriptBuf> {
-        let [first]: [Address<_>; 1] = self.call("deriveaddresses", json!([descriptor, 0])).await?;
-        Ok(first.assume_checked().script_pubkey())
+        Ok(self.derive(descriptor, 0..1).await?.pop().unwrap_or_default())
     }
 
     /// The descriptor that `node.change_type` names. `None` for a wallet from before descriptors.
@@ -91,15 +92,22 @@ impl Bitcoind {
         }
     }
 
-    /// A value for `node.change_type` that the wallet has, P2PKH if possible.
-    pub async fn suitable_change(&self) -> Result<Option<ScriptKind>> {
-        let Some(offered) = self.change_descriptors().await? else {
-            return Ok(Some(ScriptKind::P2pkh));
+    /// Of the types of change that the wallet has, the one that most of its coins have, and how many.
+    pub async fn suitable_change(&self, holdings: &Holdings) -> Result<Option<(CoinType, usize)>> {
+        let offered = match self.change_descriptors().await? {
+            Some(offered) => offered.iter().map(|(_, weighed)| weighed.kind).collect(),
+            None => vec![CoinType::P2PKH],
         };
-        let rank = |kind: &ScriptKind| {
-            CHANGE_PREFERENCE.iter().position(|&name| name == kind.address_type())
+        let counted = offered.into_iter().map(|kind| {
+            (
+                kind,
+                holdings.spendable.iter().filter(|it| it.coin.kind.script == kind.script).count(),
+            )
+        });
+        let rank = |kind: CoinType| {
+            CHANGE_PREFERENCE.iter().position(|&name| name == kind.script.address_type())
         };
-        Ok(offered.iter().map(|(_, weighed)| weighed.kind.script).min_by_key(rank))
+        Ok(counted.min_by_key(|&(kind, coins)| (Reverse(coins), rank(kind))))
     }
 
     /// Those that payoutd can spend from. `None` for a wallet from before descriptors.

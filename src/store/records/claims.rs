@@ -54,7 +54,8 @@ impl Store {
         );
         db.run(adopt.bind(batch).bind(tx)).await?;
         // Even its change may be a forgotten payout to that address, so what stays in the wallet is kept.
-        db.run(sql("DELETE FROM outside_outputs WHERE tx = $1 AND is_own IS NOT TRUE").bind(tx))
+        // So is an excessive fee, which has no script.
+        db.run(sql("DELETE FROM outside_outputs WHERE tx = $1 AND is_own IS NOT TRUE AND length(script) > 0").bind(tx))
             .await?;
         db.run(sql("UPDATE wallet SET needs_review = true")).await?;
         db.commit().await?;
