@@ -1,14 +1,15 @@
 //! A throwaway regtest node on loopback, for the demo, the tests and the benchmarks.
-//!
-//! The last two include this module by its path, so it uses nothing else of the crate.
 
 mod crowd;
 mod market;
 mod peer;
 
 use std::net::TcpListener;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -48,8 +49,17 @@ pub struct Snapshot {
     next_reward: usize,
 }
 
+/// A port that this process has not handed out before. It is below those that the system picks from
+/// by itself, so no other test's socket takes it before its server starts, or during a restart.
 pub fn free_port() -> Result<u16> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+    const PORTS: Range<u32> = 20_000..32_000;
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    // Each process starts at a place of its own.
+    let start = std::process::id().wrapping_mul(7919);
+    let next =
+        |_| PORTS.start + start.wrapping_add(TRIED.fetch_add(1, Relaxed)) % PORTS.len() as u32;
+    let mut ports = PORTS.map(next).map(|port| port as u16);
+    ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).context("no port is free")
 }
 
 fn executable() -> Result<PathBuf> {

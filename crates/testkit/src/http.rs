@@ -16,11 +16,14 @@ pub struct Client {
 
 type Response = Result<ureq::http::Response<ureq::Body>, ureq::Error>;
 
-/// A body that is not JSON comes back as a JSON string.
-fn read(response: Response) -> (u16, Value) {
+fn read_text(response: Response) -> (u16, String) {
     let mut response = response.unwrap();
-    let body = response.body_mut().with_config().read_to_string().unwrap();
-    (response.status().as_u16(), serde_json::from_str(&body).unwrap_or(body.into()))
+    (response.status().as_u16(), response.body_mut().with_config().read_to_string().unwrap())
+}
+
+/// A body that is not JSON comes back as a JSON string.
+pub(crate) fn parsed((status, body): (u16, String)) -> (u16, Value) {
+    (status, serde_json::from_str(&body).unwrap_or(body.into()))
 }
 
 impl Client {
@@ -42,7 +45,7 @@ impl Client {
     }
 
     pub fn get(&self, path: &str) -> (u16, Value) {
-        read(self.request(path).call())
+        parsed(read_text(self.request(path).call()))
     }
 
     /// Each route of the OpenAPI document: its method, its path, and the role that it needs or `none`.
@@ -62,9 +65,13 @@ impl Client {
     }
 
     pub fn post_bytes(&self, path: &str, body: Vec<u8>) -> (u16, Value) {
+        parsed(self.post_unparsed(path, body))
+    }
+
+    pub(crate) fn post_unparsed(&self, path: &str, body: Vec<u8>) -> (u16, String) {
         let request =
             self.agent.post(format!("{}{path}", self.url)).content_type("application/json");
-        read(request.header("Authorization", &self.authorization).send(body))
+        read_text(request.header("Authorization", &self.authorization).send(body))
     }
 }
 

@@ -1,8 +1,5 @@
 //! A throwaway PostgreSQL server on loopback.
-//!
-//! The crate's own tests include this file by its path, so it uses nothing else.
 
-use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -78,7 +75,7 @@ impl Postgres {
     fn empty() -> Self {
         let folder = tempfile::Builder::new().prefix("payoutd-postgres-").tempdir().unwrap();
         give_away(folder.path());
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = super::free_port().unwrap();
         Self { folder, port, keeper: None }
     }
 

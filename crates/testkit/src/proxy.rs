@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::http::parsed;
 use super::{Client, serve};
 
 pub enum Action {
@@ -44,7 +45,8 @@ impl Proxy {
             shared.1.lock().unwrap().push(call.clone());
             let action = shared.0.lock().unwrap()(call["method"].as_str()?, &call["params"]);
             let node = node.authorized(request.headers["authorization"].clone());
-            let forward = || node.post(&request.path, &request.body);
+            // A listing can have megabytes, so a reply is parsed only to be edited.
+            let forward = || node.post_unparsed(&request.path, request.body.clone().into_bytes());
             let (status, reply) = match action {
                 Action::Pass => forward(),
                 Action::Drop => return None,
@@ -58,17 +60,21 @@ impl Proxy {
                     return None;
                 }
                 Action::Http(status, body) => return Some((status, body.to_owned())),
-                Action::Error(code, message) => {
-                    (200, json!({"id": call["id"], "error": {"code": code, "message": message}}))
+                Action::Error(code, message) => (
+                    200,
+                    json!({"id": call["id"], "error": {"code": code, "message": message}})
+                        .to_string(),
+                ),
+                Action::Reply(result) => {
+                    (200, json!({"id": call["id"], "result": result}).to_string())
                 }
-                Action::Reply(result) => (200, json!({"id": call["id"], "result": result})),
                 Action::Edit(edit) => {
-                    let (status, mut reply) = forward();
+                    let (status, mut reply) = parsed(forward());
                     edit(&mut reply["result"]);
-                    (status, reply)
+                    (status, reply.to_string())
                 }
             };
-            let (method, reply) = (call["method"].as_str()?.to_owned(), reply.to_string());
+            let method = call["method"].as_str()?.to_owned();
             *shared.2.lock().unwrap().entry(method).or_default() += reply.len();
             Some((status, reply))
         });

@@ -76,6 +76,8 @@ fn run(scenarios: &[Value]) {
     std::fs::write(folder.path().join("tests.json"), tests.to_string()).unwrap();
     let mut promtool = Command::new("promtool");
     promtool.args(["test", "rules", "tests.json"]).current_dir(&folder);
+    // It otherwise spends much of its time collecting garbage.
+    promtool.env("GOGC", "800");
     let output = promtool.output().expect("install promtool; scripts/test does that");
     let said = [output.stdout, output.stderr].concat();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&said));

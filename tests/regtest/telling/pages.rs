@@ -99,6 +99,9 @@ fn a_standby_serves_it_under_a_path_and_a_refresh_keeps_what_is_typed() {
                 &url,
                 "const [input, first] = [all('input')[0], all('h1')[0]];
                  input.value = 'half an addr';
+                 // The page's own script runs again, on a clock that is a hundred times as fast.
+                 window.setInterval = (work, period) => setTimeout(work, period / 100);
+                 document.body.onload();
                  while (first.isConnected) await new Promise(done => setTimeout(done, 200));
                  const links = await Promise.all(all('a').map(async link => (await fetch(link.href)).status));
                  return [all('input')[0].value, all('h1')[0].innerText, all('p.dim')[0].innerText, links];",
