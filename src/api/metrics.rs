@@ -164,6 +164,11 @@ impl Metrics {
             "The one deposit that lets the whole queue be paid",
             status.shortfall_sat.0,
         );
+        self.plain(
+            "shortfall_if_approved_sat",
+            "The same, if the payouts that await approval get it",
+            status.shortfall_if_approved_sat.0,
+        );
     }
 
     fn add_wallet(&mut self, status: &Status) {
@@ -224,12 +229,13 @@ impl Metrics {
         self.labelled(
             ("fee_sat", "method"),
             "Their fees",
-            methods.clone().map(|t| (t.method, t.fee_sat.0)),
+            methods.map(|t| (t.method, t.fee_sat.0)),
         );
-        let savings = methods.clone().map(|t| (t.method, t.saving_sat.0));
-        self.labelled(("saving_sat", "method"), "Their estimated saving over fallback", savings);
-        let estimates = methods.map(|t| (t.method, t.estimate_fee_sat.0));
-        self.labelled(("estimate_fee_sat", "method"), "The same at the node's estimate", estimates);
+        if let Some(saving) = &status.saving {
+            let help = format!("What the newest batches saved against {}", saving.baseline);
+            self.plain("saving_sat", &help, saving.saving_sat.0);
+            self.plain("baseline_cost_sat", "What that baseline costs", saving.baseline_cost_sat.0);
+        }
         self.plain("pending_fee_sat", "Fees of unconfirmed batches", status.pending_fee_sat.0);
         self.plain("on_time_payouts", "Payouts confirmed by their deadline", status.on_time_count);
         self.plain("late_payouts", "Payouts confirmed after it", status.late_count);

@@ -34,8 +34,7 @@ pub fn describe(status: &Status) -> String {
         vec![total.state.to_string(), total.count.to_string(), total.amount_sat.grouped(), note]
     });
     let methods = status.methods.iter().map(|total| {
-        let (fee, saving) = (total.fee_sat.grouped(), total.saving_sat.grouped());
-        vec![total.method.to_string(), total.count.to_string(), fee, saving]
+        vec![total.method.to_string(), total.count.to_string(), total.fee_sat.grouped()]
     });
     let held = status.held_batches.iter().take(HELD).map(|batch| {
         format!("batch {}, of {} payouts, {}", batch.id, batch.payouts.len(), batch.note())
@@ -56,9 +55,8 @@ pub fn describe(status: &Status) -> String {
         Some(table(&["PAYOUTS", ">COUNT", ">SAT", ""], payouts)),
         section("Transfers", transfers),
         section("Held", held),
-        (!status.methods.is_empty()).then(|| {
-            table(&["CONFIRMED BATCHES", ">COUNT", ">FEES", ">SAVED OVER FALLBACK"], methods)
-        }),
+        (!status.methods.is_empty())
+            .then(|| table(&["CONFIRMED BATCHES", ">COUNT", ">FEES"], methods)),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("\n\n")
 }
@@ -84,9 +82,8 @@ fn summary(status: &Status) -> String {
     let rates = status.fee_rates.map(|rates| {
         format!("{} (high {}, low {})", rates.normal, rates.high.decimal(), rates.low.decimal())
     });
-    let compared = status.fee_per_payout_sat.map(|each| {
-        format!(", {each} a payout; {} at the node's estimate", status.estimate_fee_sat)
-    });
+    let each = or_blank(status.fee_per_payout_sat.map(|each| format!(", {each} a payout")));
+    let saved = status.saving.as_ref().map(|it| format!("{}; {}", it.saving_sat, it.terms()));
     let on_time = (status.on_time_per_mille())
         .map(|share| format!("{}, with {} late", percent(share), grouped(status.late_count)));
     let unexplained = (status.unexplained_count > 0).then(|| {
@@ -103,7 +100,8 @@ fn summary(status: &Status) -> String {
         ("Tied up", or_blank(tied_up)),
         ("Fee rate", or_blank(rates)),
         ("Market", or_blank(status.market().map(|(rate, block)| format!("{rate}, {block}")))),
-        ("Fees paid", format!("{}{since}{}", status.confirmed_fee_sat, or_blank(compared))),
+        ("Fees paid", format!("{}{since}{each}", status.confirmed_fee_sat)),
+        ("Saved", or_blank(saved)),
         ("Fees pending", status.pending_fee_sat.to_string()),
         ("On time", or_blank(on_time)),
         ("Unexplained", or_blank(unexplained)),

@@ -1,11 +1,15 @@
 //! The state of things at a glance. It comes from what the daemon last recorded, so it stays quick
 //! while the node hangs.
 
+mod funds;
+mod saving;
+
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use self::saving::Saving;
 use super::problems::Problem;
 use super::webhook::WebhookStatus;
 use super::{Queue, Result, TreasuryStatus};
@@ -63,6 +67,8 @@ pub struct Status {
     pub oldest_queued_at: Option<Timestamp>,
     /// The one deposit that lets the whole queue be paid.
     pub shortfall_sat: Sat,
+    /// The same, if the payouts that await approval get it.
+    pub shortfall_if_approved_sat: Sat,
     pub stuck_payouts: Vec<StuckPayouts>,
     pub stuck_batch_count: i64,
     /// How many of them wait for each kind of reason.
@@ -76,12 +82,12 @@ pub struct Status {
     pub held_batch_count: i64,
     /// The 100 with the nearest deadlines.
     pub held_batches: Vec<BatchView>,
-    /// When the first batch was made, from which on fees and savings are counted.
+    /// When the first batch was made, from which on fees are counted.
     pub fees_since: Option<Timestamp>,
     pub methods: Vec<MethodTotal>,
     pub confirmed_fee_sat: Sat,
-    /// What the same transactions would have cost at the node's estimate.
-    pub estimate_fee_sat: Sat,
+    /// Null where there is no baseline, as at a fixed rate.
+    pub saving: Option<Saving>,
     pub pending_fee_sat: Sat,
     pub fee_per_payout_sat: Option<Sat>,
     /// Payouts that were confirmed by their deadline.
@@ -135,6 +141,7 @@ impl Queue {
     pub async fn status(&self) -> Result<Status> {
         let mut status = self.figures().await?;
         status.problems = self.problems(&status).await?;
+        self.tell_of_funds(&mut status).await?;
         Ok(status)
     }
 
@@ -195,6 +202,7 @@ impl Queue {
                 .map(|group| group.shortfall_sat)
                 .max()
                 .unwrap_or_default(),
+            shortfall_if_approved_sat: Sat::ZERO,
             stuck_payouts,
             stuck_batch_count,
             stuck_batch_counts: store.batch_waits().await?.into_iter().collect(),
@@ -209,7 +217,7 @@ impl Queue {
                 .0
                 .checked_div(confirmed)
                 .map(Sat),
-            estimate_fee_sat: methods.iter().map(|method| method.estimate_fee_sat).sum(),
+            saving: self.saving().await?,
             payouts,
             methods,
             confirmed_fee_sat,

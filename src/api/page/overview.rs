@@ -56,6 +56,7 @@ pub async fn overview(Viewer(queue): Viewer, Asked(skip): Asked<Skip>) -> Shown 
         @if let Some(since) = status.fees_since.filter(|_| !status.methods.is_empty()) {
             h2 { "Confirmed batches since " (day(since)) }
             (tables::methods(&status.methods))
+            @if let Some(saving) = &status.saving { p #saving { b { "Saved " (saving.saving_sat) ": " } (saving.terms()) "." } }
         }
         h2 { "Latest settled batches" }
         @if settled.is_empty() { p.dim { "None yet." } } @else { (tables::batches(&settled)) }
@@ -128,7 +129,7 @@ fn figures(status: &Status) -> Markup {
             } }
             div { dt { "fees paid" @if let Some(since) = status.fees_since { " since " (day(since)) } } dd {
                 (status.confirmed_fee_sat.grouped()) " sat"
-                small { (status.estimate_fee_sat.grouped()) " at the node's estimate" }
+                @if let Some(each) = status.fee_per_payout_sat { small { (each) " a payout" } }
             } }
             div { dt { "on time" } dd {
                 (status.on_time_per_mille().map_or("–".to_owned(), percent))

@@ -110,12 +110,11 @@ pub fn outflows(outflows: &[Outflow]) -> Markup {
 pub fn methods(totals: &[MethodTotal]) -> Markup {
     html! {
         table #methods {
-            thead { tr { th { "Method" } th.number { "Batches" } th.number { "Fees" } th.number { "Saved over fallback, estimated" } } }
+            thead { tr { th { "Method" } th.number { "Batches" } th.number { "Fees" } } }
             tbody { @for total in totals { tr {
                 td.key { (total.method) }
                 td.number data-label="batches" { (grouped(total.count)) }
                 td.number data-label="fees" { (total.fee_sat.grouped()) " sat" }
-                td.number data-label="saved over fallback" { (total.saving_sat.grouped()) " sat" }
             } } }
         }
     }

@@ -52,8 +52,6 @@ struct Outcome {
     transactions: usize,
     leverage_pairs: usize,
     fee_sat: Sat,
-    /// The same transactions at the node's estimate, as `status` and the page give it.
-    estimate_fee_sat: Sat,
     /// The paper's procedure without leverage, on the same coins and payouts at the node's estimate.
     baseline_fee_sat: Sat,
 }
@@ -114,7 +112,6 @@ async fn perform(args: DemoArgs, out: Out) -> Result<()> {
             transactions,
             leverage_pairs,
             fee_sat,
-            estimate_fee_sat: status.estimate_fee_sat,
             baseline_fee_sat,
         },
         describe,
@@ -168,7 +165,6 @@ fn describe(outcome: &Outcome) -> String {
             format!("{}, with {} leverage pairs", outcome.transactions, outcome.leverage_pairs),
         ),
         ("Fees", per_payout(outcome.fee_sat, outcome.payouts_paid)),
-        ("At the node's estimate", per_payout(outcome.estimate_fee_sat, outcome.payouts_paid)),
         (
             "The paper's baseline",
             per_payout(outcome.baseline_fee_sat, outcome.payouts_paid)

@@ -23,10 +23,18 @@ pub struct MethodTotal {
     pub method: Method,
     pub count: i64,
     pub fee_sat: Sat,
+}
+
+/// The newest confirmed batches of one method.
+#[macro_rules_derive(record!)]
+pub struct MethodCost {
+    pub method: Method,
+    pub count: i64,
+    pub fee_sat: Sat,
+    pub vsize: i64,
     /// The same transactions at the node's estimate of when each was first signed.
-    pub estimate_fee_sat: Sat,
-    /// How much less than fallback they were expected to cost, later spending of coins included.
-    pub saving_sat: Sat,
+    pub at_estimate_sat: Sat,
+    pub since: Timestamp,
 }
 
 /// Payouts that wait for one reason.
@@ -38,11 +46,17 @@ pub struct StuckPayouts {
     pub waits_for: WaitKind,
     pub state: PayoutState,
     pub count: i64,
+    /// Their sum.
+    pub amount_sat: Sat,
     /// The one that arrived first.
     pub first: String,
     /// What the whole queue lacks, if that is the reason.
     pub shortfall_sat: Sat,
 }
+
+/// The sum of some payouts, up to all the bitcoin that there are. Integers could overflow on the way.
+const AMOUNT: &str = "CAST(CASE WHEN sum(CAST(amount_sat AS DOUBLE PRECISION)) > 21e14 THEN 21e14
+    ELSE coalesce(sum(CAST(amount_sat AS DOUBLE PRECISION)), 0) END AS BIGINT)";
 
 impl Store {
     pub async fn state_totals(&self) -> Result<Vec<StateTotal>> {
@@ -60,6 +74,33 @@ impl Store {
             .await?)
     }
 
+    /// Of the newest so many batches, those that are confirmed and have an estimate on record.
+    pub async fn recent_costs(&self, batches: u32) -> Result<Vec<MethodCost>> {
+        let costs = sql(
+            "SELECT method, count(*) AS count, CAST(sum(fee_sat) AS BIGINT) AS fee_sat, CAST(sum(vsize) AS BIGINT) AS vsize,
+                    CAST(sum(vsize * estimate_rate / 1000) AS BIGINT) AS at_estimate_sat, min(created_at) AS since
+             FROM (SELECT * FROM batches ORDER BY id DESC LIMIT $1) b
+             WHERE state = 'confirmed' AND vsize * estimate_rate IS NOT NULL GROUP BY method",
+        );
+        Ok(self.readers.all(costs.bind(batches)).await?)
+    }
+
+    /// Of what the latest so many blocks took, without those that took nothing.
+    pub async fn lower_quartile(&self, blocks: u32) -> Result<Option<FeeRate>> {
+        let quartile = sql(
+            "WITH latest AS (SELECT rate FROM block_rates WHERE rate IS NOT NULL ORDER BY height DESC LIMIT $1)
+             SELECT rate FROM latest ORDER BY rate LIMIT 1 OFFSET (SELECT count(*) / 4 FROM latest)",
+        );
+        Ok(self.readers.maybe(quartile.bind(blocks)).await?)
+    }
+
+    /// The sum of the payouts that are with a signer, whose money is still in the balance.
+    pub async fn awaiting_signature(&self) -> Result<Sat> {
+        let sum =
+            format!("SELECT {AMOUNT} FROM payouts WHERE state = 'sent' AND (txid || '') IS NULL");
+        Ok(self.readers.one(sql(sum)).await?)
+    }
+
     /// The fees of unconfirmed batches, how many of them are stuck, and when the oldest queued payout came.
     pub async fn pending(&self) -> Result<(Sat, i64, Option<Timestamp>)> {
         let pending = sql("SELECT CAST(coalesce(sum(fee_sat), 0) AS BIGINT), count(reason),
@@ -69,15 +110,15 @@ impl Store {
     }
 
     pub async fn stuck_payouts(&self) -> Result<Vec<StuckPayouts>> {
-        let groups = sql(
-            "SELECT p.reason, p.state, g.count, p.id AS first,
+        let groups = sql(format!(
+            "SELECT p.reason, p.state, g.count, g.amount_sat, p.id AS first,
                     coalesce(p.blocked_for, p.waits_for, CASE WHEN p.state = 'sent' THEN 'conflict' ELSE 'other' END) AS waits_for,
                     g.short AS shortfall_sat
-             FROM (SELECT count(*) AS count, min(seq) AS seq, coalesce(max(shortfall_sat), 0) AS short
+             FROM (SELECT count(*) AS count, {AMOUNT} AS amount_sat, min(seq) AS seq, coalesce(max(shortfall_sat), 0) AS short
                    FROM payouts WHERE state IN ('queued', 'blocked', 'sent') AND reason IS NOT NULL
                    GROUP BY coalesce(blocked_for, CASE WHEN shortfall_sat IS NULL THEN reason END, '')) g
-             CROSS JOIN payouts p WHERE p.seq = g.seq ORDER BY g.seq",
-        );
+             CROSS JOIN payouts p WHERE p.seq = g.seq ORDER BY g.seq"
+        ));
         Ok(self.readers.all(groups).await?)
     }
 

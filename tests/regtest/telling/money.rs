@@ -162,3 +162,63 @@ fn a_batch_counts_what_its_mined_version_paid_and_a_replaced_txid_is_called_that
     assert!(!row_of_barred.contains(text(&batch["txid"])) && !found.contains("id=\"batches\""));
     assert_says(body(&api, "/batch?id=1"), "Left out");
 }
+
+#[test]
+fn a_shortfall_is_told_before_the_payout_is_due_and_one_deposit_of_it_pays_all() {
+    let mut rig = Rig::at_defaults(&[400_000, 600_000]);
+    rig.cycle();
+    rig.pay_with("within", 900_000, "--priority low");
+    assert_eq!(problems(&rig), [] as [serde_json::Value; 0]);
+    rig.pay_with("beyond", 45_000_000, "--priority low");
+    assert_eq!(problems(&rig)[0]["kind"], "funds");
+    let short = int(&rig.json("status")["shortfall_sat"]);
+    assert!((44_900_000..44_920_000).contains(&short), "{}", rig.shows("status"));
+
+    rig.json(&format!("freeze {}", rig.free_coins()[0]));
+    rig.mine(1);
+    rig.cycle();
+    let without_frozen = int(&rig.json("status")["shortfall_sat"]);
+    assert!(without_frozen > short + 390_000, "{}", rig.shows("status"));
+    rig.fund(&[without_frozen as u64]);
+    rig.cycle();
+    assert_eq!(rig.json("status")["shortfall_sat"], 0);
+    rig.json("flush");
+    rig.assert_paid_once();
+}
+
+#[test]
+fn there_is_one_saving_against_a_named_baseline_and_none_at_a_fixed_rate() {
+    let mut rig = Rig::at_defaults(&[[100_000; 20].as_slice(), &[2_000_000]].concat());
+    rig.set("consolidation.enabled", false);
+    rig.cycle();
+    assert!(rig.json("status")["saving"].is_null());
+    rig.pay("a", 10_000);
+    rig.assert_paid_once();
+    let paid = rig.show("a")["txid"].take();
+    let at_estimate = rig.transaction(&paid).vsize() as i64
+        * rig.select("SELECT estimate_rate FROM batches WHERE id = 1")
+        / 1000;
+    assert_eq!(rig.json("status")["saving"]["saving_sat"], at_estimate - rig.fee(&paid));
+
+    // The baseline makes no sweep, and is charged for spending those coins later.
+    rig.json("consolidate --fee-rate 2");
+    let sweep = rig.pending();
+    rig.mine(7);
+    rig.cycle();
+    let saving = rig.json("status")["saving"].take();
+    assert_eq!(saving["cost_sat"], rig.fee(&paid) + rig.fee(sweep.compute_txid()));
+    let later = (sweep.input.len() - 1) as f64 * 148.0 * saving["later_rate"].as_f64().unwrap();
+    let charged = (int(&saving["baseline_cost_sat"]) - at_estimate) as f64;
+    assert!((0.98..1.02).contains(&(charged / later)), "{saving} against {later}");
+
+    let (daemon, api) = super::reader(&mut rig);
+    let saved = int(&saving["saving_sat"]);
+    assert_says(super::body(&api, "/metrics"), &format!("\npayoutd_saving_sat {saved}\n"));
+    for shown in [super::body(&api, "/"), rig.shows("status")] {
+        assert_says(shown.replace(',', ""), &format!(" {saved} sat"));
+        assert_says(shown, "with no fee bumps and no sweeps");
+    }
+    drop(daemon);
+    rig.set("fees.fixed_rate", 10);
+    assert!(rig.json("status")["saving"].is_null() && !rig.shows("status").contains("Saved"));
+}
