@@ -13,7 +13,7 @@ use payoutd_testkit::{Action, Proxy, Rig, address, int, sat, spread, text, wait_
 const STEPS: u32 = 10;
 const SAMPLES: u32 = 4;
 /// The daemon looks for a nudge this often, so the samples start at even steps within that time.
-const NUDGE_POLL: Duration = Duration::from_millis(250);
+pub const NUDGE_POLL: Duration = Duration::from_millis(250);
 
 /// Waits for the end of the cycle that `nudge` asks for.
 fn cycle_after<T>(rig: &Rig, nudge: impl FnOnce() -> T) -> T {
@@ -30,7 +30,7 @@ fn cycle(rig: &Rig) {
 }
 
 /// From queueing a `high` payout until the node is sent its signed transaction.
-fn urgent_seconds(rig: &Rig, proxy: &Proxy, number: usize) -> f64 {
+pub fn urgent_seconds(rig: &Rig, proxy: &Proxy, number: usize) -> f64 {
     let to = address(number);
     let script = to.parse::<bitcoin::Address<_>>().unwrap().assume_checked().script_pubkey();
     let (sent, heard) = mpsc::channel();

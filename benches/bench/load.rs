@@ -78,8 +78,7 @@ pub fn exchange() {
 }
 
 /// Every row that paying them in batches of ten would have left, written directly.
-fn with_settled(payouts: usize) -> Rig {
-    let rig = funded(100);
+pub fn add_settled(rig: Rig, payouts: usize) -> Rig {
     rig.cycle();
     let (batches, now) = (payouts / 10, "unixepoch() * 1000");
     rig.sql(&format!(
@@ -103,7 +102,7 @@ fn with_settled(payouts: usize) -> Rig {
 }
 
 pub fn settled() {
-    let rigs = [1000, 1_000_000].map(with_settled);
+    let rigs = [1000, 1_000_000].map(|payouts| add_settled(funded(100), payouts));
     heading("Command | With 1,000 settled, ms | With 1,000,000, times as long");
     let compare = |name: &str, time: &dyn Fn(&Rig, usize) -> f64| {
         let pairs: Vec<_> = (0..31).map(|run| rigs.each_ref().map(|rig| time(rig, run))).collect();

@@ -1,8 +1,11 @@
 //! The wallet's coins, and freezing one.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
+use tokio::sync::Mutex;
 use utoipa::ToSchema;
 
 use super::auth::Caller;
@@ -11,7 +14,25 @@ use super::extract::Body;
 use super::limits::ORDER_PATIENCE;
 use super::state::Api;
 use crate::model::{CoinName, Timestamp, parsed};
-use crate::queue::{CoinView, Freeze, wait_for};
+use crate::node::{Bitcoind, Holdings, Mark, Node};
+use crate::queue::{CoinView, Freeze, Queue, QueueError, wait_for};
+
+/// The node's last listing of the wallet, which serves all readers until the wallet changes.
+#[derive(Clone, Default)]
+pub struct Listing(Arc<Mutex<Option<(Mark, Holdings)>>>);
+
+impl Listing {
+    /// Freezes and reservations are read anew each time.
+    pub async fn coins(&self, queue: &Queue) -> Result<Vec<CoinView>, QueueError> {
+        let (node, mut last) = (Bitcoind(queue.settings.node.clone()), self.0.lock().await);
+        let mark = node.status().await?.mark;
+        let (_, holdings) = match &mut *last {
+            Some(known) if known.0 == mark => known,
+            stale => stale.insert((mark, node.holdings().await?)),
+        };
+        Ok(queue.coins_of(holdings.clone()).await?.0)
+    }
+}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -24,12 +45,14 @@ pub struct FreezeRequest {
     note: Option<String>,
 }
 
-/// List the wallet's confirmed coins. This asks the node.
+/// List the wallet's confirmed coins.
+///
+/// The node lists them again only once the wallet has changed.
 #[utoipa::path(get, path = "/v1/coins", tag = "coins", responses(
     (status = 200, description = "All of them, those that can be spent first", body = Vec<CoinView>),
 ))]
 pub async fn list_coins(State(api): State<Api>) -> ApiResult<Vec<CoinView>> {
-    Ok(Json(api.queue().coins().await?.0))
+    Ok(Json(api.listing.coins(&api.queue()).await?))
 }
 
 /// Keep a deposit from every payment and sweep.

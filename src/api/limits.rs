@@ -13,5 +13,3 @@ pub const MAX_PSBT_BODY_BYTES: usize = 128 << 20;
 pub const PSBT_PATIENCE: Duration = Duration::from_mins(5);
 /// How long a request waits for the daemon to carry out its order.
 pub const ORDER_PATIENCE: Duration = Duration::from_secs(10);
-/// How many requests read at once. The event streams have one more turn, and one connection is left.
-pub const READING_TURNS: usize = crate::store::Store::READERS - 2;

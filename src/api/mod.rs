@@ -10,6 +10,7 @@ mod extract;
 mod feed;
 mod health;
 mod intake;
+mod lanes;
 mod limits;
 mod metrics;
 mod openapi;
@@ -50,6 +51,7 @@ pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
     let intake = Intake::start(store.clone(), settings.clone(), writes.clone());
     let api = Api {
         history_turns: Default::default(),
+        listing: Default::default(),
         feed: Feed::start(store.clone()),
         store,
         settings: settings.clone(),

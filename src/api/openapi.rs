@@ -54,7 +54,11 @@ fn add_shared_answers(path: &str, role: Option<Role>, operation: &mut Value) {
         (has_body, "408", "The body did not arrive in time"),
         (has_body, "413", "The body is too large"),
         (has_body || has_parameters, "422", "The request is invalid, and nothing was changed"),
-        (true, "503", "The database or the node failed; send the same request again"),
+        (
+            true,
+            "503",
+            "The database or the node failed, or too many reads wait; send the same request again",
+        ),
     ] {
         if applies && operation["responses"].get(status).is_none() {
             operation["responses"][status] =

@@ -1,6 +1,7 @@
 //! What every handler has at hand.
 
 use super::books::HistoryTurns;
+use super::coins::Listing;
 use super::feed::Feed;
 use super::health::Writes;
 use super::intake::Intake;
@@ -14,6 +15,7 @@ pub struct Api {
     pub settings: Live,
     pub intake: Intake,
     pub writes: Writes,
+    pub listing: Listing,
     pub feed: Feed,
     pub history_turns: HistoryTurns,
 }

@@ -73,7 +73,11 @@ pub async fn batch(queue: &Queue, name: &str, out: Out) -> Result<()> {
     if let Ok(txid) = name.parse() {
         queue.caveat(&txid).await?.iter().for_each(|caveat| note(caveat));
     }
-    out.show(&detail, |BatchDetail { batch, transactions, payout_details, events }| {
+    out.show(&detail, |BatchDetail { batch, package, transactions, payout_details, events }| {
+        let package = package.as_ref().map(|it| {
+            let ancestors: Vec<_> = it.ancestors.iter().map(ToString::to_string).collect();
+            format!("{}; batch {} lifts batch {}", it.fee_rate, it.child, ancestors.join(", "))
+        });
         let summary = fields([
             ("Batch", batch.id.to_string()),
             ("Method", batch.method.to_string()),
@@ -83,6 +87,7 @@ pub async fn batch(queue: &Queue, name: &str, out: Out) -> Result<()> {
             ("Left out", batch.left_out.join(", ")),
             ("Fee", batch.fee_sat.to_string()),
             ("Bid", or_blank(batch.fee_rate)),
+            ("Package", or_blank(package)),
             ("Deadline", or_blank(batch.deadline_height.map(|height| format!("block {height}")))),
             ("Confirmations", or_blank(batch.txid.as_ref().map(|_| batch.confirmations))),
             ("Parent", or_blank(batch.parent)),

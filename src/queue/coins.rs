@@ -102,7 +102,11 @@ impl From<Spender> for FrozenSpend {
 impl Queue {
     /// The confirmed coins: those that can be spent, and then the others, each kind largest first.
     pub async fn coins(&self) -> Result<(Vec<CoinView>, Holdings)> {
-        let mut holdings = Bitcoind(self.settings.node.clone()).holdings().await?;
+        self.coins_of(Bitcoind(self.settings.node.clone()).holdings().await?).await
+    }
+
+    /// The same, from a listing that the node has given already.
+    pub async fn coins_of(&self, mut holdings: Holdings) -> Result<(Vec<CoinView>, Holdings)> {
         self.store.leave_alone(&mut holdings, self.settings.coins).await?;
         let (reserved, notes) = (self.store.reserved().await?, self.store.freeze_notes().await?);
         let bare = |coin: OutPoint, amount_sat| CoinView {

@@ -12,7 +12,8 @@ use crate::model::{
     WaitKind, quoted,
 };
 use crate::store::{
-    BatchView, Candidate, Event, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView, Whose,
+    BatchView, Candidate, Event, Package, Page, PayoutFilter, PayoutView, TxidPrefix, VersionView,
+    Whose,
 };
 
 #[derive(Serialize, ToSchema)]
@@ -30,6 +31,8 @@ pub struct PayoutDetail {
 pub struct BatchDetail {
     #[serde(flatten)]
     pub batch: BatchView,
+    /// Null unless a child lifts it, or it lifts a parent.
+    pub package: Option<Package>,
     /// Its versions, oldest first.
     pub transactions: Vec<VersionView>,
     /// Those of `payouts` and `left_out`, as each stands now.
@@ -145,6 +148,7 @@ impl Queue {
             PayoutFilter { batch: Some(id), whose: Whose::Any, ..PayoutFilter::default() };
         Ok(BatchDetail {
             batch: self.batch(id).await?,
+            package: self.store.package_of(id).await?,
             transactions: self.store.versions_of(id).await?,
             payout_details: self.payouts(&members, Page::ALL).await?,
             events: self.store.events_of_batch(id).await?,

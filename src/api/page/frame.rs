@@ -70,7 +70,10 @@ impl FromRequestParts<Api> for Viewer {
             ));
         };
         match Caller::with_secret(api, &secret).await {
-            Ok(_) => Ok(Self(api.queue())),
+            Ok(caller) => {
+                parts.extensions.insert(caller);
+                Ok(Self(api.queue()))
+            }
             Err(error) if error.status == StatusCode::UNAUTHORIZED => Err(refused(
                 "That token was refused: it is mistyped, or has been revoked. Load this page again, and log in with any name and a live token as the password.",
             )),

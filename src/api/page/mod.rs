@@ -2,6 +2,7 @@
 //! All are at one depth and link relatively, so a reverse proxy may serve them under any path.
 
 mod batch;
+mod deposits;
 mod frame;
 mod overview;
 mod parts;
@@ -11,8 +12,8 @@ mod statement;
 mod tables;
 
 pub use batch::batch;
-pub use frame::Failure;
+pub use frame::{Failure, Viewer};
 pub use overview::overview;
 pub use payout::payout;
 pub use search::search;
-pub use statement::statement;
+pub use statement::{as_download, statement};

@@ -1,18 +1,22 @@
-//! Finds payouts and batches by whatever was pasted.
+//! Finds payouts, transfers, batches and deposits by whatever was pasted.
 
+use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 use bitcoin::{Network, ScriptBuf};
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::frame::{Asked, Frame, Shown, Viewer};
+use super::deposits::{self, Deposits, Sought};
+use super::frame::{Asked, Frame, Shown};
 use super::parts::{amount, badge, batch_link, fact, link_to, prose, text};
 use super::tables;
+use crate::api::state::Api;
 use crate::model::{MetadataField, address_or_hex, redacted};
 use crate::queue::phrases::grouped;
 use crate::queue::{Queue, QueueError};
 use crate::store::{
-    BatchView, KnownTransaction, Page, PayoutFilter, TxidPrefix, VersionState, Whose,
+    BatchView, KnownTransaction, Page, PayoutFilter, TRANSFER_PREFIX, TxidPrefix, VersionState,
+    Whose,
 };
 
 const ROWS: u32 = 100;
@@ -37,32 +41,53 @@ enum Meant {
     Neither(String),
 }
 
-pub async fn search(Viewer(queue): Viewer, Asked(Search { q, after }): Asked<Search>) -> Shown {
-    let (query, meant) = (q.trim(), meant(&queue, q.trim()));
-    let named = queue.payout_if_any(query).await?.filter(|_| after == 0);
+pub async fn search(State(api): State<Api>, Asked(Search { q, after }): Asked<Search>) -> Shown {
+    let (queue, query) = (api.queue(), q.trim());
+    let meant = meant(&queue, query);
+    // A transfer also goes by the name that it was given, which a payout may have too.
+    let mut named = Vec::new();
+    for id in [query.to_owned(), format!("{TRANSFER_PREFIX}{query}")] {
+        named.extend(queue.payout_if_any(&id).await?.filter(|_| after == 0));
+    }
     let any = PayoutFilter { whose: Whose::Any, ..PayoutFilter::default() };
-    let (mut listed, transactions) = match &meant {
-        Meant::Address(script) => {
-            let filter = PayoutFilter { script: Some(script.clone()), ..any };
-            (queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?, Vec::new())
-        }
-        Meant::Txid(txid, vout) => {
-            let filter = PayoutFilter { txid: Some(txid.clone()), vout: *vout, ..any };
-            let listed = queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?;
-            (listed, queue.store.transactions_like(txid).await?)
-        }
+    let (filter, sought) = match &meant {
+        Meant::Address(script) => (
+            Some(PayoutFilter { script: Some(script.clone()), ..any }),
+            Some(Sought::Address(script)),
+        ),
+        Meant::Txid(txid, vout) => (
+            Some(PayoutFilter { txid: Some(txid.clone()), vout: *vout, ..any }),
+            Some(Sought::Txid(txid, *vout)),
+        ),
         Meant::Metadata(field) => {
-            let filter = PayoutFilter { metadata: Some(field.clone()), ..any };
-            (queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?, Vec::new())
+            (Some(PayoutFilter { metadata: Some(field.clone()), ..any }), None)
         }
-        Meant::Neither(_) => Default::default(),
+        Meant::Neither(_) => (None, None),
+    };
+    let mut listed = match filter {
+        Some(filter) => queue.payouts(&filter, Page { after, ..Page::newest(ROWS + 1) }).await?,
+        None => Vec::new(),
+    };
+    let transactions = match &meant {
+        Meant::Txid(txid, _) => queue.store.transactions_like(txid).await?,
+        _ => Vec::new(),
+    };
+    // An id can look like a txid, and is then no reason to ask the node.
+    let found = match sought.filter(|_| named.is_empty() && after == 0) {
+        Some(sought) => deposits::find(&api, sought).await,
+        None => Ok(Deposits::default()),
+    };
+    let (deposits, node_error) = match found {
+        Err(QueueError::Node(error)) => (Deposits::default(), Some(error)),
+        found => (found?, None),
     };
     // The batch's own txid may pay none of a replaced one's payouts, so it is not offered.
     let is_current = |known: &KnownTransaction| known.caveat().is_none();
     let batch = batch(&queue, query).await?.filter(|_| transactions.iter().all(is_current));
-    let is_all = listed.is_empty() && batch.is_none() && transactions.is_empty();
-    if named.is_some() && is_all {
-        return Ok(Redirect::to(&link_to("payout?id", query)).into_response());
+    let is_all =
+        listed.is_empty() && batch.is_none() && transactions.is_empty() && deposits.is_empty();
+    if let ([only], true) = (&named[..], is_all) {
+        return Ok(Redirect::to(&link_to("payout?id", &only.id)).into_response());
     }
     let is_cut = listed.len() > ROWS as usize;
     listed.truncate(ROWS as usize);
@@ -70,7 +95,9 @@ pub async fn search(Viewer(queue): Viewer, Asked(Search { q, after }): Asked<Sea
     let payouts: Vec<_> = named.into_iter().chain(listed).collect();
     let vout = if let Meant::Txid(_, vout) = meant { vout } else { None };
     let content = html! {
-        @if is_all { (nothing(query, &meant)) }
+        @if is_all && payouts.is_empty() { (nothing(query, &meant)) }
+        @if let Some(error) = node_error { section.verdict.bad { p { "Deposits were not searched: " (prose(&error.to_string())) "." } } }
+        @if !deposits.is_empty() { (deposits.table()) }
         @for known in &transactions { (transaction(known, vout, queue.settings.node.network)) }
         @if let Some(batch) = batch { h2 { "Batch" } (tables::batches(&[batch])) }
         @if !payouts.is_empty() { h2 { "Payouts, newest first" } (tables::payouts("payouts", &payouts)) }
@@ -99,13 +126,13 @@ fn nothing(query: &str, meant: &Meant) -> Markup {
     html! {
         h1 { "Nothing was found" }
         @match meant {
-            Meant::Address(_) => p { "That is a valid address, but no payout goes to it." },
-            Meant::Txid(..) => p { "No transaction with that txid has spent this wallet's coins." },
+            Meant::Address(_) => p { "That is a valid address, but no payout or deposit to it was found." },
+            Meant::Txid(..) => p { "No payment or deposit of this wallet was found with that txid. An unconfirmed deposit needs its whole txid." },
             Meant::Metadata(_) => p { "No payout has that id, or that in its metadata." },
             Meant::Neither(why) if query.len() >= SHORTEST_ADDRESS => p { "No payout has that id, and " (prose(why)) "." },
             Meant::Neither(_) => {},
         }
-        p.dim { "Give a payout's whole id, an address, FIELD=VALUE of its metadata, a batch's number, or at least eight digits of a txid, with or without " code { ":vout" } "." }
+        p.dim { "Give a payout's whole id, a transfer's name, an address, FIELD=VALUE of its metadata, a batch's number, or at least eight digits of a txid, with or without " code { ":vout" } "." }
     }
 }
 

@@ -1,11 +1,13 @@
-//! A period's totals.
+//! A period's totals, and its rows as files.
 
 use axum::extract::State;
+use axum::http::{HeaderValue, header};
+use axum::response::Response;
 use maud::html;
 use serde::Deserialize;
 
-use super::frame::{Asked, Frame, Shown, Viewer};
-use super::parts::amount;
+use super::frame::{Asked, Frame, Shown};
+use super::parts::{amount, link_to};
 use crate::api::books::read_statement;
 use crate::api::error::ApiError;
 use crate::api::state::Api;
@@ -19,11 +21,14 @@ pub struct Days {
     to: String,
 }
 
-pub async fn statement(_: Viewer, State(api): State<Api>, Asked(days): Asked<Days>) -> Shown {
+pub async fn statement(State(api): State<Api>, Asked(days): Asked<Days>) -> Shown {
     let day = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
     let (from, to) = (day(&days.from), day(&days.to));
     let period = Period::new(from.map_err(ApiError::invalid)?, to.map_err(ApiError::invalid)?);
     let totals = read_statement(&api, period.map_err(ApiError::invalid)?).await?.totals;
+    let given =
+        [("&from", &days.from), ("&to", &days.to)].into_iter().filter(|it| !it.1.is_empty());
+    let query: String = given.map(|(key, day)| link_to(key, day)).collect();
     let content = html! {
         h1 { "Statement" }
         form.period action="statement" {
@@ -35,7 +40,21 @@ pub async fn statement(_: Viewer, State(api): State<Api>, Asked(days): Asked<Day
         table #statement { tbody { @for (name, sat) in totals.lines() {
             tr { td.key { (name) } td.number { (amount(sat)) } }
         } } }
-        p.dim { (totals.assurance()) " " code { "payoutd statement --format csv" } " has every row." }
+        p.dim { (totals.assurance()) }
+        p.files {
+            a href={ "statement.csv?format=csv" (query) } { "The statement's rows (CSV)" }
+            a href={ "export.csv?format=csv" (query) } { "The export of payouts (CSV)" }
+        }
     };
     Ok(Frame { title: "Statement", ..Frame::default() }.around(content))
+}
+
+/// Makes an answer of the API a file that a browser saves.
+pub async fn as_download(mut file: Response) -> Response {
+    if file.status().is_success() {
+        file.headers_mut()
+            .insert(header::CONTENT_DISPOSITION, HeaderValue::from_static("attachment"));
+    }
+    file.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    file
 }

@@ -48,13 +48,17 @@ pub fn market(status: &Status) -> Markup {
     }
 }
 
+pub fn paid(batch: &BatchView) -> Markup {
+    html! { @if batch.has_paid_nobody() { "paid nobody" } @else { (amount(batch.amount_sat)) } }
+}
+
 fn name_cells(batch: &BatchView) -> Markup {
     html! {
         td.key data-label="batch" { @if batch.parent.is_some() { "↳ " } (batch_link(batch.id)) }
         td { (batch.method) }
         td { (badge(batch.state)) }
-        td.number data-label="payouts" { (batch.payouts.len()) }
-        td.number { (amount(batch.amount_sat)) }
+        td.number data-label="payouts" { @if !batch.has_paid_nobody() { (batch.payouts.len()) } }
+        td.number { (paid(batch)) }
     }
 }
 

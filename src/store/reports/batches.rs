@@ -83,11 +83,32 @@ pub enum VersionState {
 
 crate::store::columns::by_name!(VersionState);
 
+/// Transactions that a miner takes together, since a child pays for its unconfirmed parents (CPFP).
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Package {
+    /// Of them all, in sat/vB.
+    #[schema(value_type = f64)]
+    pub fee_rate: FeeRate,
+    /// The batch that lifts the others.
+    pub child: BatchId,
+    /// Its ancestors that are unconfirmed, or were mined in the same block.
+    pub ancestors: Vec<BatchId>,
+}
+
 impl BatchView {
+    /// Whether it had payouts, and what was mined for it or in its place pays none of them.
+    pub fn has_paid_nobody(&self) -> bool {
+        let is_emptied = self.payouts.is_empty() && !self.left_out.is_empty();
+        self.state == BatchState::Conflicted || self.confirmations > 0 && is_emptied
+    }
+
     /// What a person should know about its state.
     pub fn note(&self) -> String {
         let reason = self.reason.clone().unwrap_or_default();
         match (self.state, self.parent, self.signatures_had.zip(self.signatures_needed)) {
+            _ if self.has_paid_nobody() => {
+                format!("it paid nobody; {reason}").trim_end_matches("; ").to_owned()
+            }
             (BatchState::Held, Some(parent), _) => {
                 format!("waits for the change of batch {parent} to confirm")
             }
@@ -156,6 +177,16 @@ pub(super) const IS_LATE: &str = "b.watched AND b.state = 'sent' AND b.height IS
 pub(super) const VERSION_STATE: &str =
     "CASE WHEN t.height IS NOT NULL THEN 'mined' WHEN t.fate = 'dead' THEN 'dead' WHEN t.txid IS NULL THEN 'unsigned'
           WHEN t.txid = b.txid OR b.id IS NULL THEN 'current' ELSE 'replaced' END";
+
+/// The batches `r` whose transaction spends an output of batch `b`.
+const CHILDREN: &str = "spends s CROSS JOIN transactions t CROSS JOIN batches r
+    WHERE s.outpoint BETWEEN b.txid || ':' AND b.txid || ';' AND t.id = s.tx AND r.id = t.batch AND r.txid = t.txid";
+/// The batches `r` of which batch `b` spends an output.
+const PARENTS: &str = "transactions t CROSS JOIN spends s CROSS JOIN batches r
+    WHERE t.txid = b.txid AND s.tx = t.id AND r.txid = substr(s.outpoint, 1, 64)";
+
+/// A batch, its fee and its size in vbytes.
+type Member = (BatchId, Sat, u32);
 
 /// What is mined already, and sweeps, have no deadline to meet.
 const BY_DEADLINE: &str = "ORDER BY b.height IS NOT NULL, b.due_height IS NULL, b.due_height, b.id";
@@ -248,6 +279,39 @@ impl Store {
              FROM batches b CROSS JOIN transactions t WHERE b.id = $1 AND t.batch = b.id ORDER BY t.id"
         ));
         Ok(self.readers.all(versions.bind(id)).await?)
+    }
+
+    /// The package with the best rate that has this batch, if that is more than the batch alone.
+    pub async fn package_of(&self, id: BatchId) -> Result<Option<Package>> {
+        let rate_of = |members: &[Member]| {
+            let vsize: u64 = members.iter().map(|member| u64::from(member.2)).sum();
+            FeeRate::paid_by(members.iter().map(|it| it.1).sum(), Weight::from_vb_unchecked(vsize))
+        };
+        let mut best: Option<Package> = None;
+        for member @ (child, ..) in self.family(id, CHILDREN).await? {
+            let members = self.family(child, PARENTS).await?;
+            // A child that pays less than its ancestors lifts nothing.
+            let fee_rate = rate_of(&members).min(rate_of(&[member]));
+            let is_lifting = fee_rate == rate_of(&members);
+            let ancestors = members.iter().map(|it| it.0).filter(|&it| is_lifting && it != child);
+            if (is_lifting || child == id) && best.as_ref().is_none_or(|it| it.fee_rate < fee_rate)
+            {
+                best = Some(Package { fee_rate, child, ancestors: ancestors.collect() });
+            }
+        }
+        Ok(best.filter(|package| !package.ancestors.is_empty()))
+    }
+
+    /// The batch, and all that are reached from it by `step` and share its block or its lack of one.
+    async fn family(&self, id: BatchId, step: &str) -> Result<Vec<Member>> {
+        let family = sql(format!(
+            "WITH RECURSIVE family (id) AS (SELECT CAST($1 AS BIGINT)
+                UNION SELECT r.id FROM family f CROSS JOIN batches b CROSS JOIN {step}
+                AND b.id = f.id AND r.height IS NOT DISTINCT FROM b.height)
+             SELECT b.id, b.fee_sat, b.vsize FROM family f CROSS JOIN batches b
+             WHERE b.id = f.id AND b.vsize > 0 AND b.state || '' IN ('sent', 'confirmed') ORDER BY b.id"
+        ));
+        Ok(self.readers.all(family.bind(id)).await?)
     }
 
     /// The batch of the version with this whole txid.

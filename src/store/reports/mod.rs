@@ -11,7 +11,7 @@ mod search;
 mod totals;
 mod transactions;
 
-pub use batches::{BatchView, VersionState, VersionView};
+pub use batches::{BatchView, Package, VersionState, VersionView};
 pub use export::ExportRow;
 pub use outflow::Outflow;
 pub use page::Page;

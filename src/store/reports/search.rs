@@ -70,7 +70,7 @@ impl FromStr for TxidPrefix {
 
 impl TxidPrefix {
     /// The first and the last txid that begin with it.
-    pub(in crate::store) fn bounds(&self) -> (String, String) {
+    pub fn bounds(&self) -> (String, String) {
         (format!("{:0<64}", self.0), format!("{:f<64}", self.0))
     }
 }

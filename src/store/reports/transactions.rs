@@ -1,10 +1,10 @@
 //! What a txid is to this wallet.
 
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 
 use super::batches::{VERSION_STATE, VersionState};
 use super::search::TxidPrefix;
-use crate::model::{BatchId, Height};
+use crate::model::{BatchId, Height, Timestamp};
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
@@ -43,5 +43,24 @@ impl Store {
         ));
         let (first, last) = txid.bounds();
         Ok(self.readers.all(find.bind(first).bind(last)).await?)
+    }
+
+    /// Up to two such txids, of spends of the wallet's coins or of the coins that they spent.
+    pub async fn recorded_txids(&self, txid: &TxidPrefix) -> Result<Vec<Txid>> {
+        let find = sql("SELECT txid FROM transactions WHERE txid BETWEEN $1 AND $2
+             UNION SELECT substr(outpoint, 1, 64) FROM spends WHERE outpoint BETWEEN $1 AND $2 || ';' LIMIT 2");
+        let (first, last) = txid.bounds();
+        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+    }
+
+    /// `None` unless the coin is frozen.
+    pub async fn frozen_since(&self, coin: OutPoint) -> Result<Option<Timestamp>> {
+        if !self.freezes_of([coin.txid].into()).await?.is_frozen(coin) {
+            return Ok(None);
+        }
+        let since = sql(
+            "SELECT min(decided_at) FROM freezes WHERE txid = $1 AND is_frozen AND (vout IS NULL OR vout = $2)",
+        );
+        Ok(self.readers.one(since.bind(coin.txid).bind(coin.vout)).await?)
     }
 }
