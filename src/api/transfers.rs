@@ -12,6 +12,7 @@ use super::extract::{Body, Id, Query, some_whole};
 use super::paging::PageQuery;
 use super::state::Api;
 use crate::model::Sat;
+use crate::queue::Transfer;
 use crate::store::{Decision, PayoutFilter, PayoutView, TRANSFER_PREFIX, Whose};
 
 #[derive(Deserialize, ToSchema)]
@@ -22,8 +23,11 @@ pub struct TransferRequest {
     id: String,
     /// At least the dust limit of the cold address, which is 294 to 546.
     #[serde(default, deserialize_with = "some_whole")]
-    #[schema(required, nullable = false, minimum = 294, maximum = 2100000000000000_i64)]
+    #[schema(nullable = false, minimum = 294, maximum = 2100000000000000_i64)]
     amount_sat: Option<i64>,
+    /// In place of an amount, and only in a pause: all that is not frozen, at a bid for the next block.
+    #[serde(default)]
+    all: bool,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -38,19 +42,22 @@ pub struct TransferPath {
 /// Move money to `treasury.cold`.
 ///
 /// The answer's `id` is `transfer:` and yours. By that the routes for one payout take it too.
-#[utoipa::path(post, path = "/v1/transfers", tag = "treasury", security(("token" = ["admin"])), request_body = TransferRequest, responses(
-    (status = 201, description = "New, and on disk", body = PayoutView),
-    (status = 200, description = "An identical repeat", body = PayoutView),
-    (status = 409, description = "The id has another amount, or treasury.cold is not set", body = ApiError),
+#[utoipa::path(post, path = "/v1/transfers", tag = "treasury", request_body = TransferRequest, responses(
+    (status = 201, description = "New, and on disk", body = Transfer),
+    (status = 200, description = "An identical repeat", body = Transfer),
+    (status = 409, description = "The id has another amount, treasury.cold is not set, or `all` is asked for outside a pause", body = ApiError),
 ))]
 pub async fn submit_transfer(
     caller: Admin,
     State(api): State<Api>,
-    Body(TransferRequest { id, amount_sat }): Body<TransferRequest>,
-) -> Result<(StatusCode, Json<PayoutView>), ApiError> {
-    let amount = amount_sat.ok_or_else(|| ApiError::invalid("amount_sat is missing; give it"))?;
-    let (transfer, is_new) = api.queue().transfer(&id, Sat(amount), &caller.actor).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(transfer)))
+    Body(TransferRequest { id, amount_sat, all }): Body<TransferRequest>,
+) -> Result<(StatusCode, Json<Transfer>), ApiError> {
+    if amount_sat.is_some() == all {
+        return Err(ApiError::invalid("give either amount_sat, or \"all\": true"));
+    }
+    let (first, is_new) = api.queue().transfer(&id, amount_sat.map(Sat), &caller.actor).await?;
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(api.queue().whole_transfer(&first.id).await?)))
 }
 
 /// List the transfers, automatic ones included.
@@ -67,7 +74,7 @@ pub async fn list_transfers(
 }
 
 /// Cancel a transfer that is not yet signed.
-#[utoipa::path(post, path = "/v1/transfers/{id}/cancel", tag = "treasury", security(("token" = ["admin"])), params(TransferPath), responses(
+#[utoipa::path(post, path = "/v1/transfers/{id}/cancel", tag = "treasury", params(TransferPath), responses(
     (status = 200, description = "Cancelled; it will never be made", body = PayoutView),
     (status = 409, description = "It is signed, or may have been made", body = ApiError),
 ))]

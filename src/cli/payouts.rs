@@ -9,7 +9,7 @@ use super::output::{Out, listing, note};
 use super::recovery::{act_now, read_wallet};
 use crate::ledger::BlockReason;
 use crate::model::{MetadataField, PayoutState, Priority, Sat, Timestamp};
-use crate::queue::phrases::relative;
+use crate::queue::phrases::{counted, relative};
 use crate::queue::{Queue, QueueError};
 use crate::store::{Decision, PayoutView};
 
@@ -68,8 +68,11 @@ pub struct TransferArgs {
     #[arg(long)]
     id: String,
     /// With its unit: 15000sat, 0.01btc
-    #[arg(allow_hyphen_values = true)]
-    amount: String,
+    #[arg(allow_hyphen_values = true, required_unless_present = "all")]
+    amount: Option<String>,
+    /// In a pause, move all that is not frozen, at a bid for the next block
+    #[arg(long, conflicts_with = "amount")]
+    all: bool,
 }
 
 #[derive(Args)]
@@ -125,8 +128,28 @@ pub async fn pay(queue: &Queue, args: PayArgs, out: Out) -> Result<()> {
 }
 
 pub async fn transfer(queue: &Queue, args: TransferArgs, out: Out) -> Result<()> {
-    let (transfer, is_new) = queue.transfer(&args.id, args.amount.parse()?, &actor()).await?;
-    show_queued(queue, &transfer, is_new, out).await
+    let amount = args.amount.map(|amount| amount.parse()).transpose()?;
+    let (transfer, is_new) = queue.transfer(&args.id, amount, &actor()).await?;
+    if !args.all {
+        return show_queued(queue, &transfer, is_new, out).await;
+    }
+    act_now(queue, "moving the funds").await;
+    out.show(&queue.whole_transfer(&transfer.id).await?, |whole| {
+        let parts = whole.parts.iter().flatten().map(describe);
+        let left = match whole.left.as_deref() {
+            None => vec!["The node did not say what is left; run `payoutd coins`.".to_owned()],
+            Some([]) => vec!["No other confirmed coin is left.".to_owned()],
+            Some(left) => Vec::from_iter(left.iter().map(|it| {
+                format!(
+                    "Left: {} in {}, {}.",
+                    it.amount_sat,
+                    counted(it.coins as i64, "coin"),
+                    it.why
+                )
+            })),
+        };
+        parts.chain(left).collect::<Vec<_>>().join("\n")
+    })
 }
 
 async fn show_queued(queue: &Queue, payout: &PayoutView, is_new: bool, out: Out) -> Result<()> {

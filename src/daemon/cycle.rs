@@ -29,6 +29,8 @@ impl<'a, N: Node> Cycle<'a, N> {
     }
 
     pub async fn run(mut self, scope: Scope) -> Result<()> {
+        // In a pause the queue cannot go anyway, and `transfer --all` must not wait for a daemon.
+        let scope = if self.seen.wallet.paused { Scope::Everything } else { scope };
         if !self.seen.is_news {
             self.daemon.follow_descriptors(&self.seen.wallet).await?;
         }

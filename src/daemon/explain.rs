@@ -26,7 +26,9 @@ pub(super) struct Outcomes {
     pub not_bumped: HashMap<BatchId, Declined>,
     pub not_swept: Option<Declined>,
     /// The queued transfers that were given their address in this cycle.
-    pub transfers: Vec<PayoutKey>,
+    pub transfers: HashSet<PayoutKey>,
+    /// The one of them that moves the excess.
+    pub automatic: Option<PayoutKey>,
     /// The batches that had an order to bump when the planner was asked.
     pub bump_orders: HashSet<BatchId>,
     /// The batches that got a new version or a descendant.

@@ -87,6 +87,8 @@ struct Cache {
     planned_at: Option<(Height, Option<FeeRate>)>,
     /// Payouts that the node rejected. They are tried alone, so that they split no more batches.
     rejected: HashSet<PayoutKey>,
+    /// Where the frozen coins are, while a refill may be among them.
+    frozen_scripts: HashMap<bitcoin::OutPoint, bitcoin::ScriptBuf>,
 }
 
 /// What went wrong in this cycle without ending it.

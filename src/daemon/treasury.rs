@@ -1,16 +1,30 @@
 //! Keeps the wallet's funds between `treasury.low` and `treasury.high`, and readies the transfers.
 
+use std::collections::HashSet;
+use std::mem::take;
+
 use anyhow::Result;
 use bitcoin::ScriptBuf;
 use tracing::warn;
 
 use super::cycle::Cycle;
-use crate::ledger::Levels;
+use super::decide::Brief;
+use crate::ledger::{Levels, StandingExcess};
 use crate::model::{
     Payee, PayoutKey, PayoutState, Priority, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex,
 };
-use crate::node::Node;
+use crate::node::{IdleCoin, Node, WhyIdle};
+use crate::plan::outlook::Excess;
 use crate::store::{OpenTransfer, Queued, Vault};
+
+struct Funds {
+    /// With what an unconfirmed automatic transfer moves, since payouts can take that back.
+    total: Sat,
+    /// What a new automatic transfer should move, in the place of any that stands.
+    excess: Option<Sat>,
+    /// The one that stands leaves too little.
+    is_short: bool,
+}
 
 impl<N: Node> Cycle<'_, N> {
     /// Only the transfers that this readies are planned in the cycle. So each goes where the leading
@@ -18,13 +32,14 @@ impl<N: Node> Cycle<'_, N> {
     pub(super) async fn run_treasury(&mut self) -> Result<()> {
         let (settings, open) =
             (self.daemon.settings.clone(), self.daemon.store.open_transfers().await?);
-        let (refill, excess) = self.imbalance(&open).await?;
-        self.ask_for_refill(refill).await?;
+        let funds = self.funds(&open).await?;
+        self.ask_for_refill(funds.as_ref()).await?;
+        let excess = funds.and_then(|funds| funds.excess);
 
         let queued: Vec<_> = open.iter().filter(|it| it.state == PayoutState::Queued).collect();
-        let is_new =
-            excess.is_some() && !self.seen.wallet.paused && !open.iter().any(|it| it.is_automatic);
-        if queued.is_empty() && !is_new {
+        let is_paused = self.seen.wallet.paused;
+        let excess = excess.filter(|_| !is_paused || queued.iter().any(|it| it.is_automatic));
+        if queued.is_empty() && excess.is_none() {
             return Ok(());
         }
         let cold = settings.treasury.cold.as_ref();
@@ -33,8 +48,12 @@ impl<N: Node> Cycle<'_, N> {
         match cold.filter(|_| !is_hot) {
             Some(cold) => {
                 let vault = Vault { cold, network: settings.node.network };
-                self.outcomes.transfers =
-                    self.daemon.store.prepare_transfers(vault, excess, self.seen.now).await?;
+                let is_evacuating = is_paused && queued.iter().any(|it| it.is_evacuation);
+                let lots = if is_evacuating { self.lots_to_evacuate().await? } else { Vec::new() };
+                let (store, now) = (&self.daemon.store, self.seen.now);
+                let (ready, automatic) = store.prepare_transfers(vault, excess, &lots, now).await?;
+                (self.outcomes.transfers, self.outcomes.automatic) =
+                    (ready.into_iter().collect(), automatic);
             }
             None => {
                 let stall = Some(Stall::Wait(Wait::NoColdStorage));
@@ -44,13 +63,36 @@ impl<N: Node> Cycle<'_, N> {
         Ok(())
     }
 
+    /// The parts must be on record with their amounts before they are planned for good.
+    async fn lots_to_evacuate(&mut self) -> Result<Vec<Sat>> {
+        let brief = Brief {
+            policy: &self.daemon.policy.clone(),
+            queue: Vec::new(),
+            transfers: self.requests(&self.daemon.store.queued().await?).1,
+            owed_apart: Sat::ZERO,
+            shunned: &HashSet::new(),
+            is_retry: false,
+        };
+        Ok(self.decide(brief).await?.0.evacuation)
+    }
+
+    /// What the planner must know of the automatic transfer.
+    pub(super) async fn excess(&mut self) -> Result<Excess> {
+        let queued = self.outcomes.automatic;
+        let Some(standing) = self.ledger.standing_excess() else {
+            return Ok(Excess { queued, ..Excess::default() });
+        };
+        let funds = self.funds(&self.daemon.store.open_transfers().await?).await?;
+        Ok(Excess { queued, batch: standing.batch, is_gone: funds.is_none_or(|it| it.is_short) })
+    }
+
     /// The automatic transfer that `run_treasury` would queue now, under this key.
     pub(super) async fn foresee_transfer(&mut self, key: PayoutKey) -> Result<Option<Queued>> {
         let open = self.daemon.store.open_transfers().await?;
-        let (_, excess) = self.imbalance(&open).await?;
-        let Some(amount) = excess.filter(|_| !open.iter().any(|it| it.is_automatic)) else {
-            return Ok(None);
-        };
+        let known = open.iter().find(|it| it.is_automatic && it.state != PayoutState::Sent);
+        self.outcomes.automatic = Some(known.map_or(key, |it| it.seq));
+        let excess = self.funds(&open).await?.and_then(|funds| funds.excess);
+        let Some(amount) = excess.filter(|_| known.is_none()) else { return Ok(None) };
         Ok(self.cold_script().await?.map(|script| Queued {
             payee: Payee { key, script, amount, fee_borne: None },
             bears_fee: false,
@@ -72,12 +114,12 @@ impl<N: Node> Cycle<'_, N> {
         Ok((!self.daemon.node.owns(&first).await?).then_some(first))
     }
 
-    /// The refill that is needed, and the excess. A blocked payout may yet be released, so its money
-    /// stays, but none is called in for it.
-    async fn imbalance(&mut self, open: &[OpenTransfer]) -> Result<(Option<Sat>, Option<Sat>)> {
+    /// `None` without levels. A blocked payout may yet be released, so its money stays, but none is
+    /// called in for it.
+    async fn funds(&mut self, open: &[OpenTransfer]) -> Result<Option<Funds>> {
         let levels = self.daemon.settings.treasury.levels();
         if levels == Levels::default() {
-            return Ok((None, None));
+            return Ok(None);
         }
         let listed = &self.daemon.holdings(&self.seen.node.mark).await?.spendable;
         let coins: Vec<WalletCoin> = listed.iter().map(|listed| listed.coin).collect();
@@ -85,20 +127,66 @@ impl<N: Node> Cycle<'_, N> {
         let owed = |state| {
             totals.iter().filter(|it| it.state == state).map(|it| it.amount_sat).sum::<Sat>()
         };
-        let funds = self.ledger.funds(&coins) - owed(PayoutState::Queued) - owed(PayoutState::Held);
+        let standing = self.ledger.standing_excess();
+        let StandingExcess { amount: moving, fee, frozen, .. } = standing.unwrap_or_default();
+        let funds = self.ledger.funds(&coins) + moving
+            - frozen
+            - owed(PayoutState::Queued)
+            - owed(PayoutState::Held);
 
         // One that the wallet cannot pay must not keep the excess from going.
         let asked = open.iter().filter(|it| {
             !it.is_automatic && it.state != PayoutState::Sent && it.amount_sat <= funds
         });
         let spare = funds - owed(PayoutState::Blocked) - asked.map(|it| it.amount_sat).sum();
-        Ok((levels.refill(funds), levels.excess(spare, &coins)))
+        let is_short = !levels.can_spare(spare - moving + fee);
+        // One that stands is replaced only once it moves far too much or far too little.
+        let is_wanted = standing.is_none_or(|it| {
+            it.batch.is_some() && (is_short || levels.excess(spare - moving, &coins).is_some())
+        });
+        let excess = levels
+            .excess(spare, &coins)
+            .filter(|&it| is_wanted && (is_short || it > moving + Sat(moving.0 / 10)));
+        Ok(Some(Funds { total: funds, excess, is_short }))
+    }
+
+    /// What has come to the address for the refill, and is frozen until it has been screened.
+    async fn refill_in_screening(&mut self) -> Result<Sat> {
+        let address = self.seen.wallet.refill_address.as_ref();
+        let Some(address) = address.filter(|_| self.daemon.settings.coins.screening) else {
+            return Ok(Sat::ZERO);
+        };
+        let mut frozen = self.daemon.holdings(&self.seen.node.mark).await?.left_alone.clone();
+        frozen.retain(|coin| coin.why == WhyIdle::Frozen);
+        let (mut known, mut arrived) = (take(&mut self.daemon.cache.frozen_scripts), Sat::ZERO);
+        for IdleCoin { outpoint, value, .. } in frozen {
+            let script = match known.remove(&outpoint) {
+                Some(script) => script,
+                None => {
+                    let source = self.daemon.node.transaction(outpoint.txid).await?;
+                    let output = source
+                        .and_then(|it| it.transaction.output.get(outpoint.vout as usize).cloned());
+                    output.map(|output| output.script_pubkey).unwrap_or_default()
+                }
+            };
+            if address_or_hex(&script, self.daemon.settings.node.network) == *address {
+                arrived += value;
+            }
+            self.daemon.cache.frozen_scripts.insert(outpoint, script);
+        }
+        Ok(arrived)
     }
 
     /// One address serves until the funds are back at `treasury.low`. The want of one stops nothing.
-    async fn ask_for_refill(&self, amount: Option<Sat>) -> Result<()> {
+    async fn ask_for_refill(&mut self, funds: Option<&Funds>) -> Result<()> {
+        let levels = self.daemon.settings.treasury.levels();
+        let low = funds.map(|it| it.total).filter(|&total| levels.refill(total).is_some());
+        let amount = match low {
+            Some(total) => levels.refill(total + self.refill_in_screening().await?),
+            None => None,
+        };
         let known = &self.seen.wallet.refill_address;
-        let mut address = known.clone().filter(|_| amount.is_some());
+        let mut address = known.clone().filter(|_| low.is_some());
         if amount.is_some() && address.is_none() {
             match self.daemon.node.refill_script(self.daemon.policy.change_kind.script).await {
                 Ok(script) => {

@@ -25,7 +25,7 @@ pub use problems::Problem;
 pub use psbt::*;
 pub use quote::Quote;
 pub use status::Status;
-pub use treasury::TreasuryStatus;
+pub use treasury::{Transfer, TreasuryStatus};
 pub use webhook::WebhookStatus;
 
 use crate::model::{Actor, NewPayout, Priority, Sat, Timestamp};

@@ -150,7 +150,7 @@ impl Problem {
                 format!("show {}", shell_word(id)),
             ),
             None => (
-                "if nobody meant it, pause and move the funds, and otherwise dismiss it",
+                "if nobody meant it, pause and move the funds with `payoutd transfer --all`, and otherwise dismiss it",
                 format!("dismiss {txid}"),
             ),
         };

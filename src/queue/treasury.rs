@@ -1,12 +1,14 @@
 //! Transfers to cold storage on request, and how the treasury stands.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Queue, QueueError, Result};
+use super::{CoinView, Queue, QueueError, Result};
 use crate::ledger::Levels;
 use crate::model::{
-    Actor, NewPayout, PayoutError, Priority, Sat, Timestamp, address_or_hex, quoted,
+    Actor, NewPayout, PayoutError, PayoutState, Priority, Sat, Timestamp, address_or_hex, quoted,
 };
 use crate::store::{
     AUTOMATIC_PREFIX, PayoutView, TRANSFER_PREFIX, TransferReceipt, Vault, WalletRow,
@@ -34,12 +36,34 @@ pub struct TreasuryStatus {
     pub transferred_sat: Sat,
 }
 
+/// A transfer, or the first part of one of everything.
+#[derive(Serialize, ToSchema)]
+pub struct Transfer {
+    #[serde(flatten)]
+    pub first: PayoutView,
+    /// Of a transfer of everything: one for each transaction. A part that is queued with a reason
+    /// waits for unconfirmed money.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parts: Option<Vec<PayoutView>>,
+    /// Of a transfer of everything, if the node answers: the confirmed coins that stay.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub left: Option<Vec<Left>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Left {
+    pub why: &'static str,
+    pub coins: usize,
+    pub amount_sat: Sat,
+}
+
 impl Queue {
-    /// Returns the transfer as it now stands, and whether it is new.
+    /// Returns the transfer as it now stands, and whether it is new. Without an amount it moves all
+    /// that is not frozen.
     pub async fn transfer(
         &self,
         name: &str,
-        amount: Sat,
+        amount: Option<Sat>,
         actor: &Actor,
     ) -> Result<(PayoutView, bool)> {
         let refuse = |why: String| Err(QueueError::WrongState(why));
@@ -52,19 +76,56 @@ impl Queue {
         // Its name and its amount must be those that a payout could have.
         let network = self.settings.node.network;
         let first = address_or_hex(&cold.scripts(0..1).pop().unwrap_or_default(), network);
-        NewPayout::new(name, &first, amount, Priority::Low, network)?;
+        NewPayout::new(name, &first, amount.unwrap_or(Sat::MAX_MONEY), Priority::Low, network)?;
 
         let (id, vault) = (format!("{TRANSFER_PREFIX}{name}"), Vault { cold, network });
+        if amount.is_none()
+            && !self.store.is_paused().await?
+            && self.payout_if_any(&id).await?.is_none()
+        {
+            return refuse("everything can be moved only in a pause, since nothing is kept for the queue; run `payoutd pause` first".to_owned());
+        }
         let receipt = self.store.add_transfer(&id, amount, vault, actor, Timestamp::now()).await?;
         let conflict = match receipt {
             TransferReceipt::New | TransferReceipt::Repeat => {
                 return Ok((self.payout(&id).await?, receipt == TransferReceipt::New));
             }
-            TransferReceipt::OtherAmount(first) => format!("a transfer of {first}"),
+            TransferReceipt::OtherAmount(Some(first)) => format!("a transfer of {first}"),
+            TransferReceipt::OtherAmount(None) => "a transfer of everything".to_owned(),
             TransferReceipt::TakenByPayout => "a customer's payout".to_owned(),
         };
         let conflict = format!("{} is {conflict}; use a new id for a new transfer", quoted(&id));
         Err(QueueError::Conflict(vec![(0, conflict)]))
+    }
+
+    /// How a transfer stands now, with all its parts.
+    pub async fn whole_transfer(&self, id: &str) -> Result<Transfer> {
+        let first = self.payout(id).await?;
+        if !first.subtract_fee {
+            return Ok(Transfer { first, parts: None, left: None });
+        }
+        let keys = self.store.evacuation_parts(id).await?;
+        let parts = self.timed(self.store.payouts_keyed(&keys).await?);
+        let is_under_way =
+            parts.iter().any(|it| it.state == PayoutState::Queued && it.reason.is_none());
+        let why = |coin: &CoinView| match coin.left_alone {
+            Some(why) => Some(why.explained()),
+            None if is_under_way => None,
+            None if coin.reserved => {
+                Some("in a batch that is not in the mempool; see `payoutd batches`")
+            }
+            None => Some("not moved: they cost more to spend than they hold, or came later"),
+        };
+        let left = self.coins().await.ok().map(|(coins, _)| {
+            let mut left: BTreeMap<&str, (usize, Sat)> = BTreeMap::new();
+            for (why, coin) in coins.iter().filter_map(|coin| Some((why(coin)?, coin))) {
+                let (count, sum) = left.entry(why).or_default();
+                (*count, *sum) = (*count + 1, *sum + coin.amount_sat);
+            }
+            let row = |(why, (coins, amount_sat))| Left { why, coins, amount_sat };
+            left.into_iter().map(row).collect()
+        });
+        Ok(Transfer { first, parts: Some(parts), left })
     }
 
     /// At the terminal a transfer also goes by the name that it was given, unless a payout has that id.

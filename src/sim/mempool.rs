@@ -99,6 +99,7 @@ impl Mempool {
             id,
             method: entry.batch.method,
             payouts: entry.batch.payouts.clone(),
+            excess: None,
             inputs: entry.batch.inputs.clone(),
             change: entry
                 .change

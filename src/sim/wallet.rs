@@ -143,6 +143,7 @@ impl Wallet {
             is_paused: false,
             sweep_order: None,
             transfers: Vec::new(),
+            excess: Default::default(),
             queue: self.queue.clone(),
             unconfirmed,
             held: self.held.clone(),

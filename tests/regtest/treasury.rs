@@ -185,6 +185,53 @@ fn a_low_wallet_asks_once_for_a_refill_and_only_an_admin_transfers() {
 }
 
 #[test]
+fn in_a_pause_everything_that_is_not_frozen_goes_to_cold_storage_once() {
+    let mut rig = Rig::at_defaults(&[&[10_000_000; 3][..], &[200_000; 60]].concat());
+    use_descriptor(&mut rig);
+    let frozen = rig.json("coins")[0].take();
+    rig.json(&format!("freeze {}:{}", text(&frozen["txid"]), frozen["vout"]));
+    rig.pay_with("sent", 1_000_000, "--priority high");
+    rig.cycle();
+    rig.pay_with("queued", 2_000_000, "--priority low");
+    assert_says(rig.refuses("transfer --id out --all"), "payoutd pause");
+    rig.json("pause");
+    let moved = rig.json("transfer --id out --all");
+    let states: Vec<_> = items(&moved["parts"]).iter().map(|part| text(&part["state"])).collect();
+    assert_eq!(states, ["sent", "sent", "queued"], "free coins, the sweep's, and a batch's change");
+    assert_eq!(moved["left"][0]["amount_sat"], 10_000_000);
+    settle(&rig, 2);
+    assert_eq!((balance(&rig), rig.show("queued")["state"].take()), (10_000_000, json!("queued")));
+
+    rig.fund(&[5_000_000]);
+    rig.json("transfer --id out --all");
+    assert_eq!(balance(&rig), 15_000_000);
+    assert_says(rig.refuses("transfer --id out 0.01btc"), "a transfer of everything");
+    rig.json("audit");
+    rig.json("statement");
+}
+
+#[test]
+fn a_refill_that_awaits_screening_is_not_asked_for_again() {
+    let mut rig = Rig::at_defaults(&[5_000_000]);
+    rig.set("coins.screening", true).set("treasury.low", "0.1btc").set("treasury.target", "0.3btc");
+    rig.cycle();
+    let address = rig.json("status")["treasury"]["refill_address"].take();
+    let address: bitcoin::Address<_> = text(&address).parse().unwrap();
+    let script_pubkey = address.assume_checked().script_pubkey();
+    for (sat, still_wanted) in [(1_000_000, json!(24_000_000)), (24_000_000, Value::Null)] {
+        let value = bitcoin::Amount::from_sat(sat);
+        let refill = vec![bitcoin::TxOut { value, script_pubkey: script_pubkey.clone() }];
+        let raw =
+            bitcoin::consensus::encode::serialize_hex(&rig.node.spend_faucet(refill).unwrap());
+        rig.rpc("sendrawtransaction", json!([raw]));
+        rig.mine(1);
+        settle(&rig, 1);
+        assert_eq!(rig.json("status")["treasury"]["refill_sat"], still_wanted);
+    }
+    assert_eq!(rig.events("treasury.refill").len(), 1);
+}
+
+#[test]
 fn levels_and_destinations_that_make_no_sense_are_refused() {
     let mut app = App::without_node();
     let mut refusal = |key, value: &str| app.set(key, value).refuses("check --settings-only");
@@ -200,4 +247,5 @@ fn levels_and_destinations_that_make_no_sense_are_refused() {
 #[test]
 fn on_postgres_too() {
     on_postgres(the_excess_goes_cold_on_small_coins_and_leaves_the_queue_and_the_cap_alone);
+    on_postgres(in_a_pause_everything_that_is_not_frozen_goes_to_cold_storage_once);
 }

@@ -90,9 +90,6 @@ pub struct ReplayArgs {
     /// Never sweep coins or split change
     #[arg(long)]
     no_consolidation: bool,
-    /// Without effect; accepted so that older scripts run
-    #[arg(long, hide = true)]
-    no_timing: bool,
     /// Write a chart of fees and coins
     #[arg(long, visible_alias = "chart", value_name = "FILE")]
     svg: Option<PathBuf>,

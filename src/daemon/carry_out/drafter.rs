@@ -58,8 +58,13 @@ impl Drafter<'_> {
     fn promise(&self, request: &Request) -> Result<(Promise, Signee)> {
         let from_queue = queued(self.queue, request.key).map(|payout| {
             let (payee, is_approved) = (payout.payee.clone(), payout.is_approved);
-            let signee =
-                Signee { payee, is_approved, is_outflow: !payout.is_transfer, is_stopped: false };
+            let signee = Signee {
+                payee,
+                is_approved,
+                is_outflow: !payout.is_transfer,
+                is_stopped: false,
+                is_evacuation: payout.is_transfer && payout.bears_fee,
+            };
             (signee, payout.bears_fee, payout.is_transfer)
         });
         let in_flight = || {

@@ -53,6 +53,7 @@ impl<N: Node> Cycle<'_, N> {
         let mut recent = self.recent(&unconfirmed, &held).await?;
         recent.owed_apart = brief.owed_apart;
         recent.has_seen_tip = self.daemon.cache.planned_at == Some(moment);
+        let excess = self.excess().await?;
         let is_with_signer = self.ledger.graph.entries().any(|entry| entry.txid.is_none());
         let past = self.daemon.cache.rates.past().clone();
         let mut outlook = Outlook {
@@ -67,6 +68,7 @@ impl<N: Node> Cycle<'_, N> {
             sweep_order: self.seen.wallet.sweep_order.filter(|_| !brief.is_retry),
             queue: brief.queue,
             transfers: brief.transfers,
+            excess,
             unconfirmed,
             held,
             left_out,

@@ -61,7 +61,8 @@ pub enum Rule {
     FeeCaps,
     /// An unasked sweep is cheap by past blocks, and each keeps the limits of `[consolidation]`.
     Sweeps,
-    /// A transfer is made once, and only with money that the queue and `treasury.target` leave.
+    /// A transfer is made once, and only with money that the queue and `treasury.target` leave. Each
+    /// version of an automatic one is so, and keeps to a sweep's caps.
     Transfers,
     /// Nothing that spends a frozen coin is let out, and what does is replaced unless an obstacle stands.
     Freezes,

@@ -30,8 +30,6 @@ enum Hindrance {
     Person,
     DailyCap,
     FeeCap,
-    /// It rests on a sweep, or on a transfer of many coins, that `[consolidation]` keeps below the market.
-    SweepLimits,
     Funds,
     /// Only the operator can bump a payment that was made outside, or one that it rests on. One that
     /// a restore has forgotten counts as such.
@@ -127,9 +125,7 @@ impl Run {
             Hindrance::Pinned
         } else if bid.is_none() || current.is_some_and(|it| self.stands(Obstacle::FeeCap, it)) {
             Hindrance::FeeCap
-        } else if line.iter().skip(1).any(|&it| self.is_held_down(&world, it)) {
-            Hindrance::SweepLimits
-        } else if self.spare_funds(&world) < unsent + bid? {
+        } else if self.spare_funds(&world) + self.optional_funds(&world) < unsent + bid? {
             Hindrance::Funds
         } else {
             return None;
@@ -143,15 +139,6 @@ impl Run {
     /// With no version of it on record, the daemon has no batch that could take it over.
     fn is_wholly_forgotten(&self, world: &World, txid: Txid) -> bool {
         world.other_versions(txid).chain([txid]).all(|it| self.judge.forgotten.contains(&it))
-    }
-
-    fn is_held_down(&self, world: &World, txid: Txid) -> bool {
-        let (limits, market) = (&self.policy.consolidation, world.market_rate());
-        let swept = planned_weight(world.inputs(txid).count() - 1, 0) - planned_weight(0, 0);
-        world.payments(txid).all(|output| self.is_cold(&output.script_pubkey))
-            && swept > bitcoin::Weight::ZERO
-            && !world.is_present(txid)
-            && (market > limits.max_rate || market.whole_fee(swept) > limits.daily_budget)
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {

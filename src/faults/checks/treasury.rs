@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 use bitcoin::{OutPoint, Script, TxOut, Txid};
 
+use super::fees::{planned_weight, weight_of};
 use super::{Before, Reached, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
@@ -74,14 +75,15 @@ impl Run {
             let levels = self.settings.treasury.levels();
             ensure!(is_asked || levels.high.is_some(), "nobody asked for the transfer of {amount}");
             reached.push(if is_asked { Reached::Transfer } else { Reached::ExcessMoved });
+            let signatures = &self.node.trace.borrow().signatures;
+            if !is_asked && signatures.iter().any(|it| it.txid == txid) {
+                self.check_excess(&world, txid, amount, before, shown)?;
+            }
             // A version that was stored earlier was planned for the queue of its own time.
             if before.stored_transfers.contains(&amount) {
                 continue;
             }
-            let is_waiting = |it: &&PayoutView| {
-                it.state == PayoutState::Queued && before.queued.contains(&it.seq)
-            };
-            let queue: Sat = shown.iter().filter(is_waiting).map(|it| it.amount_sat).sum();
+            let queue = still_queued(before, shown);
             let kept = levels.target.filter(|_| !is_asked).unwrap_or_default();
             let funds = before.mined_funds.max(mined_funds(&world));
             ensure!(
@@ -92,6 +94,51 @@ impl Run {
         drop(world);
         self.judge.reached.extend(reached);
         Ok(())
+    }
+
+    /// Rule 16: each version moves only what is still in excess, give or take a tenth of the target.
+    /// Unless it pays someone else too, it keeps to a sweep's caps.
+    fn check_excess(
+        &self,
+        world: &World,
+        txid: Txid,
+        amount: Sat,
+        before: &Before,
+        shown: &[PayoutView],
+    ) -> Result<()> {
+        let target = self.settings.treasury.levels().target.unwrap_or_default();
+        let is_there = |coin: &&OutPoint| world.depth(coin.txid) > 0 && world.exists(**coin, &[]);
+        let frozen = self.judge.knowledge.frozen.iter().filter(is_there);
+        let frozen: Sat = frozen.map(|&coin| world.value(coin)).sum();
+        let funds =
+            before.mined_funds.max(mined_funds(world)) - frozen - still_queued(before, shown);
+        ensure!(
+            funds - amount >= Sat(target.0 / 10 * 9),
+            "{txid:.8} moves {amount} unasked, of {funds} that is neither frozen nor queued"
+        );
+        let (limits, fee) = (&self.policy.consolidation, world.fee(&world.let_out[&txid]));
+        // A remainder too small for change goes to the miner, on top of the rate.
+        let remainder = if world.has_change(txid) { Sat::ZERO } else { Sat(546) };
+        let most =
+            limits.max_rate.whole_fee(weight_of(world, txid) + planned_weight(0, 1)) + remainder;
+        ensure!(
+            world.payments(txid).count() > 1 || fee <= most.min(limits.daily_budget),
+            "the automatic transfer {txid:.8} pays {fee}, more than a sweep may"
+        );
+        Ok(())
+    }
+
+    /// What automatic transfers are about to move. They must give way to a payout that needs it.
+    pub(super) fn optional_funds(&self, world: &World) -> Sat {
+        let is_free = |&&txid: &&Txid| {
+            world.authors[&txid] == Author::Daemon
+                && !self.judge.forgotten.contains(&txid)
+                && world.payments(txid).count() == 1
+                && world.with_descendants([txid].into()).len() == 1
+        };
+        let moved =
+            world.mempool.iter().filter(is_free).flat_map(|&it| self.transfers_in(world, it));
+        moved.map(|it| Sat::from(it.value)).filter(|it| !self.truth.transfers.contains(it)).sum()
     }
 
     /// Only to stop a payment that spends it already may a frozen coin be spent again.
@@ -171,6 +218,12 @@ impl Run {
         };
         Ok(self.truth.transfers.iter().all(is_made))
     }
+}
+
+fn still_queued(before: &Before, shown: &[PayoutView]) -> Sat {
+    let is_waiting =
+        |it: &&PayoutView| it.state == PayoutState::Queued && before.queued.contains(&it.seq);
+    shown.iter().filter(is_waiting).map(|it| it.amount_sat).sum()
 }
 
 fn stops_a_payment(world: &World, txid: Txid, coin: OutPoint) -> bool {

@@ -38,7 +38,7 @@ impl Run {
             let cold = self.settings.treasury.cold.as_ref().context("there is no cold storage")?;
             let (id, vault) =
                 (format!("transfer:{number}"), Vault { cold, network: Network::Regtest });
-            self.store.add_transfer(&id, amount, vault, &operator(), self.now).await?;
+            self.store.add_transfer(&id, Some(amount), vault, &operator(), self.now).await?;
         }
         Ok(())
     }

@@ -22,8 +22,7 @@ async fn in_a_wallet_of_one_busy_coin_a_transfer_joins_a_batch_and_outlives_its_
 
 #[tokio::test]
 async fn an_excess_that_waits_shrinks_for_the_queue_and_then_ends() {
-    let levels = "treasury.target = '200000sat'\ntreasury.high = '300000sat'";
-    let mut it = Script::with(&[COLD_DESCRIPTOR, levels]).await;
+    let mut it = Script::with(&[COLD_DESCRIPTOR, LEVELS]).await;
     it.fund([900_000]);
     it.lock(true);
     let mut seen = Vec::new();
@@ -40,8 +39,7 @@ async fn an_excess_that_waits_shrinks_for_the_queue_and_then_ends() {
 
 #[tokio::test]
 async fn an_excess_that_lost_a_coin_is_not_signed_again_for_more_than_is_left() {
-    let levels = "treasury.target = '200000sat'\ntreasury.high = '300000sat'";
-    let mut it = Script::with(&[COLD_DESCRIPTOR, levels]).await;
+    let mut it = Script::with(&[COLD_DESCRIPTOR, LEVELS]).await;
     let [small, _] = it.fund([400_000, 500_000]);
     it.run().await;
     let first = it.world().mempool[0];
@@ -156,5 +154,36 @@ async fn a_transfer_leaves_the_money_of_a_payout_that_the_node_has_rejected() {
     it.transfer(Sat(300_000)).await.unwrap();
     it.run().await;
     assert_eq!(it.made(), 0);
+    it.end().await;
+}
+
+const LEVELS: &str = "treasury.target = '200000sat'\ntreasury.high = '300000sat'";
+
+#[tokio::test]
+async fn a_payout_takes_an_automatic_transfers_place_and_follows_if_that_is_mined_after_all() {
+    let mut it = Script::with(&[COLD_DESCRIPTOR, LEVELS]).await;
+    it.fund([400_000, 500_000]);
+    it.run().await;
+    let transfer = it.world().mempool[0];
+    let (payout, replacement) = it.send(to(0, 650_000)).await;
+    assert!(!it.is_in_mempool(transfer) && it.world().payments(replacement).count() == 1);
+    it.mine(&[transfer]);
+    it.fund([600_000]);
+    it.run().await;
+    assert!(it.world().depth(transfer) > 0 && it.is_in_mempool(it.txid(payout).await));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn an_automatic_transfer_shrinks_when_a_coin_that_it_does_not_spend_is_frozen() {
+    let mut it = Script::with(&[COLD_DESCRIPTOR, LEVELS, "consolidation.enabled = false"]).await;
+    let [_, other] = it.fund([900_000, 150_000]);
+    it.run().await;
+    it.set_frozen(other, true).await.unwrap();
+    it.run().await;
+    it.run().await;
+    let [transfer] = it.world().mempool[..] else { panic!("not one transaction") };
+    let moved = Sat::from(it.world().payments(transfer).next().unwrap().value);
+    assert!((690_000..=700_000).contains(&moved.0), "{moved}");
     it.end().await;
 }

@@ -2,7 +2,7 @@
 
 use bitcoin::{Network, ScriptBuf};
 
-use crate::ledger::{Aim, ColdAddress, Standing, TxKey, aim};
+use crate::ledger::{Aim, ColdAddress, ColdStorage, Standing, TxKey};
 use crate::model::{
     Actor, Cold, EventKind, PayoutKey, PayoutState, Priority, Sat, Timestamp, address_or_hex,
 };
@@ -30,8 +30,8 @@ pub struct Vault<'a> {
 pub enum TransferReceipt {
     New,
     Repeat,
-    /// The id is that of a transfer of this other amount.
-    OtherAmount(Sat),
+    /// The id is that of a transfer of this other amount, or of everything.
+    OtherAmount(Option<Sat>),
     TakenByPayout,
 }
 
@@ -43,13 +43,16 @@ pub struct OpenTransfer {
     pub amount_sat: Sat,
     pub state: PayoutState,
     pub is_automatic: bool,
+    /// It is a part of `transfer --all`, and bears its own fee.
+    pub is_evacuation: bool,
+    id: String,
     script: ScriptBuf,
     is_signed: bool,
     was_ever_signed: bool,
 }
 
 const OPEN: &str = "SELECT seq, amount_sat, state, submitted_by = 'daemon' AS is_automatic, script,
-    is_signed, last_batch IS NOT NULL AS was_ever_signed
+    subtract_fee AS is_evacuation, id, is_signed, last_batch IS NOT NULL AS was_ever_signed
     FROM payouts WHERE is_transfer AND state || '' IN ('queued', 'blocked', 'sent') ORDER BY seq";
 
 impl Store {
@@ -57,10 +60,11 @@ impl Store {
         Ok(self.readers.all(sql(OPEN)).await?)
     }
 
+    /// Without an amount it is the first part of an evacuation, whose amount the daemon sets.
     pub async fn add_transfer(
         &self,
         id: &str,
-        amount: Sat,
+        amount: Option<Sat>,
         vault: Vault<'_>,
         actor: &Actor,
         now: Timestamp,
@@ -71,7 +75,11 @@ impl Store {
             Some((true, first)) if first != amount => TransferReceipt::OtherAmount(first),
             Some(_) => TransferReceipt::Repeat,
             None => {
-                insert(&mut db, id, amount, vault, actor, now).await?;
+                let balance = sql("SELECT balance_sat FROM wallet");
+                let balance: Option<Sat> = db.one(balance).await?;
+                let sat = amount.or(balance).unwrap_or_default().max(Sat(1));
+                let mut transfers = Transfers::load(&mut db, vault, 1, now).await?;
+                transfers.insert(id, sat, amount.is_none(), actor).await?;
                 db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
                 TransferReceipt::New
             }
@@ -79,30 +87,42 @@ impl Store {
         self.acknowledge(db).await.map(|()| receipt)
     }
 
-    /// Gives each queued transfer its address, and returns those. The automatic one is made, resized or
-    /// cancelled, so that it moves the `excess`. Only one of those is open at a time.
+    /// Gives each queued transfer its address, and returns those, and which is the automatic one.
+    /// That is made, resized or cancelled so that it moves the `excess`, and the parts of an evacuation
+    /// likewise so that they move the `lots`.
     pub async fn prepare_transfers(
         &self,
         vault: Vault<'_>,
-        excess: Option<Sat>,
+        mut excess: Option<Sat>,
+        lots: &[Sat],
         now: Timestamp,
-    ) -> Result<Vec<PayoutKey>> {
-        let (mut db, mut ready, daemon) = (self.write().await?, Vec::new(), Actor::daemon());
-        let open: Vec<OpenTransfer> = db.all(sql(OPEN)).await?;
-        for transfer in open.iter().filter(|it| it.state == PayoutState::Queued && !it.is_signed) {
+    ) -> Result<(Vec<PayoutKey>, Option<PayoutKey>)> {
+        let (mut db, daemon) = (self.write().await?, Actor::daemon());
+        let mut queued: Vec<OpenTransfer> = db.all(sql(OPEN)).await?;
+        if queued.iter().any(|it| it.is_automatic && it.state == PayoutState::Blocked) {
+            excess = None;
+        }
+        queued.retain(|it| it.state == PayoutState::Queued && !it.is_signed);
+        let mut transfers =
+            Transfers::load(&mut db, vault, queued.len() + lots.len() + 1, now).await?;
+        let (mut ready, mut automatic, mut lots) = (Vec::new(), None, lots.iter().copied());
+        for transfer in &queued {
             let (key, asked) = (transfer.seq, transfer.amount_sat);
-            let (script, is_in_doubt) = destination(&mut db, vault.cold, key, asked).await?;
-            let is_open_to_change = transfer.is_automatic && !is_in_doubt;
-            // One that was signed before keeps its amount, so the excess must cover that.
-            let amount = match excess.filter(|&it| it >= asked || !transfer.was_ever_signed) {
-                None if is_open_to_change => {
-                    let reason = Some("the wallet no longer has that excess".to_owned());
-                    let ended = Standing { reason, ..Standing::unsigned(PayoutState::Cancelled) };
-                    move_payouts(&mut db, &[(key, ended)], &daemon, now).await?;
-                    continue;
+            let (script, is_in_doubt) = transfers.destination(key, asked).await?;
+            // One that was signed before keeps its amount on record, so it makes way for a new one.
+            let is_reused = is_in_doubt || !transfer.was_ever_signed;
+            let wanted = match transfer {
+                OpenTransfer { is_automatic: true, .. } => excess.take_if(|_| is_reused),
+                OpenTransfer { is_evacuation: true, .. } => {
+                    is_reused.then(|| lots.next()).flatten()
                 }
-                Some(excess) if is_open_to_change && !transfer.was_ever_signed => excess,
-                _ => asked,
+                _ => Some(asked),
+            };
+            let Some(amount) = is_in_doubt.then_some(asked).or(wanted) else {
+                let reason = Some(transfer.why_ended().to_owned());
+                let ended = Standing { reason, ..Standing::unsigned(PayoutState::Cancelled) };
+                move_payouts(transfers.db, &[(key, ended)], &daemon, now).await?;
+                continue;
             };
             if (&script, amount, false) != (&transfer.script, asked, transfer.was_ever_signed) {
                 let update = sql(
@@ -110,16 +130,39 @@ impl Store {
                     SET address = $1, script = $2, amount_sat = $3, deadline = NULL WHERE seq = $4",
                 );
                 let update = update.bind(address_or_hex(&script, vault.network)).bind(script);
-                db.run(update.bind(amount).bind(key)).await?;
+                transfers.db.run(update.bind(amount).bind(key)).await?;
             }
+            automatic = automatic.or(transfer.is_automatic.then_some(key));
             ready.push(key);
         }
-        if let Some(excess) = excess.filter(|_| !open.iter().any(|it| it.is_automatic)) {
-            let id = automatic_id(&mut db).await?;
-            ready.push(insert(&mut db, &id, excess, vault, &daemon, now).await?);
+        if let Some(first) = queued.iter().find(|it| it.is_evacuation) {
+            let mut number = 2;
+            for lot in lots {
+                let id = transfers.unused_id(&format!("{}.", first.id), &mut number).await?;
+                let actor = sql("SELECT submitted_by FROM payouts WHERE seq = $1").bind(first.seq);
+                let actor: Actor = transfers.db.one(actor).await?;
+                ready.push(transfers.insert(&id, lot, true, &actor).await?);
+            }
+        }
+        if let Some(excess) = excess {
+            let made =
+                "SELECT count(*) + 1 FROM payouts WHERE is_transfer AND submitted_by = 'daemon'";
+            let mut number = transfers.db.one(sql(made)).await?;
+            let id = transfers
+                .unused_id(&[TRANSFER_PREFIX, AUTOMATIC_PREFIX].concat(), &mut number)
+                .await?;
+            automatic = Some(transfers.insert(&id, excess, false, &daemon).await?);
+            ready.extend(automatic);
         }
         db.commit().await?;
-        Ok(ready)
+        Ok((ready, automatic))
+    }
+
+    /// The parts of the evacuation that has this id, in order.
+    pub async fn evacuation_parts(&self, id: &str) -> Result<Vec<PayoutKey>> {
+        let parts = sql("SELECT seq FROM payouts WHERE is_transfer AND subtract_fee
+            AND substr(id || '.', 1, length($1)) = $1 ORDER BY seq");
+        Ok(self.readers.all(parts.bind(format!("{id}."))).await?)
     }
 
     /// Sets or ends the request for a refill. It has an event when it begins, and when it gets its address.
@@ -159,65 +202,90 @@ pub fn refill_request(amount: Sat, address: Option<&str>) -> String {
     format!("the wallet's funds are below treasury.low; refill it with {amount} at {place}")
 }
 
-/// Whether the row with this id is a transfer, and its amount.
-async fn known(db: &mut Transaction, id: &str) -> Result<Option<(bool, Sat)>> {
-    Ok(db.maybe(sql("SELECT is_transfer, amount_sat FROM payouts WHERE id = $1").bind(id)).await?)
+/// Whether the row with this id is a transfer, and its amount unless it is of everything.
+async fn known(db: &mut Transaction, id: &str) -> Result<Option<(bool, Option<Sat>)>> {
+    let read = sql("SELECT is_transfer, CASE WHEN NOT subtract_fee THEN amount_sat END
+        FROM payouts WHERE id = $1");
+    Ok(db.maybe(read.bind(id)).await?)
 }
 
-async fn automatic_id(db: &mut Transaction) -> Result<String> {
-    let made = sql("SELECT count(*) FROM payouts WHERE is_transfer AND submitted_by = 'daemon'");
-    let mut number: i64 = db.one(made).await?;
-    loop {
-        number += 1;
-        let id = format!("{TRANSFER_PREFIX}{AUTOMATIC_PREFIX}{number}");
-        if known(db, &id).await?.is_none() {
-            return Ok(id);
+impl OpenTransfer {
+    fn why_ended(&self) -> &'static str {
+        match self {
+            Self { was_ever_signed: true, .. } => "another transaction took its place",
+            Self { is_automatic: true, .. } => "the wallet no longer has that excess",
+            _ => "nothing was left for it to move, or the pause ended",
         }
     }
 }
 
-/// It needs no approval, since the settings alone say where it goes.
-async fn insert(
-    db: &mut Transaction,
-    id: &str,
-    amount: Sat,
-    vault: Vault<'_>,
-    actor: &Actor,
+/// One write to the transfers. Cold storage's addresses are derived and looked up once for all.
+struct Transfers<'a> {
+    db: &'a mut Transaction,
+    cold: ColdStorage,
+    network: Network,
     now: Timestamp,
-) -> Result<PayoutKey> {
-    let key = db.one(sql("SELECT coalesce(max(seq), 0) + 1 FROM payouts")).await?;
-    let (script, _) = destination(db, vault.cold, key, amount).await?;
-    let insert = sql("INSERT INTO payouts (seq, id, address, script, amount_sat, priority, state,
-            is_transfer, approved_by, submitted_by, updated_by, created_at, updated_at)
-        VALUES ($1, $2, $3, $4, $5, $6, 'queued', true, 'settings', $7, $7, $8, $8)");
-    let insert = insert.bind(key).bind(id).bind(address_or_hex(&script, vault.network));
-    db.run(insert.bind(script).bind(amount).bind(Priority::Low).bind(actor).bind(now)).await?;
-    let queued = Standing::unsigned(PayoutState::Queued);
-    let event = payout_event(EventKind::TransferQueued, key, &queued);
-    events::record_all(db, &[event], actor, now).await?;
-    Ok(key)
 }
 
-/// With whether an unexplained output goes there.
-async fn destination(
-    db: &mut Transaction,
-    cold: &Cold,
-    key: PayoutKey,
-    amount: Sat,
-) -> Result<(ScriptBuf, bool)> {
-    let mut addresses = Vec::new();
-    for first in (0..).step_by(GAP as usize) {
-        let run = load_addresses(db, cold.scripts(first..first + GAP)).await?;
-        let is_last = !run.iter().any(ColdAddress::is_used);
-        addresses.extend(run);
-        if is_last {
-            break;
+impl<'a> Transfers<'a> {
+    /// With unused addresses for `count` transfers.
+    async fn load(
+        db: &'a mut Transaction,
+        Vault { cold, network }: Vault<'_>,
+        count: usize,
+        now: Timestamp,
+    ) -> Result<Self> {
+        let (mut addresses, mut unused) = (Vec::new(), 0);
+        for first in (0..).step_by(GAP as usize) {
+            let run = load_addresses(db, cold.scripts(first..first + GAP)).await?;
+            let free = run.iter().filter(|it| !it.is_used()).count();
+            unused += free;
+            let is_last = run.is_empty() || free == run.len() && unused >= count;
+            addresses.extend(run);
+            if is_last {
+                break;
+            }
         }
+        Ok(Self { db, cold: ColdStorage::new(addresses), network, now })
     }
-    let cleared = sql("SELECT tx, vout FROM suspicions WHERE payout = $1 AND is_cleared");
-    let cleared: Vec<(TxKey, u32)> = db.all(cleared.bind(key)).await?;
-    let Aim { index, is_in_doubt } = aim(&addresses, (key, amount), &cleared);
-    Ok((addresses.swap_remove(index).script, is_in_doubt))
+
+    async fn unused_id(&mut self, prefix: &str, number: &mut i64) -> Result<String> {
+        while known(self.db, &format!("{prefix}{number}")).await?.is_some() {
+            *number += 1;
+        }
+        Ok(format!("{prefix}{number}"))
+    }
+
+    /// It needs no approval, since the settings alone say where it goes.
+    async fn insert(
+        &mut self,
+        id: &str,
+        amount: Sat,
+        is_evacuation: bool,
+        actor: &Actor,
+    ) -> Result<PayoutKey> {
+        let key = self.db.one(sql("SELECT coalesce(max(seq), 0) + 1 FROM payouts")).await?;
+        let (script, _) = self.destination(key, amount).await?;
+        let priority = if is_evacuation { Priority::High } else { Priority::Low };
+        let insert = sql("INSERT INTO payouts (seq, id, address, script, amount_sat, priority, state,
+                is_transfer, approved_by, submitted_by, updated_by, created_at, updated_at, subtract_fee)
+            VALUES ($1, $2, $3, $4, $5, $6, 'queued', true, 'settings', $7, $7, $8, $8, $9)");
+        let insert = insert.bind(key).bind(id).bind(address_or_hex(&script, self.network));
+        let insert = insert.bind(script).bind(amount).bind(priority).bind(actor).bind(self.now);
+        self.db.run(insert.bind(is_evacuation)).await?;
+        let queued = Standing::unsigned(PayoutState::Queued);
+        let event = payout_event(EventKind::TransferQueued, key, &queued);
+        events::record_all(self.db, &[event], actor, self.now).await?;
+        Ok(key)
+    }
+
+    /// With whether an unexplained output goes there.
+    async fn destination(&mut self, key: PayoutKey, amount: Sat) -> Result<(ScriptBuf, bool)> {
+        let cleared = sql("SELECT tx, vout FROM suspicions WHERE payout = $1 AND is_cleared");
+        let cleared: Vec<(TxKey, u32)> = self.db.all(cleared.bind(key)).await?;
+        let Aim { index, is_in_doubt } = self.cold.aim(key, amount, &cleared);
+        Ok((self.cold.addresses[index].script.clone(), is_in_doubt))
+    }
 }
 
 async fn load_addresses(db: &mut Transaction, scripts: Vec<ScriptBuf>) -> Result<Vec<ColdAddress>> {

@@ -78,6 +78,7 @@ impl Record for PayoutRecord {
             deadline: row.get("deadline")?,
             is_approved: row.get("is_approved")?,
             is_transfer: row.get("is_transfer")?,
+            is_automatic: row.get("is_automatic")?,
             bears_fee: row.get("bears_fee")?,
             last_batch: row.get("last_batch")?,
             blocks: BlockReasons::default(),
@@ -272,6 +273,7 @@ async fn load_payouts(
         let read = sql(
             "SELECT seq, script, amount_sat, received_sat, priority, deadline, approved_by IS NOT NULL AS is_approved,
                     subtract_fee AND received_sat IS NULL AS bears_fee, is_transfer, last_batch,
+                    is_transfer AND submitted_by = 'daemon' AS is_automatic,
                     state, blocked_for, reason, batch, txid, vout, height, fee_sat, is_signed, is_final
              FROM given CROSS JOIN payouts WHERE seq = payout",
         );

@@ -326,9 +326,12 @@ async fn hold(
 }
 
 /// A sweep that never had a payout need not keep its coins: nobody is paid if it is mined after all.
+/// An automatic transfer is such a sweep.
 async fn free_swept_coins(db: &mut Transaction, id: BatchId) -> Result<()> {
     let free = sql(
-        "UPDATE batch_inputs SET reserved = false WHERE batch = $1 AND NOT EXISTS (SELECT 1 FROM batch_payouts WHERE batch = $1)",
+        "UPDATE batch_inputs SET reserved = false WHERE batch = $1 AND NOT EXISTS (
+            SELECT 1 FROM batch_payouts m CROSS JOIN payouts p
+            WHERE m.batch = $1 AND p.seq = m.payout AND NOT (p.is_transfer AND p.submitted_by = 'daemon'))",
     );
     db.run(free.bind(id)).await?;
     Ok(())

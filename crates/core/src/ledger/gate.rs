@@ -35,12 +35,15 @@ pub struct Signee {
     pub is_outflow: bool,
     /// It was blocked or recalled after this transaction was planned.
     pub is_stopped: bool,
+    /// It is a part of `transfer --all`, which is made in a pause.
+    pub is_evacuation: bool,
 }
 
 impl Gate<'_> {
     /// Returns what it would add to the outflow. Nothing forbids a cancellation.
     pub fn check(&self, signature: &Signature) -> Result<Sat, Control> {
-        if self.is_paused && !signature.is_cancellation {
+        let is_evacuation = matches!(&signature.payouts[..], [only] if only.is_evacuation);
+        if self.is_paused && !signature.is_cancellation && !is_evacuation {
             return Err(Control::Paused);
         }
         for Signee { payee, is_approved, is_stopped, .. } in &signature.payouts {
@@ -95,6 +98,7 @@ impl PayoutRecord {
             is_approved: self.is_approved,
             is_outflow: self.standing.txid.is_none() && !self.is_transfer,
             is_stopped: false,
+            is_evacuation: self.is_transfer && (self.bears_fee || self.payee.fee_borne.is_some()),
         }
     }
 }

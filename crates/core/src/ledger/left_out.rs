@@ -67,6 +67,7 @@ impl Ledger {
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {
         payout.standing.state == PayoutState::Sent
             && payout.standing.txid.is_none()
+            && !payout.is_automatic
             && !self.is_under_recall(payout)
             && self
                 .live_carriers(payout.payee.key)

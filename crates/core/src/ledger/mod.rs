@@ -57,7 +57,7 @@ pub use graph::{Chain, Graph, Prospect};
 pub use left_out::Stranded;
 pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
-pub use treasury::{Aim, ColdAddress, Levels, aim};
+pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, StandingExcess};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
 pub use verdict::Settlement;
 

@@ -82,9 +82,21 @@ impl Ledger {
         // One that only a later version had may be paid by what beat that version.
         let can_rejoin = |key| carried.contains(&key) || self.may_carry(&inputs, [key].into_iter());
         let is_next = |it: &&PayoutRecord| self.is_wanted(it, batch) && can_rejoin(it.payee.key);
-        let payouts: Vec<_> = self.members(batch.id).filter(is_next).collect();
+        // An automatic transfer that the newest version left out is not taken up again. Nor need
+        // the versions that have it be stopped.
+        let has_lapsed = |it: &PayoutRecord| it.is_automatic && !carried.contains(&it.payee.key);
+        let payouts: Vec<_> =
+            self.members(batch.id).filter(|it| is_next(it) && !has_lapsed(it)).collect();
         let wanted: HashSet<PayoutKey> = payouts.iter().map(|payout| payout.payee.key).collect();
-        let is_clean = |version: &TxRecord| version.payouts().all(|key| wanted.contains(&key));
+        let is_clean = |version: &TxRecord| {
+            version.payouts().all(|key| {
+                wanted.contains(&key)
+                    || self
+                        .payouts
+                        .get(&key)
+                        .is_some_and(|it| has_lapsed(it) && self.is_wanted(it, batch))
+            })
+        };
         let minable =
             open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
         let is_exposed = !minable.clone().all(is_clean);
@@ -203,7 +215,9 @@ impl Ledger {
     /// to be mined.
     pub fn in_the_way(&self) -> HashMap<BatchId, Vec<&PayoutRecord>> {
         let is_unmined = |payout: &&PayoutRecord| {
-            payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
+            payout.standing.state == PayoutState::Sent
+                && payout.standing.height.is_none()
+                && !payout.is_automatic
         };
         let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
         for payout in self.payouts.values().filter(is_unmined) {

@@ -78,6 +78,8 @@ pub struct PayoutRecord {
     pub is_approved: bool,
     /// It goes to cold storage, so it is never late, and is outside the daily cap.
     pub is_transfer: bool,
+    /// It is a transfer that nobody asked for, so any version may leave it out (rule 16).
+    pub is_automatic: bool,
     /// Its share of the fee has yet to be fixed.
     pub bears_fee: bool,
     /// The batch that last signed or adopted it.

@@ -164,6 +164,7 @@ fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
             deadline: None,
             is_approved: false,
             is_transfer: false,
+            is_automatic: false,
             bears_fee: false,
             last_batch: Some(id),
             blocks: BlockReasons::default(),

@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::{OutPoint, ScriptBuf, Weight};
 
 use super::{Ledger, TxKey, TxRecord};
-use crate::model::{PayoutKey, PayoutState, Sat, WalletCoin};
+use crate::model::{BatchId, PayoutKey, PayoutState, Sat, WalletCoin};
 
 /// A smaller excess is not worth a transaction.
 const LEAST_EXCESS: Sat = Sat(10_000);
@@ -46,6 +46,12 @@ impl Levels {
         Some(excess.min(most_in_one_transaction(coins))).filter(|&sat| sat >= LEAST_EXCESS)
     }
 
+    /// Whether a transfer that leaves these funds is still in excess. Payouts come all the time, and
+    /// each new version costs a fee, so a tenth of the target may be missing.
+    pub fn can_spare(&self, left: Sat) -> bool {
+        self.high.and(self.target).is_some_and(|target| left.0 >= target.0 / 10 * 9)
+    }
+
     pub fn refill(&self, funds: Sat) -> Option<Sat> {
         let low = self.low.filter(|&low| funds < low)?;
         Some(self.target.unwrap_or(low) - funds)
@@ -72,28 +78,86 @@ impl ColdAddress {
     }
 }
 
-/// Where a transfer that is not signed goes: to an address of its own, if cold storage has several.
-///
-/// A restored database has forgotten which address a transfer had. So while any of them has an
-/// unexplained output that was not `cleared` for it, it goes there, and rule 9 blocks it.
-pub fn aim(
-    addresses: &[ColdAddress],
-    (key, amount): (PayoutKey, Sat),
-    cleared: &[(TxKey, u32)],
-) -> Aim {
-    let suspects = addresses.iter().enumerate().flat_map(|(index, address)| {
-        let open = address.suspects.iter().filter(|&&(tx, vout, _)| !cleared.contains(&(tx, vout)));
-        open.map(move |&(.., sat)| (sat != amount, index))
-    });
-    if let Some((_, index)) = suspects.min() {
-        return Aim { index, is_in_doubt: true };
+/// Cold storage's addresses, for giving each transfer one of its own.
+pub struct ColdStorage {
+    pub addresses: Vec<ColdAddress>,
+    /// The place of the address that each transfer has to itself.
+    own: HashMap<PayoutKey, usize>,
+    in_doubt: Vec<usize>,
+    /// None before this place is free.
+    next: usize,
+}
+
+impl ColdStorage {
+    pub fn new(addresses: Vec<ColdAddress>) -> Self {
+        let places = addresses.iter().enumerate();
+        let own = places.clone().filter_map(|(place, address)| match address.users[..] {
+            [key] if !address.is_paid_outside => Some((key, place)),
+            _ => None,
+        });
+        let in_doubt = places.filter(|(_, it)| !it.suspects.is_empty()).map(|(place, _)| place);
+        Self { own: own.collect(), in_doubt: in_doubt.collect(), next: 0, addresses }
     }
-    let own = addresses.iter().position(|it| it.users == [key] && !it.is_paid_outside);
-    let next = addresses.iter().rposition(ColdAddress::is_used).map_or(0, |last| last + 1);
-    Aim { index: own.unwrap_or(next).min(addresses.len().saturating_sub(1)), is_in_doubt: false }
+
+    /// Where a transfer that is not signed goes: to its own address, or else to the first unused one,
+    /// so that transfers which were given up leave no gap.
+    ///
+    /// A restored database has forgotten which address a transfer had. So while any of them has an
+    /// unexplained output that was not `cleared` for it, it goes there, and rule 9 blocks it.
+    pub fn aim(&mut self, key: PayoutKey, amount: Sat, cleared: &[(TxKey, u32)]) -> Aim {
+        let suspects = self.in_doubt.iter().flat_map(|&index| {
+            let all = self.addresses[index].suspects.iter();
+            let open = all.filter(|&&(tx, vout, _)| !cleared.contains(&(tx, vout)));
+            open.map(move |&(.., sat)| (sat != amount, index))
+        });
+        if let Some((_, index)) = suspects.min() {
+            return Aim { index, is_in_doubt: true };
+        }
+        let index = *self.own.entry(key).or_insert_with(|| {
+            while self.next + 1 < self.addresses.len() && self.addresses[self.next].is_used() {
+                self.next += 1;
+            }
+            self.addresses[self.next].users.push(key);
+            self.next
+        });
+        Aim { index, is_in_doubt: false }
+    }
+}
+
+/// An automatic transfer that is in no block, and that a miner could still take.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StandingExcess {
+    /// `None` if only an outside transaction makes it.
+    pub batch: Option<BatchId>,
+    /// What the batch's current version moves, which is nothing once that has left it out.
+    pub amount: Sat,
+    /// What that version costs, unless payouts share it.
+    pub fee: Sat,
+    /// Its coins that have been frozen since, and so are no funds.
+    pub frozen: Sat,
 }
 
 impl Ledger {
+    pub fn standing_excess(&self) -> Option<StandingExcess> {
+        let automatic = self.payouts.values().filter(|payout| payout.is_automatic);
+        let mut carriers = automatic.flat_map(|payout| self.live_carriers(payout.payee.key));
+        let (carrier, _) =
+            carriers.rfind(|(it, _)| it.height.is_none() && !self.graph.has_lost(it))?;
+        let batch = carrier.batch;
+        let Some(pending) = batch.and_then(|id| self.pending_batch(self.batches.get(&id)?)) else {
+            return Some(StandingExcess { batch, ..StandingExcess::default() });
+        };
+        let current = pending.in_mempool.unwrap_or(pending.newest);
+        let payouts = current.payouts().filter_map(|key| self.payouts.get(&key));
+        let amount = payouts.filter(|it| it.is_automatic).map(|it| it.payee.amount).sum();
+        let fee = if current.payments.len() == 1 { current.fee } else { Sat::ZERO };
+        let coins = batch.and_then(|id| self.batches.get(&id)).into_iter().flat_map(|it| &it.coins);
+        let frozen = coins.filter(|coin| {
+            self.freezes.is_frozen(coin.outpoint) && current.inputs().any(|it| it == coin.outpoint)
+        });
+        Some(StandingExcess { batch, amount, fee, frozen: frozen.map(|coin| coin.value).sum() })
+    }
+
     /// What is left to pay with once all that is signed has been paid. Unlike the node's balance, it
     /// does not move when a batch leaves the mempool or is with a signer.
     pub fn funds(&self, confirmed: &[WalletCoin]) -> Sat {
@@ -120,6 +184,7 @@ impl Ledger {
             let standing = &payout.standing;
             standing.state == PayoutState::Sent
                 && standing.height.is_none()
+                && !payout.is_automatic
                 && !carried.contains(&payout.payee.key)
         });
         coins.into_values().sum::<Sat>() - left_out.map(|payout| payout.payee.amount).sum()
@@ -148,21 +213,26 @@ mod tests {
 
     #[test]
     fn a_transfer_gets_its_own_address_unless_one_may_have_been_paid_for_it() {
-        let mut addresses: [ColdAddress; 5] = Default::default();
-        let index = |addresses: &[ColdAddress], key, cleared: &[_]| {
-            let Aim { index, is_in_doubt } = aim(addresses, (PayoutKey(key), Sat(700)), cleared);
+        let storage = |count: usize, outside: &[(usize, i64)]| {
+            let mut addresses: Vec<_> = (0..count).map(|_| ColdAddress::default()).collect();
+            addresses[0].users.push(PayoutKey(1));
+            for &(place, sat) in outside {
+                addresses[place].is_paid_outside = true;
+                addresses[place].suspects.push((TxKey(place as i64), 0, Sat(sat)));
+            }
+            ColdStorage::new(addresses)
+        };
+        let index = |cold: &mut ColdStorage, key, cleared: &[_]| {
+            let Aim { index, is_in_doubt } = cold.aim(PayoutKey(key), Sat(700), cleared);
             (index, is_in_doubt)
         };
-        addresses[0].users.push(PayoutKey(1));
-        assert_eq!([1, 2].map(|key| index(&addresses, key, &[])), [(0, false), (1, false)]);
-        assert_eq!(index(&addresses[..1], 2, &[]), (0, false), "a single address");
+        let cold = &mut storage(5, &[]);
+        assert_eq!([1, 2, 3, 2].map(|key| index(cold, key, &[]).0), [0, 1, 2, 1]);
+        assert_eq!(index(&mut storage(1, &[]), 2, &[]), (0, false), "a single address");
 
-        for (place, sat) in [(1, 600), (2, 700)] {
-            addresses[place].is_paid_outside = true;
-            addresses[place].suspects.push((TxKey(place as i64), 0, Sat(sat)));
-        }
-        assert_eq!(index(&addresses, 1, &[]), (2, true), "its own amount comes first");
-        assert_eq!(index(&addresses, 2, &[(TxKey(2), 0)]), (1, true));
-        assert_eq!(index(&addresses, 2, &[(TxKey(1), 0), (TxKey(2), 0)]), (3, false));
+        let cold = &mut storage(5, &[(1, 600), (2, 700)]);
+        assert_eq!(index(cold, 1, &[]), (2, true), "its own amount comes first");
+        assert_eq!(index(cold, 2, &[(TxKey(2), 0)]), (1, true));
+        assert_eq!(index(cold, 2, &[(TxKey(1), 0), (TxKey(2), 0)]), (3, false));
     }
 }

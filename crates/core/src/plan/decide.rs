@@ -1,9 +1,9 @@
 //! One cycle's decisions, in the order in which they get the coins.
 
-use super::Policy;
 use super::builder::PlanBuilder;
 use super::outlook::{Outlook, Unconfirmed};
 use super::steps::{Choice, Plan};
+use super::{Policy, Request};
 use crate::model::{Priority, Sat};
 use crate::select::UtxoPool;
 
@@ -15,13 +15,14 @@ pub fn decide(
     pool: &mut UtxoPool,
     after_round: impl Fn(),
 ) -> Plan {
-    let transfers = &outlook.transfers;
+    let transfers = outlook.transfers_to_make();
     let mut builder = PlanBuilder::new(policy, outlook, pool);
     builder.settle_holds();
     builder.obey_orders();
     let ordered = builder.plan.steps.len();
     if let Some(halt) = builder.halt {
         builder.note_halt(halt);
+        builder.evacuate(transfers.into_iter().filter(|part| part.bears_fee).collect());
     } else {
         let spare = if transfers.is_empty() { Sat::ZERO } else { builder.spare_funds() };
         builder.pay_left_out();
@@ -33,7 +34,8 @@ pub fn decide(
         builder.pay_queue(after_round);
         builder.await_change();
         builder.bump_fees(|_, _| true);
-        builder.transfer(transfers, spare);
+        builder.transfer(&transfers, spare);
+        builder.revise_excess();
     }
     builder.sweep();
     // Steps are signed in turn, and a rising min fee can call for hundreds of fee bumps at once.
@@ -50,7 +52,7 @@ pub fn needs_coins(policy: &Policy, outlook: &Outlook) -> bool {
     let might_sweep = policy.consolidation.enabled && !outlook.recent.has_seen_tip;
     let is_ordered = outlook.sweep_order.is_some() || builder.has_orders();
     is_ordered
-        || outlook.has_transfers_to_make()
+        || !outlook.transfers_to_make().is_empty()
         || !outlook.held.is_empty()
         || builder.halt.is_none() && (might_sweep || builder.has_bids_to_make())
 }
@@ -66,13 +68,13 @@ pub fn needs_mempool(policy: &Policy, outlook: &Outlook) -> bool {
             || builder.has_bids_to_make()
             || outlook.unconfirmed.iter().any(is_near)
     };
-    let is_asked = builder.has_orders() || outlook.has_transfers_to_make();
+    let is_asked = builder.has_orders() || !outlook.transfers_to_make().is_empty();
     policy.fees.is_by_deadline() && (is_asked || !outlook.is_paused && is_bidding())
 }
 
 impl Outlook<'_> {
-    fn has_transfers_to_make(&self) -> bool {
-        !self.transfers.is_empty() && !self.is_paused
+    fn transfers_to_make(&self) -> Vec<Request> {
+        self.transfers.iter().copied().filter(|it| it.bears_fee == self.is_paused).collect()
     }
 }
 
@@ -84,6 +86,7 @@ impl PlanBuilder<'_> {
     fn has_bids_to_make(&self) -> bool {
         self.planner.lead().is_some()
             || !self.outlook.left_out.is_empty()
+            || self.excess_to_revise().is_some()
             || self.outlook.unconfirmed.iter().any(|batch| self.wanted_bump(batch).is_some())
     }
 

@@ -146,6 +146,13 @@ impl Batch {
         tx_builder::weight_of(policy, &self.inputs, &self.payouts, self.change.len())
     }
 
+    /// Counts the fee for all inputs but one against the budget of `[consolidation]`.
+    fn as_sweeping_transfer(&self, policy: &Policy) -> Self {
+        let alone = tx_builder::weight_of(policy, &self.inputs[..1], &self.payouts, 1);
+        let sweep_fee = (self.fee - self.rate.whole_fee(alone)).max(Sat::ZERO);
+        Self { method: Method::Transfer, sweep_fee, ..self.clone() }
+    }
+
     pub fn amount(&self) -> Sat {
         total_amount(&self.payouts)
     }

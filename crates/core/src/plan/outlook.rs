@@ -6,7 +6,7 @@ use bitcoin::Weight;
 
 pub use super::PastRates;
 use super::{Market, Recent, Request};
-use crate::model::{BatchId, FeeRate, Height, Method, Sat, Timestamp};
+use crate::model::{BatchId, FeeRate, Height, Method, PayoutKey, Sat, Timestamp};
 use crate::select::Coin;
 
 pub struct Outlook<'a> {
@@ -21,8 +21,10 @@ pub struct Outlook<'a> {
     pub is_paused: bool,
     pub sweep_order: Option<AskedRate>,
     pub queue: Vec<Request>,
-    /// To cold storage. They get what payouts and fee bumps have left.
+    /// To cold storage. They get what payouts and fee bumps have left. Those that bear their fee
+    /// are the parts of an evacuation, which go only in a pause.
     pub transfers: Vec<Request>,
+    pub excess: Excess,
     /// Parents come before their children.
     pub unconfirmed: Vec<Unconfirmed>,
     pub held: Vec<Held>,
@@ -31,6 +33,17 @@ pub struct Outlook<'a> {
     pub unpaired_change: Vec<(BatchId, Coin)>,
     /// The coins in the pool whose descriptor is no longer active.
     pub retired: Vec<Coin>,
+}
+
+/// How the automatic transfer stands.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Excess {
+    /// Which of the transfers it is, if one is queued.
+    pub queued: Option<PayoutKey>,
+    /// The batch of which some version can still make an earlier one.
+    pub batch: Option<BatchId>,
+    /// The wallet can no longer spare what that batch moves.
+    pub is_gone: bool,
 }
 
 /// The rate that an operator asked for.
@@ -47,6 +60,8 @@ pub struct Unconfirmed {
     pub method: Method,
     /// What its next version must pay.
     pub payouts: Vec<Request>,
+    /// The automatic transfer in its newest version. That is none of the payouts, since nobody is owed it.
+    pub excess: Option<Request>,
     /// What its next version must spend, unless it has never had a payout.
     pub inputs: Vec<Coin>,
     /// The change of the version in the mempool, where nothing spends it. A held batch may wait for it.

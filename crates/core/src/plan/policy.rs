@@ -71,9 +71,6 @@ pub struct Fees {
     pub max_batch_fee: Sat,
     /// Outbidding other people's children may cost this many times a batch's going fee.
     pub max_pin_multiple: NonZeroU16,
-    /// Without effect. It is accepted so that older settings files load.
-    #[serde(rename = "timing")]
-    _timing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -89,6 +86,9 @@ pub struct Consolidation {
     pub min_coins: u16,
     /// Whether every coin of an inactive descriptor is swept.
     pub drain_retired: bool,
+    /// No setting: the daemon lowers it where a sweep's PSBT would be too large for a signer.
+    #[serde(skip)]
+    pub max_inputs: usize,
 }
 
 impl Policy {
@@ -165,7 +165,6 @@ impl Default for Fees {
             max_rate: FeeRate::per_vb(1000),
             max_batch_fee: Sat(10_000_000),
             max_pin_multiple: const { NonZeroU16::new(10).unwrap() },
-            _timing: true,
         }
     }
 }
@@ -180,6 +179,7 @@ impl Default for Consolidation {
             keep_coins: 8,
             min_coins: 4,
             drain_retired: true,
+            max_inputs: usize::MAX,
         }
     }
 }

@@ -18,6 +18,9 @@ pub struct Plan {
     pub not_bumped: Vec<(BatchId, NotBumped)>,
     /// Why the sweep that was ordered is not made.
     pub not_swept: Option<NotSwept>,
+    /// What each part of an evacuation should take from the wallet. The last may be for what is
+    /// still unconfirmed.
+    pub evacuation: Vec<Sat>,
 }
 
 /// Ways to one end, best first. The first that the node takes is the only one made.

@@ -21,6 +21,8 @@ const SPARE_FEES: usize = 4;
 pub(super) struct TxBuilder {
     pub method: Method,
     pub payouts: Vec<Request>,
+    /// An automatic transfer, which it makes too if that takes no further coin.
+    pub excess: Option<Request>,
     pub inputs: Vec<Coin>,
     /// For itself, and together with its ancestors.
     pub rate: FeeRate,
@@ -83,6 +85,7 @@ impl TxBuilder {
         Self {
             method: Method::Fallback,
             payouts,
+            excess: None,
             inputs: Vec::new(),
             rate,
             ancestors: Package::NONE,
@@ -130,10 +133,26 @@ impl TxBuilder {
     ) -> Result<Batch, Obstacle> {
         loop {
             if let Some(batch) = self.close(policy)? {
-                return Ok(batch);
+                return Ok(self.with_excess(policy).unwrap_or(batch));
             }
             self.inputs.push(spare.next().ok_or(Obstacle::NoCoin)?);
         }
+    }
+
+    fn with_excess(mut self, policy: &Policy) -> Option<Batch> {
+        self.payouts.push(self.excess?);
+        let batch = self.close(policy).ok()?.filter(|batch| !batch.change.is_empty())?;
+        Some(match self.method {
+            Method::Consolidation => batch.as_sweeping_transfer(policy),
+            _ => batch,
+        })
+    }
+
+    /// Sends all that the coins hold, less the fee, to this one output.
+    pub fn drain_to(self, policy: &Policy, mut request: Request) -> Option<Batch> {
+        let weight = weight_of(policy, &self.inputs, &[request], 0);
+        request.output.amount = self.value() - self.fee(weight).ok()?;
+        self.batch(vec![request], Vec::new(), weight).ok().filter(|_| weight <= MAX_WEIGHT)
     }
 
     /// The transaction, if its coins are enough. Change that would be dust goes to the miner.

@@ -8,6 +8,7 @@ use super::{Describer, KnownCoins};
 use crate::ledger::{BatchRecord, FrozenInput, Ledger, PendingBatch, TxRecord};
 use crate::model::{BatchId, Height, Method, frame_weight, output_weight};
 use crate::plan::outlook::{Cluster, Descendant, Order, Owner, Package, Presence, Unconfirmed};
+use crate::plan::{BLOCKS_PER_DAY, Request};
 
 /// A cancellation that has been passed over by so many blocks is made again, at a higher rate.
 const CANCELLATION_PATIENCE: Height = 2;
@@ -142,6 +143,13 @@ impl Describer<'_> {
         let is_rebuilt = self.must_rebuild(pending_batch, rejection);
         // A pause lets nothing be paid, so then a batch is cancelled whole.
         let payouts = pending_batch.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
+        let (automatic, payouts): (Vec<_>, Vec<_>) =
+            payouts.copied().partition(|it| it.is_automatic);
+        // Its deadline never comes nearer.
+        let excess = automatic.first().map(|it| Request {
+            deadline: self.tip + BLOCKS_PER_DAY as Height,
+            ..(self.request)(it)
+        });
         let presence = match (cluster, rejection) {
             _ if pending_batch.to_sign().is_some() && !is_rebuilt => Presence::WithSigner,
             (Some(cluster), _) => Presence::InMempool(cluster),
@@ -161,7 +169,8 @@ impl Describer<'_> {
         Unconfirmed {
             id: batch.id,
             method: batch.method,
-            payouts: payouts.copied().map(self.request).collect(),
+            payouts: payouts.into_iter().map(self.request).collect(),
+            excess,
             inputs,
             change,
             own: Package { count: 1, weight, fee: current.fee },

@@ -41,6 +41,12 @@ pub enum Wait {
     NoSpareFunds,
     #[error("treasury.cold is not set, or is the hot wallet's own; mend that, or cancel it")]
     NoColdStorage,
+    #[error(
+        "an automatic transfer keeps to consolidation.max_rate and consolidation.daily_budget; wait for a lower rate, raise them, or run `payoutd transfer`"
+    )]
+    SweepLimits,
+    #[error("an earlier automatic transfer can still be mined; it follows once that is decided")]
+    EarlierTransfer,
 }
 
 /// Why a batch gets no fee bump. Where there are several reasons, the first of these is given.
@@ -153,7 +159,7 @@ impl Wait {
     pub fn kind(self) -> WaitKind {
         match self {
             Self::Shortfall(_) => WaitKind::Funds,
-            Self::NoSpareFunds => WaitKind::Spare,
+            Self::NoSpareFunds | Self::SweepLimits | Self::EarlierTransfer => WaitKind::Spare,
             Self::NoColdStorage => WaitKind::Control,
             Self::Change | Self::Deposit => WaitKind::Confirmation,
             Self::DailyCap | Self::AboveDailyCap | Self::FeeCap => WaitKind::Cap,

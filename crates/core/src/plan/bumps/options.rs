@@ -78,7 +78,10 @@ impl<'a> PlanBuilder<'a> {
         for member in self.graph.line(batch) {
             let is_own = member.id == batch.id;
             // Only a replacement of the batch itself keeps count of what its swept coins cost.
-            let may_lift = member.is_in_mempool() && batch.sweep_fee == Sat::ZERO && !is_filtered;
+            let may_lift = member.is_in_mempool()
+                && batch.sweep_fee == Sat::ZERO
+                && !batch.is_sweep()
+                && !is_filtered;
             if is_own || may_lift {
                 let own_rate = if is_own { None } else { self.wanted_rate(member) };
                 attempts
@@ -101,7 +104,10 @@ impl<'a> PlanBuilder<'a> {
     /// The next version of a batch, before any coin or payout is added.
     pub fn replacement(&self, batch: &Unconfirmed, rate: FeeRate) -> TxBuilder {
         TxBuilder {
-            method: batch.method,
+            method: if batch.is_sweep() { Method::Consolidation } else { batch.method },
+            excess: batch
+                .excess
+                .filter(|_| !self.outlook.excess.is_gone && !self.outlook.is_paused),
             inputs: batch.inputs.clone(),
             ancestors: self.graph.ancestors(batch),
             displaced: Some(batch.displaced(self.outlook.market.incremental_relay_fee)),
@@ -136,13 +142,16 @@ impl<'a> PlanBuilder<'a> {
             None => {}
         }
         let (max_rate, max_fee) = self.caps(old);
-        let draft = TxBuilder {
-            payouts,
-            max_rate,
-            max_fee,
-            may_fall_short: true,
-            ..self.replacement(old, rate)
+        let next = match old.is_sweep() && self.holds_up_payouts(old) {
+            // It is hurried only so that they can follow on its change, which needs few of its coins.
+            true => TxBuilder {
+                method: Method::Child,
+                excess: None,
+                ..self.on_largest_coins(old, &[], rate).0
+            },
+            false => self.replacement(old, rate),
         };
+        let draft = TxBuilder { payouts, max_rate, max_fee, may_fall_short: true, ..next };
         // A sweep that the mempool has dropped has no fee to outbid.
         let displaced = draft.displaced.filter(|_| !old.is_sweep() || old.is_in_mempool());
         let (ancestors, draft) = (draft.ancestors, TxBuilder { displaced, ..draft });
@@ -217,18 +226,20 @@ impl<'a> PlanBuilder<'a> {
         Ok(BumpOption { on: parent, choice: Choice { action, batch }, rank })
     }
 
-    /// The highest rate and fee of a batch. Swept coins bring the limits of consolidation along.
+    /// The highest rate and fee of a batch. Swept coins bring the limits of consolidation along, as
+    /// long as no payout is late for that.
     fn caps(&self, batch: &Unconfirmed) -> (FeeRate, Sat) {
         let fees = &self.policy.fees;
         // A cancellation races to stop a payment. A sweep has none to stop, so it keeps its limits.
-        let is_cancellation =
-            batch.order == Some(Order::Rebuild) && batch.method != Method::Consolidation;
-        if batch.sweep_fee == Sat::ZERO || is_cancellation {
-            return (fees.max_rate, fees.max_batch_fee);
-        }
-        let sweep_fee = batch.sweep_fee + self.sweep_budget();
-        let max_fee = scale(batch.own.fee, sweep_fee, batch.sweep_fee);
-        (fees.max_rate.min(self.policy.consolidation.max_rate), max_fee.min(fees.max_batch_fee))
+        let is_cancellation = batch.order == Some(Order::Rebuild);
+        let max_fee = match batch.sweep_fee {
+            _ if self.holds_up_payouts(batch) => None,
+            swept if batch.is_sweep() => Some(swept + self.sweep_budget()),
+            swept if swept == Sat::ZERO || is_cancellation => None,
+            swept => Some(scale(batch.own.fee, swept + self.sweep_budget(), swept)),
+        };
+        let max_rate = max_fee.map_or(fees.max_rate, |_| self.policy.consolidation.max_rate);
+        (max_rate.min(fees.max_rate), max_fee.unwrap_or(Sat::UNLIMITED).min(fees.max_batch_fee))
     }
 
     fn explain(&self, batch: &Unconfirmed, obstacle: Obstacle) -> NotBumped {

@@ -12,15 +12,29 @@ use crate::plan::outlook::{Owner, Presence, Unconfirmed};
 
 impl<'a> PlanBuilder<'a> {
     /// `None` if no payout depends on it.
-    pub fn need(&self, batch: &'a Unconfirmed) -> Option<Need> {
+    pub fn need(&self, batch: &Unconfirmed) -> Option<Need> {
+        self.inherited_need(batch)
+            .into_iter()
+            .chain(self.bids.need(&batch.payouts))
+            .reduce(Need::and)
+    }
+
+    fn inherited_need(&self, batch: &Unconfirmed) -> Option<Need> {
         // A descendant in the mempool pays for its ancestors by itself.
-        let line = self.graph.line(batch).into_iter().skip(1);
+        let line = self.graph.line(self.graph.get(batch.id)?).into_iter().skip(1);
         let kept_out = line.filter(|descendant| !descendant.is_in_mempool());
         let behind = kept_out.flat_map(|it| [&it.payouts, &it.holds_up]).chain([&batch.holds_up]);
         let behind = behind.filter_map(|payouts| self.bids.need(payouts));
-        let inherited =
-            behind.chain(self.awaited.get(&batch.id).copied()).map(|need| need.after(1));
-        inherited.chain(self.bids.need(&batch.payouts)).reduce(Need::and)
+        behind.chain(self.awaited.get(&batch.id).copied()).map(|it| it.after(1)).reduce(Need::and)
+    }
+
+    /// Whether payouts can be mined only after a new version of it.
+    pub fn holds_up_payouts(&self, batch: &Unconfirmed) -> bool {
+        let is_lacked = |batch| {
+            self.graph.line(batch).iter().skip(1).any(|it| !it.payouts.is_empty())
+                && matches!(self.wanted_bump(batch), Some(Bump::Unrelayed(_)))
+        };
+        self.inherited_need(batch).is_some() || self.graph.get(batch.id).is_some_and(is_lacked)
     }
 
     /// Its package rate, without the lift of others' children that blocks have passed over. Miners lack

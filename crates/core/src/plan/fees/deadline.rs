@@ -9,7 +9,7 @@ use crate::model::{FeeRate, PerPriority};
 
 /// The mempool fills until the block is found, so meeting it takes a margin. In percent. While there
 /// is time, a smaller bump is not worth a new txid either.
-pub(super) const MARGIN: i64 = 125;
+pub const MARGIN: i64 = 125;
 /// No bid is further above what the next block needs, if blocks have lately taken as little.
 const MOST_OVER_MEMPOOL: i64 = 150;
 /// How many blocks are "lately".

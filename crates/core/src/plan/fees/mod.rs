@@ -19,6 +19,7 @@ mod price;
 
 pub(super) use bids::Bids;
 pub use bids::going_rates;
+pub(super) use deadline::MARGIN;
 pub(super) use long_term::LongTerm;
 pub use market::Market;
 pub(super) use mode::{Bump, Need, OLDER_RELAY_RATE, OVERTAKEN_BY_CHANCE, Pending, percent};

@@ -70,8 +70,14 @@ impl Unconfirmed {
         matches!(self.presence, Presence::Absent)
     }
 
+    /// Whether nobody waits for it. An automatic transfer is a sweep with an output to cold storage.
     pub fn is_sweep(&self) -> bool {
-        self.method == Method::Consolidation && self.payouts.is_empty()
+        self.payouts.is_empty() && (self.method == Method::Consolidation || self.excess.is_some())
+    }
+
+    /// What its automatic transfer takes out of the wallet.
+    pub fn excess_amount(&self) -> Sat {
+        total_amount(self.excess.as_slice())
     }
 
     /// What it gives back to the wallet, in change that nothing else spends yet.
@@ -87,7 +93,10 @@ impl Unconfirmed {
     }
 
     fn surplus(&self) -> Sat {
-        total_value(&self.inputs) - total_amount(&self.payouts) - self.own.fee
+        total_value(&self.inputs)
+            - total_amount(&self.payouts)
+            - self.excess_amount()
+            - self.own.fee
     }
 
     pub fn descendants(&self) -> &[Descendant] {
@@ -147,8 +156,14 @@ impl<'a> MempoolGraph<'a> {
         self.claimed.contains(&batch.id)
     }
 
+    /// A child that is out of the mempool does not tie its parents together. Otherwise one whose steps
+    /// the node refuses in every cycle would keep the other from ever being bumped.
     pub fn claim(&mut self, batch: &'a Unconfirmed) {
-        self.claimed.extend(self.cluster(&[batch]).iter().map(|relative| relative.id));
+        let cluster = self.reach(&[batch], |member| match member.is_in_mempool() {
+            false if member.id != batch.id => self.children_of(member).to_vec(),
+            _ => [&member.parents, self.children_of(member)].concat(),
+        });
+        self.claimed.extend(cluster.iter().map(|relative| relative.id));
     }
 
     pub fn has_children(&self, batch: &Unconfirmed) -> bool {

@@ -31,13 +31,16 @@ pub struct Sources<'a> {
 struct Offer<'a> {
     uses: Vec<&'a Unconfirmed>,
     choice: Choice,
-    /// It would pay for swept coins at a payout's rate.
+    /// It would pay for swept coins at a payout's rate, or make an automatic transfer binding.
     is_last_resort: bool,
     price: Sat,
 }
 
 fn value_of(batch: &Unconfirmed) -> Sat {
-    total_value(if batch.is_sweep() { &batch.inputs } else { &batch.change })
+    match batch.is_sweep() {
+        true => total_value(&batch.inputs),
+        false => total_value(&batch.change) + batch.excess_amount(),
+    }
 }
 
 impl<'a> PlanBuilder<'a> {
@@ -157,13 +160,31 @@ impl<'a> PlanBuilder<'a> {
         offers
     }
 
+    pub fn can_take_over(&self, sweep: &Unconfirmed) -> bool {
+        sweep.is_sweep() && !sweep.is_replacement_refused && !self.graph.has_children(sweep)
+    }
+
     /// Payouts in a sweep's place, on the largest of its coins.
     pub fn take_over(&self, sweep: &'a Unconfirmed, payouts: &[Request]) -> Option<Batch> {
-        if !sweep.is_sweep() || sweep.is_replacement_refused || self.graph.has_children(sweep) {
+        if !self.can_take_over(sweep) {
             return None;
         }
         let rate = self.bids.for_payouts(payouts);
+        let (draft, others) = self.on_largest_coins(sweep, payouts, rate);
         let terms = self.policy.terms(rate, true);
+        let free = self.planner.pool.descending(&terms).take(MAX_INPUTS);
+        let spare: UtxoPool = others.into_iter().chain(free).collect();
+        let draft = TxBuilder { method: Method::Fallback, ..draft };
+        draft.paying(payouts, &self.bids).fund(self.policy, &spare).ok()
+    }
+
+    /// A sweep's next version, on as many of its largest coins as its fee pays for, and the others.
+    pub fn on_largest_coins(
+        &self,
+        sweep: &Unconfirmed,
+        payouts: &[Request],
+        rate: FeeRate,
+    ) -> (TxBuilder, Vec<Coin>) {
         let mut coins = sweep.inputs.clone();
         coins.sort_by_key(|coin| Reverse(coin.value));
         let high_rate = percent(rate, TAKEOVER_RATE).min(self.policy.fees.max_rate);
@@ -178,10 +199,8 @@ impl<'a> PlanBuilder<'a> {
             is_paid_for
         };
         let count = coins.iter().take_while(is_paid_for).count().max(1).min(coins.len());
-        let free = self.planner.pool.descending(&terms).take(MAX_INPUTS);
-        let spare: UtxoPool = coins.split_off(count).into_iter().chain(free).collect();
-        let draft = TxBuilder { method: Method::Fallback, inputs: coins, displaced, ..old };
-        draft.paying(payouts, &self.bids).fund(self.policy, &spare).ok()
+        let others = coins.split_off(count);
+        (TxBuilder { inputs: coins, displaced, ..old }, others)
     }
 
     fn child_of(&self, parents: &[&'a Unconfirmed], payouts: &[Request]) -> Option<Offer<'a>> {
@@ -191,7 +210,9 @@ impl<'a> PlanBuilder<'a> {
         let change = parents.iter().flat_map(|parent| parent.change.iter().copied()).collect();
         let batch = self.spend_change(payouts, parents, change).ok()?;
         let prices = &self.planner.prices;
-        let lifts_sweep = |p: &&Unconfirmed| p.sweep_fee > Sat::ZERO && p.own.rate() < batch.rate;
+        let lifts_sweep = |p: &&Unconfirmed| {
+            p.excess.is_some() || p.sweep_fee > Sat::ZERO && p.own.rate() < batch.rate
+        };
         Some(Offer {
             uses: parents.to_vec(),
             is_last_resort: parents.iter().any(lifts_sweep),

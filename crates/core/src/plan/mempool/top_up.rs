@@ -73,7 +73,7 @@ impl<'a> PlanBuilder<'a> {
         let is_larger = move |coin: &Coin| smallest.is_some_and(|smallest| coin.value > smallest);
         let sweeps =
             self.outlook.unconfirmed.iter().filter(|b| b.is_sweep() && !self.graph.is_claimed(b));
-        sweeps.filter(move |sweep| sweep.inputs.iter().any(is_larger))
+        sweeps.filter(move |sweep| sweep.excess.is_none() && sweep.inputs.iter().any(is_larger))
     }
 
     pub fn top_up(&self, host: &'a Unconfirmed, newcomers: &[Request]) -> Option<Batch> {

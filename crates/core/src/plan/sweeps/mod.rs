@@ -1,6 +1,8 @@
 //! What has no deadline: consolidation, and transfers to cold storage.
 
 pub(super) mod drain;
+pub(super) mod evacuation;
+pub(super) mod excess;
 pub(super) mod standing;
 pub(super) mod sweep;
 pub(super) mod transfer;

@@ -3,7 +3,6 @@
 //! Payouts take the largest coins first, so the smallest can wait longest, and bid least. The other
 //! coins share one sweep, so that a payout which needs them can get at all of them by replacing it.
 
-use super::sweep::count_that_fits;
 use crate::model::{FeeRate, Sat};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::fees::{LongTerm, OVERTAKEN_BY_CHANCE, Prices};
@@ -39,7 +38,7 @@ impl<'a> PlanBuilder<'a> {
         let balance = self.planner.balance();
         let (small, share) = (Sat(balance.0 / SMALL_PARTS), |part| Sat(balance.0 / 100 * part));
 
-        let sweeps = self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep());
+        let sweeps = self.standing_sweeps();
         let richest = sweeps.clone().max_by_key(|sweep| total_value(&sweep.inputs));
         // The margin keeps a sweep of small coins one of small coins while the balance moves.
         let shared = richest.filter(|sweep| sweep.inputs.iter().any(|coin| coin.value > small * 4));
@@ -60,11 +59,16 @@ impl<'a> PlanBuilder<'a> {
         self.renew_lost_bids(later);
     }
 
+    fn standing_sweeps(&self) -> impl Iterator<Item = &'a Unconfirmed> + Clone + use<'a> {
+        let of_excess = self.outlook.excess.batch;
+        self.outlook.unconfirmed.iter().filter(move |it| it.is_sweep() && Some(it.id) != of_excess)
+    }
+
     /// A node does not announce a transaction twice. So once miners have evicted a sweep, only a new
     /// txid gets it back to them.
     fn renew_lost_bids(&mut self, later: LongTerm) {
         let Some(rate) = self.sweep_rate(later) else { return };
-        for old in self.outlook.unconfirmed.iter().filter(|batch| batch.is_sweep()) {
+        for old in self.standing_sweeps() {
             if self.times_overtaken(old) > OVERTAKEN_BY_CHANCE {
                 self.replace_sweep(old, old.inputs.clone(), rate, later);
             }
@@ -89,7 +93,7 @@ impl<'a> PlanBuilder<'a> {
             return;
         };
         // It may drop its largest coins to make room for smaller ones.
-        coins.truncate(count_that_fits(&coins, &terms, self.most_in_place_of(old)));
+        coins.truncate(self.count_that_fits(&coins, &terms, self.most_in_place_of(old)));
         let kept = old.inputs.iter().filter(|coin| coins.binary_search(coin).is_ok()).count();
         let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
         if kept > 0 && (coins.len() - kept) as i64 >= enough {

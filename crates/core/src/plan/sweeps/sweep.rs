@@ -100,7 +100,8 @@ impl PlanBuilder<'_> {
     ) -> bool {
         let (all, mut budget) = (coins.len(), self.sweep_budget());
         loop {
-            let count = count_that_fits(coins, terms, budget.min(self.policy.fees.max_batch_fee));
+            let count =
+                self.count_that_fits(coins, terms, budget.min(self.policy.fees.max_batch_fee));
             let draft = TxBuilder {
                 method: Method::Consolidation,
                 inputs: coins[..count].to_vec(),
@@ -116,23 +117,29 @@ impl PlanBuilder<'_> {
             self.add(Action::New { parent: None }, batch);
         }
     }
+
+    /// How many of the first coins fit one transaction and the budget.
+    pub(in crate::plan) fn count_that_fits(
+        &self,
+        coins: &[Coin],
+        terms: &Terms,
+        budget: Sat,
+    ) -> usize {
+        let mut weight = terms.room();
+        let mut budget =
+            budget - terms.change_fee() - terms.frame_fee(1000, 1) - terms.frame_fee(1, 1);
+        let fits = |coin: &&Coin| {
+            budget -= terms.input_fee(coin.kind);
+            let left = weight.checked_sub(coin.kind.input_weight());
+            weight = left.unwrap_or(weight);
+            left.is_some() && budget >= Sat::ZERO
+        };
+        coins.iter().take(self.policy.consolidation.max_inputs).take_while(fits).count()
+    }
 }
 
 fn merges(sweep: &Batch) -> bool {
     sweep.inputs.len() >= 2
-}
-
-/// How many of the first coins fit one transaction and the budget.
-pub(in crate::plan) fn count_that_fits(coins: &[Coin], terms: &Terms, budget: Sat) -> usize {
-    let mut weight = terms.room();
-    let mut budget = budget - terms.change_fee() - terms.frame_fee(1000, 1) - terms.frame_fee(1, 1);
-    let fits = |coin: &&Coin| {
-        budget -= terms.input_fee(coin.kind);
-        let left = weight.checked_sub(coin.kind.input_weight());
-        weight = left.unwrap_or(weight);
-        left.is_some() && budget >= Sat::ZERO
-    };
-    coins.iter().take_while(fits).count()
 }
 
 impl Planner<'_> {

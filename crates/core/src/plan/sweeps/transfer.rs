@@ -1,14 +1,13 @@
 //! Transfers to cold storage: patient bids, on the coins that the queue does not need.
 //!
-//! A transfer spends the smallest coins, which does a sweep's work without a sweep's output. The fee
-//! for those is bound by the limits of `[consolidation]`.
+//! Where sweeps are allowed, a transfer spends the smallest coins, which does a sweep's work without a
+//! sweep's output. The fee for those is bound by the limits of `[consolidation]`.
 
-use super::sweep::count_that_fits;
-use crate::model::{Method, Priority, Sat};
+use crate::model::{FeeRate, Method, Priority, Sat};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::outlook::Unconfirmed;
 use crate::plan::steps::{Action, Choice};
-use crate::plan::tx_builder::{Obstacle, TxBuilder, weight_of};
+use crate::plan::tx_builder::{Obstacle, TxBuilder};
 use crate::plan::{Batch, Request, Wait, total_value};
 use crate::select::{Coin, Terms};
 
@@ -85,38 +84,60 @@ impl<'a> PlanBuilder<'a> {
         kept: Sat,
         spare: Sat,
     ) -> Result<Placement<'a>, Wait> {
-        let is_spare = |batch: &Batch| request.output.amount + batch.fee <= spare;
-        let wait = match self.on_free_coins(request, kept) {
+        let (rate, is_excess) = (self.transfer_rate(request)?, self.is_excess(&request));
+        let rival = self.outlook.excess.batch.filter(|_| is_excess);
+        let is_spare = |batch: &Batch, old: Option<&Unconfirmed>| {
+            let returned = old.map_or(Sat::ZERO, Unconfirmed::excess_amount);
+            request.output.amount + batch.fee - returned <= spare
+        };
+        let on_free_coins = match rival {
+            Some(_) => Err(Wait::EarlierTransfer),
+            None => self.on_free_coins(request, rate, kept),
+        };
+        let wait = match on_free_coins {
             Ok(mut choices) => {
-                choices.retain(is_spare);
+                choices.retain(|batch| is_spare(batch, None));
                 return (!choices.is_empty()).then_some((None, choices)).ok_or(Wait::NoSpareFunds);
             }
-            Err(Obstacle::NoCoin) => Wait::NoSpareFunds,
-            Err(obstacle) => obstacle.wait(),
+            Err(wait) => wait,
         };
-        let free = self.outlook.unconfirmed.iter().filter(|batch| !self.graph.is_claimed(batch));
-        let sweeps = free.clone().filter_map(|old| Some((old, self.in_place_of(old, request)?)));
-        let hosts = free.filter_map(|host| Some((host, self.top_up(host, &[request])?)));
-        let found = sweeps.chain(hosts).find(|(_, batch)| is_spare(batch));
+        let free = self.outlook.unconfirmed.iter().filter(|batch| {
+            !self.graph.is_claimed(batch) && rival.is_none_or(|rival| rival == batch.id)
+        });
+        let sweeps =
+            free.clone().filter_map(|old| Some((old, self.in_place_of(old, request, rate)?)));
+        let hosts = free.filter_map(|host| match is_excess {
+            true => Some((host, self.ride_in(host, request)?)),
+            false => Some((host, self.top_up(host, &[request])?)),
+        });
+        let found = sweeps.chain(hosts).find(|(old, batch)| is_spare(batch, Some(old)));
         found.map(|(old, batch)| (Some(old), vec![batch])).ok_or(wait)
     }
 
     /// From the small coins if that is allowed, and from the fewest.
-    fn on_free_coins(&self, request: Request, kept: Sat) -> Result<Vec<Batch>, Obstacle> {
-        let terms = self.planner.terms(self.bids.for_payouts(&[request]));
+    fn on_free_coins(
+        &self,
+        request: Request,
+        rate: FeeRate,
+        kept: Sat,
+    ) -> Result<Vec<Batch>, Wait> {
+        let (terms, limits) = (self.planner.terms(rate), &self.policy.consolidation);
         let coins = self.ascending(&terms);
         let need = terms.need_with_change(&[request.output], coins.len());
         let with = |small| {
             let draft = TxBuilder {
                 method: Method::Transfer,
                 inputs: cover(&coins, small, need, &terms),
-                ..TxBuilder::new(self.policy, vec![request], terms.rate)
+                ..TxBuilder::new(self.policy, vec![request], rate)
             };
             draft.fund_from(self.policy, std::iter::empty())
         };
-        let plain = with(0)?;
+        let plain = with(0).map_err(|obstacle| match obstacle {
+            Obstacle::NoCoin => Wait::NoSpareFunds,
+            obstacle => obstacle.wait(),
+        })?;
         let budget = self.sweep_budget().min(self.policy.fees.max_batch_fee);
-        let small = match count_that_fits(&coins, &terms, budget) {
+        let small = match self.count_that_fits(&coins, &terms, budget) {
             all if all == coins.len() => all,
             most => most.saturating_sub(plain.inputs.len()),
         };
@@ -126,35 +147,55 @@ impl<'a> PlanBuilder<'a> {
             batch.change.iter().copied().sum::<Sat>() <= confirmed
         };
         let sweeping = with(small).ok().filter(|batch| {
-            terms.rate <= self.policy.consolidation.max_rate
+            limits.enabled
+                && rate <= limits.max_rate
                 && batch.inputs.len() > plain.inputs.len()
                 && leaves_enough(batch)
         });
         let sweeping = sweeping
             .map(|batch| Batch { sweep_fee: (batch.fee - plain.fee).max(Sat::ZERO), ..batch });
-        Ok(sweeping.into_iter().chain([plain]).collect())
+        let choices = sweeping.into_iter().chain([plain]);
+        if !self.is_excess(&request) {
+            return Ok(choices.collect());
+        }
+        let choices = choices.filter(|batch| batch.fee <= budget);
+        let choices: Vec<_> =
+            choices.map(|batch| batch.as_sweeping_transfer(self.policy)).collect();
+        if choices.is_empty() { Err(Wait::SweepLimits) } else { Ok(choices) }
     }
 
     /// It keeps all the sweep's coins where the limits allow, so that their fee is not paid in vain.
-    fn in_place_of(&self, sweep: &'a Unconfirmed, request: Request) -> Option<Batch> {
-        let fewest = Batch { method: Method::Transfer, ..self.take_over(sweep, &[request])? };
-        let terms = self.planner.terms(self.bids.for_payouts(&[request]));
+    fn in_place_of(
+        &self,
+        sweep: &'a Unconfirmed,
+        request: Request,
+        rate: FeeRate,
+    ) -> Option<Batch> {
+        if !self.can_take_over(sweep) {
+            return None;
+        }
+        let terms = self.planner.terms(rate);
         let coins = self.ascending(&terms);
         let need = terms.need_with_change(&[request.output], coins.len() + sweep.inputs.len());
         let swept: Sat = sweep.inputs.iter().map(|coin| terms.effective_value(coin)).sum();
-        let old = self.replacement(sweep, terms.rate);
+        let old = self.replacement(sweep, rate);
         let whole = TxBuilder {
             method: Method::Transfer,
             payouts: vec![request],
+            excess: None,
             displaced: old.displaced.filter(|_| sweep.is_in_mempool()),
             max_rate: old.max_rate.min(self.policy.consolidation.max_rate),
             max_fee: old.max_fee.min(sweep.sweep_fee + self.sweep_budget()),
             ..old
         };
         let more = cover(&coins, 0, need + sweep.own.fee - swept, &terms);
-        let Ok(batch) = whole.fund_from(self.policy, more.into_iter()) else { return Some(fewest) };
-        let alone = terms.rate.whole_fee(weight_of(self.policy, &batch.inputs[..1], &[request], 1));
-        Some(Batch { sweep_fee: (batch.fee - alone).max(Sat::ZERO), ..batch })
+        match whole.fund_from(self.policy, more.into_iter()) {
+            Ok(batch) => Some(batch.as_sweeping_transfer(self.policy)),
+            Err(_) if self.is_excess(&request) => None,
+            Err(_) => {
+                Some(Batch { method: Method::Transfer, ..self.take_over(sweep, &[request])? })
+            }
+        }
     }
 
     /// Returns the most that it takes from the wallet.

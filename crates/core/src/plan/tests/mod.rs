@@ -3,10 +3,11 @@
 mod bumps;
 mod rounds;
 mod sweeps;
+mod transfers;
 
 use rand::{RngExt, SeedableRng};
 
-use super::outlook::{Cluster, Held, Outlook, Package, Presence, Unconfirmed};
+use super::outlook::{Cluster, Excess, Held, Outlook, Package, Presence, Unconfirmed};
 use super::steps::{Choice, Plan};
 use super::*;
 use crate::model::{BatchId, CoinType, PerPriority};
@@ -59,6 +60,7 @@ fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> 
         id: BatchId(id),
         method: if payouts.is_empty() { Method::Consolidation } else { Method::Fallback },
         payouts: payouts.to_vec(),
+        excess: None,
         inputs: inputs.to_vec(),
         change: change.iter().map(|change| coin(1_000_000 + id as usize, change.0)).collect(),
         own: Package { count: 1, weight: weight(change.iter().count()), fee },
@@ -98,6 +100,9 @@ struct Case {
     queue: Vec<Request>,
     unconfirmed: Vec<Unconfirmed>,
     held: Vec<Held>,
+    transfers: Vec<Request>,
+    excess: Excess,
+    is_paused: bool,
 }
 
 impl Default for Case {
@@ -122,6 +127,9 @@ impl Default for Case {
             queue,
             unconfirmed,
             held,
+            transfers: Vec::new(),
+            excess: Excess::default(),
+            is_paused: false,
         }
     }
 }
@@ -142,9 +150,10 @@ impl Case {
                 ..self.recent
             },
             is_signed_by_hand: self.is_signed_by_hand,
-            is_paused: false,
+            is_paused: self.is_paused,
             sweep_order: None,
-            transfers: Vec::new(),
+            transfers: self.transfers.clone(),
+            excess: self.excess,
             queue: self.queue.clone(),
             unconfirmed: self.unconfirmed.clone(),
             held: self.held.clone(),
