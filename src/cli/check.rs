@@ -74,7 +74,7 @@ impl Report {
             Err(error) => return self.step("database", Err(error.into())),
         }
         let node = Bitcoind(queue.settings.node.clone());
-        self.step("node", reach(&node, &queue.settings).await)?;
+        self.step("node", reach(&node).await)?;
         let status = match node.status().await {
             Err(error @ (NodeError::WrongNetwork { .. } | NodeError::Syncing(_))) => {
                 return self.step("network", Err(error.into()));
@@ -147,25 +147,15 @@ async fn database(settings: Settings) -> Result<(Queue, String)> {
     Ok((queue, detail))
 }
 
-async fn reach(node: &Bitcoind, settings: &Settings) -> Result<((), String)> {
-    let mut refused = node.refused_methods().await?;
-    // Only a refill needs it, and a whitelist from before the treasury lacks it.
-    refused.retain(|&method| method != "getnewaddress" || settings.treasury.levels().low.is_some());
-    let advice = match refused.extract_if(.., |it| *it == "getrawtransaction").count() {
-        0 => "",
-        _ => "; with getrawtransaction too, far less of each cheap block would be read",
-    };
+async fn reach(node: &Bitcoind) -> Result<((), String)> {
+    let refused = node.refused_methods().await?.join(", ");
     ensure!(
         refused.is_empty(),
-        "the node takes the login but refuses {}; add that to its rpcwhitelist",
-        refused.join(", ")
+        "the node takes the login but refuses {refused}; add that to its rpcwhitelist"
     );
     Ok((
         (),
-        format!(
-            "{}, which allows every call that is needed{advice}",
-            printable(&node.version().await?)
-        ),
+        format!("{}, which allows every call that is needed", printable(&node.version().await?)),
     ))
 }
 

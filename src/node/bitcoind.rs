@@ -160,12 +160,7 @@ impl Node for Bitcoind {
     }
 
     async fn is_in_chain(&self, block: BlockHash) -> Result<bool> {
-        #[derive(Deserialize)]
-        struct Header {
-            confirmations: i64,
-        }
-        let header = if_found(self.call::<Header>("getblockheader", json!([block])).await)?;
-        Ok(header.is_some_and(|header| header.confirmations > 0))
+        Ok(if_found(self.header(block).await)?.is_some_and(|header| header.confirmations > 0))
     }
 
     async fn block_at(&self, height: Height) -> Result<BlockHash> {
@@ -229,12 +224,7 @@ impl Node for Bitcoind {
     }
 
     async fn owns(&self, script: &Script) -> Result<bool> {
-        #[derive(Deserialize)]
-        struct Info {
-            ismine: bool,
-        }
-        let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(false) };
-        Ok(self.call::<Info>("getaddressinfo", json!([address])).await?.ismine)
+        Ok(self.address_info(script).await?.ismine)
     }
 
     async fn is_change(&self, script: &Script) -> Result<bool> {

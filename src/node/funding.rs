@@ -6,8 +6,8 @@ use bitcoin::{OutPoint, Script, ScriptBuf, TxOut};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::rpc::{Btc, if_found};
-use super::{Bitcoind, Node, NodeError, Result, WalletTransaction};
+use super::rpc::{Btc, if_found, if_known};
+use super::{Bitcoind, Node, Result, WalletTransaction};
 use crate::model::Sat;
 
 /// How far past its own range the wallet's addresses are searched for.
@@ -72,11 +72,8 @@ impl Bitcoind {
     ) -> Result<Vec<Option<Funding>>> {
         let (mut spent, mut unknown) = (Vec::new(), HashSet::new());
         for found in transactions {
-            let coins = match self.spent_outputs(found).await {
-                // The block is pruned, or `rpcwhitelist` does not allow the call.
-                Err(NodeError::Rpc { .. } | NodeError::Forbidden(_)) => None,
-                coins => coins?,
-            };
+            // The block may be pruned.
+            let coins = if_known(self.spent_outputs(found).await)?.flatten();
             for coin in coins.iter().flatten() {
                 if !self.owns(&coin.script_pubkey).await? {
                     unknown.insert(coin.script_pubkey.clone());

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::market::FULL_BLOCK;
 use super::rpc::if_found;
-use super::wallet::{Category, ListedOutput, timestamp};
+use super::wallet::{Category, Header, header, list_since, timestamp};
 use super::{Bitcoind, Node, Result};
 use crate::model::{Height, Sat, Timestamp};
 
@@ -31,29 +31,13 @@ pub struct Listed {
     pub received: Vec<(u32, TxOut)>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
-pub struct Header {
-    pub height: Height,
-    /// In seconds since 1970.
-    pub time: u32,
-    /// Negative for a stale block.
-    confirmations: i64,
-    previousblockhash: Option<BlockHash>,
-}
-
 /// How far a block's time can be from the clock, and so from its neighbours'.
 const BLOCK_TIME_DRIFT: Duration = Duration::from_hours(4);
 
 impl Bitcoind {
     /// With no block, it is the wallet's whole past.
     pub async fn activity(&self, since: Option<BlockHash>) -> Result<Activity> {
-        #[derive(Deserialize)]
-        struct Listing {
-            transactions: Vec<ListedOutput>,
-            lastblock: BlockHash,
-        }
-        let mut listing: Listing =
-            self.call("listsinceblock", json!([since, 1, null, false, true])).await?;
+        let mut listing = list_since(&self.0, since).await?;
         listing.transactions.sort_by_key(|entry| entry.timereceived);
         let (mut transactions, mut places) = (Vec::new(), HashMap::new());
         for entry in listing.transactions.iter().filter(|entry| entry.confirmations >= 0) {
@@ -116,7 +100,7 @@ impl Bitcoind {
     }
 
     pub async fn header(&self, block: BlockHash) -> Result<Header> {
-        self.call("getblockheader", json!([block])).await
+        header(&self.0, block).await
     }
 
     pub async fn is_full(&self, height: Height) -> Result<bool> {

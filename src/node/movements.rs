@@ -2,13 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use bitcoin::{BlockHash, Txid};
-use serde::Deserialize;
-use serde_json::json;
+use bitcoin::Txid;
 
 use super::balance::Balances;
-use super::rpc::call_streamed;
-use super::wallet::{Category, ListedOutput};
+use super::wallet::{Category, ListedOutput, Since, list_since};
 use super::{Bitcoind, Result};
 use crate::model::{Height, Sat, Timestamp};
 
@@ -42,12 +39,6 @@ pub enum Flow {
     Out,
     /// From the wallet to itself, as change is.
     Within,
-}
-
-#[derive(Deserialize)]
-struct Listing {
-    transactions: Vec<ListedOutput>,
-    lastblock: BlockHash,
 }
 
 impl Movement {
@@ -93,8 +84,7 @@ impl Bitcoind {
     /// The wallet's whole history. Only this listing has the transactions that pay nothing but change.
     pub async fn movements(&self) -> Result<Movements> {
         let before = self.balances().await?;
-        let Listing { transactions: mut entries, lastblock } =
-            call_streamed(&self.0, "listsinceblock", json!([null, 1, null, false, true])).await?;
+        let Since { transactions: mut entries, lastblock, .. } = list_since(&self.0, None).await?;
         let is_steady = self.balances().await? == before && lastblock == before.tip.hash;
 
         entries.sort_by_key(|entry| (entry.blockheight, entry.blockindex, entry.txid));

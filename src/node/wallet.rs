@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
-use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, garbled, if_found};
+use super::rpc::{INTERNAL_ERROR, NOT_FOUND, call, call_streamed, garbled, if_found};
 use super::{
     Changes, Checkpoint, Checkpoints, Listing, NodeError, Result, Sighting, WalletTransaction,
 };
@@ -94,33 +94,50 @@ pub fn checkpoints(entries: &[ListedOutput]) -> Checkpoints {
     entries.iter().rev().filter_map(checkpoint).collect()
 }
 
+#[derive(Clone, Copy, Deserialize)]
+pub struct Header {
+    pub height: Height,
+    /// In seconds since 1970.
+    pub time: u32,
+    pub mediantime: u32,
+    /// Negative for a stale block.
+    pub confirmations: i64,
+    pub previousblockhash: Option<BlockHash>,
+}
+
+pub async fn header(node: &NodeSettings, block: BlockHash) -> Result<Header> {
+    call(node, "getblockheader", json!([block])).await
+}
+
+#[derive(Deserialize)]
+pub struct Since {
+    pub transactions: Vec<ListedOutput>,
+    /// What was in blocks that are now stale.
+    removed: Vec<ListedOutput>,
+    pub lastblock: BlockHash,
+}
+
+/// With no block, it is the wallet's whole past. Change is included, so a payment from the wallet to
+/// itself is listed too.
+pub async fn list_since(node: &NodeSettings, block: Option<BlockHash>) -> Result<Since> {
+    call_streamed(node, "listsinceblock", json!([block, 1, null, true, true])).await
+}
+
 pub async fn listing(node: &NodeSettings, since: BlockHash) -> Result<Listing> {
-    #[derive(Deserialize)]
-    struct Since {
-        transactions: Vec<ListedOutput>,
-        removed: Vec<ListedOutput>,
-        lastblock: BlockHash,
-    }
-    #[derive(Deserialize)]
-    struct Header {
-        height: Height,
-    }
     #[derive(Deserialize)]
     struct Wallet {
         txcount: i64,
     }
     let before: Wallet = call(node, "getwalletinfo", json!([])).await?;
-    // With change included, a payment from the wallet to itself is listed too.
-    let listing: Since =
-        match call(node, "listsinceblock", json!([since, 1, null, true, true])).await {
-            // The second is for a stale block that is pruned, or of which the node has only the header.
-            Err(NodeError::Rpc { code: NOT_FOUND | INTERNAL_ERROR, .. }) => {
-                return Err(NodeError::UnknownBlock);
-            }
-            listing => listing?,
-        };
+    let listing = match list_since(node, Some(since)).await {
+        // The second is for a stale block that is pruned, or of which the node has only the header.
+        Err(NodeError::Rpc { code: NOT_FOUND | INTERNAL_ERROR, .. }) => {
+            return Err(NodeError::UnknownBlock);
+        }
+        listing => listing?,
+    };
     let after: Wallet = call(node, "getwalletinfo", json!([])).await?;
-    let header: Header = call(node, "getblockheader", json!([listing.lastblock])).await?;
+    let header = header(node, listing.lastblock).await?;
 
     let txids = |entries: &[ListedOutput], is_taken: fn(&&ListedOutput) -> bool| {
         entries.iter().filter(is_taken).map(|entry| entry.txid).collect::<HashSet<_>>()

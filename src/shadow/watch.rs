@@ -125,8 +125,7 @@ impl<'a> Watcher<'a> {
     async fn empty(&self, start: BlockHash) -> Result<Recording> {
         let start = self.block(start).await?;
         let (opening, earlier, transactions, clearing, quotes) = Default::default();
-        let (network, wallet) = (self.node.0.network, self.node.0.wallet.clone());
-        let tip = start;
+        let (network, wallet, tip) = (self.node.0.network, self.node.0.wallet.clone(), start);
         Ok(Recording {
             network,
             wallet,

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use crate::chart::{Chart, svg};
 use crate::cli::output::{fields, or_blank, table};
 use crate::model::Sat;
+use crate::queue::phrases::counted;
 use crate::shadow::{Comparison, Report, Side};
 
 pub fn chart(Comparison { report, clearing, .. }: &Comparison) -> String {
@@ -27,10 +28,6 @@ pub fn write_chart(path: Option<&Path>, chart: impl FnOnce() -> String) -> Resul
     std::fs::write(path, chart()).with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn counted(count: usize, thing: &str) -> String {
-    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
-}
-
 fn verdict(report: &Report) -> String {
     let (wallet, payoutd) = (report.wallet_cost_sat.0, report.payoutd_cost_sat.0);
     if report.payouts == 0 || wallet <= 0 {
@@ -47,7 +44,11 @@ fn verdict(report: &Report) -> String {
 
 pub(super) fn in_brief(report: &Report) -> String {
     let height = report.first_block + report.blocks - 1;
-    format!("Block {height}, {} so far. {}", counted(report.payouts, "payout"), verdict(report))
+    format!(
+        "Block {height}, {} so far. {}",
+        counted(report.payouts as i64, "payout"),
+        verdict(report)
+    )
 }
 
 fn period(report: &Report) -> String {
@@ -88,10 +89,7 @@ pub fn describe(report: &Report, chart: Option<&Path>) -> String {
     let if_any = |count: usize, text: String| or_blank((count > 0).then_some(text));
     let heading = fields([
         ("Period", period(report)),
-        (
-            "Mempool seen",
-            format!("before {blocks_watched} of {}", counted(blocks as usize, "block")),
-        ),
+        ("Mempool seen", format!("before {blocks_watched} of {}", counted(blocks.into(), "block"))),
         (
             "Pruned",
             if_any(
@@ -102,7 +100,10 @@ pub fn describe(report: &Report, chart: Option<&Path>) -> String {
         ("Payouts", report.payouts.to_string()),
         (
             "Left out",
-            if_any(transfers, format!("{transfers_sat} in {}", counted(transfers, "transfer"))),
+            if_any(
+                transfers,
+                format!("{transfers_sat} in {}", counted(transfers as i64, "transfer")),
+            ),
         ),
         ("payoutd's change", report.change_type.to_string()),
         ("Chart", or_blank(chart.map(Path::display))),

@@ -7,6 +7,7 @@ use bitcoin::{Address, Script, ScriptBuf};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::AddressInfo;
 use crate::node::signer::xpubs;
 use crate::node::{Bitcoind, Descriptor, HandedOut, NodeError, Result};
 
@@ -49,13 +50,7 @@ impl Bitcoind {
     /// The node's own `ischange` only says that an address has no label. That holds for deposit
     /// addresses too, on a node that did not hand them out.
     pub(in crate::node) async fn is_change(&self, script: &Script) -> Result<bool> {
-        #[derive(Deserialize)]
-        struct Info {
-            ischange: bool,
-            parent_desc: Option<String>,
-        }
-        let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(false) };
-        let Info { ischange, parent_desc } = self.call("getaddressinfo", json!([address])).await?;
+        let AddressInfo { ischange, parent_desc, .. } = self.address_info(script).await?;
         let is_parent = |it: &Descriptor| it.is_internal && Some(&it.text) == parent_desc.as_ref();
         Ok(self.ranged_descriptors().await?.map_or(ischange, |all| all.iter().any(is_parent)))
     }
@@ -70,13 +65,10 @@ impl Bitcoind {
         script: &Script,
         parents: &[Descriptor],
     ) -> Result<bool> {
-        #[derive(Deserialize)]
-        struct Info {
-            parent_desc: Option<String>,
+        if parents.is_empty() {
+            return Ok(false);
         }
-        let address = Address::from_script(script, self.0.network).ok();
-        let Some(address) = address.filter(|_| !parents.is_empty()) else { return Ok(false) };
-        let Info { parent_desc } = self.call("getaddressinfo", json!([address])).await?;
+        let parent_desc = self.address_info(script).await?.parent_desc;
         Ok(parents.iter().any(|parent| Some(&parent.text) == parent_desc.as_ref()))
     }
 

@@ -33,16 +33,26 @@ fn unless_refused<T>(answer: Result<T>) -> Result<Option<T>> {
     }
 }
 
+#[derive(Default, Deserialize)]
+pub(super) struct AddressInfo {
+    pub ismine: bool,
+    ischange: bool,
+    desc: Option<String>,
+    parent_desc: Option<String>,
+}
+
 impl Bitcoind {
+    /// A script without an address is not the wallet's.
+    pub(super) async fn address_info(&self, script: &Script) -> Result<AddressInfo> {
+        match Address::from_script(script, self.0.network) {
+            Ok(address) => self.call("getaddressinfo", json!([address])).await,
+            Err(_) => Ok(AddressInfo::default()),
+        }
+    }
+
     /// The type of a coin paid to `script`, if that is the wallet's and payoutd can spend it.
     pub async fn coin_type(&self, script: &Script) -> Result<Option<CoinType>> {
-        #[derive(Deserialize)]
-        struct Info {
-            parent_desc: Option<String>,
-            desc: Option<String>,
-        }
-        let Ok(address) = Address::from_script(script, self.0.network) else { return Ok(None) };
-        let Info { parent_desc, desc } = self.call("getaddressinfo", json!([address])).await?;
+        let AddressInfo { parent_desc, desc, .. } = self.address_info(script).await?;
         let descriptors: Vec<&str> = parent_desc.iter().chain(&desc).map(String::as_str).collect();
         Ok(self.type_by(&descriptors, script).await?.ok())
     }

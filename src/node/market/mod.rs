@@ -9,7 +9,7 @@ pub use past::{block_times, clearing_rate};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::rpc::{Btc, call, if_found};
+use super::rpc::{Btc, call, if_found, if_known};
 use super::{NodeError, Relatives, Result};
 use crate::model::{FeeRate, Height, PerPriority, Sat};
 use crate::plan::Market;
@@ -36,14 +36,6 @@ struct Mempool {
 
 fn per_kvb(rate: Btc) -> FeeRate {
     FeeRate::per_kvb(Sat::from(rate.0).0)
-}
-
-/// For what the node may be unable to tell, by its settings or its state.
-fn if_known<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(NodeError::Rpc { .. } | NodeError::Forbidden(_)) => Ok(None),
-        other => other.map(Some),
-    }
 }
 
 pub async fn market(node: &NodeSettings, targets: Option<PerPriority<u16>>) -> Result<Market> {

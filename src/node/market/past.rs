@@ -5,8 +5,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::model::{FeeRate, Height, Timestamp};
+use crate::node::Result;
 use crate::node::rpc::{Btc, call};
-use crate::node::{NodeError, Result};
+use crate::node::wallet::{Header, header, timestamp};
 use crate::settings::NodeSettings;
 
 /// `getblockstats` drops the fraction of a rate. Below this many sat/vB that matters.
@@ -57,11 +58,7 @@ pub async fn clearing_rate(node: &NodeSettings, height: Height) -> Result<Option
     if txs <= SMALL_BLOCK_TRANSACTIONS && total_size <= SMALL_BLOCK_BYTES {
         return tenth_percentile(node, blockhash).await;
     }
-    match sample_cheap_end(node, blockhash, &bounds).await {
-        // An `rpcwhitelist` from before this method was needed.
-        Err(NodeError::Forbidden("getrawtransaction")) => tenth_percentile(node, blockhash).await,
-        sampled => Ok(Some(sampled?.unwrap_or(bounds.end))),
-    }
+    Ok(Some(sample_cheap_end(node, blockhash, &bounds).await?.unwrap_or(bounds.end)))
 }
 
 async fn tenth_percentile(node: &NodeSettings, block: BlockHash) -> Result<Option<FeeRate>> {
@@ -104,14 +101,8 @@ pub async fn block_times(
     since: Timestamp,
     most: usize,
 ) -> Result<Vec<Option<Timestamp>>> {
-    #[derive(Deserialize)]
-    struct Header {
-        time: u32,
-        mediantime: u32,
-        previousblockhash: Option<BlockHash>,
-    }
-    let header = async |block| call::<Header>(node, "getblockheader", json!([block])).await;
-    let moment = |header: &Header| Timestamp(i64::from(header.time) * 1000);
+    let header = async |block| header(node, block).await;
+    let moment = |header: &Header| timestamp(header.time);
     let (mut block, mut times) = (header(tip).await?, Vec::new());
     while let Some(previous) =
         block.previousblockhash.filter(|_| moment(&block) > since && times.len() < most)

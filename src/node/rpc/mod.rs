@@ -107,6 +107,14 @@ pub fn if_found<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
+/// For what the node may be unable to tell, by its settings or its state.
+pub fn if_known<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(NodeError::Rpc { .. } | NodeError::Forbidden(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 /// `params` is a JSON array.
 pub async fn call<T: DeserializeOwned + Send + 'static>(
     settings: &NodeSettings,

@@ -69,17 +69,6 @@ fn rates_below_one_are_read_for_a_tenth_of_the_blocks_bytes() {
 }
 
 #[test]
-fn a_whitelist_without_getrawtransaction_still_gives_rates_below_one() {
-    let mut rig = Rig::at_defaults(&[1_000_000]);
-    rig.crowd_sends(200, [0.5; 100]);
-    rig.market().crowd.mine_at(&rig.node, 0.0, 0.0).unwrap();
-    let proxy = rig.proxy();
-    proxy.on("getrawtransaction", || Action::Http(403, ""));
-    rig.cycle();
-    assert_eq!(rig.select("SELECT rate FROM block_rates ORDER BY height DESC LIMIT 1"), 500);
-}
-
-#[test]
 fn nothing_below_the_floor_is_sent_and_then_only_the_newest_version() {
     let mut rig = Rig::at_defaults_with(SMALL_MEMPOOL, &[1_000_000]);
     rig.pay("a", 100_000);
