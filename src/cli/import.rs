@@ -41,6 +41,8 @@ struct Imported {
     new_sat: Sat,
     dry_run: bool,
     ignored: Vec<String>,
+    /// If the wallet cannot pay the list, as when it is in the wrong unit.
+    warning: Option<String>,
 }
 
 pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
@@ -59,8 +61,9 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
     let lines: Vec<u64> = payouts.iter().map(|&(line, _)| line).collect();
     let payouts = payouts.into_iter().map(|(_, payout)| payout).collect();
     spinner.set_message(format!("queueing {} payouts", lines.len()));
-    let balance = queue.store.wallet().await?.balance_sat;
     let submissions = [queue.submission(payouts, actor())];
+    let total_sat = submissions[0].entries.iter().map(|entry| entry.payout.amount).sum();
+    let warning = queue.warning_of_funds(total_sat).await?;
     let receipt = queue
         .store
         .submit(&submissions, Timestamp::now(), dry_run)
@@ -77,26 +80,18 @@ pub async fn import(queue: &Queue, args: ImportArgs, out: Out) -> Result<()> {
     })?;
     drop(spinner);
     let amounts = submission.entries.iter().map(|entry| entry.payout.amount);
-    let new: Vec<Sat> = amounts
-        .clone()
-        .zip(is_new)
-        .filter_map(|(amount, is_new)| is_new.then_some(amount))
-        .collect();
+    let new: Vec<Sat> =
+        amounts.zip(is_new).filter_map(|(amount, is_new)| is_new.then_some(amount)).collect();
     let imported = Imported {
         count: lines.len(),
-        total_sat: amounts.sum(),
+        total_sat,
+        warning: warning.filter(|_| !new.is_empty()),
         new: new.len(),
         new_sat: new.into_iter().sum(),
         dry_run,
         ignored,
     };
-    // A list in the wrong unit would otherwise have its smaller rows paid before anybody looks.
-    if let Some(balance) = balance.filter(|&balance| imported.new_sat > balance) {
-        warn(&format!(
-            "the new payouts come to {}, but the wallet holds {balance}; if the list is in the wrong unit, run `payoutd pause` and cancel them",
-            imported.new_sat
-        ));
-    }
+    imported.warning.iter().for_each(|warning| warn(warning));
     out.show(&imported, |Imported { count, total_sat, new, new_sat, .. }| {
         let verb = if dry_run { "Would queue" } else { "Queued" };
         format!("Payouts in the file: {count}, for {total_sat}. {verb} {new}, for {new_sat}; known already: {}.", count - new)
