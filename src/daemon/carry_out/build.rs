@@ -12,7 +12,7 @@ use crate::plan::transaction::{Audit, build, fee_shares, is_signed_copy, locate}
 use crate::store::{NewBatch, NewVersion};
 
 /// A PSBT carries each input's whole parent. With fewer inputs it cannot outgrow the node's limit.
-const MANY_INPUTS: usize = 20;
+pub(super) const MANY_INPUTS: usize = 20;
 
 /// A batch that is planned and not yet signed.
 pub(in crate::daemon) struct PlannedTx {

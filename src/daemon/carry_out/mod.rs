@@ -3,6 +3,7 @@
 
 pub(super) mod build;
 mod drafter;
+mod psbt_size;
 pub(super) mod retries;
 pub(super) mod signing;
 
@@ -73,7 +74,7 @@ impl<N: Node> Cycle<'_, N> {
                 shunned: &retries.shunned,
                 is_retry,
             };
-            let (mut plan, coins) = self.decide(brief).await?;
+            let (mut plan, coins) = self.decide_for_signer(brief).await?;
             if is_retry {
                 let pays_queue = |choice: &Choice| {
                     choice.batch.payouts.iter().any(|request| queued(&queue, request.key).is_some())

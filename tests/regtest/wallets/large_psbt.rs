@@ -52,3 +52,22 @@ fn legacy_inputs_are_spread_over_several_psbts() {
     }
     rig.assert_paid_once();
 }
+
+#[test]
+fn a_sweep_is_split_into_transactions_that_fit_with_their_parents() {
+    let mut rig = Rig::at_defaults(&[]);
+    create_wallet(&rig, "watch", "wpkh(@A)", "");
+    pay_from(&mut rig, "watch", "p2wpkh", &[100_000; 60]);
+    rig.set("signer.max_psbt_bytes", 50_000).json("consolidate --fee-rate 2");
+    rig.cycle();
+    let mut swept = 0;
+    for waiting in items(&rig.json("psbt export")) {
+        let psbt: bitcoin::Psbt = text(&waiting["psbt"]).parse().unwrap();
+        assert!(psbt.serialize().len() <= 50_000);
+        assert!(psbt.inputs.iter().all(|input| input.non_witness_utxo.is_some()));
+        swept += psbt.inputs.len();
+    }
+    assert!(swept > 40, "{swept}");
+    rig.write("list.csv", format!("address,amount_btc\n{},5\n", address(1)));
+    assert_says(&rig.json("import list.csv --id-prefix p")["warning"], "can spend only");
+}
