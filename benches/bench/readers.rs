@@ -31,7 +31,10 @@ pub struct Options {
 }
 
 pub fn run(Options { coins, payouts }: Options) {
-    let mut rig = add_settled(funded(coins), payouts);
+    let mut rig = funded(coins);
+    // Sweeps would shrink the wallet from one row to the next.
+    rig.set("consolidation.enabled", false);
+    let mut rig = add_settled(rig, payouts);
     let (proxy, token) = (rig.proxy(), rig.token("reader", "read"));
     let mut numbers = 1..;
     heading("Readers of | Answers | A high payout, ms | Times as long | `/metrics`, ms");

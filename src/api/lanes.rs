@@ -21,6 +21,7 @@ const MOST_SLOW_READS: usize = 64;
 /// All the turns, and one for the event streams, leave the cycle one of `Store::READERS`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
+    Metrics,
     Status,
     Lookup,
     List,
@@ -40,7 +41,7 @@ pub struct Lane {
 impl Lane {
     pub fn new(kind: Kind) -> Self {
         let (turns, places, rest) = match kind {
-            Kind::Status | Kind::List => (1, Semaphore::MAX_PERMITS, 0),
+            Kind::Metrics | Kind::Status | Kind::List => (1, Semaphore::MAX_PERMITS, 0),
             Kind::Lookup => (2, Semaphore::MAX_PERMITS, 0),
             Kind::Export => (1, MOST_SLOW_READS, 0),
             Kind::Search | Kind::Coins | Kind::History => (1, MOST_SLOW_READS, REST),

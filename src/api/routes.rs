@@ -43,11 +43,12 @@ macro_rules! table {
 
 /// Every role includes `read`, and `admin` includes every role.
 pub fn table() -> Vec<Route> {
-    use Kind::{Coins, Export, History, List, Lookup, Status};
+    use Kind::{Coins, Export, History, List, Lookup, Metrics, Status};
     use Role::{Admin, Approve, Read, Screen, Sign, Submit};
     table! {
         None, None => health::get_health;
-        Some(Read), Some(Status) => overview::get_status, metrics::get_metrics;
+        Some(Read), Some(Status) => overview::get_status;
+        Some(Read), Some(Metrics) => metrics::get_metrics;
         Some(Read), Some(Lookup) => payouts::get_payout, batches::get_batch, overview::get_quote;
         Some(Read), Some(List) =>
             payouts::list_payouts, batches::list_batches, transfers::list_transfers, events::list_events;

@@ -123,7 +123,7 @@ impl Deposits {
                     td { (if coin.is_change { "change" } else { "deposit" }) }
                     td { (badge(coin.state())) }
                     td.number { (amount(coin.value)) }
-                    td.note { code { (coin.address) } }
+                    td.address { code { (coin.address) } }
                     td data-label="came" { (age(coin.seen_at)) }
                     td.note { (coin.note()) }
                 } } }

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::frame::{Asked, Frame, Shown, Viewer};
-use super::parts::{age, pager, problems};
+use super::parts::{age, pager, problems, prose};
 use super::tables;
 use crate::chart::{Chart, svg};
 use crate::model::{BatchState, FeeRate, Height, PayoutState};
@@ -92,7 +92,7 @@ fn verdict(headline: &str, status: &Status) -> Markup {
             " · " a href="statement" { "Statement" }
             @if let Some(leader) = status.leader.as_ref().filter(|_| status.standbys > 0) { " · led by " (leader) ", " (status.standbys) " standing by" }
             @if status.is_stale() { br; b { "The block, the balance and all below are as of when the node last answered." } }
-            @for total in &status.left_alone { br; "Left alone: " (idle_coins(total)) }
+            @for total in &status.left_alone { br; "Left alone: " (prose(&idle_coins(total))) }
         }
         @if !passing.is_empty() { (problems("passing", passing)) }
     }

@@ -31,7 +31,7 @@ async fn migrate(pool: &SqlitePool) -> anyhow::Result<()> {
 
 impl Store {
     /// The most connections that read at once, on either database.
-    pub const READERS: usize = 10;
+    pub const READERS: usize = 11;
 
     pub(in crate::store) async fn open_file(path: &Path) -> anyhow::Result<Self> {
         let context = || {
