@@ -190,21 +190,26 @@ fn stalled_streams_are_small_and_hold_up_neither_paying_nor_a_live_one() {
         .unwrap();
         stream
     };
+    // The streams read in turn, so once a live one is at the end the others have long been full.
+    let read_up_to = |live: &mut TcpStream, words: &str| {
+        let mut heard = Vec::new();
+        while !String::from_utf8_lossy(&heard[heard.len().saturating_sub(70_000)..]).contains(words)
+        {
+            let mut piece = [0; 65_536];
+            let length = live.read(&mut piece).unwrap();
+            assert!(length > 0);
+            heard.extend(&piece[..length]);
+        }
+    };
+    // The first hundred fill the caches of the database's connections, which no stream adds to later.
+    let _first: Vec<_> = (0..STREAMS).map(|_| follow(0)).collect();
+    read_up_to(&mut follow(0), "p899");
     let before = memory(&daemon, "RssAnon:");
     let _stalled: Vec<_> = (0..STREAMS).map(|_| follow(0)).collect();
     let mut live = follow(0);
     rig.pay_with("urgent", 10_000, "--priority high");
     wait_until("it is paid", || rig.received(0) == rig.owed);
-    // The streams read in turn, so once this one is at the end the others have long been full.
-    let mut heard = Vec::new();
-    while !String::from_utf8_lossy(&heard[heard.len().saturating_sub(70_000)..])
-        .contains("payout.sent")
-    {
-        let mut piece = [0; 65_536];
-        let length = live.read(&mut piece).unwrap();
-        assert!(length > 0);
-        heard.extend(&piece[..length]);
-    }
+    read_up_to(&mut live, "payout.sent");
     let each = memory(&daemon, "RssAnon:").saturating_sub(before) / STREAMS;
     assert!(each < 200, "{each} kB");
 
