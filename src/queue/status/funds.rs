@@ -72,7 +72,6 @@ impl Queue {
     }
 
     /// What to tell someone who is about to queue this much, if the wallet cannot pay it.
-    #[allow(dead_code)]
     pub async fn warning_of_funds(&self, new: Sat) -> Result<Option<String>> {
         let status = self.figures().await?;
         let queued = status.unpaid().1;
