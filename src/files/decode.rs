@@ -1,12 +1,14 @@
 //! From bytes to text.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs::{CoderResult, Encoding, UTF_8, WINDOWS_1252};
 
 use super::{Faults, MAX_FILE_BYTES};
 
 /// The detector is slow, so it gets this much, from the first byte that is not ASCII.
 const SAMPLE_BYTES: usize = 1 << 20;
+/// Text is decoded in pieces, so that it is held only once.
+const CHUNK_BYTES: usize = 64 << 10;
 
 /// The text, with `\n` between its lines.
 pub fn decode(bytes: &[u8]) -> Result<String, Faults> {
@@ -22,22 +24,31 @@ pub(super) fn decode_naming(bytes: &[u8]) -> Result<(String, &'static Encoding),
     let sample = &bytes[..bytes.len().min(Encoding::ascii_valid_up_to(bytes) + SAMPLE_BYTES)];
     detector.feed(sample, sample.len() == bytes.len());
     // A byte-order mark overrules the detector.
-    let (text, encoding, is_malformed) = detector.guess(None, Utf8Detection::Allow).decode(bytes);
-    if is_malformed || text.contains('\0') {
-        return Err(Faults::of_file("it is not text in a known encoding; save it as UTF-8"));
+    let mut decoder = detector.guess(None, Utf8Detection::Allow).new_decoder();
+    let (mut text, mut chunk) = (String::new(), String::with_capacity(CHUNK_BYTES));
+    let (mut rest, mut follows_return) = (bytes, false);
+    loop {
+        chunk.clear();
+        let (result, read, is_malformed) = decoder.decode_to_string(rest, &mut chunk, true);
+        if is_malformed || chunk.contains('\0') {
+            return Err(Faults::of_file("it is not text in a known encoding; save it as UTF-8"));
+        }
+        let fresh = chunk.strip_prefix('\n').filter(|_| follows_return).unwrap_or(&chunk);
+        let fresh = if text.is_empty() { fresh.trim_start_matches('\u{feff}') } else { fresh };
+        text += &fresh.replace("\r\n", "\n").replace('\r', "\n");
+        if text.len() as u64 > MAX_FILE_BYTES {
+            let limit = MAX_FILE_BYTES >> 20;
+            return Err(Faults::of_file(format!(
+                "it is larger than {limit} MiB as UTF-8; split it"
+            )));
+        }
+        if result == CoderResult::InputEmpty {
+            // Old DOS programs end a file with Ctrl-Z.
+            text.truncate(text.trim_end_matches('\u{1a}').len());
+            return Ok((text, decoder.encoding()));
+        }
+        (rest, follows_return) = (&rest[read..], chunk.ends_with('\r'));
     }
-    if text.len() as u64 > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 20;
-        return Err(Faults::of_file(format!("it is larger than {limit} MiB as UTF-8; split it")));
-    }
-    // Some programs add a second byte-order mark, and those of DOS end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    let mut lines = String::with_capacity(text.len());
-    for (number, part) in text.split('\r').enumerate() {
-        lines.extend((number > 0 && !part.starts_with('\n')).then_some('\n'));
-        lines.push_str(part);
-    }
-    Ok((lines, encoding))
 }
 
 /// A code page is detected from the whole file, so an id could come out differently from another
