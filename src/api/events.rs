@@ -33,10 +33,11 @@ pub struct StreamQuery {
     (status = 200, description = "A page", body = Vec<Event>),
 ))]
 pub async fn list_events(
+    caller: Caller,
     State(api): State<Api>,
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<Event>> {
-    Ok(Json(api.store.event_page(query.page()?).await?))
+    Ok(Json(api.queue_for(&caller).store.event_page(query.page()?).await?))
 }
 
 /// Follow the events as server-sent events.

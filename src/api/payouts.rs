@@ -129,8 +129,12 @@ pub async fn list_payouts(
 #[utoipa::path(get, path = "/v1/payouts/{id}", tag = "payouts", params(PayoutPath), responses(
     (status = 200, description = "The payout", body = PayoutDetail),
 ))]
-pub async fn get_payout(State(api): State<Api>, Id(id): Id) -> ApiResult<PayoutDetail> {
-    Ok(Json(api.queue().payout_detail(&id).await?))
+pub async fn get_payout(
+    caller: Caller,
+    State(api): State<Api>,
+    Id(id): Id,
+) -> ApiResult<PayoutDetail> {
+    Ok(Json(api.queue_for(&caller).payout_detail(&id).await?))
 }
 
 /// Cancel a payout that is not yet signed.
@@ -177,7 +181,8 @@ pub async fn approve_payout(
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {
-    Ok(Json(api.queue().decide(&id, Decision::Approve, &caller.actor).await?))
+    let queue = api.queue();
+    Ok(Json(queue.decide(&id, queue.approval(), &caller.actor).await?))
 }
 
 /// Decide on a blocked payout.

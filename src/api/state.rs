@@ -7,7 +7,7 @@ use super::health::Writes;
 use super::intake::Intake;
 use crate::queue::Queue;
 use crate::settings::Live;
-use crate::store::Store;
+use crate::store::{Role, Store};
 
 #[derive(Clone)]
 pub struct Api {
@@ -24,5 +24,13 @@ impl Api {
     /// With the settings that are in force now.
     pub fn queue(&self) -> Queue {
         Queue::following(&self.store, &self.settings)
+    }
+
+    /// The same, with people's notes if the caller may read them.
+    pub fn queue_for(&self, caller: &super::auth::Caller) -> Queue {
+        match caller.role {
+            Role::Admin => Queue::following(&self.store.with_notes(), &self.settings),
+            _ => self.queue(),
+        }
     }
 }

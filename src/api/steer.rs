@@ -12,7 +12,7 @@ use super::state::Api;
 use crate::model::Timestamp;
 use crate::queue::WebhookStatus;
 use crate::queue::phrases::Time;
-use crate::store::{Dismissal, DismissalOrder, Dismissed, TxidPrefix};
+use crate::store::{Dismissal, DismissalOrder, Dismissed};
 
 #[derive(Serialize, ToSchema)]
 pub struct Paused {
@@ -29,10 +29,10 @@ pub struct Flushed {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DismissRequest {
-    /// A transaction that was made outside payoutd. Eight digits are enough.
+    /// A transaction that was made outside payoutd, or `TXID:VOUT` for one output. Eight digits are enough.
     #[serde(default, deserialize_with = "some_parsed")]
-    #[schema(value_type = Option<String>, pattern = r"^[0-9a-fA-F]{8,64}(…|\.\.\.)?$")]
-    txid: Option<TxidPrefix>,
+    #[schema(value_type = Option<String>, pattern = r"^[0-9a-fA-F]{8,64}(…|\.\.\.)?(:[0-9]{1,9})?$")]
+    txid: Option<crate::queue::OutputPrefix>,
     /// All that is on record as mined before this time, but for what may be a known payout's payment.
     #[serde(default, deserialize_with = "some_parsed")]
     #[schema(value_type = Option<String>, format = DateTime)]
@@ -100,7 +100,7 @@ pub async fn dismiss(
 ) -> ApiResult<Dismissed> {
     let (queue, DismissRequest { txid, before, note, dry_run }) = (api.queue(), request);
     let dismissal = match (txid, before) {
-        (Some(prefix), None) => Dismissal::Transaction(queue.txid_named(&prefix).await?),
+        (Some(prefix), None) => queue.dismissal_of(&prefix).await?,
         (None, Some(Time(moment))) => Dismissal::MinedBefore(moment),
         _ => return Err(ApiError::invalid("give either txid or before")),
     };

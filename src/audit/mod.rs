@@ -3,27 +3,25 @@
 //! It shares no judgement with the cycle: it reads plain rows from the database and plain outputs from
 //! the wallet, so a fault in the ledger cannot hide itself here.
 
+mod count;
 mod report;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
-use std::time::Duration;
 
 use anyhow::Result;
-use bitcoin::{Address, Network, Script, Txid};
+use bitcoin::{Address, Network, Script, ScriptBuf, Txid};
 use futures_util::TryStreamExt;
 pub use report::*;
 
-use crate::ledger::BlockReason;
+use self::count::Stray;
 use crate::model::{Height, PayoutKey, PayoutState, Sat};
 use crate::node::{Node, SentOutput};
-use crate::store::{OutputAccount, Store};
+use crate::store::Store;
 
-/// A block's time may be this far off.
-const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
-const DAY: Duration = Duration::from_hours(24);
-const BLOCKS_A_DAY: Height = 144;
+/// So many outputs or addresses are asked about at once.
+const CHUNK: usize = 1000;
 
 /// A confirmed payout's output, small enough to hold millions.
 struct Booked {
@@ -47,9 +45,11 @@ struct Audit<'a, N> {
     booked: Vec<Booked>,
     /// Of the wallet's mined spends.
     fees: HashMap<Txid, Sat>,
-    dismissed: HashSet<Txid>,
+    dismissed: HashSet<(Txid, u32)>,
     /// Pages can repeat outputs.
     examined: HashSet<(Txid, u32)>,
+    /// The outputs that no payout accounts for, by address.
+    strays: BTreeMap<ScriptBuf, Vec<Stray>>,
     report: Report,
 }
 
@@ -62,10 +62,21 @@ pub async fn audit(
 ) -> Result<Report> {
     let tip = node.status().await?.height;
     store.wallet().await?.handed_out.check(&node.descriptors().await?)?;
-    let dismissed = store.dismissed_txids().await?.into_iter().collect();
-    let (hasher, booked, fees, examined, report) = Default::default();
-    let mut audit =
-        Audit { node, store, network, tip, hasher, booked, fees, dismissed, examined, report };
+    let dismissed = store.dismissed_outputs().await?.into_iter().collect();
+    let (hasher, booked, fees, examined, strays, report) = Default::default();
+    let mut audit = Audit {
+        node,
+        store,
+        network,
+        tip,
+        hasher,
+        booked,
+        fees,
+        dismissed,
+        examined,
+        strays,
+        report,
+    };
     audit.read_books().await?;
     let mut start = Some(0);
     while let Some(first) = start {
@@ -74,6 +85,7 @@ pub async fn audit(
         audit.examine(&page.sends).await?;
         start = page.next;
     }
+    audit.count_strays().await?;
     audit.look_for_missing().await?;
     audit.check_fees().await?;
     audit.check_freezes().await?;
@@ -99,7 +111,7 @@ impl<N: Node> Audit<'_, N> {
         let mut rows = pin!(self.store.booked_outputs());
         let mut cancelled = Vec::new();
         while let Some(row) = rows.try_next().await? {
-            if row.was_cancelled && !self.dismissed.contains(&row.txid) {
+            if row.was_cancelled && !self.dismissed.contains(&(row.txid, row.vout)) {
                 cancelled.push((row.seq, (row.txid, Some(row.vout))));
             }
             self.report.confirmed_transfers += usize::from(row.is_transfer);
@@ -134,23 +146,14 @@ impl<N: Node> Audit<'_, N> {
                 self.fees.insert(send.txid, send.fee);
             }
             if self.tick_off(send) < send.amount
-                && !self.dismissed.contains(&send.txid)
+                && !self.dismissed.contains(&(send.txid, send.vout))
                 && self.examined.insert((send.txid, send.vout))
             {
                 strays.push(send);
             }
         }
-        // A regular customer's address has many payouts, so few outputs are asked about at once.
-        for strays in strays.chunks(100) {
-            let accounts = self
-                .store
-                .accounts(strays.iter().map(|send| (send.txid, send.vout, &send.script)))
-                .await?;
-            for (place, send) in (0..).zip(strays) {
-                let first = accounts.partition_point(|account| account.place < place);
-                let end = accounts.partition_point(|account| account.place <= place);
-                self.account_for(send, &accounts[first..end]).await?;
-            }
+        for sends in strays.chunks(CHUNK) {
+            self.look_up(sends).await?;
         }
         Ok(())
     }
@@ -172,36 +175,62 @@ impl<N: Node> Audit<'_, N> {
         accounted
     }
 
-    /// `payouts` are those to the output's address, from the newest back.
-    async fn account_for(&mut self, send: &SentOutput, payouts: &[OutputAccount]) -> Result<()> {
-        let place = (send.txid, Some(send.vout));
-        let carried = || payouts.iter().filter(|payout| payout.carried_sat.is_some());
-        for payout in carried().filter(|_| send.confirmations > 0) {
-            if let Some(other) = payout
-                .txid
-                .filter(|&other| other != send.txid && payout.state == PayoutState::Confirmed)
-                && self.node.transaction(other).await?.is_some_and(|found| found.confirmations > 0)
-            {
-                let detail = format!("this output paid it, and so did transaction {other}");
-                self.report.find(FindingKind::PaidTwice, Some(payout.id.clone()), place, detail);
+    /// Sets aside those that are on record for no payout either.
+    async fn look_up(&mut self, sends: &[&SentOutput]) -> Result<()> {
+        let all = self.store.output_records(sends.iter().map(|it| (it.txid, it.vout))).await?;
+        for (place, send) in (0..).zip(sends) {
+            let records = &all[all.partition_point(|it| it.place < place)..];
+            let records = &records[..records.partition_point(|it| it.place == place)];
+            for record in records.iter().filter(|_| send.confirmations > 0) {
+                if let Some(other) = record.confirmed_by.filter(|&other| other != send.txid)
+                    && self.node.transaction(other).await?.is_some_and(|it| it.confirmations > 0)
+                {
+                    let detail = format!("this output paid it, and so did transaction {other}");
+                    let output = (send.txid, Some(send.vout));
+                    self.report.find(FindingKind::PaidTwice, record.id.clone(), output, detail);
+                }
             }
+            // The wallet also lists the versions that a fee bump has replaced.
+            if records.iter().filter_map(|it| it.carried_sat).sum::<Sat>() >= send.amount
+                || send.confirmations == 0 && self.node.relatives(send.txid).await?.is_none()
+            {
+                continue;
+            }
+            if !send.is_own {
+                self.list_as_unexplained(send);
+            }
+            self.strays.entry(send.script.clone()).or_default().push(Stray {
+                output: (send.txid, send.vout),
+                amount: send.amount,
+                height: send.mined.map_or(self.tip, |(height, _)| height),
+                seen_at: send.seen_at,
+                recorded_at: records.first().map(|it| it.suspect_since),
+            });
         }
-        if carried().filter_map(|payout| payout.carried_sat).sum::<Sat>() >= send.amount {
-            return Ok(());
-        }
-        if let Some(payout) = likeliest_payee(send, payouts, self.tip) {
-            let (kind, more) = match payout.state {
-                PayoutState::Cancelled => (FindingKind::PaidThoughCancelled, ""),
-                _ => (FindingKind::PaidTwice, " more"),
-            };
-            let detail = format!(
-                "{}{more} went to its address; if that is something else, run `payoutd dismiss {}`",
-                send.amount, send.txid
-            );
-            self.report.find(kind, Some(payout.id.clone()), place, detail);
-        }
-        if !send.is_own {
-            self.list_as_unexplained(send);
+        Ok(())
+    }
+
+    async fn count_strays(&mut self) -> Result<()> {
+        let strays = std::mem::take(&mut self.strays);
+        for scripts in Vec::from_iter(strays.keys()).chunks(CHUNK) {
+            let mut accounts: BTreeMap<u32, Vec<_>> = BTreeMap::new();
+            for (place, account) in self.store.accounts(scripts).await? {
+                accounts.entry(place).or_default().push(account);
+            }
+            for (place, payouts) in accounts {
+                for (stray, payout) in count::surplus(&strays[scripts[place as usize]], &payouts) {
+                    let (kind, more) = match payout.state {
+                        PayoutState::Cancelled => (FindingKind::PaidThoughCancelled, ""),
+                        _ => (FindingKind::PaidTwice, " more"),
+                    };
+                    let (txid, vout) = stray.output;
+                    let detail = format!(
+                        "{}{more} went to its address; if that is something else, run `payoutd dismiss {txid}:{vout}`",
+                        stray.amount
+                    );
+                    self.report.find(kind, Some(payout.id.clone()), (txid, Some(vout)), detail);
+                }
+            }
         }
         Ok(())
     }
@@ -294,32 +323,4 @@ impl<N: Node> Audit<'_, N> {
         }
         Ok(())
     }
-}
-
-/// The confirmed or cancelled payout that an unexplained output most likely paid: one of its amount, or
-/// else one that ended within about a day before it. None counts while a blocked payout fits as well.
-fn likeliest_payee<'a>(
-    send: &SentOutput,
-    payouts: &'a [OutputAccount],
-    tip: Height,
-) -> Option<&'a OutputAccount> {
-    let open = payouts.iter().filter(|payout| !payout.is_cleared);
-    let mut blocked =
-        open.clone().filter(|payout| payout.blocked_for == Some(BlockReason::Duplicate));
-    let mut ended =
-        open.filter(|it| matches!(it.state, PayoutState::Confirmed | PayoutState::Cancelled));
-    let has_its_amount =
-        |payout: &&OutputAccount| [payout.received_sat, payout.amount_sat].contains(&send.amount);
-    if blocked.clone().any(|payout| has_its_amount(&payout)) {
-        return None;
-    }
-    let height = send.mined.map_or(tip, |(height, _)| height);
-    let is_close = |payout: &&OutputAccount| {
-        let had_arrived = payout.created_at <= send.seen_at + BLOCK_TIME_SLACK;
-        match payout.height {
-            Some(paid) => (paid <= height || had_arrived) && height <= paid + BLOCKS_A_DAY,
-            None => had_arrived && send.seen_at <= payout.updated_at + DAY,
-        }
-    };
-    ended.clone().find(has_its_amount).or(ended.find(is_close).filter(|_| blocked.next().is_none()))
 }

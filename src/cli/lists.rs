@@ -121,7 +121,8 @@ impl Listed for Event {
             or_blank(self.payout_id.as_ref()),
             or_blank(self.batch),
             short(self.txid.as_deref()),
-            or_blank(self.detail.as_ref()),
+            Vec::from_iter([&self.detail, &self.note].into_iter().flatten().cloned())
+                .join(". Note: "),
         ]
     }
 }

@@ -124,10 +124,11 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
         Command::Queue(command) => {
             let is_daemon = matches!(&command, QueueCommand::Run(args) if !args.once);
             let open = async || context::open(config, command.needs()).await;
-            let queue =
+            let mut queue =
                 if is_daemon { once_reachable(open, output::warn).await? } else { open().await? };
-            // The daemon logs them, in its log's format.
+            // The daemon logs them, in its log's format, and must pass no note on to a client.
             if !matches!(command, QueueCommand::Run(_)) {
+                queue.store = queue.store.with_notes();
                 queue.settings.warnings.iter().for_each(|warning| output::warn(warning));
             }
             let outcome = on_queue(command, &queue, config, out).await;
@@ -161,7 +162,7 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
             forecast::quote(queue, address.as_deref(), priority, out).await
         }
         Cancel { id } => payouts::decide(queue, &id, Decision::Cancel, out).await,
-        Approve { id } => payouts::decide(queue, &id, Decision::Approve, out).await,
+        Approve { id } => payouts::decide(queue, &id, queue.approval(), out).await,
         Resolve(args) => payouts::decide(queue, &args.id, args.decision(), out).await,
         Priority { id, priority } => {
             payouts::decide(queue, &id, Decision::SetPriority(priority), out).await

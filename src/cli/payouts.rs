@@ -51,7 +51,7 @@ pub struct ResolveArgs {
     /// It was not paid, and is no longer wanted
     #[arg(long, group = "decision")]
     cancel: bool,
-    /// With --release: the reason to lift, if it is blocked for several; the default is the first
+    /// With --release: the reason to lift, which must be named if there are several
     #[arg(long, conflicts_with_all = ["paid", "cancel"])]
     reason: Option<BlockReason>,
     /// With --paid: the transaction that paid it, where several could have
@@ -84,7 +84,7 @@ pub struct BlockArgs {
     /// All that have this in their metadata and are in no block: customer=42
     #[arg(long, group = "which", value_name = "FIELD=VALUE")]
     metadata: Option<MetadataField>,
-    /// Why; it is part of the payout's reason, which clients can read
+    /// Why; only the CLI and admin tokens can read it
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
 }
@@ -190,8 +190,7 @@ pub async fn block(queue: &Queue, args: BlockArgs, out: Out) -> Result<()> {
 
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {
     let id = &queue.id_meant(id).await?;
-    let is_cancelling = matches!(decision, Decision::Cancel | Decision::ReleaseAndCancel);
-    if is_cancelling && !queue.store.reading().await?.is_recent(Timestamp::now()) {
+    if decision.is_cancelling() && !queue.is_daemon_running().await {
         queue.payout(id).await?;
         // If this fails, the ledger says whether the payout can be cancelled without it.
         _ = read_wallet(queue).await;

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use super::context::actor;
 use super::output::{Out, Reported, fields, or_blank, progress, table, warn};
 use super::run::{daemon, until_answered};
 use crate::audit::{self, Report};
 use crate::ledger::{Kept, Spend, WhyKept};
-use crate::model::{BatchState, FeeRate, Timestamp};
+use crate::model::{BatchState, CoinName, FeeRate, Timestamp};
 use crate::node::Bitcoind;
-use crate::queue::{Queue, wait_for};
-use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, Holder, TxidPrefix};
+use crate::queue::{OutputPrefix, Queue};
+use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, Holder};
 
 /// A table for people shows this many unexplained outputs.
 const SHOWN: usize = 20;
@@ -23,16 +23,16 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub enum RecoveryCommand {
     /// Hold the records against the wallet's own history
     Audit,
-    /// Declare a transaction, or those mined before a date, to be no payout's payment
+    /// Declare an output, a transaction, or those mined before a date, to be no payout's payment
     #[command(group = clap::ArgGroup::new("what").required(true))]
     Dismiss {
-        /// A transaction that was made outside payoutd; eight digits are enough
-        #[arg(group = "what")]
-        txid: Option<TxidPrefix>,
+        /// A transaction that was made outside payoutd, or one of its outputs; eight digits are enough
+        #[arg(group = "what", value_name = "TXID[:VOUT]")]
+        txid: Option<OutputPrefix>,
         /// All mined before this, but for what may be a payout's: 2026-01-31, 2026-01-31T12:00:00Z, or now
         #[arg(long, group = "what", value_parser = mined_before, value_name = "DATE")]
         before: Option<Dismissal>,
-        /// Why, for the event log
+        /// Why; only the CLI and admin tokens can read it
         #[arg(long, value_name = "TEXT")]
         note: Option<String>,
         /// Only show what it would cover
@@ -72,7 +72,7 @@ pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()
                 warn(&format!("the wallet could not be read: {error:#}"));
             }
             let dismissal = match txid {
-                Some(prefix) => Dismissal::Transaction(queue.txid_named(&prefix).await?),
+                Some(prefix) => queue.dismissal_of(&prefix).await?,
                 None => before.context("name a txid, or pass --before")?,
             };
             let order = DismissalOrder { dismissal, note, is_dry_run: dry_run };
@@ -85,15 +85,11 @@ pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()
 
 /// Brings the records up to date before a decision: by the daemon, or in its place if none is running.
 pub async fn read_wallet(queue: &Queue) -> Result<()> {
-    let (store, _spinner) = (&queue.store, progress("reading the wallet"));
-    if let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await? {
-        return daemon(queue).read_wallet(Timestamp::now()).await;
+    let _spinner = progress("reading the wallet");
+    match DaemonLock::take(&queue.settings.database, Holder::Command).await? {
+        Some(_lock) => daemon(queue).read_wallet(Timestamp::now()).await,
+        None => Ok(queue.await_reading().await?),
     }
-    let asked_at = Timestamp::now();
-    store.nudge().await?;
-    let has_cycled = || queue.has_cycled_since(asked_at);
-    ensure!(wait_for(PATIENCE, has_cycled).await?, "the daemon has not got to it");
-    Ok(())
 }
 
 /// Has a cycle act on a decision. That is on record, so it stands even if none can run now.
@@ -111,7 +107,11 @@ pub async fn act_now(queue: &Queue, doing: &'static str) {
 fn describe_dismissal(answer: &Dismissed, is_dry_run: bool) -> String {
     let Dismissed { released, dismissed_count, dismissed_sat, kept_count, .. } = *answer;
     let row = |spend: &Spend, last: String| {
-        vec![spend.txid.to_string(), spend.amount_sat.grouped(), last]
+        vec![
+            CoinName { txid: spend.txid, vout: spend.vout }.to_string(),
+            spend.amount_sat.grouped(),
+            last,
+        ]
     };
     let why = |kept: &Kept| match kept.why {
         WhyKept::MayBePayment => {
@@ -136,7 +136,7 @@ fn describe_dismissal(answer: &Dismissed, is_dry_run: bool) -> String {
         let rows = answer.kept.iter().take(SHOWN).map(|kept| row(&kept.spend, why(kept)));
         parts.push(table(&["NOT COVERED", ">SAT", "BECAUSE IT"], rows));
         parts.push(format!(
-            "Not covered: {kept_count}. Resolve their payouts, or dismiss each by its txid once you have looked at it."
+            "Not covered: {kept_count}. Resolve their payouts, or dismiss each output as TXID:VOUT once you have looked at it."
         ));
     }
     if dismissed_count.max(kept_count) > SHOWN {

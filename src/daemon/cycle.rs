@@ -12,7 +12,7 @@ use crate::node::{Keys, Node, NodeError};
 pub(super) struct Cycle<'a, N> {
     pub daemon: &'a mut Daemon<N>,
     pub seen: Observation,
-    /// Empty until it is loaded. After `reconcile` it agrees with the database.
+    /// After `reconcile` it agrees with the database.
     pub ledger: Ledger,
     pub outcomes: Outcomes,
 }
@@ -20,12 +20,20 @@ pub(super) struct Cycle<'a, N> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Scope {
     Everything,
-    InFlight,
+    /// A command stands in for the daemon, and signs only what people have ordered.
+    Orders,
 }
 
 impl<'a, N: Node> Cycle<'a, N> {
     pub fn new(daemon: &'a mut Daemon<N>, seen: Observation) -> Self {
-        Self { daemon, seen, ledger: Ledger::empty(), outcomes: Outcomes::default() }
+        let ledger = daemon.cache.ledger.take().unwrap_or_else(Ledger::empty);
+        Self { daemon, seen, ledger, outcomes: Outcomes::default() }
+    }
+
+    /// Hands the ledger on to the next cycle. One that fails may have a ledger that is ahead of the
+    /// database, and never gets here.
+    pub fn end(self) {
+        self.daemon.cache.ledger = Some(self.ledger);
     }
 
     pub async fn run(mut self, scope: Scope) -> Result<()> {
@@ -54,6 +62,7 @@ impl<'a, N: Node> Cycle<'a, N> {
         if self.seen.keys == Keys::Locked {
             return Err(NodeError::WalletLocked.into());
         }
+        self.end();
         Ok(())
     }
 }

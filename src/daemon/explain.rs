@@ -8,10 +8,10 @@ use tracing::{info, warn};
 
 use super::cycle::Cycle;
 use super::observe::Observation;
-use crate::ledger::{BatchRecord, Dependant, FrozenInput, Ledger, PayoutRecord, Prospect, TxKey};
+use crate::ledger::{BatchRecord, Dependant, FrozenInput, Ledger, Prospect, TxKey};
 use crate::model::{
     BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, NotBumped, PayoutKey,
-    PayoutState, Stall, WaitKind,
+    Stall, WaitKind,
 };
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::{Action, Plan};
@@ -195,10 +195,8 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             _ => stall,
         });
     }
-    let is_awaited = |payout: &&PayoutRecord| {
-        payout.standing.state == PayoutState::Sent && payout.standing.height.is_none()
-    };
-    let awaited: Vec<_> = ledger.members(batch.id).filter(is_awaited).collect();
+    let awaited = ledger.members(batch.id).filter(|payout| payout.status.is_in_flight());
+    let awaited: Vec<_> = awaited.collect();
     let lacks_inputs = |version| ledger.graph.prospect(version) == Prospect::MissingInputs;
     if pending_batch.is_none() && ledger.versions(batch.id).any(lacks_inputs) {
         return Some(Stall::DepositUndone);
@@ -248,7 +246,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         _ => {
             let contested = awaited
                 .iter()
-                .find_map(|payout| payout.standing.reason.as_ref())
+                .find_map(|payout| payout.status.reason())
                 .filter(|_| pending_batch.is_none());
             // A payment that was adopted from a block never had a deadline.
             let is_undone =
@@ -257,7 +255,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
                 .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest))
                 .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
             contested
-                .map(|reason| Stall::Contested(reason.clone()))
+                .map(|(_, reason)| Stall::Contested(reason))
                 .or_else(|| Some(lateness(seen, batch, late_by?, rate)))
                 .or_else(|| is_undone.then_some(Stall::PaymentUndone))
         }

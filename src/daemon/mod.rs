@@ -38,7 +38,7 @@ pub use service::webhooks::{WebhookBody, Webhooks};
 
 use self::cycle::{Cycle, Scope};
 use self::observe::past_rates::RateArchive;
-use crate::ledger::Revision;
+use crate::ledger::{Ledger, Revision};
 use crate::model::{CoinType, FeeRate, Height, PayoutKey, Timestamp, Warning};
 use crate::node::{Holdings, IdleCoin, Mark, Node, NodeError};
 use crate::plan::Policy;
@@ -70,8 +70,11 @@ pub struct Daemon<N> {
 /// What one cycle keeps for the next, only to save work.
 #[derive(Default)]
 struct Cache {
+    ledger: Option<Ledger>,
     /// The wallet as it was when the database last caught up with it.
     synced: Option<Mark>,
+    /// A reading between cycles found news, which the next cycle has yet to act on.
+    has_news: bool,
     holdings: Option<(Mark, Holdings)>,
     /// The deposits among those that screening has yet to record.
     unscreened: Vec<IdleCoin>,
@@ -120,23 +123,46 @@ impl<N: Node> Daemon<N> {
 
     /// A cycle that follows what was sent and obeys orders, but leaves the queue as it is.
     pub async fn follow_only(&mut self, now: Timestamp) -> Result<()> {
-        self.run_within(now, Scope::InFlight).await
+        self.run_within(now, Scope::Orders).await
     }
 
     /// Brings the records up to date for a person's decision, and neither signs nor sends. The caller
     /// must hold the daemon's lock.
     pub async fn read_wallet(&mut self, now: Timestamp) -> Result<()> {
         self.lead().await?;
-        let seen = self.observe(now).await?;
-        let mut cycle = Cycle::new(self, seen);
-        cycle.reconcile().await?;
-        cycle.screened_queue().await?;
-        Ok(self.store.note_reading(self.whole_reading(now)).await?)
+        let asked = self.store.wallet().await?.readings_asked;
+        let read = async {
+            let seen = self.observe(now).await?;
+            self.cache.has_news = seen.is_news;
+            let mut cycle = Cycle::new(self, seen);
+            cycle.reconcile().await?;
+            cycle.screened_queue().await?;
+            cycle.end();
+            anyhow::Ok(())
+        };
+        let outcome = read.await;
+        match outcome.as_ref().map_err(anyhow::Error::downcast_ref) {
+            Ok(()) => self.store.note_reading(Some(self.whole_reading(now)), asked).await?,
+            // While the node is away, the last reading serves for as long as it is recent.
+            Err(Some(NodeError::Unreachable(_) | NodeError::TimedOut)) => {
+                self.store.note_unanswered_reading(asked).await?
+            }
+            Err(_) => self.store.note_reading(None, asked).await?,
+        }
+        if outcome.is_err() {
+            self.forget_node();
+        }
+        outcome
+    }
+
+    /// The node that comes back may not be the one that left.
+    fn forget_node(&mut self) {
+        (self.cache.synced, self.cache.holdings, self.cache.change_type) = (None, None, None);
     }
 
     fn whole_reading(&self, now: Timestamp) -> WholeReading {
         let until = now + READING_LASTS.max(self.settings.cycle * 2);
-        WholeReading { until, confirmations: self.settings.chain.confirmations }
+        WholeReading { until }
     }
 
     async fn lead(&mut self) -> Result<()> {
@@ -163,8 +189,7 @@ impl<N: Node> Daemon<N> {
                 return outcome;
             }
             self.report.trouble = Some(format!("{error:#}"));
-            // The node that comes back may not be the one that left.
-            (self.cache.synced, self.cache.holdings, self.cache.change_type) = (None, None, None);
+            self.forget_node();
         }
         let recorded = self.store.report_cycle(&self.report).await;
         outcome.and(recorded.map_err(Into::into))

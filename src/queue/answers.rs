@@ -10,6 +10,7 @@ use crate::model::{BatchId, BatchState, Method, Sat};
 use crate::store::{BatchView, Page};
 
 const POLL: Duration = Duration::from_millis(100);
+const READING_TIMEOUT: Duration = Duration::from_secs(20);
 /// More batches than this are not made between an order and its answer.
 const RECENT_BATCHES: u32 = 100;
 
@@ -50,6 +51,18 @@ pub async fn wait_for<F: Future<Output = Result<bool>>>(
 }
 
 impl Queue {
+    /// Has the running daemon read the wallet, or find that it cannot.
+    pub async fn await_reading(&self) -> Result<()> {
+        let number = self.store.ask_for_reading().await?;
+        let is_made = || async { Ok(self.store.wallet().await?.readings_made >= number) };
+        match wait_for(READING_TIMEOUT, is_made).await? {
+            true => Ok(()),
+            false => Err(QueueError::WrongState(
+                "the daemon has not got to reading the wallet, so nothing was changed; try again, or see `payoutd status`".to_owned(),
+            )),
+        }
+    }
+
     pub async fn is_bump_answered(&self, id: BatchId) -> Result<bool> {
         Ok(self.store.bump_answer(id).await?.is_some())
     }

@@ -88,6 +88,21 @@ impl QueueError {
                     "payout {name} is {state}, so its priority no longer matters; `payoutd bump` speeds up a sent one"
                 )
             }
+            Objection::SeveralReasons(reasons) => {
+                let reasons: Vec<_> = reasons.iter().map(|it| it.to_string()).collect();
+                format!(
+                    "payout {name} is blocked for several reasons ({}); read them in `payoutd show`, and name the one to lift with --reason",
+                    reasons.join(", ")
+                )
+            }
+            Objection::Counted(outputs) => {
+                let outputs: Vec<_> = outputs.iter().take(10).map(ToString::to_string).collect();
+                format!(
+                    "the address of payout {name} has had this amount as often as it was asked for, so resolve it with --paid, whichever of the equal payouts a payment was meant for; \
+                     if one of these outputs was no payout's, run `payoutd dismiss TXID:VOUT` for it: {}",
+                    outputs.join(", ")
+                )
+            }
             Objection::MayBePaid => format!(
                 "payout {name} may have been paid already, so it cannot be cancelled; look at `payoutd show`, then run `payoutd resolve` with --paid, --release or --cancel"
             ),
@@ -95,7 +110,7 @@ impl QueueError {
                 "payout {name} cannot be cancelled while a signed transaction can still pay it; try again once its replacement is final"
             ),
             Objection::WalletUnread => format!(
-                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid since the last reading; `payoutd status` says what stops the cycle, and `payoutd pause` keeps that from paying it"
+                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid by hand; `payoutd check` says what stands in the way, and `payoutd block` keeps it from being paid meanwhile"
             ),
             Objection::SeveralPayments(txids) => {
                 let txids: Vec<_> = txids.iter().take(10).map(ToString::to_string).collect();

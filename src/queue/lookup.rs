@@ -126,9 +126,7 @@ impl Queue {
             PayoutState::Confirmed => Vec::new(),
             _ => self.store.candidates(payout.seq).await?,
         };
-        let blocks = self.store.blocks(payout.seq).await?;
-        let blocks = blocks.iter().filter(|_| payout.state == PayoutState::Blocked);
-        let blocked_for = blocks.map(|(cause, _)| cause).collect();
+        let blocked_for = self.store.blocks(payout.seq).await?.iter().collect();
         Ok(PayoutDetail {
             payout,
             blocked_for,

@@ -25,12 +25,13 @@ pub use problems::Problem;
 pub use psbt::*;
 pub use quote::Quote;
 pub use status::Status;
+pub use steer::OutputPrefix;
 pub use treasury::{Transfer, TreasuryStatus};
 pub use webhook::WebhookStatus;
 
-use crate::model::{Actor, NewPayout, Priority, Sat, Timestamp};
+use crate::model::{Actor, NewPayout, PayoutState, Priority, Sat, Timestamp};
 use crate::settings::{Live, Settings};
-use crate::store::{Decision, PayoutView, Role, Store, Submission, Submitted};
+use crate::store::{Decision, PayoutView, Role, Store, Submission, Submitted, SumLimit};
 
 pub type Result<T> = std::result::Result<T, QueueError>;
 
@@ -83,16 +84,16 @@ impl Queue {
     /// Applies the controls. What they object to is stored as `blocked`, so that a client never
     /// takes a refusal for proof that an earlier try was not queued.
     pub fn submission(&self, payouts: Vec<NewPayout>, actor: Actor) -> Submission {
-        self.settings.controls.refresh();
+        let controls = &self.settings.controls;
+        controls.refresh();
         let entry = |payout: NewPayout| {
-            let block = self.settings.controls.objection(
-                &payout.address.script_pubkey(),
-                payout.amount,
-                false,
-            );
-            Submitted { payout, block }
+            let script = payout.address.script_pubkey();
+            let blocks = controls.all_objections(&script, payout.amount, false).collect();
+            Submitted { payout, blocks }
         };
-        Submission { entries: payouts.into_iter().map(entry).collect(), actor }
+        let customer_field = controls.customer_field.clone();
+        let limit = controls.approval_above.map(|most| SumLimit { most, customer_field });
+        Submission { entries: payouts.into_iter().map(entry).collect(), actor, limit }
     }
 
     /// Queues each submission whole or not at all, with one durable commit for all of them.
@@ -125,11 +126,21 @@ impl Queue {
     }
 
     pub async fn decide(&self, id: &str, decision: Decision, actor: &Actor) -> Result<PayoutView> {
-        self.payout(id).await?;
+        let is_open = !matches!(
+            self.payout(id).await?.state,
+            PayoutState::Sent | PayoutState::Confirmed | PayoutState::Cancelled
+        );
+        if decision.is_cancelling() && is_open && self.is_daemon_running().await {
+            self.await_reading().await?;
+        }
         match self.store.decide(id, decision, actor, Timestamp::now()).await? {
             None => self.payout(id).await,
             Some(objection) => Err(QueueError::objecting(id, decision, objection)),
         }
+    }
+
+    pub fn approval(&self) -> Decision {
+        Decision::Approve(self.settings.controls.approvals())
     }
 
     /// Returns the secret, which is not kept.

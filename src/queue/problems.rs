@@ -151,7 +151,7 @@ impl Problem {
             ),
             None => (
                 "if nobody meant it, pause and move the funds with `payoutd transfer --all`, and otherwise dismiss it",
-                format!("dismiss {txid}"),
+                format!("dismiss {txid}:{vout}"),
             ),
         };
         let past = match status.unexplained_count > status.unexplained.len() as i64 {
@@ -175,7 +175,8 @@ impl Problem {
         let text = format!(
             "it may have been paid {how}, by {txid}:{vout}; if that is something else, dismiss it"
         );
-        let problem = Self::new(ProblemKind::Finding, text, &["audit", &format!("dismiss {txid}")]);
+        let problem =
+            Self::new(ProblemKind::Finding, text, &["audit", &format!("dismiss {txid}:{vout}")]);
         Self { payout_id: Some(payout_id.clone()), ..problem }
     }
 

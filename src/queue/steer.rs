@@ -1,10 +1,9 @@
 //! Orders for the daemon, which alone signs, and a person's word on the wallet's history.
 
-use bitcoin::Txid;
-
 use super::{Queue, QueueError, Result};
 use crate::model::{
-    Actor, BatchId, FeeRate, MetadataField, PayoutState, Timestamp, printable, quoted, redacted,
+    Actor, BatchId, CoinName, FeeRate, MetadataField, PayoutState, Timestamp, printable, quoted,
+    redacted,
 };
 use crate::plan::outlook::AskedRate;
 use crate::store::{
@@ -13,6 +12,20 @@ use crate::store::{
 
 const MAX_NOTE_BYTES: usize = 1024;
 const UNKNOWN_SPEND: &str = "that transaction is no spend of the wallet that payoutd has read; check the txid, or run a cycle first";
+
+/// The first digits of a txid, with or without `:VOUT`.
+#[derive(Clone)]
+pub struct OutputPrefix(TxidPrefix, Option<u32>);
+
+impl std::str::FromStr for OutputPrefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let (txid, vout) = text.split_once(':').map_or((text, None), |(it, vout)| (it, Some(vout)));
+        let vout = vout.map(str::parse).transpose().map_err(|_| "write the output as TXID:VOUT")?;
+        Ok(Self(txid.parse::<TxidPrefix>().map_err(|error| error.to_string())?, vout))
+    }
+}
 
 /// `None` is the going rate.
 fn within(rate: Option<FeeRate>, most: FeeRate, setting: &str) -> Result<AskedRate> {
@@ -124,9 +137,12 @@ impl Queue {
     }
 
     /// The one spend of the wallet whose txid begins so.
-    pub async fn txid_named(&self, prefix: &TxidPrefix) -> Result<Txid> {
+    pub async fn dismissal_of(
+        &self,
+        OutputPrefix(prefix, vout): &OutputPrefix,
+    ) -> Result<Dismissal> {
         match self.store.txids_like(prefix).await?[..] {
-            [only] => Ok(only),
+            [txid] => Ok(Dismissal::Named(CoinName { txid, vout: *vout })),
             [] => Err(QueueError::WrongState(UNKNOWN_SPEND.to_owned())),
             _ => Err(QueueError::WrongState(
                 "several transactions have a txid that begins so; give more of it".to_owned(),
@@ -140,7 +156,7 @@ impl Queue {
         if matches!(order.dismissal, Dismissal::MinedBefore(moment) if moment > now) {
             return refuse("that time has not come; name an earlier one, or now");
         }
-        let is_of_history = !matches!(order.dismissal, Dismissal::Transaction(_));
+        let is_of_history = !matches!(order.dismissal, Dismissal::Named(_));
         if is_of_history && !self.store.reading().await?.is_recent(now) {
             return refuse(
                 "the wallet's history has not been read lately, so there is nothing to show for it; see `payoutd status`, and try again after a cycle",

@@ -1,5 +1,6 @@
 //! `[controls]`: limits on what may be paid.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -16,6 +17,9 @@ use crate::model::{Payee, Sat};
 pub struct Controls {
     #[serde(deserialize_with = "some_parsed")]
     pub approval_above: Option<Sat>,
+    /// The default is one.
+    approvals: Option<NonZeroU32>,
+    pub customer_field: Option<String>,
     #[serde(deserialize_with = "some_parsed")]
     pub daily_cap: Option<Sat>,
     pub blocklist_file: Option<PathBuf>,
@@ -34,17 +38,12 @@ impl Limits for Controls {
 }
 
 impl Controls {
-    /// The first thing that the controls hold against a payout, if there is any.
-    pub fn objection(
-        &self,
-        script: &Script,
-        amount: Sat,
-        is_approved: bool,
-    ) -> Option<BlockReason> {
-        self.all_objections(script, amount, is_approved).next()
+    /// How many different people must approve a payout.
+    pub fn approvals(&self) -> u32 {
+        self.approvals.map_or(1, NonZeroU32::get)
     }
 
-    fn all_objections(
+    pub fn all_objections(
         &self,
         script: &Script,
         amount: Sat,

@@ -3,7 +3,7 @@
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{BlockHash, OutPoint, ScriptBuf, Transaction, Txid, Weight};
 
-use crate::ledger::{BlockReason, Finality, Revision, TxKey};
+use crate::ledger::{BlockReason, BlockReasons, Finality, Hitch, Presence, Revision, TxKey};
 use crate::model::{
     Actor, BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState, Priority, Sat, ScriptKind,
     Timestamp,
@@ -56,10 +56,11 @@ macro_rules! as_json {
 
 pub(super) use {as_json, by_name, stored_as};
 
-by_name!(BatchState, BlockReason, Finality, Method, PayoutState, Priority, ScriptKind);
+by_name!(BatchState, BlockReason, Finality, Method, PayoutState, Presence, Priority, ScriptKind);
 by_name!(BlockHash, OutPoint, Txid);
 by_number!(BatchId, Timestamp, PayoutKey, Revision, Sat, TxKey);
-as_json!(serde_json::Value);
+as_json!(serde_json::Value, Hitch);
+stored_as!(BlockReasons, u32, |reasons| reasons.0, |bits| Ok(BlockReasons(bits)));
 stored_as!(u32, i64, |&number| number.into(), |number| Ok(number.try_into()?));
 stored_as!(Actor, String, |actor| actor.0.clone(), |name| Ok(Actor(name)));
 stored_as!(FeeRate, i64, |rate| rate.sat_per_kvb(), |rate| Ok(FeeRate::per_kvb(rate)));

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::reports::Page;
 use super::sql::{Query, Transaction, macro_rules_derive, record, sql};
 use super::{ROWS_PER_STATEMENT, Result, Store};
-use crate::model::{Actor, BatchId, EventKind, PayoutKey, Sat, Timestamp, WaitKind};
+use crate::model::{Actor, BatchId, EventKind, PayoutKey, PayoutState, Sat, Timestamp, WaitKind};
 
 #[macro_rules_derive(record!)]
 #[derive(Debug, Serialize, utoipa::ToSchema)]
@@ -42,6 +42,9 @@ pub struct Event {
     /// Of `payout.delayed`: the kind of the reason that is in `detail`.
     pub waits_for: Option<WaitKind>,
     pub detail: Option<String>,
+    /// What a person wrote. Only the CLI and `admin` tokens get it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
 }
 
 pub(super) struct NewEvent {
@@ -57,6 +60,7 @@ pub(super) struct NewEvent {
     /// The address and the value of an output that is no payout's.
     pub output: Option<(String, Sat)>,
     pub detail: Option<String>,
+    pub note: Option<String>,
 }
 
 impl NewEvent {
@@ -73,6 +77,7 @@ impl NewEvent {
             waits_for: None,
             output: None,
             detail: None,
+            note: None,
         }
     }
 }
@@ -100,49 +105,81 @@ pub(super) async fn record_all(
             (
                 (e.kind.to_string(), e.payout, e.batch, &e.state),
                 (e.txid, e.vout, e.fee, e.is_final, e.waits_for, &e.detail),
-                (e.output.as_ref().map(|it| &it.0), e.output.as_ref().map(|it| it.1)),
+                (e.output.as_ref().map(|it| &it.0), e.output.as_ref().map(|it| it.1), &e.note),
             )
         });
         let insert = sql(
-            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, waits_for, detail, output_address, output_sat)
+            "INSERT INTO events (seq, at, actor, type, payout_id, batch, state, txid, vout, fee_sat, is_final, waits_for, detail, output_address, output_sat, note)
              SELECT (SELECT coalesce(max(seq), 0) FROM events) + place + 1, $1, $2, kind,
-                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat
+                    (SELECT id FROM payouts WHERE seq = payout), batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat, note
              FROM given",
         );
-        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat";
+        let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat, note";
         db.run(insert.bind(now).bind(actor).given(columns, rows)).await?;
     }
     Ok(())
 }
 
-fn events_where(rest: &str) -> Query {
-    sql(format!(
-        "SELECT e.*, e.type AS kind, p.metadata, (SELECT name FROM wallet) AS wallet,
-            coalesce(p.address, e.output_address) AS address, coalesce(p.amount_sat, e.output_sat) AS amount_sat,
-            CASE WHEN NOT p.subtract_fee THEN p.amount_sat WHEN e.txid IS NOT NULL THEN p.received_sat END AS received_sat
-         FROM events e LEFT JOIN payouts p ON p.id = e.payout_id WHERE {rest}"
-    ))
+/// Puts a note on the events by which this write blocked these payouts. One that was blocked so
+/// before gets another.
+pub(super) async fn note_blocks(
+    db: &mut Transaction,
+    keys: &[PayoutKey],
+    note: &str,
+    actor: &Actor,
+    now: Timestamp,
+) -> Result<()> {
+    let blocked = sql(
+        "SELECT p.seq, p.is_transfer, p.reason, (SELECT max(e.seq) FROM events e WHERE e.payout_id = p.id
+            AND e.at = $1 AND e.actor = $2 AND e.state = 'blocked' AND e.note IS NULL)
+         FROM given CROSS JOIN payouts p WHERE p.seq = named AND p.state || '' = 'blocked'",
+    );
+    let blocked: Vec<(PayoutKey, bool, Option<String>, Option<i64>)> =
+        db.all(blocked.bind(now).bind(actor).given("named", keys)).await?;
+    let update = sql("UPDATE events SET note = $1 WHERE seq IN (SELECT event FROM given)");
+    db.run(update.bind(note).given("event", blocked.iter().filter_map(|it| it.3))).await?;
+    let repeats = blocked.into_iter().filter(|it| it.3.is_none());
+    let event = |(key, is_transfer, detail, _)| NewEvent {
+        payout: Some(key),
+        state: Some(PayoutState::Blocked.to_string()),
+        detail,
+        note: Some(note.to_owned()),
+        ..NewEvent::new(EventKind::PayoutBlocked.of_transfer_if(is_transfer))
+    };
+    record_all(db, &Vec::from_iter(repeats.map(event)), actor, now).await
 }
 
 impl Store {
+    fn events_where(&self, rest: &str) -> Query {
+        let shows_notes = self.shows_notes;
+        sql(format!(
+            "SELECT e.seq, e.at, e.actor, e.type AS kind, e.payout_id, e.batch, e.state, e.txid, e.vout, e.fee_sat, e.is_final,
+                e.waits_for, e.detail, CASE WHEN {shows_notes} THEN e.note END AS note, p.metadata, (SELECT name FROM wallet) AS wallet,
+                coalesce(p.address, e.output_address) AS address, coalesce(p.amount_sat, e.output_sat) AS amount_sat,
+                coalesce((SELECT m.amount_sat FROM transactions t CROSS JOIN payments m WHERE t.txid = e.txid AND m.tx = t.id AND m.payout = p.seq),
+                    CASE WHEN NOT p.subtract_fee THEN p.amount_sat WHEN e.txid IS NOT NULL THEN p.received_sat END) AS received_sat
+             FROM events e LEFT JOIN payouts p ON p.id = e.payout_id WHERE {rest}"
+        ))
+    }
+
     pub async fn events(&self, after: i64, limit: u32) -> Result<Vec<Event>> {
         self.event_page(Page { after, ..Page::oldest(limit) }).await
     }
 
     pub async fn event_page(&self, page: Page) -> Result<Vec<Event>> {
-        Ok(self.readers.all(events_where(&page.by("e.seq"))).await?)
+        Ok(self.readers.all(self.events_where(&page.by("e.seq"))).await?)
     }
 
     pub async fn events_of(&self, payout_id: &str) -> Result<Vec<Event>> {
         Ok(self
             .readers
-            .all(events_where("e.payout_id = $1 ORDER BY e.seq").bind(payout_id))
+            .all(self.events_where("e.payout_id = $1 ORDER BY e.seq").bind(payout_id))
             .await?)
     }
 
     /// Without those of its payouts.
     pub async fn events_of_batch(&self, id: BatchId) -> Result<Vec<Event>> {
-        let own = events_where("e.batch = $1 AND e.payout_id IS NULL ORDER BY e.seq");
+        let own = self.events_where("e.batch = $1 AND e.payout_id IS NULL ORDER BY e.seq");
         Ok(self.readers.all(own.bind(id)).await?)
     }
 

@@ -1,7 +1,7 @@
 //! All SQL. Each method is one database transaction, and none waits for the node.
 //!
-//! Every change of a payout's or a batch's state goes through `transitions`, which writes its event
-//! and keeps the totals.
+//! A write appends facts, and `records/verdicts.rs` has the ledger judge what they touch. Only
+//! `records/transitions.rs` writes a state, with its event and the totals.
 
 mod columns;
 mod database;
@@ -23,7 +23,7 @@ pub use doubts::dismissals::{DismissalOrder, Dismissed};
 pub use doubts::findings::Finding;
 pub use doubts::freezes::{Deposit, Spender};
 pub use events::Event;
-pub use queue::intake::{Conflict, Receipt, Submission, Submitted};
+pub use queue::intake::{Conflict, Receipt, Submission, Submitted, SumLimit};
 pub use queue::queued::{Arrival, Queued};
 pub use queue::transfers::{
     AUTOMATIC_PREFIX, OpenTransfer, TRANSFER_PREFIX, TransferReceipt, Vault, refill_request,
@@ -32,7 +32,7 @@ pub use rates::Sample;
 pub use records::chain::{OutsideTransaction, Placing, Progress};
 pub use records::signatures::{Finished, Unsigned};
 pub use records::versions::{NewBatch, NewVersion, Promise};
-pub use reports::books::{BookedPayment, OutputAccount};
+pub use reports::books::{Account, BookedPayment};
 pub use reports::*;
 pub use sql::Outage;
 use sql::{Connections, Transaction, sql};
@@ -70,6 +70,8 @@ pub struct Store {
     readers: Connections,
     /// Set in a daemon's store, which can write only while it leads.
     epoch: Option<i64>,
+    /// A note on a block, a freeze or a dismissal is confidential, so none is read unless this is set.
+    shows_notes: bool,
 }
 
 impl From<sqlx::Error> for StoreError {
@@ -117,20 +119,18 @@ impl Store {
         }
     }
 
-    /// Begins a write. Leadership is checked under the same lock, so it holds at the commit.
+    /// Begins a write. Leadership is checked under the same lock, so it holds at the commit. Even a
+    /// repeat writes something, since PostgreSQL waits for its replicas only then.
     async fn write(&self) -> Result<Transaction> {
         let mut db = self.writer.begin_write().await?;
-        self.pass(db.maybe(sql(database::leadership::READ_FENCE)).await?)?;
+        let count = "UPDATE wallet SET revision = revision + 1 RETURNING leader_epoch, moved_to";
+        self.pass(db.maybe(sql(count)).await?)?;
         Ok(db)
     }
 
-    /// Commits a write that someone will rely on, even if it only repeated an earlier one. That one may
-    /// be visible and yet on no replica, and PostgreSQL waits for replicas only if something was written.
-    async fn acknowledge(&self, mut db: Transaction) -> Result<()> {
-        if self.is_shared() {
-            db.run(sql("UPDATE wallet SET nudges = nudges")).await?;
-        }
-        Ok(db.commit().await?)
+    /// The same store, whose answers have people's notes.
+    pub fn with_notes(&self) -> Self {
+        Self { shows_notes: true, ..self.clone() }
     }
 
     /// A write of one statement. Returns how many rows it changed.

@@ -65,9 +65,13 @@ fn submission(ids: impl IntoIterator<Item = usize>, amount: Sat) -> [Submission;
             Address::p2pkh(PubkeyHash::hash(&id.to_le_bytes()), Network::Regtest).to_string();
         let payout =
             NewPayout::new(&id.to_string(), &address, amount, Priority::Normal, Network::Regtest);
-        Submitted { payout: payout.unwrap(), block: None }
+        Submitted { payout: payout.unwrap(), blocks: Default::default() }
     };
-    [Submission { entries: ids.into_iter().map(entry).collect(), actor: Actor::daemon() }]
+    [Submission {
+        limit: None,
+        entries: ids.into_iter().map(entry).collect(),
+        actor: Actor::daemon(),
+    }]
 }
 
 async fn several_writers_make_one_payout_of_an_id_and_leave_no_gap_in_the_events(
@@ -100,7 +104,7 @@ async fn a_deposed_leader_can_write_nothing(database: &Database) {
     let first = open(database).await.lead("first").await.unwrap();
     first.mark_unread().await.unwrap();
     let second = open(database).await.lead("second").await.unwrap();
-    let revision = first.records().await.unwrap().revision;
+    let revision = first.records(Default::default()).await.unwrap().revision;
     let controls = Controls::default();
     let gate = &mut first.gate(&controls, NOW).await.unwrap();
     assert!(matches!(first.commit(&[], gate, revision, NOW).await, Err(StoreError::Deposed)));
@@ -204,7 +208,7 @@ async fn commit(store: &Store, action: Action, payouts: &[i64], coins: &[u32]) -
         estimate: None,
         second: None,
     };
-    let revision = store.records().await.unwrap().revision;
+    let revision = store.records(Default::default()).await.unwrap().revision;
     let controls = Controls::default();
     let gate = &mut store.gate(&controls, NOW).await.unwrap();
     store.commit(&[(&batch, &version)], gate, revision, NOW).await.unwrap()[0].ok()

@@ -19,10 +19,9 @@ use crate::node::{Checkpoints, HandedOut};
 use crate::plan::DAY;
 use crate::plan::outlook::AskedRate;
 
-pub(super) const READING: &str =
-    "SELECT is_unread, read_until, tip_height, confirmations FROM wallet";
+pub(super) const READING: &str = "SELECT is_unread, read_until, tip_height FROM wallet";
 
-record!(Reading { is_unread, read_until, tip_height, confirmations });
+record!(Reading { is_unread, read_until, tip_height });
 
 #[macro_rules_derive(record!)]
 #[derive(Debug)]
@@ -36,6 +35,10 @@ pub struct WalletRow {
     pub flush_seq: PayoutKey,
     pub flush_at: Timestamp,
     pub nudges: i64,
+    pub decided_at: crate::ledger::Revision,
+    /// Commands count up the first, and the leader has read the wallet since it stood at the second.
+    pub readings_asked: i64,
+    pub readings_made: i64,
     pub tip_hash: Option<BlockHash>,
     pub tip_height: Option<Height>,
     pub is_unread: bool,
@@ -102,7 +105,6 @@ pub struct CycleReport {
 pub struct WholeReading {
     /// Until when it counts as recent.
     pub until: Timestamp,
-    pub confirmations: u32,
 }
 
 impl WalletRow {
@@ -119,7 +121,8 @@ macro_rules! other_outflow {
             " (SELECT coalesce(sum(",
             unexplained_sat!(),
             "), 0) FROM transactions t CROSS JOIN outside_outputs o
-               WHERE t.batch IS NULL AND t.seen_at > $1 AND t.fate != 'dead' AND o.tx = t.id AND NOT o.is_own AND",
+               WHERE t.batch IS NULL AND t.seen_at > $1 AND t.fate != 'dead'
+                 AND (t.presence != 'displaced' OR t.height IS NOT NULL) AND o.tx = t.id AND NOT o.is_own AND",
             unexplained_sat!(),
             "> 0) "
         )
@@ -185,8 +188,24 @@ impl Store {
         Ok(self.readers.one(sql(READING)).await?)
     }
 
-    pub async fn note_reading(&self, reading: WholeReading) -> Result<()> {
-        self.write_one(note_reading(Some(reading))).await.map(drop)
+    /// Asks the leader to read the wallet now. Returns what `readings_made` then comes to.
+    pub async fn ask_for_reading(&self) -> Result<i64> {
+        let mut db = self.write().await?;
+        let ask = "UPDATE wallet SET readings_asked = readings_asked + 1 RETURNING readings_asked";
+        let number = db.one(sql(ask)).await?;
+        Ok(db.commit().await.map(|()| number)?)
+    }
+
+    /// Answers those who had asked when it began. `None` if it failed.
+    pub async fn note_reading(&self, reading: Option<WholeReading>, asked: i64) -> Result<()> {
+        let mut db = self.write().await?;
+        db.run(note_reading(reading)).await?;
+        db.run(sql("UPDATE wallet SET readings_made = $1").bind(asked)).await?;
+        Ok(db.commit().await?)
+    }
+
+    pub async fn note_unanswered_reading(&self, asked: i64) -> Result<()> {
+        self.write_one(sql("UPDATE wallet SET readings_made = $1").bind(asked)).await.map(drop)
     }
 
     pub async fn note_handed_out(&self, handed_out: &HandedOut) -> Result<()> {
@@ -218,7 +237,7 @@ impl Store {
             )
             .await?;
         }
-        self.acknowledge(db).await
+        Ok(db.commit().await?)
     }
 
     /// Makes every payout that has arrived due, and returns how many are queued.
@@ -273,10 +292,12 @@ impl Store {
     pub async fn last_day(&self, now: Timestamp) -> Result<(Sat, Sat)> {
         let totals = sql(concat!(
             "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed AND NOT is_transfer)
+                + (SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE is_signed AND signed_at IS NULL AND height IS NULL AND NOT is_transfer)
                 + (SELECT amount_sat FROM payout_totals WHERE state = 'held') +",
             other_outflow!(),
             "AS BIGINT),
-             CAST((SELECT coalesce(sum(sweep_fee_sat), 0) FROM batches WHERE signed_at > $1 AND state != 'conflicted') AS BIGINT)"
+             CAST((SELECT coalesce(sum((SELECT max(sweep_fee_sat) FROM transactions WHERE batch = b.id AND fate != 'dead')), 0)
+                FROM batches b WHERE signed_at > $1) AS BIGINT)"
         ));
         Ok(self.readers.one(totals.bind(now - DAY)).await?)
     }
@@ -308,10 +329,9 @@ impl Store {
 /// A reading that failed ends the last one's time.
 fn note_reading(reading: Option<WholeReading>) -> Query {
     match reading {
-        Some(WholeReading { until, confirmations }) => {
-            sql("UPDATE wallet SET read_until = $1, confirmations = $2, last_payout = (SELECT max(seq) FROM payouts)")
+        Some(WholeReading { until }) => {
+            sql("UPDATE wallet SET read_until = $1, last_payout = (SELECT max(seq) FROM payouts)")
                 .bind(until)
-                .bind(confirmations)
         }
         None => sql("UPDATE wallet SET read_until = 0 WHERE read_until > 0"),
     }

@@ -22,10 +22,10 @@ use super::cycle::{Cycle, Scope};
 use super::decide::Brief;
 use super::decide::in_flight::Numbering;
 use super::observe::coins::CoinIndex;
-use crate::ledger::Gate;
+use crate::ledger::{Gate, PendingBatch, TxRecord};
 use crate::model::{BatchId, Control, Declined, Dissolved, Method, Stall};
 use crate::node::{Keys, Node, NodeError};
-use crate::plan::steps::{Action, Choice, Step};
+use crate::plan::steps::{Action, Choice, Plan, Step};
 use crate::plan::transaction::spends;
 use crate::plan::{Policy, Request, Strategy};
 use crate::store::{NewBatch, NewVersion, Queued};
@@ -75,6 +75,9 @@ impl<N: Node> Cycle<'_, N> {
                 is_retry,
             };
             let (mut plan, coins) = self.decide_for_signer(brief).await?;
+            if scope == Scope::Orders {
+                self.keep_only_orders(&mut plan);
+            }
             if is_retry {
                 let pays_queue = |choice: &Choice| {
                     choice.batch.payouts.iter().any(|request| queued(&queue, request.key).is_some())
@@ -89,6 +92,33 @@ impl<N: Node> Cycle<'_, N> {
             }
         }
         Ok(())
+    }
+
+    /// A bump may be carried out on a descendant of the batch that it was ordered for.
+    fn keep_only_orders(&self, plan: &mut Plan) {
+        let ledger = &self.ledger;
+        let mut ordered = HashSet::new();
+        for batch in ledger.batches.values() {
+            let is_to_stop = |it: PendingBatch| it.is_exposed || it.frozen.is_some();
+            let inputs = ledger.versions(batch.id).flat_map(TxRecord::inputs);
+            let mut parents = inputs.filter_map(|coin| ledger.graph.named(coin.txid)?.batch);
+            let is_bumped = batch.bump.is_some() || parents.any(|it| ordered.contains(&(it, true)));
+            if is_bumped || ledger.pending_batch(batch).is_some_and(is_to_stop) {
+                ordered.insert((batch.id, is_bumped));
+            }
+        }
+        let is_ordered = |choice: &Choice| match choice.action {
+            _ if choice.batch.method == Method::Consolidation
+                && self.seen.wallet.sweep_order.is_some() =>
+            {
+                true
+            }
+            Action::Replace(id) => ordered.contains(&(id, true)) || ordered.contains(&(id, false)),
+            Action::New { parent: Some(id) } => ordered.contains(&(id, true)),
+            _ => false,
+        };
+        plan.steps.retain(|step| step.choices.iter().any(is_ordered));
+        plan.dissolve.clear();
     }
 
     async fn dissolve(&self, held: &[(BatchId, Dissolved)]) -> Result<bool> {

@@ -96,7 +96,7 @@ impl<N: Node> Daemon<N> {
         let mut preview = Preview { blocked, no_sweeps, ..Preview::default() };
         let mut cycle = Cycle::new(self, seen);
         cycle.load_ledger().await?;
-        cycle.ledger.settle();
+        cycle.ledger.judge_all();
         queued.extend(cycle.foresee_transfer(LAST_KEY).await?);
         let (queue, transfers) = cycle.requests(&queued);
         let mut not_due: HashSet<PayoutKey> = queue.iter().map(|request| request.key).collect();

@@ -50,7 +50,9 @@ impl<N: Node> Daemon<N> {
         let (mut status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
         self.fix_deadlines(now, &wallet, &status).await?;
-        let is_news = wallet.is_unread || self.cache.synced.as_ref() != Some(&status.mark);
+        let is_news = std::mem::take(&mut self.cache.has_news)
+            || wallet.is_unread
+            || self.cache.synced.as_ref() != Some(&status.mark);
         let mut tip = wallet.tip_height.unwrap_or(0);
         if is_news {
             self.forget_confirmations(&status).await?;

@@ -72,10 +72,19 @@ impl Daemon<Bitcoind> {
     }
 
     /// Waits for the next cycle. A nudge cuts that short, but not the rest that a slow node needs.
-    async fn rest(&self, nudges: Option<i64>, timeouts: u32) {
+    /// A command that asks for a reading gets one, and nothing is signed for it.
+    async fn rest(&mut self, nudges: Option<i64>, timeouts: u32) {
         let next = Instant::now() + self.settings.cycle;
         sleep(backoff(self.settings.node.timeout, timeouts)).await;
-        while Instant::now() < next && self.nudges().await == nudges {
+        loop {
+            let wallet = self.store.wallet().await.ok();
+            if wallet.as_ref().is_some_and(|it| it.readings_asked != it.readings_made) {
+                // The next cycle reports whatever went wrong.
+                _ = self.read_wallet(Timestamp::now()).await;
+            }
+            if Instant::now() >= next || wallet.map(|it| it.nudges) != nudges {
+                return;
+            }
             sleep_until(next.min(Instant::now() + NUDGE_POLL)).await;
         }
     }

@@ -3,7 +3,7 @@
 pub(super) mod rebroadcast;
 pub(super) mod screen;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use anyhow::{Result, bail};
 use bitcoin::{OutPoint, Txid};
@@ -35,11 +35,10 @@ impl<N: Node> Cycle<'_, N> {
 
     /// Changes nothing in the database.
     pub(super) async fn load_ledger(&mut self) -> Result<()> {
-        // The old one goes first, since on a long queue it is most of the daemon's memory.
-        self.ledger = Ledger::empty();
-        let records = self.daemon.store.records().await?;
-        if std::mem::replace(&mut self.daemon.cache.revision, records.revision) != records.revision
-        {
+        let known = std::mem::replace(&mut self.ledger, Ledger::empty()).into_records();
+        let mut records = self.daemon.store.records(known).await?;
+        let decided_at = self.daemon.store.wallet().await?.decided_at;
+        if std::mem::replace(&mut self.daemon.cache.revision, decided_at) != decided_at {
             self.daemon.cache.holdings = None;
         }
         // All that can oppose one of these spends the wallet's coins, and so is one of them.
@@ -51,14 +50,14 @@ impl<N: Node> Cycle<'_, N> {
             unmined.filter_map(|entry| entry.inputs().next()).collect();
         let mempool = self.daemon.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
         let depths = self.daemon.settings.chain;
-        let chain = Chain {
+        records.chain = Chain {
             tip: self.seen.tip,
             confirmations: depths.confirmations,
             finality: depths.finality,
             mempool,
             ..Chain::default()
         };
-        self.ledger = Ledger::new(records, chain);
+        self.ledger = Ledger::new(records);
         self.ask_about_absentees().await
     }
 
@@ -90,7 +89,7 @@ impl<N: Node> Cycle<'_, N> {
             }
             own.extend(entry.txid.filter(|_| entry.batch.is_none()));
         }
-        let (mut conflicted, mut vanished) = (HashMap::new(), HashSet::new());
+        let (mut conflicted, mut vanished) = (BTreeMap::new(), BTreeSet::new());
         for &txid in deposits.union(&own) {
             match self.daemon.confirmations(txid).await? {
                 Some(depth @ ..0) => {
@@ -156,15 +155,20 @@ impl<N: Node> Cycle<'_, N> {
 
     /// `false` if a person's decision came first.
     async fn settle(&mut self) -> Result<bool> {
-        let settlement = self.ledger.settle();
-        if settlement.is_empty() {
+        let verdicts = self.ledger.judge_all();
+        if verdicts.is_empty() {
             return Ok(true);
         }
-        for (id, standing) in settlement.batches.iter().filter(|(_, standing)| standing.watched) {
+        for (id, standing) in verdicts.batches.iter().filter(|(_, standing)| standing.watched) {
             let txid = standing.txid.map(tracing::field::display);
             info!(batch = %id, state = %standing.state, txid, height = standing.height, "settled");
         }
-        Ok(self.daemon.store.settle(settlement, self.ledger.revision, self.seen.now).await?)
+        let is_written = self.daemon.store.settle(verdicts, &self.ledger, self.seen.now).await?;
+        if !is_written {
+            // It has taken in verdicts that the database has not.
+            self.ledger = Ledger::empty();
+        }
+        Ok(is_written)
     }
 }
 

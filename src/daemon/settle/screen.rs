@@ -10,23 +10,21 @@ use tracing::warn;
 
 use crate::daemon::Daemon;
 use crate::daemon::cycle::Cycle;
-use crate::ledger::{BlockReason, Gate, Limits, PayoutRecord};
-use crate::model::{Payee, PayoutKey, PayoutState};
+use crate::ledger::{BlockReason, Gate, Limits, PayoutRecord, Status};
+use crate::model::{Payee, PayoutKey};
 use crate::node::Node;
 use crate::store::{Blocked, Queued};
 
 impl<N: Node> Cycle<'_, N> {
     /// Returns whether any payout was blocked.
     pub(in crate::daemon) async fn screen_in_flight(&self) -> Result<bool> {
-        let is_in_flight = |payout: &&PayoutRecord| {
-            matches!(payout.standing.state, PayoutState::Held | PayoutState::Sent)
-                && payout.standing.height.is_none()
-        };
+        let is_in_flight =
+            |payout: &&PayoutRecord| matches!(payout.status, Status::Held(_) | Status::Sent { .. });
         let in_flight: Vec<_> = self.ledger.payouts.values().filter(is_in_flight).collect();
         // A control cannot stop a payment that was made outside, and its reason would hide the true one.
         let ours = in_flight
             .iter()
-            .filter(|payout| !self.ledger.is_paid_only_outside(payout.payee.key, &payout.standing));
+            .filter(|payout| !self.ledger.is_paid_only_outside(payout.payee.key, &payout.status));
         let ours = ours.map(|payout| (&payout.payee, payout.is_approved));
         Ok(!in_flight.is_empty() && !self.screen(ours).await?.is_empty())
     }

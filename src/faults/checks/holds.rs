@@ -51,7 +51,7 @@ impl Judge {
     /// `shown` are the blocks that the person saw. A plain release is about the first.
     pub fn note_decision(&mut self, number: usize, decision: Decision, shown: &[BlockReason]) {
         self.knowledge.holds.of(number).retain(|block| match (decision, block) {
-            (Decision::Approve, BlockReason::Approval) => false,
+            (Decision::Approve(_), BlockReason::Approval) => false,
             (Decision::Release, _) => shown.first() != Some(block),
             (Decision::ReleaseFrom(named), _) => named != *block,
             _ => true,

@@ -27,7 +27,7 @@ fn entry(number: usize, owed: &Owed) -> Submitted {
         subtract_fee: owed.bears_fee,
         metadata: None,
     };
-    Submitted { payout, block: None }
+    Submitted { payout, blocks: Default::default() }
 }
 
 pub async fn cancel(store: &Store, number: usize, now: Timestamp) -> Result<Option<Objection>> {
@@ -94,7 +94,7 @@ impl Run {
     pub async fn submit_from(&mut self, first: usize) -> Result<()> {
         let entries = self.truth.owed.iter().enumerate().skip(first);
         let entries = entries.map(|(number, owed)| entry(number, owed));
-        let submission = Submission { entries: entries.collect(), actor: client() };
+        let submission = Submission { entries: entries.collect(), actor: client(), limit: None };
         self.store.submit(&[submission], self.now, false).await?;
         Ok(())
     }

@@ -14,6 +14,8 @@ use crate::ledger::{BlockReason, Decision, Objection};
 use crate::model::PayoutState;
 use crate::store::PayoutView;
 
+const RELEASE: Decision = Decision::ReleaseFrom(BlockReason::Duplicate);
+
 pub fn txids_in(text: &str) -> Vec<Txid> {
     text.split(|c: char| !c.is_ascii_hexdigit()).filter_map(|word| word.parse().ok()).collect()
 }
@@ -22,9 +24,7 @@ impl Run {
     /// What `payoutd show` gives as the causes of a payout's block.
     pub async fn blocks_shown(&self, payout: &PayoutView) -> Result<Vec<BlockReason>> {
         Ok(match payout.state {
-            PayoutState::Blocked => {
-                self.store.blocks(payout.seq).await?.iter().map(|it| it.0).collect()
-            }
+            PayoutState::Blocked => self.store.blocks(payout.seq).await?.iter().collect(),
             _ => Vec::new(),
         })
     }
@@ -42,7 +42,7 @@ impl Run {
             let blocks = self.blocks_shown(payout).await?;
             let Some(&block) = blocks.choose(&mut self.rng) else { continue };
             match block {
-                BlockReason::Approval => self.decide(number, Decision::Approve).await?,
+                BlockReason::Approval => self.decide(number, Decision::Approve(1)).await?,
                 BlockReason::Blocklist | BlockReason::Recalled | BlockReason::Manual
                     if self.rng.random() =>
                 {
@@ -98,7 +98,7 @@ impl Run {
             (Some(None), ..) => Ok(()),
             (None, Some(&gift), 0..4) => self.dismiss(gift).await,
             (None, _, 7) => self.decide(number, Decision::ReleaseAndCancel).await,
-            (None, ..) => self.decide(number, Decision::Release).await,
+            (None, ..) => self.decide(number, RELEASE).await,
         }
     }
 
@@ -118,7 +118,7 @@ impl Run {
                 Decision::mark_paid(Some(txid), meant.map(|it| it.vout))
             }
             Some(None) => return Ok(()),
-            None => Decision::Release,
+            None => RELEASE,
         };
         self.note(format!("payout {number} stands in for its twin {twin}"));
         self.put(number, decision).await.map(drop)
@@ -139,10 +139,32 @@ impl Run {
     }
 
     pub async fn decide(&mut self, number: usize, decision: Decision) -> Result<()> {
-        if let Some(Objection::BookedToEqual(twin)) = self.put(number, decision).await? {
-            return self.resolve_for_twin(number, twin.parse()?).await;
+        match self.put(number, decision).await? {
+            Some(Objection::BookedToEqual(twin)) => {
+                self.resolve_for_twin(number, twin.parse()?).await
+            }
+            Some(Objection::Counted(outputs)) => self.count_payments(number, &outputs).await,
+            _ => Ok(()),
         }
-        Ok(())
+    }
+
+    /// An output that was meant for none of the equal payouts is dismissed. Otherwise one is its payment.
+    async fn count_payments(&mut self, number: usize, outputs: &[bitcoin::OutPoint]) -> Result<()> {
+        let is_payment = |output: &&bitcoin::OutPoint| {
+            let world = self.node.world.borrow();
+            world.lineage(output.txid).is_some()
+                && self.truth.payments(&world, output.txid, number) > 0
+        };
+        let (payments, others): (Vec<_>, Vec<_>) = outputs.iter().partition(is_payment);
+        if let Some(&&other) = others.first() {
+            return self.dismiss_output(other).await;
+        }
+        payments.iter().for_each(|it| self.node.world.borrow_mut().resend_with_ancestors(it.txid));
+        let standing = payments.iter().find(|it| self.node.world.borrow().is_present(it.txid));
+        match standing {
+            Some(&&output) => self.put(number, Decision::MarkPaidAt(output)).await.map(drop),
+            None => Ok(()),
+        }
     }
 
     pub async fn put(&mut self, number: usize, decision: Decision) -> Result<Option<Objection>> {
@@ -151,7 +173,7 @@ impl Run {
             self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;
         self.note(format!("{decision:.8?} {number}: {objection:?}"));
         if objection.is_none() {
-            self.truth.owed[number].is_approved |= decision == Decision::Approve;
+            self.truth.owed[number].is_approved |= decision == Decision::Approve(1);
             self.judge.note_decision(number, decision, &shown);
             if decision == Decision::ReleaseAndCancel {
                 self.note_cancelled(number);

@@ -10,6 +10,7 @@ use crate::faults::checks::Reached;
 use crate::faults::run::Run;
 use crate::faults::world::Author;
 use crate::ledger::Dismissal;
+use crate::model::CoinName;
 
 impl Run {
     /// A transaction that is named is truly no payout's. `--before` is run without a look.
@@ -30,7 +31,11 @@ impl Run {
     }
 
     pub async fn dismiss(&mut self, txid: Txid) -> Result<()> {
-        self.carry_out(Dismissal::Transaction(txid)).await
+        self.carry_out(Dismissal::Named(CoinName { txid, vout: None })).await
+    }
+
+    pub async fn dismiss_output(&mut self, output: bitcoin::OutPoint) -> Result<()> {
+        self.carry_out(Dismissal::Named(output.into())).await
     }
 
     pub async fn dismiss_history(&mut self) -> Result<()> {

@@ -124,7 +124,7 @@ impl DaemonLock {
 
 /// The leader's epoch, and where the database has moved to.
 pub(in crate::store) type Fence = Option<(i64, Option<String>)>;
-pub(in crate::store) const READ_FENCE: &str = "SELECT leader_epoch, moved_to FROM wallet";
+const READ_FENCE: &str = "SELECT leader_epoch, moved_to FROM wallet";
 
 impl Store {
     /// A write that changes nothing of note, to learn whether writing works.

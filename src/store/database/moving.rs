@@ -14,7 +14,7 @@ use crate::store::sql::{Kind, Transaction, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 22] = [
+pub const TABLES: [&str; 23] = [
     "wallet",
     "batches",
     "payouts",
@@ -28,7 +28,8 @@ pub const TABLES: [&str; 22] = [
     "blocks",
     "freezes",
     "metadata_fields",
-    "suspicions",
+    "dismissals",
+    "approvals",
     "findings",
     "change_scripts",
     "fee_history",

@@ -45,6 +45,7 @@ impl Store {
             writer: pool(Holds::WriteLock, 1),
             readers: pool(Holds::Nothing, Self::READERS),
             epoch: None,
+            shows_notes: false,
         }
     }
 

@@ -71,6 +71,7 @@ impl Store {
             writer: Connections::Sqlite(writer),
             readers: Connections::Sqlite(readers),
             epoch: None,
+            shows_notes: false,
         })
     }
 
@@ -119,6 +120,7 @@ impl Store {
             readers: Connections::Sqlite(only.clone()),
             writer: Connections::Sqlite(only),
             epoch: None,
+            shows_notes: false,
         };
         store.claim(bitcoin::Network::Regtest, wallet).await.unwrap();
         store

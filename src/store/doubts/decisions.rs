@@ -3,58 +3,32 @@
 use bitcoin::Txid;
 
 use super::blocks;
-use super::unexplained::{load_address, unmined};
+use super::unexplained::load_address;
 use crate::ledger::{
-    Adoption, BatchStanding, BlockReason, BlockReasons, Case, Decision, Evidence, Objection,
-    Payment, Ruling, Standing, TxKey,
+    Adoption, BatchStanding, BlockReason, Case, Decision, Evidence, Ledger, Objection, Ruling,
+    Status, TxKey,
 };
 use crate::model::{
-    Actor, BatchId, BatchState, EventKind, Method, Payee, PayoutKey, PayoutState, Priority, Sat,
-    Timestamp,
+    Actor, BatchId, BatchState, EventKind, Method, Payee, PayoutKey, Priority, Sat, Timestamp,
 };
 use crate::store::events::{self, NewEvent};
 use crate::store::records::claims::share_fee;
-use crate::store::records::holds::dissolve;
-use crate::store::records::load::load_graph;
-use crate::store::records::transitions::{
-    add_batch, join_batch, move_payouts, note_decision, payout_event,
-};
-use crate::store::sql::{Record, Row, Transaction, sql};
+use crate::store::records::holds::leave_holds;
+use crate::store::records::load::{load_around, load_graph};
+use crate::store::records::transitions::{add_batch, join_batch, payout_event};
+use crate::store::records::verdicts::{judge, note_decision};
+use crate::store::sql::{Transaction, sql};
 use crate::store::wallet::READING;
 use crate::store::{Result, Store};
 
-/// A ruling that is being written, and by whom.
-struct Clerk<'a> {
+/// Writes the facts that a ruling on one payout consists of.
+struct Writer<'a> {
     db: &'a mut Transaction,
     key: PayoutKey,
-    /// The batch that holds the payout, if one does.
-    held_by: Option<BatchId>,
+    status: Status,
+    is_transfer: bool,
     actor: &'a Actor,
     now: Timestamp,
-}
-
-struct Payout {
-    payee: Payee,
-    standing: Standing,
-    subtract_fee: bool,
-    last_batch: Option<BatchId>,
-    is_last_batch_recalled: bool,
-    submitted_by: Actor,
-    is_approved: bool,
-}
-
-impl Record for Payout {
-    fn read(row: &Row) -> sqlx::Result<Self> {
-        Ok(Self {
-            payee: Payee::read(row)?,
-            standing: Standing::read(row)?,
-            subtract_fee: row.get("subtract_fee")?,
-            last_batch: row.get("last_batch")?,
-            is_last_batch_recalled: row.get("is_last_batch_recalled")?,
-            submitted_by: row.get("submitted_by")?,
-            is_approved: row.get("is_approved")?,
-        })
-    }
 }
 
 impl Store {
@@ -67,41 +41,44 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<Objection>> {
         let mut db = self.write().await?;
-        let Some(case) = load_case(&mut db, id).await? else {
+        let Some((case, is_transfer)) = load_case(&mut db, id).await? else {
             return Ok(Some(Objection::NotFound));
         };
         let ruling = match case.rule(decision, actor, now) {
             Ok(ruling) => ruling,
             Err(objection) => return Ok(Some(objection)),
         };
-        let held_by = case.standing.batch.filter(|_| case.standing.state == PayoutState::Held);
-        Clerk { db: &mut db, key: case.payee.key, held_by, actor, now }.write(ruling).await?;
-        if case.last_batch.is_some() || case.blocks.has(BlockReason::Duplicate) {
+        let (key, status) = (case.payee.key, case.status);
+        let joined =
+            Writer { db: &mut db, key, status, is_transfer, actor, now }.write(ruling).await?;
+        judge(&mut db, &[&[key], &joined[..]].concat(), actor, now).await?;
+        if status.is_in_doubt() {
             note_decision(&mut db).await?;
         }
-        self.acknowledge(db).await.map(|()| None)
+        Ok(db.commit().await.map(|()| None)?)
     }
 }
 
-async fn load_case(db: &mut Transaction, id: &str) -> Result<Option<Case>> {
-    let read = sql(
-        "SELECT p.*, approved_by IS NOT NULL AS is_approved,
-                EXISTS (SELECT 1 FROM batches WHERE id = p.last_batch AND is_recalled) AS is_last_batch_recalled
-         FROM payouts p WHERE p.id = $1",
-    );
-    let Some(payout) = db.maybe::<Payout>(read.bind(id)).await? else { return Ok(None) };
-    Ok(Some(Case {
-        blocks: blocks::blocks_of(db, payout.payee.key).await?,
+/// With whether it is a transfer.
+async fn load_case(db: &mut Transaction, id: &str) -> Result<Option<(Case, bool)>> {
+    let read = sql("SELECT seq, subtract_fee, submitted_by FROM payouts WHERE id = $1");
+    let Some((key, subtract_fee, submitted_by)) = db.maybe(read.bind(id)).await? else {
+        return Ok(None);
+    };
+    let mut ledger = Ledger::new(load_around(db, &[key]).await?);
+    let is_signed = ledger.is_signed(key);
+    let Some(payout) = ledger.payouts.remove(&key) else { return Ok(None) };
+    let case = Case {
+        approvers: db.all(sql("SELECT actor FROM approvals WHERE payout = $1").bind(key)).await?,
         evidence: load_evidence(db, &payout.payee).await?,
         reading: db.one(sql(READING)).await?,
         payee: payout.payee,
-        standing: payout.standing,
-        subtract_fee: payout.subtract_fee,
-        last_batch: payout.last_batch,
-        is_last_batch_recalled: payout.is_last_batch_recalled,
-        submitted_by: payout.submitted_by,
-        is_approved: payout.is_approved,
-    }))
+        status: payout.status,
+        is_signed: is_signed || payout.status.is_signed(),
+        subtract_fee,
+        submitted_by,
+    };
+    Ok(Some((case, payout.is_transfer)))
 }
 
 async fn load_evidence(db: &mut Transaction, payee: &Payee) -> Result<Evidence> {
@@ -110,9 +87,9 @@ async fn load_evidence(db: &mut Transaction, payee: &Payee) -> Result<Evidence> 
     let carriers = sql("SELECT tx FROM payments m WHERE payout = $1
          AND (SELECT batch IS NULL AND fate != 'dead' FROM transactions WHERE id = m.tx)");
     let carriers: Vec<TxKey> = db.all(carriers.bind(key)).await?;
-    let graph = load_graph(db, unmined(&address).chain(carriers.clone()).collect()).await?;
-    let in_doubt = sql("SELECT coalesce(received_sat, amount_sat) FROM payouts
-         WHERE script = $1 AND blocked_for = 'duplicate'");
+    let unmined = address.outputs.iter().filter(|it| it.height.is_none()).map(|it| it.tx);
+    let graph = load_graph(db, unmined.chain(carriers.clone()).collect()).await?;
+    let in_doubt = address.payouts.iter().filter(|payout| payout.status.is_in_doubt());
     let equals =
         sql("SELECT t.txid, p.id FROM payouts p CROSS JOIN payments m CROSS JOIN transactions t
          WHERE p.script = $1 AND p.seq != $3 AND coalesce(p.received_sat, p.amount_sat) = $2
@@ -120,33 +97,31 @@ async fn load_evidence(db: &mut Transaction, payee: &Payee) -> Result<Evidence> 
            AND (SELECT amount_sat FROM outside_outputs WHERE tx = m.tx AND vout = m.vout) = $2
          ORDER BY p.seq");
     Ok(Evidence {
-        candidates: address.payouts.iter().flat_map(|it| address.candidates(it, &graph)).collect(),
-        amounts_in_doubt: db.all(in_doubt.bind(script)).await?,
+        candidates: address.payout(key).map(|it| address.candidates(it)).unwrap_or_default(),
+        counted: address.payout(key).map(|it| address.counted_against(it)).unwrap_or_default(),
+        amounts_in_doubt: in_doubt.map(|payout| payout.payee.amount).collect(),
         booked_to_equals: db.all(equals.bind(script).bind(amount).bind(key)).await?,
         carriers,
         graph,
     })
 }
 
-impl Clerk<'_> {
-    async fn write(&mut self, ruling: Ruling) -> Result<()> {
+impl Writer<'_> {
+    /// Returns the other payouts whose share of a fee it changes.
+    async fn write(&mut self, ruling: Ruling) -> Result<Vec<PayoutKey>> {
         match ruling {
-            Ruling::Repeat => Ok(()),
-            Ruling::Cancel => self.cancel().await,
-            Ruling::Lift(cause, lifted) => {
-                self.answer(cause).await?;
-                blocks::lift(self.db, self.key, lifted, self.actor, self.now).await
-            }
-            Ruling::KeepPayment(lifted) => {
-                self.run(PASS_OVER_SHOWN).await?;
-                blocks::lift(self.db, self.key, lifted, self.actor, self.now).await
-            }
+            Ruling::Repeat => {}
+            Ruling::Cancel => self.cancel().await?,
+            Ruling::Lift(reason) => self.lift(reason).await?,
+            Ruling::Approve { is_last } => self.approve(is_last).await?,
+            Ruling::KeepPayment => self.pass_over_shown().await?,
             Ruling::Adopt(adoption) => {
-                self.run(PASS_OVER_SHOWN).await?;
-                self.adopt(adoption).await
+                self.pass_over_shown().await?;
+                return self.adopt(adoption).await;
             }
-            Ruling::SetPriority(priority) => self.set_priority(priority).await,
+            Ruling::SetPriority(priority) => self.set_priority(priority).await?,
         }
+        Ok(Vec::new())
     }
 
     /// `$1` is the payout.
@@ -155,32 +130,44 @@ impl Clerk<'_> {
     }
 
     async fn cancel(&mut self) -> Result<()> {
-        self.run(CLEAR_SHOWN).await?;
-        self.leave_hold("one of its payouts was cancelled").await?;
-        blocks::save(self.db, self.key, &BlockReasons::default()).await?;
-        let cancelled = [(self.key, Standing::unsigned(PayoutState::Cancelled))];
-        move_payouts(self.db, &cancelled, self.actor, self.now).await
+        self.run("UPDATE payouts SET was_cancelled = true, cleared_at = shown_at WHERE seq = $1")
+            .await?;
+        self.run("DELETE FROM blocks WHERE payout = $1").await?;
+        self.leave_hold("one of its payouts was cancelled").await
     }
 
     async fn leave_hold(&mut self, reason: &str) -> Result<()> {
-        match self.held_by {
-            Some(batch) => dissolve(self.db, batch, reason, self.actor, self.now).await,
-            None => Ok(()),
-        }
+        leave_holds(self.db, &[self.key], reason, self.actor, self.now).await
     }
 
     /// Records what a person has said by lifting this block, so that the same facts do not bring it back.
-    async fn answer(&mut self, cause: BlockReason) -> Result<()> {
-        match cause {
-            BlockReason::Duplicate => self.run(CLEAR_SHOWN).await,
-            BlockReason::Deposit => self.run(WRITE_OFF).await,
-            BlockReason::Approval => {
-                let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
-                self.db.run(approve.bind(self.actor).bind(self.key)).await?;
-                self.record(EventKind::PayoutApproved, None).await
-            }
-            BlockReason::Manual | BlockReason::Recalled | BlockReason::Blocklist => Ok(()),
+    async fn lift(&mut self, reason: BlockReason) -> Result<()> {
+        match reason {
+            BlockReason::Duplicate => self.run(CLEAR_SHOWN).await?,
+            BlockReason::Deposit => self.run(WRITE_OFF).await?,
+            _ => {}
         }
+        blocks::remove(self.db, &[self.key], reason).await
+    }
+
+    async fn pass_over_shown(&mut self) -> Result<()> {
+        self.run("UPDATE payouts SET passed_over_at = shown_at WHERE seq = $1").await?;
+        blocks::remove(self.db, &[self.key], BlockReason::Duplicate).await
+    }
+
+    async fn approve(&mut self, is_last: bool) -> Result<()> {
+        let add =
+            sql("INSERT INTO approvals (payout, actor) VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        if self.db.run(add.bind(self.key).bind(self.actor)).await? > 0 {
+            let more = (!is_last).then(|| "it needs a further approver".to_owned());
+            self.record(EventKind::PayoutApproved, more).await?;
+        }
+        if is_last {
+            let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
+            self.db.run(approve.bind(self.actor).bind(self.key)).await?;
+            self.lift(BlockReason::Approval).await?;
+        }
+        Ok(())
     }
 
     async fn set_priority(&mut self, priority: Priority) -> Result<()> {
@@ -194,18 +181,13 @@ impl Clerk<'_> {
     }
 
     async fn record(&mut self, kind: EventKind, detail: Option<String>) -> Result<()> {
-        let read = sql("SELECT * FROM payouts WHERE seq = $1").bind(self.key);
-        let (is_transfer, standing): (bool, Standing) =
-            self.db.all_with(read, "is_transfer").await?.remove(0);
-        let event = NewEvent {
-            detail,
-            ..payout_event(kind.of_transfer_if(is_transfer), self.key, &standing)
-        };
+        let kind = kind.of_transfer_if(self.is_transfer);
+        let event = NewEvent { detail, ..payout_event(kind, self.key, &self.status) };
         events::record_all(self.db, &[event], self.actor, self.now).await
     }
 
     /// Makes the output the payout's payment, in a batch that is followed like any other.
-    async fn adopt(&mut self, adoption: Adoption) -> Result<()> {
+    async fn adopt(&mut self, adoption: Adoption) -> Result<Vec<PayoutKey>> {
         let (key, output) = (self.key, &adoption.output);
         let batch = self.adopted_batch(output.txid).await?;
         join_batch(self.db, batch, [key].into_iter()).await?;
@@ -219,6 +201,8 @@ impl Clerk<'_> {
         for &tx in &adoption.given_up {
             let give_up = sql("DELETE FROM payments WHERE payout = $1 AND tx = $2");
             self.db.run(give_up.bind(key).bind(tx)).await?;
+            let reopen = "UPDATE transactions SET suspect_since = (SELECT revision FROM wallet) WHERE id = $1";
+            self.db.run(sql(reopen).bind(tx)).await?;
             share_fee(self.db, tx).await?;
         }
         let pay = sql(
@@ -227,11 +211,9 @@ impl Clerk<'_> {
         );
         let pay = pay.bind(key).bind(output.tx).bind(output.vout);
         self.db.run(pay.bind(adoption.booked).bind(batch)).await?;
-        let shares = share_fee(self.db, output.tx).await?;
-        let fee = shares.into_iter().find(|share| share.0 == key).map_or(Sat::ZERO, |it| it.1);
-        let standing = adoption.standing(batch, Payment { payout: key, vout: output.vout, fee });
-        blocks::save(self.db, key, &adoption.blocks).await?;
-        move_payouts(self.db, &[(key, standing)], self.actor, self.now).await
+        share_fee(self.db, output.tx).await?;
+        let joined = sql("SELECT payout FROM given CROSS JOIN payments WHERE tx = named");
+        Ok(self.db.all(joined.given("named", adoption.given_up)).await?)
     }
 
     async fn adopted_batch(&mut self, txid: Txid) -> Result<BatchId> {
@@ -247,9 +229,8 @@ impl Clerk<'_> {
     }
 }
 
-/// An output that came to light later has no row, and so blocks the payout again.
-const CLEAR_SHOWN: &str = "UPDATE suspicions SET is_cleared = true WHERE payout = $1";
-const PASS_OVER_SHOWN: &str = "UPDATE suspicions SET is_passed_over = true WHERE payout = $1";
-/// The next cycle requeues the payout, unless the deposit is back by then.
+/// An output that came to light later is not covered, and so blocks the payout again.
+const CLEAR_SHOWN: &str = "UPDATE payouts SET cleared_at = shown_at WHERE seq = $1";
+/// They count again if the deposit returns.
 const WRITE_OFF: &str = "UPDATE transactions SET fate = 'written-off'
     WHERE fate = 'open' AND height IS NULL AND id IN (SELECT tx FROM payments WHERE payout = $1)";

@@ -1,16 +1,17 @@
-//! Marks the transactions that a dismissal covers, and lifts the blocks that rested on those alone.
+//! Marks the outputs that a dismissal covers, and lifts the blocks that rested on those alone.
 
 use bitcoin::Txid;
 use serde::Serialize;
 
 use super::blocks;
-use super::unexplained::{is_unexplained, load_addresses, load_shared_addresses, unexplained_sat};
-use crate::ledger::{BlockReason, Dismissal, Kept, Lifted, Spend};
-use crate::model::{Actor, BatchId, EventKind, Height, PayoutKey, PayoutState, Sat, Timestamp};
-use crate::store::records::transitions::note_decision;
+use super::unexplained::{is_undismissed, load_addresses, load_shared_addresses, unexplained_sat};
+use crate::ledger::{BlockReason, Dismissal, Kept, Spend, TxKey};
+use crate::model::{Actor, EventKind, Height, PayoutKey, Sat, Timestamp};
+use crate::store::events::{self, NewEvent};
+use crate::store::records::verdicts::{judge, note_decision};
 use crate::store::reports::TxidPrefix;
 use crate::store::sql::{Transaction, record, sql};
-use crate::store::{ROWS_PER_STATEMENT, Result, Store, events};
+use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// An answer spells out this many of each kind, and counts the rest.
 const LISTED: usize = 1000;
@@ -30,14 +31,14 @@ pub struct Dismissed {
     pub dismissed_count: usize,
     /// What was unexplained of them.
     pub dismissed_sat: Sat,
-    /// The newest 1,000 transactions that it covers.
+    /// The newest 1,000 transactions that it covers, or the outputs of the one that was named.
     pub dismissed: Vec<Spend>,
     pub kept_count: usize,
     /// The first 1,000 that stay unexplained, each with why.
     pub kept: Vec<Kept>,
 }
 
-record!(Spend { tx, txid, amount_sat, seen_at, mined_at });
+record!(Spend { tx, txid, vout, amount_sat, seen_at, mined_at });
 
 impl From<Dismissal> for DismissalOrder {
     fn from(dismissal: Dismissal) -> Self {
@@ -63,18 +64,25 @@ impl Store {
         let DismissalOrder { dismissal, note, is_dry_run } = order.into();
         let mut db = self.write().await?;
         let (spends, addresses) = match dismissal {
-            Dismissal::Transaction(txid) => match named_spend(&mut db, txid).await? {
-                Some(spend) => (vec![spend], Vec::new()),
-                None => return Ok(None),
-            },
+            Dismissal::Named(name) => {
+                let find = sql("SELECT id FROM transactions WHERE txid = $1").bind(name.txid);
+                let Some(tx) = db.maybe::<TxKey>(find).await? else { return Ok(None) };
+                let payees =
+                    sql("SELECT DISTINCT p.seq FROM outside_outputs o CROSS JOIN payouts p
+                    WHERE o.tx = $1 AND p.script = o.script");
+                let payees: Vec<PayoutKey> = db.all(payees.bind(tx)).await?;
+                (outputs_of(&mut db, tx).await?, load_addresses(&mut db, &payees).await?)
+            }
             _ => (unexplained_spends(&mut db).await?, load_shared_addresses(&mut db).await?),
         };
         let tip: Option<Height> = db.one(sql("SELECT tip_height FROM wallet")).await?;
         let (mut dismissed, mut kept) = dismissal.part(spends, &addresses, tip.unwrap_or(0));
-        let (dismissed_count, kept_count) = (dismissed.len(), kept.len());
+        let count = |txs: Vec<TxKey>| txs.chunk_by(PartialEq::eq).count();
+        let (dismissed_count, kept_count) =
+            (count(dismissed.iter().map(|it| it.tx).collect()), kept.len());
         let dismissed_sat: Sat = dismissed.iter().map(|spend| spend.amount_sat).sum();
         let what = match dismissal {
-            Dismissal::Transaction(txid) => txid.to_string(),
+            Dismissal::Named(name) => name.to_string(),
             Dismissal::MinedBefore(end) => {
                 format!("{dismissed_count} transactions mined before {end}, for {dismissed_sat}")
             }
@@ -82,8 +90,9 @@ impl Store {
                 format!("{dismissed_count} mined transactions, for {dismissed_sat}")
             }
         };
-        let detail = note.map_or(what.clone(), |note| format!("{what}: {note}"));
-        events::record(&mut db, EventKind::AuditDismissed, Some(&detail), actor, now).await?;
+        let event =
+            NewEvent { detail: Some(what), note, ..NewEvent::new(EventKind::AuditDismissed) };
+        events::record_all(&mut db, &[event], actor, now).await?;
         let released = mark(&mut db, &dismissed, actor, now).await?;
         note_decision(&mut db).await?;
         if !is_dry_run {
@@ -102,25 +111,35 @@ impl Store {
     }
 }
 
-async fn named_spend(db: &mut Transaction, txid: Txid) -> Result<Option<Spend>> {
-    let named = sql(concat!(
-        "SELECT t.id AS tx, t.txid, t.seen_at, t.mined_at, CAST((SELECT coalesce(sum(",
+/// Those that are unexplained or are a finding. One that stays in the wallet has an amount of zero.
+async fn outputs_of(db: &mut Transaction, tx: TxKey) -> Result<Vec<Spend>> {
+    let outputs = sql(concat!(
+        "SELECT t.id AS tx, t.txid, t.seen_at, t.mined_at, x.vout, CAST(max(x.sat) AS BIGINT) AS amount_sat
+         FROM transactions t CROSS JOIN (
+            SELECT o.vout, CASE WHEN o.is_own THEN 0 ELSE",
         unexplained_sat!(),
-        "), 0) FROM outside_outputs o WHERE o.is_own IS NOT TRUE AND",
-        is_unexplained!(),
-        ") AS BIGINT) AS amount_sat FROM transactions t WHERE t.txid = $1"
+        "END AS sat FROM outside_outputs o WHERE o.tx = $1 AND",
+        is_undismissed!(),
+        "AND",
+        unexplained_sat!(),
+        "> 0 UNION ALL SELECT coalesce(m.vout, 0), 0 FROM payments m CROSS JOIN payouts p
+                WHERE m.tx = $1 AND p.seq = m.payout AND (p.was_cancelled
+                    OR p.height IS NOT NULL AND p.txid != (SELECT txid FROM transactions WHERE id = $1))
+         ) x WHERE t.id = $1 GROUP BY t.id, x.vout ORDER BY x.vout"
     ));
-    Ok(db.maybe(named.bind(txid)).await?)
+    Ok(db.all(outputs.bind(tx)).await?)
 }
 
 /// Newest first. A spend whose only unexplained outputs stay in the wallet has an amount of zero.
 async fn unexplained_spends(db: &mut Transaction) -> Result<Vec<Spend>> {
     let all = sql(concat!(
-        "SELECT t.id AS tx, t.txid, t.seen_at, t.mined_at, CAST(sum(CASE WHEN o.is_own THEN 0 ELSE",
+        "SELECT t.id AS tx, t.txid, t.seen_at, t.mined_at, CAST(NULL AS BIGINT) AS vout, CAST(sum(CASE WHEN o.is_own THEN 0 ELSE",
         unexplained_sat!(),
-        "END) AS BIGINT) AS amount_sat FROM transactions t CROSS JOIN outside_outputs o WHERE t.batch IS NULL AND",
-        is_unexplained!(),
-        "GROUP BY t.id ORDER BY t.seen_at DESC, t.id DESC"
+        "END) AS BIGINT) AS amount_sat FROM transactions t CROSS JOIN outside_outputs o WHERE t.batch IS NULL AND t.id = o.tx AND t.fate != 'dead' AND",
+        is_undismissed!(),
+        "AND",
+        unexplained_sat!(),
+        "> 0 GROUP BY t.id ORDER BY t.seen_at DESC, t.id DESC"
     ));
     Ok(db.all(all).await?)
 }
@@ -141,25 +160,27 @@ async fn mark(
         suspected.extend(payouts.map(|payout| payout.payee.key));
     }
     for chunk in spends.chunks(ROWS_PER_STATEMENT) {
-        let mark = sql("UPDATE transactions SET is_dismissed = true FROM given WHERE id = tx");
-        db.run(mark.given("tx", chunk.iter().map(|spend| spend.tx))).await?;
+        let mark = sql(
+            "INSERT INTO dismissals (tx, vout) SELECT named, output FROM given WHERE output IS NOT NULL
+             UNION SELECT o.tx, o.vout FROM given CROSS JOIN outside_outputs o WHERE output IS NULL AND o.tx = named
+             ON CONFLICT DO NOTHING",
+        );
+        db.run(mark.given("named, output", chunk.iter().map(|spend| (spend.tx, spend.vout))))
+            .await?;
     }
-    let mut released = 0;
+    let mut freed = Vec::new();
     for address in load_addresses(db, &suspected).await? {
-        for payout in address.payouts.iter().filter(|it| address.suspects(it).next().is_none()) {
-            let key = payout.payee.key;
-            let last_batch = sql("SELECT last_batch FROM payouts WHERE seq = $1").bind(key);
-            let last_batch: Option<BatchId> = db.one(last_batch).await?;
-            let known = blocks::blocks_of(db, key).await?;
-            let lifted =
-                Lifted::new(BlockReason::Duplicate, known, payout.standing.is_signed, last_batch);
-            if payout.is_in_doubt() {
-                released += usize::from(lifted.standing.state != PayoutState::Blocked);
-                blocks::lift(db, key, lifted, actor, now).await?;
-            } else {
-                blocks::save(db, key, &lifted.blocks).await?;
-            }
-        }
+        let payouts = address.payouts.iter().filter(|it| address.suspects(it).next().is_none());
+        freed.extend(payouts.map(|payout| payout.payee.key));
     }
-    Ok(released)
+    let blocked = async |db: &mut Transaction| {
+        let count = sql(
+            "SELECT count(*) FROM given CROSS JOIN payouts WHERE seq = named AND state || '' = 'blocked'",
+        );
+        db.one::<u32>(count.given("named", &freed)).await
+    };
+    let before = blocked(db).await?;
+    blocks::remove(db, &freed, BlockReason::Duplicate).await?;
+    judge(db, &freed, actor, now).await?;
+    Ok(before.saturating_sub(blocked(db).await?) as usize)
 }

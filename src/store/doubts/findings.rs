@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bitcoin::Txid;
 use serde::Serialize;
 
-use super::unexplained::{is_unexplained, load_shared_addresses, restate_reasons};
+use super::unexplained::{is_unexplained, load_shared_addresses};
 use crate::ledger::SurplusCarrier;
 use crate::model::{Actor, EventKind, Height, PayoutKey, PayoutState, Sat, Timestamp};
 use crate::store::events::{self, NewEvent};
@@ -31,7 +31,7 @@ impl Store {
         // The reading is slow in a large wallet, so it is done outside the write. A decision that
         // comes meanwhile asks for another review.
         let mut read = self.readers.begin_read().await?;
-        let revision = read.one(sql("SELECT decisions FROM wallet")).await?;
+        let revision = read.one(sql("SELECT revision FROM wallet")).await?;
         let found = find(&mut read).await?;
         let unexplained = sql(concat!(
             "SELECT count(*), CAST(coalesce(sum(o.amount_sat), 0) AS BIGINT) FROM outside_outputs o CROSS JOIN transactions t
@@ -42,7 +42,6 @@ impl Store {
         drop(read);
 
         let Some(mut db) = self.write_at(revision).await? else { return Ok(()) };
-        restate_reasons(&mut db, now).await?;
         let known: Vec<(Txid, u32)> =
             db.all(sql("DELETE FROM findings RETURNING txid, vout")).await?;
         let known: HashSet<_> = known.into_iter().collect();
@@ -88,14 +87,15 @@ async fn find(db: &mut Transaction) -> Result<Vec<(Txid, u32, PayoutKey, bool)>>
     let mut found = Vec::new();
     for address in load_shared_addresses(db).await? {
         found.extend(address.findings(tip.unwrap_or(0)).map(|(output, payout)| {
-            let is_cancelled = payout.standing.state == PayoutState::Cancelled;
+            let is_cancelled = payout.status.state() == PayoutState::Cancelled;
             (output.txid, output.vout, payout.payee.key, is_cancelled)
         }));
     }
     let surplus = sql(
         "SELECT m.tx, t.txid, coalesce(m.vout, 0) AS vout, m.payout, t.height IS NOT NULL AS is_mined, p.was_cancelled
          FROM transactions t CROSS JOIN payments m CROSS JOIN payouts p
-         WHERE (t.height IS NOT NULL OR t.fate = 'open') AND t.txid || '' IS NOT NULL AND NOT t.is_dismissed
+         WHERE (t.height IS NOT NULL OR t.fate = 'open') AND t.txid || '' IS NOT NULL
+           AND NOT EXISTS (SELECT 1 FROM dismissals d WHERE d.tx = m.tx AND d.vout = coalesce(m.vout, 0))
            AND m.tx = t.id AND p.seq = m.payout AND (p.was_cancelled OR p.height IS NOT NULL AND p.txid != t.txid)",
     );
     let surplus: Vec<(bool, SurplusCarrier)> = db.all_with(surplus, "was_cancelled").await?;

@@ -9,7 +9,7 @@ use crate::model::{Actor, BatchId, CoinName, EventKind, Height, Sat, Timestamp};
 use crate::node::{Holdings, IdleCoin, WhyIdle};
 use crate::settings::Coins;
 use crate::store::events::{self, NewEvent};
-use crate::store::records::transitions::note_decision;
+use crate::store::records::verdicts::note_decision;
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
@@ -57,8 +57,8 @@ impl Store {
             db.run(sql(format!("DELETE {covered}")).bind(txid).bind(vout)).await?;
             insert(&mut db, [coin].into_iter(), is_frozen, note, now).await?;
             let kind = if is_frozen { EventKind::CoinFrozen } else { EventKind::CoinUnfrozen };
-            let detail = note.map(str::to_owned);
-            let event = NewEvent { txid: Some(txid), vout, detail, ..NewEvent::new(kind) };
+            let note = note.map(str::to_owned);
+            let event = NewEvent { txid: Some(txid), vout, note, ..NewEvent::new(kind) };
             events::record_all(&mut db, &[event], actor, now).await?;
             // The next cycle says anew which of these may go to a signer.
             let withhold = sql("UPDATE batches SET to_sign = NULL WHERE watched AND $3
@@ -67,7 +67,7 @@ impl Store {
             db.run(withhold.bind(first).bind(last).bind(is_frozen)).await?;
             note_decision(&mut db).await?;
         }
-        self.acknowledge(db).await
+        Ok(db.commit().await?)
     }
 
     pub async fn freezes_of(&self, txids: BTreeSet<Txid>) -> Result<Freezes> {

@@ -4,23 +4,31 @@ use std::collections::HashMap;
 
 use bitcoin::ScriptBuf;
 
-use crate::ledger::{BlockReason, Standing};
-use crate::model::{
-    Actor, MetadataField, NewPayout, PayoutKey, PayoutState, Priority, Sat, Timestamp,
-};
+use super::sums::above_limit;
+use crate::ledger::{BlockReason, BlockReasons, Status};
+use crate::model::{Actor, MetadataField, NewPayout, PayoutKey, Priority, Sat, Timestamp};
 use crate::store::records::transitions::{Tally, payout_event};
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store, events};
 
 pub struct Submitted {
     pub payout: NewPayout,
-    pub block: Option<BlockReason>,
+    pub blocks: BlockReasons,
 }
 
 /// Payouts that are queued all together or not at all.
 pub struct Submission {
     pub entries: Vec<Submitted>,
     pub actor: Actor,
+    pub limit: Option<SumLimit>,
+}
+
+/// What may be asked for one address or one customer within a day before approval is needed.
+#[derive(Clone)]
+pub struct SumLimit {
+    pub most: Sat,
+    /// The field of the metadata that names a customer.
+    pub customer_field: Option<String>,
 }
 
 /// The entry at `place` has the id of a payout whose `field` differs.
@@ -97,9 +105,9 @@ impl Store {
                 .iter()
                 .zip(receipt.iter().flatten())
                 .filter(|(_, is_new)| **is_new);
-            fresh.extend(new.map(|(entry, _)| (entry, &submission.actor)));
+            fresh.extend(new.map(|(entry, _)| (entry, submission)));
         }
-        for by_one_actor in fresh.chunk_by(|a, b| a.1 == b.1) {
+        for by_one_actor in fresh.chunk_by(|a, b| a.1.actor == b.1.actor) {
             for chunk in by_one_actor.chunks(ROWS_PER_STATEMENT) {
                 insert(&mut db, chunk, now).await?;
             }
@@ -107,7 +115,7 @@ impl Store {
         if fresh.iter().any(|(entry, _)| entry.payout.priority == Priority::High) {
             db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
         }
-        self.acknowledge(db).await?;
+        db.commit().await?;
         Ok(receipts)
     }
 }
@@ -185,18 +193,23 @@ fn accept<'a>(
 /// The entries are all of one actor.
 async fn insert(
     db: &mut Transaction,
-    entries: &[(&Submitted, &Actor)],
+    entries: &[(&Submitted, &Submission)],
     now: Timestamp,
 ) -> Result<()> {
-    let Some(&(_, actor)) = entries.first() else { return Ok(()) };
+    let Some((_, Submission { actor, limit, .. })) = entries.first() else { return Ok(()) };
+    let payouts: Vec<&NewPayout> = entries.iter().map(|(entry, _)| &entry.payout).collect();
+    let mut blocks: Vec<BlockReasons> = entries.iter().map(|(entry, _)| entry.blocks).collect();
+    if let Some(limit) = limit {
+        for place in above_limit(db, &payouts, limit, now).await? {
+            blocks[place] = blocks[place].with(BlockReason::Approval);
+        }
+    }
     let last: i64 = db.one(sql("SELECT coalesce(max(seq), 0) FROM payouts")).await?;
     let (mut tally, mut log, mut rows) = (Tally::default(), Vec::new(), Vec::new());
-    for (seq, (Submitted { payout, block }, _)) in (last + 1..).zip(entries) {
-        let standing = block.map_or(Standing::unsigned(PayoutState::Queued), |cause| {
-            Standing::blocked(cause, false)
-        });
-        tally.add(standing.state, 1, payout.amount, None);
-        log.push(payout_event(standing.state.into(), PayoutKey(seq), &standing));
+    for ((seq, payout), &blocks) in (last + 1..).zip(payouts).zip(&blocks) {
+        let status = Status::on_arrival(blocks);
+        tally.add(status.state(), 1, payout.amount, None);
+        log.push(payout_event(status.state().into(), PayoutKey(seq), &status));
         let NewPayout { id, address, amount, priority, subtract_fee, metadata } = payout;
         let destination = (address.to_string(), address.script_pubkey());
         rows.push((
@@ -204,19 +217,22 @@ async fn insert(
             id.as_str(),
             destination,
             (amount, priority, subtract_fee, metadata),
-            (standing.state, block, standing.reason),
+            (status.state(), blocks.iter().next(), blocks, status.reason().map(|it| it.1)),
         ));
     }
     let insert = sql(
-        "INSERT INTO payouts (seq, id, address, script, amount_sat, priority, subtract_fee, metadata, state, blocked_for, reason,
-                              submitted_by, updated_by, created_at, updated_at)
-         SELECT seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reason, $1, $1, $2, $2
+        "INSERT INTO payouts (seq, id, address, script, amount_sat, priority, subtract_fee, metadata, state, blocked_for, reasons, reason,
+                              waits_for, submitted_by, updated_by, created_at, updated_at)
+         SELECT seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reasons, reason,
+                blocked_for, $1, $1, $2, $2
          FROM given",
     );
-    let columns = "seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reason";
+    let columns = "seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reasons, reason";
     db.run(insert.bind(actor).bind(now).given(columns, rows)).await?;
-    let blocked = (last + 1..).zip(entries).filter_map(|(seq, (it, _))| Some((seq, it.block?)));
-    if blocked.clone().next().is_some() {
+    let blocked =
+        (last + 1..).zip(blocks).flat_map(|(seq, all)| all.iter().map(move |it| (seq, it)));
+    let blocked: Vec<_> = blocked.collect();
+    if !blocked.is_empty() {
         let block = sql("INSERT INTO blocks (payout, cause) SELECT payout, cause FROM given");
         db.run(block.given("payout, cause", blocked)).await?;
     }

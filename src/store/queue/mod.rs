@@ -3,5 +3,6 @@
 pub(super) mod intake;
 pub(super) mod orders;
 pub(super) mod queued;
+mod sums;
 pub(super) mod transfers;
 pub(super) mod waits;

@@ -1,11 +1,11 @@
 //! What people ask the daemon to do, and its answers. Only the daemon signs.
 
 use crate::ledger::{NoRecall, Recall, RecallCase, TxKey};
-use crate::model::{Actor, BatchId, EventKind, Timestamp};
+use crate::model::{Actor, BatchId, EventKind, PayoutKey, Timestamp};
 use crate::plan::outlook::AskedRate;
 use crate::store::events::{self, NewEvent};
 use crate::store::records::holds::dissolve;
-use crate::store::records::transitions::note_decision;
+use crate::store::records::verdicts::{judge, note_decision};
 use crate::store::sql::{Transaction, record, sql};
 use crate::store::{Result, Store};
 
@@ -87,10 +87,18 @@ impl Store {
         let case: Option<RecallCase> = db.maybe(case.bind(id)).await?;
         match case.ok_or(NoRecall::NotFound).and_then(|case| case.rule()) {
             Err(obstacle) => return Ok(Some(obstacle)),
-            Ok(Recall::Repeat) => return self.acknowledge(db).await.map(|()| None),
+            Ok(Recall::Repeat) => return Ok(db.commit().await.map(|()| None)?),
             Ok(Recall::Dissolve) => dissolve(&mut db, id, "it was recalled", actor, now).await?,
             Ok(Recall::Replace) => {
-                db.run(sql("UPDATE batches SET is_recalled = true WHERE id = $1").bind(id)).await?;
+                let recall = "UPDATE batches SET is_recalled = true, revision = (SELECT revision FROM wallet) WHERE id = $1";
+                db.run(sql(recall).bind(id)).await?;
+                let block = sql(
+                    "INSERT INTO blocks (payout, cause) SELECT p.seq, 'recalled' FROM batch_payouts m CROSS JOIN payouts p
+                     WHERE m.batch = $1 AND p.seq = m.payout AND p.last_batch = $1 AND p.is_signed AND NOT p.is_final
+                     ON CONFLICT DO NOTHING RETURNING payout",
+                );
+                let recalled: Vec<PayoutKey> = db.all(block.bind(id)).await?;
+                judge(&mut db, &recalled, actor, now).await?;
             }
         }
         record(&mut db, EventKind::RecallRequested, id, actor, now).await?;

@@ -95,7 +95,7 @@ impl Store {
     pub async fn set_deadlines(&self, deadlines: &[(PayoutKey, Priority, Height)]) -> Result<()> {
         let mut db = self.write().await?;
         for chunk in deadlines.chunks(ROWS_PER_STATEMENT) {
-            let update = sql("UPDATE payouts SET deadline = due FROM given
+            let update = sql("UPDATE payouts SET deadline = due, revision = (SELECT revision FROM wallet) FROM given
                  WHERE seq = payout AND priority = urgency AND (deadline IS NULL OR deadline > due)");
             db.run(update.given("payout, urgency, due", chunk.iter().copied())).await?;
             let follow = sql("UPDATE batches SET due_height = earliest

@@ -2,13 +2,14 @@
 
 use bitcoin::{Network, ScriptBuf};
 
-use crate::ledger::{Aim, ColdAddress, ColdStorage, Standing, TxKey};
+use crate::ledger::{Aim, ColdAddress, ColdStorage, Revision, Status};
 use crate::model::{
     Actor, Cold, EventKind, PayoutKey, PayoutState, Priority, Sat, Timestamp, address_or_hex,
 };
-use crate::store::doubts::unexplained::{is_unexplained, unexplained_sat};
+use crate::store::doubts::unexplained::{is_undismissed, unexplained_sat};
 use crate::store::events::{self, NewEvent};
-use crate::store::records::transitions::{move_payouts, payout_event};
+use crate::store::records::transitions::payout_event;
+use crate::store::records::verdicts::judge;
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
@@ -84,7 +85,7 @@ impl Store {
                 TransferReceipt::New
             }
         };
-        self.acknowledge(db).await.map(|()| receipt)
+        Ok(db.commit().await.map(|()| receipt)?)
     }
 
     /// Gives each queued transfer its address, and returns those, and which is the automatic one.
@@ -119,9 +120,11 @@ impl Store {
                 _ => Some(asked),
             };
             let Some(amount) = is_in_doubt.then_some(asked).or(wanted) else {
-                let reason = Some(transfer.why_ended().to_owned());
-                let ended = Standing { reason, ..Standing::unsigned(PayoutState::Cancelled) };
-                move_payouts(transfers.db, &[(key, ended)], &daemon, now).await?;
+                let cancel = sql("UPDATE payouts SET was_cancelled = true WHERE seq = $1");
+                transfers.db.run(cancel.bind(key)).await?;
+                judge(transfers.db, &[key], &daemon, now).await?;
+                let explain = sql("UPDATE payouts SET reason = $1 WHERE seq = $2");
+                transfers.db.run(explain.bind(transfer.why_ended()).bind(key)).await?;
                 continue;
             };
             if (&script, amount, false) != (&transfer.script, asked, transfer.was_ever_signed) {
@@ -273,17 +276,16 @@ impl<'a> Transfers<'a> {
         let insert = insert.bind(key).bind(id).bind(address_or_hex(&script, self.network));
         let insert = insert.bind(script).bind(amount).bind(priority).bind(actor).bind(self.now);
         self.db.run(insert.bind(is_evacuation)).await?;
-        let queued = Standing::unsigned(PayoutState::Queued);
-        let event = payout_event(EventKind::TransferQueued, key, &queued);
+        let event = payout_event(EventKind::TransferQueued, key, &Status::Queued);
         events::record_all(self.db, &[event], actor, self.now).await?;
         Ok(key)
     }
 
     /// With whether an unexplained output goes there.
     async fn destination(&mut self, key: PayoutKey, amount: Sat) -> Result<(ScriptBuf, bool)> {
-        let cleared = sql("SELECT tx, vout FROM suspicions WHERE payout = $1 AND is_cleared");
-        let cleared: Vec<(TxKey, u32)> = self.db.all(cleared.bind(key)).await?;
-        let Aim { index, is_in_doubt } = self.cold.aim(key, amount, &cleared);
+        let cleared = sql("SELECT cleared_at FROM payouts WHERE seq = $1").bind(key);
+        let cleared = self.db.maybe(cleared).await?.unwrap_or_default();
+        let Aim { index, is_in_doubt } = self.cold.aim(key, amount, cleared);
         Ok((self.cold.addresses[index].script.clone(), is_in_doubt))
     }
 }
@@ -293,22 +295,22 @@ async fn load_addresses(db: &mut Transaction, scripts: Vec<ScriptBuf>) -> Result
         WHERE script = destination AND state || '' != 'cancelled'");
     let users: Vec<(u32, PayoutKey)> = db.all(users.given("destination", &scripts)).await?;
     let outputs = sql(concat!(
-        "SELECT place, o.tx, o.vout,",
+        "SELECT place, t.suspect_since,",
         unexplained_sat!(),
-        ", EXISTS (SELECT 1 FROM transactions t WHERE",
-        is_unexplained!(),
-        ") FROM given CROSS JOIN outside_outputs o WHERE o.script = destination"
+        ", t.fate != 'dead' AND",
+        is_undismissed!(),
+        "FROM given CROSS JOIN outside_outputs o CROSS JOIN transactions t WHERE o.script = destination AND t.id = o.tx"
     ));
-    let outputs: Vec<(u32, TxKey, u32, Sat, bool)> =
+    let outputs: Vec<(u32, Revision, Sat, bool)> =
         db.all(outputs.given("destination", &scripts)).await?;
 
     let blank = |script| ColdAddress { script, ..ColdAddress::default() };
     let mut addresses: Vec<ColdAddress> = scripts.into_iter().map(blank).collect();
     users.into_iter().for_each(|(place, key)| addresses[place as usize].users.push(key));
-    for (place, tx, vout, amount, is_unexplained) in outputs {
+    for (place, since, amount, stands) in outputs {
         let address = &mut addresses[place as usize];
         address.is_paid_outside = true;
-        address.suspects.extend(is_unexplained.then_some((tx, vout, amount)));
+        address.suspects.extend((stands && amount > Sat::ZERO).then_some((since, amount)));
     }
     Ok(addresses)
 }

@@ -80,7 +80,7 @@ impl Store {
             sql(format!(
             "SELECT * FROM (
                 SELECT p.seq, p.id, p.is_transfer, p.state, p.batch, p.txid, coalesce(p.reason, b.reason) AS reason,
-                    CASE WHEN p.reason IS NULL OR b.is_recalled THEN b.waits_for ELSE 'conflict' END AS waits_for,
+                    coalesce(p.waits_for, b.waits_for) AS waits_for,
                     p.deadline <= (SELECT tip_height FROM wallet) AS is_late
                 FROM batches b CROSS JOIN batch_payouts m CROSS JOIN payouts p
                 WHERE b.watched AND b.reason IS NOT NULL AND m.batch = b.id AND p.seq = m.payout AND p.batch = b.id

@@ -202,7 +202,8 @@ async fn place(db: &mut Transaction, placings: &[Placing]) -> Result<()> {
             .map(|(tx, _)| tx)
             .collect();
         if !settled.is_empty() {
-            let reopen = sql("UPDATE transactions SET fate = 'open' WHERE id IN (
+            let reopen = sql("UPDATE transactions SET fate = 'open',
+                    suspect_since = CASE WHEN fate = 'dead' THEN (SELECT revision FROM wallet) ELSE suspect_since END WHERE id IN (
                     SELECT theirs.tx FROM given CROSS JOIN spends mine CROSS JOIN spends theirs
                     WHERE mine.tx = moved AND theirs.outpoint = mine.outpoint) RETURNING id");
             let reopened: Vec<TxKey> = db.all(reopen.given("moved", settled)).await?;
@@ -231,8 +232,8 @@ pub(in crate::store) async fn insert(
     db: &mut Transaction,
     new: &NewTransaction<'_>,
 ) -> Result<TxKey> {
-    let insert = sql("INSERT INTO transactions (id, batch, txid, raw, fee_sat, seen_at)
-         SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5 FROM transactions RETURNING id");
+    let insert = sql("INSERT INTO transactions (id, batch, txid, raw, fee_sat, seen_at, suspect_since)
+         SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, (SELECT revision FROM wallet) FROM transactions RETURNING id");
     let tx = db
         .one(
             insert

@@ -4,7 +4,7 @@ use bitcoin::Txid;
 
 use super::versions::reserve;
 use crate::ledger::{Claim, Revision, TakeOver, TxKey};
-use crate::model::{Payee, PayoutKey, Sat, WalletCoin};
+use crate::model::{Payee, Sat, WalletCoin};
 use crate::plan::transaction::fee_shares;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
@@ -13,13 +13,7 @@ impl Store {
     /// Does nothing if a person has decided on something since `revision`.
     pub async fn claim_outputs(&self, claims: &[Claim], revision: Revision) -> Result<()> {
         let Some(mut db) = self.write_at(revision).await? else { return Ok(()) };
-        for Claim { tx, outputs } in claims {
-            let insert =
-                sql("INSERT INTO payments (payout, tx, vout) SELECT payout, $1, vout FROM given");
-            db.run(insert.bind(tx).given("payout, vout", outputs.iter().copied())).await?;
-            share_fee(&mut db, *tx).await?;
-        }
-        db.run(sql("UPDATE wallet SET needs_review = true")).await?;
+        book_claims(&mut db, claims).await?;
         Ok(db.commit().await?)
     }
 
@@ -63,11 +57,21 @@ impl Store {
     }
 }
 
+pub(super) async fn book_claims(db: &mut Transaction, claims: &[Claim]) -> Result<()> {
+    for Claim { tx, outputs } in claims {
+        let insert =
+            sql("INSERT INTO payments (payout, tx, vout) SELECT payout, $1, vout FROM given");
+        db.run(insert.bind(tx).given("payout, vout", outputs.iter().copied())).await?;
+        share_fee(db, *tx).await?;
+    }
+    Ok(db
+        .run(sql("UPDATE wallet SET decided_at = revision, needs_review = true"))
+        .await
+        .map(drop)?)
+}
+
 /// Splits an outside transaction's fee among its payouts, and has the next cycle look at them all.
-pub(in crate::store) async fn share_fee(
-    db: &mut Transaction,
-    tx: TxKey,
-) -> Result<Vec<(PayoutKey, Sat)>> {
+pub(in crate::store) async fn share_fee(db: &mut Transaction, tx: TxKey) -> Result<()> {
     let reopen = sql(
         "UPDATE transactions SET fate = 'open', sweep_fee_sat = 0 WHERE id = $1 RETURNING fee_sat",
     );
@@ -81,6 +85,5 @@ pub(in crate::store) async fn share_fee(
     let update =
         sql("UPDATE payments SET fee_sat = share FROM given WHERE tx = $1 AND payout = whose");
     db.run(update.bind(tx).given("whose, share", shares.iter().copied())).await?;
-    crate::store::records::chain::watch_batches_of(db, &[tx]).await?;
-    Ok(shares)
+    crate::store::records::chain::watch_batches_of(db, &[tx]).await
 }

@@ -1,8 +1,9 @@
 //! Gives up held batches. They are plans, so this risks nothing.
 
-use super::transitions::{move_batch, move_payouts};
-use crate::ledger::{BatchStanding, Standing};
-use crate::model::{Actor, BatchId, BatchState, Dissolved, PayoutKey, PayoutState, Sat, Timestamp};
+use super::transitions::move_batch;
+use super::verdicts::judge;
+use crate::ledger::BatchStanding;
+use crate::model::{Actor, BatchId, BatchState, Dissolved, PayoutKey, Sat, Timestamp};
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
@@ -33,13 +34,27 @@ pub(in crate::store) async fn dissolve(
     if old.state != BatchState::Held {
         return Ok(());
     }
-    let held = sql("SELECT p.seq, p.is_signed FROM batch_payouts m CROSS JOIN payouts p
-         WHERE m.batch = $1 AND p.seq = m.payout AND p.batch = m.batch");
-    let held: Vec<(PayoutKey, bool)> = db.all(held.bind(id)).await?;
-    let requeue =
-        |(key, is_signed)| (key, Standing { is_signed, ..Standing::unsigned(PayoutState::Queued) });
-    move_payouts(db, &held.into_iter().map(requeue).collect::<Vec<_>>(), actor, now).await?;
     let dissolved =
         BatchStanding { state: BatchState::Dissolved, fee_sat: Sat::ZERO, watched: false, ..old };
-    move_batch(db, id, dissolved, Some(reason), (actor, now)).await
+    move_batch(db, id, dissolved, Some(reason), (actor, now)).await?;
+    let held = sql("SELECT payout FROM batch_payouts WHERE batch = $1");
+    let held: Vec<PayoutKey> = db.all(held.bind(id)).await?;
+    judge(db, &held, actor, now).await
+}
+
+/// Dissolves the batches that hold any of these payouts.
+pub(in crate::store) async fn leave_holds(
+    db: &mut Transaction,
+    keys: &[PayoutKey],
+    reason: &str,
+    actor: &Actor,
+    now: Timestamp,
+) -> Result<()> {
+    let holders = sql(
+        "SELECT DISTINCT batch FROM given CROSS JOIN payouts WHERE seq = named AND state || '' = 'held'",
+    );
+    for batch in db.all(holders.given("named", keys)).await? {
+        dissolve(db, batch, reason, actor, now).await?;
+    }
+    Ok(())
 }

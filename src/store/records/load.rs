@@ -1,26 +1,30 @@
-//! Loads the records that a cycle must look at, and writes back what it makes of them.
+//! Loads the records that the ledger judges. Of what the leader has already, only what has changed
+//! is read again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use bitcoin::{OutPoint, Txid, Weight};
 
-use super::transitions::{move_batch, move_payouts};
+use super::transitions::status_columns;
 use crate::ledger::{
-    BatchRecord, BatchStanding, BlockReasons, Finality, Graph, Payment, PayoutRecord, Records,
-    Revision, Settlement, Standing, TxKey, TxRecord,
+    BatchRecord, BatchStanding, BlockReasons, Chain, Finality, Graph, Payment, PayoutRecord,
+    Records, Revision, Status, TxKey, TxRecord, in_mempool,
 };
-use crate::model::{
-    Actor, BatchId, CoinType, Payee, PayoutKey, Sat, ScriptKind, Timestamp, WalletCoin,
-};
+use crate::model::{BatchId, CoinType, Height, Payee, PayoutKey, Sat, ScriptKind, WalletCoin};
 use crate::plan::transaction::{fee_shares, locate};
+use crate::store::columns::as_json;
 use crate::store::doubts::{blocks, freezes};
 use crate::store::sql::{Record, Row, Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
+/// What the wallet calls conflicted, and the deposits that have vanished.
+type Undone = (BTreeMap<Txid, u32>, BTreeSet<Txid>);
+as_json!(Undone);
+
 macro_rules! entries {
     ($rest:literal) => {
         concat!(
-            "SELECT id, batch, txid, raw, fee_sat, sweep_fee_sat, height, fate, is_dismissed FROM transactions ",
+            "SELECT id, batch, txid, raw, fee_sat, sweep_fee_sat, height, fate, presence FROM transactions ",
             $rest
         )
     };
@@ -46,7 +50,8 @@ impl Record for TxRecord {
             sweep_fee: row.get("sweep_fee_sat")?,
             height: row.get("height")?,
             finality: row.get("fate")?,
-            is_dismissed: row.get("is_dismissed")?,
+            presence: row.get("presence")?,
+            dismissed: Vec::new(),
             payments: Vec::new(),
             own_vouts: Vec::new(),
             adopted: Vec::new(),
@@ -81,106 +86,118 @@ impl Record for PayoutRecord {
             is_automatic: row.get("is_automatic")?,
             bears_fee: row.get("bears_fee")?,
             last_batch: row.get("last_batch")?,
-            blocks: BlockReasons::default(),
-            standing: Standing::read(row)?,
+            held_by: row.get("held_by")?,
+            is_cancelled: row.get("was_cancelled")?,
+            blocks: BlockReasons::NONE,
+            status: Status::read(row)?,
         })
     }
 }
 
 impl Store {
-    /// All as of one moment, in case a command changes something between the queries.
-    pub async fn records(&self) -> Result<Records> {
-        let mut db = self.readers.begin_read().await?;
-        let revision = db.one(sql("SELECT decisions FROM wallet")).await?;
-        let batches = load_batches(&mut db).await?;
-        let mut entries = load_entries(&mut db).await?;
-        if entries.is_empty() && batches.is_empty() {
-            return Ok(Records { revision, ..Records::default() });
-        }
-        let payments = sql(
-            "SELECT tx, payout, vout, fee_sat, adopted_in FROM given CROSS JOIN payments WHERE tx = named",
-        );
-        let payments: Vec<PaymentRow> = db.all(payments.given("named", entries.keys())).await?;
-        let held = sql(
-            "SELECT m.payout FROM batches b CROSS JOIN batch_payouts m WHERE b.watched AND b.state = 'held' AND m.batch = b.id",
-        );
-        let mut keys: BTreeSet<PayoutKey> = db.all(held).await?.into_iter().collect();
-        keys.extend(payments.iter().map(|payment| payment.payout));
-        let payouts = load_payouts(&mut db, keys).await?;
-
-        let mut unlocated = BTreeSet::new();
-        for PaymentRow { tx, payout, vout, fee_sat: fee, adopted_in } in payments {
-            unlocated.extend(vout.is_none().then_some(tx));
-            let payment =
-                Payment { payout, vout: vout.unwrap_or_default(), fee: fee.unwrap_or_default() };
-            entries.entry(tx).and_modify(|entry| {
-                entry.payments.push(payment);
-                entry.adopted.extend(adopted_in.map(|batch| (payout, batch)));
-            });
-        }
-        for entry in entries.values_mut() {
-            entry.payments.sort_unstable_by_key(|payment| payment.payout);
-            if unlocated.contains(&entry.key) {
-                locate_payments(entry, &payouts);
-            }
-        }
-        let coins = batches.values().flat_map(|batch| &batch.coins).map(|coin| coin.outpoint.txid);
-        let txids = coins.chain(entries.values().filter_map(|entry| entry.txid)).collect();
-        let freezes = freezes::load(&mut db, txids).await?;
-        Ok(Records {
-            entries: entries.into_values().collect(),
-            batches,
-            payouts,
-            revision,
-            freezes,
-        })
+    /// Brings `known` up to date, all as of one moment.
+    pub async fn records(&self, known: Records) -> Result<Records> {
+        load(&mut self.readers.begin_read().await?, known, &[]).await
     }
+}
 
-    /// `false`, and nothing written, if a person has decided on something since `revision`.
-    pub async fn settle(
-        &self,
-        settlement: Settlement,
-        revision: Revision,
-        now: Timestamp,
-    ) -> Result<bool> {
-        let Some(mut db) = self.write_at(revision).await? else { return Ok(false) };
-        let daemon = Actor::daemon();
-        for (key, reasons) in &settlement.blocks {
-            blocks::save(&mut db, *key, reasons).await?;
+/// Enough to judge these payouts. One that was never signed for needs nothing but itself.
+pub(in crate::store) async fn load_around(
+    db: &mut Transaction,
+    keys: &[PayoutKey],
+) -> Result<Records> {
+    let payouts = load_payouts(db, keys).await?;
+    match payouts.values().any(|payout| payout.last_batch.is_some()) {
+        true => load(db, Records::default(), keys).await,
+        false => Ok(Records { payouts, ..Records::default() }),
+    }
+}
+
+/// All that is not settled, and the payouts `also`.
+pub(super) async fn load(
+    db: &mut Transaction,
+    known: Records,
+    also: &[PayoutKey],
+) -> Result<Records> {
+    let look = sql(
+        "SELECT revision, coalesce(tip_height, 0), coalesce(confirmations, 4294967295), coalesce(finality, 4294967295), undone FROM wallet",
+    );
+    let (revision, tip, confirmations, finality, (conflicted, vanished)): (
+        Revision,
+        Height,
+        u32,
+        u32,
+        Undone,
+    ) = db.one(look).await?;
+    let chain = Chain { tip, confirmations, finality, conflicted, vanished, ..Chain::default() };
+    let (batches, mut entries) = (load_batches(db).await?, load_entries(db).await?);
+    if entries.is_empty() && batches.is_empty() && also.is_empty() {
+        return Ok(Records { revision, chain, ..Records::default() });
+    }
+    // What a version pays never changes, unless its fee is corrected.
+    let mut unread: BTreeSet<TxKey> = entries.keys().copied().collect();
+    for old in known.entries.into_iter().filter(|old| old.batch.is_some()) {
+        if let Some(entry) = entries.get_mut(&old.key).filter(|entry| entry.fee == old.fee) {
+            (entry.payments, entry.adopted) = (old.payments, old.adopted);
+            unread.remove(&old.key);
         }
-        move_payouts(&mut db, &settlement.payouts, &daemon, now).await?;
-        // What a person was being asked about becomes a finding if the payout confirms meanwhile.
-        let review = sql(
-            "UPDATE wallet SET needs_review = true WHERE EXISTS (
-                SELECT 1 FROM given CROSS JOIN suspicions WHERE payout = moved AND NOT is_cleared)
-                OR EXISTS (SELECT 1 FROM given CROSS JOIN payouts WHERE seq = moved AND was_cancelled)",
+    }
+    let unlocated = load_payments(db, &mut entries, unread).await?;
+
+    let held = sql(
+        "SELECT m.payout FROM batches b CROSS JOIN batch_payouts m WHERE b.watched AND b.state = 'held' AND m.batch = b.id",
+    );
+    let mut fresh: Vec<PayoutKey> = db.all(held).await?;
+    fresh.extend(also);
+    let mut payouts = known.payouts;
+    if !payouts.is_empty() {
+        let touched = sql(
+            "SELECT seq FROM payouts WHERE last_batch IS NOT NULL AND NOT is_final AND revision > $1",
         );
-        db.run(review.given("moved", settlement.payouts.iter().map(|(key, _)| key))).await?;
-        for (id, standing) in settlement.batches {
-            move_batch(&mut db, id, standing, None, (&daemon, now)).await?;
-        }
-        if settlement.has_second_payment {
-            db.run(sql("UPDATE wallet SET needs_review = true")).await?;
-        } else if settlement.finalities.iter().any(|&(_, finality)| finality == Finality::Dead) {
-            let review = sql("UPDATE wallet SET needs_review = true WHERE EXISTS (
-                    SELECT 1 FROM given CROSS JOIN transactions WHERE id = tx AND batch IS NULL)");
-            db.run(review.given("tx", settlement.finalities.iter().map(|&(tx, _)| tx))).await?;
-        }
-        let update = sql("UPDATE transactions SET fate = new_fate FROM given WHERE id = tx");
-        db.run(update.given("tx, new_fate", settlement.finalities)).await?;
-        db.commit().await?;
-        Ok(true)
+        let touched: Vec<PayoutKey> = db.all(touched.bind(known.revision)).await?;
+        touched.iter().for_each(|key| _ = payouts.remove(key));
     }
+    let mut carried: Vec<PayoutKey> = entries.values().flat_map(TxRecord::payouts).collect();
+    carried.sort_unstable();
+    payouts.retain(|key, it| it.last_batch.is_some() && carried.binary_search(key).is_ok());
+    fresh.extend(carried.into_iter().filter(|key| !payouts.contains_key(key)));
+    fresh.sort_unstable();
+    fresh.dedup();
+    payouts.extend(load_payouts(db, &fresh).await?);
 
-    /// Begins a write that rests on a ledger, unless that is out of date.
-    pub(in crate::store) async fn write_at(
-        &self,
-        revision: Revision,
-    ) -> Result<Option<Transaction>> {
-        let mut db = self.write().await?;
-        let current: Revision = db.one(sql("SELECT decisions FROM wallet")).await?;
-        Ok((current == revision).then_some(db))
+    for tx in unlocated {
+        entries.entry(tx).and_modify(|entry| locate_payments(entry, &payouts));
     }
+    let coins = batches.values().flat_map(|batch| &batch.coins).map(|coin| coin.outpoint.txid);
+    let txids = coins.chain(entries.values().filter_map(|entry| entry.txid)).collect();
+    let freezes = freezes::load(db, txids).await?;
+    let entries: Vec<_> = entries.into_values().collect();
+    let chain = Chain { mempool: in_mempool(&entries), ..chain };
+    Ok(Records { entries, batches, payouts, revision, freezes, chain })
+}
+
+/// Returns the transactions whose outputs are not on record.
+async fn load_payments(
+    db: &mut Transaction,
+    entries: &mut BTreeMap<TxKey, TxRecord>,
+    unread: BTreeSet<TxKey>,
+) -> Result<BTreeSet<TxKey>> {
+    let payments = sql(
+        "SELECT tx, payout, vout, fee_sat, adopted_in FROM given CROSS JOIN payments WHERE tx = named",
+    );
+    let mut payments: Vec<PaymentRow> = db.all(payments.given("named", unread)).await?;
+    payments.sort_unstable_by_key(|payment| payment.payout);
+    let mut unlocated = BTreeSet::new();
+    for PaymentRow { tx, payout, vout, fee_sat: fee, adopted_in } in payments {
+        unlocated.extend(vout.is_none().then_some(tx));
+        let payment =
+            Payment { payout, vout: vout.unwrap_or_default(), fee: fee.unwrap_or_default() };
+        entries.entry(tx).and_modify(|entry| {
+            entry.payments.push(payment);
+            entry.adopted.extend(adopted_in.map(|batch| (payout, batch)));
+        });
+    }
+    Ok(unlocated)
 }
 
 async fn load_batches(db: &mut Transaction) -> Result<BTreeMap<BatchId, BatchRecord>> {
@@ -229,10 +246,14 @@ async fn load_entries(db: &mut Transaction) -> Result<BTreeMap<TxKey, TxRecord>>
         let own = sql(
             "SELECT tx, vout FROM given CROSS JOIN outside_outputs WHERE tx = named AND is_own",
         );
-        let own: Vec<(TxKey, u32)> = db.all(own.given("named", outside)).await?;
+        let own: Vec<(TxKey, u32)> = db.all(own.given("named", &outside)).await?;
         own.into_iter().for_each(|(tx, vout)| {
             _ = entries.entry(tx).and_modify(|entry| entry.own_vouts.push(vout))
         });
+        let dismissed = sql("SELECT tx, vout FROM given CROSS JOIN dismissals WHERE tx = named");
+        for (tx, vout) in db.all::<(TxKey, u32)>(dismissed.given("named", outside)).await? {
+            entries.entry(tx).and_modify(|entry| entry.dismissed.push(vout));
+        }
     }
     Ok(entries)
 }
@@ -266,17 +287,18 @@ pub(in crate::store) async fn load_graph(
 
 async fn load_payouts(
     db: &mut Transaction,
-    keys: BTreeSet<PayoutKey>,
+    keys: &[PayoutKey],
 ) -> Result<BTreeMap<PayoutKey, PayoutRecord>> {
     let mut payouts = BTreeMap::new();
-    for chunk in keys.into_iter().collect::<Vec<_>>().chunks(ROWS_PER_STATEMENT) {
-        let read = sql(
+    for chunk in keys.chunks(ROWS_PER_STATEMENT) {
+        let read = sql(concat!(
             "SELECT seq, script, amount_sat, received_sat, priority, deadline, approved_by IS NOT NULL AS is_approved,
-                    subtract_fee AND received_sat IS NULL AS bears_fee, is_transfer, last_batch,
-                    is_transfer AND submitted_by = 'daemon' AS is_automatic,
-                    state, blocked_for, reason, batch, txid, vout, height, fee_sat, is_signed, is_final
-             FROM given CROSS JOIN payouts WHERE seq = payout",
-        );
+                subtract_fee AND received_sat IS NULL AS bears_fee, is_transfer, last_batch, was_cancelled,
+                is_transfer AND submitted_by = 'daemon' AS is_automatic,
+                (SELECT b.id FROM batches b WHERE b.id = p.batch AND b.state = 'held') AS held_by,",
+            status_columns!(),
+            "FROM given CROSS JOIN payouts p WHERE seq = payout"
+        ));
         payouts.extend(db.all_with(read.given("payout", chunk), "seq").await?);
         for (key, reasons) in blocks::load(db, chunk).await? {
             payouts.entry(key).and_modify(|payout: &mut PayoutRecord| payout.blocks = reasons);

@@ -6,4 +6,5 @@ pub(super) mod holds;
 pub(super) mod load;
 pub(super) mod signatures;
 pub(super) mod transitions;
+pub(super) mod verdicts;
 pub(super) mod versions;

@@ -2,8 +2,7 @@
 
 use bitcoin::{Psbt, Transaction};
 
-use super::transitions::WITH_SIGNER;
-use crate::ledger::{Chain, Ledger, Limits, TxKey, TxRecord};
+use crate::ledger::{Ledger, Limits, Records, TxKey, TxRecord};
 use crate::model::{BatchId, SignatureCount, Timestamp};
 use crate::settings::Controls;
 use crate::store::columns::stored_as;
@@ -97,8 +96,9 @@ impl Store {
         only: Option<BatchId>,
         now: Timestamp,
     ) -> Result<Vec<Unsigned>> {
-        let (records, mut gate) = (self.records().await?, self.gate(limits, now).await?);
-        let ledger = Ledger::new(records, Chain::default());
+        let (records, mut gate) =
+            (self.records(Records::default()).await?, self.gate(limits, now).await?);
+        let ledger = Ledger::new(records);
         let unsigned = |version: &TxRecord| {
             let batch =
                 ledger.batches.get(&version.batch?).filter(|it| it.standing.is_pending())?;
@@ -127,9 +127,9 @@ impl Store {
         );
         db.run(sign.bind(signed.compute_txid()).bind(signed).bind(version)).await?;
         let count = sql(
-            "UPDATE payouts SET signed_at = $1 WHERE seq IN (SELECT payout FROM payments WHERE tx = $2) AND signed_at + 0 = $3",
+            "UPDATE payouts SET signed_at = $1 WHERE seq IN (SELECT payout FROM payments WHERE tx = $2) AND signed_at + 0 IS NULL",
         );
-        db.run(count.bind(now).bind(version).bind(WITH_SIGNER)).await?;
+        db.run(count.bind(now).bind(version)).await?;
         db.run(
             sql("UPDATE batches SET to_sign = NULL WHERE watched AND to_sign = $1").bind(version),
         )

@@ -3,46 +3,83 @@
 
 use std::collections::BTreeMap;
 
-use bitcoin::Txid;
-
-use crate::ledger::{BatchStanding, BlockReason, Standing};
+use crate::ledger::{BatchStanding, Depth, Flight, Hitch, PaidBy, Status};
 use crate::model::{
     Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, PayoutKey, PayoutState,
     Priority, Sat, Timestamp,
 };
 use crate::store::events::{self, NewEvent};
-use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
+use crate::store::sql::{Record, Row, Transaction, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result};
 
-/// A payout's `signed_at` until its signature comes, so that it counts in every day's outflow.
-pub(in crate::store) const WITH_SIGNER: Timestamp = Timestamp::LAST;
+/// The columns that hold a [`Status`].
+macro_rules! status_columns {
+    () => {
+        " state, reasons, hitch, reason IS NOT NULL AS has_reason, batch, txid, vout, height, fee_sat, is_signed, is_final "
+    };
+}
+pub(in crate::store) use status_columns;
 
-record!(Standing {
-    state,
-    blocked_for,
-    reason,
-    batch,
-    txid,
-    vout,
-    height,
-    fee_sat,
-    is_signed,
-    is_final
-});
+impl Record for Status {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        let output = |txid| -> sqlx::Result<PaidBy> {
+            let (vout, fee): (Option<u32>, Option<Sat>) = (row.get("vout")?, row.get("fee_sat")?);
+            Ok(PaidBy { txid, vout: vout.unwrap_or_default(), fee: fee.unwrap_or_default() })
+        };
+        let state = row.get("state")?;
+        Ok(match state {
+            PayoutState::Queued => Self::Queued,
+            PayoutState::Cancelled => Self::Cancelled,
+            PayoutState::Held => Self::Held(row.get("batch")?),
+            PayoutState::Blocked => {
+                Self::Blocked { reasons: row.get("reasons")?, is_signed: row.get("is_signed")? }
+            }
+            PayoutState::Sent | PayoutState::Confirmed => {
+                let batch = row.get("batch")?;
+                let flight = match (row.get("txid")?, row.get("height")?) {
+                    (Some(txid), Some(height)) => {
+                        let depth = match row.get("is_final")? {
+                            true => Depth::Final,
+                            false if state == PayoutState::Confirmed => Depth::Confirmed,
+                            false => Depth::Shallow,
+                        };
+                        return Ok(Self::Mined { batch, output: output(txid)?, height, depth });
+                    }
+                    (Some(txid), None) if row.get("has_reason")? => {
+                        Flight::ByOutsider(output(txid)?)
+                    }
+                    (Some(txid), None) => Flight::By(output(txid)?),
+                    (None, _) => row
+                        .get::<Option<Hitch>, _>("hitch")?
+                        .map_or(Flight::WithSigner, Flight::Stranded),
+                };
+                Self::Sent { batch, flight }
+            }
+        })
+    }
+}
+
 record!(BatchStanding { state, txid, height, vsize, fee_sat, to_sign, watched });
 
 /// What a payout's event and totals need to know of its past.
-#[macro_rules_derive(record!)]
 struct Before {
-    state: PayoutState,
-    blocked_for: Option<BlockReason>,
-    txid: Option<Txid>,
-    height: Option<Height>,
-    is_final: bool,
-    amount_sat: Sat,
-    received_sat: Option<Sat>,
+    status: Status,
+    amount: Sat,
+    received: Option<Sat>,
     deadline: Option<Height>,
     is_transfer: bool,
+}
+
+impl Record for Before {
+    fn read(row: &Row) -> sqlx::Result<Self> {
+        Ok(Self {
+            status: Status::read(row)?,
+            amount: row.get("amount_sat")?,
+            received: row.get("received_sat")?,
+            deadline: row.get("deadline")?,
+            is_transfer: row.get("is_transfer")?,
+        })
+    }
 }
 
 /// Changes to the totals of each state: count, amount, and how many were on time and late.
@@ -80,53 +117,59 @@ impl Tally {
     }
 }
 
-pub(in crate::store) async fn move_payouts(
+pub(super) async fn move_payouts(
     db: &mut Transaction,
-    moves: &[(PayoutKey, Standing)],
+    moves: &[(PayoutKey, Status)],
     actor: &Actor,
     now: Timestamp,
 ) -> Result<()> {
     for chunk in moves.chunks(ROWS_PER_STATEMENT) {
-        let read = sql(
-            "SELECT state, blocked_for, txid, height, is_final, amount_sat, received_sat, deadline, is_transfer
-            FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place",
-        );
+        let read = sql(concat!(
+            "SELECT amount_sat, received_sat, deadline, is_transfer,",
+            status_columns!(),
+            "FROM given CROSS JOIN payouts WHERE seq = payout ORDER BY place"
+        ));
         let before: Vec<Before> =
             db.all(read.given("payout", chunk.iter().map(|(key, _)| *key))).await?;
         let (mut tally, mut log, mut unsigned) = (Tally::default(), Vec::new(), Vec::new());
         for ((key, new), old) in chunk.iter().zip(before) {
-            let is_on_time = |height: Option<Height>| Some(height? <= old.deadline?);
+            let is_on_time = |status: &Status| Some(status.height()? <= old.deadline?);
             if !old.is_transfer {
-                tally.add(old.state, -1, old.amount_sat, is_on_time(old.height));
-                tally.add(new.state, 1, old.amount_sat, is_on_time(new.height));
+                tally.add(old.status.state(), -1, old.amount, is_on_time(&old.status));
+                tally.add(new.state(), 1, old.amount, is_on_time(new));
             }
             let event =
                 |kind: EventKind| payout_event(kind.of_transfer_if(old.is_transfer), *key, new);
-            if (new.state, new.blocked_for, new.txid) != (old.state, old.blocked_for, old.txid) {
-                log.push(event(new.state.into()));
-            }
-            unsigned.extend(old.received_sat.filter(|_| !new.is_signed).map(|sat| (*key, sat)));
-            if new.is_final && !old.is_final {
-                log.push(event(EventKind::PayoutFinal));
-            }
+            let news = |status: &Status| (status.state(), status.blocked_for(), status.txid());
+            log.extend((news(new) != news(&old.status)).then(|| event(new.state().into())));
+            log.extend(
+                (new.is_final() && !old.status.is_final()).then(|| event(EventKind::PayoutFinal)),
+            );
+            unsigned.extend(old.received.filter(|_| !new.is_signed()).map(|sat| (*key, sat)));
         }
-        let rows = chunk.iter().map(|(key, s)| {
+        let rows = chunk.iter().map(|(key, status)| {
+            let (output, (kind, reason)) = (status.output(), status.reason().unzip());
+            let hitch = match *status {
+                Status::Sent { flight: Flight::Stranded(hitch), .. } => Some(hitch),
+                _ => None,
+            };
+            let reasons = status.blocked_for();
             (
-                key,
-                (s.state, s.blocked_for, &s.reason, s.batch),
-                (s.txid, s.vout, s.height, s.fee_sat, s.is_signed, s.is_final),
+                (key, status.state(), status.batch(), status.is_signed(), status.is_final()),
+                (reasons.iter().next(), reasons, hitch, kind, reason),
+                (status.txid(), output.map(|it| it.vout), output.map(|it| it.fee), status.height()),
             )
         });
         let update = sql(
-            "UPDATE payouts SET state = given.state, blocked_for = given.blocked_for, reason = given.reason, batch = given.batch,
-                txid = given.txid, vout = given.vout, height = given.height, fee_sat = given.fee,
-                is_signed = given.is_signed, is_final = given.is_final, shortfall_sat = NULL, waits_for = NULL,
-                signed_at = CASE WHEN signed_at = $3 AND given.txid IS NOT NULL THEN $2 ELSE signed_at END,
-                was_cancelled = was_cancelled OR given.state = 'cancelled', updated_by = $1, updated_at = $2
+            "UPDATE payouts SET state = given.state, batch = given.batch, is_signed = given.is_signed, is_final = given.is_final,
+                blocked_for = given.blocked_for, reasons = given.reasons, hitch = given.hitch, waits_for = given.kind,
+                reason = given.reason, txid = given.txid, vout = given.vout, fee_sat = given.fee, height = given.height,
+                shortfall_sat = NULL, signed_at = coalesce(signed_at, CASE WHEN given.txid IS NOT NULL THEN $2 END),
+                revision = (SELECT revision FROM wallet), updated_by = $1, updated_at = $2
              FROM given WHERE seq = payout",
         );
-        let columns = "payout, state, blocked_for, reason, batch, txid, vout, height, fee, is_signed, is_final";
-        db.run(update.bind(actor).bind(now).bind(WITH_SIGNER).given(columns, rows)).await?;
+        let columns = "payout, state, batch, is_signed, is_final, blocked_for, reasons, hitch, kind, reason, txid, vout, fee, height";
+        db.run(update.bind(actor).bind(now).given(columns, rows)).await?;
         end_fee_shares(db, &unsigned).await?;
         tally.write(db).await?;
         events::record_all(db, &log, actor, now).await?;
@@ -148,20 +191,16 @@ async fn end_fee_shares(db: &mut Transaction, received: &[(PayoutKey, Sat)]) -> 
     Ok(())
 }
 
-pub(in crate::store) fn payout_event(
-    kind: EventKind,
-    key: PayoutKey,
-    standing: &Standing,
-) -> NewEvent {
+pub(in crate::store) fn payout_event(kind: EventKind, key: PayoutKey, status: &Status) -> NewEvent {
     NewEvent {
         payout: Some(key),
-        batch: standing.batch,
-        state: Some(standing.state.to_string()),
-        txid: standing.txid,
-        vout: standing.vout,
-        fee: standing.fee_sat,
-        is_final: standing.is_final,
-        detail: standing.reason.clone(),
+        batch: status.batch(),
+        state: Some(status.state().to_string()),
+        txid: status.txid(),
+        vout: status.output().map(|output| output.vout),
+        fee: status.output().map(|output| output.fee),
+        is_final: status.is_final(),
+        detail: status.reason().map(|(_, sentence)| sentence),
         ..NewEvent::new(kind)
     }
 }
@@ -182,7 +221,7 @@ pub(in crate::store) fn batch_event(
 }
 
 /// A dissolved batch needs a `reason`. That of a sent one is left as it is.
-pub(in crate::store) async fn move_batch(
+pub(super) async fn move_batch(
     db: &mut Transaction,
     id: BatchId,
     new: BatchStanding,
@@ -299,14 +338,5 @@ pub(in crate::store) async fn join_batch(
          WHERE id = $1",
     );
     db.run(add_up.bind(id)).await?;
-    Ok(())
-}
-
-/// Voids what the daemon has worked out so far, and asks it for a cycle now.
-pub(in crate::store) async fn note_decision(db: &mut Transaction) -> Result<()> {
-    db.run(sql(
-        "UPDATE wallet SET decisions = decisions + 1, nudges = nudges + 1, needs_review = true",
-    ))
-    .await?;
     Ok(())
 }

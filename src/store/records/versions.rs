@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use bitcoin::{OutPoint, ScriptBuf, Txid};
 
 use super::chain::{NewTransaction, insert};
-use super::transitions::{WITH_SIGNER, add_batch, join_batch, move_batch, move_payouts};
-use crate::ledger::{BatchStanding, Gate, Payment, Revision, Signature, Standing};
+use super::transitions::{add_batch, join_batch, move_batch, move_payouts, status_columns};
+use crate::ledger::{BatchStanding, Flight, Gate, Payment, Revision, Signature, Status};
 use crate::model::{
-    Actor, BatchId, BatchState, Control, FeeRate, Height, Method, Payee, PayoutKey, PayoutState,
-    Priority, Sat, Timestamp, WalletCoin,
+    Actor, BatchId, BatchState, Control, FeeRate, Height, Method, Payee, PayoutKey, Priority, Sat,
+    Timestamp, WalletCoin,
 };
 use crate::plan::steps::Action;
 use crate::store::doubts::freezes;
@@ -68,11 +68,10 @@ impl Store {
         now: Timestamp,
     ) -> Result<Vec<std::result::Result<BatchId, Control>>> {
         let mut db = self.write().await?;
-        let current: Revision;
-        (gate.is_paused, current) = db.one(sql("SELECT paused, decisions FROM wallet")).await?;
+        gate.is_paused = db.one(sql("SELECT paused FROM wallet")).await?;
         let mut ids = Vec::new();
         for &(batch, version) in signed {
-            let is_sound = is_as_planned(&mut db, batch, current == revision).await?
+            let is_sound = is_as_planned(&mut db, batch, revision).await?
                 && !is_on_record(&mut db, version).await?;
             let admitted =
                 if is_sound { gate.admit(&batch.signature) } else { Err(Control::Overtaken) };
@@ -82,7 +81,7 @@ impl Store {
             }
             let id = add_version(&mut db, batch, version, now).await?;
             if let Some(second) = &batch.second
-                && is_as_planned(&mut db, second, false).await?
+                && is_as_planned(&mut db, second, revision).await?
             {
                 hold(&mut db, second, id, now).await?;
             }
@@ -121,32 +120,36 @@ impl Store {
     }
 }
 
-/// Whether its payouts are still in the state that they were planned in, and its coins still free.
-async fn is_as_planned(
-    db: &mut Transaction,
-    batch: &NewBatch,
-    is_ledger_current: bool,
-) -> Result<bool> {
+/// Whether its payouts are still in the state that they were planned in, and its coins still free. A
+/// decision since `revision` voids it only if that touched one of its payouts or its batch.
+async fn is_as_planned(db: &mut Transaction, batch: &NewBatch, revision: Revision) -> Result<bool> {
     let (own, held) = match batch.action {
         Action::New { .. } => (None, None),
         Action::Replace(id) => (Some(id), None),
         Action::Release(id) => (Some(id), Some(id)),
     };
-    let standings = sql(
-        "SELECT state, blocked_for, reason, batch, txid, vout, height, fee_sat, is_signed, is_final
-         FROM given CROSS JOIN payouts WHERE seq = payout",
-    );
-    let standings: Vec<Standing> = db.all(standings.given("payout", batch.keys())).await?;
-    let ready = standings.iter().filter(|it| it.is_as_planned(held, is_ledger_current));
-    let is_stale_replacement = matches!(batch.action, Action::Replace(_)) && !is_ledger_current;
-    if is_stale_replacement || ready.count() != batch.payouts.len() {
+    let read = sql(concat!(
+        "SELECT revision <= $1 AS is_untouched,",
+        status_columns!(),
+        "FROM given CROSS JOIN payouts WHERE seq = payout"
+    ));
+    let found: Vec<(bool, Status)> =
+        db.all_with(read.bind(revision).given("payout", batch.keys()), "is_untouched").await?;
+    let ready = found.iter().filter(|(is_untouched, it)| it.is_as_planned(held, *is_untouched));
+    if ready.count() != batch.payouts.len() {
         return Ok(false);
+    }
+    if let Action::Replace(id) = batch.action {
+        let is_touched = sql("SELECT revision > $1 FROM batches WHERE id = $2");
+        if db.one(is_touched.bind(revision).bind(id)).await? {
+            return Ok(false);
+        }
     }
     if adds_frozen_coin(db, batch).await? {
         return Ok(false);
     }
     for holder in holders(db, own, &batch.inputs).await? {
-        if !(is_ledger_current && shares_a_payout(db, holder, own, batch).await?) {
+        if !shares_a_payout(db, holder, own, batch).await? {
             return Ok(false);
         }
     }
@@ -207,6 +210,11 @@ async fn add_version(
     };
     if let Action::Replace(_) = batch.action {
         free_swept_coins(db, id).await?;
+    }
+    if version.txid.is_some() && matches!(batch.action, Action::Replace(_)) {
+        // Which version the mempool has is not known again until the leader looks.
+        db.run(sql("UPDATE transactions SET presence = 'absent' WHERE batch = $1").bind(id))
+            .await?;
     }
     let take = sql("UPDATE batch_inputs SET reserved = false
          WHERE reserved AND batch != $1 AND outpoint IN (SELECT coin FROM given)");
@@ -280,23 +288,19 @@ async fn promise(
     };
     let fix = sql(
         "UPDATE payouts SET last_batch = $1, deadline = coalesce(deadline, due), received_sat = coalesce(received_sat, received),
-            signed_at = CASE WHEN txid IS NOT NULL THEN signed_at ELSE $2 END
+            signed_at = CASE WHEN txid IS NOT NULL THEN signed_at ELSE $2 END, revision = (SELECT revision FROM wallet)
          FROM given WHERE seq = payout",
     );
     let rows = batch.payouts.iter().map(|Promise { payee, deadline, .. }| {
         (payee.key, deadline, payee.fee_borne.map(|_| payee.amount))
     });
-    db.run(
-        fix.bind(id)
-            .bind(version.txid.map_or(WITH_SIGNER, |_| now))
-            .given("payout, due, received", rows),
-    )
-    .await?;
+    db.run(fix.bind(id).bind(version.txid.map(|_| now)).given("payout, due, received", rows))
+        .await?;
     join_batch(db, id, batch.keys()).await?;
     let moved =
         version.payments.iter().filter(|payment| !only_new || new.contains(&payment.payout));
     let sent = |&payment: &Payment| {
-        (payment.payout, Standing::sent(Some(id), version.txid.zip(Some(payment))))
+        (payment.payout, Status::Sent { batch: id, flight: Flight::of(version.txid, payment) })
     };
     move_payouts(db, &moved.map(sent).collect::<Vec<_>>(), &Actor::daemon(), now).await
 }
@@ -321,7 +325,7 @@ async fn hold(
         batch.payouts.iter().map(|promise| (promise.payee.key, promise.deadline)),
     ))
     .await?;
-    let held = |key| (key, Standing { batch: Some(id), ..Standing::unsigned(PayoutState::Held) });
+    let held = |key| (key, Status::Held(id));
     move_payouts(db, &batch.keys().map(held).collect::<Vec<_>>(), &daemon, now).await
 }
 

@@ -3,7 +3,7 @@
 use bitcoin::{ScriptBuf, Txid};
 use futures_util::{Stream, TryStreamExt};
 
-use crate::ledger::BlockReason;
+use crate::ledger::Revision;
 use crate::model::{Height, PayoutKey, PayoutState, Sat, Timestamp};
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
@@ -23,24 +23,31 @@ pub struct BookedOutput {
     pub is_transfer: bool,
 }
 
-/// A payout to an output's address, and what the records say of the two.
+/// A payout to an address that the audit asks about.
 #[macro_rules_derive(record!)]
-pub struct OutputAccount {
-    /// The output's place in the question.
-    pub place: u32,
+pub struct Account {
     pub id: String,
     pub state: PayoutState,
-    pub blocked_for: Option<BlockReason>,
-    pub txid: Option<Txid>,
     pub amount_sat: Sat,
     pub received_sat: Sat,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub height: Option<Height>,
-    /// What the output gives it, if it is on record as one that pays it, or would.
+    /// A person has said of the outputs on record by then that none is its payment.
+    pub cleared_at: Revision,
+}
+
+/// What the records hold of an output that no confirmed payout is booked under.
+#[macro_rules_derive(record!)]
+pub struct OutputRecord {
+    /// The output's place in the question.
+    pub place: u32,
+    pub suspect_since: Revision,
+    /// What it gives a payout that it pays, or would. There is a row for each such payout.
     pub carried_sat: Option<Sat>,
-    /// A person has said that the output is not its payment.
-    pub is_cleared: bool,
+    pub id: Option<String>,
+    /// The transaction under which that payout is confirmed.
+    pub confirmed_by: Option<Txid>,
 }
 
 /// A mined transaction's fee, and how it is booked.
@@ -105,21 +112,30 @@ impl Store {
         self.readers.stream(mined).err_into()
     }
 
-    /// For each output, the payouts to its address from the newest back.
-    pub async fn accounts(
-        &self,
-        outputs: impl Iterator<Item = (Txid, u32, &ScriptBuf)>,
-    ) -> Result<Vec<OutputAccount>> {
+    /// The payouts to each of these addresses, each with the address's place.
+    pub async fn accounts(&self, scripts: &[&ScriptBuf]) -> Result<Vec<(u32, Account)>> {
         let accounts = sql(
-            "SELECT place, p.id, p.state, p.blocked_for, p.txid, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at, p.height,
-                p.amount_sat, p.updated_at,
-                (SELECT coalesce(m.amount_sat, p.received_sat, p.amount_sat) FROM transactions t CROSS JOIN payments m
-                 WHERE t.txid = name AND m.tx = t.id AND m.payout = p.seq AND coalesce(m.vout, output) = output) AS carried_sat,
-                EXISTS (SELECT 1 FROM transactions t CROSS JOIN suspicions s WHERE t.txid = name AND s.tx = t.id
-                        AND s.payout = p.seq AND s.vout = output AND s.is_cleared) AS is_cleared
-             FROM given CROSS JOIN payouts p WHERE p.script = destination ORDER BY place, p.seq DESC",
+            "SELECT place, p.id, p.state, p.amount_sat, coalesce(p.received_sat, p.amount_sat) AS received_sat, p.created_at,
+                p.updated_at, p.height, p.cleared_at
+             FROM given CROSS JOIN payouts p WHERE p.script = destination ORDER BY p.seq",
         );
-        Ok(self.readers.all(accounts.given("name, output, destination", outputs)).await?)
+        Ok(self
+            .readers
+            .all_with(accounts.given("destination", scripts.iter().copied()), "place")
+            .await?)
+    }
+
+    pub async fn output_records(
+        &self,
+        outputs: impl Iterator<Item = (Txid, u32)>,
+    ) -> Result<Vec<OutputRecord>> {
+        let records = sql(
+            "SELECT place, t.suspect_since, coalesce(m.amount_sat, p.received_sat, p.amount_sat) AS carried_sat, p.id,
+                CASE WHEN p.state = 'confirmed' THEN p.txid END AS confirmed_by
+             FROM given CROSS JOIN transactions t LEFT JOIN payments m ON m.tx = t.id AND m.vout = output
+             LEFT JOIN payouts p ON p.seq = m.payout WHERE t.txid = name ORDER BY place",
+        );
+        Ok(self.readers.all(records.given("name, output", outputs)).await?)
     }
 
     /// How many of these transactions are not on record.
@@ -134,7 +150,10 @@ impl Store {
         Ok(count as usize)
     }
 
-    pub async fn dismissed_txids(&self) -> Result<Vec<Txid>> {
-        Ok(self.readers.all(sql("SELECT txid FROM transactions WHERE is_dismissed")).await?)
+    pub async fn dismissed_outputs(&self) -> Result<Vec<(Txid, u32)>> {
+        let all = sql(
+            "SELECT t.txid, d.vout FROM dismissals d CROSS JOIN transactions t WHERE t.id = d.tx",
+        );
+        Ok(self.readers.all(all).await?)
     }
 }

@@ -88,10 +88,9 @@ pub(super) const COLUMNS: &str = "
             WHEN p.state IN ('queued', 'held') AND w.paused THEN 'pause'
             WHEN p.state IN ('queued', 'held') AND w.trouble IS NOT NULL THEN 'trouble'
             WHEN p.state = 'held' THEN 'confirmation'
-            WHEN p.state = 'sent' AND p.reason IS NOT NULL THEN CASE WHEN b.is_recalled THEN 'recall' ELSE 'conflict' END
             WHEN p.state = 'sent' AND p.height IS NULL
-                THEN coalesce(b.waits_for, CASE WHEN NOT w.node_ok AND w.trouble IS NOT NULL THEN 'trouble' END)
-            ELSE coalesce(p.blocked_for, p.waits_for)
+                THEN coalesce(p.waits_for, b.waits_for, CASE WHEN NOT w.node_ok AND w.trouble IS NOT NULL THEN 'trouble' END)
+            ELSE p.waits_for
         END AS waits_for";
 
 pub(super) const TABLES: &str =

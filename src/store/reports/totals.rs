@@ -112,7 +112,7 @@ impl Store {
     pub async fn stuck_payouts(&self) -> Result<Vec<StuckPayouts>> {
         let groups = sql(format!(
             "SELECT p.reason, p.state, g.count, g.amount_sat, p.id AS first,
-                    coalesce(p.blocked_for, p.waits_for, CASE WHEN p.state = 'sent' THEN 'conflict' ELSE 'other' END) AS waits_for,
+                    coalesce(p.waits_for, 'other') AS waits_for,
                     g.short AS shortfall_sat
              FROM (SELECT count(*) AS count, {AMOUNT} AS amount_sat, min(seq) AS seq, coalesce(max(shortfall_sat), 0) AS short
                    FROM payouts WHERE state IN ('queued', 'blocked', 'sent') AND reason IS NOT NULL

@@ -1,12 +1,10 @@
 //! Which output a person means by "it was paid", and what is then booked.
 
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 
 use super::decisions::{Case, Objection, Ruling};
-use super::{
-    BlockReason, BlockReasons, Candidate, Chain, Finality, Graph, Payment, Standing, TxKey,
-};
-use crate::model::{BatchId, Height, PayoutState, Sat};
+use super::{Candidate, Finality, Graph, TxKey};
+use crate::model::{Height, Sat};
 
 /// An adopted payment that is not mined within so many blocks is late.
 const TARGET_BLOCKS: Height = 6;
@@ -14,6 +12,8 @@ const TARGET_BLOCKS: Height = 6;
 /// What the records hold of payments to a payout's address.
 pub struct Evidence {
     pub candidates: Vec<Candidate>,
+    /// The outputs by which its address has had its amount as often as that was asked for.
+    pub counted: Vec<OutPoint>,
     /// The outside transactions that are booked to it, and not dead.
     pub carriers: Vec<TxKey>,
     /// Has those, the unmined candidates, and all that decides their fate.
@@ -32,23 +32,10 @@ pub struct Adoption {
     pub booked: Sat,
     /// Whether the rest is the recipient's share of the fee.
     pub has_borne_fee: bool,
-    pub is_confirmed: bool,
     pub deadline: Option<Height>,
     /// Earlier carriers that are no versions of this one. Their outputs are unexplained again, since
     /// they may be an equal payout's.
     pub given_up: Vec<TxKey>,
-    /// Those that count again if this payment dies.
-    pub blocks: BlockReasons,
-}
-
-impl Adoption {
-    pub fn standing(&self, batch: BatchId, payment: Payment) -> Standing {
-        Standing {
-            state: if self.is_confirmed { PayoutState::Confirmed } else { PayoutState::Sent },
-            height: self.output.height,
-            ..Standing::sent(Some(batch), Some((self.output.txid, payment)))
-        }
-    }
 }
 
 impl Case {
@@ -64,7 +51,7 @@ impl Case {
             carriers.filter(|it| it.finality == Finality::Open).filter_map(|it| it.txid).collect();
         let mut found: Vec<_> = candidates.iter().filter(|it| !paying.contains(&it.txid)).collect();
         if named.map_or(found.is_empty() && !paying.is_empty(), |txid| paying.contains(&txid)) {
-            return Ok(Ruling::KeepPayment(self.lifted(BlockReason::Duplicate)));
+            return Ok(Ruling::KeepPayment);
         }
         found.retain(|one| {
             !one.is_beaten
@@ -116,20 +103,13 @@ impl Case {
         let is_version_of_it = |tx: TxKey| {
             tx == output.tx || graph.rivals(graph.entry(tx)).any(|rival| rival.key == output.tx)
         };
-        let chain = Chain { tip: self.reading.tip_height.unwrap_or(0), ..Chain::default() };
-        let blocks = self.blocks.clone().without(BlockReason::Duplicate);
-        let is_being_recalled = self.is_last_batch_recalled && self.standing.is_signed;
+        let tip = self.reading.tip_height.unwrap_or(0);
         Adoption {
             output: output.clone(),
             booked,
             has_borne_fee: self.subtract_fee && asked - booked <= output.fee_sat,
-            is_confirmed: self
-                .reading
-                .confirmations
-                .is_some_and(|it| chain.is_deep(output.height, it)),
-            deadline: output.height.is_none().then_some(chain.tip + TARGET_BLOCKS),
+            deadline: output.height.is_none().then_some(tip + TARGET_BLOCKS),
             given_up: carriers.iter().copied().filter(|&tx| !is_version_of_it(tx)).collect(),
-            blocks: if is_being_recalled { blocks.with(BlockReason::Recalled) } else { blocks },
         }
     }
 }

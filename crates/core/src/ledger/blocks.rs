@@ -1,11 +1,11 @@
 //! Rule 10: each reason to block a payout is its own record, and a decision lifts only one.
 
-use std::collections::BTreeMap;
+use strum::VariantArray;
 
-use super::records::Standing;
-use crate::model::PayoutState;
+use crate::model::WaitKind;
 
-/// Why a person must decide, in the order in which they are asked.
+/// Why a person must decide, in the order in which they are asked. The store keeps a set of these
+/// as bits in that order, so a new one goes last.
 #[derive(
     Clone,
     Copy,
@@ -20,6 +20,7 @@ use crate::model::PayoutState;
     clap::ValueEnum,
     strum::Display,
     strum::EnumString,
+    VariantArray,
 )]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
@@ -38,21 +39,22 @@ pub enum BlockReason {
     Approval,
 }
 
-/// A payout's reasons, each with its text. The payout goes when none is left.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct BlockReasons(BTreeMap<BlockReason, String>);
+/// A payout's reasons. It goes when none is left.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BlockReasons(pub u32);
 
 impl BlockReason {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Approval => {
-                "it is above controls.approval_above; someone other than its submitter must run `payoutd approve`"
+                "it is above controls.approval_above, alone or with the last 24 hours' payouts to its address or customer; \
+                 `payoutd approve` must be run by as many people as controls.approvals asks for, and not by its submitter"
             }
             Self::Blocklist => {
                 "its address is on the block-list; cancel it, or take the address off and run `payoutd resolve --release`"
             }
             Self::Duplicate => {
-                "a wallet transaction that payoutd did not make may have paid it; run `payoutd resolve` with --paid or --release"
+                "a wallet transaction that payoutd did not make may have paid it; look at `payoutd show`, and run `payoutd resolve` with --paid or --release"
             }
             Self::Manual => "it was blocked by hand; cancel it, or run `payoutd resolve --release`",
             Self::Recalled => {
@@ -66,63 +68,50 @@ impl BlockReason {
     }
 }
 
+impl From<BlockReason> for WaitKind {
+    fn from(reason: BlockReason) -> Self {
+        match reason {
+            BlockReason::Duplicate => Self::Duplicate,
+            BlockReason::Deposit => Self::Deposit,
+            BlockReason::Manual => Self::Manual,
+            BlockReason::Recalled => Self::Recalled,
+            BlockReason::Blocklist => Self::Blocklist,
+            BlockReason::Approval => Self::Approval,
+        }
+    }
+}
+
 impl BlockReasons {
-    pub fn has(&self, cause: BlockReason) -> bool {
-        self.0.contains_key(&cause)
+    pub const NONE: Self = Self(0);
+
+    pub fn has(self, reason: BlockReason) -> bool {
+        self.with(reason) == self
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (BlockReason, &str)> {
-        self.0.iter().map(|(&cause, reason)| (cause, reason.as_str()))
+    pub fn with(self, reason: BlockReason) -> Self {
+        Self(self.0 | 1 << reason as u32)
     }
 
-    pub fn with(mut self, cause: BlockReason) -> Self {
-        self.0.entry(cause).or_insert_with(|| cause.reason().to_owned());
-        self
-    }
-
-    pub fn set(&mut self, cause: BlockReason, reason: String) {
-        self.0.insert(cause, reason);
-    }
-
-    pub fn without(mut self, cause: BlockReason) -> Self {
-        self.0.remove(&cause);
-        self
+    pub fn iter(self) -> impl Iterator<Item = BlockReason> {
+        BlockReason::VARIANTS.iter().copied().filter(move |&reason| self.has(reason))
     }
 
     /// Those that hold the payout up now. A recall does so only once it is final, and no control can
     /// stop a payment that was made outside. They stay on record, in case that changes.
-    pub fn in_force(&self, is_signed: bool, is_paid_only_outside: bool) -> Self {
-        let mut blocks = self.clone();
-        blocks.0.retain(|cause, _| match cause {
+    pub(super) fn in_force(self, is_signed: bool, is_paid_only_outside: bool) -> Self {
+        let binds = |reason: &BlockReason| match reason {
             BlockReason::Duplicate | BlockReason::Deposit => true,
             BlockReason::Recalled => !is_signed,
             BlockReason::Manual | BlockReason::Blocklist | BlockReason::Approval => {
                 !is_paid_only_outside
             }
-        });
-        blocks
-    }
-
-    /// `None` if there are none.
-    pub fn standing(&self, is_signed: bool) -> Option<Standing> {
-        let reasons: Vec<&str> = self.0.values().map(String::as_str).collect();
-        Some(Standing {
-            blocked_for: Some(*self.0.keys().next()?),
-            reason: Some(reasons.join(". Also, ")),
-            is_signed,
-            ..Standing::unsigned(PayoutState::Blocked)
-        })
+        };
+        self.iter().filter(binds).collect()
     }
 }
 
-impl Standing {
-    pub fn blocked(cause: BlockReason, is_signed: bool) -> Self {
-        let (blocked_for, reason) = (Some(cause), Some(cause.reason().to_owned()));
-        Self { blocked_for, reason, is_signed, ..Self::unsigned(PayoutState::Blocked) }
-    }
-
-    /// Whether it is still owed and in no block, so that it can be stopped.
-    pub fn is_unpaid(&self) -> bool {
-        self.state != PayoutState::Cancelled && self.height.is_none()
+impl FromIterator<BlockReason> for BlockReasons {
+    fn from_iter<I: IntoIterator<Item = BlockReason>>(reasons: I) -> Self {
+        reasons.into_iter().fold(Self::NONE, Self::with)
     }
 }

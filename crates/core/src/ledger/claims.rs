@@ -5,10 +5,9 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use bitcoin::{OutPoint, ScriptBuf};
 
 use super::Ledger;
-use super::blocks::BlockReason;
 use super::graph::Prospect;
 use super::records::{Finality, TxKey, TxRecord};
-use crate::model::{BatchId, Payee, PayoutKey, PayoutState};
+use crate::model::{BatchId, Payee, PayoutKey};
 use crate::plan::transaction::locate;
 
 /// Outputs of an outside transaction that pay these payouts.
@@ -41,7 +40,8 @@ impl Ledger {
             let is_excluded =
                 |&other: &TxKey| self.graph.excludes(self.graph.entry(other), outside);
             payees.retain(|payee| claimants.get(&payee.key).into_iter().flatten().all(is_excluded));
-            let taken: Vec<u32> = outside.payments.iter().map(|payment| payment.vout).collect();
+            let booked = outside.payments.iter().map(|payment| payment.vout);
+            let taken: Vec<u32> = booked.chain(outside.dismissed.iter().copied()).collect();
             let found = payees.iter().zip(locate(&payees, &outside.transaction, &taken));
             let outputs: Vec<_> =
                 found.filter_map(|(payee, vout)| Some((payee.key, vout?))).collect();
@@ -50,7 +50,7 @@ impl Ledger {
             }
             (!outputs.is_empty()).then_some(Claim { tx: outside.key, outputs })
         };
-        self.live_outside().filter(|outside| !outside.is_dismissed).filter_map(claim).collect()
+        self.live_outside().filter_map(claim).collect()
     }
 
     pub fn take_overs(&self) -> Vec<TakeOver> {
@@ -115,10 +115,10 @@ impl Ledger {
         // it, and would not see that this one was meant for an equal payout.
         let may_be_a_copy = rivals.values().any(|rival| keeps_inputs_of(outside, rival));
         payouts.retain(|&key, payout| {
-            payout.standing.state != PayoutState::Cancelled
+            !payout.is_cancelled
                 && !self.is_paid(payout)
                 && !self.live_carriers(key).any(|(carrier, _)| stands_beside(key, carrier))
-                && (may_be_a_copy || payout.standing.blocked_for != Some(BlockReason::Duplicate))
+                && (may_be_a_copy || !payout.status.is_in_doubt())
         });
         let mut payees: Vec<Payee> = payouts.into_values().map(|it| it.payee.clone()).collect();
         // Of two equal payouts, one that an older version can still pay must not take the output, or

@@ -121,7 +121,7 @@ fn describe(scene: &Scene, payout: &PayoutRecord) -> String {
         let spare = spare.iter().map(|&coin| format!(" and may use {}", scene.coin_name(coin)));
         return format!("goes on {}{}", scene.coin_name(required), String::from_iter(spare));
     }
-    match (payout.standing.state, payout.standing.txid) {
+    match (payout.status.state(), payout.status.txid()) {
         (state, Some(txid)) => format!("{state} by {}", scene.name_of(txid)),
         (PayoutState::Sent, None) => "waits".to_owned(),
         (state, None) => state.to_string(),

@@ -3,20 +3,19 @@
 use bitcoin::{OutPoint, Txid};
 
 use super::adoption::{Adoption, Evidence};
-use super::{BlockReason, BlockReasons, Standing};
-use crate::model::{
-    Actor, BatchId, BatchState, Height, Method, Payee, PayoutState, Priority, Timestamp,
-};
+use super::{BlockReason, BlockReasons, Status};
+use crate::model::{Actor, BatchState, Height, Method, Payee, PayoutState, Priority, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
     Cancel,
-    Approve,
+    /// One of the so many that are needed.
+    Approve(u32),
     /// An unexplained output was its payment: the one in this transaction, or the only likely one.
     MarkPaid(Option<Txid>),
     /// This very output was its payment.
     MarkPaidAt(OutPoint),
-    /// The first of the reasons that block it no longer applies.
+    /// The only reason that blocks it no longer applies.
     Release,
     /// This one no longer applies.
     ReleaseFrom(BlockReason),
@@ -32,6 +31,10 @@ pub enum Objection {
     State(PayoutState),
     /// It is blocked, first of all for this, and not for the reason that the decision is about.
     BlockedFor(BlockReason),
+    /// It is blocked for all these, and the decision names none.
+    SeveralReasons(BlockReasons),
+    /// By these outputs, its address has had its amount as often as that was asked for.
+    Counted(Vec<OutPoint>),
     OwnSubmission,
     NoPayment,
     /// Any of these could be its payment.
@@ -54,20 +57,17 @@ pub struct Reading {
     /// Until when the last whole reading counts as recent. `None` in a database that has had none.
     pub read_until: Option<Timestamp>,
     pub tip_height: Option<Height>,
-    /// `chain.confirmations` at that reading.
-    pub confirmations: Option<u32>,
 }
 
 /// A payout that is being decided on.
 pub struct Case {
     pub payee: Payee,
-    pub standing: Standing,
-    pub blocks: BlockReasons,
+    pub status: Status,
+    /// Whether some carrier is mined or still could be.
+    pub is_signed: bool,
     pub subtract_fee: bool,
-    pub last_batch: Option<BatchId>,
-    pub is_last_batch_recalled: bool,
     pub submitted_by: Actor,
-    pub is_approved: bool,
+    pub approvers: Vec<Actor>,
     pub evidence: Evidence,
     pub reading: Reading,
 }
@@ -79,18 +79,15 @@ pub enum Ruling {
     Repeat,
     /// With that, the outputs that were shown for it are ruled out.
     Cancel,
-    Lift(BlockReason, Lifted),
+    Lift(BlockReason),
+    /// The last that is needed also lifts the block.
+    Approve {
+        is_last: bool,
+    },
     /// Its payment is the one that is booked to it already, and not the others that were shown.
-    KeepPayment(Lifted),
+    KeepPayment,
     Adopt(Adoption),
     SetPriority(Priority),
-}
-
-/// A payout after one of its blocks was lifted.
-#[derive(Debug)]
-pub struct Lifted {
-    pub blocks: BlockReasons,
-    pub standing: Standing,
 }
 
 impl Decision {
@@ -104,34 +101,15 @@ impl Decision {
     pub fn release(cause: Option<BlockReason>) -> Self {
         cause.map_or(Self::Release, Self::ReleaseFrom)
     }
+
+    pub fn is_cancelling(self) -> bool {
+        matches!(self, Self::Cancel | Self::ReleaseAndCancel)
+    }
 }
 
 impl Reading {
     pub fn is_recent(&self, now: Timestamp) -> bool {
         !self.is_unread && self.read_until.is_some_and(|until| now <= until)
-    }
-
-    /// A database that has never met its wallet has paid nothing, and knows no wallet to doubt.
-    fn allows_cancelling(&self, now: Timestamp) -> bool {
-        self.is_recent(now) || !self.is_unread && self.read_until.is_none()
-    }
-}
-
-impl Lifted {
-    /// With no reason left it goes back to the batch that may still pay it, or else to the queue.
-    pub fn new(
-        cause: BlockReason,
-        blocks: BlockReasons,
-        is_signed: bool,
-        last_batch: Option<BatchId>,
-    ) -> Self {
-        let blocks = blocks.without(cause);
-        let free = match last_batch.filter(|_| is_signed) {
-            Some(batch) => Standing::sent(Some(batch), None),
-            None => Standing::unsigned(PayoutState::Queued),
-        };
-        let standing = blocks.in_force(is_signed, false).standing(is_signed).unwrap_or(free);
-        Self { blocks, standing }
     }
 }
 
@@ -143,55 +121,63 @@ impl Case {
         now: Timestamp,
     ) -> Result<Ruling, Objection> {
         use PayoutState::{Blocked, Cancelled, Held, Queued};
-        let Standing { state, blocked_for, is_signed, .. } = self.standing;
-        let is_blocked_for = |cause| state == Blocked && self.blocks.has(cause);
-        let is_in_doubt = is_blocked_for(BlockReason::Duplicate);
-        let misfit = blocked_for.map_or(Objection::State(state), Objection::BlockedFor);
-        let lift = |cause| Ok(Ruling::Lift(cause, self.lifted(cause)));
+        let (state, reasons) = (self.status.state(), self.status.blocked_for());
+        let (first, is_in_doubt) = (reasons.iter().next(), self.status.is_in_doubt());
+        let misfit = first.map_or(Objection::State(state), Objection::BlockedFor);
         match (decision, state) {
             (Decision::Cancel, Cancelled) => Ok(Ruling::Repeat),
             (Decision::Cancel, _) if is_in_doubt => Err(Objection::MayBePaid),
             (Decision::Cancel, Queued | Blocked | Held) => self.cancel(false, now),
             (Decision::ReleaseAndCancel, Blocked) => self.cancel(is_in_doubt, now),
-            (Decision::Approve, _) if is_blocked_for(BlockReason::Approval) => {
+            (Decision::Approve(needed), _) if reasons.has(BlockReason::Approval) => {
+                let others = self.approvers.iter().filter(|&other| other != actor).count();
                 match self.submitted_by == *actor {
                     true => Err(Objection::OwnSubmission),
-                    false => lift(BlockReason::Approval),
+                    false => Ok(Ruling::Approve { is_last: others + 1 >= needed as usize }),
                 }
             }
-            (Decision::Approve, _) if self.is_approved && state != Cancelled => Ok(Ruling::Repeat),
-            (Decision::Release, _) => blocked_for
-                .filter(|&cause| cause != BlockReason::Approval)
-                .ok_or(misfit)
-                .and_then(lift),
-            (Decision::ReleaseFrom(cause), _)
-                if cause != BlockReason::Approval && is_blocked_for(cause) =>
-            {
-                lift(cause)
+            (Decision::Approve(_), _) if !self.approvers.is_empty() && state != Cancelled => {
+                Ok(Ruling::Repeat)
             }
+            (Decision::Release, _) if reasons.iter().count() > 1 => {
+                Err(Objection::SeveralReasons(reasons))
+            }
+            (Decision::Release, _) => self.release(first.ok_or(misfit)?),
+            (Decision::ReleaseFrom(reason), _) if reasons.has(reason) => self.release(reason),
             (Decision::MarkPaid(txid), _) if is_in_doubt => self.mark_paid(txid, None),
             (Decision::MarkPaidAt(OutPoint { txid, vout }), _) if is_in_doubt => {
                 self.mark_paid(Some(txid), Some(vout))
             }
-            (Decision::SetPriority(priority), Queued | Blocked | Held) if !is_signed => {
+            (Decision::SetPriority(priority), Queued | Blocked | Held) if !self.is_signed => {
                 Ok(Ruling::SetPriority(priority))
             }
             _ => Err(misfit),
         }
     }
 
-    pub(super) fn lifted(&self, cause: BlockReason) -> Lifted {
-        Lifted::new(cause, self.blocks.clone(), self.standing.is_signed, self.last_batch)
+    fn release(&self, reason: BlockReason) -> Result<Ruling, Objection> {
+        match reason {
+            BlockReason::Approval => Err(Objection::BlockedFor(reason)),
+            BlockReason::Duplicate => self.check_count().map(|()| Ruling::Lift(reason)),
+            _ => Ok(Ruling::Lift(reason)),
+        }
+    }
+
+    fn check_count(&self) -> Result<(), Objection> {
+        let counted = &self.evidence.counted;
+        if counted.is_empty() { Ok(()) } else { Err(Objection::Counted(counted.clone())) }
     }
 
     /// Rule 12: a client takes `cancelled` to mean that it may refund, so there must be no doubt.
     fn cancel(&self, rules_out_shown: bool, now: Timestamp) -> Result<Ruling, Objection> {
-        if self.standing.is_signed {
+        if self.is_signed {
             Err(Objection::StillSigned)
         } else if !self.evidence.candidates.iter().all(|it| rules_out_shown && it.is_covered) {
             Err(Objection::MayBePaid)
-        } else if !self.reading.allows_cancelling(now) {
+        } else if !self.reading.is_recent(now) {
             Err(Objection::WalletUnread)
+        } else if rules_out_shown {
+            self.check_count().map(|()| Ruling::Cancel)
         } else {
             Ok(Ruling::Cancel)
         }

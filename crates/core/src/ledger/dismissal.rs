@@ -1,6 +1,6 @@
-//! Which transactions a dismissal covers. It is a fixed set, never a span of time (rule 9).
+//! Which outputs a dismissal covers. It is a fixed set, never a span of time (rule 9).
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use bitcoin::Txid;
 use serde::Serialize;
@@ -9,12 +9,13 @@ use utoipa::ToSchema;
 use super::TxKey;
 use super::findings::BLOCK_TIME_SLACK;
 use super::unexplained::{Address, Addressee, OutsideOutput};
-use crate::model::{Height, Sat, Timestamp};
+use crate::model::{CoinName, Height, Sat, Timestamp};
 
 /// What a person declares to be no payout's payment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dismissal {
-    Transaction(Txid),
+    /// One output, or those of a transaction that cannot be meant by accident.
+    Named(CoinName),
     /// What is on record as mined before this time, and cannot be a known payout's payment.
     MinedBefore(Timestamp),
     /// The same up to the tip, whatever time its blocks claim.
@@ -28,6 +29,8 @@ pub struct Spend {
     pub tx: TxKey,
     #[schema(value_type = String)]
     pub txid: Txid,
+    /// Null for all its outputs.
+    pub vout: Option<u32>,
     pub amount_sat: Sat,
     pub seen_at: Timestamp,
     pub mined_at: Option<Timestamp>,
@@ -60,8 +63,8 @@ impl Dismissal {
         addresses: &[Address],
         tip: Height,
     ) -> (Vec<Spend>, Vec<Kept>) {
-        if let Self::Transaction(named) = self {
-            return (spends.into_iter().filter(|spend| spend.txid == named).collect(), Vec::new());
+        if let Self::Named(name) = self {
+            return part_outputs(name, spends, addresses, tip);
         }
         let payments = addresses.iter().flat_map(|it| it.findings(tip).chain(it.likely_payments()));
         let payments: HashMap<TxKey, &str> =
@@ -91,13 +94,44 @@ impl Dismissal {
     }
 }
 
+/// `outputs` are those of the named transaction that are unexplained, with an amount of zero for one
+/// that stays in the wallet. If a person could have meant several, none that may be a payout's is covered.
+fn part_outputs(
+    name: CoinName,
+    mut outputs: Vec<Spend>,
+    addresses: &[Address],
+    tip: Height,
+) -> (Vec<Spend>, Vec<Kept>) {
+    outputs.retain(|output| name.vout.is_none_or(|vout| output.vout == Some(vout)));
+    let mut payments = HashMap::new();
+    for address in addresses {
+        let own = address.outputs.iter().filter(|output| output.txid == name.txid);
+        let blocked = own.filter_map(|output| {
+            let may_pay = |it: &&Addressee| it.status.is_unpaid() && !it.has_ruled_out(output);
+            Some((output, address.payouts.iter().find(may_pay)?))
+        });
+        let found = address.findings(tip).filter(|(output, _)| output.txid == name.txid);
+        payments.extend(found.chain(blocked).map(|(it, payout)| (Some(it.vout), &payout.id)));
+    }
+    let leaving = outputs.iter().filter(|it| it.amount_sat > Sat::ZERO).map(|it| it.vout);
+    let meant: HashSet<_> = leaving.chain(payments.keys().copied()).collect();
+    let is_plain = name.vout.is_some() || meant.len() <= 1;
+    let (covered, kept): (_, Vec<_>) =
+        outputs.into_iter().partition(|it| is_plain || !payments.contains_key(&it.vout));
+    let keep = |spend: Spend| {
+        let payout_id = payments.get(&spend.vout).map(|&id| id.clone());
+        Kept { spend, why: WhyKept::MayBePayment, payout_id }
+    };
+    (covered, kept.into_iter().map(keep).collect())
+}
+
 impl Address {
     /// Each unexplained output that could well have paid a payout which is still owed.
     fn likely_payments(&self) -> impl Iterator<Item = (&OutsideOutput, &Addressee)> {
-        let unpaid: Vec<_> = self.payouts.iter().filter(|it| it.standing.is_unpaid()).collect();
+        let unpaid: Vec<_> = self.payouts.iter().filter(|it| it.status.is_unpaid()).collect();
         let merged: Sat = unpaid.iter().map(|payout| payout.payee.asked()).sum();
-        self.unexplained().filter_map(move |output| {
-            let mut open = unpaid.iter().filter(|payout| !self.is_cleared(payout, output));
+        self.outputs.iter().filter_map(move |output| {
+            let mut open = unpaid.iter().filter(|payout| !payout.has_ruled_out(output));
             let is_merged = output.unexplained_sat == merged;
             Some((output, *open.find(|payout| is_merged || could_have_paid(output, payout))?))
         })

@@ -1,8 +1,8 @@
 //! Whether a transaction may be signed now. Every signature and every PSBT passes here, be it for a
 //! batch, a fee bump, a held second, left-out payouts or a sweep.
 
-use super::{BlockReason, Ledger, PayoutRecord, Standing, TxRecord};
-use crate::model::{BatchId, Control, Payee, PayoutState, Sat};
+use super::{BlockReason, Ledger, PayoutRecord, Status, TxRecord};
+use crate::model::{BatchId, Control, Payee, Sat};
 
 /// The limits that the settings put on payouts.
 pub trait Limits: Sync {
@@ -76,17 +76,16 @@ impl Payee {
     }
 }
 
-impl Standing {
+impl Status {
     /// Whether it is still as it was when a transaction was planned for it, which releases `held` if
-    /// that is given. A signed payout may go only by a current ledger, since that proved it safe.
-    pub fn is_as_planned(&self, held: Option<BatchId>, is_ledger_current: bool) -> bool {
-        match (held, self.is_signed) {
-            (Some(_), false) => self.state == PayoutState::Held && self.batch == held,
-            (Some(_), true) => false,
-            (None, true) => {
-                is_ledger_current && self.state == PayoutState::Sent && self.height.is_none()
-            }
-            (None, false) => self.state == PayoutState::Queued,
+    /// that is given. The ledger proved it safe to sign a payout again, so nothing may have touched
+    /// such a one since.
+    pub fn is_as_planned(&self, held: Option<BatchId>, is_untouched: bool) -> bool {
+        match *self {
+            Self::Queued => held.is_none(),
+            Self::Held(batch) => held == Some(batch),
+            Self::Sent { .. } => held.is_none() && is_untouched,
+            _ => false,
         }
     }
 }
@@ -96,7 +95,7 @@ impl PayoutRecord {
         Signee {
             payee: self.payee.clone(),
             is_approved: self.is_approved,
-            is_outflow: self.standing.txid.is_none() && !self.is_transfer,
+            is_outflow: self.status.txid().is_none() && !self.is_transfer,
             is_stopped: false,
             is_evacuation: self.is_transfer && (self.bears_fee || self.payee.fee_borne.is_some()),
         }
@@ -116,7 +115,7 @@ impl Ledger {
     pub fn signature_of(&self, version: &TxRecord) -> Signature {
         let is_recalled = self.is_recalled(version.batch);
         let signee = |payout: &PayoutRecord| Signee {
-            is_stopped: is_recalled || payout.standing.state != PayoutState::Sent,
+            is_stopped: is_recalled || !payout.status.is_in_flight(),
             ..payout.signee()
         };
         let payouts = version.payouts().filter_map(|key| self.payouts.get(&key));

@@ -1,25 +1,25 @@
 //! Which transactions can still be mined, and which rule each other out.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use bitcoin::{OutPoint, Txid};
 
-use super::records::{Finality, TxKey, TxRecord};
+use super::records::{Finality, Presence, TxKey, TxRecord};
 use crate::model::Height;
 
 /// The chain and the mempool as last seen, and how deep is deep enough.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Chain {
     pub tip: Height,
     pub confirmations: u32,
     pub finality: u32,
     pub mempool: HashSet<Txid>,
     /// Transactions that the wallet knows to have lost a coin, and how deep the winner is.
-    pub conflicted: HashMap<Txid, u32>,
+    pub conflicted: BTreeMap<Txid, u32>,
     /// Deposits that are in no block and whose own inputs the node cannot find. The wallet never
     /// marks these as conflicted, and nothing proves that they cannot return.
-    pub vanished: HashSet<Txid>,
+    pub vanished: BTreeSet<Txid>,
 }
 
 /// What can become of a transaction, from best to worst.
@@ -65,6 +65,11 @@ impl Chain {
     }
 }
 
+/// Those that were in the mempool at the leader's last look.
+pub fn in_mempool(entries: &[TxRecord]) -> HashSet<Txid> {
+    entries.iter().filter(|it| it.presence == Presence::Mempool).filter_map(|it| it.txid).collect()
+}
+
 impl Graph {
     pub(super) fn new(entries: Vec<TxRecord>, chain: Chain) -> Self {
         let entries: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.key, entry)).collect();
@@ -79,11 +84,20 @@ impl Graph {
 
     /// For asking only who has lost a coin to whom, which needs no view of the chain.
     pub fn of(entries: Vec<TxRecord>) -> Self {
-        Self::new(entries, Chain { finality: u32::MAX, ..Chain::default() })
+        let mempool = in_mempool(&entries);
+        Self::new(entries, Chain { finality: u32::MAX, mempool, ..Chain::default() })
+    }
+
+    pub(super) fn into_entries(self) -> Vec<TxRecord> {
+        self.entries.into_values().collect()
+    }
+
+    pub(super) fn entry_mut(&mut self, key: TxKey) -> Option<&mut TxRecord> {
+        self.entries.get_mut(&key)
     }
 
     /// Takes in what the wallet says of transactions that are nowhere to be seen.
-    pub fn learn(&mut self, conflicted: HashMap<Txid, u32>, vanished: HashSet<Txid>) {
+    pub fn learn(&mut self, conflicted: BTreeMap<Txid, u32>, vanished: BTreeSet<Txid>) {
         (self.chain.conflicted, self.chain.vanished) = (conflicted, vanished);
         self.prospects.get_mut().clear();
     }

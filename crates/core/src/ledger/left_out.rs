@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bitcoin::OutPoint;
 
-use super::Ledger;
 use super::graph::Prospect;
 use super::records::{PayoutRecord, TxKey, TxRecord};
-use crate::model::{BatchId, PayoutKey, PayoutState, WalletCoin};
+use super::{BlockReason, Ledger};
+use crate::model::{BatchId, PayoutKey, WalletCoin};
 
 /// Payouts that may go at once, in a transaction that spends `required`.
 pub struct Stranded<'a> {
@@ -65,10 +65,10 @@ impl Ledger {
     }
 
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {
-        payout.standing.state == PayoutState::Sent
-            && payout.standing.txid.is_none()
+        payout.status.is_in_flight()
+            && payout.status.txid().is_none()
             && !payout.is_automatic
-            && !self.is_under_recall(payout)
+            && !payout.blocks.has(BlockReason::Recalled)
             && self
                 .live_carriers(payout.payee.key)
                 .all(|(entry, _)| self.graph.prospect(entry) == Prospect::Conflicted)

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `graph` | Can this transaction still be mined? Can these two both be? |
 //! | `claims` | Which payouts does an outside transaction pay? |
-//! | `verdict` | Where does each payout and each batch stand? |
+//! | `verdict`, `status` | Where does each payout and each batch stand? |
 //! | `pending_batch` | What must a batch's next version be? |
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 //! | `outlook` | What is the planner told of all this? |
@@ -37,6 +37,7 @@ mod pending_batch;
 mod records;
 #[cfg(test)]
 mod scene;
+mod status;
 #[cfg(test)]
 mod tests;
 mod treasury;
@@ -53,13 +54,14 @@ pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
 pub use freezes::{Freezes, FrozenInput};
 pub use gate::{Gate, Limits, Signature, Signee};
-pub use graph::{Chain, Graph, Prospect};
+pub use graph::{Chain, Graph, Prospect, in_mempool};
 pub use left_out::Stranded;
 pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
+pub use status::{Depth, Flight, Hitch, PaidBy, Status};
 pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, StandingExcess};
-pub use unexplained::{Address, Addressee, Candidate, OutsideOutput, Suspicion};
-pub use verdict::Settlement;
+pub use unexplained::{Address, Addressee, Candidate, OutsideOutput};
+pub use verdict::Verdicts;
 
 use crate::model::{BatchId, PayoutKey};
 
@@ -78,8 +80,8 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(records: Records, chain: Chain) -> Self {
-        let Records { entries, batches, payouts, revision, freezes } = records;
+    pub fn new(records: Records) -> Self {
+        let Records { entries, batches, payouts, revision, freezes, chain } = records;
         let graph = Graph::new(entries, chain);
         let mut carriers: HashMap<_, Vec<_>> = HashMap::with_capacity(payouts.len());
         let mut versions: HashMap<_, Vec<_>> = HashMap::new();
@@ -101,7 +103,9 @@ impl Ledger {
             }
         }
         for (&key, payout) in &payouts {
-            for batch in [payout.standing.batch, payout.last_batch].into_iter().flatten() {
+            for batch in
+                [payout.status.batch(), payout.held_by, payout.last_batch].into_iter().flatten()
+            {
                 members.entry(batch).or_default().push(key);
             }
         }
@@ -113,16 +117,18 @@ impl Ledger {
     }
 
     pub fn empty() -> Self {
-        Self::new(Records::default(), Chain::default())
+        Self::new(Records::default())
+    }
+
+    /// For the store to bring up to date.
+    pub fn into_records(self) -> Records {
+        let Self { graph, batches, payouts, revision, freezes, .. } = self;
+        let chain = graph.chain.clone();
+        Records { entries: graph.into_entries(), batches, payouts, revision, freezes, chain }
     }
 
     fn is_recalled(&self, batch: Option<BatchId>) -> bool {
         batch.and_then(|id| self.batches.get(&id)).is_some_and(|batch| batch.is_recalled)
-    }
-
-    /// A recall outlasts its batch: a payout that was marked paid meanwhile keeps it as a block.
-    fn is_under_recall(&self, payout: &PayoutRecord) -> bool {
-        self.is_recalled(payout.last_batch) || payout.blocks.has(BlockReason::Recalled)
     }
 
     /// Oldest first. An adopted batch has none.
@@ -143,6 +149,11 @@ impl Ledger {
         let carriers = self.carriers.get(&payout).into_iter().flatten();
         let carriers = carriers.map(|&(key, payment)| (self.graph.entry(key), payment));
         carriers.filter(|(entry, _)| self.graph.is_live(entry))
+    }
+
+    /// Whether some carrier is mined or still could be.
+    pub fn is_signed(&self, payout: PayoutKey) -> bool {
+        self.live_carriers(payout).next().is_some()
     }
 
     /// Rule 1: whether a transaction with these inputs could share a chain with no carrier of the payout.

@@ -7,8 +7,9 @@ use bitcoin::OutPoint;
 use super::Ledger;
 use super::freezes::FrozenInput;
 use super::graph::Prospect;
-use super::records::{BatchRecord, PayoutRecord, Standing, TxRecord};
-use crate::model::{BatchId, PayoutKey, PayoutState};
+use super::records::{BatchRecord, PayoutRecord, TxRecord};
+use super::status::Status;
+use crate::model::{BatchId, PayoutKey};
 
 /// A batch that is in no block and can still get into one.
 pub struct PendingBatch<'a> {
@@ -153,7 +154,7 @@ impl Ledger {
         // version could both be mined, so the batch gives way.
         let could_pay_too =
             |outside: &TxRecord| ours.clone().any(|version| !self.graph.excludes(version, outside));
-        payout.standing.state == PayoutState::Sent
+        payout.status.is_in_flight()
             && payout.last_batch == Some(batch.id)
             && !batch.is_recalled
             && !self.is_paid(payout)
@@ -174,8 +175,8 @@ impl Ledger {
     }
 
     /// Whether a payout that stands so counts on an outside transaction, and no version of ours could pay it.
-    pub fn is_paid_only_outside(&self, payout: PayoutKey, standing: &Standing) -> bool {
-        standing.txid.is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
+    pub fn is_paid_only_outside(&self, payout: PayoutKey, status: &Status) -> bool {
+        status.txid().is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
     }
 
     /// The coins whose spenders in the mempool a transaction with these inputs would evict.
@@ -199,7 +200,7 @@ impl Ledger {
         let is_counted_on = |entry: &TxRecord, key| {
             let payout = self.payouts.get(&key);
             payout.is_some_and(|payout| {
-                payout.standing.state == PayoutState::Sent && payout.standing.txid == entry.txid
+                payout.status.is_in_flight() && payout.status.txid() == entry.txid
             })
         };
         let is_absent = |entry: &&TxRecord| {
@@ -214,14 +215,11 @@ impl Ledger {
     /// Our batches that stand in the way of a carrier, each with the payouts that can only wait for it
     /// to be mined.
     pub fn in_the_way(&self) -> HashMap<BatchId, Vec<&PayoutRecord>> {
-        let is_unmined = |payout: &&PayoutRecord| {
-            payout.standing.state == PayoutState::Sent
-                && payout.standing.height.is_none()
-                && !payout.is_automatic
-        };
         let mut in_the_way: HashMap<_, Vec<_>> = HashMap::new();
-        for payout in self.payouts.values().filter(is_unmined) {
-            let is_stranded = payout.standing.txid.is_none();
+        for payout in
+            self.payouts.values().filter(|it| it.status.is_in_flight() && !it.is_automatic)
+        {
+            let is_stranded = payout.status.txid().is_none();
             let carriers = self.live_carriers(payout.payee.key).filter(|_| is_stranded);
             let opponents = carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch);
             // Nobody can decide on a recalled payout before the recall is final.

@@ -4,11 +4,9 @@ use std::collections::BTreeMap;
 
 use bitcoin::{OutPoint, Transaction, Txid};
 
-use super::blocks::{BlockReason, BlockReasons};
-use super::freezes::Freezes;
+use super::{BlockReasons, Chain, Freezes, Status};
 use crate::model::{
-    BatchId, BatchState, Height, Method, Payee, PayoutKey, PayoutState, Priority, Sat, Timestamp,
-    WalletCoin,
+    BatchId, BatchState, Height, Method, Payee, PayoutKey, Priority, Sat, Timestamp, WalletCoin,
 };
 use crate::plan::outlook::AskedRate;
 
@@ -20,10 +18,12 @@ pub struct Records {
     pub revision: Revision,
     /// Those that bear on the batches' coins and change.
     pub freezes: Freezes,
+    /// As the leader last saw it.
+    pub chain: Chain,
 }
 
-/// Changes when a person decides on something signed. What was worked out before that is void.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// Counts the database's writes, so it orders facts whatever the clocks say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Revision(pub i64);
 
 /// A transaction's number in the database. An unsigned one has no txid to go by.
@@ -43,8 +43,9 @@ pub struct TxRecord {
     pub sweep_fee: Sat,
     pub height: Option<Height>,
     pub finality: Finality,
-    /// A person has said that its other outputs are no payout's.
-    pub is_dismissed: bool,
+    pub presence: Presence,
+    /// The outputs that a person has declared to be no payout's.
+    pub dismissed: Vec<u32>,
     pub payments: Vec<Payment>,
     /// Of an outside transaction, the outputs that stay in the wallet.
     pub own_vouts: Vec<u32>,
@@ -60,6 +61,16 @@ pub enum Finality {
     Dead,
     /// A person gave it up, as it rests on a vanished deposit. It counts again if that returns.
     WrittenOff,
+}
+
+/// Where the leader last saw a transaction that is in no block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Presence {
+    Absent,
+    Mempool,
+    /// Another transaction has one of its coins, in a block or in the mempool.
+    Displaced,
 }
 
 /// An output that pays a payout, and the payout's share of the fee.
@@ -84,25 +95,12 @@ pub struct PayoutRecord {
     pub bears_fee: bool,
     /// The batch that last signed or adopted it.
     pub last_batch: Option<BatchId>,
+    /// The second transaction of a leverage pair that waits with it.
+    pub held_by: Option<BatchId>,
+    pub is_cancelled: bool,
     pub blocks: BlockReasons,
-    pub standing: Standing,
-}
-
-/// Where a payout stands.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Standing {
-    pub state: PayoutState,
-    /// The first of its blocks that is in force.
-    pub blocked_for: Option<BlockReason>,
-    pub reason: Option<String>,
-    pub batch: Option<BatchId>,
-    pub txid: Option<Txid>,
-    pub vout: Option<u32>,
-    pub height: Option<Height>,
-    pub fee_sat: Option<Sat>,
-    /// Whether some carrier is mined or still could be.
-    pub is_signed: bool,
-    pub is_final: bool,
+    /// The last verdict.
+    pub status: Status,
 }
 
 #[derive(Clone, Debug)]
@@ -159,36 +157,6 @@ impl TxRecord {
     /// In order of arrival.
     pub fn payouts(&self) -> impl Iterator<Item = PayoutKey> {
         self.payments.iter().map(|payment| payment.payout)
-    }
-}
-
-impl Standing {
-    /// With no transaction to its name.
-    pub fn unsigned(state: PayoutState) -> Self {
-        Self {
-            state,
-            blocked_for: None,
-            reason: None,
-            batch: None,
-            txid: None,
-            vout: None,
-            height: None,
-            fee_sat: None,
-            is_signed: false,
-            is_final: false,
-        }
-    }
-
-    /// Signed for in this batch, and paid by this output if one stands for it.
-    pub fn sent(batch: Option<BatchId>, output: Option<(Txid, Payment)>) -> Self {
-        Self {
-            batch,
-            txid: output.map(|(txid, _)| txid),
-            vout: output.map(|(_, payment)| payment.vout),
-            fee_sat: output.map(|(_, payment)| payment.fee),
-            is_signed: true,
-            ..Self::unsigned(PayoutState::Sent)
-        }
     }
 }
 

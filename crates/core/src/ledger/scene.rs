@@ -48,26 +48,23 @@ impl Scene {
         for line in lines {
             Vec::push(&mut names, add(line, &mut records, &mut coins, &mut chain));
         }
-        let Records { mut entries, batches, payouts, revision, .. } = records;
+        let Records { mut entries, batches, payouts, .. } = records;
         let ledger = |entries: &[TxRecord]| {
-            let (batches, payouts) = (batches.clone(), payouts.clone());
-            Ledger::new(
-                Records {
-                    entries: entries.to_vec(),
-                    batches,
-                    payouts,
-                    revision,
-                    ..Records::default()
-                },
-                chain.clone(),
-            )
+            let (entries, batches, payouts) = (entries.to_vec(), batches.clone(), payouts.clone());
+            Ledger::new(Records {
+                entries,
+                batches,
+                payouts,
+                chain: chain.clone(),
+                ..Records::default()
+            })
         };
         for Claim { tx, outputs } in ledger(&entries).claims() {
             let payment = |(payout, vout)| Payment { payout, vout, fee: Sat::ZERO };
             entries[tx.0 as usize].payments.extend(outputs.into_iter().map(payment));
         }
         let mut ledger = ledger(&entries);
-        ledger.settle();
+        ledger.judge_all();
         Self { ledger, coins, names }
     }
 
@@ -128,7 +125,8 @@ fn add(
             _ => None,
         },
         finality: Finality::Open,
-        is_dismissed: false,
+        presence: Presence::Absent,
+        dismissed: Vec::new(),
         payments: outputs().filter_map(payment).filter(|_| batch.is_some()).collect(),
         own_vouts: change.into_iter().collect(),
         adopted: Vec::new(),
@@ -168,7 +166,9 @@ fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
             bears_fee: false,
             last_batch: Some(id),
             blocks: BlockReasons::default(),
-            standing: Standing::sent(Some(id), version.txid.zip(Some(payment))),
+            held_by: None,
+            is_cancelled: false,
+            status: Status::Sent { batch: id, flight: Flight::of(version.txid, payment) },
         };
         records.payouts.insert(payment.payout, record);
     }

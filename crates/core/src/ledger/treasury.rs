@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 
 use bitcoin::{OutPoint, ScriptBuf, Weight};
 
-use super::{Ledger, TxKey, TxRecord};
-use crate::model::{BatchId, PayoutKey, PayoutState, Sat, WalletCoin};
+use super::{Ledger, Revision, TxRecord};
+use crate::model::{BatchId, PayoutKey, Sat, WalletCoin};
 
 /// A smaller excess is not worth a transaction.
 const LEAST_EXCESS: Sat = Sat(10_000);
@@ -28,8 +28,8 @@ pub struct ColdAddress {
     pub users: Vec<PayoutKey>,
     /// Whether an outside transaction has an output to it.
     pub is_paid_outside: bool,
-    /// Those outputs that are unexplained, each with its amount.
-    pub suspects: Vec<(TxKey, u32, Sat)>,
+    /// Those outputs that are unexplained, each with when it became so, and its amount.
+    pub suspects: Vec<(Revision, Sat)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,10 +104,10 @@ impl ColdStorage {
     ///
     /// A restored database has forgotten which address a transfer had. So while any of them has an
     /// unexplained output that was not `cleared` for it, it goes there, and rule 9 blocks it.
-    pub fn aim(&mut self, key: PayoutKey, amount: Sat, cleared: &[(TxKey, u32)]) -> Aim {
+    pub fn aim(&mut self, key: PayoutKey, amount: Sat, cleared: Revision) -> Aim {
         let suspects = self.in_doubt.iter().flat_map(|&index| {
             let all = self.addresses[index].suspects.iter();
-            let open = all.filter(|&&(tx, vout, _)| !cleared.contains(&(tx, vout)));
+            let open = all.filter(|&&(since, _)| since > cleared);
             open.map(move |&(.., sat)| (sat != amount, index))
         });
         if let Some((_, index)) = suspects.min() {
@@ -181,9 +181,7 @@ impl Ledger {
 
         let carried: HashSet<PayoutKey> = pending.iter().flat_map(|it| it.payouts()).collect();
         let left_out = self.payouts.values().filter(|payout| {
-            let standing = &payout.standing;
-            standing.state == PayoutState::Sent
-                && standing.height.is_none()
+            payout.status.is_in_flight()
                 && !payout.is_automatic
                 && !carried.contains(&payout.payee.key)
         });
@@ -218,21 +216,21 @@ mod tests {
             addresses[0].users.push(PayoutKey(1));
             for &(place, sat) in outside {
                 addresses[place].is_paid_outside = true;
-                addresses[place].suspects.push((TxKey(place as i64), 0, Sat(sat)));
+                addresses[place].suspects.push((Revision(3 - place as i64), Sat(sat)));
             }
             ColdStorage::new(addresses)
         };
-        let index = |cold: &mut ColdStorage, key, cleared: &[_]| {
+        let index = |cold: &mut ColdStorage, key, cleared| {
             let Aim { index, is_in_doubt } = cold.aim(PayoutKey(key), Sat(700), cleared);
             (index, is_in_doubt)
         };
         let cold = &mut storage(5, &[]);
-        assert_eq!([1, 2, 3, 2].map(|key| index(cold, key, &[]).0), [0, 1, 2, 1]);
-        assert_eq!(index(&mut storage(1, &[]), 2, &[]), (0, false), "a single address");
+        assert_eq!([1, 2, 3, 2].map(|key| index(cold, key, Revision(0)).0), [0, 1, 2, 1]);
+        assert_eq!(index(&mut storage(1, Revision(0)), 2, &[]), (0, false), "a single address");
 
         let cold = &mut storage(5, &[(1, 600), (2, 700)]);
-        assert_eq!(index(cold, 1, &[]), (2, true), "its own amount comes first");
-        assert_eq!(index(cold, 2, &[(TxKey(2), 0)]), (1, true));
-        assert_eq!(index(cold, 2, &[(TxKey(1), 0), (TxKey(2), 0)]), (3, false));
+        assert_eq!(index(cold, 1, Revision(0)), (2, true), "its own amount comes first");
+        assert_eq!(index(cold, 2, Revision(1)), (1, true));
+        assert_eq!(index(cold, 2, Revision(2)), (3, false));
     }
 }

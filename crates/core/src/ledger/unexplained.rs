@@ -2,27 +2,20 @@
 //! whatever its amount, until a person has decided.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
 
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Script, Txid};
 use serde::Serialize;
 
-use super::{BlockReason, Graph, Standing, TxKey};
-use crate::model::{Height, Payee, PayoutKey, PayoutState, Sat, Timestamp};
+use super::{Graph, Revision, Status, TxKey, TxRecord};
+use crate::model::{Height, Payee, PayoutKey, Sat, Timestamp};
 
-/// A reason names at most this many transactions.
-const NAMED: usize = 8;
-const COUNT_THE_PAYMENTS: &str = ". An equal payout was paid outside, and that payment may have been meant for this \
-                                  one, so count the payments against the payouts before you release it";
-
-/// The outside outputs to one address, with payouts to it.
+/// The outside outputs to one address that are unexplained, and payouts to it.
 #[derive(Default)]
 pub struct Address {
-    /// Of the transactions that are neither dead nor dismissed.
+    /// None is dead or dismissed, and of versions that conflict only one is here.
     pub outputs: Vec<OutsideOutput>,
     /// In order of arrival.
     pub payouts: Vec<Addressee>,
-    pub suspicions: HashMap<(PayoutKey, TxKey, u32), Suspicion>,
 }
 
 pub struct OutsideOutput {
@@ -39,27 +32,29 @@ pub struct OutsideOutput {
     pub seen_at: Timestamp,
     /// The newest payout that had arrived when a whole reading of the wallet still lacked it.
     pub after_payout: Option<PayoutKey>,
+    /// When it was recorded, or became unexplained again.
+    pub suspect_since: Revision,
+    /// A transaction in a block has taken one of its coins.
+    pub is_beaten: bool,
+    /// It is in no block, and a later transaction spends one of its coins.
+    pub is_replaced: bool,
 }
 
 pub struct Addressee {
     pub id: String,
     pub payee: Payee,
     pub subtract_fee: bool,
-    pub standing: Standing,
+    pub status: Status,
     /// An outside transaction that is not dead is booked as its payment.
     pub has_outside_payment: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
-}
-
-/// An output that a person was shown for a payout, and what they made of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Suspicion {
-    Shown,
-    /// They named another output as the payment.
-    PassedOver,
-    /// They ruled it out.
-    Cleared,
+    /// A decision covers the outputs that were unexplained when the payout was last blocked for them.
+    pub shown_at: Revision,
+    /// A person has ruled out those up to here,
+    pub cleared_at: Revision,
+    /// or named another output as the payment.
+    pub passed_over_at: Revision,
 }
 
 /// An unexplained output that may have paid a payout.
@@ -94,27 +89,57 @@ impl OutsideOutput {
 }
 
 impl Addressee {
-    /// Whether a person is being asked which output paid it.
-    pub fn is_in_doubt(&self) -> bool {
-        self.standing.blocked_for == Some(BlockReason::Duplicate)
-    }
-
     pub fn has_amount(&self, amount: Sat) -> bool {
         [self.payee.amount, self.payee.asked()].contains(&amount)
+    }
+
+    pub fn has_ruled_out(&self, output: &OutsideOutput) -> bool {
+        output.suspect_since <= self.cleared_at
+    }
+}
+
+impl Graph {
+    /// Versions that conflict are one payment. So an output is none of its own if a rival that is
+    /// likelier to be mined has the same, as often.
+    fn is_version_of_another(&self, entry: &TxRecord, vout: u32) -> bool {
+        let outputs = &entry.transaction.output;
+        let Some(output) = outputs.get(vout as usize) else { return false };
+        let earlier = outputs[..vout as usize].iter().filter(|it| *it == output).count();
+        let rank =
+            |it: &TxRecord| (it.height.is_some(), self.in_mempool(it), !self.has_lost(it), it.key);
+        self.rivals(entry).any(|rival| {
+            rank(rival) > rank(entry)
+                && rival.transaction.output.iter().filter(|it| *it == output).count() > earlier
+        })
     }
 }
 
 impl Address {
-    pub(super) fn unexplained(&self) -> impl Iterator<Item = &OutsideOutput> {
-        self.outputs.iter().filter(|output| output.unexplained_sat > Sat::ZERO)
+    /// The graph must have the transactions of the unmined outputs.
+    pub fn new(
+        mut outputs: Vec<OutsideOutput>,
+        mut payouts: Vec<Addressee>,
+        graph: &Graph,
+    ) -> Self {
+        outputs.retain_mut(|output| {
+            let unmined = graph.get(output.tx).filter(|entry| entry.height.is_none());
+            let Some(entry) = unmined else { return true };
+            output.is_beaten = graph.has_lost(entry);
+            output.is_replaced =
+                graph.rivals(entry).any(|rival| rival.key > entry.key && rival.batch.is_none());
+            !graph.is_version_of_another(entry, output.vout)
+        });
+        outputs.sort_by_key(|output| (output.tx, output.vout));
+        payouts.sort_by_key(|payout| payout.payee.key);
+        Self { outputs, payouts }
     }
 
-    fn suspicion(&self, payout: &Addressee, output: &OutsideOutput) -> Option<Suspicion> {
-        self.suspicions.get(&(payout.payee.key, output.tx, output.vout)).copied()
+    pub fn script(&self) -> Option<&Script> {
+        self.payouts.first().map(|payout| payout.payee.script.as_script())
     }
 
-    pub(super) fn is_cleared(&self, payout: &Addressee, output: &OutsideOutput) -> bool {
-        self.suspicion(payout, output) == Some(Suspicion::Cleared)
+    pub fn payout(&self, key: PayoutKey) -> Option<&Addressee> {
+        self.payouts.iter().find(|payout| payout.payee.key == key)
     }
 
     /// The unexplained outputs that no person has ruled out for it.
@@ -122,71 +147,52 @@ impl Address {
         &'a self,
         payout: &'a Addressee,
     ) -> impl Iterator<Item = &'a OutsideOutput> {
-        self.unexplained().filter(|output| !self.is_cleared(payout, output))
+        self.outputs.iter().filter(|output| !payout.has_ruled_out(output))
     }
 
     /// Once a person has named its payment, the other outputs that they saw stop it again only if
     /// that payment dies.
     pub fn must_block(&self, payout: &Addressee) -> bool {
-        let is_named = payout.standing.state == PayoutState::Sent && payout.has_outside_payment;
-        let is_answered = |output: &OutsideOutput| {
-            is_named && self.suspicion(payout, output) == Some(Suspicion::PassedOver)
-        };
-        payout.standing.is_unpaid()
-            && !payout.is_in_doubt()
+        let is_named = payout.status.is_in_flight() && payout.has_outside_payment;
+        let is_answered =
+            |output: &OutsideOutput| is_named && output.suspect_since <= payout.passed_over_at;
+        payout.status.is_unpaid()
+            && !payout.status.is_in_doubt()
             && !self.suspects(payout).all(is_answered)
     }
 
-    /// Mined ones first, then the newest. The graph must have the unmined ones.
-    pub fn candidates(&self, payout: &Addressee, graph: &Graph) -> Vec<Candidate> {
-        let candidate = |output: &OutsideOutput| {
-            let OutsideOutput { tx, txid, vout, amount_sat, height, seen_at, .. } = *output;
-            let unmined = graph.get(tx).filter(|entry| entry.height.is_none());
-            let mut rivals = unmined.into_iter().flat_map(|entry| graph.rivals(entry));
-            Candidate {
-                txid,
-                vout,
-                amount_sat,
-                unexplained_sat: output.unexplained_sat,
-                height,
-                seen_at,
-                is_beaten: unmined.is_some_and(|entry| graph.has_lost(entry)),
-                is_replaced: rivals.any(|rival| rival.key > tx && rival.batch.is_none()),
-                is_covered: self.suspicion(payout, output).is_some(),
-                tx,
-                fee_sat: output.fee_sat,
-            }
+    /// Nothing on the chain tells equal payouts apart, so "that was the other one's" proves nothing.
+    /// These are the outputs by which the address has had this payout's amount as often as it was asked
+    /// for, and there are none while one more payment is due. It needs all the payouts to the address.
+    pub fn counted_against(&self, payout: &Addressee) -> Vec<OutPoint> {
+        let is_equal = |other: &&Addressee| {
+            other.payee.asked() == payout.payee.asked() && other.status != Status::Cancelled
+        };
+        let equals: Vec<_> = self.payouts.iter().filter(is_equal).collect();
+        let open = equals.iter().filter(|it| it.status.is_in_doubt() && !it.has_outside_payment);
+        let paid = self.outputs.iter().filter(|it| payout.has_amount(it.unexplained_sat));
+        let paid: Vec<_> = paid.map(|it| OutPoint::new(it.txid, it.vout)).collect();
+        let is_met = equals.len() > 1 && !payout.has_outside_payment && paid.len() >= open.count();
+        if is_met { paid } else { Vec::new() }
+    }
+
+    /// Mined ones first, then the newest.
+    pub fn candidates(&self, payout: &Addressee) -> Vec<Candidate> {
+        let candidate = |output: &OutsideOutput| Candidate {
+            txid: output.txid,
+            vout: output.vout,
+            amount_sat: output.amount_sat,
+            unexplained_sat: output.unexplained_sat,
+            height: output.height,
+            seen_at: output.seen_at,
+            is_beaten: output.is_beaten,
+            is_replaced: output.is_replaced,
+            is_covered: output.suspect_since <= payout.shown_at,
+            tx: output.tx,
+            fee_sat: output.fee_sat,
         };
         let mut candidates: Vec<_> = self.suspects(payout).map(candidate).collect();
         candidates.sort_by_key(|it| (it.height.is_none(), Reverse((it.seen_at, it.tx)), it.vout));
         candidates
-    }
-
-    /// Suspects die, or turn out to be other payouts', so this is asked again as they change.
-    pub fn reason(&self, payout: &Addressee) -> String {
-        let mut by_transaction: BTreeMap<TxKey, (Txid, Sat)> = BTreeMap::new();
-        for output in self.suspects(payout) {
-            by_transaction.entry(output.tx).or_insert((output.txid, Sat::ZERO)).1 +=
-                output.amount_sat;
-        }
-        if by_transaction.is_empty() {
-            return "what might have paid it is now accounted for; run `payoutd resolve --release` to pay it".to_owned();
-        }
-        let newest = by_transaction.values().rev().take(NAMED);
-        let named: Vec<_> = newest.map(|(txid, amount)| format!("{txid} ({amount})")).collect();
-        let more = match by_transaction.len().saturating_sub(NAMED) {
-            0 => String::new(),
-            more => format!(" and the {more} more that `payoutd show` lists"),
-        };
-        let caution = if self.is_equal_paid_outside(payout) { COUNT_THE_PAYMENTS } else { "" };
-        let reason = BlockReason::Duplicate.reason();
-        format!("{reason} after looking at {}{more}{caution}", named.join(", "))
-    }
-
-    /// Then its own payment may be booked to the equal payout, and that one's be among its suspects.
-    fn is_equal_paid_outside(&self, payout: &Addressee) -> bool {
-        let booked = (self.outputs.iter())
-            .filter(|it| it.unexplained_sat == Sat::ZERO && payout.has_amount(it.amount_sat));
-        booked.count() > usize::from(payout.has_outside_payment)
     }
 }

@@ -1,65 +1,100 @@
 //! Where each payout and batch stands. Only the chain proves that a payout was not paid.
 
-use super::Ledger;
-use super::blocks::{BlockReason, BlockReasons};
-use super::graph::Prospect;
-use super::records::{
-    BatchRecord, BatchStanding, Finality, PayoutRecord, Standing, TxKey, TxRecord,
+use std::collections::BTreeSet;
+
+use super::{
+    BatchRecord, BatchStanding, BlockReason, BlockReasons, Depth, Finality, Flight, Hitch, Ledger,
+    PaidBy, PayoutRecord, Presence, Prospect, Status, TxKey, TxRecord,
 };
 use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
 
 /// All that differs from the records.
 #[derive(Debug, Default)]
-pub struct Settlement {
-    pub payouts: Vec<(PayoutKey, Standing)>,
-    pub blocks: Vec<(PayoutKey, BlockReasons)>,
+pub struct Verdicts {
+    pub payouts: Vec<(PayoutKey, Status)>,
     pub batches: Vec<(BatchId, BatchStanding)>,
-    pub finalities: Vec<(TxKey, Finality)>,
-    /// A transaction that is final leaves the ledger, so this may be the last chance to notice one.
-    pub has_second_payment: bool,
+    pub transactions: Vec<(TxKey, Finality, Presence)>,
+    /// Whether one of these bears on the findings. A transaction that is final leaves the ledger, so
+    /// that may be the last chance to notice one.
+    pub needs_review: bool,
 }
 
-impl Settlement {
+impl Verdicts {
     pub fn is_empty(&self) -> bool {
-        self.payouts.is_empty()
-            && self.blocks.is_empty()
-            && self.batches.is_empty()
-            && self.finalities.is_empty()
+        self.payouts.is_empty() && self.batches.is_empty() && self.transactions.is_empty()
+    }
+}
+
+impl Status {
+    /// Of a payout that is new, and so has nothing to its name but these.
+    pub fn on_arrival(blocks: BlockReasons) -> Self {
+        Self::Queued.unless_blocked(blocks.in_force(false, false))
+    }
+
+    fn unless_blocked(self, reasons: BlockReasons) -> Self {
+        match reasons {
+            BlockReasons::NONE => self,
+            reasons => Self::Blocked { reasons, is_signed: self.is_signed() },
+        }
     }
 }
 
 impl Ledger {
-    /// Brings the ledger in line with the chain, and returns what the database must follow with.
-    pub fn settle(&mut self) -> Settlement {
-        let mut settlement = Settlement::default();
-        for (&key, payout) in &self.payouts {
-            let (verdict, blocks) = self.judge_payout(payout);
-            settlement.payouts.extend((verdict != payout.standing).then_some((key, verdict)));
-            settlement.blocks.extend((blocks != payout.blocks).then_some((key, blocks)));
+    /// Judges everything, and returns what the database must follow with.
+    pub fn judge_all(&mut self) -> Verdicts {
+        let mut verdicts = self.judge(self.payouts.keys().copied().collect(), |_| true);
+        let changed = |entry: &TxRecord| {
+            let (finality, presence) = (self.finality(entry), self.presence(entry));
+            ((finality, presence) != (entry.finality, entry.presence))
+                .then_some((entry.key, finality, presence))
+        };
+        verdicts.transactions = self.graph.entries().filter_map(changed).collect();
+        verdicts.needs_review = self.has_second_payment();
+        for &(key, finality, presence) in &verdicts.transactions {
+            if let Some(entry) = self.graph.entry_mut(key) {
+                verdicts.needs_review |= entry.batch.is_none();
+                (entry.finality, entry.presence) = (finality, presence);
+            }
         }
-        for (key, blocks) in &settlement.blocks {
-            self.payouts.entry(*key).and_modify(|payout| payout.blocks = blocks.clone());
+        verdicts
+    }
+
+    /// For a decision on these payouts: judges them, those that share a carrier with them, and the
+    /// batches of all. Only the leader, who has just read the wallet, may stop following a batch.
+    pub fn judge_around(&mut self, keys: &[PayoutKey]) -> Verdicts {
+        let carriers = keys.iter().flat_map(|&key| self.live_carriers(key));
+        let carriers: BTreeSet<TxKey> = carriers.map(|(entry, _)| entry.key).collect();
+        let joined = carriers.iter().flat_map(|&tx| self.graph.entry(tx).payouts());
+        let joined: BTreeSet<PayoutKey> = joined.chain(keys.iter().copied()).collect();
+        let payouts = joined.iter().filter_map(|key| self.payouts.get(key));
+        let batches: BTreeSet<BatchId> =
+            payouts.flat_map(|it| [it.status.batch(), it.last_batch]).flatten().collect();
+        let mut verdicts = self.judge(joined.into_iter().collect(), |id| batches.contains(&id));
+        verdicts.batches.iter_mut().for_each(|(_, verdict)| verdict.watched = true);
+        verdicts
+    }
+
+    fn judge(&mut self, keys: Vec<PayoutKey>, is_touched: impl Fn(BatchId) -> bool) -> Verdicts {
+        let changed = |key| {
+            let payout = self.payouts.get(&key)?;
+            Some((key, self.judge_payout(payout)?)).filter(|new| new.1 != payout.status)
+        };
+        let payouts: Vec<_> = keys.into_iter().filter_map(changed).collect();
+        for &(key, status) in &payouts {
+            self.payouts.entry(key).and_modify(|payout| payout.status = status);
         }
-        for (key, verdict) in &settlement.payouts {
-            self.payouts.entry(*key).and_modify(|payout| payout.standing = verdict.clone());
-        }
-        for batch in self.batches.values().filter(|batch| batch.standing.state != BatchState::Held)
-        {
-            let verdict = self.judge_batch(batch);
-            settlement.batches.extend((verdict != batch.standing).then_some((batch.id, verdict)));
-        }
-        for &(id, verdict) in &settlement.batches {
+        let batches = self.batches.values().filter(|it| it.standing.state != BatchState::Held);
+        let changed = |batch: &BatchRecord| {
+            Some((batch.id, self.judge_batch(batch))).filter(|new| new.1 != batch.standing)
+        };
+        let batches: Vec<_> = batches.filter(|it| is_touched(it.id)).filter_map(changed).collect();
+        for &(id, verdict) in &batches {
             self.batches.entry(id).and_modify(|batch| {
                 batch.standing = verdict;
                 batch.reason.take_if(|_| !verdict.is_pending());
             });
         }
-        let changed = |entry: &TxRecord| {
-            Some((entry.key, self.finality(entry))).filter(|new| new.1 != entry.finality)
-        };
-        settlement.finalities = self.graph.entries().filter_map(changed).collect();
-        settlement.has_second_payment = self.has_second_payment();
-        settlement
+        Verdicts { payouts, batches, ..Verdicts::default() }
     }
 
     pub(super) fn is_paid(&self, payout: &PayoutRecord) -> bool {
@@ -69,14 +104,14 @@ impl Ledger {
 
     /// Whether it was paid for good, by a transaction that the ledger has no more cause to hold.
     fn is_settled(&self, payout: &PayoutRecord) -> bool {
-        payout.standing.is_final
-            && payout.standing.txid.is_some_and(|txid| self.graph.named(txid).is_none())
+        payout.status.is_final()
+            && payout.status.txid().is_some_and(|txid| self.graph.named(txid).is_none())
     }
 
     /// Whether a mined carrier is not the one on record, as when a payout was paid twice.
     pub fn has_second_payment(&self) -> bool {
         let is_other = |entry: &TxRecord, key| {
-            self.payouts.get(&key).is_some_and(|payout| payout.standing.txid != entry.txid)
+            self.payouts.get(&key).is_some_and(|payout| payout.status.txid() != entry.txid)
         };
         let mut mined = self.graph.entries().filter(|entry| entry.height.is_some());
         mined.any(|entry| entry.payouts().any(|key| is_other(entry, key)))
@@ -94,44 +129,54 @@ impl Ledger {
         }
     }
 
-    fn judge_payout(&self, payout: &PayoutRecord) -> (Standing, BlockReasons) {
-        use PayoutState::{Cancelled, Held, Queued};
-        let (key, record, blocks) = (payout.payee.key, &payout.standing, payout.blocks.clone());
-        if self.is_settled(payout) {
-            return (record.clone(), blocks);
+    fn presence(&self, entry: &TxRecord) -> Presence {
+        if self.graph.in_mempool(entry) {
+            Presence::Mempool
+        } else if self.graph.has_lost(entry) || self.graph.opponent(entry).is_some() {
+            Presence::Displaced
+        } else {
+            Presence::Absent
         }
-        // The chain overrules every block. They are kept until no reorg can bring them back.
-        if let Some(paid) = self.judge_mined(payout) {
-            let blocks = if paid.is_final { BlockReasons::default() } else { blocks };
-            return (paid, blocks);
-        }
-        let is_signed = self.live_carriers(key).next().is_some();
-        if matches!(record.state, Cancelled | Held) || record.state == Queued && !is_signed {
-            return (Standing { is_signed, ..record.clone() }, blocks);
-        }
-        let mut blocks = match is_signed && self.rests_on_lost_deposit(key) {
-            true => blocks.with(BlockReason::Deposit),
-            false => blocks.without(BlockReason::Deposit),
-        };
-        if record.is_signed && !is_signed && self.is_recalled(payout.last_batch) {
-            blocks = blocks.with(BlockReason::Recalled);
-        }
-        let free = if is_signed { self.judge_pending(payout) } else { Standing::unsigned(Queued) };
-        let in_force = blocks.in_force(is_signed, self.is_paid_only_outside(key, &free));
-        (in_force.standing(is_signed).unwrap_or(free), blocks)
     }
 
-    fn judge_mined(&self, payout: &PayoutRecord) -> Option<Standing> {
+    /// `None` if its last verdict stands for good.
+    fn judge_payout(&self, payout: &PayoutRecord) -> Option<Status> {
+        let key = payout.payee.key;
+        if self.is_settled(payout) {
+            return None;
+        }
+        // The chain overrules every decision. They are kept until no reorg can bring them back.
+        if let Some(paid) = self.judge_mined(payout) {
+            return Some(paid);
+        }
+        let signed_in = payout.last_batch.filter(|_| self.is_signed(key));
+        let (free, blocks) = match (payout.held_by, signed_in) {
+            _ if payout.is_cancelled => return Some(Status::Cancelled),
+            (Some(batch), _) => return Some(Status::Held(batch)),
+            (None, None) => (Status::Queued, payout.blocks),
+            (None, Some(batch)) if self.rests_on_lost_deposit(key) => {
+                (self.judge_pending(payout, batch), payout.blocks.with(BlockReason::Deposit))
+            }
+            (None, Some(batch)) => (self.judge_pending(payout, batch), payout.blocks),
+        };
+        let in_force = blocks.in_force(free.is_signed(), self.is_paid_only_outside(key, &free));
+        Some(free.unless_blocked(in_force))
+    }
+
+    fn judge_mined(&self, payout: &PayoutRecord) -> Option<Status> {
         let (key, chain) = (payout.payee.key, &self.graph.chain);
         let mined = self.live_carriers(key).filter(|(entry, _)| entry.height.is_some());
         let (entry, payment) = mined.min_by_key(|(entry, _)| entry.height)?;
-        let is_confirmed = chain.is_deep(entry.height, chain.confirmations);
-        let batch = entry.batch_for(key).or(payout.last_batch);
-        Some(Standing {
-            state: if is_confirmed { PayoutState::Confirmed } else { PayoutState::Sent },
-            height: entry.height,
-            is_final: chain.is_deep(entry.height, chain.finality),
-            ..Standing::sent(batch, entry.txid.zip(Some(payment)))
+        let depth = match entry.height {
+            height if chain.is_deep(height, chain.finality) => Depth::Final,
+            height if chain.is_deep(height, chain.confirmations) => Depth::Confirmed,
+            _ => Depth::Shallow,
+        };
+        Some(Status::Mined {
+            batch: entry.batch_for(key).or(payout.last_batch)?,
+            output: PaidBy { txid: entry.txid?, vout: payment.vout, fee: payment.fee },
+            height: entry.height?,
+            depth,
         })
     }
 
@@ -143,7 +188,7 @@ impl Ledger {
     }
 
     /// For a payout that has live carriers, none of them mined.
-    fn judge_pending(&self, payout: &PayoutRecord) -> Standing {
+    fn judge_pending(&self, payout: &PayoutRecord, batch: BatchId) -> Status {
         let (graph, carriers) = (&self.graph, self.live_carriers(payout.payee.key));
         let is_hopeful = |entry: &TxRecord| {
             graph.prospect(entry) == Prospect::Minable && graph.opponent(entry).is_none()
@@ -154,39 +199,27 @@ impl Ledger {
         });
         if let Some((entry, payment)) = likeliest {
             // A batch that is mined has no wait of its own to explain.
-            let mut versions = payout.last_batch.into_iter().flat_map(|id| self.versions(id));
-            let is_left_out = entry.batch.is_none() && versions.any(|it| it.height.is_some());
-            let reason = entry.txid.filter(|_| is_left_out).map(|txid| {
-                format!(
-                    "its batch was mined without it, and {txid}, which pays it, was made outside payoutd; if that is slow, bump it with the node's bumpfee"
-                )
-            });
-            let sent = Standing::sent(payout.last_batch, entry.txid.zip(Some(payment)));
-            return Standing { reason, ..sent };
+            let is_left_out =
+                entry.batch.is_none() && self.versions(batch).any(|it| it.height.is_some());
+            let flight = match Flight::of(entry.txid, payment) {
+                Flight::By(output) if is_left_out => Flight::ByOutsider(output),
+                flight => flight,
+            };
+            return Status::Sent { batch, flight };
         }
-        let opponent = carriers.rev().find_map(|(entry, _)| graph.opponent(entry));
-        let is_opposed_from_outside = opponent.is_some_and(|it| it.batch.is_none());
-        if let Some(batch) = payout.last_batch.filter(|&id| self.is_recalled(Some(id)))
-            && !is_opposed_from_outside
-        {
-            let reason = format!(
-                "batch {batch} was recalled; once that is final it will be blocked, to be cancelled or released"
-            );
-            return Standing { reason: Some(reason), ..Standing::sent(Some(batch), None) };
-        }
-        let reason = match opponent {
-            Some(TxRecord { txid: Some(txid), .. }) if self.is_under_recall(payout) => format!(
-                "transaction {txid} spent one of its coins; once that is final it will be blocked, since it was recalled"
-            ),
-            Some(TxRecord { batch: None, txid: Some(txid), .. }) => format!(
-                "transaction {txid} spent one of its coins; unpaid payouts return to the queue once that is final"
-            ),
-            Some(TxRecord { batch: Some(batch), .. }) => format!(
-                "a version of batch {batch} went ahead without it; it follows at once on that one's change or on a coin that was added for it, or else once that version is final"
-            ),
-            _ => "its batch spends a deposit that a reorg undid; it waits to see whether that returns".to_owned(),
+        let is_recalled = payout.blocks.has(BlockReason::Recalled);
+        let hitch = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
+            None | Some(TxRecord { batch: Some(_), .. }) if self.is_recalled(Some(batch)) => {
+                Hitch::Recalled(batch)
+            }
+            Some(&TxRecord { txid: Some(txid), .. }) if is_recalled => {
+                Hitch::BeatenUnderRecall(txid)
+            }
+            Some(&TxRecord { batch: Some(winner), .. }) => Hitch::LeftOut(winner),
+            Some(&TxRecord { txid: Some(txid), .. }) => Hitch::Beaten(txid),
+            _ => Hitch::DepositUndone,
         };
-        Standing { reason: Some(reason), ..Standing::sent(payout.last_batch, None) }
+        Status::Sent { batch, flight: Flight::Stranded(hitch) }
     }
 
     fn judge_batch(&self, batch: &BatchRecord) -> BatchStanding {
@@ -195,39 +228,32 @@ impl Ledger {
         // An adopted payment may yet be mined after its payout has gone on without it.
         let adopted = self.adopted.get(&batch.id).into_iter().flatten();
         let followed = versions.clone().chain(adopted.map(|&key| graph.entry(key)));
-        let members: Vec<&Standing> = self
-            .members(batch.id)
-            .map(|payout| &payout.standing)
-            .filter(|standing| standing.batch == Some(batch.id))
-            .collect();
+        let members = self.members(batch.id).map(|payout| &payout.status);
+        let members: Vec<&Status> = members.filter(|it| it.batch() == Some(batch.id)).collect();
         let outside_payer =
-            |standing: &Standing| graph.named(standing.txid?).filter(|payer| payer.batch.is_none());
-        let outside_fees: Sat = members
-            .iter()
-            .filter(|standing| outside_payer(standing).is_some())
-            .filter_map(|standing| standing.fee_sat)
-            .sum();
+            |status: &Status| graph.named(status.txid()?).filter(|payer| payer.batch.is_none());
+        let paid_outside = members.iter().filter(|status| outside_payer(status).is_some());
+        let outside_fees: Sat = paid_outside.filter_map(|it| Some(it.output()?.fee)).sum();
         let pending_batch = self.pending_batch(batch);
         let mined = versions.clone().find(|version| version.height.is_some());
         let pending = pending_batch
             .as_ref()
             .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest));
-        let outside = members.iter().find_map(|standing| outside_payer(standing));
+        let outside = members.iter().find_map(|status| outside_payer(status));
         let own =
             mined.or(pending.filter(|version| outside.is_none() || graph.in_mempool(version)));
         let current = own.or(outside);
 
         let had_payouts = versions.clone().any(|version| !version.payments.is_empty());
-        let is_paid_outside = |key| {
-            let standing = self.payouts.get(&key).map(|payout| &payout.standing);
-            standing.is_some_and(|standing| {
-                standing.state == PayoutState::Confirmed && standing.batch == Some(batch.id)
-            })
+        let is_confirmed_here = |status: &Status| {
+            status.state() == PayoutState::Confirmed && status.batch() == Some(batch.id)
         };
+        let mut carried = versions.clone().flat_map(TxRecord::payouts);
         let is_all_paid = !members.is_empty()
-            && members.iter().all(|standing| standing.state == PayoutState::Confirmed)
-            && versions.clone().flat_map(TxRecord::payouts).all(is_paid_outside);
-        let is_awaited = members.iter().any(|standing| standing.is_signed && !standing.is_final);
+            && members.iter().copied().all(is_confirmed_here)
+            && carried
+                .all(|key| self.payouts.get(&key).is_some_and(|it| is_confirmed_here(&it.status)));
+        let is_awaited = members.iter().any(|status| status.is_signed() && !status.is_final());
         let state = match mined {
             // A cancellation that pays nobody has done its work only once it is final.
             Some(version) if had_payouts && version.payments.is_empty() && !is_all_paid => {

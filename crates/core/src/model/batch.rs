@@ -7,7 +7,19 @@ use serde::Serialize;
 
 use super::{CoinType, Sat};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, utoipa::ToSchema)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    utoipa::ToSchema,
+    serde::Deserialize,
+)]
 pub struct BatchId(pub i64);
 
 #[derive(

@@ -75,8 +75,8 @@ impl Describer<'_> {
             return Err(Dissolved::CoinGone);
         }
         let payouts: Vec<_> =
-            ledger.members(batch.id).filter(|it| it.standing.batch == Some(batch.id)).collect();
-        if payouts.iter().any(|payout| payout.standing.is_signed) {
+            ledger.members(batch.id).filter(|it| it.held_by == Some(batch.id)).collect();
+        if payouts.iter().any(|payout| ledger.is_signed(payout.payee.key)) {
             return Err(Dissolved::OlderCarrier);
         }
         Ok(Held {
