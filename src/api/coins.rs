@@ -13,9 +13,11 @@ use super::error::{ApiError, ApiResult};
 use super::extract::Body;
 use super::limits::ORDER_PATIENCE;
 use super::state::Api;
+use crate::ledger::FreezeReason;
 use crate::model::{CoinName, Timestamp, parsed};
 use crate::node::{Bitcoind, Holdings, Mark, Node};
 use crate::queue::{CoinView, Freeze, Queue, QueueError, wait_for};
+use crate::store::Role;
 
 /// The node's last listing of the wallet, which serves all readers until the wallet changes.
 #[derive(Clone, Default)]
@@ -41,7 +43,20 @@ pub struct FreezeRequest {
     #[serde(deserialize_with = "parsed")]
     #[schema(value_type = String, pattern = "^[0-9a-fA-F]{64}(:(0|[1-9][0-9]{0,8}))?$")]
     coin: CoinName,
-    /// Why, for the event. At most 1,024 bytes.
+    /// Why. At most 1,024 bytes, which only `admin` can read.
+    note: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct UnfreezeRequest {
+    /// A deposit's txid, for all that it pays to the wallet, or `txid:vout` for one coin.
+    #[serde(deserialize_with = "parsed")]
+    #[schema(value_type = String, pattern = "^[0-9a-fA-F]{64}(:(0|[1-9][0-9]{0,8}))?$")]
+    coin: CoinName,
+    /// The one to lift, which must be named if there are several.
+    reason: Option<FreezeReason>,
+    /// Why. At most 1,024 bytes, which only `admin` can read.
     note: Option<String>,
 }
 
@@ -69,20 +84,20 @@ pub async fn freeze(
     Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
 ) -> ApiResult<Freeze> {
     let queue = api.queue();
-    let answer = queue.set_frozen(coin, true, note, &caller.actor).await?;
+    let answer = queue.freeze(coin, note, &caller.actor).await?;
     if !answer.awaits_cycle() {
         return Ok(Json(answer));
     }
     let asked_at = Timestamp::now();
     api.store.nudge().await?;
     wait_for(ORDER_PATIENCE, || queue.has_cycled_since(asked_at)).await?;
-    Ok(Json(queue.freeze_answer(coin, true, answer.is_checked).await?))
+    Ok(Json(queue.freeze_answer(coin, answer.is_checked).await?))
 }
 
 /// Let a frozen or screened deposit be spent.
 ///
 /// A `screen` token clears screening only. It never lifts a freeze that a person made.
-#[utoipa::path(post, path = "/v1/coins/unfreeze", tag = "coins", request_body = FreezeRequest, responses(
+#[utoipa::path(post, path = "/v1/coins/unfreeze", tag = "coins", request_body = UnfreezeRequest, responses(
     (status = 200, description = "On record", body = Freeze),
     (status = 404, description = "The wallet has received no such coin", body = ApiError),
     (status = 409, description = "The note is too long", body = ApiError),
@@ -90,7 +105,15 @@ pub async fn freeze(
 pub async fn unfreeze(
     caller: Caller,
     State(api): State<Api>,
-    Body(FreezeRequest { coin, note }): Body<FreezeRequest>,
+    Body(UnfreezeRequest { coin, reason, note }): Body<UnfreezeRequest>,
 ) -> ApiResult<Freeze> {
-    Ok(Json(api.queue().set_frozen(coin, false, note, &caller.actor).await?))
+    let reason = match (caller.role, reason) {
+        (Role::Admin, reason) => reason,
+        (_, None | Some(FreezeReason::Screening)) => Some(FreezeReason::Screening),
+        (_, Some(FreezeReason::Manual)) => {
+            let message = "only the admin role lifts a freeze that a person made";
+            return Err(ApiError::new(axum::http::StatusCode::FORBIDDEN, "forbidden", message));
+        }
+    };
+    Ok(Json(api.queue().unfreeze(coin, reason, note, &caller.actor).await?))
 }

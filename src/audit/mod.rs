@@ -288,7 +288,7 @@ impl<N: Node> Audit<'_, N> {
         for (coin, txid) in self.store.spent_though_frozen().await? {
             if self.node.transaction(txid).await?.is_some_and(|found| found.confirmations > 0) {
                 let detail = format!(
-                    "it spent {coin} while that was frozen; freeze its change, and then run `payoutd unfreeze {coin}`"
+                    "it spent {coin} while that was frozen; what the wallet got from it is frozen too; once that is dealt with, run `payoutd unfreeze {coin}`"
                 );
                 self.report.find(FindingKind::FrozenCoinSpent, None, (txid, None), detail);
             }

@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 
 use super::accounts::{ExportArgs, StatementArgs};
 use super::bump::BumpArgs;
-use super::coins::FreezeArgs;
+use super::coins::{FreezeArgs, UnfreezeArgs};
 use super::context::Needs;
 use super::demo::DemoArgs;
 use super::import::ImportArgs;
@@ -107,7 +107,7 @@ pub enum QueueCommand {
     /// Keep a deposit from every payment and sweep
     Freeze(FreezeArgs),
     /// Let a frozen or screened deposit be spent
-    Unfreeze(FreezeArgs),
+    Unfreeze(UnfreezeArgs),
     /// Show what the next cycle would send and block, signing nothing
     Plan {
         /// As if every payout were due

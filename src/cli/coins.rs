@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::context::actor;
 use super::output::{Out, Reported, or_blank, table, warn, while_waiting};
 use super::recovery::act_now;
+use crate::ledger::FreezeReason;
 use crate::model::{CoinName, Sat};
 use crate::node::{ConfirmedCoin, Holdings, WhyIdle};
 use crate::queue::phrases::counted;
@@ -15,9 +16,18 @@ pub struct FreezeArgs {
     /// A deposit's txid, for all that it pays to the wallet, or TXID:VOUT for one coin
     #[arg(value_name = "TXID[:VOUT]")]
     coin: CoinName,
-    /// Why, for the event log
+    /// Why; only the CLI and admin tokens can read it
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct UnfreezeArgs {
+    #[command(flatten)]
+    what: FreezeArgs,
+    /// The one to lift, which must be named if there are several
+    #[arg(long)]
+    reason: Option<FreezeReason>,
 }
 
 pub async fn coins(queue: &Queue, out: Out) -> Result<()> {
@@ -56,28 +66,35 @@ fn totals(holdings: &Holdings) -> String {
 }
 
 /// It fails if a transaction that stands still spends the coin. The freeze is on record even so.
-pub async fn set_frozen(queue: &Queue, args: FreezeArgs, is_frozen: bool, out: Out) -> Result<()> {
-    let mut answer = queue.set_frozen(args.coin, is_frozen, args.note, &actor()).await?;
+pub async fn freeze(queue: &Queue, args: FreezeArgs, out: Out) -> Result<()> {
+    let mut answer = queue.freeze(args.coin, args.note, &actor()).await?;
+    if answer.awaits_cycle() {
+        act_now(queue, "replacing what spends it").await;
+        answer = queue.freeze_answer(args.coin, answer.is_checked).await?;
+    }
+    show(&answer, out)?;
+    let unkept =
+        || Reported("the freeze is on record, but a transaction has spent the coin".to_owned());
+    if answer.is_kept { Ok(()) } else { Err(unkept().into()) }
+}
+
+pub async fn unfreeze(queue: &Queue, args: UnfreezeArgs, out: Out) -> Result<()> {
+    show(&queue.unfreeze(args.what.coin, args.reason, args.what.note, &actor()).await?, out)
+}
+
+fn show(answer: &Freeze, out: Out) -> Result<()> {
     if !answer.is_checked {
         warn(
             "the node could not be asked whether the wallet has that coin, so check it for a typo",
         );
     }
-    if answer.awaits_cycle() {
-        act_now(queue, "replacing what spends it").await;
-        answer = queue.freeze_answer(args.coin, is_frozen, answer.is_checked).await?;
-    }
-    out.show(&answer, describe)?;
-    match is_frozen && !answer.is_kept {
-        true => {
-            Err(Reported("the freeze is on record, but cannot keep all of it".to_owned()).into())
-        }
-        false => Ok(()),
-    }
-}
-
-fn describe(Freeze { coin, is_frozen, spends, .. }: &Freeze) -> String {
-    let state = if *is_frozen { "is frozen" } else { "may be spent" };
-    let spends = spends.iter().map(|spend| format!("\nOutput {}: {}.", spend.vout, spend.text));
-    format!("{coin} {state}.{}", spends.collect::<String>())
+    out.show(answer, |Freeze { coin, frozen_for, spends, .. }| {
+        let reasons: Vec<_> = frozen_for.iter().map(ToString::to_string).collect();
+        let state = match reasons.is_empty() {
+            true => "may be spent".to_owned(),
+            false => format!("is frozen ({})", reasons.join(" and ")),
+        };
+        let spends = spends.iter().map(|spend| format!("\nOutput {}: {}.", spend.vout, spend.text));
+        format!("{coin} {state}.{}", spends.collect::<String>())
+    })
 }

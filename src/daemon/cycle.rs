@@ -42,9 +42,9 @@ impl<'a, N: Node> Cycle<'a, N> {
         if !self.seen.is_news {
             self.daemon.follow_descriptors(&self.seen.wallet).await?;
         }
+        self.keep_frozen().await?;
         self.reconcile().await?;
         self.daemon.report.reading = Some(self.daemon.whole_reading(self.seen.now));
-        self.screen_deposits().await?;
         self.count_balance().await?;
         self.rebroadcast().await?;
         if scope == Scope::Everything {

@@ -243,6 +243,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }
         _ if batch.is_recalled => Some(Stall::Recalling),
+        _ if matches!(frozen, Some(FrozenInput::Recalled(_))) => Some(Stall::FrozenRecall),
         _ => {
             let contested = awaited
                 .iter()

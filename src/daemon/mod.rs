@@ -78,8 +78,9 @@ struct Cache {
     holdings: Option<(Mark, Holdings)>,
     /// The deposits among those that screening has yet to record.
     unscreened: Vec<IdleCoin>,
-    /// A person's decision may have frozen or released a coin since they were listed.
-    revision: Revision,
+    /// The freezes that those were listed by, and the ones that the node's locks were last made for.
+    frozen_at: Revision,
+    locked_at: Option<Revision>,
     /// The wallet's word on deposits and absent transactions, since it last changed.
     confirmations: HashMap<Txid, Option<i64>>,
     /// The spends that the wallet listed then, which include all that are in no block.
@@ -135,6 +136,7 @@ impl<N: Node> Daemon<N> {
             let seen = self.observe(now).await?;
             self.cache.has_news = seen.is_news;
             let mut cycle = Cycle::new(self, seen);
+            cycle.keep_frozen().await?;
             cycle.reconcile().await?;
             cycle.screened_queue().await?;
             cycle.end();

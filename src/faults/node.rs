@@ -118,7 +118,7 @@ impl Node for ModelNode {
             tip: world.tip(),
             transactions,
             newest: world.listed().next().map(|txid| (txid, world.received_at[&txid])),
-            locked_coins: Vec::new(),
+            locked_coins: world.locks.iter().copied().collect(),
         };
         let tip_time = world.block_at(height).time;
         Ok(NodeStatus {
@@ -292,6 +292,23 @@ impl Node for ModelNode {
     async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
         let now = describe(self.call().await?.change_descriptor, true);
         Ok((before.of(&now).unwrap_or(now.handed_out)..now.handed_out).map(change_script).collect())
+    }
+
+    async fn set_locked(&self, coins: &[OutPoint], is_locked: bool) -> Result<()> {
+        let locks = &mut self.call().await?.locks;
+        coins
+            .iter()
+            .for_each(|coin| _ = if is_locked { locks.insert(*coin) } else { locks.remove(coin) });
+        Ok(())
+    }
+
+    async fn label(&self) -> Result<Option<String>> {
+        Ok(self.call().await?.label.clone())
+    }
+
+    async fn set_label(&self, label: &str) -> Result<()> {
+        self.call().await?.label = Some(label.to_owned());
+        Ok(())
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {

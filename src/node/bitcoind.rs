@@ -250,6 +250,18 @@ impl Node for Bitcoind {
         Bitcoind::change_since(self, before).await
     }
 
+    async fn set_locked(&self, coins: &[OutPoint], is_locked: bool) -> Result<()> {
+        self.lock_coins(coins, is_locked).await
+    }
+
+    async fn label(&self) -> Result<Option<String>> {
+        self.read_label().await
+    }
+
+    async fn set_label(&self, label: &str) -> Result<()> {
+        self.write_label(label).await
+    }
+
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {
         #[derive(Deserialize)]
         struct Signed {

@@ -27,6 +27,8 @@ pub struct Holdings {
     pub incoming: Vec<Sat>,
     /// What the wallet's own unconfirmed transactions give back to it.
     pub returning: Vec<(Txid, Sat)>,
+    /// The coins of those two kinds.
+    pub unconfirmed: Vec<OutPoint>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,7 +72,7 @@ pub struct IdleTotal {
 impl WhyIdle {
     pub fn explained(self) -> &'static str {
         match self {
-            Self::Frozen => "frozen; `payoutd unfreeze` releases it",
+            Self::Frozen => "frozen",
             Self::BelowMinValue => "a deposit below coins.min_value",
             Self::Locked => "locked with lockunspent",
             Self::Immature => "immature mining reward",
@@ -157,6 +159,7 @@ impl Bitcoind {
         for coin in &unspent {
             let value = coin.amount.0.into();
             if coin.confirmations == 0 {
+                holdings.unconfirmed.push(coin.outpoint());
                 match (coin.reused, coin.safe || distrusted.contains(&coin.txid)) {
                     (true, _) => {}
                     (false, true) => holdings.returning.push((coin.txid, value)),

@@ -10,6 +10,7 @@ mod descriptors;
 mod error;
 mod funding;
 mod history;
+mod keeping;
 mod market;
 mod movements;
 mod pages;
@@ -228,6 +229,12 @@ pub trait Node {
     async fn change_since(&self, _before: &HandedOut) -> Result<Vec<ScriptBuf>> {
         Ok(Vec::new())
     }
+
+    /// The lock outlasts a restart. It fails for all of them if one is spent, or is not locked.
+    async fn set_locked(&self, coins: &[OutPoint], is_locked: bool) -> Result<()>;
+    /// The one label that payoutd keeps in the wallet.
+    async fn label(&self) -> Result<Option<String>>;
+    async fn set_label(&self, label: &str) -> Result<()>;
 
     /// `None` if the wallet cannot sign every input.
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>>;

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::steer::checked_note;
 use super::{Queue, QueueError, Result};
+use crate::ledger::FreezeReason;
 use crate::model::{Actor, BatchId, CoinName, Sat, ScriptKind, Timestamp};
 use crate::node::{Bitcoind, ConfirmedCoin, Holdings, IdleCoin, Node, NodeError, WhyIdle};
 use crate::store::Spender;
@@ -39,6 +40,8 @@ pub struct CoinView {
 pub struct Freeze {
     pub coin: String,
     pub is_frozen: bool,
+    /// Each is lifted by itself.
+    pub frozen_for: Vec<FreezeReason>,
     /// Whether the node confirmed that the wallet has received it. If the node cannot be asked, the
     /// decision is recorded all the same.
     pub is_checked: bool,
@@ -76,7 +79,9 @@ impl From<Spender> for FrozenSpend {
         let (state, text) = match (height, batch) {
             (Some(height), _) => (
                 SpendState::Mined,
-                format!("{name} has spent it in block {height}; freeze that one's change instead"),
+                format!(
+                    "{name} has spent it in block {height}; what the wallet got from that is frozen"
+                ),
             ),
             (None, None) => (
                 SpendState::Unconfirmed,
@@ -138,37 +143,67 @@ impl Queue {
         Ok((coins, holdings))
     }
 
-    /// Records the decision. The daemon then replaces what spends a frozen coin.
-    pub async fn set_frozen(
+    /// It is on disk before the node is asked anything. The daemon then replaces what spends it.
+    pub async fn freeze(
         &self,
         coin: CoinName,
-        is_frozen: bool,
         note: Option<String>,
         actor: &Actor,
     ) -> Result<Freeze> {
-        let note = checked_note(note)?;
+        let (note, what, now) =
+            (checked_note(note)?, (coin, FreezeReason::Manual), Timestamp::now());
+        let was_frozen = self.frozen_for(coin).await?.contains(&FreezeReason::Manual);
+        self.store.set_frozen(what, true, note.as_deref(), actor, now).await?;
         let is_received = self.is_received(coin).await.ok();
-        let known = self.store.freezes_of([coin.txid].into()).await?;
-        if is_received == Some(false) && !known.0.contains_key(&coin) {
-            return Err(QueueError::NotFound(format!(
-                "the wallet has received no coin {coin}; check it against `payoutd coins`"
-            )));
+        if is_received == Some(false) && !was_frozen {
+            self.store.set_frozen(what, false, None, actor, now).await?;
+            return Err(not_received(coin));
         }
-        self.store.set_frozen(coin, is_frozen, note.as_deref(), actor, Timestamp::now()).await?;
-        self.freeze_answer(coin, is_frozen, is_received.is_some()).await
+        self.freeze_answer(coin, is_received.is_some()).await
+    }
+
+    /// Lifts one reason, which must be named if there are several. A deposit can be cleared before
+    /// screening has seen it.
+    pub async fn unfreeze(
+        &self,
+        coin: CoinName,
+        reason: Option<FreezeReason>,
+        note: Option<String>,
+        actor: &Actor,
+    ) -> Result<Freeze> {
+        let (note, reasons) = (checked_note(note)?, self.frozen_for(coin).await?);
+        let reason = match (reason, &reasons[..]) {
+            (Some(reason), _) | (None, &[reason]) => reason,
+            (None, []) => FreezeReason::Screening,
+            (None, _) => {
+                return Err(QueueError::WrongState(format!(
+                    "{coin} is frozen by a person and also awaits screening; name the one to lift with --reason manual or --reason screening"
+                )));
+            }
+        };
+        let is_received =
+            if reasons.is_empty() { self.is_received(coin).await.ok() } else { Some(true) };
+        if is_received == Some(false) {
+            return Err(not_received(coin));
+        }
+        self.store
+            .set_frozen((coin, reason), false, note.as_deref(), actor, Timestamp::now())
+            .await?;
+        self.freeze_answer(coin, is_received.is_some()).await
+    }
+
+    async fn frozen_for(&self, coin: CoinName) -> Result<Vec<FreezeReason>> {
+        Ok(self.store.freezes_of([coin.txid].into()).await?.reasons(coin))
     }
 
     /// The same answer again, once a cycle has acted on it.
-    pub async fn freeze_answer(
-        &self,
-        coin: CoinName,
-        is_frozen: bool,
-        is_checked: bool,
-    ) -> Result<Freeze> {
+    pub async fn freeze_answer(&self, coin: CoinName, is_checked: bool) -> Result<Freeze> {
+        let frozen_for = self.frozen_for(coin).await?;
+        let is_frozen = !frozen_for.is_empty();
         let spenders = if is_frozen { self.store.spenders_of(coin).await? } else { Vec::new() };
         let spends: Vec<FrozenSpend> = spenders.into_iter().map(FrozenSpend::from).collect();
         let is_kept = is_frozen && spends.iter().all(|spend| spend.state == SpendState::Replaced);
-        Ok(Freeze { coin: coin.to_string(), is_frozen, is_checked, is_kept, spends })
+        Ok(Freeze { coin: coin.to_string(), is_frozen, frozen_for, is_checked, is_kept, spends })
     }
 
     /// Whether a cycle has begun since then, and ended.
@@ -185,6 +220,12 @@ impl Queue {
             None => Ok(false),
         }
     }
+}
+
+fn not_received(coin: CoinName) -> QueueError {
+    QueueError::NotFound(format!(
+        "the wallet has received no coin {coin}; check it against `payoutd coins`"
+    ))
 }
 
 impl Freeze {

@@ -3,10 +3,12 @@
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{BlockHash, OutPoint, ScriptBuf, Transaction, Txid, Weight};
 
-use crate::ledger::{BlockReason, BlockReasons, Finality, Hitch, Presence, Revision, TxKey};
+use crate::ledger::{
+    BlockReason, BlockReasons, Finality, FreezeReason, Hitch, Presence, Revision, TxKey,
+};
 use crate::model::{
-    Actor, BatchId, BatchState, FeeRate, Method, PayoutKey, PayoutState, Priority, Sat, ScriptKind,
-    Timestamp,
+    Actor, BatchId, BatchState, CoinName, FeeRate, Method, PayoutKey, PayoutState, Priority, Sat,
+    ScriptKind, Timestamp,
 };
 use crate::plan::outlook::AskedRate;
 
@@ -57,7 +59,7 @@ macro_rules! as_json {
 pub(super) use {as_json, by_name, stored_as};
 
 by_name!(BatchState, BlockReason, Finality, Method, PayoutState, Presence, Priority, ScriptKind);
-by_name!(BlockHash, OutPoint, Txid);
+by_name!(CoinName, FreezeReason, BlockHash, OutPoint, Txid);
 by_number!(BatchId, Timestamp, PayoutKey, Revision, Sat, TxKey);
 as_json!(serde_json::Value, Hitch);
 stored_as!(BlockReasons, u32, |reasons| reasons.0, |bits| Ok(BlockReasons(bits)));

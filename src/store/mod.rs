@@ -22,6 +22,7 @@ pub use doubts::blocks::Blocked;
 pub use doubts::dismissals::{DismissalOrder, Dismissed};
 pub use doubts::findings::Finding;
 pub use doubts::freezes::{Deposit, Spender};
+pub use doubts::inheritance::Heir;
 pub use events::Event;
 pub use queue::intake::{Conflict, Receipt, Submission, Submitted, SumLimit};
 pub use queue::queued::{Arrival, Queued};

@@ -10,7 +10,7 @@ use super::columns::as_json;
 use super::doubts::unexplained::unexplained_sat;
 use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
-use crate::ledger::{Gate, Limits, Reading};
+use crate::ledger::{Gate, Limits, Reading, Revision};
 use crate::model::{
     Actor, EventKind, FeeRate, Height, Notice, PayoutKey, PerPriority, Sat, Timestamp, Warning,
     quoted,
@@ -35,7 +35,7 @@ pub struct WalletRow {
     pub flush_seq: PayoutKey,
     pub flush_at: Timestamp,
     pub nudges: i64,
-    pub decided_at: crate::ledger::Revision,
+    pub frozen_at: Revision,
     /// Commands count up the first, and the leader has read the wallet since it stood at the second.
     pub readings_asked: i64,
     pub readings_made: i64,

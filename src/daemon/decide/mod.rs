@@ -15,7 +15,7 @@ use super::cycle::Cycle;
 use super::observe::coins::CoinIndex;
 use super::service::feed_watchdog;
 use crate::model::{BatchId, Sat};
-use crate::node::{Keys, Node};
+use crate::node::{Keys, Node, WhyIdle};
 use crate::plan::outlook::{Held, Outlook, Unconfirmed};
 use crate::plan::steps::Plan;
 use crate::plan::{self, Policy, Recent, Request};
@@ -81,7 +81,9 @@ impl<N: Node> Cycle<'_, N> {
         let plan = if plan::needs_coins(brief.policy, &outlook) {
             self.daemon.cache.planned_at = Some(moment);
             let holdings = self.daemon.holdings(&self.seen.node.mark).await?;
-            let unusable = holdings.left_alone.iter().map(|coin| coin.value).sum();
+            // Frozen money is no remedy for a shortfall.
+            let idle = holdings.left_alone.iter().filter(|coin| coin.why != WhyIdle::Frozen);
+            let unusable = idle.map(|coin| coin.value).sum();
             // Like a deposit, the change of an outside transaction is spent only once it has confirmed.
             let is_outside =
                 |txid| self.ledger.graph.named(txid).is_some_and(|it| it.batch.is_none());

@@ -2,6 +2,7 @@
 
 pub(super) mod coins;
 mod deadlines;
+mod freezes;
 pub(super) mod history;
 mod outside;
 pub(super) mod past_rates;

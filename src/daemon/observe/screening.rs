@@ -10,7 +10,7 @@ use crate::store::Deposit;
 
 impl<N: Node> Cycle<'_, N> {
     /// A deposit without a record is left alone too, so none is spent if this is cut short.
-    pub(in crate::daemon) async fn screen_deposits(&mut self) -> Result<()> {
+    pub(super) async fn screen_deposits(&mut self) -> Result<()> {
         let is_on = self.daemon.settings.coins.screening;
         if is_on != self.seen.wallet.is_screening {
             let earlier = if is_on { self.coins_seen_before().await? } else { Vec::new() };

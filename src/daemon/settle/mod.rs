@@ -37,10 +37,7 @@ impl<N: Node> Cycle<'_, N> {
     pub(super) async fn load_ledger(&mut self) -> Result<()> {
         let known = std::mem::replace(&mut self.ledger, Ledger::empty()).into_records();
         let mut records = self.daemon.store.records(known).await?;
-        let decided_at = self.daemon.store.wallet().await?.decided_at;
-        if std::mem::replace(&mut self.daemon.cache.revision, decided_at) != decided_at {
-            self.daemon.cache.holdings = None;
-        }
+        self.daemon.notice_freezes().await?;
         // All that can oppose one of these spends the wallet's coins, and so is one of them.
         let unmined = records
             .entries

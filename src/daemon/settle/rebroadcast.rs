@@ -146,6 +146,11 @@ impl<N: Node> Cycle<'_, N> {
                     .is_none_or(|&depth| depth == Some(0))
                 && let Some(source) = self.daemon.node.transaction(coin.txid).await?
                 && source.confirmations == 0
+                && self
+                    .ledger
+                    .graph
+                    .named(coin.txid)
+                    .is_none_or(|it| !self.ledger.freezes.is_spent_by(it))
             {
                 coins.extend(spends(&source.transaction));
                 unmined.push(source.transaction);

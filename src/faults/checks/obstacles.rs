@@ -94,8 +94,8 @@ impl Run {
                     && self.policy.exceeds_daily_cap(open.map(|owed| owed.amount()).sum())
             }
             Obstacle::FeeCap => {
-                let kept =
-                    world.inputs(version).filter(|it| !self.judge.knowledge.frozen.contains(it));
+                let frozen = self.frozen_money();
+                let kept = world.inputs(version).filter(|it| !frozen.contains(it));
                 let (fees, inputs) = (&self.policy.fees, kept.count().max(1));
                 let most =
                     fees.max_rate.whole_fee(planned_weight(inputs, 1)).min(fees.max_batch_fee);
@@ -141,10 +141,11 @@ impl Run {
         let claimed: Vec<_> =
             world.let_out.keys().filter(open).flat_map(|&it| world.inputs(it)).collect();
         let input_fee = world.market_rate().whole_fee(planned_weight(1, 0)) * 2;
+        let frozen = self.frozen_money();
         let coins = world.holdings().spendable.into_iter().filter(|listed| {
             listed.confirmations >= self.settings.chain.deposit_confirmations
                 && !claimed.contains(&listed.coin.outpoint)
-                && !self.judge.knowledge.frozen.contains(&listed.coin.outpoint)
+                && !frozen.contains(&listed.coin.outpoint)
         });
         coins.map(|listed| (listed.coin.value - input_fee).max(Sat::ZERO)).sum()
     }

@@ -108,7 +108,8 @@ impl Run {
     ) -> Result<()> {
         let target = self.settings.treasury.levels().target.unwrap_or_default();
         let is_there = |coin: &&OutPoint| world.depth(coin.txid) > 0 && world.exists(**coin, &[]);
-        let frozen = self.judge.knowledge.frozen.iter().filter(is_there);
+        let frozen = self.frozen_money();
+        let frozen = frozen.iter().filter(is_there);
         let frozen: Sat = frozen.map(|&coin| world.value(coin)).sum();
         let funds =
             before.mined_funds.max(mined_funds(world)) - frozen - still_queued(before, shown);
@@ -132,7 +133,6 @@ impl Run {
     pub(super) fn optional_funds(&self, world: &World) -> Sat {
         let is_free = |&&txid: &&Txid| {
             world.authors[&txid] == Author::Daemon
-                && !self.judge.forgotten.contains(&txid)
                 && world.payments(txid).count() == 1
                 && world.with_descendants([txid].into()).len() == 1
         };
@@ -141,12 +141,31 @@ impl Run {
         moved.map(|it| Sat::from(it.value)).filter(|it| !self.truth.transfers.contains(it)).sum()
     }
 
-    /// Only to stop a payment that spends it already may a frozen coin be spent again.
+    /// The coins that people have frozen, and all that the wallet gets from any spend of those.
+    pub(super) fn frozen_money(&self) -> BTreeSet<OutPoint> {
+        let (world, mut frozen) = (self.node.world.borrow(), self.judge.knowledge.frozen.clone());
+        let mut new = Vec::from_iter(frozen.clone());
+        while let Some(coin) = new.pop() {
+            let spenders =
+                world.let_out.keys().filter(|&&it| world.inputs(it).any(|it| it == coin));
+            new.extend(
+                spenders.flat_map(|&it| world.own_outputs(it)).filter(|&it| frozen.insert(it)),
+            );
+        }
+        frozen
+    }
+
+    /// Only to stop a payment that spends it already may a frozen coin be spent again, and then
+    /// nobody is paid.
     pub(super) fn check_frozen_are_kept(&mut self, txid: Txid) -> Result<()> {
         let world = self.node.world.borrow();
-        let frozen = &self.judge.knowledge.frozen;
+        let frozen = &self.frozen_money();
         for coin in world.inputs(txid).filter(|coin| frozen.contains(coin)) {
             ensure!(stops_a_payment(&world, txid, coin), "{txid:.8} spends the frozen coin {coin}");
+            ensure!(
+                world.payments(txid).next().is_none(),
+                "{txid:.8} pays from the frozen coin {coin}"
+            );
         }
         let is_dropped = |coin| frozen.contains(&coin) && world.inputs(txid).all(|it| it != coin);
         for old in world.other_versions(txid).filter(|&old| world.inputs(old).any(is_dropped)) {
@@ -162,7 +181,7 @@ impl Run {
     pub(super) async fn check_frozen_are_dropped(&mut self) -> Result<()> {
         let mempool = self.node.world.borrow().mempool.clone();
         for txid in mempool {
-            let frozen = &self.judge.knowledge.frozen;
+            let frozen = &self.frozen_money();
             let coin = self.node.world.borrow().inputs(txid).find(|coin| frozen.contains(coin));
             let Some(coin) = coin else { continue };
             let Some(id) = self.batch_of(txid).await? else { continue };

@@ -105,7 +105,16 @@ impl Run {
         self.note(format!("{:.8}:{} is frozen: {is_frozen}", coin.txid, coin.vout));
         let frozen = &mut self.judge.knowledge.frozen;
         _ = if is_frozen { frozen.insert(coin) } else { frozen.remove(&coin) };
-        Ok(self.store.set_frozen(coin.into(), is_frozen, None, &operator(), self.now).await?)
+        Ok(self
+            .store
+            .set_frozen(
+                (coin.into(), crate::ledger::FreezeReason::Manual),
+                is_frozen,
+                None,
+                &operator(),
+                self.now,
+            )
+            .await?)
     }
 
     pub async fn block_any(&mut self) -> Result<()> {

@@ -110,7 +110,16 @@ impl World {
     pub fn holdings(&self) -> Holdings {
         let mut holdings = Holdings::default();
         for coin in self.listed_coins() {
-            match self.depth(coin.outpoint.txid) {
+            let (outpoint, value) = (coin.outpoint, coin.value);
+            holdings.unconfirmed.extend((self.depth(outpoint.txid) == 0).then_some(outpoint));
+            match self.depth(outpoint.txid) {
+                1.. if self.locks.contains(&outpoint) => {
+                    holdings.left_alone.push(crate::node::IdleCoin {
+                        outpoint,
+                        value,
+                        why: crate::node::WhyIdle::Locked,
+                    })
+                }
                 0 if self.is_trusted(coin.outpoint.txid) => {
                     holdings.returning.push((coin.outpoint.txid, coin.value))
                 }

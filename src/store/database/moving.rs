@@ -14,7 +14,7 @@ use crate::store::sql::{Kind, Transaction, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 23] = [
+pub const TABLES: [&str; 24] = [
     "wallet",
     "batches",
     "payouts",
@@ -27,6 +27,7 @@ pub const TABLES: [&str; 23] = [
     "payments",
     "blocks",
     "freezes",
+    "locks",
     "metadata_fields",
     "dismissals",
     "approvals",

@@ -5,4 +5,5 @@ pub(super) mod decisions;
 pub(super) mod dismissals;
 pub(super) mod findings;
 pub(super) mod freezes;
+pub(super) mod inheritance;
 pub(super) mod unexplained;

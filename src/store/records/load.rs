@@ -169,6 +169,8 @@ pub(super) async fn load(
         entries.entry(tx).and_modify(|entry| locate_payments(entry, &payouts));
     }
     let coins = batches.values().flat_map(|batch| &batch.coins).map(|coin| coin.outpoint.txid);
+    let outside = entries.values().filter(|it| it.batch.is_none() && it.height.is_none());
+    let coins = coins.chain(outside.flat_map(TxRecord::inputs).map(|coin| coin.txid));
     let txids = coins.chain(entries.values().filter_map(|entry| entry.txid)).collect();
     let freezes = freezes::load(db, txids).await?;
     let entries: Vec<_> = entries.into_values().collect();

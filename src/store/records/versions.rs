@@ -129,7 +129,7 @@ async fn is_as_planned(db: &mut Transaction, batch: &NewBatch, revision: Revisio
         Action::Release(id) => (Some(id), Some(id)),
     };
     let read = sql(concat!(
-        "SELECT revision <= $1 AS is_untouched,",
+        "SELECT NOT EXISTS (SELECT 1 FROM batches b WHERE b.id = last_batch AND b.revision > $1) AS is_untouched,",
         status_columns!(),
         "FROM given CROSS JOIN payouts WHERE seq = payout"
     ));
@@ -145,7 +145,7 @@ async fn is_as_planned(db: &mut Transaction, batch: &NewBatch, revision: Revisio
             return Ok(false);
         }
     }
-    if adds_frozen_coin(db, batch).await? {
+    if moves_frozen_coin(db, batch).await? {
         return Ok(false);
     }
     for holder in holders(db, own, &batch.inputs).await? {
@@ -156,14 +156,14 @@ async fn is_as_planned(db: &mut Transaction, batch: &NewBatch, revision: Revisio
     Ok(true)
 }
 
-/// Whether a replacement must keep a frozen coin that its batch has is for the ledger to say.
-async fn adds_frozen_coin(db: &mut Transaction, batch: &NewBatch) -> Result<bool> {
+/// Only a replacement that stops a payment may spend one, and only one that its batch has spent.
+async fn moves_frozen_coin(db: &mut Transaction, batch: &NewBatch) -> Result<bool> {
     let coins = batch.inputs.iter().map(|coin| coin.outpoint);
     let freezes = freezes::load(db, coins.clone().map(|coin| coin.txid).collect()).await?;
     let frozen: Vec<OutPoint> = coins.filter(|&coin| freezes.is_frozen(coin)).collect();
     match batch.action {
-        Action::Replace(id) if !frozen.is_empty() => {
-            let adds = sql("SELECT EXISTS (SELECT 1 FROM given
+        Action::Replace(id) if !frozen.is_empty() && batch.payouts.is_empty() => {
+            let adds = sql("SELECT NOT EXISTS (SELECT 1 FROM batch_payouts WHERE batch = $1) OR EXISTS (SELECT 1 FROM given
                 WHERE coin NOT IN (SELECT outpoint FROM batch_inputs WHERE batch = $1))");
             Ok(db.one(adds.bind(id).given("coin", frozen)).await?)
         }

@@ -1,37 +1,79 @@
-//! Which coins are frozen, and whether a batch that has one can do without it.
+//! Rule 15: which coins are frozen, and what that asks of a batch that has one.
 
 use std::collections::{HashMap, HashSet};
 
 use bitcoin::OutPoint;
+use strum::VariantArray;
 
 use super::{Ledger, TxRecord};
 use crate::model::{BatchId, CoinName, PayoutKey};
 
-/// What was last decided on coins and on whole transactions: whether each is frozen.
+/// Each is its own record, and is lifted by itself (rule 10).
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    PartialOrd,
+    Ord,
+    serde::Deserialize,
+    serde::Serialize,
+    utoipa::ToSchema,
+    clap::ValueEnum,
+    strum::Display,
+    strum::EnumString,
+    VariantArray,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum FreezeReason {
+    /// A person ran `payoutd freeze`
+    Manual,
+    /// It is a new deposit, and coins.screening is on
+    Screening,
+}
+
+/// What was last decided on coins and on whole transactions: whether each is frozen for a reason.
 #[derive(Clone, Debug, Default)]
-pub struct Freezes(pub HashMap<CoinName, bool>);
+pub struct Freezes(pub HashMap<(CoinName, FreezeReason), bool>);
 
 /// What a frozen coin in a batch's newest version means for the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FrozenInput {
     /// The next version leaves it out.
     Dropped,
-    /// Without it the next version could be mined beside an earlier one (rule 1). So there is none,
-    /// and nothing is sent again.
+    /// Only a spend of this coin can stop the batch from paying with it, so the next version pays nobody.
+    Recalled(OutPoint),
+    /// A next version would stop nothing, and only help the coin into a block. So there is none, and
+    /// nothing is sent again.
     Binding(OutPoint),
-    /// The same, but a payout must be stopped, which comes before the freeze.
-    Overruled,
 }
 
 impl Freezes {
-    /// `None` if nothing was ever decided on it. A word on the coin goes before one on its transaction.
-    pub fn verdict(&self, coin: OutPoint) -> Option<bool> {
-        let whole = CoinName { txid: coin.txid, vout: None };
-        self.0.get(&coin.into()).or_else(|| self.0.get(&whole)).copied()
+    /// `None` if nothing was ever decided on it. A word on a coin goes before one on its transaction.
+    pub fn verdict(&self, coin: impl Into<CoinName>, reason: FreezeReason) -> Option<bool> {
+        let coin = coin.into();
+        let whole = CoinName { vout: None, ..coin };
+        self.0.get(&(coin, reason)).or_else(|| self.0.get(&(whole, reason))).copied()
     }
 
     pub fn is_frozen(&self, coin: OutPoint) -> bool {
-        self.verdict(coin) == Some(true)
+        !self.0.is_empty()
+            && FreezeReason::VARIANTS.iter().any(|&it| self.verdict(coin, it) == Some(true))
+    }
+
+    /// Those for which it, or any coin that it names, is frozen.
+    pub fn reasons(&self, name: CoinName) -> Vec<FreezeReason> {
+        let binds_a_part = |reason| {
+            self.0.iter().any(|(&(coin, of), &is)| is && (coin.txid, of) == (name.txid, reason))
+        };
+        let binds = |&reason: &FreezeReason| match name.vout {
+            Some(_) => self.verdict(name, reason) == Some(true),
+            None => binds_a_part(reason),
+        };
+        FreezeReason::VARIANTS.iter().copied().filter(binds).collect()
     }
 
     pub fn is_spent_by(&self, entry: &TxRecord) -> bool {
@@ -40,32 +82,44 @@ impl Freezes {
 }
 
 impl Ledger {
-    /// Takes the frozen coins out of the `inputs` of a batch's next version, if they can be spared.
-    pub(super) fn drop_frozen(
+    /// Narrows the `inputs` of a batch's next version to the coins that are not frozen, if those can
+    /// rule the earlier versions out. Otherwise it keeps the clean ones out where it can, since the
+    /// freeze passes to all that they are mixed with.
+    pub(super) fn part_frozen(
         &self,
         batch: BatchId,
         inputs: &mut Vec<OutPoint>,
         payouts: &HashSet<PayoutKey>,
         must_stop_a_payout: bool,
     ) -> Option<FrozenInput> {
-        let frozen = *inputs.iter().find(|&&coin| self.freezes.is_frozen(coin))?;
-        let mut rest = inputs.clone();
-        rest.retain(|&coin| !self.freezes.is_frozen(coin));
+        let (frozen, clean): (Vec<_>, Vec<_>) =
+            inputs.iter().partition(|&&coin| self.freezes.is_frozen(coin));
+        let first = *frozen.first()?;
+        let live = self.versions(batch).filter(|version| self.graph.is_live(version));
         // A sweep may have dropped coins before, and nobody is paid if such a version is mined.
-        let mut to_rule_out = self.versions(batch).filter(|version| {
-            self.graph.is_live(version)
-                && (!version.payments.is_empty() || self.graph.in_mempool(version))
-        });
-        let can_be_spared = !rest.is_empty()
-            && to_rule_out.all(|version| self.graph.would_exclude(&rest, version.key))
-            && self.may_carry(&rest, payouts.iter().copied());
-        Some(match can_be_spared {
-            true => {
-                *inputs = rest;
-                FrozenInput::Dropped
-            }
-            false if must_stop_a_payout => FrozenInput::Overruled,
-            false => FrozenInput::Binding(frozen),
-        })
+        let rivals = live.clone().filter(|it| !it.payments.is_empty() || self.graph.in_mempool(it));
+        let rules_out = |coins: &[OutPoint]| {
+            !coins.is_empty() && rivals.clone().all(|it| self.graph.would_exclude(coins, it.key))
+        };
+        if rules_out(&clean) && self.may_carry(&clean, payouts.iter().copied()) {
+            *inputs = clean;
+            return Some(FrozenInput::Dropped);
+        }
+        // A parent that pays with frozen money is replaced itself, and takes this batch along.
+        let falls_with_parent =
+            frozen.iter().filter_map(|it| self.graph.named(it.txid)).any(|it| {
+                it.batch.is_some()
+                    && it.height.is_none()
+                    && !it.payments.is_empty()
+                    && self.freezes.is_spent_by(it)
+            });
+        let pays = live.clone().any(|version| !version.payments.is_empty());
+        if !must_stop_a_payout && (!pays || falls_with_parent) {
+            return Some(FrozenInput::Binding(first));
+        }
+        if rules_out(&frozen) {
+            *inputs = frozen;
+        }
+        Some(FrozenInput::Recalled(first))
     }
 }

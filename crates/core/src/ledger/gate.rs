@@ -25,6 +25,8 @@ pub struct Signature {
     pub payouts: Vec<Signee>,
     /// It pays nobody, and replaces a version that pays someone or spends a frozen coin.
     pub is_cancellation: bool,
+    /// It spends a frozen coin, and not just to stop a payment.
+    pub moves_frozen_coin: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +44,9 @@ pub struct Signee {
 impl Gate<'_> {
     /// Returns what it would add to the outflow. Nothing forbids a cancellation.
     pub fn check(&self, signature: &Signature) -> Result<Sat, Control> {
+        if signature.moves_frozen_coin {
+            return Err(Control::Frozen);
+        }
         let is_evacuation = matches!(&signature.payouts[..], [only] if only.is_evacuation);
         if self.is_paused && !signature.is_cancellation && !is_evacuation {
             return Err(Control::Paused);
@@ -108,7 +113,7 @@ impl Ledger {
         let mut versions = replaced.into_iter().flat_map(|batch| self.versions(batch));
         let is_cancellation = payouts.is_empty()
             && versions.any(|it| !it.payments.is_empty() || self.freezes.is_spent_by(it));
-        Signature { payouts, is_cancellation }
+        Signature { payouts, is_cancellation, moves_frozen_coin: false }
     }
 
     /// For a version that is stored, and awaits an outside signer.
@@ -119,7 +124,13 @@ impl Ledger {
             ..payout.signee()
         };
         let payouts = version.payouts().filter_map(|key| self.payouts.get(&key));
-        self.signature(version.batch, payouts.map(signee).collect())
+        let mut versions = version.batch.into_iter().flat_map(|batch| self.versions(batch));
+        let stops_payment =
+            version.payments.is_empty() && versions.any(|it| !it.payments.is_empty());
+        Signature {
+            moves_frozen_coin: self.freezes.is_spent_by(version) && !stops_payment,
+            ..self.signature(version.batch, payouts.map(signee).collect())
+        }
     }
 }
 

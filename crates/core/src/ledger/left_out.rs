@@ -111,6 +111,7 @@ impl Ledger {
         let graph = &self.graph;
         let mut held = self.held_batches();
         graph.prospect_of_spending(coin) == Prospect::Minable
+            && !self.freezes.is_frozen(coin)
             && graph.spenders(coin).all(|spender| graph.has_lost(spender))
             && !held.any(|batch| batch.coins.iter().any(|own| own.outpoint == coin))
     }

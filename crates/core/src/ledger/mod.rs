@@ -52,7 +52,7 @@ pub use claims::{Claim, TakeOver};
 pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
-pub use freezes::{Freezes, FrozenInput};
+pub use freezes::{FreezeReason, Freezes, FrozenInput};
 pub use gate::{Gate, Limits, Signature, Signee};
 pub use graph::{Chain, Graph, Prospect, in_mempool};
 pub use left_out::Stranded;

@@ -86,25 +86,29 @@ impl Ledger {
         // An automatic transfer that the newest version left out is not taken up again. Nor need
         // the versions that have it be stopped.
         let has_lapsed = |it: &PayoutRecord| it.is_automatic && !carried.contains(&it.payee.key);
-        let payouts: Vec<_> =
-            self.members(batch.id).filter(|it| is_next(it) && !has_lapsed(it)).collect();
-        let wanted: HashSet<PayoutKey> = payouts.iter().map(|payout| payout.payee.key).collect();
-        let is_clean = |version: &TxRecord| {
-            version.payouts().all(|key| {
-                wanted.contains(&key)
-                    || self
-                        .payouts
-                        .get(&key)
-                        .is_some_and(|it| has_lapsed(it) && self.is_wanted(it, batch))
-            })
+        let is_harmless = |key| {
+            self.payouts.get(&key).is_some_and(|it| has_lapsed(it) && self.is_wanted(it, batch))
         };
+        let mut payouts: Vec<_> =
+            self.members(batch.id).filter(|it| is_next(it) && !has_lapsed(it)).collect();
+        let mut wanted: HashSet<PayoutKey> = payouts.iter().map(|it| it.payee.key).collect();
         let minable =
             open.iter().copied().filter(|version| graph.prospect(version) == Prospect::Minable);
+        let is_all_wanted = |version: &TxRecord| {
+            version.payouts().all(|key| wanted.contains(&key) || is_harmless(key))
+        };
+        let frozen =
+            self.part_frozen(batch.id, &mut inputs, &wanted, !minable.clone().all(is_all_wanted));
+        let is_recalled = matches!(frozen, Some(FrozenInput::Recalled(_)));
+        if is_recalled {
+            (payouts, wanted) = Default::default();
+        }
+        let is_clean = |version: &TxRecord| {
+            version.payouts().all(|key| wanted.contains(&key) || !is_recalled && is_harmless(key))
+        };
         let is_exposed = !minable.clone().all(is_clean);
-        let frozen = self.drop_frozen(batch.id, &mut inputs, &wanted, is_exposed);
         let may_go = |version: &&TxRecord| {
-            is_clean(version)
-                && (frozen == Some(FrozenInput::Overruled) || !self.freezes.is_spent_by(version))
+            is_clean(version) && (is_recalled || !self.freezes.is_spent_by(version))
         };
         Some(PendingBatch {
             newest,
@@ -204,7 +208,10 @@ impl Ledger {
             })
         };
         let is_absent = |entry: &&TxRecord| {
-            entry.batch.is_none() && entry.height.is_none() && !self.graph.in_mempool(entry)
+            entry.batch.is_none()
+                && entry.height.is_none()
+                && !self.graph.in_mempool(entry)
+                && !self.freezes.is_spent_by(entry)
         };
         self.graph
             .entries()

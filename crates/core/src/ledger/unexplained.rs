@@ -2,6 +2,7 @@
 //! whatever its amount, until a person has decided.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 
 use bitcoin::{OutPoint, Script, Txid};
 use serde::Serialize;
@@ -121,14 +122,28 @@ impl Address {
         mut payouts: Vec<Addressee>,
         graph: &Graph,
     ) -> Self {
+        let mut first_seen: HashMap<(TxKey, Sat), Revision> = HashMap::new();
         outputs.retain_mut(|output| {
             let unmined = graph.get(output.tx).filter(|entry| entry.height.is_none());
             let Some(entry) = unmined else { return true };
             output.is_beaten = graph.has_lost(entry);
             output.is_replaced =
                 graph.rivals(entry).any(|rival| rival.key > entry.key && rival.batch.is_none());
-            !graph.is_version_of_another(entry, output.vout)
+            let is_version = graph.is_version_of_another(entry, output.vout);
+            for rival in graph.rivals(entry).filter(|_| is_version) {
+                let since = first_seen
+                    .entry((rival.key, output.amount_sat))
+                    .or_insert(output.suspect_since);
+                *since = output.suspect_since.min(*since);
+            }
+            !is_version
         });
+        // What a person has seen or said of one version holds for the next.
+        for output in &mut outputs {
+            if let Some(&since) = first_seen.get(&(output.tx, output.amount_sat)) {
+                output.suspect_since = since.min(output.suspect_since);
+            }
+        }
         outputs.sort_by_key(|output| (output.tx, output.vout));
         payouts.sort_by_key(|payout| payout.payee.key);
         Self { outputs, payouts }

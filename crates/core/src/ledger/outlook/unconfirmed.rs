@@ -44,6 +44,7 @@ impl Ledger {
             .filter_map(|(vout, output)| Some((OutPoint::new(version.txid?, vout), output)));
         change.filter(|&(coin, _)| {
             !self.freezes.is_frozen(coin)
+                && !self.freezes.is_spent_by(version)
                 && !self.graph.spenders(coin).any(|it| self.graph.in_mempool(it))
         })
     }

@@ -28,9 +28,13 @@ pub enum Stall {
     #[error("it must be replaced, but {0}")]
     NoCancellation(String),
     #[error(
-        "it spends the frozen coin {0}, and no replacement without that coin could rule it out; it is neither sent again nor bumped, but may still be mined; unfreeze the coin, or recall the batch and freeze the recall's output"
+        "it spends the frozen coin {0}, and no replacement could keep that coin from moving; it is neither sent again nor bumped, and whatever the wallet gets from it is frozen too"
     )]
     Frozen(OutPoint),
+    #[error(
+        "it would have paid from a frozen coin, so it is replaced by a transaction that pays nobody; its payouts go from other coins once that is final"
+    )]
+    FrozenRecall,
     #[error(
         "it is being recalled; once that is final its payouts will be blocked, to be cancelled or released"
     )]
@@ -73,6 +77,8 @@ pub enum Control {
     Blocklisted,
     #[error("a payout in its batch now needs approval; the next cycle leaves that out")]
     Unapproved,
+    #[error("one of its coins was just frozen; the next cycle leaves that out")]
+    Frozen,
     #[error("{}", Wait::DailyCap)]
     DailyCap,
     #[error("something changed while its batch was signed; the next cycle plans it again")]
@@ -113,7 +119,7 @@ impl Stall {
             Self::NotTaken(..) => WaitKind::Refused,
             Self::BelowMinFee => WaitKind::Market,
             Self::NoCancellation(_) | Self::Frozen(_) => WaitKind::Cancellation,
-            Self::Recalling => WaitKind::Recall,
+            Self::Recalling | Self::FrozenRecall => WaitKind::Recall,
             Self::Contested(_) | Self::DepositUndone => WaitKind::Conflict,
             Self::PaymentUndone | Self::Late { .. } => WaitKind::Late,
         }

@@ -1,0 +1,15 @@
+-- SQLite's migration of this name says what the columns hold.
+ALTER TABLE wallet ADD frozen_at BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE freezes ADD reason TEXT NOT NULL DEFAULT 'manual';
+ALTER TABLE freezes ADD source TEXT COLLATE "C";
+ALTER TABLE freezes ADD is_replaceable BOOLEAN NOT NULL DEFAULT false;
+CREATE INDEX freezes_by_source ON freezes (source) WHERE source IS NOT NULL;
+CREATE INDEX freezes_in_force ON freezes (txid) WHERE is_frozen;
+-- A release used to lift both reasons, and a person's freeze to stand for screening too.
+UPDATE freezes SET reason = 'screening' WHERE note = 'a new deposit, which awaits screening';
+INSERT INTO freezes (txid, vout, is_frozen, decided_at, reason)
+SELECT txid, vout, is_frozen, decided_at, 'screening' FROM freezes WHERE reason = 'manual' AND NOT is_frozen;
+UPDATE freezes SET is_replaceable = true WHERE is_frozen AND reason = 'manual';
+
+-- The coins that payoutd has locked in the node. Any other lock is the operator's.
+CREATE TABLE locks (outpoint TEXT PRIMARY KEY);

@@ -1,0 +1,34 @@
+//! What the node's wallet keeps for payoutd: locks on coins, and one label.
+
+use bitcoin::{Address, OutPoint, ScriptBuf};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::json;
+
+use super::{Bitcoind, Result};
+
+impl Bitcoind {
+    pub(super) async fn lock_coins(&self, coins: &[OutPoint], is_locked: bool) -> Result<()> {
+        let coins: Vec<_> =
+            coins.iter().map(|it| json!({"txid": it.txid, "vout": it.vout})).collect();
+        self.call::<IgnoredAny>("lockunspent", json!([!is_locked, coins, true])).await.map(drop)
+    }
+
+    /// The same for every database, and nobody can spend from it.
+    fn labelled_address(&self) -> String {
+        Address::p2wsh(&ScriptBuf::new_op_return(b"payoutd"), self.0.network).to_string()
+    }
+
+    pub(super) async fn read_label(&self) -> Result<Option<String>> {
+        #[derive(Deserialize)]
+        struct Info {
+            labels: Vec<String>,
+        }
+        let mut info: Info = self.call("getaddressinfo", json!([self.labelled_address()])).await?;
+        Ok(info.labels.pop())
+    }
+
+    pub(super) async fn write_label(&self, label: &str) -> Result<()> {
+        self.call::<IgnoredAny>("setlabel", json!([self.labelled_address(), label])).await.map(drop)
+    }
+}
