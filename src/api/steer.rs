@@ -10,6 +10,7 @@ use super::error::{ApiError, ApiResult};
 use super::extract::{Body, some_parsed, some_whole};
 use super::state::Api;
 use crate::model::Timestamp;
+use crate::queue::Resumed;
 use crate::queue::WebhookStatus;
 use crate::queue::phrases::Time;
 use crate::store::{Dismissal, DismissalOrder, Dismissed};
@@ -71,13 +72,13 @@ pub async fn pause(caller: Caller, State(api): State<Api>) -> ApiResult<Paused> 
     Ok(Json(Paused { paused: true }))
 }
 
-/// Undo `pause`.
+/// Undo `pause`, and end a restore.
 #[utoipa::path(post, path = "/v1/resume", tag = "steering", responses(
-    (status = 200, description = "Resumed", body = Paused),
+    (status = 200, description = "Resumed, unless the answer says otherwise", body = Resumed),
+    (status = 409, description = "A restore cannot safely end yet", body = ApiError),
 ))]
-pub async fn resume(caller: Caller, State(api): State<Api>) -> ApiResult<Paused> {
-    api.store.set_paused(false, &caller.actor, Timestamp::now()).await?;
-    Ok(Json(Paused { paused: false }))
+pub async fn resume(caller: Caller, State(api): State<Api>) -> ApiResult<Resumed> {
+    Ok(Json(api.queue().resume(false, &caller.actor).await?))
 }
 
 /// Make every queued payout due now.

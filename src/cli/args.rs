@@ -54,6 +54,11 @@ pub enum Command {
     },
     #[command(flatten)]
     Queue(QueueCommand),
+    /// Put a backup in the database's place; the client then submits again, and `resume` ends it
+    Restore {
+        /// What `backup` wrote. Without it, the database that is in place is taken for an old copy
+        file: Option<PathBuf>,
+    },
     /// Copy everything into an empty PostgreSQL database, and retire the SQLite one
     MoveDatabase {
         /// As postgres://USER@HOST:PORT/NAME; the password comes from postgres.password_file
@@ -151,8 +156,12 @@ pub enum QueueCommand {
     Flush,
     /// Sign nothing new until `resume`
     Pause,
-    /// Undo `pause`
-    Resume,
+    /// Undo `pause`, and end a restore
+    Resume {
+        /// After a restore onto a wallet that has no mark: it has seen every payment, and the later freezes and blocks have been repeated
+        #[arg(long)]
+        wallet_checked: bool,
+    },
     /// List changes of state
     Events(Range),
     /// Write confirmed payouts and their fees for the accounts
@@ -176,10 +185,29 @@ pub enum QueueCommand {
 }
 
 impl QueueCommand {
+    /// Whether it may stop or release money, which the node's wallet must then keep.
+    pub fn is_stop(&self) -> bool {
+        use QueueCommand::*;
+        matches!(
+            self,
+            Pause
+                | Resume { .. }
+                | Cancel { .. }
+                | Block(_)
+                | Resolve(_)
+                | Freeze(_)
+                | Unfreeze(_)
+                | Token(TokenCommand::Revoke { .. })
+                | Recovery(RecoveryCommand::Recall { .. })
+        )
+    }
+
     pub fn needs(&self) -> Needs {
         use QueueCommand::*;
         match self {
-            Pause | Resume | Cancel { .. } | Backup { .. } | Export(_) => Needs::ExistingDatabase,
+            Pause | Resume { .. } | Cancel { .. } | Backup { .. } | Export(_) => {
+                Needs::ExistingDatabase
+            }
             Statement(_) | Recovery(RecoveryCommand::Audit | RecoveryCommand::Dismiss { .. }) => {
                 Needs::ExistingWallet
             }

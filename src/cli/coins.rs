@@ -71,6 +71,9 @@ pub async fn freeze(queue: &Queue, args: FreezeArgs, out: Out) -> Result<()> {
     if answer.awaits_cycle() {
         act_now(queue, "replacing what spends it").await;
         answer = queue.freeze_answer(args.coin, answer.is_checked).await?;
+    } else if answer.is_checked && !queue.is_daemon_running().await {
+        // That locks it in the node. If it fails, the next cycle does.
+        _ = super::recovery::read_wallet(queue).await;
     }
     show(&answer, out)?;
     let unkept =

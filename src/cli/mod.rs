@@ -19,6 +19,7 @@ mod payouts;
 mod psbt;
 mod recovery;
 mod reload;
+mod restore;
 mod run;
 mod shadow;
 mod sim;
@@ -109,6 +110,7 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
         Command::Check { settings_only: true } => check::settings_only(config, out),
         Command::Check { .. } => check::check(config, out).await,
         Command::MoveDatabase { url } => moving::move_database(config, &url, out).await,
+        Command::Restore { file } => restore::restore(config, file.as_deref(), out).await,
         Command::Shadow(args) => shadow::shadow(args, config, out).await,
         Command::Simulate(args) => sim::simulate(&args, out),
         Command::Replay(args) => sim::replay(&args, config, out).await,
@@ -131,7 +133,11 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
                 queue.store = queue.store.with_notes();
                 queue.settings.warnings.iter().for_each(|warning| output::warn(warning));
             }
+            let is_stop = command.is_stop();
             let outcome = on_queue(command, &queue, config, out).await;
+            if is_stop {
+                restore::keep_stops(&queue).await;
+            }
             // The daemon's clients may hold connections for ever.
             let patience = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });
             _ = tokio::time::timeout(patience, queue.store.close()).await;
@@ -163,18 +169,18 @@ async fn on_queue(command: QueueCommand, queue: &Queue, config: &Path, out: Out)
         }
         Cancel { id } => payouts::decide(queue, &id, Decision::Cancel, out).await,
         Approve { id } => payouts::decide(queue, &id, queue.approval(), out).await,
-        Resolve(args) => payouts::decide(queue, &args.id, args.decision(), out).await,
+        Resolve(args) => payouts::resolve(queue, args, out).await,
         Priority { id, priority } => {
             payouts::decide(queue, &id, Decision::SetPriority(priority), out).await
         }
         Bump(args) => bump::bump(queue, args, out).await,
         Recovery(command) => recovery::run(queue, command, out).await,
         Flush => switches::flush(queue, out).await,
-        Pause => switches::set_paused(queue, true, out).await,
-        Resume => switches::set_paused(queue, false, out).await,
+        Pause => switches::pause(queue, out).await,
+        Resume { wallet_checked } => restore::resume(queue, wallet_checked, out).await,
         Export(args) => accounts::export(queue, &args, out).await,
         Statement(args) => accounts::statement(queue, &args, out).await,
-        Backup { file } => switches::backup(queue, &file, out).await,
+        Backup { file } => restore::backup(queue, &file, out).await,
         Token(command) => tokens::run(queue, command, out).await,
         Webhook(command) => switches::webhook(queue, command, out).await,
         Psbt(command) => psbt::run(queue, command, out).await,

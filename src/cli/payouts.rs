@@ -41,7 +41,11 @@ pub struct PayArgs {
 #[command(group = ArgGroup::new("decision").required(true))]
 pub struct ResolveArgs {
     /// The payout's id
-    pub id: String,
+    #[arg(required_unless_present = "all")]
+    id: Option<String>,
+    /// In its place, every payout that is blocked for this reason
+    #[arg(long, value_name = "REASON", conflicts_with_all = ["id", "reason", "txid"])]
+    all: Option<BlockReason>,
     /// The transaction that blocks it was its payment
     #[arg(long, group = "decision")]
     paid: bool,
@@ -90,11 +94,11 @@ pub struct BlockArgs {
 }
 
 impl ResolveArgs {
-    pub fn decision(&self) -> Decision {
+    fn decision(&self) -> Decision {
         match self {
             Self { paid: true, txid, vout, .. } => Decision::mark_paid(*txid, *vout),
             Self { cancel: true, .. } => Decision::ReleaseAndCancel,
-            Self { reason, .. } => Decision::release(*reason),
+            Self { reason, all, .. } => Decision::release(reason.or(*all)),
         }
     }
 }
@@ -186,6 +190,31 @@ pub async fn block(queue: &Queue, args: BlockArgs, out: Out) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+pub async fn resolve(queue: &Queue, args: ResolveArgs, out: Out) -> Result<()> {
+    let decision = args.decision();
+    let Some(reason) = args.all else {
+        return decide(queue, &args.id.unwrap_or_default(), decision, out).await;
+    };
+    if decision.is_cancelling() && !queue.is_daemon_running().await {
+        _ = read_wallet(queue).await;
+    }
+    let (mut decided, mut refused) = (Vec::new(), Vec::new());
+    for (id, refusal) in queue.decide_all(reason, decision, &actor()).await? {
+        match refusal {
+            None => decided.push(id),
+            Some(refusal) => refused.push(refusal.to_string()),
+        }
+    }
+    out.show(&serde_json::json!({"decided": decided, "refused": refused}), |_| {
+        let count = format!("Decided on {} payouts. Refused: {}.", decided.len(), refused.len());
+        [&[count], &refused[..]].concat().join("\n")
+    })?;
+    match refused.len() {
+        0 => Ok(()),
+        count => Err(super::output::Reported(format!("payouts that stay blocked: {count}")).into()),
+    }
 }
 
 pub async fn decide(queue: &Queue, id: &str, decision: Decision, out: Out) -> Result<()> {

@@ -1,12 +1,10 @@
-//! `pause`, `resume`, `flush`, `backup` and `webhook`.
-
-use std::path::Path;
+//! `pause`, `flush` and `webhook`.
 
 use anyhow::Result;
 use serde_json::json;
 
 use super::context::actor;
-use super::output::{Out, while_waiting};
+use super::output::Out;
 use crate::model::Timestamp;
 use crate::queue::Queue;
 
@@ -24,23 +22,15 @@ pub enum WebhookCommand {
     },
 }
 
-pub async fn set_paused(queue: &Queue, paused: bool, out: Out) -> Result<()> {
-    queue.store.set_paused(paused, &actor(), Timestamp::now()).await?;
-    let text = match paused {
-        true => "Paused. What is already signed is still followed and resent.",
-        false => "Resumed.",
-    };
-    out.show(&json!({"paused": paused}), |_| text.to_owned())
+pub async fn pause(queue: &Queue, out: Out) -> Result<()> {
+    queue.store.set_paused(true, &actor(), Timestamp::now()).await?;
+    let text = "Paused. What is already signed is still followed and resent.";
+    out.show(&json!({"paused": true}), |_| text.to_owned())
 }
 
 pub async fn flush(queue: &Queue, out: Out) -> Result<()> {
     let due = queue.store.flush(&actor(), Timestamp::now()).await?;
     out.show(&json!({"due": due}), |_| format!("Queued payouts now due: {due}."))
-}
-
-pub async fn backup(queue: &Queue, file: &Path, out: Out) -> Result<()> {
-    while_waiting("copying", queue.store.backup(file)).await?;
-    out.show(&json!({"file": file.to_string_lossy()}), |_| format!("Wrote {}.", file.display()))
 }
 
 pub async fn webhook(queue: &Queue, command: WebhookCommand, out: Out) -> Result<()> {

@@ -32,8 +32,9 @@ impl<'a, N: Node> Cycle<'a, N> {
 
     /// Hands the ledger on to the next cycle. One that fails may have a ledger that is ahead of the
     /// database, and never gets here.
-    pub fn end(self) {
+    pub async fn end(self) -> Result<()> {
         self.daemon.cache.ledger = Some(self.ledger);
+        self.daemon.mark_news(&self.seen.node.mark, self.seen.now).await
     }
 
     pub async fn run(mut self, scope: Scope) -> Result<()> {
@@ -46,6 +47,11 @@ impl<'a, N: Node> Cycle<'a, N> {
         self.reconcile().await?;
         self.daemon.report.reading = Some(self.daemon.whole_reading(self.seen.now));
         self.count_balance().await?;
+        if self.seen.wallet.restore.is_some() {
+            self.screened_queue().await?;
+            self.review().await?;
+            return self.end().await;
+        }
         self.rebroadcast().await?;
         if scope == Scope::Everything {
             self.run_treasury().await?;
@@ -60,9 +66,9 @@ impl<'a, N: Node> Cycle<'a, N> {
             return Err(error.into());
         }
         if self.seen.keys == Keys::Locked {
+            self.daemon.mark_news(&self.seen.node.mark, self.seen.now).await?;
             return Err(NodeError::WalletLocked.into());
         }
-        self.end();
-        Ok(())
+        self.end().await
     }
 }

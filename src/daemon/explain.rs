@@ -121,12 +121,19 @@ impl<N: Node> Cycle<'_, N> {
                 self.seen.now,
             )
             .await?;
+        self.review().await
+    }
 
+    /// Works out the findings, and tells of money that left, if anything bears on them.
+    pub(super) async fn review(&self) -> Result<()> {
         let has_outsiders = self.ledger.graph.entries().any(|entry| entry.batch.is_none());
         if self.seen.is_news && (has_outsiders || self.ledger.has_second_payment())
             || self.daemon.store.wallet().await?.needs_review
         {
             self.daemon.store.review(self.seen.now).await?;
+            if self.seen.wallet.restore.is_some() {
+                return Ok(());
+            }
             self.daemon
                 .store
                 .tell_of_outflows(self.daemon.settings.node.network, self.seen.now)

@@ -130,7 +130,7 @@ impl<N: Node> Daemon<N> {
     /// Brings the records up to date for a person's decision, and neither signs nor sends. The caller
     /// must hold the daemon's lock.
     pub async fn read_wallet(&mut self, now: Timestamp) -> Result<()> {
-        self.lead().await?;
+        self.lead(now).await?;
         let asked = self.store.wallet().await?.readings_asked;
         let read = async {
             let seen = self.observe(now).await?;
@@ -139,8 +139,7 @@ impl<N: Node> Daemon<N> {
             cycle.keep_frozen().await?;
             cycle.reconcile().await?;
             cycle.screened_queue().await?;
-            cycle.end();
-            anyhow::Ok(())
+            cycle.end().await
         };
         let outcome = read.await;
         match outcome.as_ref().map_err(anyhow::Error::downcast_ref) {
@@ -167,16 +166,16 @@ impl<N: Node> Daemon<N> {
         WholeReading { until }
     }
 
-    async fn lead(&mut self) -> Result<()> {
+    async fn lead(&mut self, now: Timestamp) -> Result<()> {
         if !self.store.has_led() {
             self.store = self.store.lead(&host_and_process()).await?;
         }
-        Ok(())
+        Ok(self.store.notice_copy(now).await?)
     }
 
     async fn run_within(&mut self, now: Timestamp, scope: Scope) -> Result<()> {
         let started = Instant::now();
-        self.lead().await?;
+        self.lead(now).await?;
         self.report =
             CycleReport { at: now, warnings: self.notices.clone(), ..CycleReport::default() };
         self.mishaps = Mishaps::default();

@@ -92,7 +92,9 @@ impl Disk {
     pub async fn restore(&mut self, backup: &Saved) {
         match &mut self.medium {
             Medium::Memory(memory) => {
-                memory.load(&self.store, &backup.0.as_ref().unwrap().uri()).await
+                memory.load(&self.store, &backup.0.as_ref().unwrap().uri()).await;
+                // As in a copy that `cp` made. The caller announces one that is not.
+                memory.live.run("UPDATE wallet SET is_copy = false".to_owned()).await;
             }
             Medium::Postgres(server) => server.fall_back(&self.store).await,
         }

@@ -9,6 +9,7 @@ pub mod phrases;
 mod problems;
 mod psbt;
 mod quote;
+mod restore;
 mod status;
 mod steer;
 mod treasury;
@@ -24,6 +25,7 @@ pub use lookup::{BatchDetail, Matched, PayoutDetail};
 pub use problems::Problem;
 pub use psbt::*;
 pub use quote::Quote;
+pub use restore::{RestoreStatus, Resumed};
 pub use status::Status;
 pub use steer::OutputPrefix;
 pub use treasury::{Transfer, TreasuryStatus};
@@ -137,6 +139,28 @@ impl Queue {
             None => self.payout(id).await,
             Some(objection) => Err(QueueError::objecting(id, decision, objection)),
         }
+    }
+
+    /// The same decision on every payout that is blocked for this reason. Returns each with its
+    /// refusal, if there was one.
+    pub async fn decide_all(
+        &self,
+        reason: crate::ledger::BlockReason,
+        decision: Decision,
+        actor: &Actor,
+    ) -> Result<Vec<(String, Option<QueueError>)>> {
+        if decision.is_cancelling() && self.is_daemon_running().await {
+            self.await_reading().await?;
+        }
+        let blocked = self.store.blocked().await?.into_iter().filter(|it| it.blocks.has(reason));
+        let keys: Vec<_> = blocked.map(|payout| payout.payee.key).collect();
+        let mut answers = Vec::new();
+        for PayoutView { id, .. } in self.store.payouts_keyed(&keys).await? {
+            let objection = self.store.decide(&id, decision, actor, Timestamp::now()).await?;
+            let refusal = objection.map(|it| QueueError::objecting(&id, decision, it));
+            answers.push((id, refusal));
+        }
+        Ok(answers)
     }
 
     pub fn approval(&self) -> Decision {

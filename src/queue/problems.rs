@@ -44,7 +44,11 @@ pub struct Problem {
 impl Queue {
     /// The gravest first. Like problems are one.
     pub(super) async fn problems(&self, status: &Status) -> Result<Vec<Problem>> {
-        let mut all = Vec::from_iter(Problem::of_outflows(status));
+        // Until the client has submitted its payouts again, each of their payments is unexplained.
+        let mut all = Vec::from_iter(match &status.restore {
+            Some(restore) => Some(Problem::new(ProblemKind::Restore, restore, &["resume"])),
+            None => Problem::of_outflows(status),
+        });
         let paid =
             self.store.payouts_named(status.findings.iter().map(|it| &*it.payout_id)).await?;
         all.extend(

@@ -37,6 +37,8 @@ pub struct Status {
     pub standbys: u32,
     pub paused: bool,
     pub paused_at: Option<Timestamp>,
+    /// From a restore until `resume`. Nothing is signed meanwhile.
+    pub restore: Option<super::RestoreStatus>,
     pub node_ok: bool,
     /// Why the last cycle could not pay.
     pub trouble: Option<String>,
@@ -158,7 +160,10 @@ impl Queue {
         let transfer_fees: Sat = of_transfers.map(|total| total.fee_sat).sum();
         let confirmed = count(&payouts, PayoutState::Confirmed);
         let webhook = self.settings.webhook.as_ref().map(|_| WebhookStatus::of(&wallet));
-        let undelivered = store.last_event().await? - wallet.webhook_seq;
+        let undelivered = match webhook {
+            Some(_) => store.events_after(wallet.webhook_seq).await?,
+            None => 0,
+        };
         let daemons = store.daemons(&self.settings.database).await?;
         let (trouble_since, tied_up_sat, fees_since) = store.landmarks().await?;
         let (held_batch_count, sent_batch_count) = store.open_batch_counts().await?;
@@ -172,6 +177,7 @@ impl Queue {
         warnings.retain(|it| it.kind != WarningKind::Sweeps || unexplained_count > 0);
         Ok(Status {
             problems: Vec::new(),
+            restore: self.restore_status(wallet.restore.as_ref()).await?,
             treasury: self.treasury(&wallet).await?,
             daemon_running: daemons.is_running,
             paused: wallet.paused,
@@ -226,7 +232,7 @@ impl Queue {
             late_count,
             finding_count,
             findings,
-            undelivered_events: if webhook.is_some() { undelivered } else { 0 },
+            undelivered_events: undelivered,
             webhook,
         })
     }

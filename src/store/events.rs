@@ -12,7 +12,7 @@ use crate::model::{Actor, BatchId, EventKind, PayoutKey, PayoutState, Sat, Times
 #[macro_rules_derive(record!)]
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Event {
-    /// Rises by one with each event.
+    /// Rises by one with each event, and leaps ahead at a restore.
     pub seq: i64,
     pub at: Timestamp,
     /// `node.wallet`, for a receiver that hears of several.
@@ -185,6 +185,10 @@ impl Store {
 
     pub async fn last_event(&self) -> Result<i64> {
         Ok(self.readers.one(sql("SELECT coalesce(max(seq), 0) FROM events")).await?)
+    }
+
+    pub async fn events_after(&self, seq: i64) -> Result<i64> {
+        Ok(self.readers.one(sql("SELECT count(*) FROM events WHERE seq > $1").bind(seq)).await?)
     }
 
     /// Moves the webhook on from `from`. `false` if a person has moved it meanwhile.

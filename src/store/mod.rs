@@ -11,6 +11,7 @@ mod queue;
 mod rates;
 mod records;
 mod reports;
+mod restore;
 mod sql;
 #[cfg(test)]
 pub mod tests;
@@ -35,12 +36,14 @@ pub use records::signatures::{Finished, Unsigned};
 pub use records::versions::{NewBatch, NewVersion, Promise};
 pub use reports::books::{Account, BookedPayment};
 pub use reports::*;
+pub use restore::{NoResume, RestoreCounts};
 pub use sql::Outage;
 use sql::{Connections, Transaction, sql};
 pub use tokens::{Role, Token};
 pub use wallet::{CycleReport, LeftAlone, WalletRow, WholeReading};
 
 pub use crate::ledger::{Candidate, Decision, Dismissal, NoRecall, Objection};
+use crate::model::Timestamp;
 use crate::settings::Database;
 
 /// A statement that is given many rows takes this many at once.
@@ -90,6 +93,7 @@ impl Store {
     ) -> anyhow::Result<Self> {
         let store = Self::migrated(database).await?;
         store.claim(network, wallet).await?;
+        store.notice_copy(Timestamp::now()).await?;
         Ok(store)
     }
 
@@ -107,6 +111,7 @@ impl Store {
         let is_claimed: sqlx::Result<bool> =
             store.writer.one(sql("SELECT EXISTS (SELECT 1 FROM wallet)")).await;
         anyhow::ensure!(is_claimed.map_err(StoreError::from)?, missing);
+        store.notice_copy(Timestamp::now()).await?;
         Ok(store)
     }
 

@@ -79,6 +79,7 @@ impl Store {
         if db.run(revoke.bind(now).bind(name)).await? == 0 {
             return Ok(false);
         }
+        super::records::verdicts::note_stop(&mut db).await?;
         events::record(&mut db, EventKind::TokenRevoked, Some(name), actor, now).await?;
         db.commit().await?;
         Ok(true)

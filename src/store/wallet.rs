@@ -10,7 +10,7 @@ use super::columns::as_json;
 use super::doubts::unexplained::unexplained_sat;
 use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
-use crate::ledger::{Gate, Limits, Reading, Revision};
+use crate::ledger::{Gate, Limits, Reading, Restore, Revision, Stamp};
 use crate::model::{
     Actor, EventKind, FeeRate, Height, Notice, PayoutKey, PerPriority, Sat, Timestamp, Warning,
     quoted,
@@ -36,6 +36,10 @@ pub struct WalletRow {
     pub flush_at: Timestamp,
     pub nudges: i64,
     pub frozen_at: Revision,
+    pub restore: Option<Restore>,
+    mark_number: i64,
+    mark_nonce: u32,
+    pub marked_event: i64,
     /// Commands count up the first, and the leader has read the wallet since it stood at the second.
     pub readings_asked: i64,
     pub readings_made: i64,
@@ -108,6 +112,11 @@ pub struct WholeReading {
 }
 
 impl WalletRow {
+    /// Of the last mark that this database made.
+    pub fn stamp(&self) -> Stamp {
+        Stamp { number: self.mark_number, nonce: self.mark_nonce }
+    }
+
     /// The rates of the last cycle that had any.
     pub fn rates(&self) -> Option<PerPriority<FeeRate>> {
         Some(PerPriority { high: self.high_rate?, normal: self.normal_rate?, low: self.low_rate? })
@@ -322,7 +331,9 @@ impl Store {
             Some(_) => self.readers.one(outflow.bind(now - DAY)).await?,
             None => Sat::ZERO,
         };
-        Ok(Gate { limits, is_paused: self.is_paused().await?, outflow })
+        let halts = sql("SELECT paused, restore IS NOT NULL FROM wallet");
+        let (is_paused, is_restoring) = self.readers.one(halts).await?;
+        Ok(Gate { limits, is_paused, is_restoring, outflow })
     }
 }
 

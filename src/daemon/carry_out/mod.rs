@@ -140,6 +140,8 @@ impl<N: Node> Cycle<'_, N> {
         if steps.is_empty() {
             return Ok(failed);
         }
+        // Of two copies of one database, the first to get here stops the other.
+        self.daemon.keep_mark(&self.seen.node.mark, true, self.seen.now).await?;
         self.daemon.spare_change.replace(self.daemon.store.spare_change().await?);
         let settings = self.daemon.settings.clone();
         let mut gate = self.daemon.store.gate(&settings.controls, self.seen.now).await?;
@@ -194,6 +196,7 @@ impl<N: Node> Cycle<'_, N> {
         if signed.is_empty() {
             return Ok(overtaken);
         }
+        self.daemon.check_mark().await?;
         let pairs: Vec<_> = signed.iter().map(|(draft, version)| (&draft.batch, version)).collect();
         let ids =
             self.daemon.store.commit(&pairs, gate, self.ledger.revision, self.seen.now).await?;

@@ -80,6 +80,9 @@ impl<N: Node> Daemon<N> {
     pub async fn preview(&mut self, now: Timestamp, flush: bool) -> Result<Preview> {
         let (status, mut wallet) = (self.node.status().await?, self.store.wallet().await?);
         let halted = |trouble: String| Ok(Preview { trouble: Some(trouble), ..Preview::default() });
+        if wallet.restore.is_some() {
+            return halted(crate::model::Control::Restoring.to_string());
+        }
         if wallet.paused {
             return halted("payouts are paused; run `payoutd resume`".to_owned());
         }

@@ -4,6 +4,7 @@ pub(super) mod coins;
 mod deadlines;
 mod freezes;
 pub(super) mod history;
+mod marks;
 mod outside;
 pub(super) mod past_rates;
 mod screening;
@@ -50,14 +51,18 @@ impl<N: Node> Daemon<N> {
     pub(super) async fn observe(&mut self, now: Timestamp) -> Result<Observation> {
         let (mut status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
-        self.fix_deadlines(now, &wallet, &status).await?;
-        let is_news = std::mem::take(&mut self.cache.has_news)
-            || wallet.is_unread
+        let has_changed = std::mem::take(&mut self.cache.has_news)
             || self.cache.synced.as_ref() != Some(&status.mark);
+        if has_changed {
+            self.identify(&wallet).await?;
+        }
+        self.keep_mark(&status.mark, false, now).await?;
+        let wallet = self.store.wallet().await?;
+        self.fix_deadlines(now, &wallet, &status).await?;
+        let is_news = has_changed || wallet.is_unread;
         let mut tip = wallet.tip_height.unwrap_or(0);
         if is_news {
             self.forget_confirmations(&status).await?;
-            self.identify(&wallet).await?;
             tip = self.sync(&mut status).await?;
             if wallet.coins.is_none() {
                 self.holdings(&status.mark).await?;

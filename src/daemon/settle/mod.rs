@@ -25,12 +25,19 @@ impl<N: Node> Cycle<'_, N> {
             // Outputs are claimed first, or a payout would be doubted over its own payment.
             if !self.book_outside_transactions().await?
                 && self.settle().await?
+                && !self.match_forgotten().await?
                 && !self.screen_in_flight().await?
             {
                 return Ok(());
             }
         }
         bail!("the records kept changing while they were read; the next cycle tries again")
+    }
+
+    /// Returns whether the ledger is now out of date.
+    async fn match_forgotten(&self) -> Result<bool> {
+        Ok(self.seen.wallet.restore.is_some()
+            && self.daemon.store.match_forgotten(self.seen.now).await?)
     }
 
     /// Changes nothing in the database.
@@ -113,11 +120,15 @@ impl<N: Node> Cycle<'_, N> {
             self.daemon.store.claim_outputs(&claims, self.ledger.revision).await?;
             return Ok(true);
         }
-        let mut has_taken_over = false;
+        // Two rivals may each be fit for one batch, but the second is judged after the first.
+        let mut taken: HashSet<OutPoint> = HashSet::new();
         for take_over in self.ledger.take_overs() {
-            has_taken_over |= self.take_over(&take_over).await?;
+            let coins = || self.ledger.graph.entry(take_over.tx).inputs();
+            if !coins().any(|coin| taken.contains(&coin)) && self.take_over(&take_over).await? {
+                taken.extend(coins());
+            }
         }
-        Ok(has_taken_over)
+        Ok(!taken.is_empty())
     }
 
     /// It stays an outside transaction if it has a coin that the wallet cannot sign for, or an output
@@ -142,12 +153,13 @@ impl<N: Node> Cycle<'_, N> {
             };
             added.push(coin);
         }
-        let is_taken = self.daemon.store.take_over(take_over, &added, self.ledger.revision).await?;
-        if is_taken {
+        let (revision, now) = (self.ledger.revision, self.seen.now);
+        let batch = self.daemon.store.take_over(take_over, &added, revision, now).await?;
+        if let Some(batch) = batch {
             let txid = self.ledger.graph.entry(take_over.tx).txid.map(tracing::field::display);
-            info!(batch = %take_over.batch, txid, "took over a version that was made outside");
+            info!(%batch, txid, "took over a version that was not on record");
         }
-        Ok(is_taken)
+        Ok(batch.is_some())
     }
 
     /// `false` if a person's decision came first.

@@ -100,8 +100,6 @@ pub struct Judge {
     pub knowledge: Knowledge,
     /// The spends that the wallet held when a backup was restored. The copy must expect to lack some of it.
     inherited: BTreeSet<Txid>,
-    /// The daemon's own transactions that a restored database lacks, and so takes for made by hand.
-    pub forgotten: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.
@@ -123,6 +121,7 @@ pub struct Before {
     /// What the database or the wallet could have told the daemon.
     knowable: BTreeSet<Txid>,
     is_sweep_ordered: bool,
+    is_restoring: bool,
     queued: BTreeSet<PayoutKey>,
     /// The amounts of the transfers that were signed, or with a signer.
     stored_transfers: Vec<Sat>,
@@ -170,6 +169,7 @@ impl Run {
 
     pub async fn before_cycle(&self) -> Result<Before> {
         let is_sweep_ordered = self.store.wallet().await?.sweep_order.is_some();
+        let is_restoring = self.is_restoring().await?;
         let queued = self.store.queued().await?.iter().map(|it| it.payee.key).collect();
         let stored = self.list_transfers().await?.into_iter();
         // A confirmed one may be replaced too, after a reorg.
@@ -182,6 +182,7 @@ impl Run {
             mempool: world.mempool.clone(),
             knowable: self.judge.knowledge.spends.iter().copied().chain(sends(&world)).collect(),
             is_sweep_ordered,
+            is_restoring,
             queued,
             stored_transfers: stored.map(|it| it.amount_sat).collect(),
             mined_funds: treasury::mined_funds(&world),
@@ -231,6 +232,9 @@ impl Run {
             let outcome = self.check_frozen_are_kept(txid);
             self.enforce(Rule::Freezes, outcome);
         }
+        if let Some(txid) = new.first().filter(|_| before.is_restoring) {
+            self.breach(Rule::AwaitsWholeWallet, format!("{txid:.8} is let out during a restore"));
+        }
         self.enforce(Rule::Controls, self.check_pause());
         self.enforce(Rule::AwaitsWholeWallet, self.check_memory());
         self.enforce(Rule::SparesHandPayments, self.check_displaced(before));
@@ -248,6 +252,12 @@ impl Run {
     ) -> Result<()> {
         if has_read_wallet {
             self.judge.knowledge.read(&self.node.world.borrow());
+        }
+        // Until a restore ends, nothing may be signed, not even to stop a payment.
+        if self.is_restoring().await? {
+            return Ok(());
+        }
+        if has_read_wallet {
             self.check_second_payments(shown).await?;
             self.check_listed_get_a_cancellation().await?;
             self.check_frozen_are_dropped().await?;

@@ -112,7 +112,7 @@ impl Run {
             }
             Obstacle::MissingInput => world.inputs(version).any(|it| !world.is_present(it.txid)),
             Obstacle::HandMadeChild => cluster().iter().any(|&child| {
-                (world.authors[&child] != Author::Daemon || self.judge.forgotten.contains(&child))
+                world.authors[&child] != Author::Daemon
                     && world.is_send(child)
                     && !world.share_a_coin(child, version)
             }),

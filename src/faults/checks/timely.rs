@@ -31,8 +31,7 @@ enum Hindrance {
     DailyCap,
     FeeCap,
     Funds,
-    /// Only the operator can bump a payment that was made outside, or one that it rests on. One that
-    /// a restore has forgotten counts as such.
+    /// Only the operator can bump a payment that was made outside, or one that it rests on.
     MadeOutside,
     /// A transaction that pays it has lost a coin or a deposit, which is not final yet.
     Contested,
@@ -105,7 +104,6 @@ impl Run {
         let current = signed.filter(|txid| world.let_out.contains_key(txid));
         let line = current.map(|txid| package(&world, txid)).unwrap_or_default();
         let bid = self.fee_to_be_mined(&world, current, open.len());
-        let is_named = |txid| payout.reason.iter().any(|it| txids_in(it).contains(&txid));
         let unsent = if signed.is_none() { open.iter().copied().sum() } else { Sat::ZERO };
         Some(if payout.state == PayoutState::Blocked || self.scenario.signer == Signer::Person {
             Hindrance::Person
@@ -113,8 +111,6 @@ impl Run {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
             || self.is_adopted(number, current)
-            || current.is_some_and(|it| self.judge.forgotten.contains(&it) && is_named(it))
-            || line.iter().skip(1).any(|&it| self.is_wholly_forgotten(&world, it))
         {
             Hindrance::MadeOutside
         } else if signed.is_none() && !carriers.is_empty()
@@ -134,11 +130,6 @@ impl Run {
 
     fn is_adopted(&self, number: usize, current: Option<Txid>) -> bool {
         current.is_some_and(|txid| self.truth.owed[number].suspects.contains(&txid))
-    }
-
-    /// With no version of it on record, the daemon has no batch that could take it over.
-    fn is_wholly_forgotten(&self, world: &World, txid: Txid) -> bool {
-        world.other_versions(txid).chain([txid]).all(|it| self.judge.forgotten.contains(&it))
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {

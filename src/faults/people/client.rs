@@ -10,6 +10,7 @@ use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
 use crate::faults::truth::{Owed, UNFUNDABLE};
 use crate::faults::world::Owner;
+use crate::ledger::BlockReason;
 use crate::model::Priority::{self, High, Low, Normal};
 use crate::model::{NewPayout, Sat, Timestamp};
 use crate::store::{Decision, Objection, Store, Submission, Submitted};
@@ -27,7 +28,10 @@ fn entry(number: usize, owed: &Owed) -> Submitted {
         subtract_fee: owed.bears_fee,
         metadata: None,
     };
-    Submitted { payout, blocks: Default::default() }
+    Submitted {
+        payout,
+        blocks: owed.is_cancelled.then_some(BlockReason::Manual).into_iter().collect(),
+    }
 }
 
 pub async fn cancel(store: &Store, number: usize, now: Timestamp) -> Result<Option<Objection>> {
@@ -93,6 +97,8 @@ impl Run {
     /// Submitting a payout again is harmless, and after a restore it is the client's duty.
     pub async fn submit_from(&mut self, first: usize) -> Result<()> {
         let entries = self.truth.owed.iter().enumerate().skip(first);
+        let known = self.list().await?.len();
+        let entries = entries.filter(|&(number, owed)| !owed.is_cancelled || number >= known);
         let entries = entries.map(|(number, owed)| entry(number, owed));
         let submission = Submission { entries: entries.collect(), actor: client(), limit: None };
         self.store.submit(&[submission], self.now, false).await?;
@@ -105,7 +111,10 @@ impl Run {
     }
 
     pub async fn cancel(&mut self, number: usize) -> Result<()> {
-        match cancel(&self.store, number, self.now).await? {
+        self.read_wallet().await;
+        let objection = cancel(&self.store, number, self.now).await?;
+        self.daemon.keep_stops(self.now).await?;
+        match objection {
             None => self.note_cancelled(number),
             Some(objection) => self.note(format!("cancel {number}: {objection:?}")),
         }

@@ -42,6 +42,15 @@ impl Run {
             let blocks = self.blocks_shown(payout).await?;
             let Some(&block) = blocks.choose(&mut self.rng) else { continue };
             match block {
+                BlockReason::Duplicate | BlockReason::Deposit => {}
+                // The client has told the operator that it was refunded.
+                _ if self.truth.owed[number].is_cancelled => {
+                    self.cancel(number).await?;
+                    continue;
+                }
+                _ => {}
+            }
+            match block {
                 BlockReason::Approval => self.decide(number, Decision::Approve(1)).await?,
                 BlockReason::Blocklist | BlockReason::Recalled | BlockReason::Manual
                     if self.rng.random() =>
@@ -52,7 +61,7 @@ impl Run {
                     self.set_listed(number, false);
                     self.decide(number, Decision::ReleaseFrom(block)).await?;
                 }
-                BlockReason::Recalled | BlockReason::Manual => {
+                BlockReason::Recalled | BlockReason::Manual | BlockReason::Restored => {
                     self.decide(number, Decision::ReleaseFrom(block)).await?
                 }
                 BlockReason::Deposit => self.look_for_deposit(number).await?,
@@ -168,6 +177,9 @@ impl Run {
     }
 
     pub async fn put(&mut self, number: usize, decision: Decision) -> Result<Option<Objection>> {
+        if decision.is_cancelling() {
+            self.read_wallet().await;
+        }
         let shown = self.blocks_shown(&self.list().await?[number]).await?;
         let objection =
             self.store.decide(&number.to_string(), decision, &operator(), self.now).await?;

@@ -11,10 +11,12 @@ use crate::faults::disk::Saved;
 use crate::faults::run::Run;
 use crate::faults::scenario::{Signer, Step, one_of};
 use crate::faults::world::{Author, signed};
+use crate::ledger::WalletMark;
 use crate::model::{BatchId, FeeRate, PayoutState};
 use crate::node::Keys;
 use crate::plan::outlook::AskedRate;
 use crate::store::PayoutView;
+use bitcoin::OutPoint;
 
 pub struct Backup {
     image: Saved,
@@ -92,6 +94,9 @@ impl Run {
     }
 
     pub async fn pause(&mut self, is_paused: bool) -> Result<()> {
+        if !is_paused {
+            self.end_restore().await?;
+        }
         if std::mem::replace(&mut self.is_paused, is_paused) != is_paused {
             self.note(if is_paused { "pause" } else { "resume" });
             self.store.set_paused(is_paused, &operator(), self.now).await?;
@@ -188,22 +193,16 @@ impl Run {
             self.back_up().await;
             return Ok(());
         }
-        self.restore().await?;
+        let is_announced = self.rng.random_ratio(2, 3);
+        self.put_back(is_announced).await?;
         if self.scenario.has(Step::RebuildOrRescan) && self.rng.random() {
             self.rebuild_wallet();
         } else if self.scenario.has(Step::MoveOrWiden) && self.rng.random() {
             self.move_node().await?;
         }
-        // A careful operator repeats the cancellations that the backup has forgotten, while paused.
-        let forgotten = self.resubmit().await?;
-        if self.rng.random() {
-            self.pause(true).await?;
-            self.cycle().await?;
-            self.mend_wallet();
-            for number in forgotten {
-                self.cancel(number).await?;
-            }
-            self.pause(false).await?;
+        self.resubmit().await?;
+        if self.rng.random_ratio(3, 4) {
+            self.end_restore().await?;
         }
         Ok(())
     }
@@ -214,35 +213,71 @@ impl Run {
         self.backup = Some(Backup { image: self.disk.back_up().await, knowledge, is_paused });
     }
 
+    /// By `payoutd restore`.
     pub async fn restore(&mut self) -> Result<()> {
-        self.note("restore");
+        self.put_back(true).await
+    }
+
+    /// A copy that is not announced is just put in the database's place, and the service started.
+    pub async fn put_back(&mut self, is_announced: bool) -> Result<()> {
+        self.note(if is_announced { "restore" } else { "a copy is put back" });
         let backup = self.backup.take().context("there is no backup")?;
         self.disk.restore(&backup.image).await;
         self.is_paused = backup.is_paused;
         self.judge.note_restore(backup.knowledge, &self.node.world.borrow());
         self.deposed = None;
         self.restart().await?;
-        self.judge.forgotten.clear();
-        let authors = self.node.world.borrow().authors.clone();
-        for (txid, _) in authors.into_iter().filter(|&(_, author)| author == Author::Daemon) {
-            if self.store.find_batch(&txid.to_string()).await?.is_none() {
-                self.judge.forgotten.insert(txid);
-            }
+        if is_announced {
+            self.store.begin_restore(None, self.now).await?;
+        } else {
+            self.daemon.keep_stops(self.now).await?;
+            self.note_kept_freezes();
         }
         Ok(())
     }
 
-    /// Returns the payouts whose cancellation the backup has forgotten. They are owed again.
-    pub async fn resubmit(&mut self) -> Result<Vec<usize>> {
-        self.submit_from(0).await?;
-        self.ask_for_transfers().await?;
-        let mut forgotten = Vec::new();
-        for (number, payout) in self.list().await?.iter().enumerate() {
-            let is_cancelled = payout.state == PayoutState::Cancelled;
-            let owed = &mut self.truth.owed[number];
-            forgotten.extend((owed.is_cancelled && !is_cancelled).then_some(number));
-            owed.is_cancelled = is_cancelled;
+    pub async fn is_restoring(&self) -> Result<bool> {
+        Ok(self.store.wallet().await?.restore.is_some())
+    }
+
+    /// The freezes in the wallet's mark bind a restored database from the moment that it can read them.
+    fn note_kept_freezes(&mut self) {
+        let mark = self.node.world.borrow().label.as_deref().and_then(WalletMark::from_label);
+        let frozen = mark.and_then(|mark| mark.stops).into_iter().flat_map(|stops| stops.frozen);
+        self.judge.knowledge.frozen.extend(frozen.map(|coin| coin.parse::<OutPoint>().unwrap()));
+    }
+
+    /// `payoutd resume`, if a restore is under way. The operator vouches for a wallet that is whole.
+    pub async fn end_restore(&mut self) -> Result<()> {
+        if self.is_restoring().await? {
+            self.read_wallet().await;
+            self.note_kept_freezes();
+            let ended =
+                self.store.end_restore(!self.is_wallet_blind(), &operator(), self.now).await?;
+            self.note(format!("end the restore: {ended:?}"));
+            self.is_paused |= ended == Ok(true);
         }
-        Ok(forgotten)
+        Ok(())
+    }
+
+    /// What a command does before it decides.
+    pub async fn read_wallet(&mut self) {
+        if self.daemon.read_wallet(self.now).await.is_ok() {
+            self.judge.knowledge.read(&self.node.world.borrow());
+        }
+    }
+
+    /// The client submits again all but what it was told is cancelled. A payout's number is its place in
+    /// `list`, so the operator enters each of those that the copy lacks, as blocked.
+    pub async fn resubmit(&mut self) -> Result<()> {
+        let shown = self.list().await?;
+        if !self.is_restoring().await? {
+            // No mark was made since the copy, so nothing shows that it is one.
+            for (owed, payout) in self.truth.owed.iter_mut().zip(&shown) {
+                owed.is_cancelled = payout.state == PayoutState::Cancelled;
+            }
+        }
+        self.submit_from(0).await?;
+        self.ask_for_transfers().await
     }
 }

@@ -9,6 +9,7 @@ use super::operator;
 use crate::faults::checks::Reached;
 use crate::faults::run::Run;
 use crate::faults::world::{Author, Owner};
+use crate::ledger::FreezeReason;
 use crate::ledger::{BlockReason, Decision};
 use crate::model::{PayoutState, Sat};
 use crate::store::{Page, PayoutFilter, PayoutView, Vault, Whose};
@@ -64,7 +65,12 @@ impl Run {
                 own.iter().copied().find(|&txid| world.is_present(txid))
             };
             let decision = match (block, standing) {
-                _ if own.is_empty() || block == BlockReason::Recalled => {
+                _ if own.is_empty()
+                    || matches!(
+                        block,
+                        BlockReason::Recalled | BlockReason::Manual | BlockReason::Restored
+                    ) =>
+                {
                     Decision::ReleaseFrom(block)
                 }
                 (BlockReason::Duplicate, Some(txid)) => Decision::MarkPaid(Some(txid)),
@@ -105,16 +111,14 @@ impl Run {
         self.note(format!("{:.8}:{} is frozen: {is_frozen}", coin.txid, coin.vout));
         let frozen = &mut self.judge.knowledge.frozen;
         _ = if is_frozen { frozen.insert(coin) } else { frozen.remove(&coin) };
-        Ok(self
-            .store
-            .set_frozen(
-                (coin.into(), crate::ledger::FreezeReason::Manual),
-                is_frozen,
-                None,
-                &operator(),
-                self.now,
-            )
-            .await?)
+        let screening =
+            (!is_frozen && self.settings.coins.screening).then_some(FreezeReason::Screening);
+        for reason in [FreezeReason::Manual].into_iter().chain(screening) {
+            self.store
+                .set_frozen((coin.into(), reason), is_frozen, None, &operator(), self.now)
+                .await?;
+        }
+        self.daemon.keep_stops(self.now).await
     }
 
     pub async fn block_any(&mut self) -> Result<()> {

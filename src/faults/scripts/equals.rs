@@ -83,7 +83,7 @@ async fn naming_a_payment_that_is_booked_to_an_equal_payout_says_so() {
 }
 
 #[tokio::test]
-async fn a_payout_whose_payment_may_be_booked_to_an_equal_one_says_so_before_its_release() {
+async fn a_payout_is_not_released_while_its_address_has_had_all_that_was_asked() {
     let mut it = Script::new().await;
     let (coins, [first, equal]) = batch_of_two_coins(&mut it).await;
     let taken = it.by_hand(&coins[..1], &[equal], Amounts::Exact);
@@ -93,10 +93,9 @@ async fn a_payout_whose_payment_may_be_booked_to_an_equal_one_says_so_before_its
     let lone = it.pay(to(1, 50_000)).await;
     let its_own = it.by_hand(&[], &[lone], Amounts::Exact);
     it.run().await;
-    for (payout, is_cautioned) in [(equal, true), (lone, false)] {
-        assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
-        let reason = it.view(payout).await.reason.unwrap();
-        assert_eq!(reason.contains("count the payments"), is_cautioned, "{reason}");
+    for decision in [Decision::Release, Decision::ReleaseAndCancel] {
+        let objection = it.put(equal, decision).await.unwrap();
+        assert!(matches!(objection, Some(crate::ledger::Objection::Counted(_))), "{objection:?}");
     }
     it.mark_paid(equal, other).await;
     it.mark_paid(lone, its_own).await;

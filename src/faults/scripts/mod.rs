@@ -8,6 +8,7 @@ mod blocks;
 mod bumps;
 mod equals;
 mod reports;
+mod restores;
 mod treasury;
 mod wallets;
 mod withdrawals;

@@ -98,6 +98,7 @@ async fn a_restore_screens_again_what_was_released_since() {
     it.run().await;
     it.set_frozen(coin, false).await.unwrap();
     it.restore().await.unwrap();
+    it.end_restore().await.unwrap();
     let payout = it.pay(to(0, 100_000)).await;
     it.run().await;
     assert_eq!(it.made(), 0);

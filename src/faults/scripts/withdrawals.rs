@@ -52,6 +52,7 @@ async fn a_cancellation_that_a_restore_forgot_is_sent_again() {
     it.world().evict(|_, txid| txid == withdrawal);
     it.world().resend(batch);
     assert!(it.is_in_mempool(batch) && it.world().knows(withdrawal));
+    it.end_restore().await.unwrap();
     it.run().await;
     assert!(!it.is_in_mempool(batch));
     it.end().await;

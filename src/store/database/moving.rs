@@ -14,7 +14,7 @@ use crate::store::sql::{Kind, Transaction, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
 /// Every table, after those that it refers to.
-pub const TABLES: [&str; 24] = [
+pub const TABLES: [&str; 25] = [
     "wallet",
     "batches",
     "payouts",
@@ -28,6 +28,7 @@ pub const TABLES: [&str; 24] = [
     "blocks",
     "freezes",
     "locks",
+    "kept_blocks",
     "metadata_fields",
     "dismissals",
     "approvals",

@@ -1,6 +1,9 @@
 //! Opening, copying and checking an SQLite database.
 
-use std::path::Path;
+use std::ffi::OsString;
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -8,11 +11,14 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Connection, SqlitePool};
 
 use super::lock::{self, create_private};
-use crate::store::sql::{Connections, mark_as_restored, sql};
+use crate::model::Timestamp;
+use crate::store::sql::{Connections, sql};
 use crate::store::{Result, Store};
 
 /// Long enough to outlast the largest import.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+
+const MARK_AS_COPY: &str = "UPDATE wallet SET is_copy = true";
 
 fn pool(size: u32) -> SqlitePoolOptions {
     let options = SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
@@ -96,8 +102,91 @@ impl Store {
     pub async fn copy_to(&self, name: &str, options: SqliteConnectOptions) -> Result<()> {
         self.readers.run(sql("VACUUM INTO $1").bind(name)).await?;
         let mut copy = options.connect().await?;
-        sqlx::query(mark_as_restored!()).execute(&mut copy).await?;
+        sqlx::query(MARK_AS_COPY).execute(&mut copy).await?;
         Ok(copy.close().await?)
+    }
+
+    /// Puts a copy in the place of the database at `path`, once it has proved sound and to be this
+    /// wallet's. Returns where the database that was there is kept. The caller holds the daemon's lock.
+    pub async fn put_back(
+        copy: &Path,
+        path: &Path,
+        (network, wallet): (bitcoin::Network, &str),
+    ) -> anyhow::Result<Option<PathBuf>> {
+        let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let beside = |path: &Path, suffix: &str| {
+            PathBuf::from(OsString::from_iter([path.as_os_str(), suffix.as_ref()]))
+        };
+        let folder = path.with_file_name("");
+        let room = tempfile::tempdir_in(&folder)
+            .with_context(|| format!("cannot write in {}", folder.display()))?;
+        let new = room.path().join("copy.db");
+        let cannot_read = || format!("cannot read {}", copy.display());
+        std::io::copy(
+            &mut File::open(copy).with_context(cannot_read)?,
+            &mut create_private(&new)?,
+        )?;
+        // A copy of a live database has its last commits here.
+        if let Ok(mut log) = File::open(beside(copy, "-wal")) {
+            std::io::copy(&mut log, &mut create_private(&beside(&new, "-wal"))?)?;
+        }
+        Self::prove_copy(&new, network, wallet).await.with_context(|| {
+            format!(
+                "{} cannot be restored, so nothing was changed; try another backup",
+                copy.display()
+            )
+        })?;
+        let owner = folder.metadata()?;
+        _ = std::os::unix::fs::chown(&new, Some(owner.uid()), Some(owner.gid()));
+        File::open(&new)?.sync_all()?;
+
+        // At no moment is there no database, or one with another's log.
+        let kept = beside(path, &format!(".replaced-{}", Timestamp::now().0));
+        let kept =
+            path.exists().then(|| std::fs::hard_link(path, &kept).map(|()| kept)).transpose()?;
+        for suffix in ["-wal", "-shm"].into_iter().filter(|suffix| beside(path, suffix).exists()) {
+            match &kept {
+                Some(kept) => std::fs::rename(beside(path, suffix), beside(kept, suffix))?,
+                None => std::fs::remove_file(beside(path, suffix))?,
+            }
+        }
+        std::fs::rename(&new, path)?;
+        File::open(folder)?.sync_all()?;
+        Ok(kept)
+    }
+
+    /// Migrates and marks it too.
+    async fn prove_copy(
+        path: &Path,
+        network: bitcoin::Network,
+        wallet: &str,
+    ) -> anyhow::Result<()> {
+        let mut raw =
+            SqliteConnectOptions::new().filename(path).connect().await.map_err(flatten)?;
+        let mut ask = async |question| {
+            sqlx::query_scalar::<_, String>(question).fetch_one(&mut raw).await.map_err(flatten)
+        };
+        let verdict = ask("PRAGMA integrity_check(1)").await?;
+        ensure!(verdict == "ok", "it is damaged: {verdict}");
+        let page: u64 =
+            ask("SELECT CAST(page_size AS TEXT) FROM pragma_page_size").await?.parse()?;
+        ensure!(path.metadata()?.len().is_multiple_of(page), "it is cut off");
+        let known = ask("SELECT network FROM wallet")
+            .await
+            .ok()
+            .context("it is no database of payoutd's")?;
+        ensure!(known == network.to_string(), "it is for the network {known}");
+        raw.close().await?;
+
+        let store = Self::open_file(path).await?;
+        let checked = async {
+            store.check_owner(wallet).await?;
+            store.write_one(sql(MARK_AS_COPY)).await?;
+            anyhow::Ok(store.writer.run(sql("PRAGMA wal_checkpoint(TRUNCATE)")).await.map(drop)?)
+        };
+        let outcome = checked.await;
+        store.close().await;
+        outcome
     }
 
     /// What SQLite's own check finds wrong, if anything.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::ledger::{BlockReason, BlockReasons};
 use crate::model::{Actor, Payee, PayoutKey, Timestamp};
 use crate::store::records::holds::leave_holds;
-use crate::store::records::verdicts::judge;
+use crate::store::records::verdicts::{judge, note_stop};
 use crate::store::sql::{Record, Row, Transaction, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store, events};
 
@@ -69,6 +69,7 @@ impl Store {
         let mut db = self.write().await?;
         let blocks: Vec<_> = keys.iter().map(|&key| (key, BlockReason::Manual)).collect();
         add(&mut db, &blocks, actor, now).await?;
+        note_stop(&mut db).await?;
         if let Some(note) = note {
             events::note_blocks(&mut db, keys, note, actor, now).await?;
         }

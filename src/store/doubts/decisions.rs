@@ -16,7 +16,7 @@ use crate::store::records::claims::share_fee;
 use crate::store::records::holds::leave_holds;
 use crate::store::records::load::{load_around, load_graph};
 use crate::store::records::transitions::{add_batch, join_batch, payout_event};
-use crate::store::records::verdicts::{judge, note_decision};
+use crate::store::records::verdicts::{judge, note_decision, note_stop};
 use crate::store::sql::{Transaction, sql};
 use crate::store::wallet::READING;
 use crate::store::{Result, Store};
@@ -133,6 +133,7 @@ impl Writer<'_> {
         self.run("UPDATE payouts SET was_cancelled = true, cleared_at = shown_at WHERE seq = $1")
             .await?;
         self.run("DELETE FROM blocks WHERE payout = $1").await?;
+        note_stop(self.db).await?;
         self.leave_hold("one of its payouts was cancelled").await
     }
 
@@ -189,7 +190,7 @@ impl Writer<'_> {
     /// Makes the output the payout's payment, in a batch that is followed like any other.
     async fn adopt(&mut self, adoption: Adoption) -> Result<Vec<PayoutKey>> {
         let (key, output) = (self.key, &adoption.output);
-        let batch = self.adopted_batch(output.txid).await?;
+        let batch = adopted_batch(self.db, output.txid, (self.actor, self.now)).await?;
         join_batch(self.db, batch, [key].into_iter()).await?;
         let promise = sql(
             "UPDATE payouts SET last_batch = $1, signed_at = $2, received_sat = coalesce(received_sat, $3),
@@ -215,18 +216,22 @@ impl Writer<'_> {
         let joined = sql("SELECT payout FROM given CROSS JOIN payments WHERE tx = named");
         Ok(self.db.all(joined.given("named", adoption.given_up)).await?)
     }
+}
 
-    async fn adopted_batch(&mut self, txid: Txid) -> Result<BatchId> {
-        let existing = sql(
-            "UPDATE batches SET watched = true WHERE txid = $1 AND method = 'adopted' AND state != 'conflicted' RETURNING id",
-        );
-        if let Some(batch) = self.db.maybe(existing.bind(txid)).await? {
-            return Ok(batch);
-        }
-        let standing = BatchStanding::new(BatchState::Sent, Some(txid), Sat::ZERO);
-        let terms = (Method::Adopted, Priority::Normal, None);
-        add_batch(self.db, terms, standing, (self.actor, self.now)).await
+/// The batch that stands for an outside transaction.
+pub(in crate::store) async fn adopted_batch(
+    db: &mut Transaction,
+    txid: Txid,
+    by: (&Actor, Timestamp),
+) -> Result<BatchId> {
+    let existing = sql(
+        "UPDATE batches SET watched = true WHERE txid = $1 AND method = 'adopted' AND state != 'conflicted' RETURNING id",
+    );
+    if let Some(batch) = db.maybe(existing.bind(txid)).await? {
+        return Ok(batch);
     }
+    let standing = BatchStanding::new(BatchState::Sent, Some(txid), Sat::ZERO);
+    add_batch(db, (Method::Adopted, Priority::Normal, None), standing, by).await
 }
 
 /// An output that came to light later is not covered, and so blocks the payout again.

@@ -41,43 +41,14 @@ impl Store {
     /// Repeating a decision changes nothing. One on a transaction replaces those on its coins.
     pub async fn set_frozen(
         &self,
-        (coin, reason): (CoinName, FreezeReason),
+        what: (CoinName, FreezeReason),
         is_frozen: bool,
         note: Option<&str>,
         actor: &Actor,
         now: Timestamp,
     ) -> Result<()> {
-        let (mut db, CoinName { txid, vout }) = (self.write().await?, coin);
-        let covered = |statement: &str, rest: &str| {
-            let covered = "WHERE txid = $1 AND ($2 IS NULL OR vout = $2) AND reason = $3";
-            sql(format!("{statement} {covered} {rest}")).bind(txid).bind(vout).bind(reason)
-        };
-        let old = covered(
-            "SELECT vout, is_frozen, note FROM freezes",
-            "AND (source IS NULL OR is_frozen)",
-        );
-        let old: Vec<(Option<u32>, bool, Option<String>)> = db.all(old).await?;
-        let inherited =
-            covered("SELECT count(*) FROM freezes", "AND source IS NOT NULL AND is_frozen");
-        let is_repeat = db.one::<i64>(inherited).await? == 0
-            && matches!(&old[..], [(at, was_frozen, said)]
-                if (*at, *was_frozen) == (vout, is_frozen) && note.is_none_or(|it| said.as_deref() == Some(it)));
-        if !is_repeat {
-            db.run(covered("DELETE FROM freezes", "AND source IS NULL")).await?;
-            insert(&mut db, &[coin], (reason, is_frozen), note, now).await?;
-            if is_frozen {
-                pass_on(&mut db, Some(txid), now).await?;
-            } else {
-                // What had passed to it stays on record, so that it does not pass again.
-                db.run(covered("UPDATE freezes SET is_frozen = false", "")).await?;
-                take_back(&mut db, txid).await?;
-            }
-            let kind = if is_frozen { EventKind::CoinFrozen } else { EventKind::CoinUnfrozen };
-            let (detail, note) = (Some(reason.to_string()), note.map(str::to_owned));
-            let event = NewEvent { txid: Some(txid), vout, detail, note, ..NewEvent::new(kind) };
-            events::record_all(&mut db, &[event], actor, now).await?;
-            db.run(sql("UPDATE wallet SET frozen_at = revision, nudges = nudges + 1")).await?;
-        }
+        let mut db = self.write().await?;
+        decide(&mut db, what, is_frozen, note, (actor, now)).await?;
         Ok(db.commit().await?)
     }
 
@@ -239,6 +210,44 @@ impl Store {
     }
 }
 
+pub(in crate::store) async fn decide(
+    db: &mut Transaction,
+    (coin, reason): (CoinName, FreezeReason),
+    is_frozen: bool,
+    note: Option<&str>,
+    (actor, now): (&Actor, Timestamp),
+) -> Result<()> {
+    let CoinName { txid, vout } = coin;
+    let covered = |statement: &str, rest: &str| {
+        let covered = "WHERE txid = $1 AND ($2 IS NULL OR vout = $2) AND reason = $3";
+        sql(format!("{statement} {covered} {rest}")).bind(txid).bind(vout).bind(reason)
+    };
+    let old =
+        covered("SELECT vout, is_frozen, note FROM freezes", "AND (source IS NULL OR is_frozen)");
+    let old: Vec<(Option<u32>, bool, Option<String>)> = db.all(old).await?;
+    let inherited = covered("SELECT count(*) FROM freezes", "AND source IS NOT NULL AND is_frozen");
+    let is_repeat = db.one::<i64>(inherited).await? == 0
+        && matches!(&old[..], [(at, was_frozen, said)]
+                if (*at, *was_frozen) == (vout, is_frozen) && note.is_none_or(|it| said.as_deref() == Some(it)));
+    if !is_repeat {
+        db.run(covered("DELETE FROM freezes", "AND source IS NULL")).await?;
+        insert(db, &[coin], (reason, is_frozen), note, now).await?;
+        if is_frozen {
+            pass_on(db, Some(txid), now).await?;
+        } else {
+            // What had passed to it stays on record, so that it does not pass again.
+            db.run(covered("UPDATE freezes SET is_frozen = false", "")).await?;
+            take_back(db, txid).await?;
+        }
+        let kind = if is_frozen { EventKind::CoinFrozen } else { EventKind::CoinUnfrozen };
+        let (detail, note) = (Some(reason.to_string()), note.map(str::to_owned));
+        let event = NewEvent { txid: Some(txid), vout, detail, note, ..NewEvent::new(kind) };
+        events::record_all(db, &[event], actor, now).await?;
+        db.run(sql("UPDATE wallet SET frozen_at = revision, nudges = nudges + 1")).await?;
+    }
+    Ok(())
+}
+
 /// The first and the last outpoint that it covers, as they are stored.
 pub(super) fn bounds(coin: CoinName) -> (String, String) {
     match coin.vout {
@@ -263,7 +272,7 @@ pub(in crate::store) async fn load(db: &mut Transaction, txids: BTreeSet<Txid>) 
     Ok(freezes)
 }
 
-pub(in crate::store) async fn insert(
+async fn insert(
     db: &mut Transaction,
     coins: &[CoinName],
     (reason, is_frozen): (FreezeReason, bool),

@@ -63,6 +63,7 @@ record!(OutsideOutput {
     seen_at,
     after_payout,
     suspect_since,
+    is_forgotten,
     is_beaten,
     is_replaced
 });
@@ -174,7 +175,7 @@ pub(in crate::store) async fn load_addresses(
         let payouts = sql(
             "SELECT p.*, p.reason IS NOT NULL AS has_reason, EXISTS (
                 SELECT 1 FROM payments m WHERE m.payout = p.seq
-                AND (SELECT batch IS NULL AND fate = 'open' FROM transactions WHERE id = m.tx)) AS has_outside_payment
+                AND (SELECT (batch IS NULL OR is_forgotten) AND fate = 'open' FROM transactions WHERE id = m.tx)) AS has_outside_payment
              FROM given CROSS JOIN payouts p WHERE p.seq = named",
         );
         for payout in db.all::<Addressee>(payouts.given("named", chunk)).await? {
@@ -188,7 +189,7 @@ pub(in crate::store) async fn load_addresses(
     {
         // The limit keeps the inner query from being merged into the join.
         let read = sql(concat!(
-            "SELECT o.*, t.txid, t.fee_sat, t.height, t.seen_at, t.after_payout, t.suspect_since,
+            "SELECT o.*, t.txid, t.fee_sat, t.height, t.seen_at, t.after_payout, t.suspect_since, t.is_forgotten,
                 false AS is_beaten, false AS is_replaced FROM (
                 SELECT place, o.tx, o.vout, o.amount_sat,",
             unexplained_sat!(),

@@ -8,6 +8,7 @@ use super::sums::above_limit;
 use crate::ledger::{BlockReason, BlockReasons, Status};
 use crate::model::{Actor, MetadataField, NewPayout, PayoutKey, Priority, Sat, Timestamp};
 use crate::store::records::transitions::{Tally, payout_event};
+use crate::store::restore::{kept_among, note_repeats};
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store, events};
 
@@ -98,14 +99,20 @@ impl Store {
         if dry_run {
             return Ok(receipts);
         }
-        let mut fresh = Vec::new();
+        let (mut fresh, mut repeats) = (Vec::new(), Vec::new());
         for (submission, receipt) in submissions.iter().zip(&receipts) {
             let new = submission
                 .entries
                 .iter()
                 .zip(receipt.iter().flatten())
                 .filter(|(_, is_new)| **is_new);
+            let known = submission.entries.iter().zip(receipt.iter().flatten()).filter(|it| !it.1);
+            repeats.extend(known.map(|(entry, _)| (entry.payout.id.as_str(), &submission.actor)));
             fresh.extend(new.map(|(entry, _)| (entry, submission)));
+        }
+        for by_one_actor in repeats.chunk_by(|a, b| a.1 == b.1) {
+            let ids: Vec<&str> = by_one_actor.iter().map(|it| it.0).collect();
+            note_repeats(&mut db, &ids, by_one_actor[0].1, now).await?;
         }
         for by_one_actor in fresh.chunk_by(|a, b| a.1.actor == b.1.actor) {
             for chunk in by_one_actor.chunks(ROWS_PER_STATEMENT) {
@@ -199,6 +206,10 @@ async fn insert(
     let Some((_, Submission { actor, limit, .. })) = entries.first() else { return Ok(()) };
     let payouts: Vec<&NewPayout> = entries.iter().map(|(entry, _)| &entry.payout).collect();
     let mut blocks: Vec<BlockReasons> = entries.iter().map(|(entry, _)| entry.blocks).collect();
+    let names = payouts.iter().map(|payout| (payout.id.as_str(), payout.address.script_pubkey()));
+    for place in kept_among(db, names).await? {
+        blocks[place] = blocks[place].with(BlockReason::Manual);
+    }
     if let Some(limit) = limit {
         for place in above_limit(db, &payouts, limit, now).await? {
             blocks[place] = blocks[place].with(BlockReason::Approval);

@@ -74,7 +74,10 @@ impl Store {
         let receipt = match known(&mut db, id).await? {
             Some((false, _)) => TransferReceipt::TakenByPayout,
             Some((true, first)) if first != amount => TransferReceipt::OtherAmount(first),
-            Some(_) => TransferReceipt::Repeat,
+            Some(_) => {
+                crate::store::restore::note_repeats(&mut db, &[id], actor, now).await?;
+                TransferReceipt::Repeat
+            }
             None => {
                 let balance = sql("SELECT balance_sat FROM wallet");
                 let balance: Option<Sat> = db.one(balance).await?;

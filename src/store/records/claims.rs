@@ -2,9 +2,12 @@
 
 use bitcoin::Txid;
 
+use super::transitions::{add_batch, join_batch};
 use super::versions::reserve;
-use crate::ledger::{Claim, Revision, TakeOver, TxKey};
-use crate::model::{Payee, Sat, WalletCoin};
+use crate::ledger::{BatchStanding, Claim, Home, Revision, TakeOver, TxKey};
+use crate::model::{
+    Actor, BatchId, BatchState, Payee, PayoutKey, Priority, Sat, Timestamp, WalletCoin,
+};
 use crate::plan::transaction::fee_shares;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
@@ -29,17 +32,44 @@ impl Store {
         Ok(db.commit().await?)
     }
 
-    /// Makes the transaction a version of the batch. `false` if another batch has one of its coins.
+    /// Makes the transaction a version of a batch. `None` if another batch has one of its coins.
     pub async fn take_over(
         &self,
-        take_over: &TakeOver,
+        &TakeOver { tx, home, .. }: &TakeOver,
         added: &[WalletCoin],
         revision: Revision,
-    ) -> Result<bool> {
-        let Some(mut db) = self.write_at(revision).await? else { return Ok(false) };
-        let TakeOver { tx, batch, .. } = *take_over;
+        now: Timestamp,
+    ) -> Result<Option<BatchId>> {
+        let Some(mut db) = self.write_at(revision).await? else { return Ok(None) };
+        let batch = match home {
+            Home::Batch(batch) => batch,
+            Home::New(method) => {
+                let standing = BatchStanding::new(BatchState::Sent, None, Sat::ZERO);
+                add_batch(
+                    &mut db,
+                    (method, Priority::Normal, None),
+                    standing,
+                    (&Actor::daemon(), now),
+                )
+                .await?
+            }
+        };
         if !reserve(&mut db, batch, added).await? {
-            return Ok(false);
+            return Ok(None);
+        }
+        let join =
+            sql("UPDATE payouts SET last_batch = $1, revision = (SELECT revision FROM wallet)
+            WHERE seq IN (SELECT payout FROM payments WHERE tx = $2) RETURNING seq");
+        let payouts: Vec<PayoutKey> = db.all(join.bind(batch).bind(tx)).await?;
+        if !payouts.is_empty() {
+            join_batch(&mut db, batch, payouts.into_iter()).await?;
+            db.run(sql("UPDATE payments SET adopted_in = NULL WHERE tx = $1").bind(tx)).await?;
+            let own = sql(
+                "UPDATE batches SET method = CASE WHEN method IN ('adopted', 'consolidation') THEN 'fallback' ELSE method END,
+                    due_height = coalesce(due_height, (SELECT min(deadline) FROM payments CROSS JOIN payouts
+                        WHERE tx = $2 AND seq = payout AND NOT is_transfer)) WHERE id = $1",
+            );
+            db.run(own.bind(batch).bind(tx)).await?;
         }
         let adopt = sql(
             "UPDATE transactions SET batch = $1, sweep_fee_sat = CASE
@@ -53,7 +83,7 @@ impl Store {
             .await?;
         db.run(sql("UPDATE wallet SET needs_review = true")).await?;
         db.commit().await?;
-        Ok(true)
+        Ok(Some(batch))
     }
 }
 

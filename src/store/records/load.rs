@@ -24,7 +24,7 @@ as_json!(Undone);
 macro_rules! entries {
     ($rest:literal) => {
         concat!(
-            "SELECT id, batch, txid, raw, fee_sat, sweep_fee_sat, height, fate, presence FROM transactions ",
+            "SELECT id, batch, txid, raw, fee_sat, sweep_fee_sat, height, fate, presence, is_forgotten FROM transactions ",
             $rest
         )
     };
@@ -51,6 +51,7 @@ impl Record for TxRecord {
             height: row.get("height")?,
             finality: row.get("fate")?,
             presence: row.get("presence")?,
+            is_forgotten: row.get("is_forgotten")?,
             dismissed: Vec::new(),
             payments: Vec::new(),
             own_vouts: Vec::new(),

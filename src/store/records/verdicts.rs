@@ -102,3 +102,8 @@ async fn write(
     }
     Ok(())
 }
+
+/// Has the leader put what was just stopped into the wallet's mark, without waiting for its cycle.
+pub(in crate::store) async fn note_stop(db: &mut Transaction) -> Result<()> {
+    Ok(db.run(sql("UPDATE wallet SET readings_asked = readings_asked + 1")).await.map(drop)?)
+}

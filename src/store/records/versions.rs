@@ -68,7 +68,8 @@ impl Store {
         now: Timestamp,
     ) -> Result<Vec<std::result::Result<BatchId, Control>>> {
         let mut db = self.write().await?;
-        gate.is_paused = db.one(sql("SELECT paused FROM wallet")).await?;
+        (gate.is_paused, gate.is_restoring) =
+            db.one(sql("SELECT paused, restore IS NOT NULL FROM wallet")).await?;
         let mut ids = Vec::new();
         for &(batch, version) in signed {
             let is_sound = is_as_planned(&mut db, batch, revision).await?

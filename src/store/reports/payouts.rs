@@ -78,6 +78,7 @@ pub(super) const COLUMNS: &str = "
         coalesce(b.due_height, p.deadline) - w.tip_height AS blocks_left, w.cycle_at AS seen_at,
         CASE WHEN p.state = 'confirmed' THEN (SELECT mined_at FROM transactions WHERE txid = p.txid) END AS confirmed_at,
         CASE
+            WHEN p.state = 'queued' AND w.restore IS NOT NULL THEN 'the database is being restored; see `payoutd status`'
             WHEN p.state IN ('queued', 'held') AND w.paused THEN 'payouts are paused; run `payoutd resume`'
             WHEN p.state = 'queued' THEN coalesce(w.trouble, p.reason)
             WHEN p.state = 'held' THEN coalesce(w.trouble, 'it goes when the change of batch ' || b.parent || ' confirms')
@@ -85,7 +86,7 @@ pub(super) const COLUMNS: &str = "
             ELSE p.reason
         END AS reason,
         CASE
-            WHEN p.state IN ('queued', 'held') AND w.paused THEN 'pause'
+            WHEN p.state IN ('queued', 'held') AND (w.paused OR w.restore IS NOT NULL) THEN 'pause'
             WHEN p.state IN ('queued', 'held') AND w.trouble IS NOT NULL THEN 'trouble'
             WHEN p.state = 'held' THEN 'confirmation'
             WHEN p.state = 'sent' AND p.height IS NULL

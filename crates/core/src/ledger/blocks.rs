@@ -37,6 +37,8 @@ pub enum BlockReason {
     Blocklist,
     /// It is above controls.approval_above
     Approval,
+    /// It was open in a restored copy, and may have been cancelled since
+    Restored,
 }
 
 /// A payout's reasons. It goes when none is left.
@@ -55,6 +57,10 @@ impl BlockReason {
             }
             Self::Duplicate => {
                 "a wallet transaction that payoutd did not make may have paid it; look at `payoutd show`, and run `payoutd resolve` with --paid or --release"
+            }
+            Self::Restored => {
+                "it was open in the copy that the database was restored from, and may have been cancelled since; \
+                 submit it again, cancel it, or run `payoutd resolve --release`"
             }
             Self::Manual => "it was blocked by hand; cancel it, or run `payoutd resolve --release`",
             Self::Recalled => {
@@ -77,6 +83,7 @@ impl From<BlockReason> for WaitKind {
             BlockReason::Recalled => Self::Recalled,
             BlockReason::Blocklist => Self::Blocklist,
             BlockReason::Approval => Self::Approval,
+            BlockReason::Restored => Self::Restored,
         }
     }
 }
@@ -96,12 +103,13 @@ impl BlockReasons {
         BlockReason::VARIANTS.iter().copied().filter(move |&reason| self.has(reason))
     }
 
-    /// Those that hold the payout up now. A recall does so only once it is final, and no control can
+    /// Those that hold the payout up now. A recall does so only once it is final, a signed payout cannot
+    /// have been cancelled, and no control can
     /// stop a payment that was made outside. They stay on record, in case that changes.
     pub(super) fn in_force(self, is_signed: bool, is_paid_only_outside: bool) -> Self {
         let binds = |reason: &BlockReason| match reason {
             BlockReason::Duplicate | BlockReason::Deposit => true,
-            BlockReason::Recalled => !is_signed,
+            BlockReason::Recalled | BlockReason::Restored => !is_signed,
             BlockReason::Manual | BlockReason::Blocklist | BlockReason::Approval => {
                 !is_paid_only_outside
             }

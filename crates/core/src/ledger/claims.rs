@@ -6,8 +6,8 @@ use bitcoin::{OutPoint, ScriptBuf};
 
 use super::Ledger;
 use super::graph::Prospect;
-use super::records::{Finality, TxKey, TxRecord};
-use crate::model::{BatchId, Payee, PayoutKey};
+use super::records::{Finality, Payment, TxKey, TxRecord};
+use crate::model::{BatchId, Method, Payee, PayoutKey};
 use crate::plan::transaction::locate;
 
 /// Outputs of an outside transaction that pay these payouts.
@@ -18,16 +18,23 @@ pub struct Claim {
 }
 
 /// An outside transaction that is a version of our batch in all but name, such as a miner's variant
-/// or the work of `bumpfee`.
+/// the work of `bumpfee`, or one that a restore has forgotten.
 #[derive(Debug)]
 pub struct TakeOver {
     pub tx: TxKey,
-    pub batch: BatchId,
+    pub home: Home,
     /// Its inputs that the batch did not have.
     pub added: Vec<OutPoint>,
     /// Its outputs that pay no payout. They are the wallet's, but must be proved to be its change
     /// (rule 11), since one to a deposit address may be a payout that the records have forgotten.
     pub change: Vec<ScriptBuf>,
+}
+
+/// The batch that it becomes a version of.
+#[derive(Clone, Copy, Debug)]
+pub enum Home {
+    Batch(BatchId),
+    New(Method),
 }
 
 impl Ledger {
@@ -55,26 +62,80 @@ impl Ledger {
 
     pub fn take_overs(&self) -> Vec<TakeOver> {
         let take_over = |outside: &TxRecord| {
-            let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
-            // What a person adopted stays theirs: its amounts need not be the batch's.
-            let is_still_ours =
-                |key| self.payouts.get(&key).is_some_and(|payout| payout.last_batch == Some(batch));
-            if !outside.payouts().all(is_still_ours) {
-                return None;
-            }
+            let home =
+                self.batch_copied_by(outside).map(Home::Batch).or_else(|| self.home_of(outside))?;
+            let batch =
+                if let Home::Batch(id) = home { Some(self.batches.get(&id)?) } else { None };
             let is_of_another_batch = |rival: &TxRecord| {
-                rival.batch.is_some_and(|other| other != batch) && self.graph.is_live(rival)
+                rival.batch.is_some()
+                    && rival.batch != batch.map(|it| it.id)
+                    && self.graph.is_live(rival)
             };
             if self.graph.rivals(outside).any(is_of_another_batch) {
                 return None;
             }
             let known: HashSet<OutPoint> =
-                self.batches.get(&batch)?.coins.iter().map(|coin| coin.outpoint).collect();
+                batch.iter().flat_map(|it| &it.coins).map(|coin| coin.outpoint).collect();
             let added = outside.inputs().filter(|coin| !known.contains(coin)).collect();
             let change = outside.other_outputs().map(|(_, to)| to.script_pubkey.clone()).collect();
-            Some(TakeOver { tx: outside.key, batch, added, change })
+            Some(TakeOver { tx: outside.key, home, added, change })
         };
         self.live_outside().filter_map(take_over).collect()
+    }
+
+    fn batch_copied_by(&self, outside: &TxRecord) -> Option<BatchId> {
+        let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
+        // What a person adopted stays theirs: its amounts need not be the batch's.
+        let is_still_ours =
+            |key| self.payouts.get(&key).is_some_and(|payout| payout.last_batch == Some(batch));
+        outside.payouts().all(is_still_ours).then_some(batch)
+    }
+
+    /// A forgotten transaction is ours again if it stands, has nothing but exact payouts and change,
+    /// and rules out every other version of its batch and every other carrier of its payouts.
+    fn home_of(&self, forgotten: &TxRecord) -> Option<Home> {
+        let graph = &self.graph;
+        let is_ruled_out = |it: &TxRecord| it.key == forgotten.key || graph.excludes(it, forgotten);
+        let is_its_own = |payment: &Payment| {
+            let output = forgotten.transaction.output.get(payment.vout as usize);
+            self.payouts.get(&payment.payout).is_some_and(|it| output == Some(&it.payee.output()))
+                && self.live_carriers(payment.payout).all(|(carrier, _)| is_ruled_out(carrier))
+        };
+        let vouts: HashSet<u32> = forgotten.payments.iter().map(|payment| payment.vout).collect();
+        let is_ours = forgotten.is_forgotten
+            && !graph.has_lost(forgotten)
+            && graph.opponent(forgotten).is_none()
+            && vouts.len() == forgotten.payments.len()
+            && forgotten.payments.iter().all(is_its_own)
+            && forgotten.other_outputs().all(|(vout, _)| forgotten.own_vouts.contains(&vout));
+        if !is_ours {
+            return None;
+        }
+        if let Some(batch) =
+            graph.rivals(forgotten).filter(|it| graph.is_live(it)).find_map(|it| it.batch)
+        {
+            let mut versions = self.versions(batch).filter(|version| graph.is_live(version));
+            // One that pays nobody stopped the batch for a reason that is lost, so it is not undone.
+            let keeps_paying =
+                !forgotten.payments.is_empty() || versions.clone().all(|it| it.payments.is_empty());
+            return (keeps_paying && versions.all(is_ruled_out)).then_some(Home::Batch(batch));
+        }
+        // What is mined needs no fee bump.
+        if forgotten.height.is_some() {
+            return None;
+        }
+        let is_unmined =
+            |coin: OutPoint| graph.named(coin.txid).is_some_and(|it| it.height.is_none());
+        let has_rival = graph.rivals(forgotten).any(|rival| !rival.payments.is_empty());
+        match forgotten.adopted.first() {
+            Some(&(_, batch)) => {
+                self.versions(batch).next().is_none().then_some(Home::Batch(batch))
+            }
+            None if !forgotten.payments.is_empty() => Some(Home::New(Method::Fallback)),
+            None if has_rival => None,
+            None if forgotten.inputs().any(is_unmined) => Some(Home::New(Method::Child)),
+            None => Some(Home::New(Method::Consolidation)),
+        }
     }
 
     fn live_outside(&self) -> impl Iterator<Item = &TxRecord> {

@@ -15,6 +15,8 @@ pub trait Limits: Sync {
 pub struct Gate<'a> {
     pub limits: &'a dyn Limits,
     pub is_paused: bool,
+    /// The database has lost facts, so it cannot tell what may be signed.
+    pub is_restoring: bool,
     /// What has left in the last day, or can without a further signature.
     pub outflow: Sat,
 }
@@ -44,6 +46,9 @@ pub struct Signee {
 impl Gate<'_> {
     /// Returns what it would add to the outflow. Nothing forbids a cancellation.
     pub fn check(&self, signature: &Signature) -> Result<Sat, Control> {
+        if self.is_restoring {
+            return Err(Control::Restoring);
+        }
         if signature.moves_frozen_coin {
             return Err(Control::Frozen);
         }
@@ -169,7 +174,8 @@ mod tests {
             ledger.signature(Some(BatchId(3)), Vec::new()),
         ];
         let refusals = |limits: Settings, is_paused| {
-            let gate = Gate { limits: &limits, is_paused, outflow: Sat(10_000) };
+            let gate =
+                Gate { limits: &limits, is_paused, is_restoring: false, outflow: Sat(10_000) };
             signatures.each_ref().map(|signature| gate.check(signature).err())
         };
         // In this order: a left-out payout, a sweep's fee bump, a batch's, and a cancellation.

@@ -18,6 +18,7 @@
 //! | `blocks` | For which reasons must a person decide? |
 //! | `unexplained` | Which outputs may have paid a payout that is still owed? |
 //! | `findings` | Which may have paid one that was paid or cancelled? |
+//! | `restore` | Has this database lost facts, and which payments has it forgotten? |
 //! | `decisions`, `adoption`, `dismissal` | What does a person's word change? |
 
 mod adoption;
@@ -35,6 +36,7 @@ mod left_out;
 pub mod outlook;
 mod pending_batch;
 mod records;
+mod restore;
 #[cfg(test)]
 mod scene;
 mod status;
@@ -48,7 +50,7 @@ use std::collections::{BTreeMap, HashMap};
 
 pub use adoption::{Adoption, Evidence};
 pub use blocks::{BlockReason, BlockReasons};
-pub use claims::{Claim, TakeOver};
+pub use claims::{Claim, Home, TakeOver};
 pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
@@ -58,6 +60,7 @@ pub use graph::{Chain, Graph, Prospect, in_mempool};
 pub use left_out::Stranded;
 pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
+pub use restore::{Memory, Restore, Stamp, Stops, WalletMark, Witness, digest};
 pub use status::{Depth, Flight, Hitch, PaidBy, Status};
 pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, StandingExcess};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput};

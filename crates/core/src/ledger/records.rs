@@ -44,6 +44,8 @@ pub struct TxRecord {
     pub height: Option<Height>,
     pub finality: Finality,
     pub presence: Presence,
+    /// It came to light in a restore, so it may be one of ours.
+    pub is_forgotten: bool,
     /// The outputs that a person has declared to be no payout's.
     pub dismissed: Vec<u32>,
     pub payments: Vec<Payment>,

@@ -126,6 +126,7 @@ fn add(
         },
         finality: Finality::Open,
         presence: Presence::Absent,
+        is_forgotten: false,
         dismissed: Vec::new(),
         payments: outputs().filter_map(payment).filter(|_| batch.is_some()).collect(),
         own_vouts: change.into_iter().collect(),

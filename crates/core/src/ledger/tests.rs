@@ -42,6 +42,7 @@ fn tangle(rng: &mut StdRng) -> Vec<TxRecord> {
             height: None,
             finality: Finality::Open,
             presence: Presence::Absent,
+            is_forgotten: false,
             dismissed: Vec::new(),
             payments: Vec::new(),
             own_vouts: Vec::new(),

@@ -35,6 +35,8 @@ pub struct OutsideOutput {
     pub after_payout: Option<PayoutKey>,
     /// When it was recorded, or became unexplained again.
     pub suspect_since: Revision,
+    /// Its transaction came to light in a restore.
+    pub is_forgotten: bool,
     /// A transaction in a block has taken one of its coins.
     pub is_beaten: bool,
     /// It is in no block, and a later transaction spends one of its coins.
@@ -46,7 +48,7 @@ pub struct Addressee {
     pub payee: Payee,
     pub subtract_fee: bool,
     pub status: Status,
-    /// An outside transaction that is not dead is booked as its payment.
+    /// An outside or a forgotten transaction that is not dead is booked as its payment.
     pub has_outside_payment: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,

@@ -64,6 +64,8 @@ pub enum EventKind {
     QueuePaused,
     #[strum(serialize = "queue.resumed")]
     QueueResumed,
+    #[strum(serialize = "queue.restored")]
+    QueueRestored,
     #[strum(serialize = "queue.flushed")]
     QueueFlushed,
     #[strum(serialize = "audit.finding")]

@@ -12,6 +12,8 @@ pub enum ProblemKind {
     /// The daemon runs, but its cycle is stuck.
     Overdue,
     Webhook,
+    /// The database has lost facts, and signs nothing until `resume`.
+    Restore,
     /// The funds are below `treasury.low`.
     Refill,
     #[serde(untagged)]

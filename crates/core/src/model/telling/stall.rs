@@ -77,6 +77,8 @@ pub enum Control {
     Blocklisted,
     #[error("a payout in its batch now needs approval; the next cycle leaves that out")]
     Unapproved,
+    #[error("the database is being restored; see `payoutd status`")]
+    Restoring,
     #[error("one of its coins was just frozen; the next cycle leaves that out")]
     Frozen,
     #[error("{}", Wait::DailyCap)]

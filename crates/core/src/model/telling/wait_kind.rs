@@ -56,6 +56,8 @@ pub enum WaitKind {
     Duplicate,
     Recalled,
     Deposit,
+    /// It was open in the copy that the database was restored from.
+    Restored,
     /// A reason that an earlier release stored without a word.
     Other,
 }
@@ -85,7 +87,9 @@ impl WaitKind {
         match self {
             Self::Approval => &["approve", "cancel"],
             Self::Duplicate => &["show", "resolve --paid", "resolve --release"],
-            Self::Blocklist | Self::Recalled | Self::Manual => &["cancel", "resolve --release"],
+            Self::Blocklist | Self::Recalled | Self::Manual | Self::Restored => {
+                &["cancel", "resolve --release"]
+            }
             Self::Deposit => &["resolve --release"],
             _ => &[],
         }

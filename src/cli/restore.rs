@@ -1,0 +1,92 @@
+//! `backup`, `restore` and `resume`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde_json::json;
+
+use super::context::{self, Needs, actor};
+use super::output::{Out, warn, while_waiting};
+use super::recovery::read_wallet;
+use super::run::daemon;
+use crate::model::Timestamp;
+use crate::queue::{Queue, Resumed};
+use crate::settings::{Database, Settings};
+use crate::store::{DaemonLock, Holder, Store};
+
+/// A command that stops money must not keep a person waiting for a node that hangs.
+const MARK_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub async fn backup(queue: &Queue, file: &Path, out: Out) -> Result<()> {
+    while_waiting("copying", queue.store.backup(file)).await?;
+    out.show(&json!({"file": file.to_string_lossy()}), |_| format!("Wrote {}.", file.display()))
+}
+
+pub async fn restore(config: &Path, file: Option<&Path>, out: Out) -> Result<()> {
+    let settings = Settings::load_without_blocklist(config)?;
+    let database = &settings.database;
+    if let Database::Sqlite(path) = database {
+        std::fs::create_dir_all(path.parent().unwrap_or(path))?;
+    }
+    let _lock = DaemonLock::take(database, Holder::Command).await?;
+    let _lock =
+        _lock.with_context(|| format!("a payoutd is running on {database}; stop it first"))?;
+    let kept = match (file, database) {
+        (None, _) => None,
+        (Some(file), Database::Sqlite(path)) => {
+            let wallet = (settings.node.network, settings.node.wallet.as_str());
+            while_waiting("checking the copy", Store::put_back(file, path, wallet)).await?
+        }
+        (Some(_), Database::Postgres(_)) => bail!(
+            "on PostgreSQL, put the copy back with pg_restore or the server's own recovery, and then run `payoutd restore` without a file"
+        ),
+    };
+    let queue = context::open(config, Needs::ExistingWallet).await?;
+    if file.is_none() {
+        queue.store.begin_restore(None, Timestamp::now()).await?;
+    }
+    let status = queue.status().await?.restore.context("the copy was not taken for one")?;
+    queue.store.close().await;
+    let kept = kept.as_deref().map(Path::to_string_lossy);
+    out.show(&json!({"restore": status, "replaced": kept}), |_| {
+        let kept = kept.map(|path| format!(" The database that was here is kept as {path}."));
+        format!("Restored.{} Now {status}.", kept.unwrap_or_default())
+    })
+}
+
+pub async fn resume(queue: &Queue, is_wallet_checked: bool, out: Out) -> Result<()> {
+    if !queue.is_daemon_running().await {
+        // A copy that was simply put back may not have been noticed yet.
+        keep_stops(queue).await;
+        if queue.store.wallet().await?.restore.is_some()
+            && let Err(error) = read_wallet(queue).await
+        {
+            warn(&format!("the wallet could not be read: {error:#}"));
+        }
+    }
+    out.show(&queue.resume(is_wallet_checked, &actor()).await?, |resumed| match resumed {
+        Resumed { not_ended: Some(why), .. } => format!("The pause has ended, but nothing is signed: {why}."),
+        Resumed { restore: Some(restore), paused: true, .. } => format!(
+            "The restore has ended. {}. The lost database was paused, so payouts stay paused until you run `payoutd resume` again.",
+            restore.tally()
+        ),
+        Resumed { restore: Some(restore), .. } => format!("Resumed, and the restore has ended. {}.", restore.tally()),
+        _ => "Resumed.".to_owned(),
+    })
+}
+
+/// With no daemon to do so, puts what a command has stopped into the node's wallet, where it outlives
+/// the database. If the node does not answer, the next cycle does that.
+pub async fn keep_stops(queue: &Queue) {
+    let keep = async {
+        if !queue.is_daemon_running().await
+            && let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await?
+        {
+            let (mut daemon, now) = (daemon(queue), Timestamp::now());
+            daemon.keep_stops(now).await?;
+        }
+        anyhow::Ok(())
+    };
+    _ = tokio::time::timeout(MARK_TIMEOUT, keep).await;
+}

@@ -1,0 +1,75 @@
+//! Rule 14: holds the database against the mark in the node's wallet, and keeps that mark current.
+
+use anyhow::{Result, ensure};
+use rand::RngExt;
+use tracing::warn;
+
+use crate::daemon::Daemon;
+use crate::ledger::{WalletMark, Witness};
+use crate::model::Timestamp;
+use crate::node::{Mark, Node};
+
+impl<N: Node> Daemon<N> {
+    async fn witness(&self) -> Result<(Witness, Option<WalletMark>)> {
+        let mark = self.node.label().await?.and_then(|label| WalletMark::from_label(&label));
+        Ok((self.store.wallet().await?.stamp().witnessed_by(mark.as_ref()), mark))
+    }
+
+    /// Begins a restore if another database has marked the wallet. Otherwise it marks the wallet, if
+    /// that lacks the last mark or, with `is_due`, in any case. That comes before the wallet is read,
+    /// so that another database stops before it can pay anything which the reading misses.
+    pub(in crate::daemon) async fn keep_mark(
+        &self,
+        node: &Mark,
+        is_due: bool,
+        now: Timestamp,
+    ) -> Result<()> {
+        let (is_restoring, (witness, mark)) =
+            (self.store.wallet().await?.restore.is_some(), self.witness().await?);
+        if !is_restoring && witness == Witness::Overtaken {
+            warn!(
+                "another database has used this wallet since this one did, so this is an old copy or one of two; nothing is signed until `payoutd resume`"
+            );
+            self.store.begin_restore(mark.as_ref(), now).await?;
+        }
+        if is_restoring || witness == Witness::Overtaken {
+            return Ok(self.store.remember(mark.as_ref(), &node.locked_coins, now).await?);
+        }
+        if is_due || witness != Witness::Current {
+            let nonce = (witness != Witness::Pending).then(|| self.rng.borrow_mut().random());
+            if let Some(mark) = self.store.make_mark(nonce, &node.locked_coins, now).await? {
+                self.node.set_label(&mark.into_label()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Marks the wallet if anything has happened since it was last marked.
+    pub(in crate::daemon) async fn mark_news(&self, node: &Mark, now: Timestamp) -> Result<()> {
+        let wallet = self.store.wallet().await?;
+        if wallet.restore.is_none() && wallet.marked_event != self.store.last_event().await? {
+            self.keep_mark(node, true, now).await?;
+        }
+        Ok(())
+    }
+
+    /// The last thing before a signature is stored.
+    pub(in crate::daemon) async fn check_mark(&self) -> Result<()> {
+        ensure!(
+            self.witness().await?.0 != Witness::Overtaken,
+            "another database has just begun to use this wallet, so nothing was sent; see `payoutd status`"
+        );
+        Ok(())
+    }
+
+    /// For a command that has stopped something while no daemon runs. The caller must hold the daemon's lock.
+    pub async fn keep_stops(&mut self, now: Timestamp) -> Result<()> {
+        let wallet = self.store.wallet().await?;
+        if wallet.own_script.is_some() {
+            self.lead(now).await?;
+            self.identify(&wallet).await?;
+            self.mark_news(&self.node.status().await?.mark, now).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,96 @@
+//! Databases that have lost facts.
+
+use super::*;
+use crate::faults::run::leader;
+use crate::ledger::Objection;
+
+async fn with_a_backup() -> Script {
+    let mut it = Script::new().await;
+    it.fund([900_000, 800_000, 700_000]);
+    it.run().await;
+    it.back_up().await;
+    it
+}
+
+#[tokio::test]
+async fn equal_payouts_are_matched_by_count_and_a_forgotten_batch_is_bumped() {
+    for is_announced in [true, false] {
+        let mut it = with_a_backup().await;
+        let (_, mined) = it.send(to(0, 100_000)).await;
+        it.mine(&[mined]);
+        let (second, pending) = it.send(to(0, 100_000)).await;
+        let third = it.pay(to(0, 100_000)).await;
+        let cursor = it.store.last_event().await.unwrap();
+        it.put_back(is_announced).await.unwrap();
+        it.resubmit().await.unwrap();
+        it.run().await;
+        assert_eq!((it.made(), it.txid(second).await), (2, pending));
+        assert_eq!(it.state(third).await, PayoutState::Queued);
+        let told = it.store.events(cursor, 100).await.unwrap();
+        assert_eq!(told.iter().filter(|event| event.kind == "payout.queued").count(), 3);
+        it.end_restore().await.unwrap();
+        it.bump_to(second, 60).await;
+        assert!(!it.is_in_mempool(pending) && it.is_in_mempool(it.txid(second).await));
+        it.end().await;
+    }
+}
+
+#[tokio::test]
+async fn what_was_stopped_since_the_copy_stays_stopped() {
+    let mut it = Script::new().await;
+    let [coin, _] = it.fund([900_000, 200_000]);
+    it.run().await;
+    let refunded = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    it.back_up().await;
+    it.cancel(refunded).await.unwrap();
+    let blocked = it.submit_one(Owed::new(to(1, 50_000), Priority::Low)).await;
+    it.store.block_by_hand(&[it.view(blocked).await.seq], None, &operator(), it.now).await.unwrap();
+    it.pause(true).await.unwrap();
+    it.set_frozen(coin, true).await.unwrap();
+
+    it.restore().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    assert!(it.store.is_paused().await.unwrap());
+    assert!(it.is_blocked_for(refunded, BlockReason::Restored).await);
+    assert!(it.is_blocked_for(blocked, BlockReason::Manual).await);
+    assert!(it.store.freezes_of([coin.txid].into()).await.unwrap().is_frozen(coin));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn of_two_databases_on_one_wallet_one_stops_before_it_signs() {
+    let mut it = Script::new().await;
+    it.fund([900_000, 800_000]);
+    it.run().await;
+    let payout = it.pay(to(0, 100_000)).await;
+    let mut second = Disk::new().await;
+    second.restore(&it.disk.back_up().await).await;
+    let rng = StdRng::seed_from_u64(1);
+    let mut twin = leader(&it.node, &second.store, &it.settings, rng).await.unwrap();
+    let now = it.now;
+    let race = Box::pin(async move { twin.run_cycle(now).await.unwrap() });
+    it.node.line.plan(
+        crate::faults::mishap::Trigger::Signature(0),
+        crate::faults::mishap::Mishap::Race(race),
+    );
+    it.run().await;
+    assert!(second.store.wallet().await.unwrap().restore.is_some());
+    assert_eq!((it.made(), it.state(payout).await), (1, PayoutState::Sent));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_payment_that_only_a_rescan_shows_stops_a_cancellation_at_once() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let payout = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.mine(&[by_hand]);
+    it.forget_history();
+    it.run().await;
+    it.rescan();
+    it.cancel(payout).await.unwrap();
+    assert_eq!(it.put(payout, Decision::Cancel).await.unwrap(), Some(Objection::MayBePaid));
+    it.end().await;
+}

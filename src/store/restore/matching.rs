@@ -1,0 +1,135 @@
+//! Books the payments that a restored database has forgotten to the payouts that are submitted again.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::ledger::{Addressee, BlockReason, Ledger, OutsideOutput, Restore, TxKey};
+use crate::model::{Actor, BatchId, Height, PayoutKey, Timestamp};
+use crate::store::doubts::blocks;
+use crate::store::doubts::decisions::adopted_batch;
+use crate::store::doubts::unexplained::load_addresses;
+use crate::store::records::claims::share_fee;
+use crate::store::records::load::load_around;
+use crate::store::records::transitions::join_batch;
+use crate::store::records::verdicts::judge;
+use crate::store::sql::{Transaction, sql};
+use crate::store::{Result, Store};
+
+/// The wallet dates a transaction by its block if it learns of it late, and that may be this far off.
+const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
+/// A forgotten payment that is not mined within so many blocks is late.
+const TARGET_BLOCKS: Height = 6;
+
+impl Store {
+    /// Returns whether anything changed.
+    pub async fn match_forgotten(&self, now: Timestamp) -> Result<bool> {
+        let mut db = self.write().await?;
+        let Some(restore) = super::load(&mut db).await? else { return Ok(false) };
+        let has_changed = match_forgotten(&mut db, &restore, false, now).await?;
+        db.commit().await?;
+        Ok(has_changed)
+    }
+}
+
+/// A payout that may have been stopped or cancelled must not take an equal one's payment, so it is
+/// matched only in the last round, when the client has submitted all the others.
+pub(super) async fn match_forgotten(
+    db: &mut Transaction,
+    restore: &Restore,
+    is_last_round: bool,
+    now: Timestamp,
+) -> Result<bool> {
+    let Some(copied_at) = restore.copied_at else { return Ok(false) };
+    // A rescan, or a first reading, also brings older history to light.
+    let flag = sql("UPDATE transactions SET is_forgotten = true
+        WHERE id > $1 AND NOT is_forgotten AND batch IS NULL AND NOT has_foreign_coins
+          AND CASE WHEN $2 IS NULL THEN seen_at >= $3 ELSE coalesce(height, $2) >= $2 - coalesce((SELECT finality FROM wallet), 0) END");
+    let flag = flag.bind(restore.last_tx).bind(restore.last_height);
+    let flagged = db.run(flag.bind(Timestamp(copied_at) - BLOCK_TIME_SLACK)).await?;
+    let unpaid = sql(
+        "SELECT seq FROM payouts p WHERE state IN ('queued', 'blocked', 'sent') AND height IS NULL
+         AND (SELECT 1 FROM outside_outputs o WHERE o.script = p.script LIMIT 1) = 1",
+    );
+    let unpaid: Vec<PayoutKey> = db.all(unpaid).await?;
+    let (ledger, addresses) =
+        (Ledger::new(load_around(db, &unpaid).await?), load_addresses(db, &unpaid).await?);
+    let is_stopped = |payout: &&Addressee| {
+        let stops = [BlockReason::Manual, BlockReason::Recalled, BlockReason::Restored];
+        let blocks = ledger.payouts.get(&payout.payee.key).map(|it| it.blocks).unwrap_or_default();
+        stops.into_iter().any(|stop| blocks.has(stop))
+    };
+    let mut by_tx: BTreeMap<TxKey, Vec<_>> = BTreeMap::new();
+    for address in &addresses {
+        let open = address.payouts.iter().filter(|it| ledger.lacks_a_payment(it.payee.key));
+        let (stopped, mut open): (Vec<_>, Vec<_>) = open.partition(is_stopped);
+        open.extend(stopped.into_iter().filter(|_| is_last_round));
+        for (payout, output) in address.matches(&open) {
+            by_tx.entry(output.tx).or_default().push((payout, output));
+        }
+    }
+    let mut touched = Vec::new();
+    for matched in by_tx.values() {
+        book(db, matched, now).await?;
+        touched.extend(matched.iter().map(|(payout, _)| payout.payee.key));
+    }
+    // It had its approval, or it would not have been signed.
+    let approve = sql(
+        "UPDATE payouts SET approved_by = coalesce(approved_by, 'restore') FROM given WHERE seq = named",
+    );
+    db.run(approve.given("named", &touched)).await?;
+    blocks::remove(db, &touched, BlockReason::Approval).await?;
+
+    // Nobody need decide on a payout whose suspects have all turned out to be other payouts'.
+    let addresses =
+        if touched.is_empty() { addresses } else { load_addresses(db, &unpaid).await? };
+    for address in &addresses {
+        let is_clear =
+            |it: &&Addressee| it.status.is_in_doubt() && address.suspects(it).next().is_none();
+        touched.extend(address.payouts.iter().filter(is_clear).map(|it| it.payee.key));
+    }
+    blocks::remove(db, &touched, BlockReason::Duplicate).await?;
+    judge(db, &touched, &Actor::daemon(), now).await?;
+    Ok(flagged > 0 || !touched.is_empty())
+}
+
+/// These outputs are all of one transaction. It joins the batch that it replaces, or gets its own.
+async fn book(
+    db: &mut Transaction,
+    matched: &[(&Addressee, &OutsideOutput)],
+    now: Timestamp,
+) -> Result<()> {
+    let Some(&(_, first)) = matched.first() else { return Ok(()) };
+    let replaced = sql(
+        "SELECT max(t.batch) FROM spends mine CROSS JOIN spends theirs CROSS JOIN transactions t
+         WHERE mine.tx = $1 AND theirs.outpoint = mine.outpoint AND t.id = theirs.tx AND t.fate != 'dead'
+           AND NOT EXISTS (SELECT 1 FROM transactions WHERE batch = t.batch AND height IS NOT NULL)",
+    );
+    let replaced: Option<BatchId> = db.one(replaced.bind(first.tx)).await?;
+    let batch = match replaced {
+        Some(batch) => batch,
+        None => adopted_batch(db, first.txid, (&Actor::daemon(), now)).await?,
+    };
+    join_batch(db, batch, matched.iter().map(|(payout, _)| payout.payee.key)).await?;
+    let rows = || {
+        matched.iter().map(|(payout, output)| {
+            (payout.payee.key, output.vout, payout.subtract_fee.then_some(output.amount_sat))
+        })
+    };
+    let promise =
+        sql("UPDATE payouts SET last_batch = $1, signed_at = $2, received_sat = received,
+            deadline = coalesce(deadline, (SELECT tip_height FROM wallet) + $3),
+            shown_at = (SELECT revision FROM wallet), passed_over_at = (SELECT revision FROM wallet)
+         FROM given WHERE seq = payout");
+    let promise = promise
+        .bind(batch)
+        .bind(first.seen_at)
+        .bind(first.height.is_none().then_some(TARGET_BLOCKS));
+    db.run(promise.given("payout, output, received", rows())).await?;
+    let pay = sql(
+        "INSERT INTO payments (payout, tx, vout, amount_sat, adopted_in) SELECT payout, $1, output, received, $2 FROM given
+         WHERE true ON CONFLICT DO NOTHING",
+    );
+    let pay = pay.bind(first.tx).bind(replaced.is_none().then_some(batch));
+    db.run(pay.given("payout, output, received", rows())).await?;
+    share_fee(db, first.tx).await
+}
