@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use payoutd_testkit::*;
 
 #[test]
-fn a_restored_database_blocks_what_it_has_forgotten_paying() {
+fn a_restored_database_matches_what_it_has_forgotten_paying() {
     let mut rig = Rig::at_defaults(&[1_000_000; 4]);
     rig.cycle();
     rig.pay("in-backup", 10_000);
@@ -18,12 +18,12 @@ fn a_restored_database_blocks_what_it_has_forgotten_paying() {
     rig.json(&format!("pay --id lost {lost} 20000sat"));
     rig.pay("new", 30_000);
     rig.cycle();
-    assert_eq!(rig.received(0).len(), 3);
-    for id in ["in-backup", "lost"] {
-        assert_eq!(rig.state(id), "blocked");
-        assert_says(&rig.show(id)["reason"], "payoutd resolve");
-        assert_eq!(rig.json(&format!("resolve {id} --paid"))["state"], "confirmed");
-    }
+    assert_eq!(rig.received(0).len(), 2);
+    assert_eq!(
+        ["in-backup", "lost", "new"].map(|id| rig.state(id)),
+        ["blocked", "confirmed", "queued"]
+    );
+    rig.json("resume");
     rig.assert_paid_once();
     let txid = rig.show("lost")["txid"].take();
     assert_eq!(
@@ -42,6 +42,7 @@ fn a_forgotten_payment_blocks_while_unconfirmed_and_a_person_may_release() {
     rig.cycle();
     assert_eq!((rig.state("really-a-second"), rig.mempool().len()), ("blocked".to_owned(), 1));
     rig.json("resolve really-a-second --release");
+    rig.json("resume");
     rig.cycle();
     assert_eq!(rig.received(0), rig.owed);
 }
@@ -73,10 +74,7 @@ fn a_backup_taken_while_the_daemon_pays_is_whole() {
 
     rig.set("database", "copy.db").json("check");
     assert_eq!(rig.count("sent"), items(&rig.json("batches")).len());
-    rig.cycle();
-    for payout in items(&rig.json("list --state blocked")) {
-        rig.json(&format!("resolve {} --paid", text(&payout["id"])));
-    }
+    rig.json("resume");
     rig.assert_paid_once();
 }
 

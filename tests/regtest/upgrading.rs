@@ -102,7 +102,7 @@ fn assert_keeps_every_decision(mut rig: Rig) {
     let states = |payouts: &Value| -> Vec<_> {
         items(payouts)
             .iter()
-            .map(|it| [&it["id"], &it["state"], &it["reason"]].map(Value::clone))
+            .map(|it| [&it["id"], &it["state"], &it["waits_for"]].map(Value::clone))
             .collect()
     };
     assert_eq!(states(&rig.json("list")), states(&printed["list"]));
@@ -126,7 +126,8 @@ fn assert_keeps_every_decision(mut rig: Rig) {
         assert_eq!(rig.show(id)["blocked_for"], reasons, "{id}");
     }
 
-    for id in ["deposit", "recalled", "recalled-and-suspect", "listed"] {
+    rig.json("resolve recalled-and-suspect --release --reason duplicate");
+    for id in ["deposit", "recalled", "listed"] {
         rig.json(&format!("resolve {id} --release"));
     }
     ["mirrored", "suspect"].iter().for_each(|id| _ = rig.json(&format!("resolve {id} --paid")));

@@ -8,7 +8,7 @@ use crate::faults::run::Run;
 use crate::faults::world::World;
 
 impl Knowledge {
-    pub(super) fn read(&mut self, world: &World) {
+    pub fn read(&mut self, world: &World) {
         self.spends.extend(sends(world));
         let placed = |txid| Some((txid, world.hash_at(*world.heights.get(&txid)?)));
         self.mined.extend(world.listed().filter_map(placed));

@@ -7,7 +7,6 @@ use bitcoin::Txid;
 use super::fees::{package, planned_weight, weight_of};
 use super::obstacles::{Obstacle, rivals_in_mempool};
 use super::{Reached, Rule};
-use crate::faults::people::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
 use crate::faults::world::{Author, OLDER_MINIMUM, World};

@@ -9,7 +9,6 @@ mod treasurer;
 
 pub use by_hand::Amounts;
 pub use client::cancel;
-pub use decisions::txids_in;
 pub use operator::Backup;
 
 use crate::model::Actor;

@@ -1,5 +1,6 @@
 //! A payout as clients see it.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -9,6 +10,7 @@ use utoipa::ToSchema;
 use crate::model::{
     BatchId, PayoutKey, PayoutState, PerPriority, Priority, Sat, Timestamp, WaitKind,
 };
+use crate::store::doubts::unexplained::load_addresses;
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 
@@ -104,7 +106,7 @@ impl Store {
         ids: impl IntoIterator<Item = &str>,
     ) -> Result<Vec<PayoutView>> {
         let named = sql(given_by("id")).given("named", ids);
-        Ok(self.readers.all(named).await?)
+        self.naming_suspects(self.readers.all(named).await?).await
     }
 
     /// Blocked payouts and then queued ones, the nearest deadline first. `allowed` is each priority's
@@ -124,7 +126,42 @@ impl Store {
     }
 
     pub async fn payouts_keyed(&self, keys: &[PayoutKey]) -> Result<Vec<PayoutView>> {
-        Ok(self.readers.all(sql(given_by("seq")).given("named", keys)).await?)
+        self.naming_suspects(self.readers.all(sql(given_by("seq")).given("named", keys)).await?)
+            .await
+    }
+
+    /// Suspects die, or turn out to be other payouts', so they are looked up whenever they are shown.
+    pub(super) async fn naming_suspects(
+        &self,
+        mut views: Vec<PayoutView>,
+    ) -> Result<Vec<PayoutView>> {
+        const NAMED: usize = 8;
+        let in_doubt = views.iter_mut().filter(|view| view.waits_for == Some(WaitKind::Duplicate));
+        let mut in_doubt: HashMap<PayoutKey, _> = in_doubt.map(|view| (view.seq, view)).collect();
+        if !in_doubt.is_empty() {
+            let keys = Vec::from_iter(in_doubt.keys().copied());
+            for address in load_addresses(&mut self.readers.begin_read().await?, &keys).await? {
+                for payout in &address.payouts {
+                    let newest =
+                        address.outputs.iter().rev().filter(|it| !payout.has_ruled_out(it));
+                    let named = newest
+                        .take(NAMED)
+                        .map(|it| format!("{}:{} ({})", it.txid, it.vout, it.amount_sat));
+                    let named = match Vec::from_iter(named).join(", ") {
+                        none if none.is_empty() => {
+                            ". What might have paid it is now accounted for".to_owned()
+                        }
+                        named => format!(". The newest that may have paid it: {named}"),
+                    };
+                    if let Some(reason) =
+                        in_doubt.get_mut(&payout.payee.key).and_then(|it| it.reason.as_mut())
+                    {
+                        *reason += &named;
+                    }
+                }
+            }
+        }
+        Ok(views)
     }
 }
 

@@ -152,6 +152,10 @@ impl Store {
     }
 
     pub async fn find_payouts(&self, filter: &PayoutFilter, page: Page) -> Result<Vec<PayoutView>> {
+        self.naming_suspects(self.search(filter, page).await?).await
+    }
+
+    async fn search(&self, filter: &PayoutFilter, page: Page) -> Result<Vec<PayoutView>> {
         let index = filter.index();
         if index == Index::Arrival {
             return self.payouts_by_arrival(filter, page).await;

@@ -3,7 +3,7 @@
 use super::*;
 
 #[test]
-fn a_failed_or_old_reading_cancels_nothing_until_the_wallet_is_read() {
+fn a_cancellation_reads_the_wallet_and_needs_that_to_succeed() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     let address = rig.pay("paid", 50_000);
     rig.json("pause");
@@ -16,7 +16,6 @@ fn a_failed_or_old_reading_cancels_nothing_until_the_wallet_is_read() {
     rig.cycle();
 
     send(&rig, &address, 50_000);
-    rig.sql("UPDATE wallet SET read_until = read_until - 11 * 60 * 1000");
     assert_says(rig.refuses("cancel paid"), "may have been paid");
     assert_eq!(rig.json("cancel unpaid")["state"], "cancelled");
 }
@@ -26,8 +25,8 @@ fn a_payment_of_a_cancelled_payout_is_a_finding() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
     rig.cycle();
     let address = rig.pay("a", 50_000);
-    let txid = send(&rig, &address, 50_000);
     rig.json("cancel a");
+    let txid = send(&rig, &address, 50_000);
     rig.cycle();
     assert_eq!(findings(&rig), [("paid_though_cancelled".to_owned(), "a".to_owned())]);
     assert_says(&rig.events("audit.finding")[0]["detail"], "although it was cancelled");
@@ -41,7 +40,7 @@ fn a_repeat_is_not_acknowledged_while_the_replica_lacks_the_first() {
     let (server, mut app) = (Postgres::start(&[]), App::without_node());
     let pay = format!("pay --id a {} 9000sat", address(1));
     app.set("database", server.url());
-    let requests = [pay.as_str(), "cancel a", "pause"];
+    let requests = [pay.as_str(), "block a", "pause"];
     requests.iter().for_each(|words| _ = app.json(words));
     // From here on, nothing tells these from commits whose wait for the replica was cut short.
     server.sql("postgres", "ALTER SYSTEM SET synchronous_standby_names = 'absent'");

@@ -34,7 +34,7 @@ fn history_is_dismissed_without_what_may_have_paid_a_known_payout() {
         [&answer["kept"][0]["payout_id"], &answer["kept"][2]["why"]],
         ["mirrored", "unconfirmed"]
     );
-    assert_says(&rig.events("audit.dismissed")[0]["detail"], "cut-over");
+    assert_says(&rig.events("audit.dismissed")[0]["note"], "cut-over");
     assert_says(rig.shows("dismiss --before now"), "may have paid payout restored");
     assert_eq!(rig.json(&format!("dismiss {}", &in_part[..8]))["released"], 1);
     assert_eq!(rig.state("restored"), "blocked");

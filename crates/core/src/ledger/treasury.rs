@@ -226,7 +226,7 @@ mod tests {
         };
         let cold = &mut storage(5, &[]);
         assert_eq!([1, 2, 3, 2].map(|key| index(cold, key, Revision(0)).0), [0, 1, 2, 1]);
-        assert_eq!(index(&mut storage(1, Revision(0)), 2, &[]), (0, false), "a single address");
+        assert_eq!(index(&mut storage(1, &[]), 2, Revision(0)), (0, false), "a single address");
 
         let cold = &mut storage(5, &[(1, 600), (2, 700)]);
         assert_eq!(index(cold, 1, Revision(0)), (2, true), "its own amount comes first");
