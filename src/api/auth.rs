@@ -18,9 +18,6 @@ pub struct Caller {
     pub secret: String,
 }
 
-pub type Reader = Caller;
-pub type Admin = Caller;
-
 /// What follows the scheme in the `Authorization` header.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, rest) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;

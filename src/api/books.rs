@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::Seek;
-use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
@@ -12,8 +11,6 @@ use axum::response::{IntoResponse, Response};
 use futures_util::stream;
 use serde::Deserialize;
 use tokio::io::AsyncReadExt;
-use tokio::sync::Mutex;
-use tokio::time::Instant;
 use utoipa::IntoParams;
 
 use super::error::{ApiError, ApiResult};
@@ -24,8 +21,6 @@ use crate::books::{self, Bound, Format, Period, Statement, Totals, Zone};
 use crate::node::Bitcoind;
 use crate::store::{ExportRow, StoreError};
 
-/// After a reading of the whole history, the node gets this many times as long without one.
-const REST: u32 = 4;
 const CHUNK_BYTES: usize = 32 << 10;
 
 #[derive(Deserialize, IntoParams)]
@@ -45,34 +40,6 @@ pub struct BooksQuery {
     format: Option<Format>,
 }
 
-/// The node locks its wallet while it lists the history, and the cycle then waits. So these readings
-/// take turns, with rests between them.
-#[derive(Clone)]
-pub struct HistoryTurns(Arc<Mutex<Instant>>);
-
-impl Default for HistoryTurns {
-    fn default() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
-    }
-}
-
-impl HistoryTurns {
-    /// A reading that has begun ends even if its client has gone, as the node's part of it does.
-    async fn take<T: Send + 'static>(
-        &self,
-        reading: impl Future<Output = anyhow::Result<T>> + Send + 'static,
-    ) -> Result<T, ApiError> {
-        let mut rested_at = self.0.clone().lock_owned().await;
-        tokio::time::sleep_until(*rested_at).await;
-        let outcome = tokio::spawn(async move {
-            let (started, outcome) = (Instant::now(), reading.await);
-            *rested_at = Instant::now() + started.elapsed() * REST;
-            outcome
-        });
-        outcome.await.map_err(unavailable)?.map_err(unavailable)
-    }
-}
-
 fn unavailable(error: impl Into<anyhow::Error>) -> ApiError {
     match error.into().downcast::<StoreError>() {
         Ok(error) => error.into(),
@@ -83,8 +50,7 @@ fn unavailable(error: impl Into<anyhow::Error>) -> ApiError {
 }
 
 pub(super) async fn read_statement(api: &Api, period: Period) -> Result<Statement, ApiError> {
-    let (settings, store) = (api.queue().settings.clone(), api.store.clone());
-    api.history_turns.take(async move { books::statement(&settings, &store, period).await }).await
+    books::statement(&api.queue().settings, &api.store, period).await.map_err(unavailable)
 }
 
 /// Lead from a period's opening balance to its closing balance.
@@ -130,8 +96,7 @@ pub async fn get_export(
 ))]
 pub async fn get_audit(State(api): State<Api>) -> ApiResult<Report> {
     let (node, store) = (Bitcoind(api.queue().settings.node.clone()), api.store.clone());
-    let reading = async move { audit::audit(&node, &store, node.0.network, |_| ()).await };
-    Ok(Json(api.history_turns.take(reading).await?))
+    Ok(Json(audit::audit(&node, &store, node.0.network, |_| ()).await.map_err(unavailable)?))
 }
 
 /// Rows wait in a file, so that a slow client holds neither memory nor a connection to the database.

@@ -50,7 +50,6 @@ pub async fn start_with(queue: &Queue, settings: Live) -> anyhow::Result<()> {
     let (store, writes) = (queue.store.clone(), Writes::default());
     let intake = Intake::start(store.clone(), settings.clone(), writes.clone());
     let api = Api {
-        history_turns: Default::default(),
         listing: Default::default(),
         feed: Feed::start(store.clone()),
         store,

@@ -1,6 +1,5 @@
 //! What every handler has at hand.
 
-use super::books::HistoryTurns;
 use super::coins::Listing;
 use super::feed::Feed;
 use super::health::Writes;
@@ -17,7 +16,6 @@ pub struct Api {
     pub writes: Writes,
     pub listing: Listing,
     pub feed: Feed,
-    pub history_turns: HistoryTurns,
 }
 
 impl Api {

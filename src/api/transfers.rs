@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
-use super::auth::{Admin, Reader};
+use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query, some_whole};
 use super::paging::PageQuery;
@@ -48,7 +48,7 @@ pub struct TransferPath {
     (status = 409, description = "The id has another amount, treasury.cold is not set, or `all` is asked for outside a pause", body = ApiError),
 ))]
 pub async fn submit_transfer(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Body(TransferRequest { id, amount_sat, all }): Body<TransferRequest>,
 ) -> Result<(StatusCode, Json<Transfer>), ApiError> {
@@ -65,7 +65,6 @@ pub async fn submit_transfer(
     (status = 200, description = "A page", body = Vec<PayoutView>),
 ))]
 pub async fn list_transfers(
-    _: Reader,
     State(api): State<Api>,
     Query(query): Query<PageQuery>,
 ) -> ApiResult<Vec<PayoutView>> {
@@ -79,7 +78,7 @@ pub async fn list_transfers(
     (status = 409, description = "It is signed, or may have been made", body = ApiError),
 ))]
 pub async fn cancel_transfer(
-    caller: Admin,
+    caller: Caller,
     State(api): State<Api>,
     Id(id): Id,
 ) -> ApiResult<PayoutView> {

@@ -43,10 +43,6 @@ pub struct Period {
 pub struct Backwards;
 
 impl Period {
-    pub fn new(from: Option<Bound>, to: Option<Bound>) -> Result<Self, Backwards> {
-        Self::in_zone(from, to, None)
-    }
-
     /// Without a zone, days are in UTC.
     pub fn in_zone(
         from: Option<Bound>,

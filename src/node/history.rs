@@ -77,7 +77,6 @@ impl Bitcoind {
     }
 
     /// The transactions that pay one of the wallet's receiving addresses, unconfirmed ones included.
-    #[allow(dead_code)]
     pub async fn payments_to(&self, address: &bitcoin::Address) -> Result<Vec<Txid>> {
         #[derive(Deserialize)]
         struct Received {

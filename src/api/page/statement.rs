@@ -19,21 +19,26 @@ use crate::books::Period;
 pub struct Days {
     from: String,
     to: String,
+    zone: String,
 }
 
 pub async fn statement(State(api): State<Api>, Asked(days): Asked<Days>) -> Shown {
     let day = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
     let (from, to) = (day(&days.from), day(&days.to));
-    let period = Period::new(from.map_err(ApiError::invalid)?, to.map_err(ApiError::invalid)?);
+    let zone = (!days.zone.is_empty()).then(|| days.zone.clone().try_into()).transpose();
+    let (from, to) = (from.map_err(ApiError::invalid)?, to.map_err(ApiError::invalid)?);
+    let period = Period::in_zone(from, to, zone.map_err(ApiError::invalid)?);
     let totals = read_statement(&api, period.map_err(ApiError::invalid)?).await?.totals;
-    let given =
-        [("&from", &days.from), ("&to", &days.to)].into_iter().filter(|it| !it.1.is_empty());
+    let given = [("&from", &days.from), ("&to", &days.to), ("&zone", &days.zone)]
+        .into_iter()
+        .filter(|it| !it.1.is_empty());
     let query: String = given.map(|(key, day)| link_to(key, day)).collect();
     let content = html! {
         h1 { "Statement" }
         form.period action="statement" {
             label { "From " input type="date" name="from" value=(days.from); }
             label { "To " input type="date" name="to" value=(days.to); }
+            label { "Zone " input name="zone" value=(days.zone) placeholder="UTC, or Asia/Tokyo"; }
             button { "Show" }
         }
         h2 { (totals.heading()) }
