@@ -69,3 +69,7 @@ UPDATE payouts SET reason = replace(reason, (SELECT b.reason FROM blocks b WHERE
     'it was blocked by hand; cancel it, or run `payoutd resolve --release`')
 WHERE seq IN (SELECT payout FROM blocks WHERE cause = 'manual' AND reason IS NOT NULL);
 ALTER TABLE blocks DROP reason;
+
+ALTER TABLE batches DROP saving_sat;
+ALTER TABLE method_totals DROP saving_sat;
+ALTER TABLE method_totals DROP estimate_fee_sat;

@@ -71,7 +71,7 @@ impl Run {
                 self.node.world.borrow_mut().deposit(&[asked + Sat(100_000); 2], false);
             }
             self.wait(BLOCK_INTERVAL);
-            let mut shown = self.cycle().await?;
+            let mut shown = self.screened_cycle().await?;
             self.decide_on(&shown).await?;
             if round == GIVE_UP_ROUND {
                 shown.extend(self.list_transfers().await?);
@@ -86,6 +86,15 @@ impl Run {
         Ok(())
     }
 
+    /// The screening service answers at once, which asks for a cycle.
+    async fn screened_cycle(&mut self) -> Result<Vec<PayoutView>> {
+        if self.settings.coins.screening {
+            self.read_wallet().await;
+            self.screen_deposits().await?;
+        }
+        self.cycle().await
+    }
+
     /// Cycles, decisions and ordinary blocks. Says whether every payable payout has confirmed, and
     /// none is left blocked. The market's trend has run for `past_rounds` by now.
     async fn settle(&mut self, past_rounds: usize) -> Result<bool> {
@@ -96,7 +105,7 @@ impl Run {
             if round == FLUSH_ROUND {
                 self.store.flush(&operator(), self.now).await?;
             }
-            let shown = self.cycle().await?;
+            let shown = self.screened_cycle().await?;
             unfinished = shown.clone();
             let mut owed = self.truth.owed.iter();
             unfinished.retain(|payout| {

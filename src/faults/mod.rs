@@ -86,30 +86,14 @@ async fn tell_story(run: &Run) {
 
 #[tokio::test]
 async fn no_seed_pays_twice_or_loses_a_payout() {
-    let reached = play_all(seeds("0..200"), Disk::new().await).await;
-    assert_reached(&reached, |it| !it.is_of_treasury());
-}
-
-#[tokio::test]
-async fn with_a_treasury_no_seed_transfers_twice_or_spends_a_frozen_coin() {
-    let reached = play_all(seeds("1000000..1000060"), Disk::new().await).await;
-    assert_reached(&reached, |it| it.is_of_treasury());
-}
-
-fn assert_reached(reached: &BTreeMap<Reached, usize>, is_wanted: fn(&Reached) -> bool) {
-    let missed: Vec<_> =
-        Reached::iter().filter(is_wanted).filter(|it| !reached.contains_key(it)).collect();
+    let reached = play_all(seeds("0..260"), Disk::new().await).await;
+    let missed: Vec<_> = Reached::iter().filter(|it| !reached.contains_key(it)).collect();
     assert!(missed.is_empty() || std::env::var_os("SEEDS").is_some(), "no seed reaches {missed:?}");
 }
 
 #[tokio::test]
 async fn on_postgres_no_seed_does_either() {
-    play_all(seeds("200..225"), Disk::on_postgres().await).await;
-}
-
-#[tokio::test]
-async fn on_postgres_with_a_treasury_none_does() {
-    play_all(seeds("1000060..1000068"), Disk::on_postgres().await).await;
+    play_all(seeds("260..290"), Disk::on_postgres().await).await;
 }
 
 /// Names the seed if it panics.

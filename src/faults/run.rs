@@ -26,8 +26,6 @@ use crate::settings::Settings;
 use crate::store::{Page, PayoutView, Store};
 
 const STEPS: usize = 30;
-/// From this seed on there is cold storage, and people freeze coins and block payouts.
-const TREASURY_SEEDS: u64 = 1_000_000;
 /// More than a run has transfers.
 const COLD_ADDRESSES: u32 = 30;
 
@@ -79,7 +77,7 @@ impl Run {
         let mut rng = StdRng::seed_from_u64(seed);
         let scenario = Scenario::new(&mut rng);
         let scenario =
-            if seed >= TREASURY_SEEDS { scenario.with_treasury(&mut rng) } else { scenario };
+            if rng.random_ratio(1, 3) { scenario.with_treasury(&mut rng) } else { scenario };
         Self::of(scenario, rng, disk).await
     }
 
@@ -189,6 +187,7 @@ impl Run {
             Step::PayByHand => self.pay_by_hand().await?,
             Step::Transfer => self.transfer_any().await?,
             Step::FreezeOrUnfreeze => self.freeze_or_unfreeze().await?,
+            Step::Screen => self.screen_deposits().await?,
             Step::Block => self.block_any().await?,
             Step::Gift => self.give(),
             Step::Decide => self.decide_all().await?,

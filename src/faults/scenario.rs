@@ -42,6 +42,7 @@ pub enum Step {
     Transfer,
     FreezeOrUnfreeze,
     Block,
+    Screen,
 }
 
 /// Each step with its weight.
@@ -247,7 +248,7 @@ impl Scenario {
         }
     }
 
-    /// Adds cold storage, and people who transfer, freeze and block.
+    /// Adds cold storage, and people who transfer, freeze, screen and block.
     pub fn with_treasury(mut self, rng: &mut StdRng) -> Self {
         self.settings.push(one_of(&[COLD_ADDRESS, COLD_DESCRIPTOR], rng));
         self.settings.extend(rng.random::<bool>().then_some(LEVELS));
@@ -258,6 +259,10 @@ impl Scenario {
             (Step::BackUpOrRestore, 14),
         ];
         self.steps.extend(steps.into_iter().filter(|_| rng.random_ratio(2, 3)));
+        if rng.random_ratio(1, 4) {
+            self.settings.push("coins.screening = true");
+            self.steps.push((Step::Screen, 14));
+        }
         Self { small_coins: one_of(&[0, 50], rng), ..self }
     }
 

@@ -25,6 +25,7 @@ pub enum Trouble {
     FullDisk(i64),
     RacingCancel(usize),
     RacingPause,
+    RacingBlock(usize),
     /// A standby takes over and runs a whole cycle, while this one waits for the node.
     RacingLeader,
 }
@@ -56,6 +57,9 @@ impl Run {
             _ => {}
         }
         self.after_cycle(&before).await?;
+        if let (Trouble::RacingBlock(number), true) = (trouble, has_won.get()) {
+            self.judge.note_block(number);
+        }
         if trouble == Trouble::RacingPause && has_won.get() {
             self.store.set_paused(self.is_paused, &people::operator(), self.now).await?;
         }
@@ -78,6 +82,7 @@ impl Run {
             full_disk,
             cancel,
             RacingPause,
+            RacingBlock(rng.random_range(0..self.truth.owed.len().max(1))),
             RacingLeader,
         ];
         let trigger = match rng.random_range(0..5) {
@@ -114,6 +119,15 @@ impl Run {
             }
             Trouble::RacingCancel(number) => Mishap::Race(Box::pin(async move {
                 has_won.set(people::cancel(&store, number, now).await.unwrap().is_none());
+            })),
+            Trouble::RacingBlock(number) => Mishap::Race(Box::pin(async move {
+                let id = number.to_string();
+                let view = async || store.payouts_named([id.as_str()]).await.unwrap().pop();
+                let Some(payout) = view().await else { return };
+                store.block_by_hand(&[payout.seq], None, &people::operator(), now).await.unwrap();
+                has_won.set(
+                    view().await.is_some_and(|it| it.state == crate::model::PayoutState::Blocked),
+                );
             })),
             Trouble::RacingPause => Mishap::Race(Box::pin(async move {
                 store.set_paused(true, &people::operator(), now).await.unwrap();

@@ -204,7 +204,6 @@ async fn commit(store: &Store, action: Action, payouts: &[i64], coins: &[u32]) -
         signature: Default::default(),
         inputs,
         sweep_fee: Sat::ZERO,
-        saving: Sat::ZERO,
         estimate: None,
         second: None,
     };

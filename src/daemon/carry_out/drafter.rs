@@ -47,7 +47,6 @@ impl Drafter<'_> {
             inputs: self.coins.wallet_coins(&batch.inputs),
             fee: batch.fee,
             sweep_fee: batch.sweep_fee,
-            saving: batch.saving,
             estimate: self.estimates.map(|rates| rates[batch.priority]),
             second: second.transpose()?.map(Box::new),
         })

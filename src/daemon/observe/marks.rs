@@ -68,7 +68,8 @@ impl<N: Node> Daemon<N> {
         if wallet.own_script.is_some() {
             self.lead(now).await?;
             self.identify(&wallet).await?;
-            self.mark_news(&self.node.status().await?.mark, now).await?;
+            let is_due = wallet.marked_event != self.store.last_event().await?;
+            self.keep_mark(&self.node.status().await?.mark, is_due, now).await?;
         }
         Ok(())
     }

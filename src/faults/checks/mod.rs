@@ -100,6 +100,8 @@ pub struct Judge {
     pub knowledge: Knowledge,
     /// The spends that the wallet held when a backup was restored. The copy must expect to lack some of it.
     inherited: BTreeSet<Txid>,
+    /// The deposits that screening has passed.
+    pub cleared: BTreeSet<OutPoint>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.

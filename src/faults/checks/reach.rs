@@ -41,13 +41,6 @@ pub enum Reached {
     FrozenCoinLeavesSweep,
 }
 
-impl Reached {
-    /// Only the seeds with a treasury can reach these.
-    pub fn is_of_treasury(self) -> bool {
-        self >= Self::Transfer
-    }
-}
-
 impl Judge {
     pub fn reach(&mut self, situation: Reached) {
         self.reached.insert(situation);

@@ -111,6 +111,7 @@ impl Run {
         self.note(format!("{:.8}:{} is frozen: {is_frozen}", coin.txid, coin.vout));
         let frozen = &mut self.judge.knowledge.frozen;
         _ = if is_frozen { frozen.insert(coin) } else { frozen.remove(&coin) };
+        self.judge.cleared.extend((!is_frozen).then_some(coin));
         let screening =
             (!is_frozen && self.settings.coins.screening).then_some(FreezeReason::Screening);
         for reason in [FreezeReason::Manual].into_iter().chain(screening) {
@@ -119,6 +120,27 @@ impl Run {
                 .await?;
         }
         self.daemon.keep_stops(self.now).await
+    }
+
+    /// The screening service clears every deposit that it has been told of.
+    pub async fn screen_deposits(&mut self) -> Result<()> {
+        for event in self.store.events(0, u32::MAX).await? {
+            let is_deposit = event.kind == "coin.frozen" && event.amount_sat.is_some();
+            if let (Some(txid), Some(vout), true) = (event.txid, event.vout, is_deposit) {
+                let coin = OutPoint::new(txid.parse()?, vout);
+                self.store
+                    .set_frozen(
+                        (coin.into(), FreezeReason::Screening),
+                        false,
+                        None,
+                        &operator(),
+                        self.now,
+                    )
+                    .await?;
+                self.judge.cleared.insert(coin);
+            }
+        }
+        Ok(())
     }
 
     pub async fn block_any(&mut self) -> Result<()> {

@@ -93,10 +93,8 @@ async fn a_payout_is_not_released_while_its_address_has_had_all_that_was_asked()
     let lone = it.pay(to(1, 50_000)).await;
     let its_own = it.by_hand(&[], &[lone], Amounts::Exact);
     it.run().await;
-    for decision in [Decision::Release, Decision::ReleaseAndCancel] {
-        let objection = it.put(equal, decision).await.unwrap();
-        assert!(matches!(objection, Some(crate::ledger::Objection::Counted(_))), "{objection:?}");
-    }
+    let objection = it.put(equal, Decision::Release).await.unwrap();
+    assert!(matches!(objection, Some(crate::ledger::Objection::Counted(_))), "{objection:?}");
     it.mark_paid(equal, other).await;
     it.mark_paid(lone, its_own).await;
     it.end().await;

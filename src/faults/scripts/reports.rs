@@ -63,8 +63,8 @@ async fn the_payment_of_a_cancelled_payout_is_a_finding() {
     it.fund([900_000]);
     it.run().await;
     let payout = it.pay(to(0, 100_000)).await;
-    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
     it.cancel(payout).await.unwrap();
+    let by_hand = it.by_hand(&[], &[payout], Amounts::Exact);
     assert_eq!(it.state(payout).await, PayoutState::Cancelled);
     it.mine(&[by_hand]);
     it.run().await;

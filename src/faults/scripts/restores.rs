@@ -50,7 +50,7 @@ async fn what_was_stopped_since_the_copy_stays_stopped() {
 
     it.restore().await.unwrap();
     it.end_restore().await.unwrap();
-    it.resubmit().await.unwrap();
+    it.submit_from(blocked).await.unwrap();
     assert!(it.store.is_paused().await.unwrap());
     assert!(it.is_blocked_for(refunded, BlockReason::Restored).await);
     assert!(it.is_blocked_for(blocked, BlockReason::Manual).await);

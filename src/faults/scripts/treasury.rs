@@ -56,7 +56,7 @@ async fn an_excess_that_lost_a_coin_is_not_signed_again_for_more_than_is_left() 
 }
 
 #[tokio::test]
-async fn only_a_coin_that_every_version_can_spare_leaves_a_batch() {
+async fn a_coin_that_every_version_can_spare_leaves_a_batch() {
     let mut it = Script::new().await;
     let [first] = it.fund([110_000]);
     let (payout, _) = it.send(to(0, 100_000)).await;
@@ -66,14 +66,33 @@ async fn only_a_coin_that_every_version_can_spare_leaves_a_batch() {
     assert!(it.spends(bumped, added));
     it.fund([800_000]);
 
-    it.set_frozen(first, true).await.unwrap();
-    it.run().await;
-    assert!(it.is_in_mempool(bumped), "without it, the first version could be mined as well");
-    it.set_frozen(first, false).await.unwrap();
     it.set_frozen(added, true).await.unwrap();
     it.run().await;
     let replacement = it.txid(payout).await;
     assert!(it.spends(replacement, first) && !it.spends(replacement, added));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_batch_that_cannot_spare_a_frozen_coin_pays_nobody_and_the_freeze_passes_on() {
+    let mut it = Script::new().await;
+    let [first] = it.fund([110_000]);
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    let [added] = it.fund([900_000]);
+    it.bump_to(payout, 90).await;
+
+    it.set_frozen(first, true).await.unwrap();
+    it.run().await;
+    let recall = it.world().mempool_spender(first).unwrap();
+    assert!(it.world().payments(recall).next().is_none() && !it.spends(recall, added));
+    it.mine_for_good(&[recall]);
+    it.run().await;
+    let returned = OutPoint::new(recall, 0);
+    assert!(it.world().locks.contains(&returned));
+    assert!(it.spends(it.txid(payout).await, added) && !it.spends(it.txid(payout).await, returned));
+    it.set_frozen(first, false).await.unwrap();
+    it.run().await;
+    assert!(it.world().locks.is_empty());
     it.end().await;
 }
 

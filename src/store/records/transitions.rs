@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 
 use crate::ledger::{BatchStanding, Depth, Flight, Hitch, PaidBy, Status};
 use crate::model::{
-    Actor, BatchId, BatchState, EventKind, FeeRate, Height, Method, PayoutKey, PayoutState,
-    Priority, Sat, Timestamp,
+    Actor, BatchId, BatchState, EventKind, Height, Method, PayoutKey, PayoutState, Priority, Sat,
+    Timestamp,
 };
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{Record, Row, Transaction, record, sql};
@@ -229,10 +229,8 @@ pub(super) async fn move_batch(
     (actor, now): (&Actor, Timestamp),
 ) -> Result<()> {
     let old: BatchStanding = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
-    let terms =
-        sql("SELECT method, estimate_rate, saving_sat, is_recalled FROM batches WHERE id = $1");
-    let (method, estimate, saving, is_recalled): (Method, Option<FeeRate>, Sat, bool) =
-        db.one(terms.bind(id)).await?;
+    let terms = sql("SELECT method, is_recalled FROM batches WHERE id = $1");
+    let (method, is_recalled): (Method, bool) = db.one(terms.bind(id)).await?;
     let reason = match new.state {
         BatchState::Conflicted if is_recalled => Some("it was recalled"),
         BatchState::Conflicted => Some("another transaction took its coins"),
@@ -265,22 +263,13 @@ pub(super) async fn move_batch(
     if !new.watched {
         db.run(sql("UPDATE batch_inputs SET reserved = false WHERE batch = $1").bind(id)).await?;
     }
-    let ([was_counted, was_paid, was_estimated], [count, fee, estimated]) =
-        (booked(&old, estimate), booked(&new, estimate));
-    if [was_counted, was_paid, was_estimated] != [count, fee, estimated] {
+    let ((was_counted, was_paid), (count, fee)) = (booked(&old), booked(&new));
+    if (was_counted, was_paid) != (count, fee) {
         let add = sql(
-            "INSERT INTO method_totals (method, count, fee_sat, estimate_fee_sat, saving_sat) VALUES ($1, $2, $3, $4, $5)
-             ON CONFLICT (method) DO UPDATE SET count = method_totals.count + $2, fee_sat = method_totals.fee_sat + $3,
-                estimate_fee_sat = method_totals.estimate_fee_sat + $4, saving_sat = method_totals.saving_sat + $5",
+            "INSERT INTO method_totals (method, count, fee_sat) VALUES ($1, $2, $3)
+             ON CONFLICT (method) DO UPDATE SET count = method_totals.count + $2, fee_sat = method_totals.fee_sat + $3",
         );
-        db.run(
-            add.bind(method)
-                .bind(count - was_counted)
-                .bind(fee - was_paid)
-                .bind(estimated - was_estimated)
-                .bind(saving.0 * (count - was_counted)),
-        )
-        .await?;
+        db.run(add.bind(method).bind(count - was_counted).bind(fee - was_paid)).await?;
     }
     if (new.state, new.txid) != (old.state, old.txid) {
         events::record_all(db, &[batch_event(id, &new, reason.map(str::to_owned))], actor, now)
@@ -289,15 +278,12 @@ pub(super) async fn move_batch(
     Ok(())
 }
 
-/// What a batch adds to its method's totals: itself, its fee, and that fee at the node's estimate.
-fn booked(standing: &BatchStanding, estimate: Option<FeeRate>) -> [i64; 3] {
-    let at_estimate = estimate
-        .zip(standing.vsize)
-        .map(|(rate, vsize)| rate.sat_per_kvb() * i64::from(vsize) / 1000);
+/// What a batch adds to its method's totals: itself, and its fee.
+fn booked(standing: &BatchStanding) -> (i64, Sat) {
     match standing.state {
-        BatchState::Confirmed => [1, standing.fee_sat.0, at_estimate.unwrap_or(standing.fee_sat.0)],
-        BatchState::Conflicted => [0, standing.fee_sat.0, standing.fee_sat.0],
-        _ => [0; 3],
+        BatchState::Confirmed => (1, standing.fee_sat),
+        BatchState::Conflicted => (0, standing.fee_sat),
+        _ => (0, Sat::ZERO),
     }
 }
 

@@ -27,8 +27,6 @@ pub struct NewBatch {
     pub inputs: Vec<WalletCoin>,
     pub fee: Sat,
     pub sweep_fee: Sat,
-    /// How much less than fallback it is expected to cost.
-    pub saving: Sat,
     /// The node's estimate for its priority, to compare its fee with.
     pub estimate: Option<FeeRate>,
     /// The second transaction of a leverage pair, which is held.
@@ -256,7 +254,7 @@ async fn add_version(
     }
     let update = sql(
         "UPDATE batches SET method = $2, priority = $3, sweep_fee_sat = $4, due_height = $5, signed_at = $6, to_sign = $7,
-            estimate_rate = coalesce(estimate_rate, $8), saving_sat = $9 WHERE id = $1",
+            estimate_rate = coalesce(estimate_rate, $8) WHERE id = $1",
     );
     let deadline = batch.payouts.iter().filter(|it| !it.is_transfer).map(|it| it.deadline).min();
     let update = update
@@ -266,10 +264,7 @@ async fn add_version(
         .bind(batch.sweep_fee)
         .bind(deadline)
         .bind(now);
-    db.run(
-        update.bind(version.txid.is_none().then_some(tx)).bind(batch.estimate).bind(batch.saving),
-    )
-    .await?;
+    db.run(update.bind(version.txid.is_none().then_some(tx)).bind(batch.estimate)).await?;
     promise(db, id, batch, version, keeps_place, now).await?;
     Ok(id)
 }
