@@ -7,8 +7,10 @@ use axum::middleware::Next;
 use axum::response::Response;
 
 use super::error::ApiError;
+use super::limits::ORDER_PATIENCE;
 use super::state::Api;
 use crate::model::Actor;
+use crate::queue::wait_for;
 use crate::store::Role;
 
 #[derive(Clone)]
@@ -30,9 +32,23 @@ fn unauthorized() -> ApiError {
     ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
 }
 
+fn in_doubt() -> ApiError {
+    let message = "the database was restored, and only the node's wallet can say whether this token was revoked since; \
+        try again once the node answers, or use a new token";
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "node_failed", message)
+}
+
 impl Caller {
     pub(super) async fn with_secret(api: &Api, secret: &str) -> Result<Self, ApiError> {
-        let token = api.store.live_token(secret).await?.ok_or_else(unauthorized)?;
+        let find = || api.store.live_token(secret);
+        let mut token = find().await?.ok_or_else(unauthorized)?;
+        if token.is_in_doubt() {
+            let is_settled = || async { Ok(find().await?.is_none_or(|it| !it.is_in_doubt())) };
+            if !wait_for(ORDER_PATIENCE, is_settled).await? {
+                return Err(in_doubt());
+            }
+            token = find().await?.ok_or_else(unauthorized)?;
+        }
         let actor = Actor(format!("token:{}", token.name));
         Ok(Self { actor, role: token.role, secret: secret.to_owned() })
     }

@@ -6,6 +6,7 @@ use serde::Serialize;
 use super::columns::by_name;
 use super::sql::{macro_rules_derive, record, sql};
 use super::{Result, Store, events};
+use crate::ledger::{Memory, Restore};
 use crate::model::{Actor, EventKind, Timestamp};
 
 #[derive(
@@ -41,6 +42,23 @@ pub struct Token {
     pub role: Role,
     pub created_at: Timestamp,
     pub revoked_at: Option<Timestamp>,
+}
+
+/// A token that this database has not seen revoked.
+#[macro_rules_derive(record!)]
+pub struct LiveToken {
+    pub name: String,
+    pub role: Role,
+    created_at: Timestamp,
+    restore: Option<Restore>,
+}
+
+impl LiveToken {
+    /// Whether a lost database may have revoked it, which the node's wallet has yet to say.
+    pub fn is_in_doubt(&self) -> bool {
+        let unread = self.restore.as_ref().filter(|it| it.memory == Memory::Unread);
+        unread.and_then(|it| it.copied_at).is_some_and(|at| self.created_at <= Timestamp(at))
+    }
 }
 
 by_name!(Role);
@@ -89,8 +107,9 @@ impl Store {
         Ok(self.readers.all(sql("SELECT * FROM tokens ORDER BY name")).await?)
     }
 
-    pub async fn live_token(&self, secret: &str) -> Result<Option<Token>> {
-        let find = sql("SELECT * FROM tokens WHERE hash = $1 AND revoked_at IS NULL");
+    pub async fn live_token(&self, secret: &str) -> Result<Option<LiveToken>> {
+        let find = sql("SELECT name, role, created_at, (SELECT restore FROM wallet) AS restore
+            FROM tokens WHERE hash = $1 AND revoked_at IS NULL");
         Ok(self.readers.maybe(find.bind(hash(secret))).await?)
     }
 }
