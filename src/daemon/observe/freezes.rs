@@ -32,15 +32,17 @@ impl<N: Node> Cycle<'_, N> {
     async fn follow_the_money(&self) -> Result<()> {
         let Daemon { node, store, settings, .. } = &*self.daemon;
         let (mut heirs, mut settled) = (Vec::new(), Vec::new());
-        for source in store.replaceable_freezes().await? {
-            let Some(deposit) = node.transaction(source.txid).await? else { continue };
+        for (frozen, source) in store.replaceable_freezes().await? {
+            let Some(deposit) = node.transaction(frozen.txid).await? else { continue };
             for &txid in &deposit.conflicts {
                 let Some(rival) = node.transaction(txid).await? else { continue };
-                let coins = counterparts(source, &deposit, txid, &rival).into_iter();
-                heirs.extend(coins.map(|coin| Heir { coin, source, reason: FreezeReason::Manual }));
+                for coin in counterparts(frozen, &deposit, txid, &rival) {
+                    let heir = Heir { coin, source, reason: FreezeReason::Manual };
+                    heirs.extend((!heirs.contains(&heir)).then_some(heir));
+                }
             }
             if deposit.confirmations.unsigned_abs() >= settings.chain.finality.into() {
-                settled.push(source.txid);
+                settled.push(frozen.txid);
             }
         }
         Ok(store.follow_freezes(heirs, &settled, self.seen.now).await?)

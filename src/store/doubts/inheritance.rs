@@ -12,7 +12,7 @@ use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
 /// A freeze that passes from `source` to `coin`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Heir {
     pub coin: CoinName,
     pub source: CoinName,
@@ -21,11 +21,17 @@ pub struct Heir {
 
 impl Store {
     /// What a person has frozen, or that has passed to, in a transaction that could still be replaced.
-    pub async fn replaceable_freezes(&self) -> Result<Vec<CoinName>> {
-        let open =
-            sql("SELECT DISTINCT txid, vout FROM freezes WHERE is_frozen AND is_replaceable");
-        let open = self.readers.all(open).await?.into_iter();
-        Ok(open.map(|(txid, vout)| CoinName { txid, vout }).collect())
+    /// With each comes the coin that the person named. Every version inherits from that one, since
+    /// versions that inherited from each other would stay frozen after its release.
+    pub async fn replaceable_freezes(&self) -> Result<Vec<(CoinName, CoinName)>> {
+        let open = sql(
+            "SELECT DISTINCT txid, vout, source FROM freezes WHERE is_frozen AND is_replaceable",
+        );
+        let with_source = |(txid, vout, source): (_, _, Option<CoinName>)| {
+            let coin = CoinName { txid, vout };
+            (coin, source.unwrap_or(coin))
+        };
+        Ok(self.readers.all(open).await?.into_iter().map(with_source).collect())
     }
 
     /// Passes the freezes on to these replacements, and to all spends. Nothing can replace the `settled`
@@ -131,7 +137,7 @@ async fn not_yet_passed(db: &mut Transaction, heirs: Vec<Heir>) -> Result<Vec<He
     }
     let new = sql(
         "SELECT place FROM given WHERE NOT EXISTS (SELECT 1 FROM freezes WHERE txid = name AND source = origin AND reason = why)
-         AND NOT EXISTS (SELECT 1 FROM freezes WHERE txid = substr(origin, 1, 64) AND substr(source, 1, 64) = name) ORDER BY place",
+         AND substr(origin, 1, 64) != name ORDER BY place",
     );
     let rows = heirs.iter().map(|heir| (heir.coin.txid, heir.source, heir.reason));
     let new: Vec<u32> = db.all(new.given("name, origin, why", rows)).await?;
