@@ -103,6 +103,9 @@ impl QueueError {
                     outputs.join(", ")
                 )
             }
+            Objection::MayBePaid if decision == Decision::ReleaseAndCancel => format!(
+                "payout {name} may have been paid by an output that it was not blocked for; look at `payoutd show`, and if that is no payout's, run `payoutd dismiss TXID:VOUT` and cancel again"
+            ),
             Objection::MayBePaid => format!(
                 "payout {name} may have been paid already, so it cannot be cancelled; look at `payoutd show`, then run `payoutd resolve` with --paid, --release or --cancel"
             ),
@@ -131,7 +134,7 @@ impl QueueError {
             }
             Objection::NoPayment => {
                 format!(
-                    "no outside payment is left that could be payout {name}'s; check the txid, name its output with --vout, or resolve it with --release or --cancel"
+                    "no outside payment is left that could be payout {name}'s, unless one came after it was blocked; `payoutd show` lists those. Name one with --txid and --vout, or resolve it with --release or --cancel"
                 )
             }
         })
