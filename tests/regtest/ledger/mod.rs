@@ -1,10 +1,16 @@
 //! What the ledger takes on trust from nobody: people, the wallet, or an earlier reading.
 
+mod approvals;
 mod blocks;
 mod cancelling;
+mod counting;
 mod dismissals;
+mod freezes;
 mod hand_payments;
 mod identity;
+pub mod notes;
+mod restores;
+mod standing_in;
 
 use serde_json::{Value, json};
 
