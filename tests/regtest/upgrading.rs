@@ -1,5 +1,7 @@
 //! Databases that past releases wrote, on the chains that they were written for.
 
+mod format_3;
+
 use serde_json::{Value, json};
 
 use payoutd_testkit::*;
