@@ -2,6 +2,7 @@
 
 mod check;
 mod connections;
+mod guide;
 mod search;
 mod settings;
 mod steering;
