@@ -35,6 +35,7 @@ pub struct WalletRow {
     pub flush_seq: PayoutKey,
     pub flush_at: Timestamp,
     pub nudges: i64,
+    pub decided_at: Revision,
     pub frozen_at: Revision,
     pub restore: Option<Restore>,
     mark_number: i64,

@@ -46,6 +46,10 @@ impl<N: Node> Cycle<'_, N> {
             self.ledger.batches.values().filter(|batch| batch.bump.is_some()).map(|batch| batch.id),
         );
         let mut queue = self.screened_queue().await?;
+        // That may have blocked a signed payout, which would void its batch's next version.
+        if self.daemon.store.wallet().await?.decided_at > self.ledger.revision {
+            self.reconcile().await?;
+        }
         let is_ready =
             |it: &Queued| !it.is_transfer || self.outcomes.transfers.contains(&it.payee.key);
         queue.retain(|payout| scope == Scope::Everything && is_ready(payout));
