@@ -21,7 +21,14 @@ impl Run {
         for (number, (payout, owed)) in shown.iter().zip(&self.truth.owed).enumerate() {
             let state = payout.state;
             let is_cancelled = state == PayoutState::Cancelled;
-            ensure!(owed.is_cancelled == is_cancelled, "payout {number} is {state}");
+            // A restore forgets a cancellation, but must not let that payout go.
+            let is_kept_back = self.judge.is_restored
+                && owed.is_cancelled
+                && !matches!(state, PayoutState::Queued | PayoutState::Held);
+            ensure!(
+                owed.is_cancelled == is_cancelled || is_kept_back,
+                "payout {number} is {state}"
+            );
             let Some((txid, vout)) = payout.txid.as_ref().zip(payout.vout) else {
                 ensure!(state != PayoutState::Confirmed, "payout {number} is confirmed by nothing");
                 continue;

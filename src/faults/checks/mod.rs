@@ -102,6 +102,8 @@ pub struct Judge {
     inherited: BTreeSet<Txid>,
     /// The deposits that screening has passed.
     pub cleared: BTreeSet<OutPoint>,
+    /// What had been let out when a restore last ended.
+    pub before_resume: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.

@@ -255,6 +255,7 @@ impl Run {
             let ended =
                 self.store.end_restore(!self.is_wallet_blind(), &operator(), self.now).await?;
             self.note(format!("end the restore: {ended:?}"));
+            self.judge.before_resume = self.node.world.borrow().let_out.keys().copied().collect();
             self.is_paused |= ended == Ok(true);
         }
         Ok(())
