@@ -73,7 +73,7 @@ pub struct Resolution {
     #[serde(default, deserialize_with = "some_whole")]
     #[schema(minimum = 0, maximum = 4294967295u32)]
     vout: Option<i64>,
-    /// With `release`: the reason to lift, if it is blocked for several. The default is `waits_for`.
+    /// With `release`: the reason to lift, which must be named if there are several.
     reason: Option<BlockReason>,
 }
 
@@ -96,7 +96,7 @@ pub struct PriorityChange {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct BlockRequest {
-    /// Why. It is part of the payout's `reason`. At most 1,024 bytes.
+    /// Why. At most 1,024 bytes, which only `admin` can read.
     note: Option<String>,
 }
 
