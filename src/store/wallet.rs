@@ -10,7 +10,7 @@ use super::columns::as_json;
 use super::doubts::unexplained::unexplained_sat;
 use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
-use crate::ledger::{Gate, Limits, Reading, Restore, Revision, Stamp};
+use crate::ledger::{Hitch, Gate, Limits, Reading, Restore, Revision, Stamp};
 use crate::model::{
     Actor, EventKind, FeeRate, Height, Notice, PayoutKey, PerPriority, Sat, Timestamp, Warning,
     quoted,
@@ -322,14 +322,16 @@ impl Store {
     }
 
     /// Its outflow leaves out what still needs a signature, since each of those passes it in turn.
+    /// A payment that is blocked, or whose deposit may return, needs none.
     pub async fn gate<'a>(&self, limits: &'a dyn Limits, now: Timestamp) -> Result<Gate<'a>> {
         let outflow = sql(concat!(
-            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND txid || '' IS NOT NULL AND NOT is_transfer) +",
+            "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND NOT is_transfer
+                AND (txid || '' IS NOT NULL OR is_signed AND (reasons != 0 OR hitch = $2))) +",
             other_outflow!(),
             "AS BIGINT)"
         ));
         let outflow = match limits.daily_cap() {
-            Some(_) => self.readers.one(outflow.bind(now - DAY)).await?,
+            Some(_) => self.readers.one(outflow.bind(now - DAY).bind(Hitch::DepositUndone)).await?,
             None => Sat::ZERO,
         };
         let halts = sql("SELECT paused, restore IS NOT NULL FROM wallet");

@@ -106,6 +106,22 @@ async fn a_dismissed_hand_payment_counts_against_the_daily_cap() {
 }
 
 #[tokio::test]
+async fn a_payment_whose_deposit_may_return_counts_against_the_daily_cap() {
+    let mut it = Script::with(&["controls.daily_cap = '500000sat'"]).await;
+    let [coin] = it.fund([900_000]);
+    let payout = it.pay(to(0, 400_000)).await;
+    let by_hand = it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.run().await;
+    it.mark_paid(payout, by_hand).await;
+    it.undo_deposit(coin);
+    it.run().await;
+    assert_eq!(it.view(payout).await.txid, None);
+    let gate = it.store.gate(&it.settings.controls, it.now).await.unwrap();
+    assert_eq!(gate.outflow, Sat(400_000));
+    it.end().await;
+}
+
+#[tokio::test]
 async fn an_adopted_payment_on_a_vanished_deposit_goes_to_a_person() {
     let mut it = Script::new().await;
     let [coin] = it.fund([900_000]);
