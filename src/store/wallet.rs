@@ -10,7 +10,7 @@ use super::columns::as_json;
 use super::doubts::unexplained::unexplained_sat;
 use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
-use crate::ledger::{Hitch, Gate, Limits, Reading, Restore, Revision, Stamp};
+use crate::ledger::{Gate, Hitch, Limits, Reading, Restore, Revision, Stamp};
 use crate::model::{
     Actor, EventKind, FeeRate, Height, Notice, PayoutKey, PerPriority, Sat, Timestamp, Warning,
     quoted,

@@ -13,6 +13,7 @@ use super::Daemon;
 use super::cycle::Cycle;
 use crate::ledger::{Chain, Finality, Ledger, Prospect, TakeOver, TxRecord};
 use crate::node::Node;
+use crate::store::Vault;
 
 /// Each round records something or meets a person's decision, so a few are plenty.
 const MAX_ROUNDS: usize = 100;
@@ -20,6 +21,11 @@ const MAX_ROUNDS: usize = 100;
 impl<N: Node> Cycle<'_, N> {
     /// Brings the ledger and the database into agreement with the chain.
     pub(super) async fn reconcile(&mut self) -> Result<()> {
+        let settings = &self.daemon.settings;
+        if let Some(cold) = &settings.treasury.cold {
+            let vault = Vault { cold, network: settings.node.network };
+            self.daemon.store.aim_transfers(vault, self.seen.now).await?;
+        }
         for _ in 0..MAX_ROUNDS {
             self.load_ledger().await?;
             // Outputs are claimed first, or a payout would be doubted over its own payment.

@@ -91,6 +91,35 @@ impl Store {
         Ok(db.commit().await.map(|()| receipt)?)
     }
 
+    /// Points each unsigned transfer at the unexplained output that is likeliest its own. It may have got
+    /// its address before the wallet was read, and a person must be shown that output before deciding.
+    pub async fn aim_transfers(&self, vault: Vault<'_>, now: Timestamp) -> Result<()> {
+        let mut unsigned = self.open_transfers().await?;
+        unsigned.retain(|it| !it.is_signed);
+        let has_outputs = sql("SELECT EXISTS (SELECT 1 FROM outside_outputs)");
+        if unsigned.is_empty() || !self.readers.one::<bool>(has_outputs).await? {
+            return Ok(());
+        }
+        let (mut db, mut has_moved) = (self.write().await?, false);
+        let mut transfers = Transfers::load(&mut db, vault, unsigned.len(), now).await?;
+        for transfer in unsigned {
+            let (script, is_in_doubt) =
+                transfers.destination(transfer.seq, transfer.amount_sat).await?;
+            if is_in_doubt && script != transfer.script {
+                let update = sql(
+                    "UPDATE payouts SET address = $1, script = $2, revision = (SELECT revision FROM wallet)
+                    WHERE seq = $3 AND NOT is_signed",
+                );
+                let update = update.bind(address_or_hex(&script, vault.network)).bind(script);
+                has_moved |= transfers.db.run(update.bind(transfer.seq)).await? > 0;
+            }
+        }
+        if has_moved {
+            db.commit().await?;
+        }
+        Ok(())
+    }
+
     /// Gives each queued transfer its address, and returns those, and which is the automatic one.
     /// That is made, resized or cancelled so that it moves the `excess`, and the parts of an evacuation
     /// likewise so that they move the `lots`.
