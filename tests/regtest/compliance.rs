@@ -37,7 +37,11 @@ fn a_frozen_coin_leaves_a_sweep_and_a_batch_at_once_even_in_a_pause() {
     rig.json(&format!("freeze {paying}"));
     assert!(!inputs(&rig.transaction(&rig.show("a")["txid"])).contains(&paying));
     rig.assert_paid_once();
-    assert!([swept, paying].iter().all(|coin| rig.free_coins().contains(coin)));
+    let locked = rig.rpc("listlockunspent", json!([]));
+    for OutPoint { txid, vout } in [swept, paying] {
+        assert!(items(&locked).contains(&json!({"txid": txid, "vout": vout})));
+        assert!(!rig.rpc("gettxout", json!([txid, vout])).is_null(), "it is spent");
+    }
     assert_eq!(left_alone(&rig, "frozen")[1]["note"], "tainted");
     rig.json("audit");
 
@@ -52,23 +56,24 @@ fn a_frozen_coin_leaves_a_sweep_and_a_batch_at_once_even_in_a_pause() {
 }
 
 #[test]
-fn a_coin_that_alone_rules_out_a_second_payment_stays_and_the_answer_says_so() {
+fn a_coin_that_alone_can_stop_a_payment_pays_nobody_and_stays_frozen() {
     let mut rig = Rig::at_defaults(&[5_000_000, 4_000_000]);
     rig.pay_with("a", 1_000_000, "--priority high");
     rig.cycle();
-    let first = rig.pending();
-    let [only] = inputs(&first)[..] else { panic!("several inputs") };
-    let refused = rig.command(&format!("freeze {only}")).output().unwrap();
-    assert_eq!(refused.status.code(), Some(1));
-    assert_says(String::from_utf8_lossy(&refused.stdout), "no replacement without that coin");
-    assert_eq!(rig.pending(), first);
+    let [only] = inputs(&rig.pending())[..] else { panic!("several inputs") };
+    let answer = rig.command(&format!("freeze {only}")).output().unwrap();
+    assert_says(String::from_utf8_lossy(&answer.stdout), "a transaction that pays nobody");
+    let cancellation = rig.pending();
+    assert_eq!((inputs(&cancellation), cancellation.output.len()), (vec![only], 1));
 
-    rig.evict_all();
-    rig.cycle();
-    assert_eq!(rig.mempool().len(), 0, "it is not sent again");
-    assert_says(rig.shows("status"), "unfreeze the coin");
-    rig.json(&format!("unfreeze {only}"));
+    for _ in 0..2 {
+        rig.mine(6);
+        rig.cycle();
+    }
     rig.assert_paid_once();
+    let [frozen] = &left_alone(&rig, "frozen")[..] else { panic!("the freeze did not follow") };
+    assert_eq!(frozen["txid"], json!(cancellation.compute_txid()));
+    assert!(!rig.rpc("gettxout", json!([frozen["txid"], 0])).is_null(), "it is spent");
 }
 
 #[test]
@@ -84,7 +89,7 @@ fn new_deposits_wait_for_screening_and_small_ones_for_good() {
     }
     rig.cycle();
     assert_eq!([rig.state("old-coin"), rig.state("new-coin")], ["confirmed", "queued"]);
-    assert_says(&rig.show("new-coin")["reason"], "frozen");
+    assert_says(&rig.show("new-coin")["reason"], "short by");
     let mut told = rig.events("coin.frozen");
     told.sort_by_key(|event| int(&event["amount_sat"]));
     let [smaller, larger] = &told[..] else {
@@ -124,7 +129,8 @@ fn one_customers_payouts_are_found_and_blocked_and_nothing_turns_red() {
         ["signed", "queued"]
     );
     assert_eq!(rig.received(0), [rig.owed[1].clone()]);
-    assert_says(&rig.show("queued")["reason"], "sanctioned");
+    assert!(!text(&rig.show("queued")["reason"]).contains("sanctioned"));
+    assert_eq!(rig.events("payout.blocked")[0]["note"], "sanctioned");
     for blocks in [7, 1] {
         rig.cycle();
         rig.mine(blocks);

@@ -104,16 +104,16 @@ fn every_kind_of_write_to_every_table_fails_in_turn() {
     rig.mine(1);
     run(&rig, "run --once");
     run(&rig, &format!(r#"pay --id next {address} 20000sat --metadata {{"account":7}}"#));
-    run(&rig, &format!("freeze {}", rig.free_coins()[0]));
-    run(&rig, &format!("unfreeze {}", rig.free_coins()[0]));
+    let coin = rig.free_coins()[0];
+    run(&rig, &format!("freeze {coin}"));
+    run(&rig, "run --once");
+    run(&rig, &format!("unfreeze {coin}"));
     run(&rig, "run --once");
     run(&rig, "resolve next --release");
     run(&rig, &format!("dismiss {}", by_hand.compute_txid()));
     run(&rig, "token create client --role submit");
     run(&rig, "run --once");
 
-    let spared: Vec<_> = rig.tables().into_iter().filter(|it| !failed.contains(it)).collect();
-    assert!(spared.is_empty(), "this story never writes to {spared:?}");
     rig.owed.push((address.clone(), 20_000));
     rig.mine(1);
     rig.cycle();
@@ -122,6 +122,15 @@ fn every_kind_of_write_to_every_table_fails_in_turn() {
     rig.owed.sort();
     assert_eq!(rig.received(0), rig.owed);
     assert_eq!((rig.count("confirmed"), &rig.json("audit")["ok"]), (3, &true.into()));
+
+    rig.set("controls.approval_above", "100000sat");
+    run(&rig, &format!("pay --id large {} 200000sat", payoutd_testkit::address(7)));
+    for words in ["resolve large --approve", "block large", "restore", "run --once", "resume"] {
+        run(&rig, words);
+    }
+    assert_eq!(rig.state("large"), "blocked");
+    let spared: Vec<_> = rig.tables().into_iter().filter(|it| !failed.contains(it)).collect();
+    assert!(spared.is_empty(), "this story never writes to {spared:?}");
 }
 
 #[test]

@@ -71,6 +71,8 @@ fn a_batch_that_has_another_coin_is_rebuilt_around_that() {
 /// Spends these coins, of the wallet and of the recipients, to these outputs.
 fn send_jointly(rig: &Rig, wallets: &[&str], outputs: serde_json::Value) -> serde_json::Value {
     let call = |wallet, method, params| rig.node.call(wallet, method, params).unwrap();
+    // Whoever holds the keys can lift the lock on a screened coin.
+    call("hot", "lockunspent", json!([true]));
     let coins: Vec<_> =
         wallets.iter().map(|it| call(it, "listunspent", json!([]))[0].take()).collect();
     let mut raw = call("hot", "createrawtransaction", json!([coins, outputs]));

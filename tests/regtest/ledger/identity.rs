@@ -30,10 +30,9 @@ fn a_forgotten_payout_to_a_deposit_address_is_not_taken_for_change() {
 
     rig.set("database", "old.db").json(&pay);
     rig.cycle();
-    assert_eq!(rig.state("inside"), "blocked");
+    assert_eq!(rig.show("inside")["txid"], json!(rig.pending().compute_txid()));
+    rig.json("resume");
     rig.outbid(6, 30.0);
-    settle(&rig);
-    rig.json("resolve inside --paid");
     settle(&rig);
     assert_eq!(sat(&rig.rpc("getreceivedbyaddress", json!([inside, 0]))), 200_000);
     assert_eq!((rig.count("confirmed"), findings(&rig)), (2, vec![]));
@@ -79,17 +78,16 @@ fn a_wallet_that_watches_too_few_addresses_is_refused_until_it_is_mended() {
     rig.node.call("standby", "keypoolrefill", json!([1020])).unwrap();
     rig.node.call("standby", "rescanblockchain", json!([])).unwrap();
     rig.cycle();
-    rig.json("resolve a --paid");
+    rig.json("resume --wallet-checked");
     rig.assert_paid_once();
 }
 
 #[test]
-fn a_spend_that_the_node_takes_for_a_deposit_still_blocks_its_payout() {
+fn a_spend_that_the_node_takes_for_a_deposit_is_still_matched_to_its_payout() {
     let mut rig = restored_onto_a_short_wallet(false);
     rig.cycle();
-    assert_eq!(rig.state("a"), "blocked");
-    assert_eq!(rig.json("status")["unexplained_sat"], 100_000);
-    rig.json("resolve a --paid");
+    assert_eq!(rig.state("a"), "confirmed");
+    rig.json("resume --wallet-checked");
     rig.assert_paid_once();
     let payout = rig.show("a");
     assert_eq!(payout["fee_sat"], rig.fee(&payout["txid"]), "which this wallet does not know");

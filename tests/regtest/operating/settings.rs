@@ -16,9 +16,11 @@ pub fn reload(app: &App, daemon: &Running, settings: &str, words: &str) {
 
 #[test]
 fn the_emergency_commands_need_only_the_database() {
-    let mut app = App::without_node();
+    let mut app = Rig::at_defaults(&[]);
     app.json(&format!("pay --id a {} 1000sat", address(1)));
-    app.write("list.txt", "oops\n");
+    // A cancellation goes by this reading of the wallet.
+    app.cycle();
+    app.set("node.url", "http://127.0.0.1:1").write("list.txt", "oops\n");
     app.set("controls.blocklist_file", "list.txt");
     assert_says(app.refuses("run --once"), "line 1");
     let good = app.read("payoutd.toml");

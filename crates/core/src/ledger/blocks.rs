@@ -49,8 +49,7 @@ impl BlockReason {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Approval => {
-                "it is above controls.approval_above, alone or with the last 24 hours' payouts to its address or customer; \
-                 `payoutd approve` must be run by as many people as controls.approvals asks for, and not by its submitter"
+                "it is above controls.approval_above, alone or in a day's sum; people other than its submitter must run `payoutd approve`"
             }
             Self::Blocklist => {
                 "its address is on the block-list; cancel it, or take the address off and run `payoutd resolve --release`"
