@@ -9,7 +9,7 @@ use super::meddle::Meddling;
 use super::run::Run;
 use super::scenario::one_of;
 use super::truth::Owed;
-use crate::model::{Priority, Sat};
+use crate::model::{FeeRate, PerPriority, Priority, Sat};
 
 /// An overpayment well within what change would cost.
 const SLACK_VBYTES: i64 = 12;
@@ -78,6 +78,10 @@ impl Run {
         let (Some(rates), Some(mut rest)) = (self.store.wallet().await?.rates(), coin) else {
             return Ok(None);
         };
+        // `status` shows what blocks ask. A `high` payout also outbids the mempool by a quarter.
+        let next_block = self.node.world.borrow().market_rate().sat_per_kvb();
+        let high = rates.high.max(FeeRate::per_kvb(next_block * 5 / 4));
+        let rates = PerPriority { high, ..rates };
         let fee = |priority, vbytes: i64| {
             rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes as u64))
         };

@@ -108,6 +108,9 @@ async fn a_parent_that_miners_never_took_is_replaced_although_a_payout_rests_on_
             Script::of(Scenario { relay, signer, usual_rate, settings, ..Scenario::default() })
                 .await;
         it.fund([900_000]);
+        it.world().clearing_rate = Some(FeeRate::per_kvb(400));
+        it.mine(&[]);
+        it.set_rate(100);
         it.world().stale_template = Some(FeeRate::per_kvb(400));
         let patient = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
         it.store.flush(&operator(), it.now).await.unwrap();
