@@ -242,6 +242,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         }
         (Some(why), _) if is_exposed => Some(no_cancellation(why)),
         (Some(why), _) => Some(Stall::Declined(why.clone())),
+        (None, Some(refusal)) if refusal.is_premature() && can_wait => Some(Stall::Premature),
         (None, Some(refusal)) if refusal.fault == Fault::Fee && can_wait => {
             Some(Stall::BelowMinFee)
         }

@@ -15,6 +15,7 @@ use crate::model::{
 };
 use crate::node::{IdleCoin, Node, WhyIdle};
 use crate::plan::outlook::Excess;
+use crate::plan::steps::{Plan, Step};
 use crate::store::{OpenTransfer, Queued, Vault};
 
 struct Funds {
@@ -106,12 +107,33 @@ impl<N: Node> Cycle<'_, N> {
         }))
     }
 
-    /// Cold storage's first script, unless it is the wallet's own. Then the excess would never shrink,
-    /// and each block would cost another fee.
+    /// Cold storage's first script, if the node derives it too. It must not be the wallet's own, or the
+    /// excess would never shrink, and each block would cost another fee.
     async fn cold_script(&self) -> Result<Option<ScriptBuf>> {
-        let cold = self.daemon.settings.treasury.cold.as_ref();
-        let Some(first) = cold.and_then(|cold| cold.scripts(0..1).pop()) else { return Ok(None) };
-        Ok((!self.daemon.node.owns(&first).await?).then_some(first))
+        let Some(cold) = &self.daemon.settings.treasury.cold else { return Ok(None) };
+        let Some(first) = cold.scripts(0..1).pop() else { return Ok(None) };
+        Ok(self.daemon.node.confirms_cold(cold, &first).await?.then_some(first))
+    }
+
+    /// Drops the steps that would sign a transfer to an address which the node does not confirm.
+    pub(super) async fn confirm_transfers(&self, plan: &mut Plan) -> Result<()> {
+        let Some(cold) = &self.daemon.settings.treasury.cold else { return Ok(()) };
+        let keys = |step: &Step| -> HashSet<PayoutKey> {
+            step.choices.iter().flat_map(|it| &it.batch.payouts).map(|it| it.key).collect()
+        };
+        let planned: HashSet<PayoutKey> = plan.steps.iter().flat_map(keys).collect();
+        if planned.is_disjoint(&self.outcomes.transfers) {
+            return Ok(());
+        }
+        let queue = self.daemon.store.queued().await?;
+        let transfers = queue.iter().filter(|it| it.is_transfer && planned.contains(&it.payee.key));
+        for Payee { key, script, .. } in transfers.map(|it| &it.payee) {
+            if !self.daemon.node.confirms_cold(cold, script).await? {
+                plan.steps.retain(|step| !keys(step).contains(key));
+                plan.waiting.push((*key, Wait::NoColdStorage));
+            }
+        }
+        Ok(())
     }
 
     /// `None` without levels. A blocked payout may yet be released, so its money stays, but none is

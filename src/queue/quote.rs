@@ -6,21 +6,23 @@ use utoipa::ToSchema;
 use super::status::count;
 use super::{Queue, QueueError, Result};
 use crate::model::{
-    BLOCK_INTERVAL, FeeRate, PayoutState, Priority, Sat, Timestamp, frame_weight, output_weight,
+    BLOCK_INTERVAL, FeeRate, PayoutState, PerPriority, Priority, Sat, Timestamp, output_weight,
 };
+use crate::plan::{self, Market, PastRates, Recent};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Quote {
     pub priority: Priority,
+    /// What its batch should pay in the end, fee bumps included.
     #[schema(value_type = f64)]
     pub fee_rate: FeeRate,
-    /// Its share of a batch with the payouts that are queued now.
+    /// Its share of a batch like the last day's, or of the payouts that are queued now if those are more.
     pub fee_sat: Sat,
     /// In a transaction of its own, with one input and change.
     pub fee_alone_sat: Sat,
     /// Its share of a full batch.
     pub fee_low_sat: Sat,
-    /// Alone, with two inputs, and bumped to what an urgent payout pays now. A market that rises
+    /// Alone, with two inputs, and bumped to what a batch now pays on its last block. A market that rises
     /// further can ask more.
     pub fee_high_sat: Sat,
     /// When it should be in a block, at ten minutes a block. Null while nothing is being paid.
@@ -37,28 +39,33 @@ impl Queue {
             None => kind.output_weight(),
         };
         let wallet = self.store.wallet().await?;
-        let fee_rate = (wallet.rates().map(|rates| rates[priority]))
-            .or(policy.fees.fixed_rate)
-            .or(policy.fees.fallback_rate)
-            .ok_or(QueueError::NoRate)?;
-        let overhead =
-            frame_weight(1, 2, kind.is_segwit()) + kind.input_weight() + kind.output_weight();
-        let queued = count(&self.store.state_totals().await?, PayoutState::Queued);
-        let sharing = (queued + 1).clamp(1, policy.batch_size as i64) as u64;
-        let (fee_sat, fee_alone_sat) =
-            (fee_rate.fee(output + overhead / sharing), fee_rate.fee(output + overhead));
-        let urgent = wallet.rates().map_or(fee_rate, |rates| rates.high).max(fee_rate);
+        let mut blocks = self.store.clearing_rates().await?;
+        blocks.sort_unstable();
+        // The daemon's own opening bids stand in for the node's estimates, and the lowest for its min fee.
+        let estimates = PerPriority::from_fn(|it| wallet.rates().map(|rates| rates[it]));
+        let market = Market {
+            estimates,
+            next_block: wallet.next_block_rate,
+            mempool_min_fee: wallet.rates().map(|it| it.low.min(it.normal)).unwrap_or_default(),
+            incremental_relay_fee: FeeRate::default(),
+        };
+        let (payouts, batches) = self.store.traffic(Timestamp::now() - plan::DAY).await?;
+        let recent = Recent { payouts, batches, ..Recent::default() };
+        let queued = count(&self.store.state_totals().await?, PayoutState::Queued) as usize;
+        let past = PastRates::new(blocks.into_iter().map(|(_, rate)| rate).collect());
+        let quote = plan::Quote::new(&policy, &market, &past, recent, priority, queued)
+            .map_err(|_| QueueError::NoRate)?;
         let (allowed, is_paying) =
             (policy.urgency[priority], !wallet.paused && wallet.trouble.is_none());
         let expected =
             Timestamp::now() + allowed.max_wait + BLOCK_INTERVAL * u32::from(allowed.target_blocks);
         Ok(Quote {
             priority,
-            fee_rate,
-            fee_sat,
-            fee_alone_sat,
-            fee_low_sat: fee_rate.fee(output + overhead / policy.batch_size as u64),
-            fee_high_sat: urgent.fee(output + overhead + kind.input_weight()),
+            fee_rate: quote.rate,
+            fee_sat: quote.fee(output, quote.sharing),
+            fee_alone_sat: quote.fee(output, 1),
+            fee_low_sat: quote.fee(output, policy.batch_size),
+            fee_high_sat: quote.last_rate.fee(output + policy.overhead() + kind.input_weight()),
             expected_at: is_paying.then_some(expected),
         })
     }

@@ -8,7 +8,7 @@ mod trace;
 mod wallet;
 
 pub use outcome::{Bidding, Replay, Snapshot};
-pub use replay::{replay, replay_on_market};
+pub use replay::{MempoolModel, replay, replay_on_market};
 use serde::Serialize;
 pub use simulate::simulate;
 pub use trace::{Arrivals, Blocks, arrivals};

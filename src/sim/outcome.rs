@@ -50,7 +50,30 @@ pub struct Bidding {
     /// Of the transactions that pay someone.
     pub versions_sent: usize,
     pub versions_mined: usize,
+    pub wait: Waits,
+    /// Of the payouts that were mined, the share whose txid changed after it was first sent.
+    pub changed_txid_share: f64,
+    /// The share whose fee was within a factor of two of what `quote` said when they came.
+    pub quote_accuracy: f64,
     pub broadcasts: Vec<Broadcast>,
+    #[serde(skip)]
+    payouts: Vec<MinedPayout>,
+}
+
+/// How many blocks payouts took from their arrival until they were mined. Their own block is the first.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Waits {
+    pub median_blocks: Height,
+    pub p99_blocks: Height,
+}
+
+#[derive(Debug)]
+pub(super) struct MinedPayout {
+    pub priority: Priority,
+    pub is_on_time: bool,
+    pub blocks: Height,
+    pub has_changed_txid: bool,
+    pub is_as_quoted: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -99,14 +122,37 @@ impl Replay {
     }
 }
 
+impl Waits {
+    pub fn of(mut blocks: Vec<Height>) -> Self {
+        blocks.sort_unstable();
+        let at = |percent: usize| blocks.get(blocks.len() * percent / 100).copied().unwrap_or(0);
+        Self { median_blocks: at(50), p99_blocks: at(99) }
+    }
+}
+
 impl Bidding {
-    pub(super) fn note_mined(&mut self, priority: Priority, is_on_time: bool) {
-        let share = match priority {
+    pub(super) fn summed_up(self) -> Self {
+        let share = |is_counted: fn(&&MinedPayout) -> bool| {
+            (self.payouts.iter().filter(is_counted).count() * 1000 / self.payouts.len().max(1))
+                as f64
+                / 1000.0
+        };
+        Self {
+            wait: Waits::of(self.payouts.iter().map(|it| it.blocks).collect()),
+            changed_txid_share: share(|it| it.has_changed_txid),
+            quote_accuracy: share(|it| it.is_as_quoted),
+            ..self
+        }
+    }
+
+    pub(super) fn note_mined(&mut self, payout: MinedPayout) {
+        let share = match payout.priority {
             Priority::High => &mut self.on_time.high,
             Priority::Normal => &mut self.on_time.normal,
             Priority::Low => &mut self.on_time.low,
         };
         share.mined += 1;
-        share.on_time += usize::from(is_on_time);
+        share.on_time += usize::from(payout.is_on_time);
+        self.payouts.push(payout);
     }
 }

@@ -56,29 +56,50 @@ pub fn replay(policy: &Policy, trace: &[Arrivals], wait_blocks: u16) -> Replay {
     run.close(trace, CLOSING_RATE).result
 }
 
-/// A transaction is a bid, and is mined in the first block whose clearing rate it pays. The planner
-/// sees only past blocks, unless it `has_mempool`.
+/// How much of a mempool a replay has.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MempoolModel {
+    /// It takes every bid, and keeps it.
+    Boundless,
+    /// Its min fee rises in a spike, and evicts what pays less.
+    Evicting,
+    /// The planner also sees what the next block needs.
+    Visible,
+}
+
+/// Whether the planner sees it.
+impl From<bool> for MempoolModel {
+    fn from(is_visible: bool) -> Self {
+        if is_visible { Self::Visible } else { Self::Boundless }
+    }
+}
+
+/// A transaction is a bid, and is mined in the first block whose clearing rate it pays.
 pub fn replay_on_market(
     policy: &Policy,
     trace: &[Arrivals],
     blocks: &Blocks,
     wait_blocks: u16,
-    has_mempool: bool,
+    mempool: impl Into<MempoolModel>,
 ) -> Replay {
+    let (mempool, mut min_fee) = (mempool.into(), FeeRate::default());
     let mut run = Run::new(policy.clone(), wait_blocks);
     let (mut pending, mut rate) = (trace.iter().peekable(), FeeRate::default());
     for block in trace.first().map_or(Height::MAX, |first| first.block)..=Height::MAX {
-        let Some(clearing) = blocks.takes(block) else { break };
+        let Some(mut clearing) = blocks.takes(block) else { break };
         if let Some(arrivals) = pending.next_if(|arrivals| arrivals.block == block) {
             run.wallet.receive(arrivals);
             rate = arrivals.rate;
         }
         let mut seen = market(rate, RELAY_RATE.min(rate));
-        if has_mempool {
-            let (next_block, mempool_min_fee) = blocks.mempool(block);
-            seen.mempool_min_fee =
-                mempool_min_fee.max(seen.mempool_min_fee).min(policy.fees.max_rate);
+        if mempool >= MempoolModel::Evicting {
+            let next_block;
+            (next_block, min_fee) = blocks.mempool(block, min_fee);
+            seen.mempool_min_fee = min_fee.max(seen.mempool_min_fee).min(policy.fees.max_rate);
+            let next_block = next_block.filter(|_| mempool == MempoolModel::Visible);
             seen.next_block = next_block.map(|rate| rate.max(seen.mempool_min_fee));
+            // What the mempool has evicted, the miners have evicted too.
+            clearing = clearing.map(|rate| rate.max(seen.mempool_min_fee));
         }
         let is_busy = run.block(block, seen, blocks.before(block, PastRates::BLOCKS), clearing);
         if !is_busy && pending.peek().is_none() {
@@ -86,7 +107,7 @@ pub fn replay_on_market(
         }
     }
     let wallet = run.close(trace, blocks.median(trace).unwrap_or(CLOSING_RATE));
-    Replay { bidding: Some(wallet.bidding), ..wallet.result }
+    Replay { bidding: Some(wallet.bidding.summed_up()), ..wallet.result }
 }
 
 impl Run {

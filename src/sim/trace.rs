@@ -109,15 +109,16 @@ impl Blocks {
 
     /// The mempool before `block`: what a place in the next block takes, and its min fee. Without a
     /// record it is a model that knows the future, since it is made from the blocks that follow.
-    pub(super) fn mempool(&self, block: Height) -> (Option<FeeRate>, FeeRate) {
+    /// A min fee falls only by halves in twelve hours, so it needs the `last` one.
+    pub(super) fn mempool(&self, block: Height, last: FeeRate) -> (Option<FeeRate>, FeeRate) {
         if let Some(Seen { next_block, min_fee }) = self.seen(block) {
             return (next_block, min_fee.unwrap_or_default());
         }
         let place = block.saturating_sub(self.first) as usize;
         let coming = || self.clearing.iter().skip(place).take(MEMPOOL_BLOCKS).flatten().copied();
         // Not all that those blocks take is waiting yet, so the min fee is half of their lowest rate.
-        let mempool_min_fee =
-            FeeRate::per_kvb(coming().min().unwrap_or_default().sat_per_kvb() / 2);
+        let full = coming().min().unwrap_or_default().sat_per_kvb() / 2;
+        let mempool_min_fee = FeeRate::per_kvb(full.max(last.sat_per_kvb() * 99 / 100));
         (coming().next().or(Some(mempool_min_fee)), mempool_min_fee)
     }
 

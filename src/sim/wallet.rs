@@ -1,18 +1,19 @@
 //! The wallet of a replay. Like the daemon, it only tells the planner what is so and obeys.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use bitcoin::Weight;
 
 use super::mempool::{Mempool, MempoolEntry};
-use super::outcome::{Bidding, Broadcast, Replay};
+use super::outcome::{Bidding, Broadcast, MinedPayout, Replay};
 use super::{Arrivals, Mint, Sent};
 use crate::model::{
     BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, PayoutKey, Priority, Sat, Timestamp,
 };
 use crate::plan::outlook::{Held, Outlook, Package, Unconfirmed};
 use crate::plan::steps::{Action, Choice};
-use crate::plan::{Batch, DAY, Market, PastRates, Policy, Recent, Request, decide};
+use crate::plan::transaction::shares;
+use crate::plan::{Batch, DAY, Market, PastRates, Policy, Quote, Recent, Request, decide};
 use crate::select::{Coin, UtxoPool};
 
 /// The daemon follows a mined batch for this many blocks, by default.
@@ -33,8 +34,17 @@ pub(super) struct Wallet {
     /// What transfers have yet to take, and the coins that they have used up.
     to_transfer: Sat,
     pub transferred: Vec<Coin>,
+    /// Of the payouts that are not yet mined.
+    promises: HashMap<PayoutKey, Promise>,
     pub result: Replay,
     pub bidding: Bidding,
+}
+
+/// What a client has been told of a payout.
+struct Promise {
+    fee: Option<Sat>,
+    /// The place of the first broadcast that paid it.
+    first_sent: Option<usize>,
 }
 
 /// What one broadcast added to those that it replaced.
@@ -70,6 +80,7 @@ impl Wallet {
             unpaired,
             to_transfer: Sat::ZERO,
             transferred: Vec::new(),
+            promises: HashMap::new(),
             result,
             bidding,
         }
@@ -133,6 +144,14 @@ impl Wallet {
             incoming_coins: change().count(),
             ..Recent::default()
         };
+        for (queued, request) in self.queue.iter().enumerate() {
+            self.promises.entry(request.key).or_insert_with(|| {
+                let quote =
+                    Quote::new(&self.policy, &market, past, recent, request.priority, queued);
+                let fee = quote.ok().map(|quote| quote.fee(request.output.weight, quote.sharing));
+                Promise { fee, first_sent: None }
+            });
+        }
         let outlook = Outlook {
             now,
             tip: block.saturating_sub(1),
@@ -236,8 +255,12 @@ impl Wallet {
         let old = || replaced.iter().map(|entry| &entry.batch);
         let known: HashSet<_> = old().flat_map(|old| &old.payouts).map(|r| r.key).collect();
         for request in batch.payouts.iter().filter(|request| !known.contains(&request.key)) {
-            let arrival = request.deadline.saturating_sub(self.allowed_blocks(request.priority));
-            let waited = (block.saturating_sub(arrival) as usize).min(PastRates::BLOCKS);
+            let place = self.bidding.broadcasts.len();
+            self.promises
+                .entry(request.key)
+                .and_modify(|it| _ = it.first_sent.get_or_insert(place));
+            let waited =
+                (block.saturating_sub(self.arrival(request)) as usize).min(PastRates::BLOCKS);
             let counts = &mut self.result.waited_blocks;
             counts.resize(counts.len().max(waited + 1), 0);
             counts[waited] += 1;
@@ -257,6 +280,10 @@ impl Wallet {
             replaces: replaced.iter().map(|entry| entry.place).collect(),
             mined: None,
         });
+    }
+
+    fn arrival(&self, request: &Request) -> Height {
+        request.deadline.saturating_sub(self.allowed_blocks(request.priority))
     }
 
     /// From a payout's own block to its deadline.
@@ -281,8 +308,19 @@ impl Wallet {
             if batch.method == Method::LeverageFirst {
                 self.unpaired.extend(change.iter().map(|&coin| (block, *id, coin)));
             }
-            for request in &batch.payouts {
-                self.bidding.note_mined(request.priority, block <= request.deadline);
+            let weights: Vec<Weight> = batch.payouts.iter().map(|it| it.output.weight).collect();
+            for (request, fee) in
+                batch.payouts.iter().zip(shares(batch.fee - batch.sweep_fee, &weights))
+            {
+                let promise = self.promises.remove(&request.key);
+                let quoted = promise.as_ref().and_then(|it| it.fee);
+                self.bidding.note_mined(MinedPayout {
+                    priority: request.priority,
+                    is_on_time: block <= request.deadline,
+                    blocks: block + 1 - self.arrival(request).min(block),
+                    has_changed_txid: promise.is_some_and(|it| it.first_sent != Some(*place)),
+                    is_as_quoted: quoted.is_some_and(|it| fee <= it * 2 && it <= fee * 2),
+                });
             }
             self.bidding.versions_mined += usize::from(!batch.payouts.is_empty());
             let broadcast = &mut self.bidding.broadcasts[*place];

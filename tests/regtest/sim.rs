@@ -187,6 +187,14 @@ fn a_replay_on_a_market_keeps_its_rules_and_beats_the_estimate() {
         }
     }
     assert!(owed.is_empty() && result["coins_left"] == coins.len());
+    let first_versions = items(&result["broadcasts"])
+        .iter()
+        .filter(|it| it["mined"].is_number() && items(&it["replaces"]).is_empty());
+    let unchanged: usize = first_versions.map(|it| items(&it["payouts_sat"]).len()).sum();
+    let at_most = 1.0 - unchanged as f64 / int(&result["payouts_paid"]) as f64;
+    assert!((0.01..=at_most).contains(&result["changed_txid_share"].as_f64().unwrap()));
+    let wait = ["median_blocks", "p99_blocks"].map(|key| int(&result["wait"][key]));
+    assert!(1 <= wait[0] && wait[0] <= 6 && wait[0] <= wait[1], "{wait:?}");
     assert!(int(&result["on_time"]["normal"]["on_time"]) >= 62, "{}", result["on_time"]);
     let by_estimate = app.json("replay trace --market market --bidding estimate --no-top-up");
     let [ours, theirs] = [&result, &by_estimate].map(|it| int(&it["lifetime_cost_sat"]));

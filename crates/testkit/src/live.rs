@@ -85,7 +85,7 @@ impl Outcome {
 }
 
 impl Stretch {
-    /// `replay --market` on the same blocks and traffic.
+    /// `replay --market --evictions` on the same blocks and traffic.
     pub fn replay(&self) -> Outcome {
         let mut market = "height,clearing_rate\n".to_owned();
         let rates = self.past.iter().chain(self.blocks.iter().map(|block| &block.clearing_rate));
@@ -103,7 +103,7 @@ impl Stretch {
         let app = App::without_node();
         app.write("market.csv", market);
         app.write("trace.csv", trace);
-        let result = app.json("replay trace.csv --market market.csv --wait-blocks 0");
+        let result = app.json("replay trace.csv --market market.csv --wait-blocks 0 --evictions");
         assert_eq!(result["payouts_left"], 0);
         let share = |of: &Value| Punctuality {
             mined: int(&of["mined"]) as usize,

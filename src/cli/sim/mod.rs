@@ -77,6 +77,9 @@ pub struct ReplayArgs {
     /// future, unless the file has a next_block_rate column
     #[arg(long, requires = "market")]
     mempool: bool,
+    /// Let a mempool min fee rise in spikes, and evict the bids below it. --mempool does that too
+    #[arg(long, requires = "market")]
+    evictions: bool,
     /// How to bid on a market [default: deadline]
     #[arg(long)]
     bidding: Option<Bidding>,
@@ -162,7 +165,9 @@ pub async fn replay(args: &ReplayArgs, config: &Path, out: Out) -> Result<()> {
     let replay = match &args.market {
         Some(path) => {
             let blocks = Blocks::around(&files::load(path, files::read_market)?, &trace)?;
-            sim::replay_on_market(&policy, &trace, &blocks, wait_blocks, args.mempool)
+            let is_hidden = args.evictions && !args.mempool;
+            let mempool = if is_hidden { sim::MempoolModel::Evicting } else { args.mempool.into() };
+            sim::replay_on_market(&policy, &trace, &blocks, wait_blocks, mempool)
         }
         None => sim::replay(&policy, &trace, wait_blocks),
     };

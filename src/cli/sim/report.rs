@@ -66,6 +66,8 @@ pub(super) fn describe(replay: &Replay) -> String {
         .collect();
     let waits = (0..).zip(&replay.waited_blocks).filter(|(_, count)| **count > 0);
     let waits: Vec<String> = waits.map(|(blocks, count)| format!("{blocks}: {count}")).collect();
+    let of_bidding =
+        |text: fn(&sim::Bidding) -> String| or_blank(replay.bidding.as_ref().map(text));
     let pairs = &replay.pairs;
     let methods = replay.methods.iter().map(|total| format!("{} {}", total.count, total.method));
     let saving: Sat = replay.methods.iter().map(|total| total.saving_sat).sum();
@@ -86,8 +88,25 @@ pub(super) fn describe(replay: &Replay) -> String {
         ),
         ("By method", methods.collect::<Vec<_>>().join(", ")),
         ("Saved over fallback", format!("about {saving}, later spending of coins included")),
-        ("On time", or_blank(replay.bidding.as_ref().map(on_time))),
-        ("Versions", or_blank(replay.bidding.as_ref().map(versions))),
+        ("On time", of_bidding(on_time)),
+        (
+            "Wait until mined",
+            of_bidding(|it| {
+                format!(
+                    "{} blocks at the median, {} at the 99th percentile",
+                    it.wait.median_blocks, it.wait.p99_blocks
+                )
+            }),
+        ),
+        (
+            "Txid changed",
+            of_bidding(|it| format!("for {:.1}% of payouts", 100.0 * it.changed_txid_share)),
+        ),
+        (
+            "Quotes",
+            of_bidding(|it| format!("{:.1}% within a factor of two", 100.0 * it.quote_accuracy)),
+        ),
+        ("Versions", of_bidding(versions)),
         ("Coins over time", coins.join(", ")),
         ("Payouts by blocks waited", waits.join(", ")),
         (

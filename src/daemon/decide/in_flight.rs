@@ -64,8 +64,13 @@ impl<N: Node> Cycle<'_, N> {
             }
         }
         let rejection_of = |batch| {
-            let fault = self.outcomes.deliveries.get(&batch)?.refusal.as_ref()?.fault;
-            Some(if fault == Fault::Fee { Rejection::Fee } else { Rejection::Other })
+            let refusal = self.outcomes.deliveries.get(&batch)?.refusal.as_ref()?;
+            // A new version has the new tip's locktime, so it mends that as a higher fee would.
+            Some(if refusal.fault == Fault::Fee || refusal.is_premature() {
+                Rejection::Fee
+            } else {
+                Rejection::Other
+            })
         };
         Ok(self.describe(numbering, |it| it.unconfirmed(&relatives, &change, rejection_of)))
     }

@@ -78,7 +78,7 @@ impl<N: Node> Cycle<'_, N> {
         if plan::needs_mempool(brief.policy, &outlook) {
             outlook.market.next_block = self.daemon.next_block_rate(&self.seen).await?;
         }
-        let plan = if plan::needs_coins(brief.policy, &outlook) {
+        let mut plan = if plan::needs_coins(brief.policy, &outlook) {
             self.daemon.cache.planned_at = Some(moment);
             let holdings = self.daemon.holdings(&self.seen.node.mark).await?;
             // Frozen money is no remedy for a shortfall.
@@ -90,14 +90,15 @@ impl<N: Node> Cycle<'_, N> {
             let outside = holdings.returning.iter().filter(|&&(txid, _)| is_outside(txid));
             let arriving = holdings.incoming.iter().copied().chain(outside.map(|&(_, sat)| sat));
             let (deposits, deposit_coins) = (arriving.clone().sum(), arriving.count());
-            let recent = Recent { deposits, deposit_coins, unusable, ..recent };
+            let retired = holdings.spendable.iter().filter(|listed| listed.is_retired);
+            let retired_for = retired.clone().map(|listed| listed.confirmations).max().unwrap_or(0);
+            let recent = Recent { deposits, deposit_coins, unusable, retired_for, ..recent };
             let coins = holdings.spendable.iter().map(|listed| listed.coin);
             let mut pool = numbering
                 .index
                 .pool(coins.filter(|coin| !numbering.taken.contains(&coin.outpoint)));
             let mut unpaired_change = numbering.index.pooled(&self.ledger.unpaired_change());
             unpaired_change.retain(|_| !brief.is_retry);
-            let retired = holdings.spendable.iter().filter(|listed| listed.is_retired);
             let retired = retired.map(|listed| (listed.coin.outpoint, ())).collect();
             let retired = numbering.index.pooled(&retired).into_iter().map(|it| it.1).collect();
             let outlook = Outlook { recent, unpaired_change, retired, ..outlook };
@@ -105,6 +106,7 @@ impl<N: Node> Cycle<'_, N> {
         } else {
             plan::decide(brief.policy, &outlook, &mut UtxoPool::default(), || ())
         };
+        self.confirm_transfers(&mut plan).await?;
         Ok((plan, numbering.index))
     }
 

@@ -28,7 +28,7 @@ pub(super) struct PlanBuilder<'a> {
 impl<'a> PlanBuilder<'a> {
     pub fn new(policy: &'a Policy, outlook: &'a Outlook<'a>, pool: &'a mut UtxoPool) -> Self {
         let &Outlook { now, past, recent, market, .. } = outlook;
-        let bids = Bids::new(policy, &market, past, outlook.is_signed_by_hand);
+        let bids = Bids::new(policy, &market, past, recent, outlook.is_signed_by_hand);
         let halt =
             if outlook.is_paused { Some(Halt::Paused) } else { bids.err().map(Halt::NoRate) };
         // An order must be priced even when nothing else can be.

@@ -8,6 +8,7 @@ mod fees;
 mod mempool;
 pub mod outlook;
 mod policy;
+mod quote;
 mod rounds;
 pub mod steps;
 mod sweeps;
@@ -22,6 +23,7 @@ pub use decide::{decide, needs_coins, needs_mempool};
 use fees::Bids;
 pub use fees::{Market, PastRates, going_rates};
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
+pub use quote::Quote;
 pub use rounds::planner::Planner;
 use steps::Trial;
 
@@ -80,6 +82,8 @@ pub struct Recent {
     pub unusable: Sat,
     /// What is owed to payouts that the node has rejected, and that are planned apart from this queue.
     pub owed_apart: Sat,
+    /// The confirmations of the oldest coin on a retired descriptor.
+    pub retired_for: u32,
     /// Something else pays from this wallet too. A sweep would take its coins.
     pub has_other_sender: bool,
     /// The planner has had the coins at this tip already, and has swept what it would.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::model::{CoinType, FeeRate, PerPriority, Sat, parsed};
+use crate::model::{CoinType, FeeRate, PerPriority, Sat, frame_weight, parsed};
 use crate::select::{Boost, Solver, Terms};
 
 #[derive(Clone, Debug)]
@@ -97,6 +97,12 @@ impl Policy {
 
     pub fn exceeds_daily_cap(&self, outflow: Sat) -> bool {
         self.daily_cap.is_some_and(|cap| outflow > cap)
+    }
+
+    /// What one more transaction weighs before it pays anyone: one input, and change.
+    pub fn overhead(&self) -> bitcoin::Weight {
+        let kind = self.change_kind;
+        frame_weight(1, 2, kind.is_segwit()) + kind.input_weight() + kind.output_weight()
     }
 
     /// Sets M, and M1 and M2 with it.

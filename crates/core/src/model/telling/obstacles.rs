@@ -39,7 +39,9 @@ pub enum Wait {
         "it waits until the wallet has that much in confirmed coins, beyond what the queue needs"
     )]
     NoSpareFunds,
-    #[error("treasury.cold is not set, or is the hot wallet's own; mend that, or cancel it")]
+    #[error(
+        "treasury.cold is not set, or gives an address that is the hot wallet's own or that the node does not confirm; correct it, or cancel the transfer"
+    )]
     NoColdStorage,
     #[error(
         "an automatic transfer keeps to consolidation.max_rate and consolidation.daily_budget; wait for a lower rate, raise them, or run `payoutd transfer`"

@@ -25,6 +25,10 @@ pub enum Stall {
         "its bid is below the mempool's floor, and it has time to wait; it is sent again when the floor falls, and bumped before its deadline"
     )]
     BelowMinFee,
+    #[error(
+        "a reorg put the chain below its locktime; it is sent again when the chain has caught up, and replaced before its deadline"
+    )]
+    Premature,
     #[error("it must be replaced, but {0}")]
     NoCancellation(String),
     #[error(
@@ -116,7 +120,7 @@ impl Stall {
         match self {
             Self::Wait(wait) => wait.kind(),
             Self::Declined(why) => why.kind(),
-            Self::Dissolved => WaitKind::Confirmation,
+            Self::Dissolved | Self::Premature => WaitKind::Confirmation,
             Self::AwaitsSignatures(_) | Self::SignerFailed(_) => WaitKind::Signer,
             Self::NotTaken(..) => WaitKind::Refused,
             Self::BelowMinFee => WaitKind::Market,

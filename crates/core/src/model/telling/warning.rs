@@ -33,7 +33,9 @@ pub enum Warning {
     /// With the settings' names.
     #[error("a change of {0} needs a restart; run `systemctl restart payoutd`")]
     NeedsRestart(String),
-    #[error("treasury.cold is an address of the hot wallet, so nothing is transferred; correct it")]
+    #[error(
+        "treasury.cold gives an address of the hot wallet, or one that the node derives differently, so nothing is transferred; export the descriptor from the cold wallet again"
+    )]
     ColdIsHot,
     #[error(
         "nothing is swept unasked while another sender may use this wallet: payoutd did not make {0} of its last week's payments; \

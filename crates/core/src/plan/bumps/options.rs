@@ -96,7 +96,9 @@ impl<'a> PlanBuilder<'a> {
         let mut options: Vec<BumpOption> = attempts.into_iter().flatten().collect();
         // Miners that lack this version have no use for a child of it.
         let replaces = |option: &BumpOption| option.choice.action == Action::Replace(batch.id);
-        options.sort_by_key(|option| (!is_relayed && !replaces(option), option.rank));
+        let is_lacked = !is_relayed
+            || self.need(batch).is_some_and(|need| self.bids.is_filtered(need, batch.own.rate()));
+        options.sort_by_key(|option| (is_lacked && !replaces(option), option.rank));
         options.truncate(MAX_CHOICES);
         if options.is_empty() { Err(obstacle.unwrap_or(NotBumped::NoCoin)) } else { Ok(options) }
     }

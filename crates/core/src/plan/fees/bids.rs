@@ -4,7 +4,7 @@ use super::deadline::{ByDeadline, MARGIN};
 use super::mode::{Bump, FeeMode, Flat, Need, OLDER_RELAY_RATE, Odds, Pending, percent};
 use super::{Market, PastRates};
 use crate::model::{FeeRate, Height, NoRate, PerPriority};
-use crate::plan::{Policy, Request};
+use crate::plan::{BLOCKS_PER_DAY, Policy, Recent, Request};
 
 /// Fewer blocks with transactions than this are no evidence of a market.
 const MIN_BLOCKS: usize = 24;
@@ -30,8 +30,22 @@ pub fn going_rates(
     market: &Market,
     past: &PastRates,
 ) -> Result<PerPriority<FeeRate>, NoRate> {
-    let bids = Bids::new(policy, market, past, false)?;
+    let bids = Bids::new(policy, market, past, Recent::default(), false)?;
     Ok(PerPriority::from_fn(|priority| bids.opening(Need::when_due(policy, priority))))
+}
+
+/// The percentage of its fee that a batch saves by waiting one more block: the chance that payouts
+/// come and join it, times the share of it that they would otherwise have paid again.
+fn waiting_gain(policy: &Policy, recent: Recent) -> i64 {
+    let (daily, day, kind) = (recent.payouts as u64, BLOCKS_PER_DAY as u64, policy.change_kind);
+    if !policy.top_up || 2 * daily > policy.batch_size as u64 * day {
+        return 0;
+    }
+    let overhead = policy.overhead();
+    let usual = overhead + kind.output_weight() * (day + 2 * daily) / day;
+    let gain = 100 * daily / (daily + day) * overhead.to_wu() / usual.to_wu();
+    // In steps, since each value needs a fit of its own.
+    (gain / 5 * 5) as i64
 }
 
 impl<'a> Bids<'a> {
@@ -44,6 +58,7 @@ impl<'a> Bids<'a> {
         policy: &Policy,
         market: &Market,
         past: &'a PastRates,
+        recent: Recent,
         is_signed_by_hand: bool,
     ) -> Result<Self, NoRate> {
         let (fees, &Market { mempool_min_fee, next_block, .. }) = (&policy.fees, market);
@@ -61,6 +76,7 @@ impl<'a> Bids<'a> {
                 next_block,
                 mempool_min_fee,
                 is_signed_by_hand,
+                waiting_gain: waiting_gain(policy, recent),
             }),
             None => {
                 Mode::Flat(Flat { rates: market.rates(fees)?, is_fixed: fees.fixed_rate.is_some() })
@@ -150,6 +166,11 @@ impl<'a> Bids<'a> {
     pub fn asked_bump(&self, need: Need, paid: FeeRate) -> FeeRate {
         let relayed = FeeRate::per_kvb(paid.sat_per_kvb() + OLDER_RELAY_RATE.sat_per_kvb());
         self.opening(Need { blocks_left: 1, ..need }).max(percent(paid, MARGIN)).max(relayed)
+    }
+
+    /// Whether the miners that a payout with this need must count on would never see this transaction.
+    pub fn is_filtered(&self, need: Need, rate: FeeRate) -> bool {
+        matches!(self.mode, Mode::ByDeadline(mode) if need.is_near() && rate < mode.past.strictest_floor())
     }
 
     pub fn max_versions(&self) -> usize {

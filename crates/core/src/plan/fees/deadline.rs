@@ -4,6 +4,7 @@
 //! deadline, and holds one down only as far as the latest blocks bear it out.
 
 use super::PastRates;
+use super::forecast::{LATEST_BLOCKS, Ladder};
 use super::mode::{Bump, FeeMode, Need, Odds, Pending, percent};
 use crate::model::{FeeRate, PerPriority};
 
@@ -12,8 +13,6 @@ use crate::model::{FeeRate, PerPriority};
 pub const MARGIN: i64 = 125;
 /// No bid is further above what the next block needs, if blocks have lately taken as little.
 const MOST_OVER_MEMPOOL: i64 = 150;
-/// How many blocks are "lately".
-const LATEST_BLOCKS: usize = 6;
 
 #[derive(Clone, Copy)]
 pub(super) struct ByDeadline<'a> {
@@ -23,6 +22,8 @@ pub(super) struct ByDeadline<'a> {
     pub next_block: Option<FeeRate>,
     pub mempool_min_fee: FeeRate,
     pub is_signed_by_hand: bool,
+    /// The percentage of its fee that a batch saves by waiting one more block.
+    pub waiting_gain: i64,
 }
 
 impl ByDeadline<'_> {
@@ -49,6 +50,11 @@ impl ByDeadline<'_> {
         }
     }
 
+    /// A bid with no second try must suit every miner.
+    fn floor(&self, need: Need) -> FeeRate {
+        if need.blocks_left <= 1 { self.past.strictest_floor() } else { FeeRate::default() }
+    }
+
     fn market_bump(&self, need: Need, pending: Pending) -> Option<Bump> {
         let (wanted, paid) = (self.bid(need, false), pending.paid);
         if pending.is_below_min_fee {
@@ -61,11 +67,12 @@ impl ByDeadline<'_> {
         let is_time = if self.is_signed_by_hand {
             need.is_late()
         } else if need.is_near() {
-            self.next_block.is_none_or(|needed| paid <= needed)
+            self.next_block.is_none_or(|needed| paid <= needed) || paid < self.floor(need)
         } else {
             !pending.is_exact && wanted >= percent(paid, MARGIN)
         };
-        let is_outbid = need.is_near() && self.next_block.is_some_and(|needed| paid < needed);
+        let is_outbid = paid < self.floor(need)
+            || need.is_near() && self.next_block.is_some_and(|needed| paid < needed);
         (is_time && wanted > paid).then_some(if is_outbid {
             Bump::Pressing(wanted)
         } else {
@@ -80,18 +87,22 @@ impl FeeMode for ByDeadline<'_> {
             (self.stand_in[need.priority], is_final || self.is_signed_by_hand);
         let rate = match (self.past.forecast(), self.past.latest()) {
             (Some(forecast), _) if is_final => forecast.firm(need.blocks()),
-            (Some(forecast), _) => forecast.bid(need.priority, need.blocks()),
+            (Some(forecast), _) => {
+                forecast.bid(Ladder::new(need, self.waiting_gain), need.blocks())
+            }
             (None, Some(latest)) if need.is_near() => stand_in.max(percent(latest, MARGIN)),
             (None, _) => stand_in,
         };
-        self.within_mempool(rate, need, is_final)
+        self.within_mempool(rate, need, is_final).max(self.floor(need))
     }
 
     fn odds(&self, need: Need, paid: FeeRate, blocks: usize) -> Odds {
         let Some(forecast) = self.past.forecast().filter(|_| !self.is_signed_by_hand) else {
             return Odds::by_going_rate(paid, self.bid(need, false));
         };
-        let after = |blocks| forecast.odds(need.priority, need.blocks(), paid, blocks);
+        let after = |blocks| {
+            forecast.odds(Ladder::new(need, self.waiting_gain), need.blocks(), paid, blocks)
+        };
         let Odds { mut stands, bumped_to } = after(blocks);
         // A mempool only fills until the block is found, so one that outbids it rules that block out.
         if self.next_block.is_some_and(|needed| paid < needed) {

@@ -3,12 +3,13 @@
 //! Each bid is a multiple of the market's level, a moving average of the clearing rate. The
 //! multiples come from backward induction: with one block left, the best one weighs its price
 //! against a penalty for being late; with two, against what the last block then cost; and so on.
+//! A past block counts the more, the more the blocks before it looked like the latest ones.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use super::mode::Odds;
+use super::mode::{Need, Odds};
 use crate::model::{FeeRate, Priority};
 
 /// Ratios are in parts of this.
@@ -19,8 +20,8 @@ const MOST: i64 = ONE << 24;
 const MIN_BLOCKS: usize = 72;
 /// With more blocks left than this, the bid is the same.
 const HORIZON: usize = 36;
-/// The latest block has one part in so many of the level.
-const LEVEL_BLOCKS: i64 = 6;
+/// How many blocks are "lately". The latest has one part in so many of the level.
+pub(super) const LATEST_BLOCKS: usize = 6;
 /// While it has time, a bid is at most this many thousandths, divided by the blocks left, of the way
 /// up the latest so many blocks. That keeps it from following a spike, since it cannot come down.
 const RECENT_THOUSANDTHS: usize = 1500;
@@ -31,18 +32,21 @@ const FIRM_THOUSANDTHS: usize = 970;
 /// A transaction that is late goes on to pay about this many times the level.
 const LATE_FEE: i64 = 2;
 
-/// How a ladder weighs price against time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Ladder {
-    /// Missing the deadline counts as paying this many times the level.
-    late_penalty: i64,
-    /// What a later block's cost counts for. While a batch waits, more payouts come to share it.
-    later_percent: i64,
-}
+/// Missing the deadline counts as paying this many times the level. Near its deadline a `high` payout
+/// has had too few blocks to be lucky in, so there it counts double.
+const LATE_PENALTY: i64 = 6;
+/// Markets are alike if the latest block, and the cheapest of the last five, stand alike to the level.
+/// A past block counts a quarter if one of those differs by one part in so many.
+const LIKENESS_PARTS: [i64; 2] = [3, 6];
 
-const PATIENT: Ladder = Ladder { late_penalty: 7, later_percent: 85 };
-/// For the last blocks of a `high` payout, which has had too few to be lucky in.
-const URGENT: Ladder = Ladder { late_penalty: 11, later_percent: 100 };
+/// How bids weigh price against time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Ladder {
+    is_high: bool,
+    late_penalty: i64,
+    /// The percentage of its fee that a batch saves by waiting a block, as later payouts then join it.
+    waiting_gain: i64,
+}
 
 /// Whatever is worked out from the blocks is kept, since it is asked for again and again.
 #[derive(Debug)]
@@ -65,10 +69,13 @@ pub(super) struct Forecast {
 struct PastBlock {
     clearing: i64,
     next_level: i64,
+    /// How like the present the market was before it.
+    weight: i64,
 }
 
 #[derive(Debug)]
 struct Rung {
+    /// The best one for a market like the present.
     bid: i64,
     /// What a transaction that is unconfirmed before each block pays in the end, climbing on from here.
     fees: Vec<i64>,
@@ -92,15 +99,25 @@ impl Forecast {
         let mut first: Vec<i64> = rates.clone().take(RECENT_BLOCKS).collect();
         first.sort_unstable();
         let mut level = *first.get(RECENT_BLOCKS / 2).filter(|_| clearing.len() >= MIN_BLOCKS)?;
-        let relative = |rate: i64| {
-            let next = level + (rate - level) / LEVEL_BLOCKS;
-            let before = std::mem::replace(&mut level, next);
-            PastBlock {
-                clearing: (rate * ONE + before - 1) / before,
-                next_level: next * ONE / before,
-            }
+        let rates: Vec<i64> = rates.collect();
+        let mut marks = Vec::new();
+        let mut mark = |place: usize, level: i64| {
+            let before = &rates[place.saturating_sub(LATEST_BLOCKS - 1)..place];
+            let rates = [before.last(), before.iter().min()];
+            marks.push(rates.map(|rate| rate.map_or(ONE, |rate| rate * ONE / level)));
         };
-        let blocks: Vec<PastBlock> = rates.map(relative).collect();
+        let relative = |(place, &rate): (usize, &i64)| {
+            mark(place, level);
+            let next = level + (rate - level) / LATEST_BLOCKS as i64;
+            let before = std::mem::replace(&mut level, next);
+            let clearing = (rate * ONE + before - 1) / before;
+            PastBlock { clearing, next_level: next * ONE / before, weight: 0 }
+        };
+        let mut blocks: Vec<PastBlock> = rates.iter().enumerate().map(relative).collect();
+        mark(rates.len(), level);
+        for (block, &then) in blocks.iter_mut().zip(&marks) {
+            block.weight = likeness(then, marks[rates.len()]);
+        }
         let mut cheapest_first: Vec<usize> = (0..blocks.len()).collect();
         cheapest_first.sort_unstable_by_key(|&place| blocks[place].clearing);
         let sorted = |count: usize| {
@@ -120,34 +137,29 @@ impl Forecast {
         })
     }
 
-    pub fn bid(&self, priority: Priority, blocks_left: usize) -> FeeRate {
-        let rung = self.rung(Ladder::of(priority, blocks_left), blocks_left.clamp(1, HORIZON));
+    pub fn bid(&self, ladder: Ladder, blocks_left: usize) -> FeeRate {
+        let rung = self.rung(ladder, blocks_left.clamp(1, HORIZON));
         let bid = self.rounded_down(self.rate(rung.bid));
-        if blocks_left <= 1 || priority == Priority::High {
+        if blocks_left <= 1 || ladder.is_high {
             return bid;
         }
         bid.min(self.recent[(RECENT_BLOCKS - 1) * (RECENT_THOUSANDTHS / blocks_left) / 1000])
     }
 
     /// How a bid of `paid` would have fared, had it been left alone for `blocks` and then climbed on.
-    pub fn odds(
-        &self,
-        priority: Priority,
-        blocks_left: usize,
-        paid: FeeRate,
-        blocks: usize,
-    ) -> Odds {
+    pub fn odds(&self, ladder: Ladder, blocks_left: usize, paid: FeeRate, blocks: usize) -> Odds {
         let left = blocks_left.clamp(1, HORIZON);
-        let waits = self.waits(Ladder::of(priority, blocks_left), left, blocks.clamp(1, left));
+        let waits = self.waits(ladder, left, blocks.clamp(1, left));
         let paid = (paid.min(FeeRate::MAX).sat_per_kvb() * ONE + self.level - 1) / self.level;
-        let (mut missed, mut cost) = (0, 0);
-        for (&lowest, &afterwards) in waits.lowest.iter().zip(&waits.afterwards) {
-            let is_missed = i64::from(lowest > paid);
-            missed += is_missed;
-            cost += is_missed * afterwards.max(paid);
+        let (mut all, mut missed, mut cost) = (0, 0, 0);
+        let outcomes = waits.lowest.iter().zip(&waits.afterwards);
+        for ((&lowest, &afterwards), block) in outcomes.zip(&self.blocks) {
+            let weight = block.weight * i64::from(lowest > paid);
+            (all, missed) = (all + block.weight, missed + weight);
+            cost += weight * afterwards.max(paid).min(MOST);
         }
         Odds {
-            stands: 1000 - missed * 1000 / self.blocks.len() as i64,
+            stands: 1000 - missed * 1000 / all,
             bumped_to: self.rate(cost.checked_div(missed).unwrap_or(paid)),
         }
     }
@@ -161,26 +173,32 @@ impl Forecast {
                 let each = |times| vec![times * ONE; self.blocks.len()];
                 Rung { bid: 0, fees: each(LATE_FEE), costs: each(ladder.late_penalty) }
             }
-            Some(later) => self.rung_before(ladder, &self.rung(ladder, later)),
+            Some(0) => self.rung_before(0, &self.rung(ladder, 0)),
+            Some(later) => self.rung_before(ladder.waiting_gain, &self.rung(ladder, later)),
         });
         self.rungs.borrow_mut().insert((ladder, blocks_left), rung.clone());
         rung
     }
 
     /// One step of the induction: the bid that would have cost least, had `later` followed a miss.
-    fn rung_before(&self, ladder: Ladder, later: &Rung) -> Rung {
+    fn rung_before(&self, waiting_gain: i64, later: &Rung) -> Rung {
         let (blocks, mut fees, mut costs) = (&self.blocks, later.fees.clone(), later.costs.clone());
         look_ahead(blocks, &mut fees);
         look_ahead(blocks, &mut costs);
-        let mut if_missed: i64 = costs.iter().sum();
-        let totals = self.cheapest_first.iter().zip(1..).map(|(&place, taken)| {
-            if_missed -= costs[place];
-            let bid = blocks[place].clearing;
-            (bid * taken * 100 + if_missed * ladder.later_percent, bid)
-        });
-        let (_, bid) = totals.min().unwrap_or_default();
-        for (place, _) in blocks.iter().enumerate().filter(|(_, block)| block.clearing <= bid) {
-            (fees[place], costs[place]) = (bid, bid);
+        let best = |weight: fn(&PastBlock) -> i64| {
+            let if_missed = |place: usize| costs[place] * weight(&blocks[place]);
+            let (mut taken, mut missed) = (0, (0..blocks.len()).map(if_missed).sum::<i64>());
+            let totals = self.cheapest_first.iter().map(|&place| {
+                (taken, missed) = (taken + weight(&blocks[place]), missed - if_missed(place));
+                let bid = blocks[place].clearing;
+                (bid.min(MOST) * taken + missed / 100 * (100 - waiting_gain), bid)
+            });
+            totals.min().unwrap_or_default().1
+        };
+        // What follows a miss is reckoned with one bid for all markets, or each would need its own fit.
+        let (bid, usual) = (best(|block| block.weight), best(|_| 1));
+        for (place, _) in blocks.iter().enumerate().filter(|(_, block)| block.clearing <= usual) {
+            (fees[place], costs[place]) = (usual, usual);
         }
         Rung { bid, fees, costs }
     }
@@ -223,9 +241,23 @@ impl Forecast {
 }
 
 impl Ladder {
-    fn of(priority: Priority, blocks_left: usize) -> Self {
-        if priority == Priority::High && blocks_left <= 2 { URGENT } else { PATIENT }
+    pub fn new(need: Need, waiting_gain: i64) -> Self {
+        let (is_high, late_penalty) = (need.priority == Priority::High, LATE_PENALTY);
+        match is_high && need.is_near() {
+            true => Self { is_high, late_penalty: 2 * late_penalty, waiting_gain: 0 },
+            false => Self { is_high, late_penalty, waiting_gain },
+        }
     }
+}
+
+/// From 1 to `ONE`, for two markets' latest and lowest rates.
+fn likeness(one: [i64; 2], other: [i64; 2]) -> i64 {
+    let gap = |(place, parts): (usize, i64)| {
+        let (one, other) = (one[place], other[place]);
+        (2 * parts * ONE * (one - other) / (one + other).max(1)).pow(2) / ONE
+    };
+    let distance = ONE + LIKENESS_PARTS.into_iter().enumerate().map(gap).sum::<i64>();
+    (ONE.pow(3) / distance.pow(2)).max(1)
 }
 
 /// Turns what each block's successor costs into the terms of that block. The last block has no
@@ -260,20 +292,32 @@ mod tests {
 
     use super::*;
 
+    const NORMAL: Ladder = Ladder { is_high: false, late_penalty: LATE_PENALTY, waiting_gain: 0 };
+
+    #[test]
+    fn the_last_bid_goes_by_what_followed_blocks_like_the_latest() {
+        // Rates climb for twelve blocks and then drop back.
+        let rates: Vec<_> = (0..1200).map(|at| FeeRate::per_vb(10 + at % 12 * 5)).collect();
+        for end in 1100..1112 {
+            let bid = Forecast::fit(&rates[..end]).unwrap().bid(NORMAL, 1);
+            assert!(bid >= rates[end] || end % 12 < 3, "{bid} for {}", rates[end]);
+        }
+    }
+
     #[test]
     fn bids_climb_towards_the_deadline_and_seldom_miss_it() {
         let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
         let rates: Vec<_> = (0..700).map(|_| FeeRate::per_vb(rng.random_range(5..50))).collect();
         let forecasts: Vec<_> = (500..700).map(|at| Forecast::fit(&rates[..at]).unwrap()).collect();
         let paid = |start: usize| {
-            let bid = |waited: usize| forecasts[start + waited].bid(Priority::Normal, 6 - waited);
+            let bid = |waited: usize| forecasts[start + waited].bid(NORMAL, 6 - waited);
             (0..6)
                 .find_map(|waited| Some(bid(waited)).filter(|&b| b >= rates[500 + start + waited]))
         };
         let paid: Vec<i64> = (0..190).filter_map(paid).map(FeeRate::sat_per_kvb).collect();
         assert!(paid.len() >= 185, "{} of 190 on time", paid.len());
         assert!(paid.iter().sum::<i64>() / 190 < 27_000, "dearer than the average block");
-        let bid = |left| forecasts[0].bid(Priority::Normal, left);
+        let bid = |left| forecasts[0].bid(NORMAL, left);
         assert!(bid(36) < bid(3) && bid(3) < bid(1) && bid(6) < forecasts[0].firm(6));
     }
 

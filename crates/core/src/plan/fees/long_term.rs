@@ -1,7 +1,7 @@
 //! The long-term rate: what it will cost to spend a coin one day.
 //!
-//! A coin that is left alone is swept in a later quiet hour, unless payouts need it first and pay
-//! for it at their own rate. How long it can wait, its patience, depends on the wallet's balance.
+//! A coin that is left alone is swept in a later quiet hour. The sooner payouts will need it, the
+//! fewer blocks it has to find one in. `Planner::blocks_until_needed` says how long it can wait.
 
 use super::PastRates;
 use crate::model::FeeRate;
@@ -9,18 +9,18 @@ use crate::plan::BLOCKS_PER_DAY;
 
 /// With fewer blocks than this, nothing is known to be cheap.
 const MIN_BLOCKS: usize = 36;
-/// The past that counts is this share of the patience, in percent, but from a day to a week.
+/// The past that counts is this share of the wait, in percent, but from a day to a week.
 const LOOKBACK_PERCENT: i64 = 10;
 /// A sweep bids what the cheapest so many thousandths of those blocks took...
-const LEAST_THOUSANDTHS: i64 = 10;
-/// ...and enough more that so many blocks within its patience should take it.
+const LEAST_THOUSANDTHS: i64 = 7;
+/// ...and enough more that so many blocks within its wait should take it.
 const TRIES: i64 = 6;
-const MOST_THOUSANDTHS: i64 = 400;
-/// No quiet hour is promised, so a later sweep is expected to pay the mean of the next so many.
-const LATER_THOUSANDTHS: usize = 400;
-/// At this patience a dear market is expected to be half way back to `consolidation.long_term_rate`.
+/// So many thousandths of blocks count as quiet. No quiet hour is promised, so a later sweep is expected
+/// to pay the mean of those.
+const QUIET_THOUSANDTHS: usize = 400;
+/// At this wait an expensive market is expected to be half way back to `consolidation.long_term_rate`.
 const REVERSION_BLOCKS: i64 = 2016;
-/// At this patience a coin is as likely to be spent by a payout as by a sweep.
+/// At this wait a coin is as likely to be spent by a payout as by a sweep.
 const FORCED_BLOCKS: i64 = 100;
 
 #[derive(Clone, Copy, Debug)]
@@ -32,20 +32,21 @@ pub struct LongTerm {
 }
 
 impl LongTerm {
-    /// `usual` is what a dear market comes back to, and `going` what a payout expects to pay now.
-    pub fn forecast(past: &PastRates, patience: u32, usual: FeeRate, going: FeeRate) -> Self {
+    /// `usual` is what an expensive market comes back to, and `going` what a payout expects to pay now.
+    pub fn forecast(past: &PastRates, wait: u32, usual: FeeRate, going: FeeRate) -> Self {
         if past.blocks() < MIN_BLOCKS {
             return Self { bid: None, rate: usual.min(going) };
         }
-        let patience = i64::from(patience.max(1));
-        let lookback = (patience * LOOKBACK_PERCENT / 100) as usize;
+        let wait = i64::from(wait.max(1));
+        let lookback = (wait * LOOKBACK_PERCENT / 100) as usize;
         let lookback = lookback.clamp(BLOCKS_PER_DAY, 7 * BLOCKS_PER_DAY);
-        let share = (LEAST_THOUSANDTHS + TRIES * 1000 / patience).min(MOST_THOUSANDTHS) as usize;
+        let share = (LEAST_THOUSANDTHS + TRIES * 1000 / wait) as usize;
+        let share = share.min(QUIET_THOUSANDTHS);
         let bid = past.quantile(lookback, share).unwrap_or_default().min(going);
 
-        let later = past.mean(lookback, share..share + LATER_THOUSANDTHS).unwrap_or_default();
-        let later = between(later, later.min(usual), patience, REVERSION_BLOCKS);
-        let rate = between(later, going, FORCED_BLOCKS, patience);
+        let later = past.mean(lookback, share..share + QUIET_THOUSANDTHS).unwrap_or_default();
+        let later = between(later, later.min(usual), wait, REVERSION_BLOCKS);
+        let rate = between(later, going, FORCED_BLOCKS, wait);
         Self { bid: Some(bid), rate }
     }
 }

@@ -4,7 +4,9 @@ use std::cell::OnceCell;
 use std::ops::Range;
 
 use super::forecast::Forecast;
+use super::mode::OLDER_RELAY_RATE;
 use crate::model::FeeRate;
+use crate::plan::BLOCKS_PER_DAY;
 
 /// Oldest first, and the last is the tip. What is fitted on it is kept, so build it once a block.
 #[derive(Debug, Default)]
@@ -28,6 +30,14 @@ impl PastRates {
 
     pub(super) fn forecast(&self) -> Option<&Forecast> {
         self.forecast.get_or_init(|| Forecast::fit(&self.clearing)).as_ref()
+    }
+
+    /// What some miners ask of every transaction, however much room their blocks have. They are taken
+    /// to be at work if one in ten of the last day's blocks took nothing below it.
+    pub(super) fn strictest_floor(&self) -> FeeRate {
+        let day = self.clearing.iter().rev().take(BLOCKS_PER_DAY);
+        let strict = day.clone().filter(|&&rate| rate >= OLDER_RELAY_RATE).count();
+        if strict * 10 > day.count() { OLDER_RELAY_RATE } else { FeeRate::default() }
     }
 
     /// How many took anything.

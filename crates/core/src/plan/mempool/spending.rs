@@ -31,7 +31,8 @@ pub struct Sources<'a> {
 struct Offer<'a> {
     uses: Vec<&'a Unconfirmed>,
     choice: Choice,
-    /// It would pay for swept coins at a payout's rate, or make an automatic transfer binding.
+    /// It would pay for swept coins at a payout's rate, make an automatic transfer binding, or rest
+    /// on a parent that some miners never had.
     is_last_resort: bool,
     price: Sat,
 }
@@ -210,12 +211,15 @@ impl<'a> PlanBuilder<'a> {
         let change = parents.iter().flat_map(|parent| parent.change.iter().copied()).collect();
         let batch = self.spend_change(payouts, parents, change).ok()?;
         let prices = &self.planner.prices;
-        let lifts_sweep = |p: &&Unconfirmed| {
+        let lifts_sweep = |p: &Unconfirmed| {
             p.excess.is_some() || p.sweep_fee > Sat::ZERO && p.own.rate() < batch.rate
+        };
+        let is_filtered = |parent: &Unconfirmed| {
+            self.bids.need(payouts).is_some_and(|it| self.bids.is_filtered(it, parent.own.rate()))
         };
         Some(Offer {
             uses: parents.to_vec(),
-            is_last_resort: parents.iter().any(lifts_sweep),
+            is_last_resort: parents.iter().any(|it| lifts_sweep(it) || is_filtered(it)),
             price: prices
                 .of(Shape { ancestors: self.graph.lineage(parents), ..prices.planned(&batch) }),
             choice: Choice { action: Action::New { parent: Some(parents[0].id) }, batch },

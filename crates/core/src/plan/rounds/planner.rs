@@ -10,8 +10,10 @@ use crate::select::{Terms, UtxoPool};
 /// How many payouts beyond a batch are offered to leverage and regrouping.
 pub(in crate::plan) const LOOKAHEAD: usize = 256;
 
-/// Deposits refill a wallet, so a coin can wait this many times as long as the balance would last.
-pub(in crate::plan) const RUNWAYS: i64 = 4;
+/// About half of what is deposited comes in coins below this many times the mean payout.
+const MEDIAN_DEPOSIT_PAYOUTS: i64 = 3;
+/// Runs of large payouts drain a wallet by about this many thousandths of its outflow, whatever comes in.
+const DRAIN_THOUSANDTHS: i64 = 15;
 
 pub struct Planner<'a> {
     pub(in crate::plan) policy: &'a Policy,
@@ -36,7 +38,7 @@ impl<'a> Planner<'a> {
             Prices { policy, bids: situation.bids, long_term: FeeRate::default(), quiet_blocks };
         let (backlog, set_aside) = (Backlog::new(queue), Vec::new());
         let mut planner = Self { policy, situation, prices, backlog, pool, set_aside };
-        planner.prices.long_term = planner.long_term(RUNWAYS).rate;
+        planner.prices.long_term = planner.usual_long_term().rate;
         planner
     }
 
@@ -45,13 +47,31 @@ impl<'a> Planner<'a> {
         self.prices.bids.expected(Need::when_due(self.policy, priority))
     }
 
-    /// For coins that can wait so many times as long as the balance would last without deposits.
-    pub(in crate::plan) fn long_term(&self, runways: i64) -> LongTerm {
-        let Situation { past, recent, .. } = self.situation;
-        let runway = self.balance().0 / (recent.outflow.0 / BLOCKS_PER_DAY as i64).max(1);
-        let patience = u32::try_from(runway.saturating_mul(runways)).unwrap_or(u32::MAX);
+    fn mean_payout(&self) -> Sat {
+        Sat(self.situation.recent.outflow.0 / self.situation.recent.payouts.max(1) as i64)
+    }
+
+    /// When payouts will have used up the larger coins, which hold `ahead`. Larger deposits refill
+    /// those, so they drain only by the share of the flow that comes in coins no larger than this one.
+    pub(in crate::plan) fn blocks_until_needed(&self, value: Sat, ahead: Sat) -> u32 {
+        let [value, ahead, outflow, mean] =
+            [value, ahead, self.situation.recent.outflow, self.mean_payout()]
+                .map(|it| i128::from(it.0));
+        let smaller = 1000 * value / (value + mean * i128::from(MEDIAN_DEPOSIT_PAYOUTS)).max(1);
+        let daily_drain = outflow * (smaller + i128::from(DRAIN_THOUSANDTHS)) / 1000;
+        u32::try_from(ahead.max(0) * BLOCKS_PER_DAY as i128 / daily_drain.max(1))
+            .unwrap_or(u32::MAX)
+    }
+
+    /// For coins that can wait so many blocks.
+    pub(in crate::plan) fn long_term(&self, blocks: u32) -> LongTerm {
         let usual = self.policy.consolidation.long_term_rate;
-        LongTerm::forecast(past, patience, usual, self.rate(Priority::Normal))
+        LongTerm::forecast(self.situation.past, blocks, usual, self.rate(Priority::Normal))
+    }
+
+    /// For a coin of a payout's size, behind the whole balance.
+    pub(in crate::plan) fn usual_long_term(&self) -> LongTerm {
+        self.long_term(self.blocks_until_needed(self.mean_payout(), self.balance()))
     }
 
     /// The free coins, and the change that is on its way.

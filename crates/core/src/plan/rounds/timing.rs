@@ -4,7 +4,7 @@ use std::cmp::{Ordering, Reverse};
 
 use bitcoin::Weight;
 
-use crate::model::{BLOCK_INTERVAL, FeeRate, Priority, frame_weight};
+use crate::model::{BLOCK_INTERVAL, FeeRate, Priority};
 use crate::plan::{Planner, Request, blocks_in};
 
 impl Planner<'_> {
@@ -46,14 +46,8 @@ impl Planner<'_> {
         let Some(first) = riders.peek() else { return true };
         // This can be decided as late as we like, and by then others may share the overhead.
         let can_decide_later = blocks_in(first.due_at.since(self.situation.now)) > 1;
-        let overhead = if can_decide_later { Weight::ZERO } else { self.overhead() };
+        let overhead = if can_decide_later { Weight::ZERO } else { self.policy.overhead() };
         let weight: Weight = riders.map(|request| request.output.weight).sum();
         rate.fee(weight) <= self.rate(priority).fee(weight + overhead)
-    }
-
-    /// What one more transaction weighs before it pays anyone.
-    fn overhead(&self) -> Weight {
-        let kind = self.policy.change_kind;
-        frame_weight(1, 1, kind.is_segwit()) + kind.input_weight() + kind.output_weight()
     }
 }

@@ -1,12 +1,13 @@
 //! Empties the descriptors that the wallet has retired, so that their keys can be destroyed.
 
-use super::standing::{SHARED_PERCENT, SMALL_PERCENT, within};
+use super::standing::{MIN_COINS, STANDING_PERCENT, within};
 use crate::model::{FeeRate, Sat};
 use crate::plan::builder::PlanBuilder;
-use crate::plan::outlook::Unconfirmed;
-use crate::plan::rounds::planner::RUNWAYS;
-use crate::plan::total_value;
+use crate::plan::{BLOCKS_PER_DAY, total_value};
 use crate::select::{Coin, Terms};
+
+/// Coins that hold no more than this share of the balance can wait.
+const SMALL_PERCENT: i64 = 3;
 
 impl PlanBuilder<'_> {
     /// Smallest first, and without those that are not worth their inputs.
@@ -22,19 +23,22 @@ impl PlanBuilder<'_> {
     }
 
     /// Bids as any sweep does, but whether or not that pays. One part goes at a time, so that the
-    /// rest of the wallet can pay meanwhile.
+    /// rest of the wallet can pay meanwhile. A few small deposits wait up to a day for others.
     pub fn drain(&mut self) -> bool {
-        let later = self.planner.long_term(RUNWAYS);
+        let later = self.planner.usual_long_term();
         let is_cheap = |&rate: &FeeRate| Some(rate) == later.bid || rate <= later.rate;
         let Some(rate) = self.sweep_rate(later).filter(is_cheap) else { return false };
         let terms = self.planner.terms(rate);
         let coins = self.retired_coins(&terms);
+        let share = |percent| Sat(self.planner.balance().0 / 100 * percent);
+        let is_large = |coins: &[Coin]| total_value(coins) > share(SMALL_PERCENT);
+        let is_time = is_large(&coins)
+            || coins.len() >= MIN_COINS
+            || self.outlook.recent.retired_for as usize >= BLOCKS_PER_DAY;
         // A sweep of small coins may wait for weeks.
-        let is_large = |batch: &Unconfirmed| {
-            total_value(&batch.inputs).0 > self.planner.balance().0 / 100 * SMALL_PERCENT
-        };
-        let must_wait = self.outlook.unconfirmed.iter().any(|it| it.is_sweep() && is_large(it));
-        let part = within(&coins, Sat(self.planner.balance().0 / 100 * SHARED_PERCENT));
+        let must_wait = !is_time
+            || self.outlook.unconfirmed.iter().any(|it| it.is_sweep() && is_large(&it.inputs));
+        let part = within(&coins, share(STANDING_PERCENT));
         let part = &coins[..part.len().max(1).min(coins.len())];
         !must_wait && !part.is_empty() && self.sweep_coins(part, &terms, |_| true)
     }

@@ -1,28 +1,24 @@
 //! Sweeps as low bids that wait in the mempool, perhaps for days.
 //!
-//! Payouts take the largest coins first, so the smallest can wait longest, and bid least. The other
-//! coins share one sweep, so that a payout which needs them can get at all of them by replacing it.
+//! Payouts take the largest coins first, so the smallest can wait longest, and bid least. Coins that
+//! can wait about as long share a sweep, which grows until a block takes it.
+
+use std::cmp::Reverse;
 
 use crate::model::{FeeRate, Sat};
 use crate::plan::builder::PlanBuilder;
-use crate::plan::fees::{LongTerm, OVERTAKEN_BY_CHANCE, Prices};
+use crate::plan::fees::{LongTerm, MARGIN, OVERTAKEN_BY_CHANCE, Prices, percent};
 use crate::plan::outlook::{Presence, Unconfirmed};
-use crate::plan::rounds::planner::RUNWAYS;
 use crate::plan::steps::{Action, Choice};
-use crate::plan::{Batch, total_value};
+use crate::plan::{BLOCKS_PER_DAY, Batch, total_value};
 use crate::select::Coin;
 
-/// A small coin is at most one part in so many of the balance.
-const SMALL_PARTS: i64 = 5000;
-/// It can wait this many times as long as the others.
-const SMALL_PATIENCE: i64 = 16;
-/// How much of the balance may stand in sweeps of small coins, and in the shared one.
-pub const SMALL_PERCENT: i64 = 3;
-pub const SHARED_PERCENT: i64 = 50;
+/// Coins are grouped by whether they can wait this many blocks: about three days, and four weeks.
+const WAITS: [u32; 2] = [400, 4000];
+/// How much of the balance may stand in sweeps.
+pub const STANDING_PERCENT: i64 = 50;
 /// With fewer coins it pays to wait for more, which then share the sweep's own output.
-const MIN_COINS: i64 = 15;
-/// The shared sweep is bid anew once it would gain this share of its coins, in percent.
-const GROWTH_PERCENT: i64 = 50;
+pub const MIN_COINS: usize = 15;
 
 /// The first coins, as far as they hold no more than `room`.
 pub fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
@@ -33,72 +29,95 @@ pub fn within(coins: &[Coin], mut room: Sat) -> &[Coin] {
     &coins[..coins.iter().take_while(fits).count()]
 }
 
+fn median_input(sweep: &Unconfirmed) -> Option<Coin> {
+    let (mut coins, middle) = (sweep.inputs.clone(), sweep.inputs.len() / 2);
+    (middle < coins.len()).then(|| *coins.select_nth_unstable(middle).1)
+}
+
 impl<'a> PlanBuilder<'a> {
     pub fn place_standing_bids(&mut self) {
-        let balance = self.planner.balance();
-        let (small, share) = (Sat(balance.0 / SMALL_PARTS), |part| Sat(balance.0 / 100 * part));
-
-        let sweeps = self.standing_sweeps();
-        let richest = sweeps.clone().max_by_key(|sweep| total_value(&sweep.inputs));
-        // The margin keeps a sweep of small coins one of small coins while the balance moves.
-        let shared = richest.filter(|sweep| sweep.inputs.iter().any(|coin| coin.value > small * 4));
-        let in_shared = shared.map_or(&[][..], |sweep| &sweep.inputs);
-        let in_small =
-            sweeps.map(|sweep| total_value(&sweep.inputs)).sum::<Sat>() - total_value(in_shared);
-
-        let coins = self.planner.spare_coins(&self.planner.terms(self.bids.least()));
-        let (smallest, mut others): (Vec<Coin>, _) =
-            coins.iter().partition(|coin| coin.value <= small);
-        let later = self.planner.long_term(RUNWAYS * SMALL_PATIENCE);
-        self.bid_for(within(&smallest, share(SMALL_PERCENT) - in_small), later, None);
-
-        others.extend(in_shared);
-        others.sort_unstable();
-        let later = self.planner.long_term(RUNWAYS);
-        self.bid_for(within(&others, share(SHARED_PERCENT)), later, shared);
-        self.renew_lost_bids(later);
+        let standing: Sat = self.standing_sweeps().map(|sweep| total_value(&sweep.inputs)).sum();
+        let mut room = Sat(self.planner.balance().0 / 100 * STANDING_PERCENT) - standing;
+        let group = |blocks: u32| WAITS.partition_point(|&bound| bound <= blocks);
+        for coins in self.coins_by_wait().chunk_by(|a, b| group(a.1) == group(b.1)).rev() {
+            let wait = coins[coins.len() / 2].1;
+            let later = self.planner.long_term(wait);
+            let Some(rate) = self.sweep_rate(later) else { continue };
+            let terms = self.planner.terms(rate);
+            let is_free = |coin: &Coin| {
+                self.planner.pool.contains(coin) && terms.effective_value(coin) > Sat::ZERO
+            };
+            let free: Vec<Coin> = coins.iter().rev().map(|it| it.0).filter(is_free).collect();
+            let free = within(&free, room);
+            room -= total_value(free);
+            let sizes = coins[coins.len() - 1].0..=coins[0].0;
+            let is_theirs =
+                |old: &&Unconfirmed| median_input(old).is_some_and(|it| sizes.contains(&it));
+            let standing = self.standing_sweeps().filter(is_theirs).collect();
+            let rest = self.revise_sweeps(standing, free, rate, later, wait);
+            let prices = self.prices_at(later);
+            self.sweep_coins(rest, &terms, |sweep| pays(sweep, prices));
+        }
     }
 
-    fn standing_sweeps(&self) -> impl Iterator<Item = &'a Unconfirmed> + Clone + use<'a> {
+    /// The spare coins and those in sweeps, largest first, each with the blocks until a payout needs it.
+    fn coins_by_wait(&self) -> Vec<(Coin, u32)> {
+        let mut coins = self.planner.spare_coins(&self.planner.terms(self.bids.least()));
+        coins.extend(self.standing_sweeps().flat_map(|sweep| &sweep.inputs));
+        coins.sort_unstable_by_key(|&coin| Reverse(coin));
+        let mut ahead = (self.planner.balance() - total_value(&coins)).max(Sat::ZERO);
+        let with_wait = |coin: Coin| {
+            let blocks = self.planner.blocks_until_needed(coin.value, ahead);
+            ahead += coin.value;
+            (coin, blocks)
+        };
+        coins.into_iter().map(with_wait).collect()
+    }
+
+    fn standing_sweeps(&self) -> impl Iterator<Item = &'a Unconfirmed> + use<'a> {
         let of_excess = self.outlook.excess.batch;
         self.outlook.unconfirmed.iter().filter(move |it| it.is_sweep() && Some(it.id) != of_excess)
     }
 
-    /// A node does not announce a transaction twice. So once miners have evicted a sweep, only a new
-    /// txid gets it back to them.
-    fn renew_lost_bids(&mut self, later: LongTerm) {
-        let Some(rate) = self.sweep_rate(later) else { return };
-        for old in self.standing_sweeps() {
-            if self.times_overtaken(old) > OVERTAKEN_BY_CHANCE {
-                self.replace_sweep(old, old.inputs.clone(), rate, later);
+    /// Bids a sweep anew if it would grow by half, or has stood at too low a rate for a day or a
+    /// tenth of its coins' `wait`.
+    /// So also if miners have evicted it, since a node does not announce a transaction twice.
+    /// Returns the `free` coins that none of the sweeps has taken or is keeping room for.
+    fn revise_sweeps<'c>(
+        &mut self,
+        standing: Vec<&'a Unconfirmed>,
+        mut free: &'c [Coin],
+        rate: FeeRate,
+        later: LongTerm,
+        wait: u32,
+    ) -> &'c [Coin] {
+        let terms = self.planner.terms(rate);
+        for old in standing {
+            // A bid cannot come down, so new coins do not join one that is higher than theirs.
+            let may_grow = old.own.rate() <= percent(rate, 110);
+            let mut coins = [&old.inputs[..], if may_grow { free } else { &[] }].concat();
+            let count = self.count_that_fits(&coins, &terms, self.most_in_place_of(old));
+            let has_room = may_grow && count == coins.len();
+            coins.truncate(count.max(old.inputs.len()));
+            let added = coins.len() - old.inputs.len();
+            let stood = self.outlook.tip.saturating_sub(old.signed_at);
+            let has_had_its_turn = stood >= (wait / 10).min(BLOCKS_PER_DAY as u32);
+            let is_time = added >= (old.inputs.len() / 2).max(MIN_COINS)
+                || has_had_its_turn && rate >= percent(old.own.rate(), MARGIN)
+                || self.times_overtaken(old) > OVERTAKEN_BY_CHANCE;
+            let is_replaced = is_time && self.replace_sweep(old, coins, rate, later);
+            if is_replaced || has_room && self.can_replace_sweep(old) {
+                free = &free[added..];
             }
         }
+        free
     }
 
     pub fn sweep_rate(&self, later: LongTerm) -> Option<FeeRate> {
         let max_rate = self.policy.consolidation.max_rate.min(self.policy.fees.max_rate);
-        later.bid.map(|bid| bid.max(self.bids.least())).filter(|&rate| rate <= max_rate)
-    }
-
-    /// Sweeps these coins, in place of the `standing` sweep if there is one, where that should cost
-    /// less than leaving them. So no sweep follows a floor that has risen above the long-term rate.
-    fn bid_for(&mut self, coins: &[Coin], later: LongTerm, standing: Option<&'a Unconfirmed>) {
-        let Some(rate) = self.sweep_rate(later) else { return };
-        let terms = self.planner.terms(rate);
-        let mut coins: Vec<Coin> =
-            coins.iter().copied().filter(|coin| terms.effective_value(coin) > Sat::ZERO).collect();
-        let Some(old) = standing else {
-            let prices = self.prices_at(later);
-            self.sweep_coins(&coins, &terms, |sweep| pays(sweep, prices));
-            return;
-        };
-        // It may drop its largest coins to make room for smaller ones.
-        coins.truncate(self.count_that_fits(&coins, &terms, self.most_in_place_of(old)));
-        let kept = old.inputs.iter().filter(|coin| coins.binary_search(coin).is_ok()).count();
-        let enough = (old.inputs.len() as i64 * GROWTH_PERCENT / 100).max(MIN_COINS);
-        if kept > 0 && (coins.len() - kept) as i64 >= enough {
-            self.replace_sweep(old, coins, rate, later);
-        }
+        // The limit is worth bidding as long as the quietest blocks take it.
+        let lowest = self.planner.long_term(u32::MAX).bid?.min(later.bid?).max(self.bids.least());
+        (lowest <= max_rate).then_some(later.bid?.clamp(self.bids.least().min(max_rate), max_rate))
     }
 
     fn prices_at(&self, later: LongTerm) -> Prices<'a> {
@@ -109,32 +128,34 @@ impl<'a> PlanBuilder<'a> {
         (old.sweep_fee + self.sweep_budget()).min(self.policy.fees.max_batch_fee)
     }
 
-    /// Unless nothing may replace it now, or that would cost more than leaving the coins.
+    fn can_replace_sweep(&self, old: &Unconfirmed) -> bool {
+        self.can_take_over(old)
+            && self.graph.has_footing(old)
+            && !self.graph.is_claimed(old)
+            && !matches!(old.presence, Presence::WithSigner)
+    }
+
+    /// Unless that would cost more than leaving the coins. So no sweep follows a floor that has risen
+    /// above the long-term rate.
     fn replace_sweep(
         &mut self,
         old: &'a Unconfirmed,
         inputs: Vec<Coin>,
         rate: FeeRate,
         later: LongTerm,
-    ) {
-        if self.graph.is_claimed(old)
-            || self.graph.has_children(old)
-            || old.is_replacement_refused
-            || matches!(old.presence, Presence::WithSigner)
-        {
-            return;
-        }
+    ) -> bool {
         let mut draft = self.replacement(old, rate);
         (draft.inputs, draft.max_fee) = (inputs, self.most_in_place_of(old));
         draft.max_rate = draft.max_rate.min(self.policy.consolidation.max_rate);
         let funded = draft.fund_from(self.policy, std::iter::empty()).ok();
-        if let Some(batch) = funded.filter(|sweep| pays(sweep, self.prices_at(later))) {
-            self.planner.situation.recent.sweep_fees += batch.fee - old.sweep_fee;
-            self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
-        }
+        let is_wanted = |it: &Batch| self.can_replace_sweep(old) && pays(it, self.prices_at(later));
+        let Some(batch) = funded.filter(is_wanted) else { return false };
+        self.planner.situation.recent.sweep_fees += batch.fee - old.sweep_fee;
+        self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
+        true
     }
 }
 
 fn pays(sweep: &Batch, prices: Prices) -> bool {
-    sweep.inputs.len() >= MIN_COINS as usize && prices.of_batch(sweep) < Sat::ZERO
+    sweep.inputs.len() >= MIN_COINS && prices.of_batch(sweep) < Sat::ZERO
 }

@@ -171,3 +171,20 @@ fn a_cancellation_pays_what_older_miners_ask_and_pays_nobody_if_it_lacks_the_fun
     let short = next(Unconfirmed { inputs: vec![coin(1, 90_000)], ..old });
     assert!(short.payouts.is_empty());
 }
+
+#[test]
+fn a_bid_with_no_second_try_suits_the_miners_who_take_nothing_below_one_sat() {
+    let bids = |one_strict_in: usize| {
+        let rate = |at| Some(FeeRate::per_kvb(if at % one_strict_in == 1 { 1000 } else { 200 }));
+        let mut case = Case { blocks: (0..500).map(rate).collect(), ..Case::default() };
+        case.market.next_block = Some(FeeRate::per_kvb(150));
+        let queue = vec![Request { deadline: TIP + 1, ..payout(1, 50_000, Priority::High, 0) }];
+        let sent = vec![Unconfirmed {
+            signed_at: TIP,
+            ..batch_of(Priority::High, 1, FeeRate::per_kvb(400))
+        }];
+        [Case { queue, ..case.clone() }, Case { unconfirmed: sent, ..case }]
+            .map(|case| case.choices().iter().any(|it| it.batch.rate >= vb(1)))
+    };
+    assert_eq!([bids(7), bids(500)], [[true; 2], [false; 2]]);
+}

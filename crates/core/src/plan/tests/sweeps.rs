@@ -39,7 +39,7 @@ fn a_wallet_that_cannot_wait_sweeps_in_a_dear_market_too() {
     let mut case =
         Case { blocks: moving(500, 30, 150), coins: vec![2_000_000; 200], ..Case::default() };
     assert!(swept(&case).is_empty());
-    case.recent.outflow = Sat(4_000_000_000);
+    (case.recent.outflow, case.recent.payouts) = (Sat(4_000_000_000), 4000);
     assert!(swept(&case).len() >= 90);
 }
 
@@ -109,6 +109,26 @@ fn retired_coins_are_swept_to_the_last_but_not_into_a_spike() {
     assert!(swept(&case).is_empty());
     (case.policy.consolidation.drain_retired, case.market.mempool_min_fee) = (true, vb(40));
     assert!(swept(&case).is_empty());
+}
+
+#[test]
+fn a_late_deposit_to_a_retired_address_waits_a_day_for_others() {
+    let coins = [vec![500_000; 2], vec![100_000_000; 4]].concat();
+    let mut case = Case { blocks: moving(500, 3, 7), coins, retired: 2, ..Case::default() };
+    assert!(swept(&case).is_empty());
+    case.recent.retired_for = 144;
+    assert_eq!(case.only_choice().batch.inputs.len(), 2);
+}
+
+#[test]
+fn coins_that_payouts_will_need_sooner_bid_more() {
+    let coins = [vec![100_000_000; 4], vec![3_000_000; 60], vec![5_000; 60]].concat();
+    let mut case = Case { blocks: moving(1000, 3, 30), coins, ..Case::default() };
+    (case.recent.outflow, case.recent.payouts) = (Sat(2_000_000_000), 400);
+    let mut sweeps: Vec<_> = case.choices().into_iter().map(|choice| choice.batch).collect();
+    sweeps.sort_by_key(|sweep| sweep.rate);
+    let sizes: Vec<_> = sweeps.iter().map(|sweep| sweep.inputs[0].value.0).collect();
+    assert!(sizes == [5_000, 3_000_000] && sweeps[0].rate < sweeps[1].rate, "{sizes:?}");
 }
 
 #[test]
