@@ -173,6 +173,13 @@ pub const TYPICAL: Wallet = Wallet {
     persistence: 0.5,
 };
 
+pub const SEGWIT_EXCHANGE: Wallet = Wallet {
+    name: "exchange",
+    amounts: Amounts { median: 500_000.0, spread: 1.4 },
+    withdrawals: 16,
+    ..TYPICAL
+};
+
 pub const WALLETS: [Wallet; 6] = [
     TYPICAL,
     Wallet { name: "little balance", opening: 10_000_000, float: 100_000_000, ..TYPICAL },

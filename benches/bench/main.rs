@@ -2,6 +2,7 @@
 
 mod backlog;
 mod bdk;
+mod careful;
 mod data;
 mod intake;
 mod lifetime;
@@ -9,6 +10,7 @@ mod live;
 mod load;
 mod market;
 mod paper;
+mod readers;
 mod scenarios;
 mod sendmany;
 mod soak;
@@ -42,7 +44,7 @@ enum Name {
     Round(Instances),
     /// Draining ten times the payouts from ten times the coins
     Scaling,
-    /// Cost on real blocks beside sendmany; the folder has market/ and bustabit.csv
+    /// Cost on real blocks beside a careful script and sendmany; the folder has market/ and bustabit.csv
     Market { folder: PathBuf },
     /// What each part adds to that
     MarketParts { folder: PathBuf },
@@ -67,6 +69,8 @@ enum Name {
     Settled,
     /// Idle cycles on 50,000 coins
     Idle,
+    /// A high payout's delay under each kind of reader
+    Readers(readers::Options),
     /// API submissions beside bare commits
     Intake,
     /// PostgreSQL beside SQLite and bare commits, and the time to take over
@@ -98,6 +102,7 @@ fn main() {
         Some(Name::Exchange) => load::exchange(),
         Some(Name::Settled) => load::settled(),
         Some(Name::Idle) => load::idle(),
+        Some(Name::Readers(options)) => readers::run(options),
         Some(Name::Intake) => intake::compare(),
         Some(Name::Standby) => standby::compare(),
         Some(Name::Audit { payouts }) => load::audit(payouts),

@@ -1,4 +1,4 @@
-//! `replay --market` on real blocks, beside a model of the node's `sendmany`.
+//! `replay --market` on real blocks, beside a careful operator's script and the node's `sendmany`.
 //!
 //! A cost is the mined fees, plus spending the coins that are left at the stretch's later rate.
 
@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::data::write_trace;
 use crate::scenarios::{HELD_OUT, Scenario, TUNING};
-use crate::{heading, sendmany};
+use crate::{careful, heading, sendmany};
 use payoutd_testkit::{int, items, payoutd};
 
 /// The fees of Bitcoin Core 31.1's own `sendmany` on each year's trace, and the coins that it left.
@@ -21,19 +21,20 @@ struct Replayed {
     cost: f64,
 }
 
-fn replay(trace: &Path, market: &Path, later_rate: f64, options: &str) -> Replayed {
+/// `input_cost` is what each coin that is left counts for.
+fn replay(trace: &Path, market: &Path, input_cost: f64, options: &str) -> Replayed {
     let files = ["replay", trace.to_str().unwrap(), "--market", market.to_str().unwrap()];
     let result = payoutd(&files.into_iter().chain(options.split_whitespace()).collect::<Vec<_>>());
     assert_eq!(result["payouts_left"], 0);
     let [fees, coins] = ["fee_sat", "coins_left"].map(|key| int(&result[key]) as f64);
-    Replayed { result, cost: fees + coins * INPUT_VBYTES * later_rate }
+    Replayed { result, cost: fees + coins * input_cost }
 }
 
 /// One of the folder's own traces.
 fn given(folder: &Path, trace: &str, year: u32, options: &str) -> Replayed {
     let file = |name: &str| folder.join(format!("market/{name}.csv"));
     let later_rate = Scenario::of_file(folder, trace, year).later_rate();
-    replay(&file(trace), &file(&format!("market-{year}")), later_rate, options)
+    replay(&file(trace), &file(&format!("market-{year}")), INPUT_VBYTES * later_rate, options)
 }
 
 fn measured(folder: &Path, &(year, fees, coins): &(u32, f64, f64)) -> f64 {
@@ -72,40 +73,68 @@ fn with_mean(ratios: &[f64]) -> String {
 }
 
 pub fn compare(folder: &Path) {
-    heading("Year | sendmany, million sat | Its model | payoutd | Ratio | On time | Versions");
     for node @ (year, ..) in MEASURED {
-        let (scenario, theirs) = (Scenario::given(folder, year), measured(folder, &node));
+        let scenario = Scenario::given(folder, year);
         let model = sendmany::lifetime_cost(&scenario.trace, scenario.later_rate());
-        assert!((model / theirs - 1.0).abs() < 0.1, "the model is far from the node in {year}");
-        let replayed = given(folder, &scenario.name, year, "");
-        let [theirs, model, ours] = [theirs, model, replayed.cost].map(|sat| sat / 1e6);
-        let (ratio, service) = (ours / theirs, replayed.service());
-        println!("| {year} | {theirs:.2} | {model:.2} | {ours:.2} | {ratio:.3} | {service} |");
+        let error = model / measured(folder, &node) - 1.0;
+        assert!(error.abs() < 0.1, "the model of sendmany is far from the node in {year}");
     }
-    for (name, recipes) in [("Tuned on", TUNING), ("Held out", HELD_OUT)] {
+    let own = ["moneypot", "exchange"].into_iter().flat_map(|wallet| {
+        MEASURED.map(|(year, ..)| Scenario::of_file(folder, &format!("{wallet}-{year}"), year))
+    });
+    let laid = |recipe| Scenario::from_recipe(folder, recipe);
+    let split = Scenario::in_a_split_market(folder);
+    for (name, scenarios) in [
+        ("Tuned on", own.chain(TUNING.iter().map(laid)).collect::<Vec<_>>()),
+        ("Held out", HELD_OUT.iter().map(laid).chain([split]).collect()),
+    ] {
         heading(&format!(
-            "{name} | sendmany's model, million sat | Ratio | To fallback | On time | Versions"
+            "{name} | The script, million sat | Its share on time | To the script | To sendmany | \
+             With evictions, to the script | On time | Versions | Wait: median, 99th | Txid changed | Quotes"
         ));
-        let run = |recipe| row(&Scenario::from_recipe(folder, recipe));
-        let (ratios, to_fallback): (Vec<f64>, Vec<f64>) = recipes.iter().map(run).unzip();
-        let [mean, to_fallback] = [ratios, to_fallback].map(|all| geometric_mean(&all));
-        println!("| Geometric mean | | {mean:.3} | {to_fallback:.3} | | |");
+        let ratios: Vec<_> = scenarios.iter().map(|it| (it.script.kind, row(it))).collect();
+        for kind in ["p2pkh", "p2wpkh"] {
+            let ratios = ratios.iter().filter(|it| it.0 == kind).map(|it| it.1);
+            let mean =
+                |place: usize| geometric_mean(&Vec::from_iter(ratios.clone().map(|it| it[place])));
+            println!("| Geometric mean, {kind} | | | {} |", shown([0, 1, 2].map(mean)));
+        }
     }
 }
 
-fn row(scenario: &Scenario) -> (f64, f64) {
+fn shown(ratios: [f64; 3]) -> String {
+    ratios.map(|it| if it.is_nan() { String::new() } else { format!("{it:.3}") }).join(" | ")
+}
+
+/// Returns payoutd's cost to the script's, to that of `sendmany`, and with evictions to the script's.
+fn row(scenario: &Scenario) -> [f64; 3] {
     let market = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("market.csv");
     let mut writer = csv::Writer::from_path(&market).unwrap();
     scenario.market.iter().for_each(|block| writer.serialize(block).unwrap());
     drop(writer);
     let (trace, later_rate) = (write_trace("wallet", &scenario.trace), scenario.later_rate());
-    let [ours, fallback] =
-        ["", "--strategy fallback"].map(|options| replay(&trace, &market, later_rate, options));
-    let theirs = sendmany::lifetime_cost(&scenario.trace, later_rate);
-    let (ratio, to_fallback) = (ours.cost / theirs, ours.cost / fallback.cost);
-    let (name, service) = (&scenario.name, ours.service());
-    println!("| {name} | {:.2} | {ratio:.3} | {to_fallback:.3} | {service} |", theirs / 1e6);
-    (ratio, to_fallback)
+    let careful::Script { kind, input, .. } = scenario.script;
+    let [ours, evicted] = ["", "--evictions"].map(|more| {
+        replay(&trace, &market, input * later_rate, &format!("--script {kind} {more}"))
+    });
+    let (script, on_time) = careful::play(scenario);
+    // The model of the node's wallet knows only P2PKH.
+    let node = (kind == "p2pkh").then(|| sendmany::lifetime_cost(&scenario.trace, later_rate));
+    let ratios = [ours.cost / script, ours.cost / node.unwrap_or(f64::NAN), evicted.cost / script];
+    let percent = |key: &str| 100.0 * ours.result[key].as_f64().unwrap();
+    println!(
+        "| {} | {:.3} | {:.1}% | {} | {} | {}, {} | {:.0}% | {:.1}% |",
+        scenario.name,
+        script / 1e6,
+        100.0 * on_time,
+        shown(ratios),
+        ours.service(),
+        ours.result["wait"]["median_blocks"],
+        ours.result["wait"]["p99_blocks"],
+        percent("changed_txid_share"),
+        percent("quote_accuracy")
+    );
+    ratios
 }
 
 pub fn parts(folder: &Path) {

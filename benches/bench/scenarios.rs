@@ -2,7 +2,11 @@
 
 use std::path::Path;
 
-use crate::data::{Row, TYPICAL, WALLETS, read, read_trace};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::careful::{EXCHANGE, SMALL_WALLET, Script};
+use crate::data::{Row, SEGWIT_EXCHANGE, TYPICAL, WALLETS, read, read_trace};
 
 const BLOCKS: usize = 1500;
 /// Four weeks.
@@ -13,46 +17,40 @@ const LEAN_FLOAT: i64 = 600_000_000;
 /// A wallet, a year's market, the blocks of it to skip, and what its rates are multiplied by.
 type Recipe = (&'static str, u32, usize, f64);
 
-/// The planner's constants were chosen on these, on the folder's own traces, and on January 2018.
+/// The planner's constants were chosen on these, and on the folder's own traces.
 pub const TUNING: &[Recipe] = &[
-    ("moneypot", 2021, 4000, 1.0),
     ("moneypot", 2021, 8000, 1.0),
     ("moneypot", 2023, 2100, 1.0),
-    ("moneypot", 2025, 2100, 1.0),
     ("moneypot", 2021, 3300, 4.0),
-    ("lean", 2021, 4000, 1.0),
-    ("lean", 2021, 8000, 1.0),
-    ("lean", 2023, 2100, 1.0),
-    ("lean", 2025, 2100, 1.0),
     ("quiet", 2021, 8000, 1.0),
-    ("quiet", 2025, 2100, 1.0),
-    ("busy", 2021, 4000, 1.0),
-    ("busy", 2025, 2100, 1.0),
-    ("moneypot", 2021, 12000, 1.0),
-    ("moneypot", 2025, 12000, 1.0),
-    ("generated", 2021, 2100, 1.0),
-    ("mostly withdrawals", 2023, 4000, 1.0),
+    ("quiet", 2023, 3876, 1.0),
+    ("lean", 2021, 2001, 1.0),
+    ("lean", 2023, 2100, 1.0),
+    ("lean", 2025, 11842, 1.0),
+    ("exchange", 2021, 8000, 1.0),
+    ("exchange", 2023, 2100, 1.0),
+    ("exchange", 2021, 3300, 4.0),
 ];
 
-/// No constant was chosen on these pairs, though their wallets' traffic is the same.
+/// No constant was chosen on these blocks. Nor on these wallets, but for `bustabit`, whose traffic
+/// is the start of MoneyPot's, and `exchange`.
 pub const HELD_OUT: &[Recipe] = &[
-    ("moneypot", 2021, 300, 1.0),
-    ("moneypot", 2021, 9600, 1.0),
-    ("moneypot", 2023, 8000, 1.0),
-    ("moneypot", 2025, 18500, 1.0),
-    ("bustabit", 2021, 6000, 1.0),
+    ("bustabit", 2021, 300, 1.0),
     ("bustabit", 2023, 5500, 1.0),
     ("bustabit", 2025, 6000, 1.0),
-    ("lean", 2021, 6000, 1.0),
-    ("lean", 2023, 7000, 1.0),
-    ("lean", 2025, 15000, 1.0),
-    ("quiet", 2023, 5500, 1.0),
-    ("generated", 2021, 15000, 1.0),
+    ("bustabit", 2021, 300, 4.0),
+    ("generated", 2021, 6000, 1.0),
     ("generated", 2023, 7000, 1.0),
-    ("mostly withdrawals", 2025, 8000, 1.0),
     ("mostly withdrawals", 2021, 6000, 1.0),
-    ("moneypot", 2021, 300, 4.0),
-    ("bustabit", 2023, 5500, 25.0),
+    ("mostly withdrawals", 2025, 6000, 1.0),
+    ("little balance", 2021, 300, 1.0),
+    ("little balance", 2023, 5500, 1.0),
+    ("little balance", 2025, 6000, 1.0),
+    ("exchange", 2021, 300, 1.0),
+    ("exchange", 2023, 5500, 1.0),
+    ("exchange", 2025, 6000, 1.0),
+    ("generated exchange", 2021, 6000, 1.0),
+    ("generated exchange", 2023, 7000, 1.0),
 ];
 
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
@@ -66,6 +64,8 @@ pub struct Scenario {
     pub name: String,
     pub trace: Vec<Row>,
     pub market: Vec<Block>,
+    /// What its operator would run in payoutd's place. An exchange has segwit coins.
+    pub script: Script,
 }
 
 impl Scenario {
@@ -77,7 +77,7 @@ impl Scenario {
     pub fn of_file(folder: &Path, name: &str, year: u32) -> Self {
         let trace = read_trace(&folder.join(format!("market/{name}.csv")));
         let market = read(&folder.join(format!("market/market-{year}.csv")));
-        Self { name: name.to_owned(), trace, market }
+        Self { name: name.to_owned(), trace, market, script: script_of(name) }
     }
 
     pub fn from_recipe(folder: &Path, &(wallet, year, skip, scale): &Recipe) -> Self {
@@ -92,13 +92,28 @@ impl Scenario {
             "lean" => (moneypot, 8, LEAN_FLOAT),
             "quiet" => (moneypot, 1, i64::MAX),
             "bustabit" => (read_trace(&folder.join("bustabit.csv")), 8, i64::MAX),
-            "busy" => (read_trace(&folder.join("bustabit.csv")), 30, i64::MAX),
             "generated" => (TYPICAL.trace(500), 8, i64::MAX),
-            _ => (WALLETS[2].trace(500), 8, i64::MAX),
+            "little balance" => (WALLETS[1].trace(500), 8, i64::MAX),
+            "mostly withdrawals" => (WALLETS[2].trace(500), 8, i64::MAX),
+            "exchange" => (Self::of_file(folder, "exchange-2021", year).trace, 45, i64::MAX),
+            "generated exchange" => (SEGWIT_EXCHANGE.trace(1000), 50, i64::MAX),
+            _ => panic!("no wallet is called {wallet}"),
         };
         let trace = lay(&rows, per_block, float, &market[skip..skip + BLOCKS]);
         let times = if scale == 1.0 { String::new() } else { format!(", rates × {scale}") };
-        Self { name: format!("{wallet}, from block {}{times}", market[skip].height), trace, market }
+        let name = format!("{wallet}, from block {}{times}", market[skip].height);
+        Self { name, trace, market, script: script_of(wallet) }
+    }
+
+    /// Three blocks in four clear at 0.15 to 0.5 sat/vB. The others take nothing below 1 sat/vB.
+    pub fn in_a_split_market(folder: &Path) -> Self {
+        let mut scenario = Self::from_recipe(folder, &("generated", 2025, 6000, 1.0));
+        let mut rng = StdRng::seed_from_u64(2026);
+        for block in &mut scenario.market {
+            let open = f64::from(rng.random_range(150..500)) / 1000.0;
+            block.clearing_rate = Some(if rng.random_ratio(1, 4) { 1.0 } else { open });
+        }
+        Self { name: "generated, in a split market".to_owned(), ..scenario }
     }
 
     /// What the coins that are left could really be spent at: the lower quartile of the blocks that
@@ -110,6 +125,10 @@ impl Scenario {
         rates.sort_by(f64::total_cmp);
         rates[rates.len() / 4]
     }
+}
+
+fn script_of(wallet: &str) -> Script {
+    if wallet.contains("exchange") { EXCHANGE } else { SMALL_WALLET }
 }
 
 /// Withdrawals are cut to what the wallet can fund, and what passes `float` goes to cold storage.
