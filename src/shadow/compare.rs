@@ -12,7 +12,7 @@ use crate::model::{
     CoinType, FeeRate, Height, Sat, ScriptKind, Timestamp, frame_weight, output_weight,
 };
 use crate::plan::Policy;
-use crate::sim::{self, Blocks, Replay};
+use crate::sim::{self, Blocks, Replay, Waits};
 
 /// What is tried on a recording.
 pub struct Terms {
@@ -69,6 +69,9 @@ pub struct Side {
     pub unpaid: usize,
     pub unpaid_cost_sat: Sat,
     pub on_time: Option<f64>,
+    pub wait: Option<Waits>,
+    /// The share of the payouts whose txid is not their first, from 0 to 1.
+    pub changed_txid_share: Option<f64>,
     /// Its fees so far and its UTXOs after a block.
     #[serde(skip)]
     pub timeline: BTreeMap<Height, (Sat, usize)>,
@@ -157,6 +160,7 @@ fn share(part: usize, whole: usize) -> Option<f64> {
 
 fn planners_side(replay: &Replay, next: Height, change: CoinType, later_rate: FeeRate) -> Side {
     let bidding = replay.bidding.iter();
+    let mined = replay.bidding.as_ref().filter(|_| replay.payouts_paid > 0);
     let on_time = bidding.clone().map(|bidding| bidding.on_time.normal.on_time).sum();
     let assumed = bidding.flat_map(|it| &it.broadcasts).filter(|it| it.mined >= Some(next));
     let alone =
@@ -171,6 +175,8 @@ fn planners_side(replay: &Replay, next: Height, change: CoinType, later_rate: Fe
         unpaid: replay.payouts_left,
         unpaid_cost_sat: replay.closing_rate.fee(alone * replay.payouts_left as u64),
         on_time: share(on_time, replay.payouts_paid + replay.payouts_left),
+        wait: mined.map(|it| it.wait),
+        changed_txid_share: mined.map(|it| it.changed_txid_share),
         timeline: timeline.collect(),
         later_sat: coins.map(|utxo| spending(utxo, later_rate)).sum(),
         ..Side::default()
@@ -179,7 +185,7 @@ fn planners_side(replay: &Replay, next: Height, change: CoinType, later_rate: Fe
 
 fn wallets_side(recording: &Recording, terms: &Terms, later_rate: FeeRate) -> Side {
     let (mut side, mut utxos) = (Side::default(), recording.opening.clone());
-    let (mut judged, mut on_time) = (0, 0);
+    let (mut waits, mut changed, replaced) = (Vec::new(), 0, recording.replaced_payments());
     side.timeline.insert(recording.first_block(), (Sat::ZERO, utxos.len()));
     for block in recording.counted().chunk_by(|one, next| one.block == next.block) {
         utxos.extend(block.iter().flat_map(Counted::outputs));
@@ -203,10 +209,12 @@ fn wallets_side(recording: &Recording, terms: &Terms, later_rate: FeeRate) -> Si
             let is_mined = matches!(one.movement.place, Place::Mined(_));
             side.unconfirmed += if is_mined { 0 } else { payouts.len() };
             // How long it waited is known only of a payout that came while the wallet was watched.
-            let arrivals = payouts.iter().map(|payment| one.arrival(payment));
-            for arrival in arrivals.filter(|arrival| recording.quotes.contains_key(arrival)) {
-                judged += 1;
-                on_time += usize::from(one.block - arrival < terms.deadline_blocks());
+            for payment in
+                payouts.iter().filter(|it| recording.quotes.contains_key(&one.arrival(it)))
+            {
+                waits.push(one.block - one.arrival(payment) + 1);
+                let was_replaced = |coin| replaced.contains(&(coin, &payment.script));
+                changed += usize::from(spend.inputs.iter().any(was_replaced));
             }
         }
         side.timeline.insert(block[0].block, (side.fee_sat, utxos.len()));
@@ -214,7 +222,15 @@ fn wallets_side(recording: &Recording, terms: &Terms, later_rate: FeeRate) -> Si
     side.timeline.insert(recording.next_block(), (side.fee_sat, utxos.len()));
     side.later_sat += utxos.values().map(|&utxo| spending(utxo, later_rate)).sum();
     let utxo_weight = utxos.values().map(|utxo| utxo.kind.input_weight().to_wu()).sum();
-    Side { utxos: utxos.len(), utxo_weight, on_time: share(on_time, judged), ..side }
+    let on_time = waits.iter().filter(|&&blocks| blocks <= terms.deadline_blocks()).count();
+    Side {
+        utxos: utxos.len(),
+        utxo_weight,
+        on_time: share(on_time, waits.len()),
+        changed_txid_share: share(changed, waits.len()),
+        wait: (!waits.is_empty()).then(|| Waits::of(waits)),
+        ..side
+    }
 }
 
 /// The part of `sum` that falls to `these`, by amount.

@@ -1,7 +1,7 @@
 //! What was seen of a wallet and of the fee market. It holds facts only, so any settings can be
 //! tried on it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use bitcoin::{BlockHash, Network, OutPoint, ScriptBuf, Txid, Weight};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -120,6 +120,15 @@ impl Recording {
     pub(super) fn utxo(&self, coin: &OutPoint) -> Option<Utxo> {
         let made = || self.transactions.get(&coin.txid)?.kept.get(&coin.vout);
         self.opening.get(coin).or_else(made).copied()
+    }
+
+    /// Each input of a spend that is in neither a block nor the mempool, with each script that it pays.
+    pub(super) fn replaced_payments(&self) -> HashSet<(&OutPoint, &ScriptBuf)> {
+        let gone = self.transactions.values().filter(|it| it.place == Place::Nowhere);
+        let inputs = gone.flat_map(|it| it.inputs().iter().map(move |coin| (coin, it)));
+        inputs
+            .flat_map(|(coin, it)| it.payments().iter().map(move |paid| (coin, &paid.script)))
+            .collect()
     }
 
     /// Those that a new transaction may be a replacement of.

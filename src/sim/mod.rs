@@ -7,7 +7,7 @@ mod simulate;
 mod trace;
 mod wallet;
 
-pub use outcome::{Bidding, Replay, Snapshot};
+pub use outcome::{Bidding, Replay, Snapshot, Waits};
 pub use replay::{MempoolModel, replay, replay_on_market};
 use serde::Serialize;
 pub use simulate::simulate;

@@ -63,6 +63,8 @@ fn with_only_the_listed_calls_and_no_database_it_reports_and_its_files_replay() 
     let cost = int(&report["payoutd_cost_sat"]);
     assert!(24 * 34 * 4 < cost && cost < int(&report["wallet_cost_sat"]), "{report}");
     assert!(report["on_time"].as_f64() > Some(0.8) && wallet["on_time"] == 1.0, "{report}");
+    assert_eq!(wallet["wait"], json!({"median_blocks": 1, "p99_blocks": 1}));
+    assert!(wallet["changed_txid_share"] == 0.0 && int(&ours["wait"]["median_blocks"]) >= 1);
     assert_eq!(rig.read("seen/chart.svg").matches("<polyline").count(), 5);
     assert_says(rig.read("seen/trace.csv"), ",77777,");
     let watched = |row: &&str| !row.split(',').nth(3).unwrap().is_empty();
@@ -108,6 +110,8 @@ fn each_payout_counts_once_through_fee_bumps_reorgs_and_restarts() {
     assert!(shadow.terminate().success());
     let report: Value = serde_json::from_str(&rig.read("report")).unwrap();
     assert_eq!(int(&report["wallet"]["fee_sat"]), rig.fee(&bumped));
+    assert_eq!(report["wallet"]["changed_txid_share"], 1.0);
+    assert_eq!(report["wallet"]["wait"]["median_blocks"], 3);
     assert_eq!(traced(&rig), [(first, 200_001), (first, 200_002)]);
 
     // The reorg reaches back before the period, and all returns to the mempool.

@@ -77,6 +77,14 @@ fn sides(report: &Report) -> String {
         Some(unpaid).filter(|_| report.payoutd.unpaid > 0),
         Some([&["Cost".to_owned()], &costs[..]].concat()),
         Some(row(&on_time, &|side| side.on_time.map_or("unknown".to_owned(), percent))),
+        Some(row("Blocks waited, median and 99th percentile", &|side| {
+            side.wait.map_or("unknown".to_owned(), |it| {
+                format!("{} and {}", it.median_blocks, it.p99_blocks)
+            })
+        })),
+        Some(row("Payouts whose txid changed", &|side| {
+            side.changed_txid_share.map_or("unknown".to_owned(), percent)
+        })),
         Some(row("Payouts still unconfirmed", &|side| side.unconfirmed.to_string())),
         Some(row("Transactions", &|side| side.transactions.to_string())),
         Some(row("UTXOs left", &|side| side.utxos.to_string())),
