@@ -192,7 +192,10 @@ fn a_cancel_that_races_a_cycle_is_unpaid_or_refused() {
     rig.set("selection.batch_size", 2);
     let proxy = rig.proxy();
     rig.import("p", &[10_000; 30]);
-    // One cancel is certain to land between planning and storing.
+    // One cancel is certain to land between planning and storing. It goes by this reading of the wallet.
+    rig.json("pause");
+    rig.cycle();
+    rig.json("resume");
     let mut cancel = Some(rig.command("cancel p0"));
     proxy.on("signrawtransactionwithwallet", move || {
         assert!(cancel.take().is_none_or(|mut cancel| cancel.output().unwrap().status.success()));

@@ -206,7 +206,7 @@ fn a_rebuilt_wallet_is_noticed_though_a_reorg_undid_its_newest_transaction() {
 #[test]
 fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_rescan() {
     let mut rig = Rig::at_defaults(&[1_000_000]);
-    rig.pay("a", 10_000);
+    let address = rig.pay("a", 10_000);
     rig.cycle();
     // With no witness, as after an upgrade, nothing stops a cycle from passing over the recall's block.
     rig.sql("UPDATE wallet SET witnesses = '[]'");
@@ -217,6 +217,8 @@ fn a_recall_that_the_database_and_a_rebuilt_wallet_both_forgot_is_found_by_a_res
     rebuild_wallet(&rig);
     rig.set("database", "old.db").cycle();
     rig.rpc("rescanblockchain", json!([]));
+    rig.json(&format!("pay --id a {address} 10000sat"));
+    rig.json("resume --wallet-checked");
     rig.cycle();
     assert_eq!(rig.received(0), rig.owed);
     rig.assert_paid_once();

@@ -48,10 +48,10 @@ fn a_commit_whose_answer_is_lost_is_read_back() {
     app.json(&pay("b"));
 
     spoil_commit(&link, "UPDATE payouts", Finality::Cut, Finality::Pass);
-    app.refuses("cancel a");
+    app.refuses("block a");
     spoil_commit(&link, "UPDATE payouts", Finality::LoseAnswer, Finality::Pass);
-    app.json("cancel b");
-    assert_eq!(stored(), "a queued, b cancelled");
+    app.json("block b");
+    assert_eq!(stored(), "a queued, b blocked");
 }
 
 #[test]
@@ -175,7 +175,7 @@ fn a_replica_that_lags_is_a_restore() {
     let primary = Postgres::start(&[]);
     let mut both = Hosts::on(&primary.url(), primary.port);
     both.rig.cycle();
-    both.rig.pay("known", 20_000);
+    let known = both.rig.pay("known", 20_000);
     let mut replica = primary.replica();
     replica.crash();
     let lost = both.rig.pay("lost", 30_000);
@@ -187,14 +187,13 @@ fn a_replica_that_lags_is_a_restore() {
 
     // A client would refund what is cancelled.
     assert_eq!(both.rig.state("known"), "queued");
-    assert_says(both.rig.refuses("cancel known"), "wallet");
+    assert_says(both.rig.refuses("cancel known"), "cannot be cancelled");
+    both.rig.json(&format!("pay --id known {known} 20000sat"));
     both.rig.json(&format!("pay --id lost {lost} 30000sat"));
     both.rig.cycle();
     assert_ne!(replica.sql("postgres", epoch), last_epoch, "the last leader could write again");
-    for id in ["known", "lost"] {
-        assert_eq!(both.rig.state(id), "blocked");
-        both.rig.json(&format!("resolve {id} --paid"));
-    }
+    assert_eq!(["known", "lost"].map(|id| both.rig.state(id)), ["sent", "sent"]);
+    both.rig.json("resume");
     both.assert_paid_once();
 }
 
