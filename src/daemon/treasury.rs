@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::cycle::Cycle;
 use super::decide::Brief;
-use crate::ledger::{Levels, StandingExcess};
+use crate::ledger::{FreezeReason, Levels, StandingExcess};
 use crate::model::{
     Payee, PayoutKey, PayoutState, Priority, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex,
 };
@@ -180,6 +180,9 @@ impl<N: Node> Cycle<'_, N> {
         };
         let mut frozen = self.daemon.holdings(&self.seen.node.mark).await?.left_alone.clone();
         frozen.retain(|coin| coin.why == WhyIdle::Frozen);
+        let sources = frozen.iter().map(|coin| coin.outpoint.txid).collect();
+        let freezes = self.daemon.store.freezes_of(sources).await?;
+        frozen.retain(|coin| freezes.reasons(coin.outpoint.into()) == [FreezeReason::Screening]);
         let (mut known, mut arrived) = (take(&mut self.daemon.cache.frozen_scripts), Sat::ZERO);
         for IdleCoin { outpoint, value, .. } in frozen {
             let script = match known.remove(&outpoint) {
