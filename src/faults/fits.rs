@@ -78,10 +78,14 @@ impl Run {
         let (Some(rates), Some(mut rest)) = (self.store.wallet().await?.rates(), coin) else {
             return Ok(None);
         };
-        // `status` shows what blocks ask. A `high` payout also outbids the mempool by a quarter.
-        let next_block = self.node.world.borrow().market_rate().sat_per_kvb();
-        let high = rates.high.max(FeeRate::per_kvb(next_block * 5 / 4));
-        let rates = PerPriority { high, ..rates };
+        // `status` shows opening bids. A `high` payout also outbids the mempool by a quarter, and a
+        // pair, which cannot be bumped cheaply, bids what blocks take.
+        let market = self.node.world.borrow().market_rate();
+        let rates = PerPriority::from_fn(|priority| match priority {
+            Priority::High => rates.high.max(FeeRate::per_kvb(market.sat_per_kvb() * 5 / 4)),
+            _ if batches.len() > 1 => rates[priority].max(market),
+            _ => rates[priority],
+        });
         let fee = |priority, vbytes: i64| {
             rates[priority].whole_fee(Weight::from_vb_unchecked(vbytes as u64))
         };
