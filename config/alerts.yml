@@ -1,5 +1,5 @@
 # Prometheus alert rules. Scrape /metrics under the job name `payoutd`, with a read token.
-# `payoutd status` names the payout or batch behind each, and the command that mends it.
+# `payoutd status` names the payout or batch behind each, and the command that fixes it.
 # `last_over_time` bridges failed scrapes, each of which would otherwise restart the wait in `for`.
 groups:
   - name: payoutd-service

@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Body, Id, Query};
-use super::limits::ORDER_PATIENCE;
+use super::limits::ORDER_TIMEOUT;
 use super::paging::PageQuery;
 use super::state::Api;
 use crate::model::{BatchId, FeeRate};
@@ -85,7 +85,7 @@ pub async fn bump_batch(
     let (queue, rate) = (api.queue(), request.rate()?);
     let before = queue.batch(BatchId(id)).await?;
     queue.order_bump(before.id, rate, &caller.actor).await?;
-    match wait_for(ORDER_PATIENCE, || queue.is_bump_answered(before.id)).await? {
+    match wait_for(ORDER_TIMEOUT, || queue.is_bump_answered(before.id)).await? {
         true => Ok(Json(queue.bumped(&before).await?).into_response()),
         false => Ok(pending()),
     }
@@ -122,7 +122,7 @@ pub async fn consolidate(
 ) -> Result<Response, ApiError> {
     let queue = api.queue();
     queue.order_sweep(request.rate()?, &caller.actor).await?;
-    match wait_for(ORDER_PATIENCE, || queue.is_sweep_answered()).await? {
+    match wait_for(ORDER_TIMEOUT, || queue.is_sweep_answered()).await? {
         true => Ok(Json(queue.swept().await?).into_response()),
         false => Ok(pending()),
     }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::auth::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::Body;
-use super::limits::ORDER_PATIENCE;
+use super::limits::ORDER_TIMEOUT;
 use super::state::Api;
 use crate::ledger::FreezeReason;
 use crate::model::{CoinName, Timestamp, parsed};
@@ -90,7 +90,7 @@ pub async fn freeze(
     }
     let asked_at = Timestamp::now();
     api.store.nudge().await?;
-    wait_for(ORDER_PATIENCE, || queue.has_cycled_since(asked_at)).await?;
+    wait_for(ORDER_TIMEOUT, || queue.has_cycled_since(asked_at)).await?;
     Ok(Json(queue.freeze_answer(coin, answer.is_checked).await?))
 }
 

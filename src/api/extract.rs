@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::error::ApiError;
-use super::limits::{CLIENT_PATIENCE, MAX_BODY_BYTES};
+use super::limits::{CLIENT_TIMEOUT, MAX_BODY_BYTES};
 
 /// A JSON object. No body at all counts as an empty one.
 pub struct Body<T>(pub T);
@@ -23,7 +23,11 @@ pub struct Query<T>(pub T);
 pub struct Id<T = String>(pub T);
 
 /// Reads a body into one buffer, since joining its pieces afterwards would hold it twice.
-pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<Vec<u8>, ApiError> {
+pub async fn bytes(
+    request: Request,
+    most: usize,
+    time_limit: Duration,
+) -> Result<Vec<u8>, ApiError> {
     let read = async {
         let (mut pieces, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
         while let Some(piece) = pieces.next().await {
@@ -38,7 +42,7 @@ pub async fn bytes(request: Request, most: usize, patience: Duration) -> Result<
         Ok(bytes)
     };
     let too_slow = "the body did not arrive in time; send it again";
-    (tokio::time::timeout(patience, read).await)
+    (tokio::time::timeout(time_limit, read).await)
         .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", too_slow))?
 }
 
@@ -86,7 +90,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        object(&bytes(request, MAX_BODY_BYTES, CLIENT_PATIENCE).await?).map(Self)
+        object(&bytes(request, MAX_BODY_BYTES, CLIENT_TIMEOUT).await?).map(Self)
     }
 }
 
@@ -94,7 +98,7 @@ impl<S: Send + Sync> FromRequest<S> for Items {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        json(&bytes(request, MAX_BODY_BYTES, CLIENT_PATIENCE).await?).map(Self)
+        json(&bytes(request, MAX_BODY_BYTES, CLIENT_TIMEOUT).await?).map(Self)
     }
 }
 

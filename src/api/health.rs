@@ -17,7 +17,7 @@ use crate::store::Store;
 /// Anyone may ask, so a trial write is made no more often than this.
 const FRESH: Duration = Duration::from_millis(500);
 /// A write that takes longer is waiting its turn behind another, which is no failure.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a submission that failed counts, unless a later one is stored. A nearly full disk can
 /// take the trial's one page, and no more.
 const MEMORY: Duration = Duration::from_secs(10);
@@ -77,6 +77,6 @@ impl Writes {
 ))]
 pub async fn get_health(State(api): State<Api>) -> ApiResult<Health> {
     api.store.last_event().await?;
-    _ = timeout(PATIENCE, api.writes.try_one(&api.store)).await;
+    _ = timeout(TIMEOUT, api.writes.try_one(&api.store)).await;
     api.writes.verdict().map(|()| Json(Health { ok: true }))
 }

@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ApiError, ApiResult};
 use super::extract::{Query, bytes};
-use super::limits::{MAX_BODY_BYTES, MAX_PSBT_BODY_BYTES, PSBT_PATIENCE};
+use super::limits::{MAX_BODY_BYTES, MAX_PSBT_BODY_BYTES, PSBT_TIMEOUT};
 use super::state::Api;
 use crate::model::BatchId;
 use crate::node::signer::{SignerError, parse_returned};
@@ -58,7 +58,7 @@ pub async fn return_psbts(State(api): State<Api>, request: Request) -> ApiResult
     let is_small =
         request.body().size_hint().upper().is_some_and(|most| most <= MAX_BODY_BYTES as u64);
     let turn = if is_small { None } else { Some(LARGE.lock().await) };
-    let file = bytes(request, MAX_PSBT_BODY_BYTES, PSBT_PATIENCE).await?;
+    let file = bytes(request, MAX_PSBT_BODY_BYTES, PSBT_TIMEOUT).await?;
     let parse = move || {
         let items = parse_returned(unwrapped(file));
         drop(turn);

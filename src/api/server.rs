@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::limits::{CLIENT_PATIENCE, MAX_HEAD_BYTES};
+use super::limits::{CLIENT_TIMEOUT, MAX_HEAD_BYTES};
 use crate::settings::Live;
 
 const RETRY: Duration = Duration::from_millis(20);
@@ -135,7 +135,7 @@ async fn converse(stream: TcpStream, router: Router, activity: Activity) {
         }
     });
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_PATIENCE).max_buf_size(MAX_HEAD_BYTES);
+    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
     // A client that leaves or falls silent is no news.
     _ = http.serve_connection(TokioIo::new(stream), service).await;
 }

@@ -57,8 +57,8 @@ pub async fn bump(queue: &Queue, args: BumpArgs, out: Out) -> Result<()> {
 async fn raise(queue: &Queue, id: BatchId, rate: Option<FeeRate>) -> Result<Bumped> {
     let before = queue.batch(id).await?;
     queue.order_bump(id, rate, &actor()).await?;
-    let patience = queue.settings.node.timeout * 2;
-    until_answered(queue, "bumping", patience, || queue.is_bump_answered(id)).await?;
+    let time_limit = queue.settings.node.timeout * 2;
+    until_answered(queue, "bumping", time_limit, || queue.is_bump_answered(id)).await?;
     Ok(queue.bumped(&before).await?)
 }
 

@@ -114,7 +114,7 @@ impl Report {
             _ => (
                 Grade::Warning,
                 format!(
-                    "{count} payment{} of the last {days} days that payoutd did not make, not dismissed, so nothing is swept unasked; \
+                    "{count} payment{} of the last {days} days that payoutd did not make, not dismissed, so nothing is swept automatically; \
                      stop what else pays from the wallet, then run `payoutd dismiss --before now`",
                     if count == 1 { "" } else { "s" }
                 ),

@@ -139,8 +139,8 @@ async fn dispatch(command: Command, config: &Path, out: Out) -> Result<()> {
                 restore::keep_stops(&queue).await;
             }
             // The daemon's clients may hold connections for ever.
-            let patience = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });
-            _ = tokio::time::timeout(patience, queue.store.close()).await;
+            let time_limit = std::time::Duration::from_secs(if is_daemon { 1 } else { 60 });
+            _ = tokio::time::timeout(time_limit, queue.store.close()).await;
             outcome
         }
     }

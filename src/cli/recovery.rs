@@ -17,7 +17,7 @@ use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, Holder};
 /// A table for people shows this many unexplained outputs.
 const SHOWN: usize = 20;
 /// How long a command waits for the daemon's next cycle.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Subcommand)]
 pub enum RecoveryCommand {
@@ -97,7 +97,7 @@ pub async fn act_now(queue: &Queue, doing: &'static str) {
     let asked_at = Timestamp::now();
     let cycle = async {
         queue.store.nudge().await?;
-        until_answered(queue, doing, PATIENCE, || queue.has_cycled_since(asked_at)).await
+        until_answered(queue, doing, TIMEOUT, || queue.has_cycled_since(asked_at)).await
     };
     if let Err(error) = cycle.await {
         warn(&format!("it is on record, and the next cycle acts on it: {error:#}"));
@@ -212,7 +212,7 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
     // The order is on record, so it stands even if no cycle can run now.
     let asked_at = Timestamp::now();
     let has_cycled = || queue.has_cycled_since(asked_at);
-    let trouble = until_answered(queue, "recalling", PATIENCE, has_cycled).await.err();
+    let trouble = until_answered(queue, "recalling", TIMEOUT, has_cycled).await.err();
     let (batch, is_replaced) = (
         store.batch(id).await?.context("the batch is gone")?,
         store.latest_version(id).await? != before,
@@ -232,8 +232,8 @@ async fn recall(queue: &Queue, name: &str, out: Out) -> Result<()> {
 
 async fn consolidate(queue: &Queue, rate: Option<FeeRate>, out: Out) -> Result<()> {
     queue.order_sweep(rate, &actor()).await?;
-    let patience = queue.settings.node.timeout * 2;
-    until_answered(queue, "sweeping", patience, || queue.is_sweep_answered()).await?;
+    let time_limit = queue.settings.node.timeout * 2;
+    until_answered(queue, "sweeping", time_limit, || queue.is_sweep_answered()).await?;
     let sweeps = queue.swept().await?;
     out.show(&sweeps, |sweeps| {
         let line = |batch: &crate::store::BatchView| {

@@ -76,7 +76,7 @@ async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result
 pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
     queue: &Queue,
     doing: &'static str,
-    patience: Duration,
+    time_limit: Duration,
     is_answered: impl Fn() -> F,
 ) -> Result<()> {
     let _spinner = progress(doing);
@@ -84,7 +84,7 @@ pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
         return daemon(queue).follow_only(Timestamp::now()).await;
     }
     ensure!(
-        wait_for(patience, is_answered).await?,
+        wait_for(time_limit, is_answered).await?,
         "the order stands, but the daemon has not got to it; see `payoutd status`"
     );
     Ok(())

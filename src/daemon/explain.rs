@@ -95,7 +95,7 @@ impl<N: Node> Cycle<'_, N> {
         self.outcomes.is_halted = self.seen.wallet.paused || self.daemon.report.trouble.is_some();
         let mut changed = Vec::new();
         for batch in
-            self.ledger.batches.values().filter(|batch| batch.standing.state == BatchState::Sent)
+            self.ledger.batches.values().filter(|batch| batch.status.state == BatchState::Sent)
         {
             let stall = stall_of_batch(self, batch);
             if stall.as_ref().map(Stall::to_string) != batch.reason {
@@ -190,15 +190,15 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
     if let Some(FrozenInput::Binding(coin)) = frozen {
         return Some(Stall::Frozen(coin));
     }
-    let is_exposed = frozen.is_some()
+    let pays_stopped = frozen.is_some()
         || pending_batch
             .as_ref()
-            .is_some_and(|it| it.is_exposed || it.has_unwanted_version_in_mempool());
+            .is_some_and(|it| it.pays_stopped || it.has_unwanted_version_in_mempool());
     if let Some((_, stall)) =
-        delivery.unsigned.filter(|(version, _)| batch.standing.to_sign == Some(*version))
+        delivery.unsigned.filter(|(version, _)| batch.status.to_sign == Some(*version))
     {
         return Some(match stall.kind() {
-            WaitKind::Cap if is_exposed => no_cancellation(stall),
+            WaitKind::Cap if pays_stopped => no_cancellation(stall),
             _ => stall,
         });
     }
@@ -208,7 +208,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
     if pending_batch.is_none() && ledger.versions(batch.id).any(lacks_inputs) {
         return Some(Stall::DepositUndone);
     }
-    if awaited.is_empty() && !is_exposed {
+    if awaited.is_empty() && !pays_stopped {
         return None;
     }
     let late_by = awaited
@@ -217,19 +217,19 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
         .max()
         .filter(|&blocks| blocks > 0);
-    let is_helped = outcomes.bumped.contains(&batch.id) && !is_exposed;
+    let is_helped = outcomes.bumped.contains(&batch.id) && !pays_stopped;
     let not_bumped = outcomes.not_bumped.get(&batch.id).filter(|_| !is_helped);
     let is_order_alone =
-        outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !is_exposed;
+        outcomes.bump_orders.contains(&batch.id) && late_by.is_none() && !pays_stopped;
     let is_in_mempool =
         pending_batch.as_ref().is_some_and(|pending_batch| pending_batch.in_mempool.is_some());
     let withheld_for = pending_batch.as_ref().and_then(|it| ledger.withheld_for(it));
-    let can_wait = late_by.is_none() && !is_exposed && !outcomes.is_halted;
+    let can_wait = late_by.is_none() && !pays_stopped && !outcomes.is_halted;
     match (
         not_bumped.filter(|_| !is_order_alone),
         delivery.refusal.filter(|_| pending_batch.is_some()),
     ) {
-        _ if is_exposed && seen.keys == Keys::Locked => {
+        _ if pays_stopped && seen.keys == Keys::Locked => {
             Some(no_cancellation(NodeError::WalletLocked))
         }
         (Some(same @ Declined::Refused(reason)), Some(refusal))
@@ -240,14 +240,14 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         (Some(why), Some(refusal)) if !is_in_mempool => {
             Some(Stall::NotTaken(refusal.reason, Some(why.clone())))
         }
-        (Some(why), _) if is_exposed => Some(no_cancellation(why)),
+        (Some(why), _) if pays_stopped => Some(no_cancellation(why)),
         (Some(why), _) => Some(Stall::Declined(why.clone())),
         (None, Some(refusal)) if refusal.is_premature() && can_wait => Some(Stall::Premature),
         (None, Some(refusal)) if refusal.fault == Fault::Fee && can_wait => {
             Some(Stall::BelowMinFee)
         }
         (None, Some(refusal)) => Some(Stall::NotTaken(refusal.reason, None)),
-        _ if is_exposed && withheld_for == Some(Dependant::HandPayment) => {
+        _ if pays_stopped && withheld_for == Some(Dependant::HandPayment) => {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }
         _ if batch.is_recalled => Some(Stall::Recalling),

@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::cycle::Cycle;
 use super::decide::Brief;
-use crate::ledger::{FreezeReason, Levels, StandingExcess};
+use crate::ledger::{FreezeReason, Levels, PendingExcess};
 use crate::model::{
     Payee, PayoutKey, PayoutState, Priority, Sat, Stall, Wait, WalletCoin, Warning, address_or_hex,
 };
@@ -80,11 +80,11 @@ impl<N: Node> Cycle<'_, N> {
     /// What the planner must know of the automatic transfer.
     pub(super) async fn excess(&mut self) -> Result<Excess> {
         let queued = self.outcomes.automatic;
-        let Some(standing) = self.ledger.standing_excess() else {
+        let Some(pending) = self.ledger.pending_excess() else {
             return Ok(Excess { queued, ..Excess::default() });
         };
         let funds = self.funds(&self.daemon.store.open_transfers().await?).await?;
-        Ok(Excess { queued, batch: standing.batch, is_gone: funds.is_none_or(|it| it.is_short) })
+        Ok(Excess { queued, batch: pending.batch, is_gone: funds.is_none_or(|it| it.is_short) })
     }
 
     /// The automatic transfer that `run_treasury` would queue now, under this key.
@@ -149,8 +149,8 @@ impl<N: Node> Cycle<'_, N> {
         let owed = |state| {
             totals.iter().filter(|it| it.state == state).map(|it| it.amount_sat).sum::<Sat>()
         };
-        let standing = self.ledger.standing_excess();
-        let StandingExcess { amount: moving, fee, frozen, .. } = standing.unwrap_or_default();
+        let pending = self.ledger.pending_excess();
+        let PendingExcess { amount: moving, fee, frozen, .. } = pending.unwrap_or_default();
         let funds = self.ledger.funds(&coins) + moving
             - frozen
             - owed(PayoutState::Queued)
@@ -163,7 +163,7 @@ impl<N: Node> Cycle<'_, N> {
         let spare = funds - owed(PayoutState::Blocked) - asked.map(|it| it.amount_sat).sum();
         let is_short = !levels.can_spare(spare - moving + fee);
         // One that stands is replaced only once it moves far too much or far too little.
-        let is_wanted = standing.is_none_or(|it| {
+        let is_wanted = pending.is_none_or(|it| {
             it.batch.is_some() && (is_short || levels.excess(spare - moving, &coins).is_some())
         });
         let excess = levels

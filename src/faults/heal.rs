@@ -28,7 +28,7 @@ impl Run {
         self.note("the faults stop");
         self.connect(8);
         self.lock(false);
-        self.mend_wallet();
+        self.repair_wallet();
         self.pause(false).await?;
         for coin in self.judge.knowledge.frozen.clone() {
             self.set_frozen(coin, false).await?;

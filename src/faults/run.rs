@@ -196,7 +196,7 @@ impl Run {
             Step::BackUpOrRestore => self.back_up_or_restore().await?,
             Step::RebuildOrRescan if self.needs_rescan => self.rescan(),
             Step::RebuildOrRescan => self.rebuild_wallet(),
-            Step::MoveOrWiden if self.is_wallet_blind() => self.mend_wallet(),
+            Step::MoveOrWiden if self.is_wallet_blind() => self.repair_wallet(),
             Step::MoveOrWiden => self.move_node().await?,
         }
         Ok(())

@@ -8,12 +8,12 @@ mod faults;
 pub mod invariants;
 mod layout;
 mod market;
+mod mistakes;
 mod number;
 #[cfg(test)]
 mod payout_tests;
 mod payouts;
 mod rows;
-mod slips;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -111,7 +111,7 @@ fn nothing_that_bears_on_money_is_passed_over() {
 }
 
 #[test]
-fn what_only_resembles_a_slip_is_read() {
+fn what_only_resembles_a_mistake_is_read() {
     for text in [
         "address,amount_sat,order\n@,7500,123",
         "address,amount_sat,order\n@,750sat,123",

@@ -11,7 +11,7 @@ use super::layout::Layout;
 use super::number::{self, Mark};
 use super::rows::Row;
 use super::table::Table;
-use super::{Faults, slips};
+use super::{Faults, mistakes};
 use crate::model::{Destination, NewPayout, Priority, Sat, Unit, quoted};
 
 /// Prefixes and JSON's escapes can make ids and metadata larger than the file that they came from.
@@ -59,7 +59,7 @@ pub fn read_payouts(text: &str, format: &PayoutFormat) -> Result<PayoutList, Fau
         table: &table,
         format,
         mark: table.mark(Amount),
-        are_ids_cut: slips::are_ids_cut(&table),
+        are_ids_cut: mistakes::are_ids_cut(&table),
         rows_read: 0,
         total: None,
         last_unit: None,
@@ -137,7 +137,7 @@ fn is_payout(cells: &[&str]) -> bool {
 /// Electrum's `address,amount`, Sparrow's with a label, or Trezor Suite's with a currency before it.
 fn unheaded(row: &Row) -> Option<Vec<Column>> {
     use Column::*;
-    resembles_address(row.cell(0)).then(|| match slips::names_money(row.cell(2)) {
+    resembles_address(row.cell(0)).then(|| match mistakes::names_money(row.cell(2)) {
         true => vec![Address, Amount, Unit, Label],
         false => vec![Address, Amount, Label],
     })
@@ -187,7 +187,7 @@ impl Reader<'_> {
         let destination = Destination::parse(address, format.network).map_err(|e| e.to_string())?;
         let amount = match table.cell(row, Column::Amount) {
             "" => table.unit(row).map(|_| None)?,
-            _ => slips::check_amount(table, row)
+            _ => mistakes::check_amount(table, row)
                 .and_then(|()| table.amount(row, self.mark))
                 .map(Some)?,
         };
@@ -218,7 +218,7 @@ impl Reader<'_> {
                 return Err("the id is missing; add it, or remove the row".to_owned());
             }
             "" => return Ok(format!("{prefix}{}", self.rows_read)),
-            id => slips::check_id(id, self.are_ids_cut).map(|()| format!("{prefix}{id}"))?,
+            id => mistakes::check_id(id, self.are_ids_cut).map(|()| format!("{prefix}{id}"))?,
         };
         match self.lines_by_id.insert(self.hasher.hash_one(&id), row.line) {
             Some(earlier) => Err(format!(

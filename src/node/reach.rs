@@ -68,7 +68,7 @@ impl HandedOut {
             }
             _ => (handed_out > 0).then_some((u32::MAX, ShortWallet::Descriptor(handed_out))),
         };
-        // The remedy for the worst mends the others too.
+        // The remedy for the worst fixes the others too.
         let worst = self.0.iter().filter_map(shortfall).max_by_key(|(need, _)| *need);
         worst.map_or(Ok(()), |(_, short)| Err(short))
     }

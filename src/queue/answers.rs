@@ -37,10 +37,10 @@ pub enum BumpOutcome {
 
 /// `false` if the time ran out first.
 pub async fn wait_for<F: Future<Output = Result<bool>>>(
-    patience: Duration,
+    time_limit: Duration,
     is_answered: impl Fn() -> F,
 ) -> Result<bool> {
-    let end = tokio::time::Instant::now() + patience;
+    let end = tokio::time::Instant::now() + time_limit;
     while !is_answered().await? {
         if tokio::time::Instant::now() > end {
             return Ok(false);

@@ -1,4 +1,4 @@
-//! What waits or is amiss, each with the command that mends it.
+//! What waits or is amiss, each with the command that fixes it.
 
 use std::time::Duration;
 

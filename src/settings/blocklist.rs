@@ -152,7 +152,7 @@ fn parse(text: &str, network: Network) -> (HashSet<ScriptBuf>, Vec<String>, Faul
 fn describe(error: &anyhow::Error) -> String {
     let text = format!("{error:#}");
     let cause = text.lines().take(2).map(str::trim).collect::<Vec<_>>().join(" ");
-    format!("{}; the last good block-list still holds, so mend the file", printable(&cause))
+    format!("{}; the last good block-list still holds, so fix the file", printable(&cause))
 }
 
 impl fmt::Debug for Blocklist {

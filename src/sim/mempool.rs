@@ -126,7 +126,7 @@ impl Mempool {
             signed_at: entry.signed_at,
             replaced_fee: None,
             entered_at: None,
-            is_exposed: false,
+            pays_stopped: false,
             order: None,
             is_replacement_refused: false,
             is_child_refused: false,

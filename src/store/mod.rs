@@ -5,13 +5,13 @@
 
 mod columns;
 mod database;
-mod doubts;
 mod events;
 mod queue;
 mod rates;
 mod records;
 mod reports;
 mod restore;
+mod review;
 mod sql;
 #[cfg(test)]
 pub mod tests;
@@ -19,11 +19,6 @@ mod tokens;
 mod wallet;
 
 pub use database::leadership::{DaemonLock, Holder};
-pub use doubts::blocks::Blocked;
-pub use doubts::dismissals::{DismissalOrder, Dismissed};
-pub use doubts::findings::Finding;
-pub use doubts::freezes::{Deposit, Spender};
-pub use doubts::inheritance::Heir;
 pub use events::Event;
 pub use queue::intake::{Conflict, Receipt, Submission, Submitted, SumLimit};
 pub use queue::queued::{Arrival, Queued};
@@ -37,6 +32,11 @@ pub use records::versions::{NewBatch, NewVersion, Promise};
 pub use reports::books::{Account, BookedPayment};
 pub use reports::*;
 pub use restore::{NoResume, RestoreCounts};
+pub use review::blocks::Blocked;
+pub use review::dismissals::{DismissalOrder, Dismissed};
+pub use review::findings::Finding;
+pub use review::freezes::{Deposit, Spender};
+pub use review::inheritance::Heir;
 pub use sql::Outage;
 use sql::{Connections, Transaction, sql};
 pub use tokens::{Role, Token};

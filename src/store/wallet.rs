@@ -7,7 +7,7 @@ use bitcoin::{BlockHash, Network, Script, ScriptBuf};
 use serde::{Deserialize, Serialize};
 
 use super::columns::as_json;
-use super::doubts::unexplained::unexplained_sat;
+use super::review::unexplained::unexplained_sat;
 use super::sql::{Query, macro_rules_derive, record, sql};
 use super::{Result, Store, StoreError, events};
 use crate::ledger::{Gate, Hitch, Limits, Reading, Restore, Revision, Stamp};

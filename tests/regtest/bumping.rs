@@ -115,7 +115,7 @@ fn the_caps_bound_a_bump() {
 }
 
 #[test]
-fn a_child_pays_where_a_recipient_has_made_replacing_dear() {
+fn a_child_pays_where_a_recipient_has_made_replacing_expensive() {
     let (mut rig, original) = sent(&[1_000_000]);
     // A large, cheap child: a replacement would have to outbid its whole fee.
     let outputs: Vec<_> = (0..150).map(|number| json!({address(number): btc(600)})).collect();

@@ -79,13 +79,13 @@ fn fail_each_write(rig: &Rig, words: &str) -> HashSet<String> {
     loop {
         let outcome = rig.command(words).output().unwrap();
         if outcome.status.success() {
-            rig.mend(&failing);
+            rig.fix(&failing);
             return failed;
         }
         let error = String::from_utf8_lossy(&outcome.stderr);
         let is_named = |(verb, table): &(&str, &str)| error.contains(&format!("{verb} {table};"));
         let write = failing.remove(failing.iter().position(is_named).expect(&error));
-        rig.mend(&[write]);
+        rig.fix(&[write]);
         failed.insert(write.1.to_owned());
     }
 }
@@ -141,7 +141,7 @@ fn a_running_daemon_outlives_failed_writes_and_sends_nothing_unstored() {
     let daemon = rig.spawn();
     wait_until("status names the cause", || rig.shows("status").contains("disk full"));
     assert_eq!(rig.mempool().len(), 0);
-    rig.mend(&[("INSERT", "spends")]);
+    rig.fix(&[("INSERT", "spends")]);
     wait_until("it is sent", || rig.mempool().len() == 1);
     drop(daemon);
     rig.assert_paid_once();

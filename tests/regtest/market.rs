@@ -135,7 +135,7 @@ fn a_batch_that_a_recipients_child_lifts_is_left_alone_until_blocks_pass_the_chi
 }
 
 #[test]
-fn a_dear_pin_is_waited_out_with_its_reason_unless_the_setting_allows_it() {
+fn an_expensive_pin_is_waited_out_with_its_reason_unless_the_setting_allows_it() {
     // At a known rate the first coin pays it exactly, which leaves no change for CPFP.
     let mut rig = Rig::at_fixed_rate(&[101_920, 1_000_000]);
     rig.pay("a", 100_000);

@@ -5,13 +5,13 @@ use serde_json::{Value, json};
 use payoutd_testkit::*;
 
 /// Queues a payout while the trouble lasts, and sees the same daemon name it and then recover.
-fn rides_out(rig: &mut Rig, daemon: &mut Running, cause: &str, mend: impl FnOnce(&mut Rig)) {
+fn rides_out(rig: &mut Rig, daemon: &mut Running, cause: &str, fix: impl FnOnce(&mut Rig)) {
     wait_until(&format!("status says {cause}"), || rig.shows("status").contains(cause));
     let id = rig.owed.len();
     rig.json(&format!("pay --id {id} {} 10000sat", rig.owed[0].0));
     rig.owed.push((rig.owed[0].0.clone(), 10_000));
     assert_says(&rig.show(&id.to_string())["reason"], cause);
-    mend(rig);
+    fix(rig);
     wait_until("the payout is sent", || rig.received(0).len() == rig.owed.len());
     wait_until("status is clear", || rig.json("status")["trouble"].is_null());
     assert!(daemon.is_alive());

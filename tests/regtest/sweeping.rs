@@ -68,11 +68,11 @@ fn nothing_is_swept_until_the_old_senders_payments_are_dismissed() {
     assert!(items(&plan["batches"]).is_empty() && text(&plan["no_sweeps"]).contains("dismiss"));
     rig.cycle();
     assert_eq!(rig.mempool().len(), 0);
-    assert!(rig.shows("status").contains("nothing is swept unasked"));
+    assert!(rig.shows("status").contains("nothing is swept automatically"));
     rig.json("dismiss --before now");
     rig.cycle();
     assert!(rig.pending().input.len() > 40);
-    assert!(!rig.shows("status").contains("nothing is swept unasked"));
+    assert!(!rig.shows("status").contains("nothing is swept automatically"));
 }
 
 #[test]

@@ -23,7 +23,7 @@ pub use {
     market::Market,
 };
 
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 const COINBASE_MATURITY: usize = 100;
 const FEE_RESERVE: Amount = Amount::ONE_BTC;
 
@@ -137,7 +137,7 @@ impl Regtest {
     fn wait_until_up(&mut self) -> Result<()> {
         let started = Instant::now();
         while let Err(error) = self.call("", "getblockcount", json!([])) {
-            if self.process.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+            if self.process.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
                 let log = std::fs::read_to_string(self.folder.path().join("stderr"))?;
                 bail!("bitcoind did not start: {} ({error})", log.trim());
             }
@@ -159,7 +159,7 @@ impl Regtest {
         let transport =
             minreq_http::Builder::new().url(&format!("{}/wallet/{wallet}", self.url()))?;
         let transport =
-            transport.timeout(PATIENCE).cookie_auth(std::fs::read_to_string(self.cookie_file())?);
+            transport.timeout(TIMEOUT).cookie_auth(std::fs::read_to_string(self.cookie_file())?);
         let client = Client::from_jsonrpc(jsonrpc::Client::with_transport(transport.build()));
         client.call(method, params.as_array().map_or(&[], Vec::as_slice)).context(method.to_owned())
     }
@@ -274,7 +274,7 @@ impl Regtest {
         self.wait_until_up()?;
         let started = Instant::now();
         while std::fs::remove_file(&ready).is_err() {
-            anyhow::ensure!(started.elapsed() < PATIENCE, "bitcoind did not start its wallets");
+            anyhow::ensure!(started.elapsed() < TIMEOUT, "bitcoind did not start its wallets");
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::{PATIENCE, Regtest, free_port};
+use super::{Regtest, TIMEOUT, free_port};
 
 /// A transaction is announced, asked for and sent.
 const RELAY_STEPS: usize = 3;
@@ -52,7 +52,7 @@ impl Regtest {
 fn poll(mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
     let started = Instant::now();
     while !condition()? {
-        ensure!(started.elapsed() < PATIENCE, "the two nodes do not hear each other");
+        ensure!(started.elapsed() < TIMEOUT, "the two nodes do not hear each other");
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())

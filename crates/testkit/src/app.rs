@@ -200,7 +200,7 @@ impl App {
         names.into_iter().filter(|name| !is_foreign(name)).collect()
     }
 
-    /// Makes each of these writes, a verb and a table, fail as on a full disk until it is mended.
+    /// Makes each of these writes, a verb and a table, fail as on a full disk until it is fixed.
     pub fn fail_writes(&self, writes: &[(&str, &str)]) {
         let trigger = |(verb, table): &(&str, &str)| {
             let head = format!("CREATE TRIGGER full_{verb}_{table} BEFORE {verb} ON {table}");
@@ -219,7 +219,7 @@ impl App {
         self.sql(&format!("BEGIN; {} {triggers} COMMIT", function.unwrap_or_default()));
     }
 
-    pub fn mend(&self, writes: &[(&str, &str)]) {
+    pub fn fix(&self, writes: &[(&str, &str)]) {
         let removal = |(verb, table): &(&str, &str)| match self.url {
             None => format!("DROP TRIGGER full_{verb}_{table};"),
             Some(_) => format!("DROP TRIGGER full_{verb}_{table} ON {table};"),

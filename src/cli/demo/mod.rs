@@ -191,8 +191,8 @@ async fn serve(mut stage: Stage, mut rng: SmallRng) -> Result<()> {
         }
         stage.submit(&generate(&mut rng, 20, 17..22)).await?;
         if rng.random_ratio(1, 3) {
-            let is_dear = stage.rate() > usual;
-            stage.head_for(rng.random_range(if is_dear { 70..110 } else { 90..140 }));
+            let is_expensive = stage.rate() > usual;
+            stage.head_for(rng.random_range(if is_expensive { 70..110 } else { 90..140 }));
         }
         stage.cycle().await?;
         stage.submit(&generate(&mut rng, 3, 17..22)).await?;

@@ -73,7 +73,7 @@ pub async fn init(args: InitArgs, config: &Path, out: Out) -> Result<()> {
     draft.write_password(&std::path::absolute(config)?.with_file_name(""), 0o640)?;
     create(config, 0o644, &draft.text())?;
     note(&format!("Wrote {}.", config.display()));
-    check(config, out).await.inspect_err(|_| note("Mend what failed, then run `payoutd check`."))
+    check(config, out).await.inspect_err(|_| note("Fix what failed, then run `payoutd check`."))
 }
 
 /// A second wallet's settings in one folder get a database of their own name.

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::build::PlannedTx;
 use crate::daemon::observe::coins::CoinIndex;
-use crate::ledger::{Ledger, Signee};
+use crate::ledger::{Ledger, PayoutToSign};
 use crate::model::{FeeRate, Payee, PayoutKey, PerPriority, Sat};
 use crate::plan::steps::{Action, Choice};
 use crate::plan::{Batch, Request};
@@ -31,7 +31,7 @@ impl Drafter<'_> {
 
     fn new_batch(&self, action: Action, batch: &Batch) -> Result<NewBatch> {
         let promises = batch.payouts.iter().map(|request| self.promise(request));
-        let (mut payouts, signees): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
+        let (mut payouts, payouts_to_sign): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
         let replaced = if let Action::Replace(id) = action { Some(id) } else { None };
         payouts.sort_by_key(|promise| promise.payee.key);
         let second = batch
@@ -43,7 +43,7 @@ impl Drafter<'_> {
             method: batch.method,
             priority: batch.priority,
             payouts,
-            signature: self.ledger.signature(replaced, signees),
+            signature: self.ledger.signature(replaced, payouts_to_sign),
             inputs: self.coins.wallet_coins(&batch.inputs),
             fee: batch.fee,
             sweep_fee: batch.sweep_fee,
@@ -54,32 +54,32 @@ impl Drafter<'_> {
 
     /// The amount comes from the records. The planner may only take a share of the fee out of it, and
     /// only where the client asked for that.
-    fn promise(&self, request: &Request) -> Result<(Promise, Signee)> {
+    fn promise(&self, request: &Request) -> Result<(Promise, PayoutToSign)> {
         let from_queue = queued(self.queue, request.key).map(|payout| {
             let (payee, is_approved) = (payout.payee.clone(), payout.is_approved);
-            let signee = Signee {
+            let to_sign = PayoutToSign {
                 payee,
                 is_approved,
                 is_outflow: !payout.is_transfer,
                 is_stopped: false,
                 is_evacuation: payout.is_transfer && payout.bears_fee,
             };
-            (signee, payout.bears_fee, payout.is_transfer)
+            (to_sign, payout.bears_fee, payout.is_transfer)
         });
         let in_flight = || {
             self.ledger
                 .payouts
                 .get(&request.key)
-                .map(|it| (it.signee(), it.bears_fee, it.is_transfer))
+                .map(|it| (it.to_sign(), it.bears_fee, it.is_transfer))
         };
-        let (signee, bears_fee, is_transfer) =
+        let (to_sign, bears_fee, is_transfer) =
             from_queue.or_else(in_flight).context("a planned payout is not on record")?;
-        let payee = &signee.payee;
+        let payee = &to_sign.payee;
         let share = (payee.amount - request.output.amount).max(Sat::ZERO);
         let payee = match bears_fee {
             true => Payee { amount: payee.amount - share, fee_borne: Some(share), ..payee.clone() },
             false => payee.clone(),
         };
-        Ok((Promise { payee, deadline: request.deadline, is_transfer }, signee))
+        Ok((Promise { payee, deadline: request.deadline, is_transfer }, to_sign))
     }
 }

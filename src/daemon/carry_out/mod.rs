@@ -103,7 +103,7 @@ impl<N: Node> Cycle<'_, N> {
         let ledger = &self.ledger;
         let mut ordered = HashSet::new();
         for batch in ledger.batches.values() {
-            let is_to_stop = |it: PendingBatch| it.is_exposed || it.frozen.is_some();
+            let is_to_stop = |it: PendingBatch| it.pays_stopped || it.frozen.is_some();
             let inputs = ledger.versions(batch.id).flat_map(TxRecord::inputs);
             let mut parents = inputs.filter_map(|coin| ledger.graph.named(coin.txid)?.batch);
             let is_bumped = batch.bump.is_some() || parents.any(|it| ordered.contains(&(it, true)));

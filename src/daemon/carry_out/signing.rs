@@ -14,7 +14,7 @@ impl<N: Node> Cycle<'_, N> {
     /// Returns whether the ledger is now out of date.
     pub(in crate::daemon) async fn collect_signatures(&mut self) -> Result<bool> {
         let to_sign =
-            self.ledger.batches.values().filter_map(|it| Some((it.id, it.standing.to_sign?)));
+            self.ledger.batches.values().filter_map(|it| Some((it.id, it.status.to_sign?)));
         if to_sign.clone().next().is_none() {
             return Ok(false);
         }

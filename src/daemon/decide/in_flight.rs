@@ -65,7 +65,7 @@ impl<N: Node> Cycle<'_, N> {
         }
         let rejection_of = |batch| {
             let refusal = self.outcomes.deliveries.get(&batch)?.refusal.as_ref()?;
-            // A new version has the new tip's locktime, so it mends that as a higher fee would.
+            // A new version has the new tip's locktime, so it fixes that as a higher fee would.
             Some(if refusal.fault == Fault::Fee || refusal.is_premature() {
                 Rejection::Fee
             } else {

@@ -61,7 +61,7 @@ impl From<&Trial> for TriedStep {
     fn from(trial: &Trial) -> Self {
         let saving_sat = match trial.outcome {
             Outcome::Taken(saving) => Some(saving),
-            Outcome::Dearer(excess) => Some(Sat::ZERO - excess),
+            Outcome::Costlier(excess) => Some(Sat::ZERO - excess),
             _ => None,
         };
         let (step, reason) = (trial.step.to_string(), trial.to_string());

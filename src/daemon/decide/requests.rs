@@ -37,7 +37,7 @@ impl<N: Node> Cycle<'_, N> {
         let (key, urgency, now) =
             (payout.payee.key, self.daemon.policy.urgency[payout.priority], self.seen.now);
         let arrival = Arrival { key, priority: payout.priority, created_at: payout.created_at };
-        // A transfer gains nothing by waiting for others, so its patience is all in its bid.
+        // A transfer gains nothing by waiting for others, so it goes at once, with a low bid.
         let due_at = if payout.is_transfer {
             now
         } else {

@@ -174,9 +174,9 @@ impl<N: Node> Cycle<'_, N> {
         if verdicts.is_empty() {
             return Ok(true);
         }
-        for (id, standing) in verdicts.batches.iter().filter(|(_, standing)| standing.watched) {
-            let txid = standing.txid.map(tracing::field::display);
-            info!(batch = %id, state = %standing.state, txid, height = standing.height, "settled");
+        for (id, status) in verdicts.batches.iter().filter(|(_, status)| status.watched) {
+            let txid = status.txid.map(tracing::field::display);
+            info!(batch = %id, state = %status.state, txid, height = status.height, "settled");
         }
         let is_written = self.daemon.store.settle(verdicts, &self.ledger, self.seen.now).await?;
         if !is_written {

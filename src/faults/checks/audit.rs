@@ -41,8 +41,8 @@ impl Run {
         ensure!(is_of_a_payment, "{kind} in {txid:.8}: {detail}");
         let world = self.node.world.borrow();
         let script = &world.let_out[txid].output[vout.unwrap_or_default() as usize].script_pubkey;
-        let standing = world.wallet.iter().filter(|&&txid| world.confirmations(txid) >= 0);
-        let outputs = standing.flat_map(|txid| &world.let_out[txid].output);
+        let present = world.wallet.iter().filter(|&&txid| world.confirmations(txid) >= 0);
+        let outputs = present.flat_map(|txid| &world.let_out[txid].output);
         let received: Vec<_> = outputs.filter(|output| output.script_pubkey == *script).collect();
         let owed = self.truth.owed.iter().filter(|owed| owed.output.script_pubkey == *script);
         let owed: Vec<_> = owed.filter(|owed| owed.is_payable()).map(|owed| &owed.output).collect();

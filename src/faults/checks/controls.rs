@@ -82,9 +82,9 @@ impl Run {
                 self.truth.distinct().filter(here).flat_map(|n| self.truth.carriers(world, n));
             carriers.any(|carrier| !is_recent(carrier.txid))
         };
-        let standing =
+        let present =
             world.let_out.keys().copied().filter(|&it| world.is_present(it) && is_recent(it));
-        let outputs = standing.flat_map(|txid| world.payments(txid));
+        let outputs = present.flat_map(|txid| world.payments(txid));
         let left = outputs.filter(|it| {
             !world.is_mine(&it.script_pubkey)
                 && !self.is_cold(&it.script_pubkey)

@@ -37,7 +37,7 @@ pub enum Rule {
     /// If others make a second payment possible, the next undisturbed cycle opposes or reports it.
     OpposesOrReports,
     /// It opposes a version of its own that must not be mined, unless an obstacle really stands.
-    CancelsExposed,
+    CancelsStopped,
     /// A second payment that was mined is reported, as is the payment of a cancelled payout.
     ReportsDoublePayment,
     /// No payout is cancelled while a payment that the daemon can know of may confirm.
@@ -59,7 +59,7 @@ pub enum Rule {
     /// It raises no false alarm.
     AuditIsRight,
     FeeCaps,
-    /// An unasked sweep is cheap by past blocks, and each keeps the limits of `[consolidation]`.
+    /// An automatic sweep is cheap by past blocks, and each keeps the limits of `[consolidation]`.
     Sweeps,
     /// A transfer is made once, and only with money that the queue and `treasury.target` leave. Each
     /// version of an automatic one is so, and keeps to a sweep's caps.

@@ -19,7 +19,7 @@ pub enum Reached {
     PairHeld,
     /// A change-free transaction spends the change of one of ours, for a payout that was held.
     PairReleased,
-    UnaskedSweep,
+    AutomaticSweep,
     /// The daemon's transaction is in the node's mempool, and no peer has fetched it.
     Unbroadcast,
     /// The miners keep a version that the node has replaced.
@@ -67,7 +67,7 @@ impl Run {
                 note(ChangeFreeBumped, count(txid) == count(old));
                 note(ChangeFreeToppedUp, count(txid) > count(old));
             }
-            note(UnaskedSweep, self.judge.sweeps.contains(&txid) && !before.is_sweep_ordered);
+            note(AutomaticSweep, self.judge.sweeps.contains(&txid) && !before.is_sweep_ordered);
             for output in world.payments(txid) {
                 note(OwnAddressPaid, Owner::Deposit.owns(&output.script_pubkey));
                 note(FeeBorne, self.truth.owed.iter().all(|owed| owed.output != *output));

@@ -31,7 +31,7 @@ impl Run {
                     // Of several equal payouts, it may be the one that is rightly in this version.
                     Some(false) if self.truth.twins(number).count() == 1 => {
                         self.breach(
-                            Rule::CancelsExposed,
+                            Rule::CancelsStopped,
                             format!("{}; {txid:.8} could be replaced", excess.what),
                         );
                     }
@@ -61,7 +61,7 @@ impl Run {
                     let what = format!(
                         "payout {number} is listed or blocked, and {txid:.8} could be replaced"
                     );
-                    self.breach(Rule::CancelsExposed, what);
+                    self.breach(Rule::CancelsStopped, what);
                 }
             }
         }

@@ -55,7 +55,7 @@ impl Run {
         let usual = usual.max(world.network.relay.minimum());
         ensure!(
             allows(usual),
-            "sweep {txid:.8} pays {fee} unasked, where half of the blocks took {usual}"
+            "sweep {txid:.8} pays {fee} automatically, where half of the blocks took {usual}"
         );
         let left = world.listed_coins().len();
         let has_all = |old| world.inputs(txid).all(|coin| world.inputs(old).any(|it| it == coin));

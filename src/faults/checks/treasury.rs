@@ -115,7 +115,7 @@ impl Run {
             before.mined_funds.max(mined_funds(world)) - frozen - still_queued(before, shown);
         ensure!(
             funds - amount >= Sat(target.0 / 10 * 9),
-            "{txid:.8} moves {amount} unasked, of {funds} that is neither frozen nor queued"
+            "{txid:.8} moves {amount} automatically, of {funds} that is neither frozen nor queued"
         );
         let (limits, fee) = (&self.policy.consolidation, world.fee(&world.let_out[&txid]));
         // A remainder too small for change goes to the miner, on top of the rate.

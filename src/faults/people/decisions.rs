@@ -94,7 +94,7 @@ impl Run {
         let gift =
             shown.iter().find(|txid| self.truth.by_hand.get(*txid).is_some_and(Vec::is_empty));
         let is_clear = shown.len() == 1 && candidates.len() == 1;
-        match (self.standing_payment(number, &shown), gift, self.rng.random_range(0..8)) {
+        match (self.pending_payment(number, &shown), gift, self.rng.random_range(0..8)) {
             (Some(Some(_)), _, 0..4) if is_clear => {
                 self.decide(number, Decision::MarkPaid(None)).await
             }
@@ -119,7 +119,7 @@ impl Run {
             meant.is_none_or(|meant| meant.contains(&twin))
         };
         let shown = candidates.iter().map(|it| it.txid).filter(may_be_meant).collect();
-        let decision = match self.standing_payment(twin, &shown) {
+        let decision = match self.pending_payment(twin, &shown) {
             Some(Some(txid)) => {
                 let owed = self.truth.owed[number].amount();
                 let outputs = candidates.iter().filter(|it| it.txid == txid);
@@ -134,7 +134,7 @@ impl Run {
     }
 
     /// `None` if none of them can be its payment, and else the one that is mined or in the mempool.
-    fn standing_payment(&self, number: usize, shown: &BTreeSet<Txid>) -> Option<Option<Txid>> {
+    fn pending_payment(&self, number: usize, shown: &BTreeSet<Txid>) -> Option<Option<Txid>> {
         let mut world = self.node.world.borrow_mut();
         let is_payment = |&txid: &Txid| {
             world.lineage(txid).is_some() && self.truth.is_payment_of(&world, txid, number)
@@ -169,8 +169,8 @@ impl Run {
             return self.dismiss_output(other).await;
         }
         payments.iter().for_each(|it| self.node.world.borrow_mut().resend_with_ancestors(it.txid));
-        let standing = payments.iter().find(|it| self.node.world.borrow().is_present(it.txid));
-        match standing {
+        let present = payments.iter().find(|it| self.node.world.borrow().is_present(it.txid));
+        match present {
             Some(&&output) => self.put(number, Decision::MarkPaidAt(output)).await.map(drop),
             None => Ok(()),
         }

@@ -180,7 +180,7 @@ impl Run {
         self.restart().await.map(drop)
     }
 
-    pub fn mend_wallet(&mut self) {
+    pub fn repair_wallet(&mut self) {
         self.rescan();
         if self.is_wallet_blind() {
             self.note("the descriptors are widened");

@@ -57,14 +57,14 @@ impl Run {
             own.retain(|&txid| {
                 block == BlockReason::Deposit || shown.iter().any(|it| it.txid == txid)
             });
-            let standing = {
+            let present = {
                 let mut world = self.node.world.borrow_mut();
                 if !own.iter().any(|&txid| world.is_present(txid)) {
                     own.iter().for_each(|&txid| world.resend_with_ancestors(txid));
                 }
                 own.iter().copied().find(|&txid| world.is_present(txid))
             };
-            let decision = match (block, standing) {
+            let decision = match (block, present) {
                 _ if own.is_empty()
                     || matches!(
                         block,

@@ -107,8 +107,8 @@ impl World {
     pub fn listed_coins(&self) -> Vec<WalletCoin> {
         let stands =
             |&txid: &Txid| self.confirmations(txid) >= 0 && !self.has_rival_in_mempool(txid);
-        let standing = self.wallet.iter().copied().filter(stands);
-        let hidden: BTreeSet<OutPoint> = standing.flat_map(|txid| self.inputs(txid)).collect();
+        let present = self.wallet.iter().copied().filter(stands);
+        let hidden: BTreeSet<OutPoint> = present.flat_map(|txid| self.inputs(txid)).collect();
         let present = self.wallet.iter().copied().filter(|&txid| self.is_present(txid));
         present
             .flat_map(|txid| self.own_outputs(txid))

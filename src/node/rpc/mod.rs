@@ -87,7 +87,7 @@ pub const ALREADY_IN_CHAIN: i32 = -27;
 
 /// Their time grows with the wallet, so they may take this many times `node.timeout`.
 const LISTINGS: [&str; 3] = ["listunspent", "listsinceblock", "listtransactions"];
-const LISTING_PATIENCE: u32 = 10;
+const LISTING_TIMEOUTS: u32 = 10;
 
 /// The node drops a larger request without an answer.
 const MAX_REQUEST_BYTES: usize = (32 << 20) - 4096;
@@ -178,8 +178,8 @@ fn http(settings: &NodeSettings, method: &'static str) -> Result<Http> {
     if settings.is_read_only && !READ_METHODS.contains(&method) {
         return Err(NodeError::Forbidden(method));
     }
-    let patience = if LISTINGS.contains(&method) { LISTING_PATIENCE } else { 1 };
-    Http::new(settings, method, settings.timeout.max(Duration::from_secs(1)) * patience)
+    let timeouts = if LISTINGS.contains(&method) { LISTING_TIMEOUTS } else { 1 };
+    Http::new(settings, method, settings.timeout.max(Duration::from_secs(1)) * timeouts)
 }
 
 fn classify(method: &'static str, error: bitcoincore_rpc::Error) -> NodeError {

@@ -13,7 +13,7 @@ use super::leadership::Holder;
 
 const RETRY: Duration = Duration::from_millis(20);
 /// Less than the 90 s that systemd allows a service to start in.
-const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Creates a file that only its owner can read, since a database lists who was paid what.
 pub(in crate::store) fn create_private(path: &Path) -> io::Result<File> {
@@ -61,7 +61,7 @@ pub(in crate::store) async fn take(
         let started = Instant::now();
         while !try_lock(&entry).with_context(context)? {
             ensure!(
-                started.elapsed() < COMMAND_PATIENCE,
+                started.elapsed() < COMMAND_TIMEOUT,
                 "another payoutd command has long been working on {}; let it end, or stop it",
                 database.display()
             );

@@ -6,10 +6,10 @@ use crate::ledger::{Aim, ColdAddress, ColdStorage, Revision, Status};
 use crate::model::{
     Actor, Cold, EventKind, PayoutKey, PayoutState, Priority, Sat, Timestamp, address_or_hex,
 };
-use crate::store::doubts::unexplained::{is_undismissed, unexplained_sat};
 use crate::store::events::{self, NewEvent};
 use crate::store::records::transitions::payout_event;
 use crate::store::records::verdicts::judge;
+use crate::store::review::unexplained::{is_undismissed, unexplained_sat};
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 

@@ -4,7 +4,7 @@ use bitcoin::Txid;
 
 use super::transitions::{add_batch, join_batch};
 use super::versions::reserve;
-use crate::ledger::{BatchStanding, Claim, Home, Revision, TakeOver, TxKey};
+use crate::ledger::{BatchStatus, Claim, Home, Revision, TakeOver, TxKey};
 use crate::model::{
     Actor, BatchId, BatchState, Payee, PayoutKey, Priority, Sat, Timestamp, WalletCoin,
 };
@@ -44,11 +44,11 @@ impl Store {
         let batch = match home {
             Home::Batch(batch) => batch,
             Home::New(method) => {
-                let standing = BatchStanding::new(BatchState::Sent, None, Sat::ZERO);
+                let status = BatchStatus::new(BatchState::Sent, None, Sat::ZERO);
                 add_batch(
                     &mut db,
                     (method, Priority::Normal, None),
-                    standing,
+                    status,
                     (&Actor::daemon(), now),
                 )
                 .await?

@@ -2,7 +2,7 @@
 
 use super::transitions::move_batch;
 use super::verdicts::judge;
-use crate::ledger::BatchStanding;
+use crate::ledger::BatchStatus;
 use crate::model::{Actor, BatchId, BatchState, Dissolved, PayoutKey, Sat, Timestamp};
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
@@ -30,12 +30,12 @@ pub(in crate::store) async fn dissolve(
     actor: &Actor,
     now: Timestamp,
 ) -> Result<()> {
-    let old: BatchStanding = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
+    let old: BatchStatus = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
     if old.state != BatchState::Held {
         return Ok(());
     }
     let dissolved =
-        BatchStanding { state: BatchState::Dissolved, fee_sat: Sat::ZERO, watched: false, ..old };
+        BatchStatus { state: BatchState::Dissolved, fee_sat: Sat::ZERO, watched: false, ..old };
     move_batch(db, id, dissolved, Some(reason), (actor, now)).await?;
     let held = sql("SELECT payout FROM batch_payouts WHERE batch = $1");
     let held: Vec<PayoutKey> = db.all(held.bind(id)).await?;

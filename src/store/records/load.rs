@@ -7,13 +7,13 @@ use bitcoin::{OutPoint, Txid, Weight};
 
 use super::transitions::status_columns;
 use crate::ledger::{
-    BatchRecord, BatchStanding, BlockReasons, Chain, Finality, Graph, Payment, PayoutRecord,
-    Records, Revision, Status, TxKey, TxRecord, in_mempool,
+    BatchRecord, BatchStatus, BlockReasons, Chain, Finality, Graph, Payment, PayoutRecord, Records,
+    Revision, Status, TxKey, TxRecord, in_mempool,
 };
 use crate::model::{BatchId, CoinType, Height, Payee, PayoutKey, Sat, ScriptKind, WalletCoin};
 use crate::plan::transaction::{fee_shares, locate};
 use crate::store::columns::as_json;
-use crate::store::doubts::{blocks, freezes};
+use crate::store::review::{blocks, freezes};
 use crate::store::sql::{Record, Row, Transaction, macro_rules_derive, record, sql};
 use crate::store::{ROWS_PER_STATEMENT, Result, Store};
 
@@ -71,7 +71,7 @@ impl Record for BatchRecord {
             bump: row.get("bump")?,
             reason: row.get("reason")?,
             coins: Vec::new(),
-            standing: BatchStanding::read(row)?,
+            status: BatchStatus::read(row)?,
         })
     }
 }

@@ -100,9 +100,8 @@ impl Store {
             (self.records(Records::default()).await?, self.gate(limits, now).await?);
         let ledger = Ledger::new(records);
         let unsigned = |version: &TxRecord| {
-            let batch =
-                ledger.batches.get(&version.batch?).filter(|it| it.standing.is_pending())?;
-            let is_needed = batch.standing.to_sign == Some(version.key);
+            let batch = ledger.batches.get(&version.batch?).filter(|it| it.status.is_pending())?;
+            let is_needed = batch.status.to_sign == Some(version.key);
             let is_wanted = is_needed
                 && only.is_none_or(|only| only == batch.id)
                 && gate.admit(&ledger.signature_of(version)).is_ok();

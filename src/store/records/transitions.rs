@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::ledger::{BatchStanding, Depth, Flight, Hitch, PaidBy, Status};
+use crate::ledger::{BatchStatus, Depth, Flight, Hitch, PaidBy, Status};
 use crate::model::{
     Actor, BatchId, BatchState, EventKind, Height, Method, PayoutKey, PayoutState, Priority, Sat,
     Timestamp,
@@ -59,7 +59,7 @@ impl Record for Status {
     }
 }
 
-record!(BatchStanding { state, txid, height, vsize, fee_sat, to_sign, watched });
+record!(BatchStatus { state, txid, height, vsize, fee_sat, to_sign, watched });
 
 /// What a payout's event and totals need to know of its past.
 struct Before {
@@ -207,16 +207,16 @@ pub(in crate::store) fn payout_event(kind: EventKind, key: PayoutKey, status: &S
 
 pub(in crate::store) fn batch_event(
     id: BatchId,
-    standing: &BatchStanding,
+    status: &BatchStatus,
     detail: Option<String>,
 ) -> NewEvent {
     NewEvent {
         batch: Some(id),
-        state: Some(standing.state.to_string()),
-        txid: standing.txid,
-        fee: Some(standing.fee_sat),
+        state: Some(status.state.to_string()),
+        txid: status.txid,
+        fee: Some(status.fee_sat),
         detail,
-        ..NewEvent::new(standing.state.into())
+        ..NewEvent::new(status.state.into())
     }
 }
 
@@ -224,11 +224,11 @@ pub(in crate::store) fn batch_event(
 pub(super) async fn move_batch(
     db: &mut Transaction,
     id: BatchId,
-    new: BatchStanding,
+    new: BatchStatus,
     reason: Option<&str>,
     (actor, now): (&Actor, Timestamp),
 ) -> Result<()> {
-    let old: BatchStanding = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
+    let old: BatchStatus = db.one(sql("SELECT * FROM batches WHERE id = $1").bind(id)).await?;
     let terms = sql("SELECT method, is_recalled FROM batches WHERE id = $1");
     let (method, is_recalled): (Method, bool) = db.one(terms.bind(id)).await?;
     let reason = match new.state {
@@ -279,10 +279,10 @@ pub(super) async fn move_batch(
 }
 
 /// What a batch adds to its method's totals: itself, and its fee.
-fn booked(standing: &BatchStanding) -> (i64, Sat) {
-    match standing.state {
-        BatchState::Confirmed => (1, standing.fee_sat),
-        BatchState::Conflicted => (0, standing.fee_sat),
+fn booked(status: &BatchStatus) -> (i64, Sat) {
+    match status.state {
+        BatchState::Confirmed => (1, status.fee_sat),
+        BatchState::Conflicted => (0, status.fee_sat),
         _ => (0, Sat::ZERO),
     }
 }
@@ -291,7 +291,7 @@ fn booked(standing: &BatchStanding) -> (i64, Sat) {
 pub(in crate::store) async fn add_batch(
     db: &mut Transaction,
     (method, priority, parent): (Method, Priority, Option<BatchId>),
-    standing: BatchStanding,
+    status: BatchStatus,
     (actor, now): (&Actor, Timestamp),
 ) -> Result<BatchId> {
     let insert = sql(
@@ -300,10 +300,9 @@ pub(in crate::store) async fn add_batch(
          SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, $6, $7, 0, 0, $8, $8, $9 FROM batches RETURNING id",
     );
     let insert =
-        insert.bind(method).bind(priority).bind(parent).bind(standing.state).bind(standing.txid);
-    let id =
-        db.one(insert.bind(standing.vsize).bind(standing.fee_sat).bind(now).bind(actor)).await?;
-    events::record_all(db, &[batch_event(id, &standing, Some(method.to_string()))], actor, now)
+        insert.bind(method).bind(priority).bind(parent).bind(status.state).bind(status.txid);
+    let id = db.one(insert.bind(status.vsize).bind(status.fee_sat).bind(now).bind(actor)).await?;
+    events::record_all(db, &[batch_event(id, &status, Some(method.to_string()))], actor, now)
         .await?;
     Ok(id)
 }

@@ -88,8 +88,8 @@ async fn write(
         let forget = sql("DELETE FROM blocks WHERE payout IN (SELECT ended FROM given)");
         db.run(forget.given("ended", ended)).await?;
     }
-    for (id, standing) in batches {
-        move_batch(db, id, standing, None, (actor, now)).await?;
+    for (id, status) in batches {
+        move_batch(db, id, status, None, (actor, now)).await?;
     }
     if needs_review {
         db.run(sql("UPDATE wallet SET needs_review = true")).await?;

@@ -6,13 +6,13 @@ use bitcoin::{OutPoint, ScriptBuf, Txid};
 
 use super::chain::{NewTransaction, insert};
 use super::transitions::{add_batch, join_batch, move_batch, move_payouts, status_columns};
-use crate::ledger::{BatchStanding, Flight, Gate, Payment, Revision, Signature, Status};
+use crate::ledger::{BatchStatus, Flight, Gate, Payment, Revision, Signature, Status};
 use crate::model::{
     Actor, BatchId, BatchState, Control, FeeRate, Height, Method, Payee, PayoutKey, Priority, Sat,
     Timestamp, WalletCoin,
 };
 use crate::plan::steps::Action;
-use crate::store::doubts::freezes;
+use crate::store::review::freezes;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
@@ -199,11 +199,11 @@ async fn add_version(
 ) -> Result<BatchId> {
     let daemon = Actor::daemon();
     let vsize = version.txid.map(|_| version.transaction.vsize() as u32);
-    let standing =
-        BatchStanding { vsize, ..BatchStanding::new(BatchState::Sent, version.txid, batch.fee) };
+    let status =
+        BatchStatus { vsize, ..BatchStatus::new(BatchState::Sent, version.txid, batch.fee) };
     let id = match batch.action {
         Action::New { parent } => {
-            add_batch(db, (batch.method, batch.priority, parent), standing, (&daemon, now)).await?
+            add_batch(db, (batch.method, batch.priority, parent), status, (&daemon, now)).await?
         }
         Action::Release(id) | Action::Replace(id) => id,
     };
@@ -250,7 +250,7 @@ async fn add_version(
     // An unsigned version stands for nothing yet, so an older one keeps its place.
     let keeps_place = version.txid.is_none() && matches!(batch.action, Action::Replace(_));
     if !keeps_place && !matches!(batch.action, Action::New { .. }) {
-        move_batch(db, id, standing, None, (&daemon, now)).await?;
+        move_batch(db, id, status, None, (&daemon, now)).await?;
     }
     let update = sql(
         "UPDATE batches SET method = $2, priority = $3, sweep_fee_sat = $4, due_height = $5, signed_at = $6, to_sign = $7,
@@ -307,10 +307,9 @@ async fn hold(
     parent: BatchId,
     now: Timestamp,
 ) -> Result<()> {
-    let (daemon, standing) =
-        (Actor::daemon(), BatchStanding::new(BatchState::Held, None, batch.fee));
-    let id = add_batch(db, (batch.method, batch.priority, Some(parent)), standing, (&daemon, now))
-        .await?;
+    let (daemon, status) = (Actor::daemon(), BatchStatus::new(BatchState::Held, None, batch.fee));
+    let id =
+        add_batch(db, (batch.method, batch.priority, Some(parent)), status, (&daemon, now)).await?;
     reserve(db, id, &batch.inputs).await?;
     join_batch(db, id, batch.keys()).await?;
     let mark = sql(

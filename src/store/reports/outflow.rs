@@ -6,8 +6,8 @@ use utoipa::ToSchema;
 
 use crate::ledger::RECENT_SPENDING;
 use crate::model::{Actor, EventKind, Sat, Timestamp, address_or_hex};
-use crate::store::doubts::unexplained::is_unexplained;
 use crate::store::events::{self, NewEvent};
+use crate::store::review::unexplained::is_unexplained;
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use crate::model::{
     BatchId, PayoutKey, PayoutState, PerPriority, Priority, Sat, Timestamp, WaitKind,
 };
-use crate::store::doubts::unexplained::load_addresses;
+use crate::store::review::unexplained::load_addresses;
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
 

@@ -9,7 +9,7 @@ use crate::ledger::{
     BlockReason, FreezeReason, Memory, Restore, Stamp, Stops, WalletMark, Witness, digest,
 };
 use crate::model::{Actor, CoinName, EventKind, PayoutKey, Timestamp};
-use crate::store::doubts::{blocks, freezes};
+use crate::store::review::{blocks, freezes};
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store, events};
 

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use crate::ledger::{Addressee, BlockReason, Ledger, OutsideOutput, Restore, TxKey};
 use crate::model::{Actor, BatchId, Height, PayoutKey, Timestamp};
-use crate::store::doubts::blocks;
-use crate::store::doubts::decisions::adopted_batch;
-use crate::store::doubts::unexplained::load_addresses;
 use crate::store::records::claims::share_fee;
 use crate::store::records::load::load_around;
 use crate::store::records::transitions::join_batch;
 use crate::store::records::verdicts::judge;
+use crate::store::review::blocks;
+use crate::store::review::decisions::adopted_batch;
+use crate::store::review::unexplained::load_addresses;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 

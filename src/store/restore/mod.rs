@@ -6,10 +6,10 @@ pub(super) mod matching;
 use serde::Serialize;
 
 use super::columns::as_json;
-use super::doubts::blocks;
-use super::doubts::unexplained::is_unexplained;
 use super::records::holds::leave_holds;
 use super::records::verdicts::{judge, note_decision};
+use super::review::blocks;
+use super::review::unexplained::is_unexplained;
 use super::sql::{Transaction, macro_rules_derive, mark_as_restored, record, sql};
 use super::wallet::READING;
 use super::{ROWS_PER_STATEMENT, Result, Store, events};

@@ -16,7 +16,7 @@ use crate::settings::Server;
 
 /// The first version with `idle_session_timeout`.
 const OLDEST_VERSION: u32 = 14_0000;
-const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// After so long without an answer, the server is asked what has become of a statement.
 const SILENCE: Duration = Duration::from_secs(2);
 /// One bad sign may be bad timing: the answer may be on its way.
@@ -84,7 +84,7 @@ async fn log_in<T, F: Future<Output = Result<T>>>(
     let options =
         server.options().map_err(|error| Outage::refused(server, format!("{error:#}")))?;
     let options = options.application_name("payoutd").statement_cache_capacity(256);
-    match timeout(LOGIN_PATIENCE, async { first(options.connect().await?).await }).await {
+    match timeout(LOGIN_TIMEOUT, async { first(options.connect().await?).await }).await {
         Ok(outcome) => outcome.map_err(|error| Outage::at_login(server, error)),
         Err(_) => Err(Outage::unreachable(server, "it does not answer")),
     }

@@ -69,7 +69,7 @@ fn restored_onto_a_short_wallet(backup_knows_the_address: bool) -> Rig {
 }
 
 #[test]
-fn a_wallet_that_watches_too_few_addresses_is_refused_until_it_is_mended() {
+fn a_wallet_that_watches_too_few_addresses_is_refused_until_it_is_fixed() {
     let mut rig = restored_onto_a_short_wallet(true);
     for words in ["check", "run --once", "audit"] {
         assert_says(rig.refuses(words), "keypoolrefill 1020");

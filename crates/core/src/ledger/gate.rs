@@ -24,7 +24,7 @@ pub struct Gate<'a> {
 /// What a signature would let out.
 #[derive(Clone, Debug, Default)]
 pub struct Signature {
-    pub payouts: Vec<Signee>,
+    pub payouts: Vec<PayoutToSign>,
     /// It pays nobody, and replaces a version that pays someone or spends a frozen coin.
     pub is_cancellation: bool,
     /// It spends a frozen coin, and not just to stop a payment.
@@ -32,7 +32,7 @@ pub struct Signature {
 }
 
 #[derive(Clone, Debug)]
-pub struct Signee {
+pub struct PayoutToSign {
     pub payee: Payee,
     pub is_approved: bool,
     /// No signed transaction stands for it, so this one adds it to the outflow.
@@ -56,7 +56,7 @@ impl Gate<'_> {
         if self.is_paused && !signature.is_cancellation && !is_evacuation {
             return Err(Control::Paused);
         }
-        for Signee { payee, is_approved, is_stopped, .. } in &signature.payouts {
+        for PayoutToSign { payee, is_approved, is_stopped, .. } in &signature.payouts {
             match self.limits.objections(payee, *is_approved).first() {
                 Some(BlockReason::Approval) => return Err(Control::Unapproved),
                 Some(_) => return Err(Control::Blocklisted),
@@ -64,8 +64,8 @@ impl Gate<'_> {
                 None => {}
             }
         }
-        let leaving = signature.payouts.iter().filter(|signee| signee.is_outflow);
-        let added: Sat = leaving.map(|signee| signee.payee.asked()).sum();
+        let leaving = signature.payouts.iter().filter(|to_sign| to_sign.is_outflow);
+        let added: Sat = leaving.map(|to_sign| to_sign.payee.asked()).sum();
         match self.limits.daily_cap() {
             Some(cap) if added > Sat::ZERO && self.outflow + added > cap => Err(Control::DailyCap),
             _ => Ok(added),
@@ -101,8 +101,8 @@ impl Status {
 }
 
 impl PayoutRecord {
-    pub fn signee(&self) -> Signee {
-        Signee {
+    pub fn to_sign(&self) -> PayoutToSign {
+        PayoutToSign {
             payee: self.payee.clone(),
             is_approved: self.is_approved,
             is_outflow: self.status.txid().is_none() && !self.is_transfer,
@@ -114,7 +114,7 @@ impl PayoutRecord {
 
 impl Ledger {
     /// `replaced` is the batch of which it is a new version.
-    pub fn signature(&self, replaced: Option<BatchId>, payouts: Vec<Signee>) -> Signature {
+    pub fn signature(&self, replaced: Option<BatchId>, payouts: Vec<PayoutToSign>) -> Signature {
         let mut versions = replaced.into_iter().flat_map(|batch| self.versions(batch));
         let is_cancellation = payouts.is_empty()
             && versions.any(|it| !it.payments.is_empty() || self.freezes.is_spent_by(it));
@@ -124,9 +124,9 @@ impl Ledger {
     /// For a version that is stored, and awaits an outside signer.
     pub fn signature_of(&self, version: &TxRecord) -> Signature {
         let is_recalled = self.is_recalled(version.batch);
-        let signee = |payout: &PayoutRecord| Signee {
+        let to_sign = |payout: &PayoutRecord| PayoutToSign {
             is_stopped: is_recalled || !payout.status.is_in_flight(),
-            ..payout.signee()
+            ..payout.to_sign()
         };
         let payouts = version.payouts().filter_map(|key| self.payouts.get(&key));
         let mut versions = version.batch.into_iter().flat_map(|batch| self.versions(batch));
@@ -134,7 +134,7 @@ impl Ledger {
             version.payments.is_empty() && versions.any(|it| !it.payments.is_empty());
         Signature {
             moves_frozen_coin: self.freezes.is_spent_by(version) && !stops_payment,
-            ..self.signature(version.batch, payouts.map(signee).collect())
+            ..self.signature(version.batch, payouts.map(to_sign).collect())
         }
     }
 }
@@ -166,7 +166,7 @@ mod tests {
             "B1: c d -> change [mempool]",
             "C1: e -> p3 [mempool]",
         ]);
-        let of = |key| vec![ledger.payouts[&PayoutKey(key)].signee()];
+        let of = |key| vec![ledger.payouts[&PayoutKey(key)].to_sign()];
         let signatures = [
             ledger.signature(None, of(1)),
             ledger.signature(Some(BatchId(2)), Vec::new()),

@@ -55,14 +55,14 @@ pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
 pub use findings::SurplusCarrier;
 pub use freezes::{FreezeReason, Freezes, FrozenInput};
-pub use gate::{Gate, Limits, Signature, Signee};
+pub use gate::{Gate, Limits, PayoutToSign, Signature};
 pub use graph::{Chain, Graph, Prospect, in_mempool};
 pub use left_out::Stranded;
 pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
 pub use restore::{Memory, Restore, Stamp, Stops, WalletMark, Witness, digest};
 pub use status::{Depth, Flight, Hitch, PaidBy, Status};
-pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, StandingExcess};
+pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, PendingExcess};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput};
 pub use verdict::Verdicts;
 

@@ -24,7 +24,7 @@ pub struct PendingBatch<'a> {
     /// Whether those differ from the newest version's.
     pub needs_rebuild: bool,
     /// Whether a miner could take a version with a payout that must no longer be paid by it.
-    pub is_exposed: bool,
+    pub pays_stopped: bool,
     pub frozen: Option<FrozenInput>,
 }
 
@@ -53,7 +53,7 @@ impl<'a> PendingBatch<'a> {
             true => self.inputs.len() < self.newest.transaction.input.len(),
             false => self.needs_rebuild || self.to_sign().is_some(),
         };
-        self.is_exposed && falls_short || self.frozen == Some(FrozenInput::Dropped)
+        self.pays_stopped && falls_short || self.frozen == Some(FrozenInput::Dropped)
     }
 
     pub fn to_sign(&self) -> Option<&'a TxRecord> {
@@ -106,7 +106,7 @@ impl Ledger {
         let is_clean = |version: &TxRecord| {
             version.payouts().all(|key| wanted.contains(&key) || !is_recalled && is_harmless(key))
         };
-        let is_exposed = !minable.clone().all(is_clean);
+        let pays_stopped = !minable.clone().all(is_clean);
         let may_go = |version: &&TxRecord| {
             is_clean(version) && (is_recalled || !self.freezes.is_spent_by(version))
         };
@@ -114,7 +114,7 @@ impl Ledger {
             newest,
             in_mempool: open.iter().copied().find(|version| graph.in_mempool(version)),
             sendable: minable.filter(may_go).collect(),
-            is_exposed,
+            pays_stopped,
             frozen,
             needs_rebuild: !is_clean(newest)
                 || newest.payments.len() < wanted.len()
@@ -129,7 +129,7 @@ impl Ledger {
     pub fn withheld_for(&self, batch: &PendingBatch) -> Option<Dependant> {
         let replaced = batch.in_mempool.filter(|it| it.key != batch.newest.key)?;
         let dependant = self.dependant_of(replaced, batch.newest);
-        dependant.filter(|&it| it == Dependant::HandPayment || !batch.is_exposed)
+        dependant.filter(|&it| it == Dependant::HandPayment || !batch.pays_stopped)
     }
 
     /// The planner has weighed the batches that are older than the replacement.

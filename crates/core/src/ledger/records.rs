@@ -116,12 +116,12 @@ pub struct BatchRecord {
     pub reason: Option<String>,
     /// The coins of all its versions.
     pub coins: Vec<WalletCoin>,
-    pub standing: BatchStanding,
+    pub status: BatchStatus,
 }
 
 /// Where a batch stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BatchStanding {
+pub struct BatchStatus {
     pub state: BatchState,
     /// Of the transaction that stands for it now.
     pub txid: Option<Txid>,
@@ -162,7 +162,7 @@ impl TxRecord {
     }
 }
 
-impl BatchStanding {
+impl BatchStatus {
     /// Of a batch that is in no block.
     pub fn new(state: BatchState, txid: Option<Txid>, fee_sat: Sat) -> Self {
         Self { state, txid, height: None, vsize: None, fee_sat, to_sign: None, watched: true }

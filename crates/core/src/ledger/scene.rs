@@ -150,7 +150,7 @@ fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
         bump: None,
         reason: None,
         coins: Vec::new(),
-        standing: BatchStanding::new(BatchState::Sent, version.txid, version.fee),
+        status: BatchStatus::new(BatchState::Sent, version.txid, version.fee),
     });
     for outpoint in version.inputs() {
         let coin = WalletCoin { outpoint, value: Sat(20_000), kind: ScriptKind::P2pkh.into() };

@@ -126,7 +126,7 @@ impl ColdStorage {
 
 /// An automatic transfer that is in no block, and that a miner could still take.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct StandingExcess {
+pub struct PendingExcess {
     /// `None` if only an outside transaction makes it.
     pub batch: Option<BatchId>,
     /// What the batch's current version moves, which is nothing once that has left it out.
@@ -138,14 +138,14 @@ pub struct StandingExcess {
 }
 
 impl Ledger {
-    pub fn standing_excess(&self) -> Option<StandingExcess> {
+    pub fn pending_excess(&self) -> Option<PendingExcess> {
         let automatic = self.payouts.values().filter(|payout| payout.is_automatic);
         let mut carriers = automatic.flat_map(|payout| self.live_carriers(payout.payee.key));
         let (carrier, _) =
             carriers.rfind(|(it, _)| it.height.is_none() && !self.graph.has_lost(it))?;
         let batch = carrier.batch;
         let Some(pending) = batch.and_then(|id| self.pending_batch(self.batches.get(&id)?)) else {
-            return Some(StandingExcess { batch, ..StandingExcess::default() });
+            return Some(PendingExcess { batch, ..PendingExcess::default() });
         };
         let current = pending.in_mempool.unwrap_or(pending.newest);
         let payouts = current.payouts().filter_map(|key| self.payouts.get(&key));
@@ -155,7 +155,7 @@ impl Ledger {
         let frozen = coins.filter(|coin| {
             self.freezes.is_frozen(coin.outpoint) && current.inputs().any(|it| it == coin.outpoint)
         });
-        Some(StandingExcess { batch, amount, fee, frozen: frozen.map(|coin| coin.value).sum() })
+        Some(PendingExcess { batch, amount, fee, frozen: frozen.map(|coin| coin.value).sum() })
     }
 
     /// What is left to pay with once all that is signed has been paid. Unlike the node's balance, it

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{
-    BatchRecord, BatchStanding, BlockReason, BlockReasons, Depth, Finality, Flight, Hitch, Ledger,
+    BatchRecord, BatchStatus, BlockReason, BlockReasons, Depth, Finality, Flight, Hitch, Ledger,
     PaidBy, PayoutRecord, Presence, Prospect, Status, TxKey, TxRecord,
 };
 use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
@@ -12,7 +12,7 @@ use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
 #[derive(Debug, Default)]
 pub struct Verdicts {
     pub payouts: Vec<(PayoutKey, Status)>,
-    pub batches: Vec<(BatchId, BatchStanding)>,
+    pub batches: Vec<(BatchId, BatchStatus)>,
     pub transactions: Vec<(TxKey, Finality, Presence)>,
     /// Whether one of these bears on the findings. A transaction that is final leaves the ledger, so
     /// that may be the last chance to notice one.
@@ -83,14 +83,14 @@ impl Ledger {
         for &(key, status) in &payouts {
             self.payouts.entry(key).and_modify(|payout| payout.status = status);
         }
-        let batches = self.batches.values().filter(|it| it.standing.state != BatchState::Held);
+        let batches = self.batches.values().filter(|it| it.status.state != BatchState::Held);
         let changed = |batch: &BatchRecord| {
-            Some((batch.id, self.judge_batch(batch))).filter(|new| new.1 != batch.standing)
+            Some((batch.id, self.judge_batch(batch))).filter(|new| new.1 != batch.status)
         };
         let batches: Vec<_> = batches.filter(|it| is_touched(it.id)).filter_map(changed).collect();
         for &(id, verdict) in &batches {
             self.batches.entry(id).and_modify(|batch| {
-                batch.standing = verdict;
+                batch.status = verdict;
                 batch.reason.take_if(|_| !verdict.is_pending());
             });
         }
@@ -222,7 +222,7 @@ impl Ledger {
         Status::Sent { batch, flight: Flight::Stranded(hitch) }
     }
 
-    fn judge_batch(&self, batch: &BatchRecord) -> BatchStanding {
+    fn judge_batch(&self, batch: &BatchRecord) -> BatchStatus {
         let (graph, chain) = (&self.graph, &self.graph.chain);
         let versions = self.versions(batch.id);
         // An adopted payment may yet be mined after its payout has gone on without it.
@@ -275,7 +275,7 @@ impl Ledger {
         let is_unsettled = |version: &TxRecord| {
             matches!(self.finality(version), Finality::Open | Finality::WrittenOff)
         };
-        BatchStanding {
+        BatchStatus {
             state,
             txid: current.and_then(|entry| entry.txid),
             height: current.and_then(|entry| entry.height),

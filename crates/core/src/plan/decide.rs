@@ -57,7 +57,7 @@ pub fn needs_coins(policy: &Policy, outlook: &Outlook) -> bool {
         || builder.halt.is_none() && (might_sweep || builder.has_bids_to_make())
 }
 
-/// Whether [`decide`] could make a bid that depends on `market.next_block`, which is dear to find out.
+/// Whether [`decide`] could make a bid that depends on `market.next_block`, which is expensive to find out.
 pub fn needs_mempool(policy: &Policy, outlook: &Outlook) -> bool {
     let mut no_coins = UtxoPool::default();
     let builder = PlanBuilder::new(policy, outlook, &mut no_coins);

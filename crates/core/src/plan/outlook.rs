@@ -87,7 +87,7 @@ pub struct Unconfirmed {
     pub entered_at: Option<Height>,
     pub order: Option<Order>,
     /// It has a payout that must not be paid, and no version yet can stop that.
-    pub is_exposed: bool,
+    pub pays_stopped: bool,
     /// The node refused the last replacement, or the last child, after it was signed.
     pub is_replacement_refused: bool,
     pub is_child_refused: bool,

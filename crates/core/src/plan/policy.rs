@@ -78,7 +78,7 @@ pub struct Fees {
 pub struct Consolidation {
     pub enabled: bool,
     pub max_rate: FeeRate,
-    /// What a dear market is expected to come back down to.
+    /// What an expensive market is expected to come back down to.
     pub long_term_rate: FeeRate,
     #[serde(deserialize_with = "parsed")]
     pub daily_budget: Sat,

@@ -70,7 +70,7 @@ pub enum Outcome {
     /// With what it is expected to save.
     Taken(Sat),
     /// By this much.
-    Dearer(Sat),
+    Costlier(Sat),
     NoFit,
     NoSecond,
     NoTime,
@@ -86,7 +86,7 @@ impl fmt::Display for Trial {
                 write!(f, "taken, as nothing before it was")
             }
             Outcome::Taken(sat) => write!(f, "taken, as it should cost {sat} less than {other}"),
-            Outcome::Dearer(sat) => write!(f, "it should cost {sat} more than {other}"),
+            Outcome::Costlier(sat) => write!(f, "it should cost {sat} more than {other}"),
             Outcome::NoFit => write!(f, "no coins fit"),
             Outcome::NoSecond => {
                 write!(f, "too few other payouts can be held for a second transaction")

@@ -16,7 +16,7 @@ pub struct AwaitedChange<'a> {
 
 impl Ledger {
     pub fn held_batches(&self) -> impl Iterator<Item = &BatchRecord> {
-        self.batches.values().filter(|batch| batch.standing.state == BatchState::Held)
+        self.batches.values().filter(|batch| batch.status.state == BatchState::Held)
     }
 
     /// `None` once its parent was replaced, conflicted or built on.
@@ -84,7 +84,7 @@ impl Describer<'_> {
             parent,
             payouts: payouts.into_iter().map(self.request).collect(),
             inputs: coins.map(|&coin| self.index.set_aside(coin)).collect(),
-            fee: batch.standing.fee_sat,
+            fee: batch.status.fee_sat,
             since,
             is_parent_confirmed,
         })

@@ -11,7 +11,7 @@ use crate::plan::outlook::{Cluster, Descendant, Order, Owner, Package, Presence,
 use crate::plan::{BLOCKS_PER_DAY, Request};
 
 /// A cancellation that has been passed over by so many blocks is made again, at a higher rate.
-const CANCELLATION_PATIENCE: Height = 2;
+const CANCELLATION_DELAY: Height = 2;
 
 /// A transaction's relatives in the mempool.
 #[derive(Clone, Debug)]
@@ -114,10 +114,9 @@ impl Describer<'_> {
 
     fn must_rebuild(&self, pending_batch: &PendingBatch, rejection: Option<Rejection>) -> bool {
         let is_priced_out = pending_batch.in_mempool.is_none() && rejection == Some(Rejection::Fee);
-        let is_passed_over = pending_batch.is_exposed
+        let is_passed_over = pending_batch.pays_stopped
             && pending_batch.to_sign().is_none()
-            && (is_priced_out
-                || self.tip >= pending_batch.newest.made_at() + CANCELLATION_PATIENCE);
+            && (is_priced_out || self.tip >= pending_batch.newest.made_at() + CANCELLATION_DELAY);
         is_passed_over
             || if self.is_paused {
                 pending_batch.needs_whole_cancellation()
@@ -183,7 +182,7 @@ impl Describer<'_> {
             versions: ledger.versions(batch.id).count(),
             replaced_fee: earlier.map(|version| version.fee).max(),
             entered_at: None,
-            is_exposed: pending_batch.needs_whole_cancellation(),
+            pays_stopped: pending_batch.needs_whole_cancellation(),
             signed_at: pending_batch.newest.made_at().min(self.tip),
             order: if is_rebuilt { Some(Order::Rebuild) } else { bump },
             is_replacement_refused: pending_batch.in_mempool.is_some() && rejection.is_some(),

@@ -45,7 +45,7 @@ impl<'a> PlanBuilder<'a> {
         let before = match old.is_sweep() && !new.payouts.is_empty() {
             // It has cost nothing so far, and the coins that it loses can be swept again.
             true => Sat::ZERO,
-            false => prices.of(Shape { need: old_need, ancestors, ..prices.standing(old) }),
+            false => prices.of(Shape { need: old_need, ancestors, ..prices.pending(old) }),
         };
         prices.of(Shape { need, ancestors, ..prices.planned(new) }) - before
     }
@@ -54,7 +54,7 @@ impl<'a> PlanBuilder<'a> {
     fn price_of_child(&self, parent: &'a Unconfirmed, child: &Batch) -> Sat {
         let (prices, need) = (&self.planner.prices, self.need(parent));
         let before =
-            Shape { need, ancestors: self.graph.ancestors(parent), ..prices.standing(parent) };
+            Shape { need, ancestors: self.graph.ancestors(parent), ..prices.pending(parent) };
         let after =
             Shape { need, ancestors: self.graph.lineage(&[parent]), ..prices.planned(child) };
         prices.of(after) + prices.of(Shape { need: None, ..before }) - prices.of(before)

@@ -114,7 +114,7 @@ impl<'a> PlanBuilder<'a> {
         };
         let option = match self.replace(batch, rate) {
             // The payment must be stopped even so. The other payouts follow on the change.
-            Err(NotBumped::NoCoin) if batch.is_exposed => {
+            Err(NotBumped::NoCoin) if batch.pays_stopped => {
                 self.replace_paying(batch, Vec::new(), rate)?
             }
             option => option?,

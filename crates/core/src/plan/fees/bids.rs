@@ -126,7 +126,7 @@ impl<'a> Bids<'a> {
 
     /// The opening bid and the higher ones that it would climb through, with those half way.
     /// To start at one of those can be the cheaper way to keep an exact fit.
-    pub fn rungs(&self, need: Need) -> Vec<FeeRate> {
+    pub fn bid_steps(&self, need: Need) -> Vec<FeeRate> {
         let sooner = |&left: &i64| (left > 1).then(|| (left - 1).min(left * 3 / 4));
         let blocks_left = std::iter::successors(Some(need.blocks_left), sooner);
         let opening = self.opening(need);

@@ -16,7 +16,7 @@ use crate::model::{FeeRate, Priority};
 const ONE: i64 = 1 << 12;
 /// No cost counts for more, so that sums cannot overflow.
 const MOST: i64 = ONE << 24;
-/// Fewer blocks than this say too little about the rare dear ones.
+/// Fewer blocks than this say too little about the rare expensive ones.
 const MIN_BLOCKS: usize = 72;
 /// With more blocks left than this, the bid is the same.
 const HORIZON: usize = 36;
@@ -58,7 +58,7 @@ pub(super) struct Forecast {
     blocks: Vec<PastBlock>,
     cheapest_first: Vec<usize>,
     /// By the blocks left.
-    rungs: RefCell<HashMap<(Ladder, usize), Rc<Rung>>>,
+    bid_steps: RefCell<HashMap<(Ladder, usize), Rc<BidStep>>>,
     /// By the blocks left, and by how many of them a bid is left alone for.
     waits: RefCell<HashMap<(Ladder, usize, usize), Rc<Waits>>>,
     firm: OnceCell<Vec<i64>>,
@@ -74,7 +74,7 @@ struct PastBlock {
 }
 
 #[derive(Debug)]
-struct Rung {
+struct BidStep {
     /// The best one for a market like the present.
     bid: i64,
     /// What a transaction that is unconfirmed before each block pays in the end, climbing on from here.
@@ -131,15 +131,15 @@ impl Forecast {
             recent: sorted(RECENT_BLOCKS),
             blocks,
             cheapest_first,
-            rungs: RefCell::default(),
+            bid_steps: RefCell::default(),
             waits: RefCell::default(),
             firm: OnceCell::new(),
         })
     }
 
     pub fn bid(&self, ladder: Ladder, blocks_left: usize) -> FeeRate {
-        let rung = self.rung(ladder, blocks_left.clamp(1, HORIZON));
-        let bid = self.rounded_down(self.rate(rung.bid));
+        let bid_step = self.bid_step(ladder, blocks_left.clamp(1, HORIZON));
+        let bid = self.rounded_down(self.rate(bid_step.bid));
         if blocks_left <= 1 || ladder.is_high {
             return bid;
         }
@@ -164,24 +164,24 @@ impl Forecast {
         }
     }
 
-    fn rung(&self, ladder: Ladder, blocks_left: usize) -> Rc<Rung> {
-        if let Some(known) = self.rungs.borrow().get(&(ladder, blocks_left)) {
+    fn bid_step(&self, ladder: Ladder, blocks_left: usize) -> Rc<BidStep> {
+        if let Some(known) = self.bid_steps.borrow().get(&(ladder, blocks_left)) {
             return known.clone();
         }
-        let rung = Rc::new(match blocks_left.checked_sub(1) {
+        let bid_step = Rc::new(match blocks_left.checked_sub(1) {
             None => {
                 let each = |times| vec![times * ONE; self.blocks.len()];
-                Rung { bid: 0, fees: each(LATE_FEE), costs: each(ladder.late_penalty) }
+                BidStep { bid: 0, fees: each(LATE_FEE), costs: each(ladder.late_penalty) }
             }
-            Some(0) => self.rung_before(0, &self.rung(ladder, 0)),
-            Some(later) => self.rung_before(ladder.waiting_gain, &self.rung(ladder, later)),
+            Some(0) => self.bid_step_before(0, &self.bid_step(ladder, 0)),
+            Some(later) => self.bid_step_before(ladder.waiting_gain, &self.bid_step(ladder, later)),
         });
-        self.rungs.borrow_mut().insert((ladder, blocks_left), rung.clone());
-        rung
+        self.bid_steps.borrow_mut().insert((ladder, blocks_left), bid_step.clone());
+        bid_step
     }
 
     /// One step of the induction: the bid that would have cost least, had `later` followed a miss.
-    fn rung_before(&self, waiting_gain: i64, later: &Rung) -> Rung {
+    fn bid_step_before(&self, waiting_gain: i64, later: &BidStep) -> BidStep {
         let (blocks, mut fees, mut costs) = (&self.blocks, later.fees.clone(), later.costs.clone());
         look_ahead(blocks, &mut fees);
         look_ahead(blocks, &mut costs);
@@ -200,7 +200,7 @@ impl Forecast {
         for (place, _) in blocks.iter().enumerate().filter(|(_, block)| block.clearing <= usual) {
             (fees[place], costs[place]) = (usual, usual);
         }
-        Rung { bid, fees, costs }
+        BidStep { bid, fees, costs }
     }
 
     fn waits(&self, ladder: Ladder, blocks_left: usize, blocks: usize) -> Rc<Waits> {
@@ -208,7 +208,9 @@ impl Forecast {
             return known.clone();
         }
         let (mut lowest, mut afterwards) = match blocks - 1 {
-            0 => (vec![MOST; self.blocks.len()], self.rung(ladder, blocks_left - 1).fees.clone()),
+            0 => {
+                (vec![MOST; self.blocks.len()], self.bid_step(ladder, blocks_left - 1).fees.clone())
+            }
             rest => {
                 let rest = self.waits(ladder, blocks_left - 1, rest);
                 (rest.lowest.clone(), rest.afterwards.clone())
@@ -316,7 +318,7 @@ mod tests {
         };
         let paid: Vec<i64> = (0..190).filter_map(paid).map(FeeRate::sat_per_kvb).collect();
         assert!(paid.len() >= 185, "{} of 190 on time", paid.len());
-        assert!(paid.iter().sum::<i64>() / 190 < 27_000, "dearer than the average block");
+        assert!(paid.iter().sum::<i64>() / 190 < 27_000, "costlier than the average block");
         let bid = |left| forecasts[0].bid(NORMAL, left);
         assert!(bid(36) < bid(3) && bid(3) < bid(1) && bid(6) < forecasts[0].firm(6));
     }

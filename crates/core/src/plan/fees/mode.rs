@@ -38,7 +38,7 @@ pub struct Pending {
     pub paid: FeeRate,
     /// By itself, which is what relay policy looks at.
     pub paid_alone: FeeRate,
-    /// The rate at which it would pay as much as the dearest of its earlier versions.
+    /// The rate at which it would pay as much as the costliest of its earlier versions.
     pub replaced: Option<FeeRate>,
     /// The blocks that were found since it was signed.
     pub waited: usize,

@@ -101,7 +101,7 @@ impl Prices<'_> {
 
     /// The opening bid at which a transaction of this shape should cost least.
     pub fn best_rate(&self, shape: Shape, need: Need) -> FeeRate {
-        let rates = self.bids.rungs(need).into_iter();
+        let rates = self.bids.bid_steps(need).into_iter();
         rates.min_by_key(|&rate| self.of(shape.at(rate))).unwrap_or_default()
     }
 
@@ -110,7 +110,7 @@ impl Prices<'_> {
         self.shape(&batch.payouts, &batch.inputs, batch.change.len(), own)
     }
 
-    pub fn standing(&self, batch: &Unconfirmed) -> Shape {
+    pub fn pending(&self, batch: &Unconfirmed) -> Shape {
         let change = batch.change.len().max(usize::from(!batch.is_changeless()));
         self.shape(&batch.payouts, &batch.inputs, change, batch.own)
     }

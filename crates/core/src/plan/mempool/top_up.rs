@@ -57,7 +57,7 @@ impl<'a> PlanBuilder<'a> {
                 self.add_to_clusters(&[host], vec![Choice { action, batch }]);
             }
             best => {
-                let outcome = best.map(|(saving, ..)| Outcome::Dearer(Sat::ZERO - saving));
+                let outcome = best.map(|(saving, ..)| Outcome::Costlier(Sat::ZERO - saving));
                 own.trials.extend(outcome.map(|outcome| Trial { step: Selection::TopUp, outcome }));
                 self.planner.take(&own);
                 self.planner.split_change(&mut own);

@@ -20,7 +20,7 @@ impl<'a> PlanBuilder<'a> {
                         loose.push((held.parent, &held.inputs[..]));
                     }
                 }
-            } else if let Some(reason) = self.impatience(held) {
+            } else if let Some(reason) = self.reason_to_dissolve(held) {
                 self.dissolve(held, reason);
             } else {
                 self.holds.insert(held.parent, held);
@@ -37,11 +37,11 @@ impl<'a> PlanBuilder<'a> {
         }
     }
 
-    fn impatience(&self, held: &Held) -> Option<Dissolved> {
+    fn reason_to_dissolve(&self, held: &Held) -> Option<Dissolved> {
         if held.since.is_none_or(|since| self.outlook.now.since(since) >= self.policy.max_hold) {
             return Some(Dissolved::MaxHold);
         }
-        let first = self.planner.prices.standing(self.graph.get(held.parent)?);
+        let first = self.planner.prices.pending(self.graph.get(held.parent)?);
         let gain = self.planner.gain_of_holding(first, self.prospect(held));
         gain.is_none_or(|gain| gain < Sat::ZERO).then_some(Dissolved::NearDeadline)
     }

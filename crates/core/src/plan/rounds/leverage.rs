@@ -45,7 +45,7 @@ impl Planner<'_> {
         let (first_need, second_need) = first.need.zip(second.need).ok_or(Outcome::NoSecond)?;
         let second_rate = prices.best_rate(second.after(1), second_need.after(1));
         let sketch = self.prospect(likely, &change, second.at(second_rate));
-        let rates = prices.bids.rungs(first_need).into_iter().rev();
+        let rates = prices.bids.bid_steps(first_need).into_iter().rev();
         let rate =
             rates.max_by_key(|&rate| saving(first.at(rate), sketch)).unwrap_or(fallback.rate);
 

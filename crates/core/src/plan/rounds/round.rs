@@ -49,7 +49,7 @@ impl Planner<'_> {
                     let saving = if batch.second.is_some() { Sat::ZERO } else { saving };
                     return Ok(Batch { trials, saving, ..batch });
                 }
-                Ok((_, saving)) => Outcome::Dearer(Sat::ZERO - saving),
+                Ok((_, saving)) => Outcome::Costlier(Sat::ZERO - saving),
                 Err(outcome) => outcome,
             };
             trials.push(Trial { step, outcome });

@@ -1,6 +1,6 @@
 //! Empties the descriptors that the wallet has retired, so that their keys can be destroyed.
 
-use super::standing::{MIN_COINS, STANDING_PERCENT, within};
+use super::low_bids::{MIN_COINS, PENDING_PERCENT, within};
 use crate::model::{FeeRate, Sat};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::{BLOCKS_PER_DAY, total_value};
@@ -38,7 +38,7 @@ impl PlanBuilder<'_> {
         // A sweep of small coins may wait for weeks.
         let must_wait = !is_time
             || self.outlook.unconfirmed.iter().any(|it| it.is_sweep() && is_large(&it.inputs));
-        let part = within(&coins, share(STANDING_PERCENT));
+        let part = within(&coins, share(PENDING_PERCENT));
         let part = &coins[..part.len().max(1).min(coins.len())];
         !must_wait && !part.is_empty() && self.sweep_coins(part, &terms, |_| true)
     }

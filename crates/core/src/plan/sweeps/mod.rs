@@ -3,6 +3,6 @@
 pub(super) mod drain;
 pub(super) mod evacuation;
 pub(super) mod excess;
-pub(super) mod standing;
+pub(super) mod low_bids;
 pub(super) mod sweep;
 pub(super) mod transfer;

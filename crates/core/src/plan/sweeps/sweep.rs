@@ -78,7 +78,7 @@ impl PlanBuilder<'_> {
             None if self.outlook.recent.has_other_sender => {}
             None => {
                 if !self.drain() {
-                    self.place_standing_bids();
+                    self.place_low_bids();
                 }
             }
         }

@@ -163,7 +163,8 @@ fn the_mempool_is_read_only_when_a_bid_depends_on_it() {
 #[test]
 fn a_cancellation_pays_what_older_miners_ask_and_pays_nobody_if_it_lacks_the_funds() {
     let old = unconfirmed(1, &[due(1, 100_000)], &[coin(1, 500_000)], vb(100));
-    let old = Unconfirmed { order: Some(super::outlook::Order::Rebuild), is_exposed: true, ..old };
+    let old =
+        Unconfirmed { order: Some(super::outlook::Order::Rebuild), pays_stopped: true, ..old };
     let next = |old: Unconfirmed| {
         Case { unconfirmed: vec![old], coins: Vec::new(), ..Case::default() }.only_choice().batch
     };

@@ -77,7 +77,7 @@ fn unconfirmed(id: i64, payouts: &[Request], inputs: &[Coin], rate: FeeRate) -> 
         replaced_fee: None,
         entered_at: None,
         order: None,
-        is_exposed: false,
+        pays_stopped: false,
         is_replacement_refused: false,
         is_child_refused: false,
     }

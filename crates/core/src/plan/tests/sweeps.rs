@@ -1,4 +1,4 @@
-//! What is swept unasked, and what happens when a payout needs it.
+//! What is swept automatically, and what happens when a payout needs it.
 
 use super::*;
 use crate::plan::steps::Action;
@@ -27,7 +27,7 @@ fn nothing_is_swept_that_should_cost_no_more_later() {
     let after = |blocks| swept(&Case { blocks, ..with_deposits() }).len();
     assert_eq!(after(moving(10, 3, 7)), 0, "too few blocks to know what is cheap");
     assert_eq!(after(moving(500, 2, 2)), 0, "a flat market");
-    assert_eq!(after(moving(500, 40, 60)), 0, "a dear market, which this wallet can sit out");
+    assert_eq!(after(moving(500, 40, 60)), 0, "an expensive market, which this wallet can sit out");
 
     let mut in_a_spike = Case { blocks: moving(500, 3, 7), ..with_deposits() };
     in_a_spike.market.mempool_min_fee = vb(40);
@@ -35,7 +35,7 @@ fn nothing_is_swept_that_should_cost_no_more_later() {
 }
 
 #[test]
-fn a_wallet_that_cannot_wait_sweeps_in_a_dear_market_too() {
+fn a_wallet_that_cannot_wait_sweeps_in_an_expensive_market_too() {
     let mut case =
         Case { blocks: moving(500, 30, 150), coins: vec![2_000_000; 200], ..Case::default() };
     assert!(swept(&case).is_empty());
@@ -53,7 +53,7 @@ fn coins_that_the_coming_batches_can_use_are_left() {
     assert!((15..=100).contains(&swept(&case).len()), "{}", swept(&case).len());
 }
 
-fn standing_sweep() -> Unconfirmed {
+fn pending_sweep() -> Unconfirmed {
     let coins: Vec<Coin> = (0..400).map(|id| coin(id, 1_000_000)).collect();
     unconfirmed(1, &[], &coins, vb(2))
 }
@@ -71,15 +71,15 @@ fn a_payout_outbids_a_sweep_only_if_the_mempool_still_has_it() {
         assert_eq!(action, Action::Replace(BatchId(1)));
         batch.fee
     };
-    assert!(fee(standing_sweep()) > standing_sweep().own.fee);
-    assert!(fee(evicted(standing_sweep())) <= Sat(226 * 20));
+    assert!(fee(pending_sweep()) > pending_sweep().own.fee);
+    assert!(fee(evicted(pending_sweep())) <= Sat(226 * 20));
 }
 
 #[test]
 fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
     let action = |coins| {
         let mut case = Case {
-            unconfirmed: vec![standing_sweep()],
+            unconfirmed: vec![pending_sweep()],
             coins,
             queue: vec![due(1, 20_000_000)],
             ..Case::default()
@@ -92,7 +92,7 @@ fn a_payout_takes_a_sweeps_coins_where_small_ones_would_cost_more() {
 }
 
 #[test]
-fn nothing_is_swept_unasked_beside_another_sender() {
+fn nothing_is_swept_automatically_beside_another_sender() {
     let mut case = Case { blocks: moving(500, 3, 7), retired: 1, ..with_deposits() };
     assert!(!swept(&case).is_empty());
     case.recent.has_other_sender = true;
@@ -134,7 +134,7 @@ fn coins_that_payouts_will_need_sooner_bid_more() {
 #[test]
 fn a_fee_bearer_loses_its_share_once_beside_a_sweep_with_larger_coins() {
     let case = Case {
-        unconfirmed: vec![evicted(standing_sweep())],
+        unconfirmed: vec![evicted(pending_sweep())],
         coins: vec![100_000; 30],
         queue: vec![Request { bears_fee: true, ..due(1, 900_000) }],
         ..Case::default()

@@ -11,7 +11,7 @@ fn transfer(amount: i64) -> Request {
 }
 
 /// An automatic transfer of 3 of these 4 bitcoin stands at 5 sat/vB, and the wallet has nothing else.
-fn standing() -> Case {
+fn pending() -> Case {
     let coins: Vec<_> = (0..40).map(|id| coin(id, BTC / 10)).collect();
     let batch = unconfirmed(1, &[transfer(3 * BTC)], &coins, vb(5));
     let batch = Unconfirmed {
@@ -36,7 +36,7 @@ fn queued(amount: i64, case: Case) -> Case {
 
 #[test]
 fn an_automatic_transfer_is_renewed_only_after_a_day_and_within_a_sweeps_caps() {
-    let mut case = Case { blocks: moving(500, 200, 300), ..standing() };
+    let mut case = Case { blocks: moving(500, 200, 300), ..pending() };
     case.market.next_block = Some(vb(250));
     case.unconfirmed[0].signed_at = TIP - 143;
     assert!(case.choices().is_empty());
@@ -50,14 +50,14 @@ fn an_automatic_transfer_is_renewed_only_after_a_day_and_within_a_sweeps_caps() 
 
 #[test]
 fn each_version_moves_only_what_is_still_in_excess() {
-    let mut rebuilt = standing();
+    let mut rebuilt = pending();
     rebuilt.unconfirmed[0].order = Some(Order::Rebuild);
-    let needy = Case { queue: vec![due(1, 2 * BTC)], ..gone(standing()) };
+    let needy = Case { queue: vec![due(1, 2 * BTC)], ..gone(pending()) };
     for (name, case, paid) in [
         ("a frozen coin is dropped", rebuilt.clone(), vec![3 * BTC]),
         ("that coin made the excess", gone(rebuilt), vec![]),
-        ("the excess has ended", gone(standing()), vec![]),
-        ("it has shrunk", queued(BTC, gone(standing())), vec![BTC]),
+        ("the excess has ended", gone(pending()), vec![]),
+        ("it has shrunk", queued(BTC, gone(pending())), vec![BTC]),
         ("a payout needs its money", needy, vec![2 * BTC]),
     ] {
         let Choice { action, batch } = case.only_choice();
@@ -81,7 +81,7 @@ fn a_transfer_sweeps_small_coins_only_where_sweeps_are_allowed() {
 
 #[test]
 fn an_evicted_parent_is_hurried_on_one_coin_whatever_the_limits_of_sweeps() {
-    let mut case = Case { blocks: moving(500, 100, 120), ..standing() };
+    let mut case = Case { blocks: moving(500, 100, 120), ..pending() };
     (case.market.next_block, case.market.mempool_min_fee) = (Some(vb(120)), vb(80));
     let parent = case.unconfirmed.remove(0);
     let child = unconfirmed(2, &[payout(1, 50_000, Priority::High, 0)], &parent.change, vb(40));
@@ -112,7 +112,7 @@ fn an_evacuation_takes_every_coin_and_every_sweep_and_awaits_the_change_of_payou
         bears_fee: true,
         ..payout(key, amount.0, Priority::High, 0)
     };
-    let mut case = Case { coins: vec![1_000_000; 1000], is_paused: true, ..standing() };
+    let mut case = Case { coins: vec![1_000_000; 1000], is_paused: true, ..pending() };
     case.unconfirmed.push(unconfirmed(2, &[due(1, 50_000)], &[coin(77, BTC)], vb(20)));
     (case.queue, case.transfers) = (vec![due(2, 50_000)], vec![part((900, &Sat(1)))]);
     let lots = case.plan().evacuation;

@@ -6,7 +6,7 @@ use crate::model::Sat;
 pub(super) type Candidate = (Sat, usize);
 
 pub(super) struct Nearest {
-    /// The dearest picks that the amount covers: their cost, and their indices in the sorted list.
+    /// The costliest picks that the amount covers: their cost, and their indices in the sorted list.
     pub within: Option<(Sat, [usize; 2])>,
     /// The cost of the cheapest picks that it does not.
     pub beyond: Option<Sat>,

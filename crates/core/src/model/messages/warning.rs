@@ -27,7 +27,7 @@ pub enum Warning {
     #[error("{0}")]
     Blocklist(String),
     #[error(
-        "the reload failed, so the last good settings hold: {0}; mend that, and run `systemctl reload payoutd`"
+        "the reload failed, so the last good settings hold: {0}; fix that, and run `systemctl reload payoutd`"
     )]
     ReloadFailed(String),
     /// With the settings' names.
@@ -38,7 +38,7 @@ pub enum Warning {
     )]
     ColdIsHot,
     #[error(
-        "nothing is swept unasked while another sender may use this wallet: payoutd did not make {0} of its last week's payments; \
+        "nothing is swept automatically while another sender may use this wallet: payoutd did not make {0} of its last week's payments; \
          once that sender is stopped, run `payoutd dismiss --before now`"
     )]
     OtherSender(usize),

@@ -34,9 +34,9 @@ macro_rules! is_unexplained {
     () => {
         concat!(
             " t.id = o.tx AND t.fate != 'dead' AND (t.presence != 'displaced' OR t.height IS NOT NULL) AND",
-            $crate::store::doubts::unexplained::is_undismissed!(),
+            $crate::store::review::unexplained::is_undismissed!(),
             "AND",
-            $crate::store::doubts::unexplained::unexplained_sat!(),
+            $crate::store::review::unexplained::unexplained_sat!(),
             "> 0 "
         )
     };

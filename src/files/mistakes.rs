@@ -1,4 +1,4 @@
-//! Slips that leave a row well formed, and would pay the wrong amount or pay it twice.
+//! Mistakes that leave a row well formed, and would pay the wrong amount or pay it twice.
 
 use super::columns::Column;
 use super::rows::Row;
@@ -58,7 +58,7 @@ fn is_split(amount: &str, next: &str, unit: Unit) -> bool {
 /// Whether the file's long numeric ids have lost their last digits. One id that ends in zero
 /// proves nothing, so they are judged together.
 pub(super) fn are_ids_cut(table: &Table) -> bool {
-    const TELLING_ZEROS: usize = 3;
+    const SUSPECT_ZEROS: usize = 3;
     let (mut zeros, mut uses_kept_digits) = (0, false);
     for row in table.rows().take_while(|_| table.has(Column::Id)) {
         let id = table.cell(&row, Column::Id);
@@ -71,7 +71,7 @@ pub(super) fn are_ids_cut(table: &Table) -> bool {
             uses_kept_digits |= significant >= KEPT_DIGITS - 1;
         }
     }
-    zeros >= TELLING_ZEROS && uses_kept_digits
+    zeros >= SUSPECT_ZEROS && uses_kept_digits
 }
 
 fn is_long_number(id: &str) -> bool {

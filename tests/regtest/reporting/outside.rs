@@ -108,7 +108,7 @@ fn health_fails_while_writes_do() {
     assert_eq!(api.get("/health").0, 200);
     app.fail_writes(&[("UPDATE", "wallet")]);
     wait_until("it is not ok", || api.get("/health").0 == 503);
-    app.mend(&[("UPDATE", "wallet")]);
+    app.fix(&[("UPDATE", "wallet")]);
     wait_until("it is ok", || api.get("/health").0 == 200);
 
     app.fail_writes(&[("INSERT", "payouts")]);
@@ -118,7 +118,7 @@ fn health_fails_while_writes_do() {
             .0
     };
     assert_eq!([submit(), api.get("/health").0], [503, 503]);
-    app.mend(&[("INSERT", "payouts")]);
+    app.fix(&[("INSERT", "payouts")]);
     assert_eq!([submit(), api.get("/health").0], [201, 200]);
 }
 

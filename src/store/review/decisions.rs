@@ -5,7 +5,7 @@ use bitcoin::Txid;
 use super::blocks;
 use super::unexplained::load_address;
 use crate::ledger::{
-    Adoption, BatchStanding, BlockReason, Case, Decision, Evidence, Ledger, Objection, Ruling,
+    Adoption, BatchStatus, BlockReason, Case, Decision, Evidence, Ledger, Objection, Ruling,
     Status, TxKey,
 };
 use crate::model::{
@@ -230,8 +230,8 @@ pub(in crate::store) async fn adopted_batch(
     if let Some(batch) = db.maybe(existing.bind(txid)).await? {
         return Ok(batch);
     }
-    let standing = BatchStanding::new(BatchState::Sent, Some(txid), Sat::ZERO);
-    add_batch(db, (Method::Adopted, Priority::Normal, None), standing, by).await
+    let status = BatchStatus::new(BatchState::Sent, Some(txid), Sat::ZERO);
+    add_batch(db, (Method::Adopted, Priority::Normal, None), status, by).await
 }
 
 /// An output that came to light later is not covered, and so blocks the payout again.

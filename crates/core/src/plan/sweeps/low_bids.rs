@@ -16,7 +16,7 @@ use crate::select::Coin;
 /// Coins are grouped by whether they can wait this many blocks: about three days, and four weeks.
 const WAITS: [u32; 2] = [400, 4000];
 /// How much of the balance may stand in sweeps.
-pub const STANDING_PERCENT: i64 = 50;
+pub const PENDING_PERCENT: i64 = 50;
 /// With fewer coins it pays to wait for more, which then share the sweep's own output.
 pub const MIN_COINS: usize = 15;
 
@@ -35,9 +35,9 @@ fn median_input(sweep: &Unconfirmed) -> Option<Coin> {
 }
 
 impl<'a> PlanBuilder<'a> {
-    pub fn place_standing_bids(&mut self) {
-        let standing: Sat = self.standing_sweeps().map(|sweep| total_value(&sweep.inputs)).sum();
-        let mut room = Sat(self.planner.balance().0 / 100 * STANDING_PERCENT) - standing;
+    pub fn place_low_bids(&mut self) {
+        let pending: Sat = self.pending_sweeps().map(|sweep| total_value(&sweep.inputs)).sum();
+        let mut room = Sat(self.planner.balance().0 / 100 * PENDING_PERCENT) - pending;
         let group = |blocks: u32| WAITS.partition_point(|&bound| bound <= blocks);
         for coins in self.coins_by_wait().chunk_by(|a, b| group(a.1) == group(b.1)).rev() {
             let wait = coins[coins.len() / 2].1;
@@ -53,8 +53,8 @@ impl<'a> PlanBuilder<'a> {
             let sizes = coins[coins.len() - 1].0..=coins[0].0;
             let is_theirs =
                 |old: &&Unconfirmed| median_input(old).is_some_and(|it| sizes.contains(&it));
-            let standing = self.standing_sweeps().filter(is_theirs).collect();
-            let rest = self.revise_sweeps(standing, free, rate, later, wait);
+            let pending = self.pending_sweeps().filter(is_theirs).collect();
+            let rest = self.revise_sweeps(pending, free, rate, later, wait);
             let prices = self.prices_at(later);
             self.sweep_coins(rest, &terms, |sweep| pays(sweep, prices));
         }
@@ -63,7 +63,7 @@ impl<'a> PlanBuilder<'a> {
     /// The spare coins and those in sweeps, largest first, each with the blocks until a payout needs it.
     fn coins_by_wait(&self) -> Vec<(Coin, u32)> {
         let mut coins = self.planner.spare_coins(&self.planner.terms(self.bids.least()));
-        coins.extend(self.standing_sweeps().flat_map(|sweep| &sweep.inputs));
+        coins.extend(self.pending_sweeps().flat_map(|sweep| &sweep.inputs));
         coins.sort_unstable_by_key(|&coin| Reverse(coin));
         let mut ahead = (self.planner.balance() - total_value(&coins)).max(Sat::ZERO);
         let with_wait = |coin: Coin| {
@@ -74,7 +74,7 @@ impl<'a> PlanBuilder<'a> {
         coins.into_iter().map(with_wait).collect()
     }
 
-    fn standing_sweeps(&self) -> impl Iterator<Item = &'a Unconfirmed> + use<'a> {
+    fn pending_sweeps(&self) -> impl Iterator<Item = &'a Unconfirmed> + use<'a> {
         let of_excess = self.outlook.excess.batch;
         self.outlook.unconfirmed.iter().filter(move |it| it.is_sweep() && Some(it.id) != of_excess)
     }
@@ -85,14 +85,14 @@ impl<'a> PlanBuilder<'a> {
     /// Returns the `free` coins that none of the sweeps has taken or is keeping room for.
     fn revise_sweeps<'c>(
         &mut self,
-        standing: Vec<&'a Unconfirmed>,
+        pending: Vec<&'a Unconfirmed>,
         mut free: &'c [Coin],
         rate: FeeRate,
         later: LongTerm,
         wait: u32,
     ) -> &'c [Coin] {
         let terms = self.planner.terms(rate);
-        for old in standing {
+        for old in pending {
             // A bid cannot come down, so new coins do not join one that is higher than theirs.
             let may_grow = old.own.rate() <= percent(rate, 110);
             let mut coins = [&old.inputs[..], if may_grow { free } else { &[] }].concat();
