@@ -108,9 +108,9 @@ fn a_transfer_is_made_once_even_if_a_restore_changes_its_turn() {
     rig.cycle();
     for (id, address) in [("b", &cold[1]), ("a", &cold[0])] {
         let shown = rig.show(id);
-        assert_eq!([&shown["waits_for"], &shown["address"]], ["duplicate", address]);
-        assert_eq!(rig.json(&format!("resolve {id} --paid"))["state"], "confirmed");
+        assert_eq!([&shown["state"], &shown["address"]], ["confirmed", address]);
     }
+    rig.json("resume");
     rig.json("transfer --id c 0.04btc");
     settle(&rig, 2);
     made.push((cold[2].clone(), 4_000_000));
