@@ -12,7 +12,7 @@ const SQLITE_2: &[u8] = include_bytes!("../fixtures/format-2/payoutd.db");
 const POSTGRES_1: &str = include_str!("../fixtures/format-2/postgres.sql");
 const WORLD_2: &str = include_str!("../fixtures/format-2/world.json");
 
-/// Fields may be added, but none may change.
+/// Fields may be added, and sentences to a reason, but nothing may change.
 #[track_caller]
 fn assert_keeps(new: &Value, old: &Value, path: &str) {
     match old {
@@ -25,6 +25,7 @@ fn assert_keeps(new: &Value, old: &Value, path: &str) {
             assert_eq!(items(new).len(), old.len(), "{path}");
             items(new).iter().zip(old).for_each(|(new, old)| assert_keeps(new, old, path));
         }
+        Value::String(old) if path.ends_with(".reason") => assert_says(new, old),
         _ => assert_eq!(new, old, "{path}"),
     }
 }
