@@ -10,7 +10,9 @@ use super::context::{self, Needs, actor};
 use super::output::{Out, warn, while_waiting};
 use super::recovery::read_wallet;
 use super::run::daemon;
+use crate::daemon::WrongWallet;
 use crate::model::Timestamp;
+use crate::node::{Bitcoind, Node};
 use crate::queue::{Queue, Resumed};
 use crate::settings::{Database, Settings};
 use crate::store::{DaemonLock, Holder, Store};
@@ -35,8 +37,9 @@ pub async fn restore(config: &Path, file: Option<&Path>, out: Out) -> Result<()>
     let kept = match (file, database) {
         (None, _) => None,
         (Some(file), Database::Sqlite(path)) => {
-            let wallet = (settings.node.network, settings.node.wallet.as_str());
-            while_waiting("checking the copy", Store::put_back(file, path, wallet)).await?
+            let check = async |copy: &Store| check_wallet(copy, &settings).await;
+            let put_back = Store::put_back(file, path, settings.node.network, check);
+            while_waiting("checking the copy", put_back).await?
         }
         (Some(_), Database::Postgres(_)) => bail!(
             "on PostgreSQL, put the copy back with pg_restore or the server's own recovery, and then run `payoutd restore` without a file"
@@ -53,6 +56,17 @@ pub async fn restore(config: &Path, file: Option<&Path>, out: Out) -> Result<()>
         let kept = kept.map(|path| format!(" The database that was here is kept as {path}."));
         format!("Restored.{} Now {status}.", kept.unwrap_or_default())
     })
+}
+
+/// Two nodes' wallets may have one name. If the node does not answer, the first cycle tells them apart.
+async fn check_wallet(copy: &Store, settings: &Settings) -> Result<()> {
+    copy.check_owner(&settings.node.wallet).await?;
+    let Some(script) = copy.wallet().await?.own_script else { return Ok(()) };
+    let node = Bitcoind(settings.node.clone());
+    match tokio::time::timeout(MARK_TIMEOUT, node.owns(&script)).await {
+        Ok(Ok(false)) => Err(WrongWallet.into()),
+        _ => Ok(()),
+    }
 }
 
 pub async fn resume(queue: &Queue, is_wallet_checked: bool, out: Out) -> Result<()> {

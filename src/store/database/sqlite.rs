@@ -106,12 +106,13 @@ impl Store {
         Ok(copy.close().await?)
     }
 
-    /// Puts a copy in the place of the database at `path`, once it has proved sound and to be this
-    /// wallet's. Returns where the database that was there is kept. The caller holds the daemon's lock.
+    /// Puts a copy in the place of the database at `path`, once it has proved sound and has passed
+    /// `check`. Returns where the database that was there is kept. The caller holds the daemon's lock.
     pub async fn put_back(
         copy: &Path,
         path: &Path,
-        (network, wallet): (bitcoin::Network, &str),
+        network: bitcoin::Network,
+        check: impl AsyncFnOnce(&Self) -> anyhow::Result<()>,
     ) -> anyhow::Result<Option<PathBuf>> {
         let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let beside = |path: &Path, suffix: &str| {
@@ -121,16 +122,14 @@ impl Store {
         let room = tempfile::tempdir_in(&folder)
             .with_context(|| format!("cannot write in {}", folder.display()))?;
         let new = room.path().join("copy.db");
-        let cannot_read = || format!("cannot read {}", copy.display());
-        std::io::copy(
-            &mut File::open(copy).with_context(cannot_read)?,
-            &mut create_private(&new)?,
-        )?;
+        File::open(copy)
+            .and_then(|mut copy| std::io::copy(&mut copy, &mut create_private(&new)?))
+            .with_context(|| format!("cannot copy {} into {}", copy.display(), folder.display()))?;
         // A copy of a live database has its last commits here.
         if let Ok(mut log) = File::open(beside(copy, "-wal")) {
             std::io::copy(&mut log, &mut create_private(&beside(&new, "-wal"))?)?;
         }
-        Self::prove_copy(&new, network, wallet).await.with_context(|| {
+        Self::prove_copy(&new, network, check).await.with_context(|| {
             format!(
                 "{} cannot be restored, so nothing was changed; try another backup",
                 copy.display()
@@ -159,7 +158,7 @@ impl Store {
     async fn prove_copy(
         path: &Path,
         network: bitcoin::Network,
-        wallet: &str,
+        check: impl AsyncFnOnce(&Self) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let mut raw =
             SqliteConnectOptions::new().filename(path).connect().await.map_err(flatten)?;
@@ -180,7 +179,7 @@ impl Store {
 
         let store = Self::open_file(path).await?;
         let checked = async {
-            store.check_owner(wallet).await?;
+            check(&store).await?;
             store.write_one(sql(MARK_AS_COPY)).await?;
             anyhow::Ok(store.writer.run(sql("PRAGMA wal_checkpoint(TRUNCATE)")).await.map(drop)?)
         };

@@ -14,11 +14,22 @@ fn names(rig: &Rig) -> Vec<String> {
     names
 }
 
+/// Another node's wallet often has the same name.
 fn back_up_other_wallets(rig: &mut Rig) {
     rig.node.create_wallet("other").unwrap();
     rig.set("node.wallet", "other").set("database", "other.db").cycle();
     rig.json("backup other-wallet");
-    rig.unset("node.wallet");
+    rig.rpc("unloadwallet", json!([]));
+    let wallets = rig.node.folder.path().join("regtest/wallets");
+    let rename = |from, to| std::fs::rename(wallets.join(from), wallets.join(to)).unwrap();
+    rename("hot", "aside");
+    rig.node.create_wallet("hot").unwrap();
+    rig.unset("node.wallet").set("database", "namesake.db").cycle();
+    rig.json("backup namesake");
+    rig.rpc("unloadwallet", json!([]));
+    rename("hot", "namesake");
+    rename("aside", "hot");
+    rig.node.call("", "loadwallet", json!(["hot"])).unwrap();
     rig.set("database", "payoutd.db");
 }
 
@@ -36,17 +47,20 @@ fn only_a_sound_copy_of_this_wallets_replaces_the_database_and_that_is_kept() {
     rig.write("half", &good[..good.len() / PAGE / 2 * PAGE]);
     rig.write("short", &good[..good.len() - 1]);
     rig.write("damaged", damaged);
+    std::fs::create_dir(rig.path("folder")).unwrap();
 
     let state = |rig: &Rig| (names(rig), rig.json("list"), rig.json("events"));
     let before = state(&rig);
     for (file, cause) in [
-        ("missing", "cannot read missing"),
+        ("missing", "cannot copy missing"),
+        ("folder", "cannot copy folder"),
         ("empty", "no database of payoutd's"),
         ("text", "nothing was changed"),
         ("half", "nothing was changed"),
         ("short", "cut off"),
         ("damaged", "nothing was changed"),
         ("other-wallet", "is for the wallet"),
+        ("namesake", "not the one that this database belongs to"),
     ] {
         assert_says(rig.refuses(&format!("restore {file}")), cause);
         assert_eq!(state(&rig), before, "{file}");
