@@ -11,6 +11,7 @@ mod load;
 mod market;
 mod paper;
 mod readers;
+mod restore;
 mod scenarios;
 mod sendmany;
 mod soak;
@@ -80,6 +81,11 @@ enum Name {
         #[arg(default_value_t = 1_000_000)]
         payouts: usize,
     },
+    /// A restore beside a new database's first reading of the wallet
+    Restore {
+        #[arg(default_value_t = 100_000)]
+        payouts: usize,
+    },
     /// A moving market, with restarts, kills and takeovers
     Soak(soak::Options),
 }
@@ -106,6 +112,7 @@ fn main() {
         Some(Name::Intake) => intake::compare(),
         Some(Name::Standby) => standby::compare(),
         Some(Name::Audit { payouts }) => load::audit(payouts),
+        Some(Name::Restore { payouts }) => restore::run(payouts),
         Some(Name::Soak(options)) => soak::run(options),
         None => println!("Name a benchmark; `cargo bench -- --help` lists them."),
     }

@@ -7,7 +7,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 
 use super::error::ApiError;
-use super::limits::ORDER_PATIENCE;
+use super::limits::ORDER_TIMEOUT;
 use super::state::Api;
 use crate::model::Actor;
 use crate::queue::wait_for;
@@ -44,7 +44,7 @@ impl Caller {
         let mut token = find().await?.ok_or_else(unauthorized)?;
         if token.is_in_doubt() {
             let is_settled = || async { Ok(find().await?.is_none_or(|it| !it.is_in_doubt())) };
-            if !wait_for(ORDER_PATIENCE, is_settled).await? {
+            if !wait_for(ORDER_TIMEOUT, is_settled).await? {
                 return Err(in_doubt());
             }
             token = find().await?.ok_or_else(unauthorized)?;
