@@ -145,7 +145,7 @@ impl<N: Node> Daemon<N> {
         match outcome.as_ref().map_err(anyhow::Error::downcast_ref) {
             Ok(()) => self.store.note_reading(Some(self.whole_reading(now)), asked).await?,
             // While the node is away, the last reading serves for as long as it is recent.
-            Err(Some(NodeError::Unreachable(_) | NodeError::TimedOut)) => {
+            Err(Some(NodeError::Unreachable(_) | NodeError::Stopped(_) | NodeError::TimedOut)) => {
                 self.store.note_unanswered_reading(asked).await?
             }
             Err(_) => self.store.note_reading(None, asked).await?,

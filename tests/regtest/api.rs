@@ -76,7 +76,7 @@ fn every_refusal_has_its_status_and_code_and_queues_nothing() {
 
 #[test]
 fn many_are_submitted_paged_and_cancelled() {
-    let mut app = Rig::at_defaults(&[]);
+    let mut app = Rig::at_fixed_rate(&[]);
     let (_daemon, api) = app.serve();
     let api = api.with(&app.token("wallet", "submit"));
     let payouts: Vec<Value> = (0..25).map(|number| payout(&format!("p{number}"), 1000)).collect();

@@ -125,7 +125,8 @@ fn every_kind_of_write_to_every_table_fails_in_turn() {
 
     rig.set("controls.approval_above", "100000sat");
     run(&rig, &format!("pay --id large {} 200000sat", payoutd_testkit::address(7)));
-    for words in ["resolve large --approve", "block large", "restore", "run --once", "resume"] {
+    rig.sql("UPDATE payouts SET submitted_by = 'token:client' WHERE id = 'large'");
+    for words in ["approve large", "block large", "restore", "run --once", "resume"] {
         run(&rig, words);
     }
     assert_eq!(rig.state("large"), "blocked");

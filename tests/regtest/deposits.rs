@@ -71,8 +71,6 @@ fn a_batch_that_has_another_coin_is_rebuilt_around_that() {
 /// Spends these coins, of the wallet and of the recipients, to these outputs.
 fn send_jointly(rig: &Rig, wallets: &[&str], outputs: serde_json::Value) -> serde_json::Value {
     let call = |wallet, method, params| rig.node.call(wallet, method, params).unwrap();
-    // Whoever holds the keys can lift the lock on a screened coin.
-    call("hot", "lockunspent", json!([true]));
     let coins: Vec<_> =
         wallets.iter().map(|it| call(it, "listunspent", json!([]))[0].take()).collect();
     let mut raw = call("hot", "createrawtransaction", json!([coins, outputs]));
@@ -106,6 +104,9 @@ fn a_transaction_is_booked_by_whose_coins_it_spends() {
         rig.cycle();
         assert_eq!(int(&rig.json("status")["unexplained_sat"]) - before, loss);
         assert_eq!(rig.events("coin.frozen").iter().any(|it| it["txid"] == txid), is_deposit);
+        if is_deposit {
+            rig.json(&format!("unfreeze {}", text(&txid)));
+        }
     }
     let statement = rig.json("statement");
     let figures = ["deposits", "outside", "transfers", "fees", "closing"];
