@@ -16,11 +16,9 @@ pub fn reload(app: &App, daemon: &Running, settings: &str, words: &str) {
 
 #[test]
 fn the_emergency_commands_need_only_the_database() {
-    let mut app = Rig::at_defaults(&[]);
+    let mut app = App::without_node();
     app.json(&format!("pay --id a {} 1000sat", address(1)));
-    // A cancellation goes by this reading of the wallet.
-    app.cycle();
-    app.set("node.url", "http://127.0.0.1:1").write("list.txt", "oops\n");
+    app.write("list.txt", "oops\n");
     app.set("controls.blocklist_file", "list.txt");
     assert_says(app.refuses("run --once"), "line 1");
     let good = app.read("payoutd.toml");
@@ -30,9 +28,10 @@ fn the_emergency_commands_need_only_the_database() {
         app.json("pause");
         assert_eq!(app.json("status")["paused"], true);
     }
-    let cancelled = app.command("cancel a").output().unwrap();
-    assert_says(String::from_utf8_lossy(&cancelled.stderr), "warning: the settings");
-    assert_eq!(app.state("a"), "cancelled");
+    assert_says(app.refuses("cancel a"), "history has been read");
+    let blocked = app.command("block a").output().unwrap();
+    assert_says(String::from_utf8_lossy(&blocked.stderr), "warning: the settings");
+    assert_eq!(app.state("a"), "blocked");
 }
 
 #[test]
