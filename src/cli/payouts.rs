@@ -171,7 +171,7 @@ pub async fn block(queue: &Queue, args: BlockArgs, out: Out) -> Result<()> {
         Some(field) => {
             let blocked = queue.block_all(field, args.note, &actor()).await?;
             out.show(&blocked, |all| {
-                format!("Payouts that were in no block: {}.\n{}", all.len(), listing(all))
+                format!("Blocked {}.\n{}", counted(all.len() as i64, "payout"), listing(all))
             })?;
             blocked
         }
@@ -208,7 +208,11 @@ pub async fn resolve(queue: &Queue, args: ResolveArgs, out: Out) -> Result<()> {
         }
     }
     out.show(&serde_json::json!({"decided": decided, "refused": refused}), |_| {
-        let count = format!("Decided on {} payouts. Refused: {}.", decided.len(), refused.len());
+        let count = format!(
+            "Decided on {}. Refused: {}.",
+            counted(decided.len() as i64, "payout"),
+            refused.len()
+        );
         [&[count], &refused[..]].concat().join("\n")
     })?;
     match refused.len() {

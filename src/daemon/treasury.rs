@@ -205,7 +205,11 @@ impl<N: Node> Cycle<'_, N> {
     /// One address serves until the funds are back at `treasury.low`. The want of one stops nothing.
     async fn ask_for_refill(&mut self, funds: Option<&Funds>) -> Result<()> {
         let levels = self.daemon.settings.treasury.levels();
-        let low = funds.map(|it| it.total).filter(|&total| levels.refill(total).is_some());
+        let mut low = funds.map(|it| it.total).filter(|&total| levels.refill(total).is_some());
+        // A wallet that was emptied after a break-in must get no new money.
+        if low.is_some() && self.seen.wallet.paused && self.daemon.store.was_evacuated().await? {
+            low = None;
+        }
         let amount = match low {
             Some(total) => levels.refill(total + self.refill_in_screening().await?),
             None => None,

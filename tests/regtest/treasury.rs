@@ -199,7 +199,10 @@ fn in_a_pause_everything_that_is_not_frozen_goes_to_cold_storage_once() {
     let states: Vec<_> = items(&moved["parts"]).iter().map(|part| text(&part["state"])).collect();
     assert_eq!(states, ["sent", "sent", "queued"], "free coins, the sweep's, and a batch's change");
     assert_eq!(moved["left"][0]["amount_sat"], 10_000_000);
+    assert_says(&moved["parts"][2]["reason"], "if payouts stay paused");
+    rig.set("treasury.low", "0.2btc");
     settle(&rig, 2);
+    assert!(rig.events("treasury.refill").is_empty(), "a thief would get the refill");
     assert_eq!((balance(&rig), rig.show("queued")["state"].take()), (10_000_000, json!("queued")));
 
     rig.fund(&[5_000_000]);

@@ -193,6 +193,11 @@ impl Store {
         Ok((ready, automatic))
     }
 
+    pub async fn was_evacuated(&self) -> Result<bool> {
+        let any = "SELECT EXISTS (SELECT 1 FROM payouts WHERE is_transfer AND subtract_fee)";
+        Ok(self.readers.one(sql(any)).await?)
+    }
+
     /// The parts of the evacuation that has this id, in order.
     pub async fn evacuation_parts(&self, id: &str) -> Result<Vec<PayoutKey>> {
         let parts = sql("SELECT seq FROM payouts WHERE is_transfer AND subtract_fee

@@ -81,6 +81,8 @@ pub(super) const COLUMNS: &str = "
         CASE WHEN p.state = 'confirmed' THEN (SELECT mined_at FROM transactions WHERE txid = p.txid) END AS confirmed_at,
         CASE
             WHEN p.state = 'queued' AND w.restore IS NOT NULL THEN 'the database is being restored; see `payoutd status`'
+            WHEN p.state = 'queued' AND p.is_transfer AND p.subtract_fee
+                THEN coalesce(w.trouble, 'it goes once its coins have confirmed, if payouts stay paused')
             WHEN p.state IN ('queued', 'held') AND w.paused THEN 'payouts are paused; run `payoutd resume`'
             WHEN p.state = 'queued' THEN coalesce(w.trouble, p.reason)
             WHEN p.state = 'held' THEN coalesce(w.trouble, 'it goes when the change of batch ' || b.parent || ' confirms')

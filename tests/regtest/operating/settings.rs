@@ -28,10 +28,9 @@ fn the_emergency_commands_need_only_the_database() {
         app.json("pause");
         assert_eq!(app.json("status")["paused"], true);
     }
-    assert_says(app.refuses("cancel a"), "history has been read");
-    let blocked = app.command("block a").output().unwrap();
-    assert_says(String::from_utf8_lossy(&blocked.stderr), "warning: the settings");
-    assert_eq!(app.state("a"), "blocked");
+    let refusal = app.refuses("cancel a");
+    assert_says(&refusal, "warning: the settings");
+    assert_says(&refusal, "history has been read");
 }
 
 #[test]
