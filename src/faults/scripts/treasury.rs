@@ -207,3 +207,18 @@ async fn an_automatic_transfer_shrinks_when_a_coin_that_it_does_not_spend_is_fro
     assert!((690_000..=700_000).contains(&moved.0), "{moved}");
     it.end().await;
 }
+
+#[tokio::test]
+async fn no_cap_on_sweeps_lets_an_automatic_transfer_take_a_frozen_coin() {
+    for sats in [[500_000, 400_000], [900_000, 1000]] {
+        let mut it = Script::with(&[COLD_DESCRIPTOR, LEVELS, "consolidation.max_rate = 4"]).await;
+        let [coin, _] = it.fund(sats);
+        it.run().await;
+        let transfer = it.world().mempool[0];
+        assert!(it.spends(transfer, coin));
+        it.set_frozen(coin, true).await.unwrap();
+        it.run().await;
+        assert!(!it.is_in_mempool(transfer), "{sats:?}");
+        it.end().await;
+    }
+}

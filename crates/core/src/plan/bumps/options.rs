@@ -109,7 +109,8 @@ impl<'a> PlanBuilder<'a> {
             method: if batch.is_sweep() { Method::Consolidation } else { batch.method },
             excess: batch
                 .excess
-                .filter(|_| !self.outlook.excess.is_gone && !self.outlook.is_paused),
+                .filter(|_| !self.outlook.excess.is_gone && !self.outlook.is_paused)
+                .filter(|_| !batch.is_stopped_transfer()),
             inputs: batch.inputs.clone(),
             ancestors: self.graph.ancestors(batch),
             displaced: Some(batch.displaced(self.outlook.market.incremental_relay_fee)),
@@ -235,7 +236,7 @@ impl<'a> PlanBuilder<'a> {
         // A cancellation races to stop a payment. A sweep has none to stop, so it keeps its limits.
         let is_cancellation = batch.order == Some(Order::Rebuild);
         let max_fee = match batch.sweep_fee {
-            _ if self.holds_up_payouts(batch) => None,
+            _ if self.holds_up_payouts(batch) || batch.is_stopped_transfer() => None,
             swept if batch.is_sweep() => Some(swept + self.sweep_budget()),
             swept if swept == Sat::ZERO || is_cancellation => None,
             swept => Some(scale(batch.own.fee, swept + self.sweep_budget(), swept)),

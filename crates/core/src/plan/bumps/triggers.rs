@@ -108,6 +108,9 @@ impl<'a> PlanBuilder<'a> {
         }
         // A sweep has no payment to stop, so it stays the low bid that it was, its ancestors counted.
         let rate = match batch.is_sweep() {
+            true if batch.is_stopped_transfer() => {
+                batch.package_rate(|_| false).max(self.bids.least())
+            }
             true if batch.own.rate() < self.bids.least() => return Err(NotBumped::SweepLimits),
             true => batch.package_rate(|_| false),
             false => self.bids.opening(Need::NEXT_BLOCK),

@@ -75,6 +75,12 @@ impl Unconfirmed {
         self.payouts.is_empty() && (self.method == Method::Consolidation || self.excess.is_some())
     }
 
+    /// An automatic transfer that would take stopped money out of the wallet. No sweep's cap may keep
+    /// it from being cancelled.
+    pub fn is_stopped_transfer(&self) -> bool {
+        self.is_sweep() && self.excess.is_some() && self.pays_stopped
+    }
+
     /// What its automatic transfer takes out of the wallet.
     pub fn excess_amount(&self) -> Sat {
         total_amount(self.excess.as_slice())
