@@ -89,6 +89,14 @@ impl Disk {
         Saved(Some(copy))
     }
 
+    /// `None` on PostgreSQL, whose one backup is in use.
+    pub async fn set_aside(&mut self) -> Option<Saved> {
+        match self.medium {
+            Medium::Memory(_) => Some(self.back_up().await),
+            Medium::Postgres(_) => None,
+        }
+    }
+
     pub async fn restore(&mut self, backup: &Saved) {
         match &mut self.medium {
             Medium::Memory(memory) => {

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use tempfile::NamedTempFile;
 
 use super::checks::{Judge, Reached, Rule};
-use super::disk::Disk;
+use super::disk::{Disk, Saved};
 use super::meddle::Meddling;
 use super::node::{Model, ModelNode};
 use super::people::Backup;
@@ -48,6 +48,8 @@ pub struct Run {
     pub daemon: Daemon<ModelNode>,
     /// The leader before this one, if it is still running.
     pub deposed: Option<Daemon<ModelNode>>,
+    /// The database that a restore replaced.
+    pub replaced: Option<Saved>,
     pub settings: Arc<Settings>,
     pub policy: Policy,
     pub blocklist: NamedTempFile,
@@ -95,6 +97,7 @@ impl Run {
         Self {
             daemon: leader(&node, &store, &settings, StdRng::from_rng(&mut rng)).await.unwrap(),
             deposed: None,
+            replaced: None,
             scenario,
             node,
             disk,

@@ -7,7 +7,8 @@ use anyhow::Result;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::checks::Rule;
+use super::checks::{Reached, Rule};
+use super::disk::Disk;
 use super::fuse::Fuse;
 use super::meddle::Meddling;
 use super::mishap::{Mishap, Trigger};
@@ -156,5 +157,25 @@ impl Run {
             self.breach(Rule::Works, "a deposed leader wrote to the database".to_owned());
         }
         self.after_cycle(&before).await.map(drop)
+    }
+
+    /// The host that was given up for lost comes back with its own database, once the restore has ended.
+    pub async fn start_second_database(&mut self) -> Result<()> {
+        let Some(replaced) = self.replaced.take() else { return Ok(()) };
+        self.daemon.keep_stops(self.now).await?;
+        self.note("a second database runs a cycle");
+        let mut second = Disk::new().await;
+        second.restore(&replaced).await;
+        let rng = StdRng::seed_from_u64(0);
+        let mut daemon = leader(&self.node, &second.store, &self.settings, rng).await?;
+        let signed = self.node.trace.borrow().signatures.len();
+        // It may refuse the wallet, which stops it as well.
+        if daemon.run_cycle(self.now).await.is_ok() {
+            self.judge.reach(Reached::SecondDatabase);
+        }
+        if self.node.trace.borrow().signatures.len() != signed {
+            self.breach(Rule::SignsOnce, "a second database signs".to_owned());
+        }
+        Ok(())
     }
 }

@@ -37,6 +37,8 @@ pub enum Reached {
     ExcessMoved,
     /// After a restore, a transfer is blocked by its own forgotten transaction.
     ForgottenTransferFound,
+    /// The database that a restore replaced runs a cycle.
+    SecondDatabase,
     FrozenCoinLeavesBatch,
     FrozenCoinLeavesSweep,
 }

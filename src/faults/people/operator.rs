@@ -222,6 +222,7 @@ impl Run {
     pub async fn put_back(&mut self, is_announced: bool) -> Result<()> {
         self.note(if is_announced { "restore" } else { "a copy is put back" });
         let backup = self.backup.take().context("there is no backup")?;
+        self.replaced = self.disk.set_aside().await;
         self.disk.restore(&backup.image).await;
         self.is_paused = backup.is_paused;
         self.judge.note_restore(backup.knowledge, &self.node.world.borrow());
@@ -257,6 +258,9 @@ impl Run {
             self.note(format!("end the restore: {ended:?}"));
             self.judge.before_resume = self.node.world.borrow().let_out.keys().copied().collect();
             self.is_paused |= ended == Ok(true);
+            if ended.is_ok() {
+                self.start_second_database().await?;
+            }
         }
         Ok(())
     }
