@@ -106,6 +106,7 @@ fn a_transaction_is_booked_by_whose_coins_it_spends() {
         assert_eq!(rig.events("coin.frozen").iter().any(|it| it["txid"] == txid), is_deposit);
         if is_deposit {
             rig.json(&format!("unfreeze {}", text(&txid)));
+            rig.cycle();
         }
     }
     let statement = rig.json("statement");
