@@ -94,3 +94,17 @@ async fn a_payment_that_only_a_rescan_shows_stops_a_cancellation_at_once() {
     assert_eq!(it.put(payout, Decision::Cancel).await.unwrap(), Some(Objection::MayBePaid));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_matched_payout_that_was_also_paid_by_hand_goes_to_a_person() {
+    let mut it = with_a_backup().await;
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    let [coin] = it.fund([600_000]);
+    it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}

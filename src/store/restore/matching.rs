@@ -11,7 +11,7 @@ use crate::store::records::transitions::join_batch;
 use crate::store::records::verdicts::judge;
 use crate::store::review::blocks;
 use crate::store::review::decisions::adopted_batch;
-use crate::store::review::unexplained::load_addresses;
+use crate::store::review::unexplained::{is_unexplained, load_addresses};
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
@@ -89,6 +89,17 @@ pub(super) async fn match_forgotten(
     }
     blocks::remove(db, &touched, BlockReason::Duplicate).await?;
     judge(db, &touched, &Actor::daemon(), now).await?;
+    if is_last_round {
+        // No payout is left to claim the other forgotten outputs, so each may be a second payment.
+        let suspect = sql(concat!(
+            "UPDATE payouts SET shown_at = 0, passed_over_at = 0 WHERE state = 'sent' AND height IS NULL
+             AND EXISTS (SELECT 1 FROM outside_outputs o CROSS JOIN transactions t
+                WHERE o.script = payouts.script AND t.is_forgotten AND",
+            is_unexplained!(),
+            ")"
+        ));
+        db.run(suspect).await?;
+    }
     Ok(flagged > 0 || !touched.is_empty())
 }
 
