@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::context::{self, Needs, actor};
 use super::output::{Out, warn, while_waiting};
-use super::recovery::read_wallet;
+use super::recovery::{read_wallet, release};
 use super::run::daemon;
 use crate::daemon::WrongWallet;
 use crate::model::Timestamp;
@@ -95,10 +95,12 @@ pub async fn resume(queue: &Queue, is_wallet_checked: bool, out: Out) -> Result<
 pub async fn keep_stops(queue: &Queue) {
     let keep = async {
         if !queue.is_daemon_running().await
-            && let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await?
+            && let Some(lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await?
         {
             let (mut daemon, now) = (daemon(queue), Timestamp::now());
-            daemon.keep_stops(now).await?;
+            let kept = daemon.keep_stops(now).await;
+            release(queue, lock).await;
+            kept?;
         }
         anyhow::Ok(())
     };
