@@ -6,19 +6,18 @@ use anyhow::{Context, Result};
 
 use super::context::actor;
 use super::output::{Out, Reported, fields, or_blank, progress, table, warn};
-use super::run::{daemon, until_answered};
+use super::run::{stand_in, until_answered};
 use crate::audit::{self, Report};
 use crate::ledger::{Kept, Spend, WhyKept};
 use crate::model::{BatchState, CoinName, FeeRate, Timestamp};
 use crate::node::Bitcoind;
-use crate::queue::{OutputPrefix, Queue, wait_for};
-use crate::store::{DaemonLock, Dismissal, DismissalOrder, Dismissed, Holder};
+use crate::queue::{OutputPrefix, Queue};
+use crate::store::{Dismissal, DismissalOrder, Dismissed};
 
 /// A table for people shows this many unexplained outputs.
 const SHOWN: usize = 20;
 /// How long a command waits for the daemon's next cycle.
 const TIMEOUT: Duration = Duration::from_secs(15);
-const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Subcommand)]
 pub enum RecoveryCommand {
@@ -87,22 +86,10 @@ pub async fn run(queue: &Queue, command: RecoveryCommand, out: Out) -> Result<()
 /// Brings the records up to date before a decision: by the daemon, or in its place if none is running.
 pub async fn read_wallet(queue: &Queue) -> Result<()> {
     let _spinner = progress("reading the wallet");
-    match DaemonLock::take(&queue.settings.database, Holder::Command).await? {
-        Some(lock) => {
-            let read = daemon(queue).read_wallet(Timestamp::now()).await;
-            release(queue, lock).await;
-            read
-        }
-        None => Ok(queue.await_reading().await?),
+    if !stand_in(queue, async |daemon| daemon.read_wallet(Timestamp::now()).await).await? {
+        queue.await_reading().await?;
     }
-}
-
-/// PostgreSQL frees a lock a moment after its session ends. Until then the command would take its own
-/// lock for a daemon's, and wait for that daemon.
-pub async fn release(queue: &Queue, lock: DaemonLock) {
-    drop(lock);
-    let is_free = || async { Ok(!queue.is_daemon_running().await) };
-    _ = wait_for(RELEASE_TIMEOUT, is_free).await;
+    Ok(())
 }
 
 /// Has a cycle act on a decision. That is on record, so it stands even if none can run now.

@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::context::{self, Needs, actor};
 use super::output::{Out, warn, while_waiting};
-use super::recovery::{read_wallet, release};
-use super::run::daemon;
-use crate::daemon::WrongWallet;
+use super::recovery::read_wallet;
+use super::run::stand_in;
+use crate::daemon::{Daemon, WrongWallet};
 use crate::model::Timestamp;
 use crate::node::{Bitcoind, Node};
 use crate::queue::{Queue, Resumed};
@@ -93,16 +93,10 @@ pub async fn resume(queue: &Queue, is_wallet_checked: bool, out: Out) -> Result<
 /// With no daemon to do so, puts what a command has stopped into the node's wallet, where it outlives
 /// the database. If the node does not answer, the next cycle does that.
 pub async fn keep_stops(queue: &Queue) {
-    let keep = async {
-        if !queue.is_daemon_running().await
-            && let Some(lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await?
-        {
-            let (mut daemon, now) = (daemon(queue), Timestamp::now());
-            let kept = daemon.keep_stops(now).await;
-            release(queue, lock).await;
-            kept?;
-        }
-        anyhow::Ok(())
-    };
-    _ = tokio::time::timeout(MARK_TIMEOUT, keep).await;
+    if !queue.is_daemon_running().await {
+        let keep = async |daemon: &mut Daemon<_>| {
+            Ok(tokio::time::timeout(MARK_TIMEOUT, daemon.keep_stops(Timestamp::now())).await??)
+        };
+        _ = stand_in(queue, keep).await;
+    }
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::logging::{self, LogFormat};
 use super::output::{Out, progress};
 use super::reload::Reloader;
+use super::restore::keep_stops;
 use crate::api;
 use crate::daemon::{Daemon, Webhooks, take_turns, until_stopped};
 use crate::model::Timestamp;
@@ -37,13 +38,17 @@ pub fn daemon(queue: &Queue) -> Daemon<Bitcoind> {
 pub async fn run(queue: &Queue, config: &Path, args: RunArgs, out: Out) -> Result<()> {
     let reloader = Reloader::new(config, queue.settings.clone())?;
     let database = &queue.settings.database;
+    logging::start(args.log_format);
+    if !args.once {
+        // A copy that was put back must learn which tokens were revoked before the API answers.
+        keep_stops(queue).await;
+    }
     let may_stand_by = queue.store.is_shared() && !args.once;
     let lock = if may_stand_by { None } else { DaemonLock::take(database, Holder::Daemon).await? };
     ensure!(
         may_stand_by || lock.is_some(),
         "another payoutd is already running on {database}; stop it first"
     );
-    logging::start(args.log_format);
     queue.settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let webhooks = queue.settings.webhook.as_ref().map(Webhooks::new).transpose()?;
     if args.once {
@@ -72,6 +77,19 @@ async fn run_once(queue: &Queue, webhooks: Option<Webhooks>, out: Out) -> Result
     out.show(&queue.status().await?, |status| status.problems().join("\n"))
 }
 
+/// Does the daemon's work in its place. `false` if a daemon is running.
+pub async fn stand_in(
+    queue: &Queue,
+    work: impl AsyncFnOnce(&mut Daemon<Bitcoind>) -> Result<()>,
+) -> Result<bool> {
+    let Some(lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await? else {
+        return Ok(false);
+    };
+    let outcome = work(&mut daemon(queue)).await;
+    lock.release().await;
+    outcome.map(|()| true)
+}
+
 /// Only one process may sign, so this waits for the daemon, or stands in for it if none is running.
 pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
     queue: &Queue,
@@ -80,8 +98,8 @@ pub async fn until_answered<F: Future<Output = queue::Result<bool>>>(
     is_answered: impl Fn() -> F,
 ) -> Result<()> {
     let _spinner = progress(doing);
-    if let Some(_lock) = DaemonLock::take(&queue.settings.database, Holder::Command).await? {
-        return daemon(queue).follow_only(Timestamp::now()).await;
+    if stand_in(queue, async |daemon| daemon.follow_only(Timestamp::now()).await).await? {
+        return Ok(());
     }
     ensure!(
         wait_for(time_limit, is_answered).await?,

@@ -14,7 +14,7 @@ impl<N: Node> Cycle<'_, N> {
     /// Those coins have not left, so they are added back.
     pub(super) async fn count_balance(&mut self) -> Result<()> {
         let graph = &self.ledger.graph;
-        let is_present = |entry: &TxRecord| entry.height.is_some() || graph.in_mempool(entry);
+        let is_present = |entry: &TxRecord| entry.is_mined() || graph.in_mempool(entry);
         let is_absent =
             |entry: &&TxRecord| !is_present(entry) && graph.prospect(entry) == Prospect::Minable;
         let mut tied_up = BTreeMap::new();
@@ -27,7 +27,7 @@ impl<N: Node> Cycle<'_, N> {
                         && !graph.spenders(coin.outpoint).any(is_present)
                 });
                 let coins: Vec<_> = coins.collect();
-                let is_known = match version.txid.filter(|_| !coins.is_empty()) {
+                let is_known = match version.txid().filter(|_| !coins.is_empty()) {
                     Some(txid) if self.daemon.cache.listed.contains(&txid) => true,
                     Some(txid) => self.daemon.confirmations(txid).await? == Some(0),
                     None => false,

@@ -8,10 +8,10 @@ use tracing::{info, warn};
 
 use super::cycle::Cycle;
 use super::observe::Observation;
-use crate::ledger::{BatchRecord, Dependant, FrozenInput, Ledger, Prospect, TxKey};
+use crate::ledger::{BatchRecord, Dependant, Ledger, PendingBatch, Prospect, Purpose, TxKey};
 use crate::model::{
     BatchId, BatchState, Declined, Dissolved, FeeRate, LateRemedy, Method, NotBumped, PayoutKey,
-    Stall, WaitKind,
+    Stall, WaitKind, blocks_late,
 };
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
 use crate::plan::steps::{Action, Plan};
@@ -78,9 +78,8 @@ impl Outcomes {
         // Whatever lifts a transaction lifts its unconfirmed ancestors too.
         let mut coins: Vec<_> = batch.inputs.iter().map(|coin| coin.outpoint).collect();
         while let Some(coin) = coins.pop() {
-            if let Some(parent) =
-                ledger.graph.named(coin.txid).filter(|parent| parent.height.is_none())
-                && parent.batch.is_some_and(|parent| self.bumped.insert(parent))
+            if let Some(parent) = ledger.graph.named(coin.txid).filter(|parent| !parent.is_mined())
+                && parent.batch().is_some_and(|parent| self.bumped.insert(parent))
             {
                 coins.extend(parent.inputs());
             }
@@ -111,7 +110,7 @@ impl<N: Node> Cycle<'_, N> {
         }
         self.daemon.store.explain_batches(&changed).await?;
         if self.seen.is_news || !changed.is_empty() {
-            self.daemon.store.tell_of_late_payouts(self.seen.now).await?;
+            self.daemon.store.tell_of_late_payouts(self.seen.tip, self.seen.now).await?;
         }
         self.answer_orders().await?;
         self.daemon
@@ -126,7 +125,7 @@ impl<N: Node> Cycle<'_, N> {
 
     /// Works out the findings, and tells of money that left, if anything bears on them.
     pub(super) async fn review(&self) -> Result<()> {
-        let has_outsiders = self.ledger.graph.entries().any(|entry| entry.batch.is_none());
+        let has_outsiders = self.ledger.graph.entries().any(|entry| entry.is_outside());
         if self.seen.is_news && (has_outsiders || self.ledger.has_second_payment())
             || self.daemon.store.wallet().await?.needs_review
         {
@@ -186,14 +185,12 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         ledger.pending_batch(batch),
         outcomes.deliveries.get(&batch.id).cloned().unwrap_or_default(),
     );
-    let frozen = pending_batch.as_ref().and_then(|pending_batch| pending_batch.frozen);
-    if let Some(FrozenInput::Binding(coin)) = frozen {
+    let purpose = pending_batch.as_ref().map_or(Purpose::Pay, |it| it.task.purpose);
+    if let Purpose::Impossible(coin) = purpose {
         return Some(Stall::Frozen(coin));
     }
-    let pays_stopped = frozen.is_some()
-        || pending_batch
-            .as_ref()
-            .is_some_and(|it| it.pays_stopped || it.has_unwanted_version_in_mempool());
+    let pays_stopped = purpose != Purpose::Pay
+        || pending_batch.as_ref().is_some_and(PendingBatch::has_unwanted_version_in_mempool);
     if let Some((_, stall)) =
         delivery.unsigned.filter(|(version, _)| batch.status.to_sign == Some(*version))
     {
@@ -214,9 +211,8 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
     let late_by = awaited
         .iter()
         .filter(|payout| !payout.is_transfer)
-        .filter_map(|payout| (seen.tip + 1).checked_sub(payout.deadline?))
-        .max()
-        .filter(|&blocks| blocks > 0);
+        .filter_map(|payout| blocks_late(payout.deadline?, seen.tip + 1))
+        .max();
     let is_helped = outcomes.bumped.contains(&batch.id) && !pays_stopped;
     let not_bumped = outcomes.not_bumped.get(&batch.id).filter(|_| !is_helped);
     let is_order_alone =
@@ -251,7 +247,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }
         _ if batch.is_recalled => Some(Stall::Recalling),
-        _ if matches!(frozen, Some(FrozenInput::Recalled(_))) => Some(Stall::FrozenRecall),
+        _ if purpose == Purpose::RecallFrozen => Some(Stall::FrozenRecall),
         _ => {
             let contested = awaited
                 .iter()
@@ -261,7 +257,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             let is_undone =
                 pending_batch.is_none() && awaited.iter().any(|it| it.deadline.is_none());
             let rate = pending_batch
-                .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest))
+                .map(|it| it.current())
                 .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
             contested
                 .map(|(_, reason)| Stall::Contested(reason))

@@ -106,6 +106,11 @@ impl Run {
                 self.store.flush(&operator(), self.now).await?;
             }
             let shown = self.screened_cycle().await?;
+            // A copy that was put back on a blind wallet is noticed only now.
+            if self.is_restoring().await? {
+                self.resubmit().await?;
+                self.pause(false).await?;
+            }
             unfinished = shown.clone();
             let mut owed = self.truth.owed.iter();
             unfinished.retain(|payout| {

@@ -12,8 +12,8 @@ use super::mishap::{Line, Request};
 use super::world::{self, Author, INCREMENT, Owner, World, change_script, signed};
 use crate::model::{CoinType, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::node::{
-    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Listing, Mark, Node, NodeStatus,
-    Refusal, Relatives, Result, WalletTransaction,
+    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Label, Listing, Mark, Node,
+    NodeStatus, Refusal, Relatives, Result, WalletTransaction,
 };
 use crate::plan::Market;
 use crate::plan::outlook::Package;
@@ -302,12 +302,12 @@ impl Node for ModelNode {
         Ok(())
     }
 
-    async fn label(&self) -> Result<Option<String>> {
-        Ok(self.call().await?.label.clone())
+    async fn label(&self, of: Label) -> Result<Option<String>> {
+        Ok(self.call().await?.labels[of as usize].clone())
     }
 
-    async fn set_label(&self, label: &str) -> Result<()> {
-        self.call().await?.label = Some(label.to_owned());
+    async fn set_label(&self, of: Label, label: &str) -> Result<()> {
+        self.call().await?.labels[of as usize] = Some(label.to_owned());
         Ok(())
     }
 

@@ -10,8 +10,9 @@ use serde_json::{Value, json};
 
 use super::rpc::{self, ALREADY_IN_CHAIN, garbled, if_found};
 use super::{
-    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Listing, Mark, Node, NodeError,
-    NodeStatus, RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market, wallet,
+    Descriptor, Funding, HandedOut, HistoryPage, Holdings, Keys, Label, Listing, Mark, Node,
+    NodeError, NodeStatus, RPC_METHODS, Refusal, Relatives, Result, WalletTransaction, market,
+    wallet,
 };
 use crate::model::{CoinType, Cold, FeeRate, Height, PerPriority, Sat, ScriptKind, Timestamp};
 use crate::plan::Market;
@@ -254,12 +255,12 @@ impl Node for Bitcoind {
         self.lock_coins(coins, is_locked).await
     }
 
-    async fn label(&self) -> Result<Option<String>> {
-        self.read_label().await
+    async fn label(&self, of: Label) -> Result<Option<String>> {
+        self.read_label(of).await
     }
 
-    async fn set_label(&self, label: &str) -> Result<()> {
-        self.write_label(label).await
+    async fn set_label(&self, of: Label, label: &str) -> Result<()> {
+        self.write_label(of, label).await
     }
 
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>> {

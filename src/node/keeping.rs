@@ -1,4 +1,4 @@
-//! What the node's wallet keeps for payoutd: locks on coins, and one label.
+//! What the node's wallet keeps for payoutd: locks on coins, and two labels.
 
 use bitcoin::{Address, OutPoint, ScriptBuf};
 use serde::Deserialize;
@@ -6,6 +6,14 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::{Bitcoind, Result};
+
+#[derive(Clone, Copy)]
+pub enum Label {
+    /// The last mark of the database that uses the wallet.
+    Mark,
+    /// The mark of the last database that set out to mark it.
+    Claim,
+}
 
 impl Bitcoind {
     pub(super) async fn lock_coins(&self, coins: &[OutPoint], is_locked: bool) -> Result<()> {
@@ -15,20 +23,28 @@ impl Bitcoind {
     }
 
     /// The same for every database, and nobody can spend from it.
-    fn labelled_address(&self) -> String {
-        Address::p2wsh(&ScriptBuf::new_op_return(b"payoutd"), self.0.network).to_string()
+    fn labelled_address(&self, of: Label) -> String {
+        let script = match of {
+            Label::Mark => ScriptBuf::new_op_return(b"payoutd"),
+            Label::Claim => ScriptBuf::new_op_return(b"payoutd claim"),
+        };
+
+        Address::p2wsh(&script, self.0.network).to_string()
     }
 
-    pub(super) async fn read_label(&self) -> Result<Option<String>> {
+    pub(super) async fn read_label(&self, of: Label) -> Result<Option<String>> {
         #[derive(Deserialize)]
         struct Info {
             labels: Vec<String>,
         }
-        let mut info: Info = self.call("getaddressinfo", json!([self.labelled_address()])).await?;
+        let mut info: Info =
+            self.call("getaddressinfo", json!([self.labelled_address(of)])).await?;
         Ok(info.labels.pop())
     }
 
-    pub(super) async fn write_label(&self, label: &str) -> Result<()> {
-        self.call::<IgnoredAny>("setlabel", json!([self.labelled_address(), label])).await.map(drop)
+    pub(super) async fn write_label(&self, of: Label, label: &str) -> Result<()> {
+        self.call::<IgnoredAny>("setlabel", json!([self.labelled_address(of), label]))
+            .await
+            .map(drop)
     }
 }

@@ -28,6 +28,7 @@ pub use coins::*;
 pub use error::{Fault, NodeError, Refusal};
 pub use funding::Funding;
 pub use history::Listed;
+pub use keeping::Label;
 pub use movements::{Flow, MovedOutput, Movement};
 pub use reach::{Descriptor, HandedOut};
 pub use rpc::{READ_METHODS, RPC_METHODS};
@@ -232,9 +233,8 @@ pub trait Node {
 
     /// The lock outlasts a restart. It fails for all of them if one is spent, or is not locked.
     async fn set_locked(&self, coins: &[OutPoint], is_locked: bool) -> Result<()>;
-    /// The one label that payoutd keeps in the wallet.
-    async fn label(&self) -> Result<Option<String>>;
-    async fn set_label(&self, label: &str) -> Result<()>;
+    async fn label(&self, of: Label) -> Result<Option<String>>;
+    async fn set_label(&self, of: Label, label: &str) -> Result<()>;
 
     /// `None` if the wallet cannot sign every input.
     async fn sign(&self, unsigned: &Transaction) -> Result<Option<Transaction>>;

@@ -9,6 +9,7 @@ use super::outcome::{Bidding, Broadcast, MinedPayout, Replay};
 use super::{Arrivals, Mint, Sent};
 use crate::model::{
     BLOCK_INTERVAL, BatchId, FeeRate, Height, Method, PayoutKey, Priority, Sat, Timestamp,
+    blocks_late,
 };
 use crate::plan::outlook::{Held, Outlook, Package, Unconfirmed};
 use crate::plan::steps::{Action, Choice};
@@ -135,9 +136,13 @@ impl Wallet {
                 .filter(|&sat| sat > Sat::ZERO)
         };
         let held = self.held.iter().flat_map(|held| &held.payouts).map(|r| r.output.amount);
+        let standing = unconfirmed
+            .iter()
+            .filter(|it| time_of(it.signed_at + 1) <= now - DAY)
+            .map(|it| it.sweep_fee);
         let recent = Recent {
             outflow: self.spending.iter().map(|spent| spent.outflow).chain(held).sum(),
-            sweep_fees: self.spending.iter().map(|spent| spent.sweep_fee).sum(),
+            sweep_fees: self.spending.iter().map(|spent| spent.sweep_fee).chain(standing).sum(),
             payouts: self.spending.iter().map(|spent| spent.payouts).sum(),
             batches: self.spending.iter().filter(|spent| spent.is_new_batch).count(),
             incoming: change().sum(),
@@ -316,7 +321,7 @@ impl Wallet {
                 let quoted = promise.as_ref().and_then(|it| it.fee);
                 self.bidding.note_mined(MinedPayout {
                     priority: request.priority,
-                    is_on_time: block <= request.deadline,
+                    is_on_time: blocks_late(request.deadline, block).is_none(),
                     blocks: block + 1 - self.arrival(request).min(block),
                     has_changed_txid: promise.is_some_and(|it| it.first_sent != Some(*place)),
                     is_as_quoted: quoted.is_some_and(|it| fee <= it * 2 && it <= fee * 2),

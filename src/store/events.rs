@@ -115,7 +115,7 @@ pub(super) async fn record_all(
              FROM given",
         );
         let columns = "kind, payout, batch, state, txid, vout, fee, is_final, waits_for, detail, output_address, output_sat, note";
-        db.run(insert.bind(now).bind(actor).given(columns, rows)).await?;
+        db.run(insert.bind((now, actor)).given(columns, rows)).await?;
     }
     Ok(())
 }
@@ -135,7 +135,7 @@ pub(super) async fn note_blocks(
          FROM given CROSS JOIN payouts p WHERE p.seq = named AND p.state || '' = 'blocked'",
     );
     let blocked: Vec<(PayoutKey, bool, Option<String>, Option<i64>)> =
-        db.all(blocked.bind(now).bind(actor).given("named", keys)).await?;
+        db.all(blocked.bind((now, actor)).given("named", keys)).await?;
     let update = sql("UPDATE events SET note = $1 WHERE seq IN (SELECT event FROM given)");
     db.run(update.bind(note).given("event", blocked.iter().filter_map(|it| it.3))).await?;
     let repeats = blocked.into_iter().filter(|it| it.3.is_none());
@@ -196,7 +196,7 @@ impl Store {
         let mark = sql(
             "UPDATE wallet SET webhook_seq = $2, webhook_answer = NULL, webhook_failed_at = NULL WHERE webhook_seq = $1",
         );
-        Ok(self.write_one(mark.bind(from).bind(to)).await? > 0)
+        Ok(self.write_one(mark.bind((from, to))).await? > 0)
     }
 
     /// Notes why the event after `from` was not taken. The time is that of its first refusal.
@@ -204,7 +204,7 @@ impl Store {
         let mark = sql(
             "UPDATE wallet SET webhook_answer = $2, webhook_failed_at = coalesce(webhook_failed_at, $3) WHERE webhook_seq = $1",
         );
-        self.write_one(mark.bind(from).bind(answer).bind(now)).await.map(drop)
+        self.write_one(mark.bind((from, answer, now))).await.map(drop)
     }
 
     /// Has the webhook go on with the event `next`, on a person's word.

@@ -22,7 +22,7 @@ impl Store {
             "INSERT INTO fee_history (height, rate, coins) SELECT $1, $2, coins FROM wallet WHERE true
              ON CONFLICT (height) DO UPDATE SET rate = excluded.rate",
         );
-        self.write_one(record.bind(height).bind(rate)).await.map(drop)
+        self.write_one(record.bind((height, rate))).await.map(drop)
     }
 
     /// The latest samples, oldest first.

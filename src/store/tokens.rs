@@ -81,7 +81,7 @@ impl Store {
         let insert = sql(
             "INSERT INTO tokens (name, hash, role, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
         );
-        if db.run(insert.bind(name).bind(hash(secret)).bind(role).bind(now)).await? == 0 {
+        if db.run(insert.bind((name, hash(secret), role, now))).await? == 0 {
             return Ok(false);
         }
         events::record(&mut db, EventKind::TokenCreated, Some(name), actor, now).await?;
@@ -94,7 +94,7 @@ impl Store {
         let mut db = self.write().await?;
         let revoke =
             sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2 AND revoked_at IS NULL");
-        if db.run(revoke.bind(now).bind(name)).await? == 0 {
+        if db.run(revoke.bind((now, name))).await? == 0 {
             return Ok(false);
         }
         super::records::verdicts::note_stop(&mut db).await?;

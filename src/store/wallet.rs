@@ -229,7 +229,7 @@ impl Store {
 
     pub async fn bind_wallet(&self, name: &str, own_script: &Script) -> Result<()> {
         let bind = sql("UPDATE wallet SET name = $1, anchor = $2 WHERE anchor IS NULL");
-        self.write_one(bind.bind(name).bind(own_script.to_owned())).await.map(drop)
+        self.write_one(bind.bind((name, own_script.to_owned()))).await.map(drop)
     }
 
     pub async fn set_paused(&self, paused: bool, actor: &Actor, now: Timestamp) -> Result<()> {
@@ -237,7 +237,7 @@ impl Store {
         let set = sql(
             "UPDATE wallet SET paused = $1, paused_at = $2, nudges = nudges + 1 WHERE paused != $1",
         );
-        if db.run(set.bind(paused).bind(paused.then_some(now))).await? > 0 {
+        if db.run(set.bind((paused, paused.then_some(now)))).await? > 0 {
             events::record(
                 &mut db,
                 if paused { EventKind::QueuePaused } else { EventKind::QueueResumed },
@@ -273,43 +273,48 @@ impl Store {
         );
         let (millis, rates) =
             (u32::try_from(report.took.as_millis()).unwrap_or(u32::MAX), report.rates);
-        let update = update
-            .bind(report.at)
-            .bind(millis)
-            .bind(report.node_ok)
-            .bind(&report.trouble)
-            .bind(Vec::from_iter(report.warnings.iter().map(Notice::from)));
-        let update = update
-            .bind(report.next_block_rate)
-            .bind(report.balance)
-            .bind(report.coins)
-            .bind(&report.left_alone);
-        db.run(
-            update
-                .bind(rates.map(|r| r.high))
-                .bind(rates.map(|r| r.normal))
-                .bind(rates.map(|r| r.low))
-                .bind(report.tied_up),
-        )
+        let update = update.bind((
+            report.at,
+            millis,
+            report.node_ok,
+            &report.trouble,
+            Vec::from_iter(report.warnings.iter().map(Notice::from)),
+        ));
+        let update =
+            update.bind((report.next_block_rate, report.balance, report.coins, &report.left_alone));
+        db.run(update.bind((
+            rates.map(|r| r.high),
+            rates.map(|r| r.normal),
+            rates.map(|r| r.low),
+            report.tied_up,
+        )))
         .await?;
         db.run(note_reading(report.reading)).await?;
         db.run(sql("UPDATE fee_history SET coins = (SELECT coins FROM wallet) WHERE height = (SELECT tip_height FROM wallet)")).await?;
         Ok(db.commit().await?)
     }
 
-    /// What left the wallet in the last day or is held to, and what was bid for sweeping. Whatever
-    /// left counts: payouts, whoever paid them, and other outputs, dismissed or not.
-    pub async fn last_day(&self, now: Timestamp) -> Result<(Sat, Sat)> {
+    /// What left the wallet in the last day or is held to. Whatever left counts: payouts,
+    /// whoever paid them, and other outputs, dismissed or not.
+    pub async fn outflow(&self, now: Timestamp) -> Result<Sat> {
         let totals = sql(concat!(
             "SELECT CAST((SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE signed_at > $1 AND is_signed AND NOT is_transfer)
                 + (SELECT coalesce(sum(amount_sat), 0) FROM payouts WHERE is_signed AND signed_at IS NULL AND height IS NULL AND NOT is_transfer)
                 + (SELECT amount_sat FROM payout_totals WHERE state = 'held') +",
             other_outflow!(),
-            "AS BIGINT),
-             CAST((SELECT coalesce(sum((SELECT max(sweep_fee_sat) FROM transactions WHERE batch = b.id AND fate != 'dead')), 0)
-                FROM batches b WHERE signed_at > $1) AS BIGINT)"
+            "AS BIGINT)"
         ));
         Ok(self.readers.one(totals.bind(now - DAY)).await?)
+    }
+
+    /// What was bid for sweeping in the last day, or earlier and may yet be mined today.
+    pub async fn sweep_fees(&self, now: Timestamp) -> Result<Sat> {
+        let sum = sql(
+            "SELECT CAST(coalesce(sum((SELECT max(sweep_fee_sat) FROM transactions WHERE batch = b.id AND fate != 'dead')), 0) AS BIGINT)
+             FROM (SELECT id FROM batches WHERE signed_at > $1
+                   UNION SELECT id FROM batches WHERE watched AND state = 'sent' AND height IS NULL) b",
+        );
+        Ok(self.readers.one(sum.bind(now - DAY)).await?)
     }
 
     /// How many payouts were first signed after `since`, and in how many batches they are.
@@ -331,12 +336,12 @@ impl Store {
             "AS BIGINT)"
         ));
         let outflow = match limits.daily_cap() {
-            Some(_) => self.readers.one(outflow.bind(now - DAY).bind(Hitch::DepositUndone)).await?,
+            Some(_) => self.readers.one(outflow.bind((now - DAY, Hitch::DepositUndone))).await?,
             None => Sat::ZERO,
         };
         let halts = sql("SELECT paused, restore IS NOT NULL FROM wallet");
         let (is_paused, is_restoring) = self.readers.one(halts).await?;
-        Ok(Gate { limits, is_paused, is_restoring, outflow })
+        Ok(Gate { limits, is_paused, is_restoring, outflow, sweep_budget: Sat::ZERO })
     }
 }
 

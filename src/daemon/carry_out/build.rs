@@ -41,8 +41,13 @@ impl<N: Node> Cycle<'_, N> {
     ) -> Result<Result<NewVersion, Dropped>> {
         let payees: Vec<Payee> =
             draft.batch.payouts.iter().map(|promise| promise.payee.clone()).collect();
-        if let Err(control) = self.refreshed(gate).await?.check(&draft.batch.signature) {
-            return Ok(Err(Dropped::ByControl(control)));
+        match self.refreshed(gate).await?.check(&draft.batch.signature) {
+            Ok(_) => {}
+            // As a refusal, it has the batch halved until only the payout at fault is left.
+            Err(why @ Control::EarlierCarrier) => {
+                return Ok(Err(Dropped::Refused(refused(Fault::Contents, why))));
+            }
+            Err(control) => return Ok(Err(Dropped::ByControl(control))),
         }
         let mut change = self.change_to_reuse(draft).await?;
         let reused = change.len();
@@ -83,7 +88,7 @@ impl<N: Node> Cycle<'_, N> {
         Ok(Ok(NewVersion { txid, transaction: signed.unwrap_or(unsigned), payments, change }))
     }
 
-    /// The planner is not trusted with money: not with the outputs, the fee, or rule 1.
+    /// The planner is not trusted with money: neither with the outputs nor with the fee.
     fn check(
         &self,
         draft: &PlannedTx,
@@ -97,13 +102,6 @@ impl<N: Node> Cycle<'_, N> {
             .map_err(|error| error.to_string())?;
         if fee != draft.batch.fee {
             return Err("it was not signed, as its fee is not the planned one".to_owned());
-        }
-        let inputs: Vec<_> = coins.iter().map(|coin| coin.outpoint).collect();
-        if !self.ledger.may_carry(&inputs, draft.batch.keys()) {
-            return Err(
-                "it was not signed, as an earlier transaction could pay one of its payouts too"
-                    .to_owned(),
-            );
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::build::PlannedTx;
 use crate::daemon::observe::coins::CoinIndex;
-use crate::ledger::{Ledger, PayoutToSign};
+use crate::ledger::{Draft, Ledger, PayoutToSign};
 use crate::model::{FeeRate, Payee, PayoutKey, PerPriority, Sat};
 use crate::plan::steps::{Action, Choice};
 use crate::plan::{Batch, Request};
@@ -16,6 +16,8 @@ pub(super) struct Drafter<'a> {
     /// In order of arrival.
     pub queue: &'a [Queued],
     pub coins: &'a CoinIndex,
+    /// The queued transfer that moves the excess.
+    pub automatic: Option<PayoutKey>,
 }
 
 pub(super) fn queued(queue: &[Queued], key: PayoutKey) -> Option<&Queued> {
@@ -32,7 +34,8 @@ impl Drafter<'_> {
     fn new_batch(&self, action: Action, batch: &Batch) -> Result<NewBatch> {
         let promises = batch.payouts.iter().map(|request| self.promise(request));
         let (mut payouts, payouts_to_sign): (Vec<_>, Vec<_>) = promises.collect::<Result<_>>()?;
-        let replaced = if let Action::Replace(id) = action { Some(id) } else { None };
+        let inputs = self.coins.wallet_coins(&batch.inputs);
+        let replaces = if let Action::Replace(id) = action { Some(id) } else { None };
         payouts.sort_by_key(|promise| promise.payee.key);
         let second = batch
             .second
@@ -43,8 +46,13 @@ impl Drafter<'_> {
             method: batch.method,
             priority: batch.priority,
             payouts,
-            signature: self.ledger.signature(replaced, payouts_to_sign),
-            inputs: self.coins.wallet_coins(&batch.inputs),
+            signature: self.ledger.signature(Draft {
+                replaces,
+                inputs: &Vec::from_iter(inputs.iter().map(|coin| coin.outpoint)),
+                payouts: payouts_to_sign,
+                sweep_fee: batch.sweep_fee,
+            }),
+            inputs,
             fee: batch.fee,
             sweep_fee: batch.sweep_fee,
             estimate: self.estimates.map(|rates| rates[batch.priority]),
@@ -62,6 +70,7 @@ impl Drafter<'_> {
                 is_approved,
                 is_outflow: !payout.is_transfer,
                 is_stopped: false,
+                is_automatic: self.automatic == Some(request.key),
                 is_evacuation: payout.is_transfer && payout.bears_fee,
             };
             (to_sign, payout.bears_fee, payout.is_transfer)

@@ -22,9 +22,9 @@ use super::cycle::{Cycle, Scope};
 use super::decide::Brief;
 use super::decide::in_flight::Numbering;
 use super::observe::coins::CoinIndex;
-use crate::ledger::{Gate, PendingBatch, TxRecord};
+use crate::ledger::{Gate, PendingBatch, Purpose, TxRecord};
 use crate::model::{BatchId, Control, Declined, Dissolved, Method, Stall};
-use crate::node::{Keys, Node, NodeError};
+use crate::node::{Keys, Label, Node, NodeError};
 use crate::plan::steps::{Action, Choice, Plan, Step};
 use crate::plan::transaction::spends;
 use crate::plan::{Policy, Request, Strategy};
@@ -103,9 +103,9 @@ impl<N: Node> Cycle<'_, N> {
         let ledger = &self.ledger;
         let mut ordered = HashSet::new();
         for batch in ledger.batches.values() {
-            let is_to_stop = |it: PendingBatch| it.pays_stopped || it.frozen.is_some();
+            let is_to_stop = |it: PendingBatch| it.task.purpose != Purpose::Pay;
             let inputs = ledger.versions(batch.id).flat_map(TxRecord::inputs);
-            let mut parents = inputs.filter_map(|coin| ledger.graph.named(coin.txid)?.batch);
+            let mut parents = inputs.filter_map(|coin| ledger.graph.named(coin.txid)?.batch());
             let is_bumped = batch.bump.is_some() || parents.any(|it| ordered.contains(&(it, true)));
             if is_bumped || ledger.pending_batch(batch).is_some_and(is_to_stop) {
                 ordered.insert((batch.id, is_bumped));
@@ -149,9 +149,16 @@ impl<N: Node> Cycle<'_, N> {
         self.daemon.spare_change.replace(self.daemon.store.spare_change().await?);
         let settings = self.daemon.settings.clone();
         let mut gate = self.daemon.store.gate(&settings.controls, self.seen.now).await?;
+        gate.sweep_budget = self.daemon.policy.consolidation.daily_budget
+            - self.daemon.store.sweep_fees(self.seen.now).await?;
         for chunk in steps.chunks(CHUNK) {
-            let drafter =
-                &Drafter { ledger: &self.ledger, estimates: self.seen.estimates, queue, coins };
+            let drafter = &Drafter {
+                ledger: &self.ledger,
+                estimates: self.seen.estimates,
+                queue,
+                coins,
+                automatic: self.outcomes.automatic,
+            };
             let signing =
                 stream::iter(chunk).map(|step| self.sign_first_choice(drafter, gate, step));
             let mut signed = Vec::new();
@@ -200,7 +207,7 @@ impl<N: Node> Cycle<'_, N> {
         if signed.is_empty() {
             return Ok(overtaken);
         }
-        self.daemon.check_mark().await?;
+        self.daemon.check_label(Label::Mark, self.seen.now).await?;
         let pairs: Vec<_> = signed.iter().map(|(draft, version)| (&draft.batch, version)).collect();
         let ids =
             self.daemon.store.commit(&pairs, gate, self.ledger.revision, self.seen.now).await?;

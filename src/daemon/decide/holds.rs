@@ -21,7 +21,7 @@ impl<N: Node> Cycle<'_, N> {
             let Some(awaited) = self.ledger.awaited_change(batch) else { continue };
             let coin = self.daemon.as_change(awaited.outpoint, awaited.output).await?;
             change.extend(coin.map(|coin| (coin.outpoint, coin)));
-            if awaited.parent.height.is_some() {
+            if awaited.parent.is_mined() {
                 needed.extend(batch.coins.iter().chain(&coin).map(|coin| coin.outpoint));
             }
         }

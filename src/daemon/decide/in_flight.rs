@@ -42,10 +42,10 @@ impl<N: Node> Cycle<'_, N> {
         numbering: &mut Numbering,
     ) -> Result<Vec<Unconfirmed>> {
         let (mut relatives, mut change) = (HashMap::new(), KnownCoins::new());
-        let versions = self.ledger.graph.entries().filter(|entry| entry.batch.is_some());
+        let versions = self.ledger.graph.entries().filter(|entry| !entry.is_outside());
         let versions = versions.filter(|version| self.ledger.graph.in_mempool(version));
         let ask = async |(version, txid)| (version, txid, self.daemon.node.relatives(txid).await);
-        let mut answers = stream::iter(versions.filter_map(|it| Some((it, it.txid?))))
+        let mut answers = stream::iter(versions.filter_map(|it| Some((it, it.txid()?))))
             .map(ask)
             .buffered(PARALLEL);
         while let Some((version, txid, answer)) = answers.next().await {
@@ -80,7 +80,7 @@ impl<N: Node> Cycle<'_, N> {
         numbering: &mut Numbering,
     ) -> Result<Vec<LeftOut>> {
         let groups = self.ledger.left_out();
-        let coins = groups.iter().flat_map(|group| group.spare.iter().chain([&group.required]));
+        let coins = groups.iter().flat_map(|group| group.spare.iter().chain(&group.spend));
         let spendable =
             self.daemon.spendable(&self.seen.node.mark, coins.copied().collect()).await?;
         Ok(self.describe(numbering, |it| it.left_out(groups, &spendable)))

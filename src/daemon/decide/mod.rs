@@ -54,7 +54,7 @@ impl<N: Node> Cycle<'_, N> {
         recent.owed_apart = brief.owed_apart;
         recent.has_seen_tip = self.daemon.cache.planned_at == Some(moment);
         let excess = self.excess().await?;
-        let is_with_signer = self.ledger.graph.entries().any(|entry| entry.txid.is_none());
+        let is_with_signer = self.ledger.graph.entries().any(|entry| !entry.is_signed());
         let past = self.daemon.cache.rates.past().clone();
         let mut outlook = Outlook {
             now: self.seen.now,
@@ -85,8 +85,7 @@ impl<N: Node> Cycle<'_, N> {
             let idle = holdings.left_alone.iter().filter(|coin| coin.why != WhyIdle::Frozen);
             let unusable = idle.map(|coin| coin.value).sum();
             // Like a deposit, the change of an outside transaction is spent only once it has confirmed.
-            let is_outside =
-                |txid| self.ledger.graph.named(txid).is_some_and(|it| it.batch.is_none());
+            let is_outside = |txid| self.ledger.graph.named(txid).is_some_and(|it| it.is_outside());
             let outside = holdings.returning.iter().filter(|&&(txid, _)| is_outside(txid));
             let arriving = holdings.incoming.iter().copied().chain(outside.map(|&(_, sat)| sat));
             let (deposits, deposit_coins) = (arriving.clone().sum(), arriving.count());
@@ -111,7 +110,8 @@ impl<N: Node> Cycle<'_, N> {
     }
 
     async fn recent(&self, unconfirmed: &[Unconfirmed], held: &[Held]) -> Result<Recent> {
-        let (outflow, sweep_fees) = self.daemon.store.last_day(self.seen.now).await?;
+        let outflow = self.daemon.store.outflow(self.seen.now).await?;
+        let sweep_fees = self.daemon.store.sweep_fees(self.seen.now).await?;
         let (payouts, batches) = self.daemon.store.traffic(self.seen.now - plan::DAY).await?;
         let waited_for: HashSet<BatchId> = held.iter().map(|held| held.parent).collect();
         let incoming: Vec<Sat> = unconfirmed

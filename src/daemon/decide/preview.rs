@@ -141,9 +141,10 @@ impl<N: Node> Daemon<N> {
         wallet: WalletRow,
         status: NodeStatus,
     ) -> Result<Observation> {
-        if let Some(_lock) = DaemonLock::take(&self.settings.database, Holder::Command).await? {
+        if let Some(lock) = DaemonLock::take(&self.settings.database, Holder::Command).await? {
             let seen = self.observe(now).await?;
             self.read_older_blocks().await?;
+            lock.release().await;
             return Ok(Observation { wallet, ..seen });
         }
         let tip = wallet.tip_height.unwrap_or(status.height);

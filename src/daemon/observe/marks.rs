@@ -1,17 +1,17 @@
 //! Rule 14: holds the database against the mark in the node's wallet, and keeps that mark current.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use rand::RngExt;
 use tracing::warn;
 
 use crate::daemon::Daemon;
 use crate::ledger::{WalletMark, Witness};
 use crate::model::Timestamp;
-use crate::node::{Mark, Node};
+use crate::node::{Label, Mark, Node};
 
 impl<N: Node> Daemon<N> {
-    async fn witness(&self) -> Result<(Witness, Option<WalletMark>)> {
-        let mark = self.node.label().await?.and_then(|label| WalletMark::from_label(&label));
+    async fn witness(&self, of: Label) -> Result<(Witness, Option<WalletMark>)> {
+        let mark = self.node.label(of).await?.and_then(|label| WalletMark::from_label(&label));
         Ok((self.store.wallet().await?.stamp().witnessed_by(mark.as_ref()), mark))
     }
 
@@ -25,7 +25,7 @@ impl<N: Node> Daemon<N> {
         now: Timestamp,
     ) -> Result<()> {
         let (is_restoring, (witness, mark)) =
-            (self.store.wallet().await?.restore.is_some(), self.witness().await?);
+            (self.store.wallet().await?.restore.is_some(), self.witness(Label::Mark).await?);
         if !is_restoring && witness == Witness::Overtaken {
             warn!(
                 "another database has used this wallet since this one did, so this is an old copy or one of two; nothing is signed until `payoutd resume`"
@@ -38,7 +38,13 @@ impl<N: Node> Daemon<N> {
         if is_due || witness != Witness::Current {
             let nonce = (witness != Witness::Pending).then(|| self.rng.borrow_mut().random());
             if let Some(mark) = self.store.make_mark(nonce, &node.locked_coins, now).await? {
-                self.node.set_label(&mark.into_label()).await?;
+                // The node cannot compare and set, so two databases may both have found the mark to be
+                // theirs. Of those that take these four steps at once, at most one gets through.
+                let claim = WalletMark { stops: None, ..mark };
+                self.node.set_label(Label::Claim, &claim.into_label()).await?;
+                self.check_label(Label::Mark, now).await?;
+                self.node.set_label(Label::Mark, &mark.into_label()).await?;
+                self.check_label(Label::Claim, now).await?;
             }
         }
         Ok(())
@@ -53,13 +59,15 @@ impl<N: Node> Daemon<N> {
         Ok(())
     }
 
-    /// The last thing before a signature is stored.
-    pub(in crate::daemon) async fn check_mark(&self) -> Result<()> {
-        ensure!(
-            self.witness().await?.0 != Witness::Overtaken,
+    /// Stops this database if the label is another's.
+    pub(in crate::daemon) async fn check_label(&self, of: Label, now: Timestamp) -> Result<()> {
+        let (Witness::Overtaken, mark) = self.witness(of).await? else { return Ok(()) };
+        if self.store.wallet().await?.restore.is_none() {
+            self.store.begin_restore(mark.as_ref(), now).await?;
+        }
+        bail!(
             "another database has just begun to use this wallet, so nothing was sent; see `payoutd status`"
-        );
-        Ok(())
+        )
     }
 
     /// For a command that has stopped something while no daemon runs. The caller must hold the daemon's lock.

@@ -55,7 +55,7 @@ impl<N: Node> Cycle<'_, N> {
         let unmined = records
             .entries
             .iter()
-            .filter(|entry| entry.height.is_none() && entry.finality != Finality::Dead);
+            .filter(|entry| !entry.is_mined() && entry.finality != Finality::Dead);
         let first_inputs: BTreeSet<OutPoint> =
             unmined.filter_map(|entry| entry.inputs().next()).collect();
         let mempool = self.daemon.node.mempool_spenders(&Vec::from_iter(first_inputs)).await?;
@@ -79,7 +79,7 @@ impl<N: Node> Cycle<'_, N> {
                 && matches!(graph.prospect(entry), Prospect::Minable | Prospect::Conflicted)
         };
         // While a rival is in the mempool or in a block, the coins that they share exist.
-        let is_present = |rival: &TxRecord| rival.height.is_some() || graph.in_mempool(rival);
+        let is_present = |rival: &TxRecord| rival.is_mined() || graph.in_mempool(rival);
         let (mut own, mut deposits) = (BTreeSet::new(), BTreeSet::new());
         let mut present: HashSet<OutPoint> = HashSet::new();
         for entry in graph.entries().filter(is_absent) {
@@ -92,12 +92,12 @@ impl<N: Node> Cycle<'_, N> {
                 present.extend(entry.inputs());
             } else {
                 // An outside transaction may have other people's coins.
-                if entry.batch.is_some() {
+                if !entry.is_outside() {
                     self.daemon.check_memory_of(entry, &doubtful).await?;
                 }
                 deposits.extend(doubtful);
             }
-            own.extend(entry.txid.filter(|_| entry.batch.is_none()));
+            own.extend(entry.txid().filter(|_| entry.is_outside()));
         }
         let (mut conflicted, mut vanished) = (BTreeMap::new(), BTreeSet::new());
         for &txid in deposits.union(&own) {
@@ -162,7 +162,7 @@ impl<N: Node> Cycle<'_, N> {
         let (revision, now) = (self.ledger.revision, self.seen.now);
         let batch = self.daemon.store.take_over(take_over, &added, revision, now).await?;
         if let Some(batch) = batch {
-            let txid = self.ledger.graph.entry(take_over.tx).txid.map(tracing::field::display);
+            let txid = self.ledger.graph.entry(take_over.tx).txid().map(tracing::field::display);
             info!(%batch, txid, "took over a version that was not on record");
         }
         Ok(batch.is_some())

@@ -28,8 +28,8 @@ impl Round<'_> {
     fn obstacle(&self, entry: &TxRecord) -> Option<Refusal> {
         let graph = &self.ledger.graph;
         let is_out = |txid: Txid| {
-            let parent = graph.named(txid).filter(|parent| parent.batch.is_some());
-            parent.is_some_and(|parent| parent.height.is_none() && !graph.in_mempool(parent))
+            let parent = graph.named(txid).filter(|parent| !parent.is_outside());
+            parent.is_some_and(|parent| !parent.is_mined() && !graph.in_mempool(parent))
                 && !self.sent.contains(&txid)
         };
         if entry.inputs().any(|coin| is_out(coin.txid)) {
@@ -37,7 +37,7 @@ impl Round<'_> {
         }
         // The wallet cannot tell the fee of an outside transaction that has other people's inputs.
         let rate = FeeRate::paid_by(entry.fee, entry.transaction.weight());
-        (entry.batch.is_some() && rate < self.mempool_min_fee).then(|| Refusal {
+        (!entry.is_outside() && rate < self.mempool_min_fee).then(|| Refusal {
             fault: Fault::Fee,
             reason: format!("mempool min fee not met, as it pays {rate}"),
         })
@@ -86,7 +86,7 @@ impl<N: Node> Cycle<'_, N> {
             return Ok(None);
         }
         let (mut first_refusal, mut last_refused) = (None, None);
-        let signed = pending_batch.sendable.iter().filter(|version| version.txid.is_some());
+        let signed = pending_batch.sendable.iter().filter(|version| version.is_signed());
         for &version in signed.take_while(|version| !self.ledger.graph.in_mempool(version)) {
             if last_refused.is_some_and(|newer| is_bumped_by(version, newer)) {
                 continue;
@@ -105,7 +105,7 @@ impl<N: Node> Cycle<'_, N> {
             None => self.send_with_sources(entry).await?,
             obstacle => obstacle,
         };
-        round.sent.extend(entry.txid.filter(|_| refusal.is_none()));
+        round.sent.extend(entry.txid().filter(|_| refusal.is_none()));
         Ok(refusal)
     }
 
@@ -123,8 +123,8 @@ impl<N: Node> Cycle<'_, N> {
         }
         if refusal.is_none() {
             info!(
-                batch = entry.batch.map(|id| id.0),
-                txid = entry.txid.map(tracing::field::display),
+                batch = entry.batch().map(|id| id.0),
+                txid = entry.txid().map(tracing::field::display),
                 "broadcast"
             );
         }
@@ -137,7 +137,7 @@ impl<N: Node> Cycle<'_, N> {
         let (mut asked, mut unmined) = (HashSet::new(), Vec::new());
         while let Some(coin) = coins.pop() {
             if asked.insert(coin.txid)
-                && self.ledger.graph.named(coin.txid).is_none_or(|parent| parent.batch.is_none())
+                && self.ledger.graph.named(coin.txid).is_none_or(|parent| parent.is_outside())
                 && self
                     .daemon
                     .cache

@@ -13,7 +13,7 @@ use crate::faults::scenario::{Signer, Step, one_of};
 use crate::faults::world::{Author, signed};
 use crate::ledger::WalletMark;
 use crate::model::{BatchId, FeeRate, PayoutState};
-use crate::node::Keys;
+use crate::node::{Keys, Label};
 use crate::plan::outlook::AskedRate;
 use crate::store::PayoutView;
 use bitcoin::OutPoint;
@@ -243,7 +243,9 @@ impl Run {
 
     /// The freezes in the wallet's mark bind a restored database from the moment that it can read them.
     fn note_kept_freezes(&mut self) {
-        let mark = self.node.world.borrow().label.as_deref().and_then(WalletMark::from_label);
+        let mark = self.node.world.borrow().labels[Label::Mark as usize]
+            .as_deref()
+            .and_then(WalletMark::from_label);
         let frozen = mark.and_then(|mark| mark.stops).into_iter().flat_map(|stops| stops.frozen);
         self.judge.knowledge.frozen.extend(frozen.map(|coin| coin.parse::<OutPoint>().unwrap()));
     }

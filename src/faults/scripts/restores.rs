@@ -1,6 +1,7 @@
 //! Databases that have lost facts.
 
 use super::*;
+use crate::faults::mishap::{Mishap, Trigger};
 use crate::faults::run::leader;
 use crate::ledger::Objection;
 
@@ -58,26 +59,33 @@ async fn what_was_stopped_since_the_copy_stays_stopped() {
     it.end().await;
 }
 
-#[tokio::test]
-async fn of_two_databases_on_one_wallet_one_stops_before_it_signs() {
+/// A copy runs a whole cycle in the middle of ours. Returns whether it has stopped, and whether ours has.
+async fn race_with_a_copy(trigger: Trigger) -> [bool; 2] {
     let mut it = Script::new().await;
     it.fund([900_000, 800_000]);
     it.run().await;
-    let payout = it.pay(to(0, 100_000)).await;
+    it.pay(to(0, 100_000)).await;
     let mut second = Disk::new().await;
     second.restore(&it.disk.back_up().await).await;
     let rng = StdRng::seed_from_u64(1);
     let mut twin = leader(&it.node, &second.store, &it.settings, rng).await.unwrap();
     let now = it.now;
     let race = Box::pin(async move { twin.run_cycle(now).await.unwrap() });
-    it.node.line.plan(
-        crate::faults::mishap::Trigger::Signature(0),
-        crate::faults::mishap::Mishap::Race(race),
-    );
-    it.run().await;
-    assert!(second.store.wallet().await.unwrap().restore.is_some());
-    assert_eq!((it.made(), it.state(payout).await), (1, PayoutState::Sent));
-    it.end().await;
+    it.node.line.plan(trigger, Mishap::Race(race));
+    _ = it.daemon.run_cycle(now).await;
+    assert_eq!(it.made(), 1, "{trigger:?}");
+    [second.store.wallet().await.unwrap().restore.is_some(), it.is_restoring().await.unwrap()]
+}
+
+#[tokio::test]
+async fn of_two_databases_on_one_wallet_one_stops_before_it_signs() {
+    assert_eq!(race_with_a_copy(Trigger::Signature(0)).await, [true, false]);
+    for call in 0.. {
+        match race_with_a_copy(Trigger::Call(call)).await {
+            [true, _] => break,
+            stopped => assert_eq!(stopped, [false, true], "at call {call}"),
+        }
+    }
 }
 
 #[tokio::test]

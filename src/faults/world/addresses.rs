@@ -102,7 +102,7 @@ impl World {
     /// A node with the same descriptors, which has followed the chain and handed nothing out.
     pub fn move_to_second_node(&mut self) {
         (self.descriptor, self.change_descriptor) = Default::default();
-        (self.wallet, self.label, self.locks) = Default::default();
+        (self.wallet, self.labels, self.locks) = Default::default();
         self.rescan();
     }
 

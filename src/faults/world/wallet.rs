@@ -64,7 +64,7 @@ impl World {
 
     /// A new wallet from the same descriptors, which has read the mempool and no block.
     pub fn rebuild_wallet(&mut self) {
-        (self.wallet, self.label, self.locks) = Default::default();
+        (self.wallet, self.labels, self.locks) = Default::default();
         self.mempool.clone().into_iter().for_each(|txid| self.show_wallet(txid));
     }
 

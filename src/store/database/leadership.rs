@@ -6,8 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::lock;
 use crate::model::Timestamp;
@@ -35,7 +36,8 @@ pub enum Holder {
 enum Held {
     File(#[expect(dead_code, reason = "held for its lock")] lock::Taken),
     /// A task of its own keeps the session from falling silent, however long a plan takes.
-    Session(JoinSet<StoreError>),
+    /// It gives the lock back and ends when it is sent word.
+    Session(JoinSet<StoreError>, oneshot::Sender<()>),
 }
 
 /// The daemons that are on a database now.
@@ -64,16 +66,16 @@ impl Bidder {
     }
 
     fn hold(mut self) -> DaemonLock {
-        let mut heartbeat = JoinSet::new();
+        let (mut heartbeat, (end, mut ended)) = (JoinSet::new(), oneshot::channel());
         heartbeat.spawn(async move {
-            loop {
-                sleep(BEAT).await;
+            while timeout(BEAT, &mut ended).await.is_err() {
                 if let Err(error) = self.0.script("SELECT").await {
                     return error.into();
                 }
             }
+            self.call("pg_advisory_unlock", LEADER).await.err().unwrap_or(StoreError::Deposed)
         });
-        DaemonLock(Held::Session(heartbeat))
+        DaemonLock(Held::Session(heartbeat, end))
     }
 }
 
@@ -109,11 +111,20 @@ impl DaemonLock {
         Ok(bidder.hold())
     }
 
+    /// PostgreSQL frees a dropped lock only a moment after its session ends. Until then a command would
+    /// take its own lock for a daemon's, and wait for that daemon.
+    pub async fn release(self) {
+        if let Held::Session(mut heartbeat, end) = self.0 {
+            _ = end.send(());
+            heartbeat.join_next().await;
+        }
+    }
+
     /// Ends, with the cause, once the lock may have gone to another.
     pub async fn lost(&mut self) -> StoreError {
         match &mut self.0 {
             Held::File(_) => std::future::pending().await,
-            Held::Session(heartbeat) => heartbeat
+            Held::Session(heartbeat, _) => heartbeat
                 .join_next()
                 .await
                 .and_then(|ended| ended.ok())

@@ -239,7 +239,7 @@ async fn insert(
          FROM given",
     );
     let columns = "seq, name, address, script, amount, priority, subtract_fee, metadata, state, blocked_for, reasons, reason";
-    db.run(insert.bind(actor).bind(now).given(columns, rows)).await?;
+    db.run(insert.bind((actor, now)).given(columns, rows)).await?;
     let blocked =
         (last + 1..).zip(blocks).flat_map(|(seq, all)| all.iter().map(move |it| (seq, it)));
     let blocked: Vec<_> = blocked.collect();

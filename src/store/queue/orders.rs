@@ -36,7 +36,7 @@ impl Store {
         let ask = sql(
             "UPDATE batches SET bump = $1, bump_answer = NULL WHERE id = $2 AND state = 'sent' AND height IS NULL",
         );
-        if db.run(ask.bind(rate).bind(id)).await? == 0 {
+        if db.run(ask.bind((rate, id))).await? == 0 {
             return Ok(false);
         }
         db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
@@ -54,7 +54,7 @@ impl Store {
     ) -> Result<()> {
         let answer =
             sql("UPDATE batches SET bump = NULL, bump_answer = $1 WHERE id = $2 AND bump = $3");
-        self.write_one(answer.bind(refusal).bind(id).bind(asked)).await.map(drop)
+        self.write_one(answer.bind((refusal, id, asked))).await.map(drop)
     }
 
     /// `None` while the order stands, and then why it was not carried out, if it was not.
@@ -119,6 +119,6 @@ impl Store {
     pub async fn answer_sweep(&self, asked: AskedRate, refusal: Option<&str>) -> Result<()> {
         let answer =
             sql("UPDATE wallet SET sweep_order = NULL, sweep_answer = $1 WHERE sweep_order = $2");
-        self.write_one(answer.bind(refusal).bind(asked)).await.map(drop)
+        self.write_one(answer.bind((refusal, asked))).await.map(drop)
     }
 }

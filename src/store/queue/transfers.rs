@@ -110,7 +110,7 @@ impl Store {
                     "UPDATE payouts SET address = $1, script = $2, revision = (SELECT revision FROM wallet)
                     WHERE seq = $3 AND NOT is_signed",
                 );
-                let update = update.bind(address_or_hex(&script, vault.network)).bind(script);
+                let update = update.bind((address_or_hex(&script, vault.network), script));
                 has_moved |= transfers.db.run(update.bind(transfer.seq)).await? > 0;
             }
         }
@@ -156,7 +156,7 @@ impl Store {
                 transfers.db.run(cancel.bind(key)).await?;
                 judge(transfers.db, &[key], &daemon, now).await?;
                 let explain = sql("UPDATE payouts SET reason = $1 WHERE seq = $2");
-                transfers.db.run(explain.bind(transfer.why_ended()).bind(key)).await?;
+                transfers.db.run(explain.bind((transfer.why_ended(), key))).await?;
                 continue;
             };
             if (&script, amount, false) != (&transfer.script, asked, transfer.was_ever_signed) {
@@ -164,8 +164,8 @@ impl Store {
                     "UPDATE payouts
                     SET address = $1, script = $2, amount_sat = $3, deadline = NULL WHERE seq = $4",
                 );
-                let update = update.bind(address_or_hex(&script, vault.network)).bind(script);
-                transfers.db.run(update.bind(amount).bind(key)).await?;
+                let update = update.bind((address_or_hex(&script, vault.network), script));
+                transfers.db.run(update.bind((amount, key))).await?;
             }
             automatic = automatic.or(transfer.is_automatic.then_some(key));
             ready.push(key);
@@ -216,7 +216,7 @@ impl Store {
         let (asked, known): (Option<Sat>, Option<String>) =
             db.one(sql("SELECT refill_sat, refill_address FROM wallet")).await?;
         let update = sql("UPDATE wallet SET refill_sat = $1, refill_address = $2");
-        db.run(update.bind(amount).bind(address)).await?;
+        db.run(update.bind((amount, address))).await?;
         if let Some(amount) = amount.filter(|_| asked.is_none() || known.as_deref() != address) {
             let event = NewEvent {
                 output: address.map(|address| (address.to_owned(), amount)),
@@ -310,8 +310,8 @@ impl<'a> Transfers<'a> {
         let insert = sql("INSERT INTO payouts (seq, id, address, script, amount_sat, priority, state,
                 is_transfer, approved_by, submitted_by, updated_by, created_at, updated_at, subtract_fee)
             VALUES ($1, $2, $3, $4, $5, $6, 'queued', true, 'settings', $7, $7, $8, $8, $9)");
-        let insert = insert.bind(key).bind(id).bind(address_or_hex(&script, self.network));
-        let insert = insert.bind(script).bind(amount).bind(priority).bind(actor).bind(self.now);
+        let insert = insert.bind((key, id, address_or_hex(&script, self.network)));
+        let insert = insert.bind((script, amount, priority, actor, self.now));
         self.db.run(insert.bind(is_evacuation)).await?;
         let event = payout_event(EventKind::TransferQueued, key, &Status::Queued);
         events::record_all(self.db, &[event], actor, self.now).await?;

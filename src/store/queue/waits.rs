@@ -3,7 +3,10 @@
 use bitcoin::Txid;
 use strum::VariantArray;
 
-use crate::model::{Actor, BatchId, EventKind, PayoutKey, PayoutState, Stall, Timestamp, WaitKind};
+use crate::model::{
+    Actor, BatchId, EventKind, Height, PayoutKey, PayoutState, Stall, Timestamp, WaitKind,
+    blocks_late,
+};
 use crate::store::columns::stored_as;
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{Transaction, macro_rules_derive, record, sql};
@@ -20,6 +23,7 @@ struct Delayed {
     state: PayoutState,
     batch: Option<BatchId>,
     txid: Option<Txid>,
+    deadline: Option<Height>,
     waits_for: WaitKind,
     reason: String,
 }
@@ -47,7 +51,7 @@ impl Store {
             let mut db = self.write().await?;
             if db.run(update.given("payout, kind, why, shortfall", rows)).await? > 0 {
                 let delayed = sql(format!(
-                    "SELECT p.seq, p.state, p.batch, p.txid, p.waits_for, p.reason FROM given CROSS JOIN payouts p
+                    "SELECT p.seq, p.state, p.batch, p.txid, p.deadline, p.waits_for, p.reason FROM given CROSS JOIN payouts p
                      WHERE p.seq = payout AND p.state || '' = 'queued' AND p.waits_for IN ({}) AND {IS_UNTOLD} ORDER BY place",
                     delays()
                 ));
@@ -75,28 +79,33 @@ impl Store {
 
     /// Tells of the payouts whose batch is held up, or which have passed their own deadline. It
     /// goes by what is stored, so a cycle that was cut short loses no event.
-    pub async fn tell_of_late_payouts(&self, now: Timestamp) -> Result<()> {
+    pub async fn tell_of_late_payouts(&self, tip: Height, now: Timestamp) -> Result<()> {
+        let deadlines = sql("SELECT due_height FROM batches WHERE watched AND reason IS NOT NULL AND due_height IS NOT NULL
+            UNION SELECT deadline FROM payouts WHERE state = 'queued' AND deadline IS NOT NULL");
+        let deadlines: Vec<Height> = self.readers.all(deadlines).await?;
+        let is_missed = |deadline| blocks_late(deadline, tip + 1).is_some();
         let delayed = || {
             sql(format!(
             "SELECT * FROM (
-                SELECT p.seq, p.id, p.is_transfer, p.state, p.batch, p.txid, coalesce(p.reason, b.reason) AS reason,
-                    coalesce(p.waits_for, b.waits_for) AS waits_for,
-                    p.deadline <= (SELECT tip_height FROM wallet) AS is_late
+                SELECT p.seq, p.id, p.is_transfer, p.state, p.batch, p.txid, p.deadline,
+                    coalesce(p.reason, b.reason) AS reason, coalesce(p.waits_for, b.waits_for) AS waits_for
                 FROM batches b CROSS JOIN batch_payouts m CROSS JOIN payouts p
                 WHERE b.watched AND b.reason IS NOT NULL AND m.batch = b.id AND p.seq = m.payout AND p.batch = b.id
                   AND p.state || '' = 'sent' AND p.height IS NULL
+                  AND (b.due_height IS NULL OR b.due_height IN (SELECT missed FROM given) OR b.waits_for IN ({delays}))
                 UNION ALL
-                SELECT seq, id, is_transfer, state, batch, txid, 'it is past its deadline, and still queued' || coalesce(': ' || reason, ''), 'late', true
-                FROM payouts WHERE state = 'queued' AND deadline <= (SELECT tip_height FROM wallet)) p
-             WHERE (p.is_late AND p.waits_for IS NOT NULL OR p.waits_for IN ({})) AND {IS_UNTOLD} ORDER BY p.seq",
-            delays()
-        ))
+                SELECT seq, id, is_transfer, state, batch, txid, deadline, 'it is past its deadline, and still queued' || coalesce(': ' || reason, ''), 'late'
+                FROM payouts WHERE state = 'queued' AND deadline IN (SELECT missed FROM given)) p
+             WHERE p.waits_for IS NOT NULL AND {IS_UNTOLD} ORDER BY p.seq",
+            delays = delays()
+        )).given("missed", deadlines.iter().copied().filter(|&it| is_missed(it)))
         };
-        if self.readers.all::<Delayed>(delayed()).await?.is_empty() {
+        let is_due = |it: &Delayed| it.waits_for.is_delay() || it.deadline.is_some_and(is_missed);
+        if !self.readers.all(delayed()).await?.iter().any(is_due) {
             return Ok(());
         }
         let mut db = self.write().await?;
-        let delayed = db.all(delayed()).await?;
+        let delayed = db.all(delayed()).await?.into_iter().filter(is_due).collect();
         tell(&mut db, delayed, now).await?;
         Ok(db.commit().await?)
     }

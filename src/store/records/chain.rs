@@ -127,7 +127,7 @@ impl Store {
             "UPDATE wallet SET tip_hash = $1, tip_height = $2, settled_count = $3, witnesses = $4, is_unread = false",
         );
         let Progress { tip, height, settled_count, checkpoints, unconfirmed } = progress;
-        db.run(update.bind(tip).bind(height).bind(settled_count).bind(checkpoints)).await?;
+        db.run(update.bind((tip, height, settled_count, checkpoints))).await?;
         let forget = sql("DELETE FROM unconfirmed WHERE txid NOT IN (SELECT name FROM given)");
         db.run(forget.given("name", unconfirmed)).await?;
         let note = sql(
@@ -161,14 +161,13 @@ async fn record_outside(db: &mut Transaction, outside: &OutsideTransaction) -> R
                 .await?;
             let update = sql("UPDATE transactions SET height = $1, mined_at = $2, fate = $3, has_foreign_coins = $5,
                     after_payout = (SELECT last_payout FROM wallet) WHERE id = $4");
-            db.run(
-                update
-                    .bind(mined.map(|m| m.0))
-                    .bind(mined.map(|m| m.1))
-                    .bind(finality)
-                    .bind(tx)
-                    .bind(has_foreign_coins),
-            )
+            db.run(update.bind((
+                mined.map(|m| m.0),
+                mined.map(|m| m.1),
+                finality,
+                tx,
+                has_foreign_coins,
+            )))
             .await?;
             tx
         }
@@ -234,16 +233,8 @@ pub(in crate::store) async fn insert(
 ) -> Result<TxKey> {
     let insert = sql("INSERT INTO transactions (id, batch, txid, raw, fee_sat, seen_at, suspect_since)
          SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, (SELECT revision FROM wallet) FROM transactions RETURNING id");
-    let tx = db
-        .one(
-            insert
-                .bind(new.batch)
-                .bind(new.txid)
-                .bind(new.transaction)
-                .bind(new.fee)
-                .bind(new.seen_at),
-        )
-        .await?;
+    let tx =
+        db.one(insert.bind((new.batch, new.txid, new.transaction, new.fee, new.seen_at))).await?;
     let link = sql("INSERT INTO spends (outpoint, tx) SELECT coin, $1 FROM given");
     db.run(link.bind(tx).given("coin", spends(new.transaction))).await?;
     Ok(tx)

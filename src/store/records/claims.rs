@@ -60,7 +60,7 @@ impl Store {
         let join =
             sql("UPDATE payouts SET last_batch = $1, revision = (SELECT revision FROM wallet)
             WHERE seq IN (SELECT payout FROM payments WHERE tx = $2) RETURNING seq");
-        let payouts: Vec<PayoutKey> = db.all(join.bind(batch).bind(tx)).await?;
+        let payouts: Vec<PayoutKey> = db.all(join.bind((batch, tx))).await?;
         if !payouts.is_empty() {
             join_batch(&mut db, batch, payouts.into_iter()).await?;
             db.run(sql("UPDATE payments SET adopted_in = NULL WHERE tx = $1").bind(tx)).await?;
@@ -69,14 +69,14 @@ impl Store {
                     due_height = coalesce(due_height, (SELECT min(deadline) FROM payments CROSS JOIN payouts
                         WHERE tx = $2 AND seq = payout AND NOT is_transfer)) WHERE id = $1",
             );
-            db.run(own.bind(batch).bind(tx)).await?;
+            db.run(own.bind((batch, tx))).await?;
         }
         let adopt = sql(
             "UPDATE transactions SET batch = $1, sweep_fee_sat = CASE
                 WHEN (SELECT method FROM batches WHERE id = $1) = 'consolidation' THEN fee_sat ELSE 0 END
              WHERE id = $2",
         );
-        db.run(adopt.bind(batch).bind(tx)).await?;
+        db.run(adopt.bind((batch, tx))).await?;
         // Even its change may be a forgotten payout to that address, so what stays in the wallet is kept.
         // So is an excessive fee, which has no script.
         db.run(sql("DELETE FROM outside_outputs WHERE tx = $1 AND is_own IS NOT TRUE AND length(script) > 0").bind(tx))

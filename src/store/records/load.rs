@@ -7,8 +7,8 @@ use bitcoin::{OutPoint, Txid, Weight};
 
 use super::transitions::status_columns;
 use crate::ledger::{
-    BatchRecord, BatchStatus, BlockReasons, Chain, Finality, Graph, Payment, PayoutRecord, Records,
-    Revision, Status, TxKey, TxRecord, in_mempool,
+    BatchRecord, BatchStatus, BlockReasons, Chain, Finality, Graph, Origin, Outsider, Payment,
+    PayoutRecord, Records, Revision, Status, TxKey, TxRecord, in_mempool,
 };
 use crate::model::{BatchId, CoinType, Height, Payee, PayoutKey, Sat, ScriptKind, WalletCoin};
 use crate::plan::transaction::{fee_shares, locate};
@@ -41,21 +41,24 @@ struct PaymentRow {
 
 impl Record for TxRecord {
     fn read(row: &Row) -> sqlx::Result<Self> {
+        let origin = match (row.get("batch")?, row.get("txid")?) {
+            (Some(batch), Some(txid)) => Origin::Signed(batch, txid),
+            (Some(batch), None) => Origin::Unsigned(batch),
+            (None, _) => Origin::Outside(
+                row.get("txid")?,
+                Outsider { is_forgotten: row.get("is_forgotten")?, ..Outsider::default() },
+            ),
+        };
         Ok(Self {
             key: row.get("id")?,
-            batch: row.get("batch")?,
-            txid: row.get("txid")?,
+            origin,
             transaction: row.get("raw")?,
             fee: row.get("fee_sat")?,
             sweep_fee: row.get("sweep_fee_sat")?,
             height: row.get("height")?,
             finality: row.get("fate")?,
             presence: row.get("presence")?,
-            is_forgotten: row.get("is_forgotten")?,
-            dismissed: Vec::new(),
             payments: Vec::new(),
-            own_vouts: Vec::new(),
-            adopted: Vec::new(),
         })
     }
 }
@@ -137,9 +140,9 @@ pub(super) async fn load(
     }
     // What a version pays never changes, unless its fee is corrected.
     let mut unread: BTreeSet<TxKey> = entries.keys().copied().collect();
-    for old in known.entries.into_iter().filter(|old| old.batch.is_some()) {
+    for old in known.entries.into_iter().filter(|old| !old.is_outside()) {
         if let Some(entry) = entries.get_mut(&old.key).filter(|entry| entry.fee == old.fee) {
-            (entry.payments, entry.adopted) = (old.payments, old.adopted);
+            entry.payments = old.payments;
             unread.remove(&old.key);
         }
     }
@@ -170,9 +173,9 @@ pub(super) async fn load(
         entries.entry(tx).and_modify(|entry| locate_payments(entry, &payouts));
     }
     let coins = batches.values().flat_map(|batch| &batch.coins).map(|coin| coin.outpoint.txid);
-    let outside = entries.values().filter(|it| it.batch.is_none() && it.height.is_none());
+    let outside = entries.values().filter(|it| it.is_outside() && !it.is_mined());
     let coins = coins.chain(outside.flat_map(TxRecord::inputs).map(|coin| coin.txid));
-    let txids = coins.chain(entries.values().filter_map(|entry| entry.txid)).collect();
+    let txids = coins.chain(entries.values().filter_map(|entry| entry.txid())).collect();
     let freezes = freezes::load(db, txids).await?;
     let entries: Vec<_> = entries.into_values().collect();
     let chain = Chain { mempool: in_mempool(&entries), ..chain };
@@ -197,7 +200,9 @@ async fn load_payments(
             Payment { payout, vout: vout.unwrap_or_default(), fee: fee.unwrap_or_default() };
         entries.entry(tx).and_modify(|entry| {
             entry.payments.push(payment);
-            entry.adopted.extend(adopted_in.map(|batch| (payout, batch)));
+            if let Some(outsider) = entry.outsider_mut() {
+                outsider.adopted.extend(adopted_in.map(|batch| (payout, batch)));
+            }
         });
     }
     Ok(unlocated)
@@ -232,7 +237,7 @@ async fn load_entries(db: &mut Transaction) -> Result<BTreeMap<TxKey, TxRecord>>
     let mut entries: BTreeMap<TxKey, TxRecord> =
         db.all_with(open, "id").await?.into_iter().collect();
     let unmined =
-        entries.values().filter(|entry| entry.height.is_none() && entry.finality != Finality::Dead);
+        entries.values().filter(|entry| !entry.is_mined() && entry.finality != Finality::Dead);
     let coins: BTreeSet<OutPoint> = unmined.flat_map(TxRecord::inputs).collect();
     if !coins.is_empty() {
         let parents: BTreeSet<Txid> = coins.iter().map(|coin| coin.txid).collect();
@@ -244,18 +249,14 @@ async fn load_entries(db: &mut Transaction) -> Result<BTreeMap<TxKey, TxRecord>>
         entries.extend(db.all_with(dead.given("name", parents), "id").await?);
     }
     let outside: Vec<TxKey> =
-        entries.values().filter(|entry| entry.batch.is_none()).map(|entry| entry.key).collect();
+        entries.values().filter(|entry| entry.is_outside()).map(|entry| entry.key).collect();
     if !outside.is_empty() {
-        let own = sql(
-            "SELECT tx, vout FROM given CROSS JOIN outside_outputs WHERE tx = named AND is_own",
-        );
-        let own: Vec<(TxKey, u32)> = db.all(own.given("named", &outside)).await?;
-        own.into_iter().for_each(|(tx, vout)| {
-            _ = entries.entry(tx).and_modify(|entry| entry.own_vouts.push(vout))
-        });
-        let dismissed = sql("SELECT tx, vout FROM given CROSS JOIN dismissals WHERE tx = named");
-        for (tx, vout) in db.all::<(TxKey, u32)>(dismissed.given("named", outside)).await? {
-            entries.entry(tx).and_modify(|entry| entry.dismissed.push(vout));
+        let noted = sql("SELECT tx, vout, true FROM given CROSS JOIN outside_outputs WHERE tx = named AND is_own
+            UNION ALL SELECT tx, vout, false FROM given CROSS JOIN dismissals WHERE tx = named");
+        for (tx, vout, is_own) in db.all(noted.given("named", outside)).await? {
+            if let Some(it) = entries.get_mut::<TxKey>(&tx).and_then(TxRecord::outsider_mut) {
+                if is_own { &mut it.own_vouts } else { &mut it.dismissed }.push(vout);
+            }
         }
     }
     Ok(entries)

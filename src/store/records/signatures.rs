@@ -55,7 +55,7 @@ impl Store {
     pub async fn record_needed(&self, version: TxKey, needed: u32) -> Result<()> {
         let record =
             sql("UPDATE transactions SET signatures_needed = $1 WHERE id = $2 AND txid IS NULL");
-        self.write_one(record.bind(needed).bind(version)).await.map(drop)
+        self.write_one(record.bind((needed, version))).await.map(drop)
     }
 
     /// Replaces the signatures, unless they are no longer those that were read `before`.
@@ -69,7 +69,7 @@ impl Store {
         let swap =
             sql("UPDATE transactions SET psbt = $1, signatures_had = $2, signatures_needed = $3
              WHERE id = $4 AND txid IS NULL AND psbt IS NOT DISTINCT FROM $5");
-        let swap = swap.bind(after).bind(count.had).bind(count.needed).bind(version).bind(before);
+        let swap = swap.bind((after, count.had, count.needed, version, before));
         Ok(self.write_one(swap).await? == 1)
     }
 
@@ -100,7 +100,8 @@ impl Store {
             (self.records(Records::default()).await?, self.gate(limits, now).await?);
         let ledger = Ledger::new(records);
         let unsigned = |version: &TxRecord| {
-            let batch = ledger.batches.get(&version.batch?).filter(|it| it.status.is_pending())?;
+            let batch =
+                ledger.batches.get(&version.batch()?).filter(|it| it.status.is_pending())?;
             let is_needed = batch.status.to_sign == Some(version.key);
             let is_wanted = is_needed
                 && only.is_none_or(|only| only == batch.id)
@@ -108,7 +109,7 @@ impl Store {
             let transaction = version.transaction.clone();
             Some(Unsigned { batch: batch.id, version: version.key, transaction, is_wanted })
         };
-        Ok(ledger.graph.entries().filter(|it| it.txid.is_none()).filter_map(unsigned).collect())
+        Ok(ledger.graph.entries().filter(|it| !it.is_signed()).filter_map(unsigned).collect())
     }
 
     /// Puts the signed transaction in the place of the unsigned one. If the signer also broadcast it,
@@ -124,11 +125,11 @@ impl Store {
             "UPDATE transactions SET txid = $1, raw = $2, psbt = NULL, signatures_had = signatures_needed
              WHERE id = $3 AND txid IS NULL AND NOT EXISTS (SELECT 1 FROM transactions WHERE txid = $1)",
         );
-        db.run(sign.bind(signed.compute_txid()).bind(signed).bind(version)).await?;
+        db.run(sign.bind((signed.compute_txid(), signed, version))).await?;
         let count = sql(
             "UPDATE payouts SET signed_at = $1 WHERE seq IN (SELECT payout FROM payments WHERE tx = $2) AND signed_at + 0 IS NULL",
         );
-        db.run(count.bind(now).bind(version)).await?;
+        db.run(count.bind((now, version))).await?;
         db.run(
             sql("UPDATE batches SET to_sign = NULL WHERE watched AND to_sign = $1").bind(version),
         )

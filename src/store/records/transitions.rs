@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use crate::ledger::{BatchStatus, Depth, Flight, Hitch, PaidBy, Status};
 use crate::model::{
     Actor, BatchId, BatchState, EventKind, Height, Method, PayoutKey, PayoutState, Priority, Sat,
-    Timestamp,
+    Timestamp, blocks_late,
 };
 use crate::store::events::{self, NewEvent};
 use crate::store::sql::{Record, Row, Transaction, record, sql};
@@ -133,7 +133,8 @@ pub(super) async fn move_payouts(
             db.all(read.given("payout", chunk.iter().map(|(key, _)| *key))).await?;
         let (mut tally, mut log, mut unsigned) = (Tally::default(), Vec::new(), Vec::new());
         for ((key, new), old) in chunk.iter().zip(before) {
-            let is_on_time = |status: &Status| Some(status.height()? <= old.deadline?);
+            let is_on_time =
+                |status: &Status| Some(blocks_late(old.deadline?, status.height()?).is_none());
             if !old.is_transfer {
                 tally.add(old.status.state(), -1, old.amount, is_on_time(&old.status));
                 tally.add(new.state(), 1, old.amount, is_on_time(new));
@@ -169,7 +170,7 @@ pub(super) async fn move_payouts(
              FROM given WHERE seq = payout",
         );
         let columns = "payout, state, batch, is_signed, is_final, blocked_for, reasons, hitch, kind, reason, txid, vout, fee, height";
-        db.run(update.bind(actor).bind(now).given(columns, rows)).await?;
+        db.run(update.bind((actor, now)).given(columns, rows)).await?;
         end_fee_shares(db, &unsigned).await?;
         tally.write(db).await?;
         events::record_all(db, &log, actor, now).await?;
@@ -243,23 +244,8 @@ pub(super) async fn move_batch(
             bump_answer = CASE WHEN $9 OR bump IS NULL THEN bump_answer ELSE 'it is no longer waiting for a block' END, updated_by = $11, updated_at = $12
          WHERE id = $1",
     );
-    let update = update
-        .bind(id)
-        .bind(new.state)
-        .bind(new.txid)
-        .bind(new.height)
-        .bind(new.vsize)
-        .bind(new.fee_sat);
-    db.run(
-        update
-            .bind(new.to_sign)
-            .bind(new.watched)
-            .bind(new.is_pending())
-            .bind(reason)
-            .bind(actor)
-            .bind(now),
-    )
-    .await?;
+    let update = update.bind((id, new.state, new.txid, new.height, new.vsize, new.fee_sat));
+    db.run(update.bind((new.to_sign, new.watched, new.is_pending(), reason, actor, now))).await?;
     if !new.watched {
         db.run(sql("UPDATE batch_inputs SET reserved = false WHERE batch = $1").bind(id)).await?;
     }
@@ -269,7 +255,7 @@ pub(super) async fn move_batch(
             "INSERT INTO method_totals (method, count, fee_sat) VALUES ($1, $2, $3)
              ON CONFLICT (method) DO UPDATE SET count = method_totals.count + $2, fee_sat = method_totals.fee_sat + $3",
         );
-        db.run(add.bind(method).bind(count - was_counted).bind(fee - was_paid)).await?;
+        db.run(add.bind((method, count - was_counted, fee - was_paid))).await?;
     }
     if (new.state, new.txid) != (old.state, old.txid) {
         events::record_all(db, &[batch_event(id, &new, reason.map(str::to_owned))], actor, now)
@@ -299,9 +285,8 @@ pub(in crate::store) async fn add_batch(
                               created_at, updated_at, updated_by)
          SELECT coalesce(max(id), 0) + 1, $1, $2, $3, $4, $5, $6, $7, 0, 0, $8, $8, $9 FROM batches RETURNING id",
     );
-    let insert =
-        insert.bind(method).bind(priority).bind(parent).bind(status.state).bind(status.txid);
-    let id = db.one(insert.bind(status.vsize).bind(status.fee_sat).bind(now).bind(actor)).await?;
+    let insert = insert.bind((method, priority, parent, status.state, status.txid));
+    let id = db.one(insert.bind((status.vsize, status.fee_sat, now, actor))).await?;
     events::record_all(db, &[batch_event(id, &status, Some(method.to_string()))], actor, now)
         .await?;
     Ok(id)

@@ -21,7 +21,7 @@ impl Store {
         let chain = &ledger.graph.chain;
         let look = sql("UPDATE wallet SET confirmations = $1, finality = $2, undone = $3");
         let undone = (chain.conflicted.clone(), chain.vanished.clone());
-        db.run(look.bind(chain.confirmations).bind(chain.finality).bind(undone)).await?;
+        db.run(look.bind((chain.confirmations, chain.finality, undone))).await?;
         write(&mut db, verdicts, &Actor::daemon(), now).await?;
         db.commit().await?;
         Ok(true)

@@ -140,7 +140,7 @@ async fn is_as_planned(db: &mut Transaction, batch: &NewBatch, revision: Revisio
     }
     if let Action::Replace(id) = batch.action {
         let is_touched = sql("SELECT revision > $1 FROM batches WHERE id = $2");
-        if db.one(is_touched.bind(revision).bind(id)).await? {
+        if db.one(is_touched.bind((revision, id))).await? {
             return Ok(false);
         }
     }
@@ -181,7 +181,7 @@ async fn shares_a_payout(
     let shares = sql("SELECT EXISTS (SELECT 1 FROM transactions t CROSS JOIN payments m
         WHERE t.batch = $1 AND m.tx = t.id AND m.payout IN (
             SELECT named FROM given UNION SELECT payout FROM batch_payouts WHERE batch = $2))");
-    Ok(db.one(shares.bind(holder).bind(own).given("named", batch.keys())).await?)
+    Ok(db.one(shares.bind((holder, own)).given("named", batch.keys())).await?)
 }
 
 /// Two batches with one transaction would each take the same outputs for their own payouts.
@@ -228,9 +228,7 @@ async fn add_version(
     };
     let tx = insert(db, &new).await?;
     db.run(
-        sql("UPDATE transactions SET sweep_fee_sat = $1 WHERE id = $2")
-            .bind(batch.sweep_fee)
-            .bind(tx),
+        sql("UPDATE transactions SET sweep_fee_sat = $1 WHERE id = $2").bind((batch.sweep_fee, tx)),
     )
     .await?;
     let pay = sql(
@@ -257,14 +255,8 @@ async fn add_version(
             estimate_rate = coalesce(estimate_rate, $8) WHERE id = $1",
     );
     let deadline = batch.payouts.iter().filter(|it| !it.is_transfer).map(|it| it.deadline).min();
-    let update = update
-        .bind(id)
-        .bind(batch.method)
-        .bind(batch.priority)
-        .bind(batch.sweep_fee)
-        .bind(deadline)
-        .bind(now);
-    db.run(update.bind(version.txid.is_none().then_some(tx)).bind(batch.estimate)).await?;
+    let update = update.bind((id, batch.method, batch.priority, batch.sweep_fee, deadline, now));
+    db.run(update.bind((version.txid.is_none().then_some(tx), batch.estimate))).await?;
     promise(db, id, batch, version, keeps_place, now).await?;
     Ok(id)
 }
@@ -290,8 +282,7 @@ async fn promise(
     let rows = batch.payouts.iter().map(|Promise { payee, deadline, .. }| {
         (payee.key, deadline, payee.fee_borne.map(|_| payee.amount))
     });
-    db.run(fix.bind(id).bind(version.txid.map(|_| now)).given("payout, due, received", rows))
-        .await?;
+    db.run(fix.bind((id, version.txid.map(|_| now))).given("payout, due, received", rows)).await?;
     join_batch(db, id, batch.keys()).await?;
     let moved =
         version.payments.iter().filter(|payment| !only_new || new.contains(&payment.payout));

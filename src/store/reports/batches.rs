@@ -6,7 +6,9 @@ use utoipa::ToSchema;
 
 use super::page::Page;
 use super::search::TxidPrefix;
-use crate::model::{BatchId, BatchState, FeeRate, Method, Priority, Sat, Timestamp, WaitKind};
+use crate::model::{
+    BatchId, BatchState, FeeRate, Height, Method, Priority, Sat, Timestamp, WaitKind, blocks_late,
+};
 use crate::store::sql::{Query, Record, Row, sql};
 use crate::store::{Result, Store};
 
@@ -140,7 +142,7 @@ impl Record for BatchView {
             payouts: Vec::new(),
             left_out: Vec::new(),
             amount_sat: Sat::ZERO,
-            is_late: row.get("is_late")?,
+            is_late: is_late((row.get("open_deadline")?, row.get("tip_height")?)),
             confirmations: row.get("confirmations")?,
             versions: row.get("versions")?,
             awaits_signature: row.get("awaits_signature")?,
@@ -170,8 +172,12 @@ impl Record for VersionView {
     }
 }
 
-/// Of batch `b`, with the wallet `w`.
-pub(super) const IS_LATE: &str = "b.watched AND b.state = 'sent' AND b.height IS NULL AND NOT b.is_recalled AND b.due_height <= w.tip_height";
+/// The deadline that batch `b` has yet to meet, if any.
+const OPEN_DEADLINE: &str = "CASE WHEN b.watched AND b.state = 'sent' AND b.height IS NULL AND NOT b.is_recalled THEN b.due_height END";
+
+fn is_late((deadline, tip): (Option<Height>, Option<Height>)) -> bool {
+    deadline.zip(tip).is_some_and(|(deadline, tip)| blocks_late(deadline, tip + 1).is_some())
+}
 
 /// Of transaction `t`, with its batch `b` if it has one.
 pub(super) const VERSION_STATE: &str =
@@ -195,7 +201,7 @@ fn batches_where(rest: &str) -> Query {
     sql(format!(
         "SELECT b.*, CASE WHEN w.tip_height >= b.height THEN w.tip_height - b.height + 1 ELSE 0 END AS confirmations,
             (SELECT count(*) FROM transactions WHERE batch = b.id) AS versions, b.to_sign IS NOT NULL AS awaits_signature,
-            t.signatures_had, t.signatures_needed, coalesce({IS_LATE}, false) AS is_late
+            t.signatures_had, t.signatures_needed, {OPEN_DEADLINE} AS open_deadline, w.tip_height
          FROM batches b CROSS JOIN wallet w
          LEFT JOIN transactions t ON t.id = (SELECT max(id) FROM transactions WHERE batch = b.id)
          WHERE {rest}"
@@ -249,7 +255,7 @@ impl Store {
     pub async fn open_batches(&self, skip: u32, limit: u32) -> Result<Vec<BatchView>> {
         let list =
             format!("b.watched AND b.state IN ('held', 'sent') {BY_DEADLINE} LIMIT $1 OFFSET $2");
-        self.batch_views(batches_where(&list).bind(limit).bind(skip)).await
+        self.batch_views(batches_where(&list).bind((limit, skip))).await
     }
 
     /// The nearest deadline first.
@@ -268,7 +274,15 @@ impl Store {
             "b.watched AND b.state = 'sent' AND b.reason IS NOT NULL AND ($2 IS NULL OR coalesce(b.waits_for, 'other') = $2)
              {BY_DEADLINE} LIMIT $1"
         );
-        self.batch_views(batches_where(&list).bind(limit).bind(kind)).await
+        self.batch_views(batches_where(&list).bind((limit, kind))).await
+    }
+
+    /// How many have missed their deadline, whatever the cause.
+    pub async fn late_batches(&self) -> Result<i64> {
+        let open = sql(format!(
+            "SELECT {OPEN_DEADLINE}, w.tip_height FROM batches b CROSS JOIN wallet w WHERE b.watched"
+        ));
+        Ok(self.readers.all(open).await?.into_iter().filter(|&it| is_late(it)).count() as i64)
     }
 
     /// Oldest first.
@@ -328,6 +342,6 @@ impl Store {
              UNION SELECT id FROM batches WHERE txid BETWEEN $1 AND $2 LIMIT 2",
         );
         let (first, last) = txid.bounds();
-        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+        Ok(self.readers.all(find.bind((first, last))).await?)
     }
 }

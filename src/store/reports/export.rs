@@ -59,6 +59,6 @@ impl Store {
              ) fees WHERE rest != 0
              ORDER BY block, batch, vout NULLS FIRST",
         );
-        self.readers.stream(rows.bind(from).bind(until)).err_into()
+        self.readers.stream(rows.bind((from, until))).err_into()
     }
 }

@@ -53,7 +53,7 @@ impl Store {
             "ORDER BY o.tx DESC LIMIT $1) found ORDER BY amount_sat DESC, txid, vout LIMIT $2) newest
              ORDER BY amount_sat DESC, txid, vout"
         ));
-        let found: Vec<Stored> = self.readers.all(find.bind(count.min(NEWEST)).bind(limit)).await?;
+        let found: Vec<Stored> = self.readers.all(find.bind((count.min(NEWEST), limit))).await?;
         let shown = |Stored { txid, vout, script, amount_sat, seen_at, blocked_payout }| {
             let address = match script.is_empty() {
                 true => "miners or other signers".to_owned(),

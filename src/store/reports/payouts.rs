@@ -124,7 +124,7 @@ impl Store {
              LIMIT $4 OFFSET $5");
         let millis = |span| Timestamp::LAST.min(Timestamp(0) + span);
         let keys = Priority::ALL.into_iter().fold(keys, |keys, it| keys.bind(millis(allowed[it])));
-        self.payouts_keyed(&self.readers.all(keys.bind(limit).bind(skip)).await?).await
+        self.payouts_keyed(&self.readers.all(keys.bind((limit, skip))).await?).await
     }
 
     pub async fn payouts_keyed(&self, keys: &[PayoutKey]) -> Result<Vec<PayoutView>> {

@@ -3,7 +3,6 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::batches::IS_LATE;
 use crate::model::{FeeRate, Method, PayoutState, Sat, Timestamp, WaitKind};
 use crate::store::sql::{macro_rules_derive, record, sql};
 use crate::store::{Result, Store};
@@ -157,12 +156,5 @@ impl Store {
         let counts = sql("SELECT coalesce(waits_for, 'other'), count(*) FROM batches
              WHERE watched AND state = 'sent' AND reason IS NOT NULL GROUP BY 1");
         Ok(self.readers.all(counts).await?)
-    }
-
-    /// How many batches have missed their deadline, whatever the cause.
-    pub async fn late_batches(&self) -> Result<i64> {
-        let count =
-            sql(format!("SELECT count(*) FROM batches b CROSS JOIN wallet w WHERE {IS_LATE}"));
-        Ok(self.readers.one(count).await?)
     }
 }

@@ -42,7 +42,7 @@ impl Store {
              FROM transactions t LEFT JOIN batches b ON b.id = t.batch WHERE t.txid BETWEEN $1 AND $2 LIMIT 2"
         ));
         let (first, last) = txid.bounds();
-        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+        Ok(self.readers.all(find.bind((first, last))).await?)
     }
 
     /// Up to two such txids, of spends of the wallet's coins or of the coins that they spent.
@@ -50,7 +50,7 @@ impl Store {
         let find = sql("SELECT txid FROM transactions WHERE txid BETWEEN $1 AND $2
              UNION SELECT substr(outpoint, 1, 64) FROM spends WHERE outpoint BETWEEN $1 AND $2 || ';' LIMIT 2");
         let (first, last) = txid.bounds();
-        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+        Ok(self.readers.all(find.bind((first, last))).await?)
     }
 
     /// `None` unless the coin is frozen.
@@ -61,6 +61,6 @@ impl Store {
         let since = sql(
             "SELECT min(decided_at) FROM freezes WHERE txid = $1 AND is_frozen AND (vout IS NULL OR vout = $2)",
         );
-        Ok(self.readers.one(since.bind(coin.txid).bind(coin.vout)).await?)
+        Ok(self.readers.one(since.bind((coin.txid, coin.vout))).await?)
     }
 }

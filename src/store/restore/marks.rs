@@ -34,7 +34,7 @@ impl Store {
         let stamp = nonce.map_or(last, |nonce| Stamp { number: last.number + 1, nonce });
         let note = sql("UPDATE wallet SET mark_number = $1, mark_nonce = $2,
             marked_event = (SELECT coalesce(max(seq), 0) FROM events) RETURNING marked_event, paused");
-        let (last_event, is_paused) = db.one(note.bind(stamp.number).bind(stamp.nonce)).await?;
+        let (last_event, is_paused) = db.one(note.bind((stamp.number, stamp.nonce))).await?;
 
         let stopped = sql(
             "SELECT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout
@@ -96,7 +96,7 @@ impl Store {
                 stops.is_some_and(|it| it.tokens.contains(&digest(&hash, Script::new())));
             if is_revoked || matches!(memory, Memory::Lost { .. }) {
                 let revoke = sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2");
-                db.run(revoke.bind(now).bind(name.as_str())).await?;
+                db.run(revoke.bind((now, name.as_str()))).await?;
                 events::record(
                     &mut db,
                     EventKind::TokenRevoked,

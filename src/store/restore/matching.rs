@@ -1,10 +1,12 @@
 //! Books the payments that a restored database has forgotten to the payouts that are submitted again.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use crate::ledger::{Addressee, BlockReason, Ledger, OutsideOutput, Restore, TxKey};
-use crate::model::{Actor, BatchId, Height, PayoutKey, Timestamp};
+use crate::ledger::{
+    ADOPTED_TARGET_BLOCKS, Addressee, BLOCK_TIME_SLACK, BlockReason, Ledger, OutsideOutput,
+    Restore, TxKey,
+};
+use crate::model::{Actor, BatchId, PayoutKey, Timestamp};
 use crate::store::records::claims::share_fee;
 use crate::store::records::load::load_around;
 use crate::store::records::transitions::join_batch;
@@ -14,11 +16,6 @@ use crate::store::review::decisions::adopted_batch;
 use crate::store::review::unexplained::{is_unexplained, load_addresses};
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
-
-/// The wallet dates a transaction by its block if it learns of it late, and that may be this far off.
-const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
-/// A forgotten payment that is not mined within so many blocks is late.
-const TARGET_BLOCKS: Height = 6;
 
 impl Store {
     /// Returns whether anything changed.
@@ -40,11 +37,11 @@ pub(super) async fn match_forgotten(
     now: Timestamp,
 ) -> Result<bool> {
     let Some(copied_at) = restore.copied_at else { return Ok(false) };
-    // A rescan, or a first reading, also brings older history to light.
+    // A rescan, or a first reading, also brings older history to light, dated by its blocks.
     let flag = sql("UPDATE transactions SET is_forgotten = true
         WHERE id > $1 AND NOT is_forgotten AND batch IS NULL AND NOT has_foreign_coins
           AND CASE WHEN $2 IS NULL THEN seen_at >= $3 ELSE coalesce(height, $2) >= $2 - coalesce((SELECT finality FROM wallet), 0) END");
-    let flag = flag.bind(restore.last_tx).bind(restore.last_height);
+    let flag = flag.bind((restore.last_tx, restore.last_height));
     let flagged = db.run(flag.bind(Timestamp(copied_at) - BLOCK_TIME_SLACK)).await?;
     let unpaid = sql(
         "SELECT seq FROM payouts p WHERE state IN ('queued', 'blocked', 'sent') AND height IS NULL
@@ -131,16 +128,17 @@ async fn book(
             deadline = coalesce(deadline, (SELECT tip_height FROM wallet) + $3),
             shown_at = (SELECT revision FROM wallet), passed_over_at = (SELECT revision FROM wallet)
          FROM given WHERE seq = payout");
-    let promise = promise
-        .bind(batch)
-        .bind(first.seen_at)
-        .bind(first.height.is_none().then_some(TARGET_BLOCKS));
+    let promise = promise.bind((
+        batch,
+        first.seen_at,
+        first.height.is_none().then_some(ADOPTED_TARGET_BLOCKS),
+    ));
     db.run(promise.given("payout, output, received", rows())).await?;
     let pay = sql(
         "INSERT INTO payments (payout, tx, vout, amount_sat, adopted_in) SELECT payout, $1, output, received, $2 FROM given
          WHERE true ON CONFLICT DO NOTHING",
     );
-    let pay = pay.bind(first.tx).bind(replaced.is_none().then_some(batch));
+    let pay = pay.bind((first.tx, replaced.is_none().then_some(batch)));
     db.run(pay.given("payout, output, received", rows())).await?;
     share_fee(db, first.tx).await
 }

@@ -87,7 +87,7 @@ impl Store {
         matching::match_forgotten(&mut db, &restore, true, now).await?;
         let number = restore.memory.number_to_resume_with(stamp(&mut db).await?);
         let end = sql("UPDATE wallet SET restore = NULL, mark_number = $1, paused = paused OR $2");
-        db.run(end.bind(number).bind(was_paused)).await?;
+        db.run(end.bind((number, was_paused))).await?;
         let detail = Some("the restore has ended");
         events::record(&mut db, EventKind::QueueRestored, detail, actor, now).await?;
         note_decision(&mut db).await?;
@@ -167,7 +167,7 @@ async fn renumber(db: &mut Transaction, first: i64, marked: i64, now: Timestamp)
     let last: i64 = db.one(sql("SELECT max(seq) FROM events")).await?;
     let new = (now.0 * 1000).max(marked.max(last).saturating_add(UNMARKED_EVENTS));
     let shift = sql("UPDATE events SET seq = seq + $1 WHERE seq >= $2");
-    db.run(shift.bind(new - first).bind(first)).await?;
+    db.run(shift.bind((new - first, first))).await?;
     Ok(new)
 }
 

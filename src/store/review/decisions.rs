@@ -100,7 +100,7 @@ async fn load_evidence(db: &mut Transaction, payee: &Payee) -> Result<Evidence> 
         candidates: address.payout(key).map(|it| address.candidates(it)).unwrap_or_default(),
         counted: address.payout(key).map(|it| address.counted_against(it)).unwrap_or_default(),
         amounts_in_doubt: in_doubt.map(|payout| payout.payee.amount).collect(),
-        booked_to_equals: db.all(equals.bind(script).bind(amount).bind(key)).await?,
+        booked_to_equals: db.all(equals.bind((script, amount, key))).await?,
         carriers,
         graph,
     })
@@ -159,13 +159,13 @@ impl Writer<'_> {
     async fn approve(&mut self, is_last: bool) -> Result<()> {
         let add =
             sql("INSERT INTO approvals (payout, actor) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        if self.db.run(add.bind(self.key).bind(self.actor)).await? > 0 {
+        if self.db.run(add.bind((self.key, self.actor))).await? > 0 {
             let more = (!is_last).then(|| "it needs a further approver".to_owned());
             self.record(EventKind::PayoutApproved, more).await?;
         }
         if is_last {
             let approve = sql("UPDATE payouts SET approved_by = $1 WHERE seq = $2");
-            self.db.run(approve.bind(self.actor).bind(self.key)).await?;
+            self.db.run(approve.bind((self.actor, self.key))).await?;
             self.lift(BlockReason::Approval).await?;
         }
         Ok(())
@@ -176,7 +176,7 @@ impl Writer<'_> {
         let set = sql(
             "UPDATE payouts SET submitted_priority = coalesce(submitted_priority, priority), priority = $1, deadline = NULL WHERE seq = $2",
         );
-        self.db.run(set.bind(priority).bind(self.key)).await?;
+        self.db.run(set.bind((priority, self.key))).await?;
         self.db.run(sql("UPDATE wallet SET nudges = nudges + 1")).await?;
         self.record(EventKind::PayoutReprioritized, Some(priority.to_string())).await
     }
@@ -197,11 +197,11 @@ impl Writer<'_> {
                 deadline = coalesce(deadline, $4) WHERE seq = $5",
         );
         let received = adoption.has_borne_fee.then_some(adoption.booked);
-        let promise = promise.bind(batch).bind(output.seen_at).bind(received);
-        self.db.run(promise.bind(adoption.deadline).bind(key)).await?;
+        let promise = promise.bind((batch, output.seen_at, received));
+        self.db.run(promise.bind((adoption.deadline, key))).await?;
         for &tx in &adoption.given_up {
             let give_up = sql("DELETE FROM payments WHERE payout = $1 AND tx = $2");
-            self.db.run(give_up.bind(key).bind(tx)).await?;
+            self.db.run(give_up.bind((key, tx))).await?;
             let reopen = "UPDATE transactions SET suspect_since = (SELECT revision FROM wallet) WHERE id = $1";
             self.db.run(sql(reopen).bind(tx)).await?;
             share_fee(self.db, tx).await?;
@@ -210,8 +210,8 @@ impl Writer<'_> {
             "INSERT INTO payments (payout, tx, vout, amount_sat, adopted_in) VALUES ($1, $2, $3, $4, $5)
              ON CONFLICT (tx, payout) DO UPDATE SET vout = $3, amount_sat = $4, adopted_in = $5",
         );
-        let pay = pay.bind(key).bind(output.tx).bind(output.vout);
-        self.db.run(pay.bind(adoption.booked).bind(batch)).await?;
+        let pay = pay.bind((key, output.tx, output.vout));
+        self.db.run(pay.bind((adoption.booked, batch))).await?;
         share_fee(self.db, output.tx).await?;
         let joined = sql("SELECT payout FROM given CROSS JOIN payments WHERE tx = named");
         Ok(self.db.all(joined.given("named", adoption.given_up)).await?)

@@ -51,7 +51,7 @@ impl Store {
     pub async fn txids_like(&self, prefix: &TxidPrefix) -> Result<Vec<Txid>> {
         let (first, last) = prefix.bounds();
         let find = sql("SELECT txid FROM transactions WHERE txid BETWEEN $1 AND $2 LIMIT 2");
-        Ok(self.readers.all(find.bind(first).bind(last)).await?)
+        Ok(self.readers.all(find.bind((first, last))).await?)
     }
 
     /// `None` if it names a transaction that is not on record.

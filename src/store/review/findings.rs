@@ -65,7 +65,7 @@ impl Store {
         );
         let found = found.into_iter().map(|(txid, vout, payout, _)| (txid, vout, payout));
         db.run(insert.given("txid, vout, payout", found)).await?;
-        db.run(sql("UPDATE wallet SET needs_review = false, unexplained_count = $1, unexplained_sat = $2").bind(count).bind(amount)).await?;
+        db.run(sql("UPDATE wallet SET needs_review = false, unexplained_count = $1, unexplained_sat = $2").bind((count, amount))).await?;
         Ok(db.commit().await?)
     }
 

@@ -97,7 +97,7 @@ impl Store {
             ORDER BY t.id, s.outpoint"#,
         );
         let (first, last) = bounds(coin);
-        Ok(self.readers.all(spenders.bind(first).bind(last)).await?)
+        Ok(self.readers.all(spenders.bind((first, last))).await?)
     }
 
     /// Each frozen coin with a mined transaction that spends it, and was first seen after the freeze.
@@ -220,7 +220,7 @@ pub(in crate::store) async fn decide(
     let CoinName { txid, vout } = coin;
     let covered = |statement: &str, rest: &str| {
         let covered = "WHERE txid = $1 AND ($2 IS NULL OR vout = $2) AND reason = $3";
-        sql(format!("{statement} {covered} {rest}")).bind(txid).bind(vout).bind(reason)
+        sql(format!("{statement} {covered} {rest}")).bind((txid, vout, reason))
     };
     let old =
         covered("SELECT vout, is_frozen, note FROM freezes", "AND (source IS NULL OR is_frozen)");
@@ -286,7 +286,7 @@ async fn insert(
             "INSERT INTO freezes (txid, vout, reason, is_frozen, is_replaceable, note, decided_at)
             SELECT name, output, $1, $2, $3, $4, $5 FROM given",
         );
-        let insert = insert.bind(reason).bind(is_frozen).bind(is_replaceable).bind(note).bind(now);
+        let insert = insert.bind((reason, is_frozen, is_replaceable, note, now));
         db.run(insert.given("name, output", chunk.iter().map(|coin| (coin.txid, coin.vout))))
             .await?;
     }

@@ -90,12 +90,12 @@ pub(super) async fn take_back(db: &mut Transaction, released: Txid) -> Result<()
         let passed =
             sql("SELECT DISTINCT source, reason FROM freezes WHERE source BETWEEN $1 AND $2");
         let passed: Vec<(CoinName, FreezeReason)> =
-            db.all(passed.bind(whole).bind(bounds(whole).1)).await?;
+            db.all(passed.bind((whole, bounds(whole).1))).await?;
         for (source, reason) in
             passed.into_iter().filter(|it| known.verdict(it.0, it.1) != Some(true))
         {
             let lift = sql("DELETE FROM freezes WHERE source = $1 AND reason = $2 RETURNING txid");
-            released.extend(db.all::<Txid>(lift.bind(source).bind(reason)).await?);
+            released.extend(db.all::<Txid>(lift.bind((source, reason))).await?);
         }
     }
     Ok(())
@@ -159,8 +159,7 @@ async fn insert(
         "INSERT INTO freezes (txid, vout, source, reason, is_frozen, is_replaceable, decided_at)
         SELECT name, output, origin, why, true, $1, $2 FROM given",
     );
-    db.run(insert.bind(is_replaceable).bind(now).given("name, output, origin, why", rows()))
-        .await?;
+    db.run(insert.bind((is_replaceable, now)).given("name, output, origin, why", rows())).await?;
     let event = |heir: &Heir| NewEvent {
         txid: Some(heir.coin.txid),
         vout: heir.coin.vout,

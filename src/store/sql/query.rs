@@ -25,7 +25,7 @@ struct Table {
     values: Vec<Value>,
 }
 
-/// One row of [`Query::given`]: a value, or a tuple of them.
+/// Parameters, or one row of [`Query::given`]: a value, or a tuple of them.
 pub trait Fields {
     fn kinds() -> Vec<Kind>;
     fn push_to(self, values: &mut Vec<Value>);
@@ -37,9 +37,12 @@ pub fn sql(text: impl Into<Cow<'static, str>>) -> Query {
 }
 
 impl Query {
-    /// Gives the next of `$1`, `$2` and so on.
-    pub fn bind<T: Stored>(self, parameter: T) -> Self {
-        self.bind_value(T::KIND, parameter.to_value())
+    /// Gives the next of `$1`, `$2` and so on, or with a tuple the next few.
+    pub fn bind<F: Fields>(mut self, parameters: F) -> Self {
+        let mut values = Vec::new();
+        parameters.push_to(&mut values);
+        self.parameters.extend(F::kinds().into_iter().zip(values));
+        self
     }
 
     pub fn bind_value(mut self, kind: Kind, value: Value) -> Self {
@@ -192,4 +195,5 @@ tuples! {
     (0 A, 1 B, 2 C, 3 D)
     (0 A, 1 B, 2 C, 3 D, 4 E)
     (0 A, 1 B, 2 C, 3 D, 4 E, 5 F)
+    (0 A, 1 B, 2 C, 3 D, 4 E, 5 F, 6 G)
 }

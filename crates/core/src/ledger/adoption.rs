@@ -6,8 +6,8 @@ use super::decisions::{Case, Objection, Ruling};
 use super::{Candidate, Finality, Graph, TxKey};
 use crate::model::{Height, Sat};
 
-/// An adopted payment that is not mined within so many blocks is late.
-const TARGET_BLOCKS: Height = 6;
+/// An adopted or forgotten payment that is not mined within so many blocks is late.
+pub const ADOPTED_TARGET_BLOCKS: Height = 6;
 
 /// What the records hold of payments to a payout's address.
 pub struct Evidence {
@@ -47,8 +47,10 @@ impl Case {
         let Evidence { candidates, carriers, graph, .. } = &self.evidence;
         // It keeps an output that is its own already, and was blocked over some other one.
         let carriers = carriers.iter().filter_map(|&tx| graph.get(tx));
-        let paying: Vec<Txid> =
-            carriers.filter(|it| it.finality == Finality::Open).filter_map(|it| it.txid).collect();
+        let paying: Vec<Txid> = carriers
+            .filter(|it| it.finality == Finality::Open)
+            .filter_map(|it| it.txid())
+            .collect();
         let mut found: Vec<_> = candidates.iter().filter(|it| !paying.contains(&it.txid)).collect();
         if named.map_or(found.is_empty() && !paying.is_empty(), |txid| paying.contains(&txid)) {
             return Ok(Ruling::KeepPayment);
@@ -108,7 +110,7 @@ impl Case {
             output: output.clone(),
             booked,
             has_borne_fee: self.subtract_fee && asked - booked <= output.fee_sat,
-            deadline: output.height.is_none().then_some(tip + TARGET_BLOCKS),
+            deadline: output.height.is_none().then_some(tip + ADOPTED_TARGET_BLOCKS),
             given_up: carriers.iter().copied().filter(|&tx| !is_version_of_it(tx)).collect(),
         }
     }

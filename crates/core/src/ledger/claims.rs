@@ -48,7 +48,9 @@ impl Ledger {
                 |&other: &TxKey| self.graph.excludes(self.graph.entry(other), outside);
             payees.retain(|payee| claimants.get(&payee.key).into_iter().flatten().all(is_excluded));
             let booked = outside.payments.iter().map(|payment| payment.vout);
-            let taken: Vec<u32> = booked.chain(outside.dismissed.iter().copied()).collect();
+            let taken: Vec<u32> = booked
+                .chain(outside.outsider().into_iter().flat_map(|it| it.dismissed.clone()))
+                .collect();
             let found = payees.iter().zip(locate(&payees, &outside.transaction, &taken));
             let outputs: Vec<_> =
                 found.filter_map(|(payee, vout)| Some((payee.key, vout?))).collect();
@@ -67,8 +69,8 @@ impl Ledger {
             let batch =
                 if let Home::Batch(id) = home { Some(self.batches.get(&id)?) } else { None };
             let is_of_another_batch = |rival: &TxRecord| {
-                rival.batch.is_some()
-                    && rival.batch != batch.map(|it| it.id)
+                !rival.is_outside()
+                    && rival.batch() != batch.map(|it| it.id)
                     && self.graph.is_live(rival)
             };
             if self.graph.rivals(outside).any(is_of_another_batch) {
@@ -84,7 +86,7 @@ impl Ledger {
     }
 
     fn batch_copied_by(&self, outside: &TxRecord) -> Option<BatchId> {
-        let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch?;
+        let batch = self.graph.rivals(outside).find(|ours| is_copy_of(outside, ours))?.batch()?;
         // What a person adopted stays theirs: its amounts need not be the batch's.
         let is_still_ours =
             |key| self.payouts.get(&key).is_some_and(|payout| payout.last_batch == Some(batch));
@@ -102,17 +104,17 @@ impl Ledger {
                 && self.live_carriers(payment.payout).all(|(carrier, _)| is_ruled_out(carrier))
         };
         let vouts: HashSet<u32> = forgotten.payments.iter().map(|payment| payment.vout).collect();
-        let is_ours = forgotten.is_forgotten
+        let is_ours = forgotten.outsider().is_some_and(|it| it.is_forgotten)
             && !graph.has_lost(forgotten)
             && graph.opponent(forgotten).is_none()
             && vouts.len() == forgotten.payments.len()
             && forgotten.payments.iter().all(is_its_own)
-            && forgotten.other_outputs().all(|(vout, _)| forgotten.own_vouts.contains(&vout));
+            && forgotten.pays_only_payouts();
         if !is_ours {
             return None;
         }
         if let Some(batch) =
-            graph.rivals(forgotten).filter(|it| graph.is_live(it)).find_map(|it| it.batch)
+            graph.rivals(forgotten).filter(|it| graph.is_live(it)).find_map(|it| it.batch())
         {
             let mut versions = self.versions(batch).filter(|version| graph.is_live(version));
             // One that pays nobody stopped the batch for a reason that is lost, so it is not undone.
@@ -121,13 +123,12 @@ impl Ledger {
             return (keeps_paying && versions.all(is_ruled_out)).then_some(Home::Batch(batch));
         }
         // What is mined needs no fee bump.
-        if forgotten.height.is_some() {
+        if forgotten.is_mined() {
             return None;
         }
-        let is_unmined =
-            |coin: OutPoint| graph.named(coin.txid).is_some_and(|it| it.height.is_none());
+        let is_unmined = |coin: OutPoint| graph.named(coin.txid).is_some_and(|it| !it.is_mined());
         let has_rival = graph.rivals(forgotten).any(|rival| !rival.payments.is_empty());
-        match forgotten.adopted.first() {
+        match forgotten.adopted().first() {
             Some(&(_, batch)) => {
                 self.versions(batch).next().is_none().then_some(Home::Batch(batch))
             }
@@ -140,7 +141,7 @@ impl Ledger {
 
     fn live_outside(&self) -> impl Iterator<Item = &TxRecord> {
         let is_live = |entry: &&TxRecord| self.graph.prospect(entry) != Prospect::Dead;
-        self.graph.entries().filter(|entry| entry.batch.is_none()).filter(is_live)
+        self.graph.entries().filter(|entry| entry.is_outside()).filter(is_live)
     }
 
     /// The unpaid payouts whose carriers have a coin in common with this transaction, in the order in
@@ -149,8 +150,8 @@ impl Ledger {
         // Once another outside transaction has beaten a carrier, its other coins are free for any use.
         let has_won_first = |other: &TxRecord| {
             other.key != outside.key
-                && other.batch.is_none()
-                && other.height.is_some()
+                && other.is_outside()
+                && other.is_mined()
                 && !self.graph.excludes(other, outside)
         };
         let rivals = self.graph.rivals(outside).filter(|rival| {
@@ -163,13 +164,13 @@ impl Ledger {
         outside.payouts().for_each(|claimed| _ = payouts.remove(&claimed));
         let from_our_versions: HashSet<PayoutKey> = rivals
             .values()
-            .filter(|rival| rival.batch.is_some())
+            .filter(|rival| !rival.is_outside())
             .flat_map(|ours| ours.payouts())
             .collect();
         // If it could be mined beside another carrier, one of the two may be meant for an equal payout,
         // which is for a person to say. Only a batch that it took a coin from gives way to it.
         let stands_beside = |key, carrier: &TxRecord| {
-            let gives_way = carrier.batch.is_some() && from_our_versions.contains(&key);
+            let gives_way = !carrier.is_outside() && from_our_versions.contains(&key);
             !gives_way && !self.graph.excludes(carrier, outside)
         };
         // A payout that may be paid already takes no output but a copy's. A person is being asked about
@@ -193,14 +194,11 @@ impl Ledger {
 
 /// Whether it keeps every input of our version, and pays the same payouts and nobody else.
 fn is_copy_of(outside: &TxRecord, ours: &TxRecord) -> bool {
-    if ours.batch.is_none()
-        || ours.finality == Finality::Dead
-        || !ours.payouts().eq(outside.payouts())
+    if ours.is_outside() || ours.finality == Finality::Dead || !ours.payouts().eq(outside.payouts())
     {
         return false;
     }
-    keeps_inputs_of(outside, ours)
-        && outside.other_outputs().all(|(vout, _)| outside.own_vouts.contains(&vout))
+    keeps_inputs_of(outside, ours) && outside.pays_only_payouts()
 }
 
 fn keeps_inputs_of(outside: &TxRecord, rival: &TxRecord) -> bool {

@@ -113,13 +113,12 @@ const CASES: &[Case] = &[
 ];
 
 fn describe(scene: &Scene, payout: &PayoutRecord) -> String {
-    let is_its = |group: &Stranded| group.payouts.iter().any(|it| it.payee == payout.payee);
-    if let Some(Stranded { required, spare, .. }) = scene.ledger.left_out().into_iter().find(is_its)
-    {
+    let is_its = |task: &Task| task.pay.iter().any(|it| it.payee == payout.payee);
+    if let Some(Task { spend, spare, .. }) = scene.ledger.left_out().into_iter().find(is_its) {
         let key = || [payout.payee.key].into_iter();
-        assert!(scene.ledger.may_carry(&[required], key()) && !scene.ledger.may_carry(&[], key()));
+        assert!(scene.ledger.may_carry(&spend, key()) && !scene.ledger.may_carry(&[], key()));
         let spare = spare.iter().map(|&coin| format!(" and may use {}", scene.coin_name(coin)));
-        return format!("goes on {}{}", scene.coin_name(required), String::from_iter(spare));
+        return format!("goes on {}{}", scene.coin_name(spend[0]), String::from_iter(spare));
     }
     match (payout.status.state(), payout.status.txid()) {
         (state, Some(txid)) => format!("{state} by {}", scene.name_of(txid)),

@@ -10,7 +10,7 @@ use super::{Graph, TxKey};
 use crate::model::{Height, PayoutKey, PayoutState, Sat};
 
 /// A block's time may be this far off.
-pub(super) const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
+pub const BLOCK_TIME_SLACK: Duration = Duration::from_hours(2);
 /// After about a day, a payment of another amount to a payout's address is other business.
 const LONG_FINAL_BLOCKS: Height = 144;
 const LONG_CANCELLED: Duration = Duration::from_hours(24);
@@ -28,8 +28,7 @@ impl SurplusCarrier {
     /// One that is mined always counts. An outside one counts before that, unless it has lost a coin,
     /// since payoutd cannot cancel it. The graph must have the unmined ones.
     pub fn is_finding(&self, graph: &Graph) -> bool {
-        self.is_mined
-            || graph.get(self.tx).is_some_and(|it| it.batch.is_none() && !graph.has_lost(it))
+        self.is_mined || graph.get(self.tx).is_some_and(|it| it.is_outside() && !graph.has_lost(it))
     }
 }
 

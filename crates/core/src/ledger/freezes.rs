@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::OutPoint;
 use strum::VariantArray;
 
-use super::{Ledger, TxRecord};
+use super::{Ledger, Purpose, TxRecord};
 use crate::model::{BatchId, CoinName, PayoutKey};
 
 /// Each is its own record, and is lifted by itself (rule 10).
@@ -38,18 +38,6 @@ pub enum FreezeReason {
 /// What was last decided on coins and on whole transactions: whether each is frozen for a reason.
 #[derive(Clone, Debug, Default)]
 pub struct Freezes(pub HashMap<(CoinName, FreezeReason), bool>);
-
-/// What a frozen coin in a batch's newest version means for the next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FrozenInput {
-    /// The next version leaves it out.
-    Dropped,
-    /// Only a spend of this coin can stop the batch from paying with it, so the next version pays nobody.
-    Recalled(OutPoint),
-    /// A next version would stop nothing, and only help the coin into a block. So there is none, and
-    /// nothing is sent again.
-    Binding(OutPoint),
-}
 
 impl Freezes {
     /// `None` if nothing was ever decided on it. A word on a coin goes before one on its transaction.
@@ -91,7 +79,7 @@ impl Ledger {
         inputs: &mut Vec<OutPoint>,
         payouts: &HashSet<PayoutKey>,
         must_stop_a_payout: bool,
-    ) -> Option<FrozenInput> {
+    ) -> Option<Purpose> {
         let (frozen, clean): (Vec<_>, Vec<_>) =
             inputs.iter().partition(|&&coin| self.freezes.is_frozen(coin));
         let first = *frozen.first()?;
@@ -103,23 +91,23 @@ impl Ledger {
         };
         if rules_out(&clean) && self.may_carry(&clean, payouts.iter().copied()) {
             *inputs = clean;
-            return Some(FrozenInput::Dropped);
+            return Some(Purpose::DropFrozen);
         }
         // A parent that pays with frozen money is replaced itself, and takes this batch along.
         let falls_with_parent =
             frozen.iter().filter_map(|it| self.graph.named(it.txid)).any(|it| {
-                it.batch.is_some()
-                    && it.height.is_none()
+                !it.is_outside()
+                    && !it.is_mined()
                     && !it.payments.is_empty()
                     && self.freezes.is_spent_by(it)
             });
         let pays = live.clone().any(|version| !version.payments.is_empty());
         if !must_stop_a_payout && (!pays || falls_with_parent) {
-            return Some(FrozenInput::Binding(first));
+            return Some(Purpose::Impossible(first));
         }
         if rules_out(&frozen) {
             *inputs = frozen;
         }
-        Some(FrozenInput::Recalled(first))
+        Some(Purpose::RecallFrozen)
     }
 }

@@ -67,13 +67,18 @@ impl Chain {
 
 /// Those that were in the mempool at the leader's last look.
 pub fn in_mempool(entries: &[TxRecord]) -> HashSet<Txid> {
-    entries.iter().filter(|it| it.presence == Presence::Mempool).filter_map(|it| it.txid).collect()
+    entries
+        .iter()
+        .filter(|it| it.presence == Presence::Mempool)
+        .filter_map(|it| it.txid())
+        .collect()
 }
 
 impl Graph {
     pub(super) fn new(entries: Vec<TxRecord>, chain: Chain) -> Self {
         let entries: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.key, entry)).collect();
-        let by_txid = entries.values().filter_map(|entry| Some((entry.txid?, entry.key))).collect();
+        let by_txid =
+            entries.values().filter_map(|entry| Some((entry.txid()?, entry.key))).collect();
         let mut spenders: HashMap<_, Vec<_>> = HashMap::new();
         for entry in entries.values() {
             entry.inputs().for_each(|coin| spenders.entry(coin).or_default().push(entry.key));
@@ -134,7 +139,7 @@ impl Graph {
     }
 
     pub fn in_mempool(&self, entry: &TxRecord) -> bool {
-        entry.height.is_none() && entry.txid.is_some_and(|txid| self.chain.mempool.contains(&txid))
+        !entry.is_mined() && entry.txid().is_some_and(|txid| self.chain.mempool.contains(&txid))
     }
 
     /// Whether it is mined or could be, short of a reorg past finality or the return of a deposit
@@ -148,7 +153,7 @@ impl Graph {
     }
 
     pub fn prospect(&self, entry: &TxRecord) -> Prospect {
-        if entry.height.is_some() {
+        if entry.is_mined() {
             return Prospect::Mined;
         }
         if entry.finality == Finality::Dead {
@@ -157,7 +162,7 @@ impl Graph {
         if let Some(&known) = self.prospects.borrow().get(&entry.key) {
             return known;
         }
-        let by_wallet = entry.txid.map(|txid| self.chain.prospect_of(txid));
+        let by_wallet = entry.txid().map(|txid| self.chain.prospect_of(txid));
         let by_inputs = entry.inputs().map(|coin| self.prospect_of_spending(coin));
         let worst = by_inputs.chain(by_wallet).max().unwrap_or(Prospect::Minable);
         self.prospects.borrow_mut().insert(entry.key, worst);
@@ -183,12 +188,13 @@ impl Graph {
     pub fn opponent<'a>(&'a self, entry: &'a TxRecord) -> Option<&'a TxRecord> {
         let (mut to_visit, mut visited) = (vec![entry], HashSet::new());
         while let Some(next) = to_visit.pop() {
-            if next.height.is_some() || self.in_mempool(next) || !visited.insert(next.key) {
+            if next.is_mined() || self.in_mempool(next) || !visited.insert(next.key) {
                 continue;
             }
-            let is_sibling = |rival: &TxRecord| entry.batch.is_some() && rival.batch == entry.batch;
+            let is_sibling =
+                |rival: &TxRecord| !entry.is_outside() && rival.batch() == entry.batch();
             let opposes = |rival: &&TxRecord| {
-                rival.height.is_some() || self.in_mempool(rival) && !is_sibling(rival)
+                rival.is_mined() || self.in_mempool(rival) && !is_sibling(rival)
             };
             if let Some(rival) = self.rivals(next).find(opposes) {
                 return Some(rival);

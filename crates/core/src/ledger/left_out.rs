@@ -8,20 +8,13 @@ use bitcoin::OutPoint;
 
 use super::graph::Prospect;
 use super::records::{PayoutRecord, TxKey, TxRecord};
-use super::{BlockReason, Ledger};
+use super::{BlockReason, Ledger, Purpose, Task};
 use crate::model::{BatchId, PayoutKey, WalletCoin};
 
-/// Payouts that may go at once, in a transaction that spends `required`.
-pub struct Stranded<'a> {
-    /// The winner's change, or else a coin that all their carriers spend and the winner does not.
-    pub required: OutPoint,
-    /// The other unspent coins of those carriers. They are reserved, and only these payouts may use them.
-    pub spare: Vec<OutPoint>,
-    pub payouts: Vec<&'a PayoutRecord>,
-}
-
 impl Ledger {
-    pub fn left_out(&self) -> Vec<Stranded<'_>> {
+    /// Each spends the winner's change, or else a coin that all its payouts' carriers spend and the
+    /// winner does not. Their other unspent coins are spare.
+    pub fn left_out(&self) -> Vec<Task<'_>> {
         let mut by_carriers: BTreeMap<Vec<TxKey>, Vec<&PayoutRecord>> = BTreeMap::new();
         // A batch that can still be mined takes its payouts up again in its own next version.
         let mut taken_up = BTreeMap::new();
@@ -37,31 +30,38 @@ impl Ledger {
         // Those with the most carriers have the fewest coins to choose from, and the others can join them.
         let mut groups = Vec::from_iter(by_carriers);
         groups.sort_by_key(|(carriers, _)| Reverse(carriers.len()));
-        let mut stranded: Vec<Stranded> = Vec::new();
+        let mut stranded: Vec<Task> = Vec::new();
         for (carriers, payouts) in groups {
             let carriers: Vec<&TxRecord> =
                 carriers.iter().map(|&key| self.graph.entry(key)).collect();
             let unspent = self.unspent_coins_of(&carriers);
             let choices = self.coins_that_rule_out(&carriers, &unspent);
             let spare = unspent.iter().map(|coin| coin.outpoint);
-            if let Some(known) = stranded.iter_mut().find(|it| choices.contains(&it.required)) {
-                known.payouts.extend(payouts);
+            if let Some(known) = stranded.iter_mut().find(|it| choices.contains(&it.spend[0])) {
+                known.pay.extend(payouts);
                 known.spare.extend(spare);
             } else if let Some(&required) = choices.first() {
-                stranded.push(Stranded { required, spare: spare.collect(), payouts });
+                let (spend, spare) = (vec![required], spare.collect());
+                stranded.push(Task {
+                    pay: payouts,
+                    spend,
+                    spare,
+                    purpose: Purpose::Pay,
+                    is_met: false,
+                });
             }
         }
-        let mut given: BTreeSet<OutPoint> = stranded.iter().map(|it| it.required).collect();
+        let mut given: BTreeSet<OutPoint> = stranded.iter().map(|it| it.spend[0]).collect();
         for group in &mut stranded {
             group.spare.retain(|&coin| given.insert(coin));
-            group.payouts.sort_by_key(|payout| payout.payee.key);
+            group.pay.sort_by_key(|payout| payout.payee.key);
         }
         stranded
     }
 
     fn next_payouts_of(&self, batch: Option<BatchId>) -> BTreeSet<PayoutKey> {
         let pending = batch.and_then(|id| self.pending_batch(self.batches.get(&id)?));
-        pending.iter().flat_map(|it| &it.payouts).map(|payout| payout.payee.key).collect()
+        pending.iter().flat_map(|it| &it.task.pay).map(|payout| payout.payee.key).collect()
     }
 
     fn is_left_out(&self, payout: &PayoutRecord) -> bool {
@@ -78,12 +78,12 @@ impl Ledger {
     /// may have been meant to stop it.
     fn coins_that_rule_out(&self, carriers: &[&TxRecord], unspent: &[WalletCoin]) -> Vec<OutPoint> {
         let graph = &self.graph;
-        let mined = graph.entries().filter(|entry| entry.batch.is_some() && entry.height.is_some());
+        let mined = graph.entries().filter(|entry| !entry.is_outside() && entry.is_mined());
         let winners: Vec<&TxRecord> = mined
             .filter(|winner| carriers.iter().all(|carrier| graph.excludes(winner, carrier)))
             .collect();
         let change = winners.iter().flat_map(|winner| {
-            winner.other_outputs().filter_map(|(vout, _)| Some(OutPoint::new(winner.txid?, vout)))
+            winner.other_outputs().filter_map(|(vout, _)| Some(OutPoint::new(winner.txid()?, vout)))
         });
         let is_in_all = |coin: &OutPoint| {
             carriers.iter().all(|carrier| carrier.inputs().any(|input| input == *coin))
@@ -96,7 +96,7 @@ impl Ledger {
     /// Largest first.
     fn unspent_coins_of(&self, carriers: &[&TxRecord]) -> Vec<WalletCoin> {
         let spent: BTreeSet<OutPoint> = carriers.iter().flat_map(|it| it.inputs()).collect();
-        let batches = carriers.iter().filter_map(|carrier| self.batches.get(&carrier.batch?));
+        let batches = carriers.iter().filter_map(|carrier| self.batches.get(&carrier.batch()?));
         let mut coins: Vec<WalletCoin> = batches
             .flat_map(|batch| batch.coins.iter().copied())
             .filter(|coin| spent.contains(&coin.outpoint) && self.is_unclaimed(coin.outpoint))

@@ -9,7 +9,8 @@
 //! | `graph` | Can this transaction still be mined? Can these two both be? |
 //! | `claims` | Which payouts does an outside transaction pay? |
 //! | `verdict`, `status` | Where does each payout and each batch stand? |
-//! | `pending_batch` | What must a batch's next version be? |
+//! | `task` | What must the next transaction for some payouts be? |
+//! | `pending_batch` | Which is that for a batch that can still be mined? |
 //! | `left_out` | On which coin may the payouts of a version that lost go at once? |
 //! | `outlook` | What is the planner told of all this? |
 //! | `gate` | May this be signed now? |
@@ -40,6 +41,7 @@ mod restore;
 #[cfg(test)]
 mod scene;
 mod status;
+mod task;
 #[cfg(test)]
 mod tests;
 mod treasury;
@@ -48,20 +50,20 @@ mod verdict;
 
 use std::collections::{BTreeMap, HashMap};
 
-pub use adoption::{Adoption, Evidence};
+pub use adoption::{ADOPTED_TARGET_BLOCKS, Adoption, Evidence};
 pub use blocks::{BlockReason, BlockReasons};
 pub use claims::{Claim, Home, TakeOver};
 pub use decisions::*;
 pub use dismissal::{Dismissal, Kept, Spend, WhyKept};
-pub use findings::SurplusCarrier;
-pub use freezes::{FreezeReason, Freezes, FrozenInput};
-pub use gate::{Gate, Limits, PayoutToSign, Signature};
+pub use findings::{BLOCK_TIME_SLACK, SurplusCarrier};
+pub use freezes::{FreezeReason, Freezes};
+pub use gate::{Draft, Gate, Limits, PayoutToSign, Signature};
 pub use graph::{Chain, Graph, Prospect, in_mempool};
-pub use left_out::Stranded;
 pub use pending_batch::{Dependant, PendingBatch};
 pub use records::*;
 pub use restore::{Memory, Restore, Stamp, Stops, WalletMark, Witness, digest};
 pub use status::{Depth, Flight, Hitch, PaidBy, Status};
+pub use task::{Purpose, Task};
 pub use treasury::{Aim, ColdAddress, ColdStorage, Levels, PendingExcess};
 pub use unexplained::{Address, Addressee, Candidate, OutsideOutput};
 pub use verdict::Verdicts;
@@ -97,10 +99,10 @@ impl Ledger {
                     .or_insert_with(|| Vec::with_capacity(1))
                     .push((entry.key, payment));
             }
-            if let Some(batch) = entry.batch {
+            if let Some(batch) = entry.batch() {
                 versions.entry(batch).or_default().push(entry.key);
             }
-            for &(payout, batch) in &entry.adopted {
+            for &(payout, batch) in entry.adopted() {
                 adopted.entry(batch).or_default().push(entry.key);
                 members.entry(batch).or_default().push(payout);
             }

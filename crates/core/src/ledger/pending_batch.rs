@@ -5,10 +5,10 @@ use std::collections::{HashMap, HashSet};
 use bitcoin::OutPoint;
 
 use super::Ledger;
-use super::freezes::FrozenInput;
 use super::graph::Prospect;
 use super::records::{BatchRecord, PayoutRecord, TxRecord};
 use super::status::Status;
+use super::task::{Purpose, Task};
 use crate::model::{BatchId, PayoutKey};
 
 /// A batch that is in no block and can still get into one.
@@ -18,14 +18,7 @@ pub struct PendingBatch<'a> {
     pub in_mempool: Option<&'a TxRecord>,
     /// The versions that may be sent, newest first.
     pub sendable: Vec<&'a TxRecord>,
-    /// What the next version must pay and spend.
-    pub payouts: Vec<&'a PayoutRecord>,
-    pub inputs: Vec<OutPoint>,
-    /// Whether those differ from the newest version's.
-    pub needs_rebuild: bool,
-    /// Whether a miner could take a version with a payout that must no longer be paid by it.
-    pub pays_stopped: bool,
-    pub frozen: Option<FrozenInput>,
+    pub task: Task<'a>,
 }
 
 pub struct CoinsAtStake {
@@ -43,6 +36,11 @@ pub enum Dependant {
 }
 
 impl<'a> PendingBatch<'a> {
+    /// The version that stands for the batch.
+    pub fn current(&self) -> &'a TxRecord {
+        self.in_mempool.unwrap_or(self.newest)
+    }
+
     pub fn has_unwanted_version_in_mempool(&self) -> bool {
         self.in_mempool.is_some_and(|it| self.sendable.iter().all(|clean| clean.key != it.key))
     }
@@ -50,17 +48,18 @@ impl<'a> PendingBatch<'a> {
     /// For when nothing with a payout may be signed, or can be funded: no version yet can stop the exposed one.
     pub fn needs_whole_cancellation(&self) -> bool {
         let falls_short = match self.newest.payments.is_empty() {
-            true => self.inputs.len() < self.newest.transaction.input.len(),
-            false => self.needs_rebuild || self.to_sign().is_some(),
+            true => self.task.spend.len() < self.newest.transaction.input.len(),
+            false => !self.task.is_met || self.to_sign().is_some(),
         };
-        self.pays_stopped && falls_short || self.frozen == Some(FrozenInput::Dropped)
+        self.task.purpose.stops_a_payment() && falls_short
+            || self.task.purpose == Purpose::DropFrozen
     }
 
     pub fn to_sign(&self) -> Option<&'a TxRecord> {
         self.sendable
             .first()
             .copied()
-            .filter(|version| version.txid.is_none() && version.key == self.newest.key)
+            .filter(|version| !version.is_signed() && version.key == self.newest.key)
     }
 }
 
@@ -99,14 +98,20 @@ impl Ledger {
         };
         let frozen =
             self.part_frozen(batch.id, &mut inputs, &wanted, !minable.clone().all(is_all_wanted));
-        let is_recalled = matches!(frozen, Some(FrozenInput::Recalled(_)));
+        let is_recalled = frozen == Some(Purpose::RecallFrozen);
         if is_recalled {
             (payouts, wanted) = Default::default();
         }
         let is_clean = |version: &TxRecord| {
             version.payouts().all(|key| wanted.contains(&key) || !is_recalled && is_harmless(key))
         };
-        let pays_stopped = !minable.clone().all(is_clean);
+        let purpose = match (frozen, minable.clone().all(is_clean)) {
+            (None | Some(Purpose::RecallFrozen), true) => Purpose::Pay,
+            (frozen, _) => frozen.unwrap_or(Purpose::Stop),
+        };
+        let is_met = is_clean(newest)
+            && newest.payments.len() >= wanted.len()
+            && inputs.len() >= newest.transaction.input.len();
         let may_go = |version: &&TxRecord| {
             is_clean(version) && (is_recalled || !self.freezes.is_spent_by(version))
         };
@@ -114,31 +119,25 @@ impl Ledger {
             newest,
             in_mempool: open.iter().copied().find(|version| graph.in_mempool(version)),
             sendable: minable.filter(may_go).collect(),
-            pays_stopped,
-            frozen,
-            needs_rebuild: !is_clean(newest)
-                || newest.payments.len() < wanted.len()
-                || inputs.len() < newest.transaction.input.len(),
-            payouts,
-            inputs,
+            task: Task { pay: payouts, spend: inputs, spare: Vec::new(), purpose, is_met },
         })
     }
 
     /// What came to rest on the batch since its newest version was planned, and now keeps that from
-    /// being sent. Our own payouts give way to a cancellation, since we can send them again.
+    /// being sent. Our own payouts give way to a cancellation or a freeze, since we can send them again.
     pub fn withheld_for(&self, batch: &PendingBatch) -> Option<Dependant> {
         let replaced = batch.in_mempool.filter(|it| it.key != batch.newest.key)?;
         let dependant = self.dependant_of(replaced, batch.newest);
-        dependant.filter(|&it| it == Dependant::HandPayment || !batch.pays_stopped)
+        dependant.filter(|&it| it == Dependant::HandPayment || batch.task.purpose == Purpose::Pay)
     }
 
     /// The planner has weighed the batches that are older than the replacement.
     fn dependant_of(&self, version: &TxRecord, replacement: &TxRecord) -> Option<Dependant> {
-        let (graph, txid) = (&self.graph, version.txid?);
+        let (graph, txid) = (&self.graph, version.txid()?);
         // Not only its change: a payout to one of the wallet's own addresses is its coin too.
         let vouts = 0..version.transaction.output.len() as u32;
         let children = vouts.flat_map(|vout| graph.spenders(OutPoint::new(txid, vout)));
-        let weigh = |child: &TxRecord| match child.batch {
+        let weigh = |child: &TxRecord| match child.batch() {
             None => Some(Dependant::HandPayment),
             Some(_) => {
                 let is_later = !child.payments.is_empty() && child.key > replacement.key;
@@ -153,7 +152,7 @@ impl Ledger {
     /// Whether the batch should still pay it.
     fn is_wanted(&self, payout: &PayoutRecord, batch: &BatchRecord) -> bool {
         let carriers = self.live_carriers(payout.payee.key).map(|(entry, _)| entry);
-        let ours = carriers.clone().filter(|entry| entry.batch == Some(batch.id));
+        let ours = carriers.clone().filter(|entry| entry.batch() == Some(batch.id));
         // As when a payment by hand spends only the coin that a fee bump added: it and the first
         // version could both be mined, so the batch gives way.
         let could_pay_too =
@@ -162,7 +161,7 @@ impl Ledger {
             && payout.last_batch == Some(batch.id)
             && !batch.is_recalled
             && !self.is_paid(payout)
-            && !carriers.clone().filter(|entry| entry.batch.is_none()).any(could_pay_too)
+            && !carriers.clone().filter(|entry| entry.is_outside()).any(could_pay_too)
     }
 
     /// Whether its deposit has been gone for as long as a reorg is taken to last.
@@ -180,7 +179,7 @@ impl Ledger {
 
     /// Whether a payout that stands so counts on an outside transaction, and no version of ours could pay it.
     pub fn is_paid_only_outside(&self, payout: PayoutKey, status: &Status) -> bool {
-        status.txid().is_some() && self.live_carriers(payout).all(|(it, _)| it.batch.is_none())
+        status.txid().is_some() && self.live_carriers(payout).all(|(it, _)| it.is_outside())
     }
 
     /// The coins whose spenders in the mempool a transaction with these inputs would evict.
@@ -190,7 +189,7 @@ impl Ledger {
         while let Some(&coin) = coins.get(place) {
             let spenders = self.graph.spenders(coin).filter(|it| self.graph.in_mempool(it));
             for spender in spenders.filter(|it| evicted.insert(it.key)) {
-                let Some(txid) = spender.txid else { continue };
+                let Some(txid) = spender.txid() else { continue };
                 coins.extend(spender.other_outputs().map(|(vout, _)| OutPoint::new(txid, vout)));
                 paid.extend(spender.payments.iter().map(|it| OutPoint::new(txid, it.vout)));
             }
@@ -204,12 +203,12 @@ impl Ledger {
         let is_counted_on = |entry: &TxRecord, key| {
             let payout = self.payouts.get(&key);
             payout.is_some_and(|payout| {
-                payout.status.is_in_flight() && payout.status.txid() == entry.txid
+                payout.status.is_in_flight() && payout.status.txid() == entry.txid()
             })
         };
         let is_absent = |entry: &&TxRecord| {
-            entry.batch.is_none()
-                && entry.height.is_none()
+            entry.is_outside()
+                && !entry.is_mined()
                 && !self.graph.in_mempool(entry)
                 && !self.freezes.is_spent_by(entry)
         };
@@ -228,7 +227,8 @@ impl Ledger {
         {
             let is_stranded = payout.status.txid().is_none();
             let carriers = self.live_carriers(payout.payee.key).filter(|_| is_stranded);
-            let opponents = carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch);
+            let opponents =
+                carriers.filter_map(|(carrier, _)| self.graph.opponent(carrier)?.batch());
             // Nobody can decide on a recalled payout before the recall is final.
             let recall = payout.last_batch.filter(|&id| self.is_recalled(Some(id)));
             for batch in opponents.chain(recall) {

@@ -34,23 +34,33 @@ pub struct TxKey(pub i64);
 #[derive(Clone, Debug)]
 pub struct TxRecord {
     pub key: TxKey,
-    /// `None` for an outside transaction.
-    pub batch: Option<BatchId>,
-    /// `None` while it is with an outside signer.
-    pub txid: Option<Txid>,
+    pub origin: Origin,
     pub transaction: Transaction,
     pub fee: Sat,
     pub sweep_fee: Sat,
     pub height: Option<Height>,
     pub finality: Finality,
     pub presence: Presence,
+    pub payments: Vec<Payment>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Origin {
+    /// A version that is with an outside signer, and so has no txid yet.
+    Unsigned(BatchId),
+    Signed(BatchId, Txid),
+    Outside(Txid, Outsider),
+}
+
+/// What is known of a transaction that this database did not make.
+#[derive(Clone, Debug, Default)]
+pub struct Outsider {
     /// It came to light in a restore, so it may be one of ours.
     pub is_forgotten: bool,
+    /// The outputs that stay in the wallet.
+    pub own_vouts: Vec<u32>,
     /// The outputs that a person has declared to be no payout's.
     pub dismissed: Vec<u32>,
-    pub payments: Vec<Payment>,
-    /// Of an outside transaction, the outputs that stay in the wallet.
-    pub own_vouts: Vec<u32>,
     /// The payouts for which a person named it, each with the batch that stands for that.
     pub adopted: Vec<(PayoutKey, BatchId)>,
 }
@@ -134,6 +144,54 @@ pub struct BatchStatus {
 }
 
 impl TxRecord {
+    pub fn batch(&self) -> Option<BatchId> {
+        match self.origin {
+            Origin::Unsigned(batch) | Origin::Signed(batch, _) => Some(batch),
+            Origin::Outside(..) => None,
+        }
+    }
+
+    pub fn txid(&self) -> Option<Txid> {
+        match self.origin {
+            Origin::Signed(_, txid) | Origin::Outside(txid, _) => Some(txid),
+            Origin::Unsigned(_) => None,
+        }
+    }
+
+    pub fn outsider(&self) -> Option<&Outsider> {
+        if let Origin::Outside(_, outsider) = &self.origin { Some(outsider) } else { None }
+    }
+
+    pub fn outsider_mut(&mut self) -> Option<&mut Outsider> {
+        if let Origin::Outside(_, outsider) = &mut self.origin { Some(outsider) } else { None }
+    }
+
+    pub fn is_outside(&self) -> bool {
+        matches!(self.origin, Origin::Outside(..))
+    }
+
+    pub fn is_signed(&self) -> bool {
+        !matches!(self.origin, Origin::Unsigned(_))
+    }
+
+    pub fn is_mined(&self) -> bool {
+        self.height.is_some()
+    }
+
+    /// The outputs that pay no payout and stay in the wallet.
+    pub fn kept_outputs(&self) -> impl Iterator<Item = (u32, &bitcoin::TxOut)> {
+        self.other_outputs()
+            .filter(|(vout, _)| self.outsider().is_none_or(|it| it.own_vouts.contains(vout)))
+    }
+
+    pub fn pays_only_payouts(&self) -> bool {
+        self.kept_outputs().count() == self.other_outputs().count()
+    }
+
+    pub fn adopted(&self) -> &[(PayoutKey, BatchId)] {
+        self.outsider().map_or(&[], |it| &it.adopted)
+    }
+
     pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
         self.transaction.input.iter().map(|input| input.previous_output)
     }
@@ -152,8 +210,8 @@ impl TxRecord {
 
     /// The batch in which it pays this payout, unless that is simply the payout's last.
     pub fn batch_for(&self, payout: PayoutKey) -> Option<BatchId> {
-        let adopted = self.adopted.iter().find(|(key, _)| *key == payout);
-        self.batch.or(adopted.map(|&(_, batch)| batch))
+        let adopted = self.adopted().iter().find(|(key, _)| *key == payout);
+        self.batch().or(adopted.map(|&(_, batch)| batch))
     }
 
     /// In order of arrival.

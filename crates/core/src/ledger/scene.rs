@@ -114,8 +114,13 @@ fn add(
         |(vout, word)| Some(Payment { payout: payout_of(word)?.key, vout, fee: Sat(100) });
     let entry = TxRecord {
         key: TxKey(records.entries.len() as i64),
-        batch,
-        txid: Some(txid),
+        origin: match batch {
+            Some(batch) => Origin::Signed(batch, txid),
+            None => Origin::Outside(
+                txid,
+                Outsider { own_vouts: change.into_iter().collect(), ..Outsider::default() },
+            ),
+        },
         transaction,
         fee: Sat(1000),
         sweep_fee: Sat::ZERO,
@@ -126,11 +131,8 @@ fn add(
         },
         finality: Finality::Open,
         presence: Presence::Absent,
-        is_forgotten: false,
-        dismissed: Vec::new(),
+
         payments: outputs().filter_map(payment).filter(|_| batch.is_some()).collect(),
-        own_vouts: change.into_iter().collect(),
-        adopted: Vec::new(),
     };
     if let Some(id) = batch {
         sign(id, &entry, records);
@@ -150,7 +152,7 @@ fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
         bump: None,
         reason: None,
         coins: Vec::new(),
-        status: BatchStatus::new(BatchState::Sent, version.txid, version.fee),
+        status: BatchStatus::new(BatchState::Sent, version.txid(), version.fee),
     });
     for outpoint in version.inputs() {
         let coin = WalletCoin { outpoint, value: Sat(20_000), kind: ScriptKind::P2pkh.into() };
@@ -169,7 +171,7 @@ fn sign(id: BatchId, version: &TxRecord, records: &mut Records) {
             blocks: BlockReasons::default(),
             held_by: None,
             is_cancelled: false,
-            status: Status::Sent { batch: id, flight: Flight::of(version.txid, payment) },
+            status: Status::Sent { batch: id, flight: Flight::of(version.txid(), payment) },
         };
         records.payouts.insert(payment.payout, record);
     }

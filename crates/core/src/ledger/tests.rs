@@ -34,19 +34,15 @@ fn tangle(rng: &mut StdRng) -> Vec<TxRecord> {
         coins.extend([0, 1].map(|vout| OutPoint::new(txid, vout)));
         TxRecord {
             key: TxKey(number as i64),
-            batch: None,
-            txid: Some(txid),
+            origin: Origin::Outside(txid, Outsider::default()),
             transaction,
             fee: Sat::ZERO,
             sweep_fee: Sat::ZERO,
             height: None,
             finality: Finality::Open,
             presence: Presence::Absent,
-            is_forgotten: false,
-            dismissed: Vec::new(),
+
             payments: Vec::new(),
-            own_vouts: Vec::new(),
-            adopted: Vec::new(),
         }
     };
     (0..TRANSACTIONS).map(entry).collect()
@@ -57,7 +53,8 @@ fn chains(entries: &[TxRecord]) -> Vec<usize> {
     let is_valid = |&set: &usize| {
         let members = || entries.iter().filter(move |entry| set >> entry.key.0 & 1 == 1);
         let exists = |coin: OutPoint| {
-            coin.txid == Txid::all_zeros() || members().any(|parent| parent.txid == Some(coin.txid))
+            coin.txid == Txid::all_zeros()
+                || members().any(|parent| parent.txid() == Some(coin.txid))
         };
         let mut spent = HashSet::new();
         members().flat_map(TxRecord::inputs).all(|coin| exists(coin) && spent.insert(coin))
@@ -108,7 +105,7 @@ fn a_transaction_is_dead_exactly_if_no_chain_holds_it_beside_the_final_blocks() 
         let graph = Graph::new(entries, Chain { tip, finality: 6, ..Chain::default() });
         let is_possible = |set: usize| chains.iter().any(|chain| chain & set == set);
         for entry in
-            graph.entries().filter(|entry| entry.height.is_none() && is_possible(1 << entry.key.0))
+            graph.entries().filter(|entry| !entry.is_mined() && is_possible(1 << entry.key.0))
         {
             let expected = match (is_possible(mined | 1 << entry.key.0), tip) {
                 (true, _) => Prospect::Minable,

@@ -141,13 +141,12 @@ impl Ledger {
     pub fn pending_excess(&self) -> Option<PendingExcess> {
         let automatic = self.payouts.values().filter(|payout| payout.is_automatic);
         let mut carriers = automatic.flat_map(|payout| self.live_carriers(payout.payee.key));
-        let (carrier, _) =
-            carriers.rfind(|(it, _)| it.height.is_none() && !self.graph.has_lost(it))?;
-        let batch = carrier.batch;
+        let (carrier, _) = carriers.rfind(|(it, _)| !it.is_mined() && !self.graph.has_lost(it))?;
+        let batch = carrier.batch();
         let Some(pending) = batch.and_then(|id| self.pending_batch(self.batches.get(&id)?)) else {
             return Some(PendingExcess { batch, ..PendingExcess::default() });
         };
-        let current = pending.in_mempool.unwrap_or(pending.newest);
+        let current = pending.current();
         let payouts = current.payouts().filter_map(|key| self.payouts.get(&key));
         let amount = payouts.filter(|it| it.is_automatic).map(|it| it.payee.amount).sum();
         let fee = if current.payments.len() == 1 { current.fee } else { Sat::ZERO };
@@ -162,19 +161,18 @@ impl Ledger {
     /// does not move when a batch leaves the mempool or is with a signer.
     pub fn funds(&self, confirmed: &[WalletCoin]) -> Sat {
         let pending_batches = self.batches.values().filter_map(|batch| self.pending_batch(batch));
-        let ours = pending_batches
-            .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest));
+        let ours = pending_batches.map(|it| it.current());
         let outside =
-            self.graph.entries().filter(|it| it.batch.is_none() && self.graph.in_mempool(it));
+            self.graph.entries().filter(|it| it.is_outside() && self.graph.in_mempool(it));
         let pending: Vec<&TxRecord> = ours.chain(outside).collect();
 
         let mut coins: HashMap<OutPoint, Sat> =
             confirmed.iter().map(|coin| (coin.outpoint, coin.value)).collect();
         for entry in &pending {
-            let txid = entry.txid.unwrap_or_else(|| entry.transaction.compute_txid());
-            let is_kept = |vout| entry.batch.is_some() || entry.own_vouts.contains(&vout);
-            let change = entry.other_outputs().filter(|&(vout, _)| is_kept(vout));
-            coins.extend(change.map(|(vout, it)| (OutPoint::new(txid, vout), it.value.into())));
+            let txid = entry.txid().unwrap_or_else(|| entry.transaction.compute_txid());
+            coins.extend(
+                entry.kept_outputs().map(|(vout, it)| (OutPoint::new(txid, vout), it.value.into())),
+            );
         }
         pending.iter().flat_map(|entry| entry.inputs()).for_each(|coin| _ = coins.remove(&coin));
         coins.retain(|&coin, _| !self.freezes.is_frozen(coin));

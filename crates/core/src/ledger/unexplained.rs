@@ -130,7 +130,7 @@ impl Address {
             let Some(entry) = unmined else { return true };
             output.is_beaten = graph.has_lost(entry);
             output.is_replaced =
-                graph.rivals(entry).any(|rival| rival.key > entry.key && rival.batch.is_none());
+                graph.rivals(entry).any(|rival| rival.key > entry.key && rival.is_outside());
             let is_version = graph.is_version_of_another(entry, output.vout);
             for rival in graph.rivals(entry).filter(|_| is_version) {
                 let since = first_seen

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{
     BatchRecord, BatchStatus, BlockReason, BlockReasons, Depth, Finality, Flight, Hitch, Ledger,
-    PaidBy, PayoutRecord, Presence, Prospect, Status, TxKey, TxRecord,
+    Origin, PaidBy, PayoutRecord, PendingBatch, Presence, Prospect, Status, TxKey, TxRecord,
 };
 use crate::model::{BatchId, BatchState, PayoutKey, PayoutState, Sat};
 
@@ -52,7 +52,7 @@ impl Ledger {
         verdicts.needs_review = self.has_second_payment();
         for &(key, finality, presence) in &verdicts.transactions {
             if let Some(entry) = self.graph.entry_mut(key) {
-                verdicts.needs_review |= entry.batch.is_none();
+                verdicts.needs_review |= entry.is_outside();
                 (entry.finality, entry.presence) = (finality, presence);
             }
         }
@@ -99,7 +99,7 @@ impl Ledger {
 
     pub(super) fn is_paid(&self, payout: &PayoutRecord) -> bool {
         self.is_settled(payout)
-            || self.live_carriers(payout.payee.key).any(|(entry, _)| entry.height.is_some())
+            || self.live_carriers(payout.payee.key).any(|(entry, _)| entry.is_mined())
     }
 
     /// Whether it was paid for good, by a transaction that the ledger has no more cause to hold.
@@ -111,9 +111,9 @@ impl Ledger {
     /// Whether a mined carrier is not the one on record, as when a payout was paid twice.
     pub fn has_second_payment(&self) -> bool {
         let is_other = |entry: &TxRecord, key| {
-            self.payouts.get(&key).is_some_and(|payout| payout.status.txid() != entry.txid)
+            self.payouts.get(&key).is_some_and(|payout| payout.status.txid() != entry.txid())
         };
-        let mut mined = self.graph.entries().filter(|entry| entry.height.is_some());
+        let mut mined = self.graph.entries().filter(|entry| entry.is_mined());
         mined.any(|entry| entry.payouts().any(|key| is_other(entry, key)))
     }
 
@@ -165,7 +165,7 @@ impl Ledger {
 
     fn judge_mined(&self, payout: &PayoutRecord) -> Option<Status> {
         let (key, chain) = (payout.payee.key, &self.graph.chain);
-        let mined = self.live_carriers(key).filter(|(entry, _)| entry.height.is_some());
+        let mined = self.live_carriers(key).filter(|(entry, _)| entry.is_mined());
         let (entry, payment) = mined.min_by_key(|(entry, _)| entry.height)?;
         let depth = match entry.height {
             height if chain.is_deep(height, chain.finality) => Depth::Final,
@@ -174,7 +174,7 @@ impl Ledger {
         };
         Some(Status::Mined {
             batch: entry.batch_for(key).or(payout.last_batch)?,
-            output: PaidBy { txid: entry.txid?, vout: payment.vout, fee: payment.fee },
+            output: PaidBy { txid: entry.txid()?, vout: payment.vout, fee: payment.fee },
             height: entry.height?,
             depth,
         })
@@ -184,7 +184,7 @@ impl Ledger {
     fn rests_on_lost_deposit(&self, payout: PayoutKey) -> bool {
         let mut carriers = self.live_carriers(payout).map(|(entry, _)| entry);
         carriers.clone().all(|entry| self.has_long_lacked_inputs(entry))
-            && carriers.any(|entry| entry.batch.is_none() || self.sound_inputs(entry).is_empty())
+            && carriers.any(|entry| entry.is_outside() || self.sound_inputs(entry).is_empty())
     }
 
     /// For a payout that has live carriers, none of them mined.
@@ -195,28 +195,31 @@ impl Ledger {
         };
         let hopeful = carriers.clone().filter(|(entry, _)| is_hopeful(entry));
         let likeliest = hopeful.max_by_key(|(entry, _)| {
-            (graph.in_mempool(entry), entry.txid.is_some(), entry.batch.is_some())
+            (graph.in_mempool(entry), entry.is_signed(), !entry.is_outside())
         });
         if let Some((entry, payment)) = likeliest {
             // A batch that is mined has no wait of its own to explain.
-            let is_left_out =
-                entry.batch.is_none() && self.versions(batch).any(|it| it.height.is_some());
-            let flight = match Flight::of(entry.txid, payment) {
+            let is_left_out = entry.is_outside() && self.versions(batch).any(|it| it.is_mined());
+            let flight = match Flight::of(entry.txid(), payment) {
                 Flight::By(output) if is_left_out => Flight::ByOutsider(output),
                 flight => flight,
             };
             return Status::Sent { batch, flight };
         }
         let is_recalled = payout.blocks.has(BlockReason::Recalled);
-        let hitch = match carriers.rev().find_map(|(entry, _)| graph.opponent(entry)) {
-            None | Some(TxRecord { batch: Some(_), .. }) if self.is_recalled(Some(batch)) => {
+        let hitch = match carriers
+            .rev()
+            .find_map(|(entry, _)| graph.opponent(entry))
+            .map(|it| &it.origin)
+        {
+            None | Some(Origin::Signed(..)) if self.is_recalled(Some(batch)) => {
                 Hitch::Recalled(batch)
             }
-            Some(&TxRecord { txid: Some(txid), .. }) if is_recalled => {
+            Some(&(Origin::Signed(_, txid) | Origin::Outside(txid, _))) if is_recalled => {
                 Hitch::BeatenUnderRecall(txid)
             }
-            Some(&TxRecord { batch: Some(winner), .. }) => Hitch::LeftOut(winner),
-            Some(&TxRecord { txid: Some(txid), .. }) => Hitch::Beaten(txid),
+            Some(&Origin::Signed(winner, _)) => Hitch::LeftOut(winner),
+            Some(&Origin::Outside(txid, _)) => Hitch::Beaten(txid),
             _ => Hitch::DepositUndone,
         };
         Status::Sent { batch, flight: Flight::Stranded(hitch) }
@@ -231,14 +234,12 @@ impl Ledger {
         let members = self.members(batch.id).map(|payout| &payout.status);
         let members: Vec<&Status> = members.filter(|it| it.batch() == Some(batch.id)).collect();
         let outside_payer =
-            |status: &Status| graph.named(status.txid()?).filter(|payer| payer.batch.is_none());
+            |status: &Status| graph.named(status.txid()?).filter(|payer| payer.is_outside());
         let paid_outside = members.iter().filter(|status| outside_payer(status).is_some());
         let outside_fees: Sat = paid_outside.filter_map(|it| Some(it.output()?.fee)).sum();
         let pending_batch = self.pending_batch(batch);
-        let mined = versions.clone().find(|version| version.height.is_some());
-        let pending = pending_batch
-            .as_ref()
-            .map(|pending_batch| pending_batch.in_mempool.unwrap_or(pending_batch.newest));
+        let mined = versions.clone().find(|version| version.is_mined());
+        let pending = pending_batch.as_ref().map(PendingBatch::current);
         let outside = members.iter().find_map(|status| outside_payer(status));
         let own =
             mined.or(pending.filter(|version| outside.is_none() || graph.in_mempool(version)));
@@ -266,7 +267,7 @@ impl Ledger {
             Some(_) => BatchState::Sent,
             None if is_all_paid && pending_batch.is_none() => BatchState::Confirmed,
             None if is_awaited
-                || followed.clone().any(|it| it.height.is_none() && graph.is_live(it)) =>
+                || followed.clone().any(|it| !it.is_mined() && graph.is_live(it)) =>
             {
                 BatchState::Sent
             }
@@ -277,10 +278,10 @@ impl Ledger {
         };
         BatchStatus {
             state,
-            txid: current.and_then(|entry| entry.txid),
+            txid: current.and_then(|entry| entry.txid()),
             height: current.and_then(|entry| entry.height),
             vsize: own
-                .filter(|version| version.txid.is_some())
+                .filter(|version| version.is_signed())
                 .map(|version| version.transaction.vsize() as u32),
             fee_sat: own.map_or(Sat::ZERO, |version| version.fee) + outside_fees,
             to_sign: pending_batch

@@ -34,4 +34,4 @@ pub use secret::redacted;
 pub use signatures::SignatureCount;
 pub use size::{CoinType, MAX_WEIGHT, ScriptKind, frame_weight, output_weight};
 pub use text::{parsed, printable, printable_json, quoted};
-pub use time::{BLOCK_INTERVAL, Height, Timestamp};
+pub use time::{BLOCK_INTERVAL, Height, Timestamp, blocks_late};

@@ -11,6 +11,12 @@ pub type Height = u32;
 
 pub const BLOCK_INTERVAL: Duration = Duration::from_secs(600);
 
+/// By how many blocks a payout is late if it is mined at `height`. One that is in no block can make
+/// the next at best.
+pub fn blocks_late(deadline: Height, height: Height) -> Option<u32> {
+    (height > deadline).then(|| height - deadline)
+}
+
 /// Milliseconds since 1970, shown as RFC 3339 in UTC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, utoipa::ToSchema)]
 #[schema(as = Moment, value_type = String, format = DateTime)]

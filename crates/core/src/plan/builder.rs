@@ -7,7 +7,7 @@ use super::mempool::graph::MempoolGraph;
 use super::outlook::{Held, Outlook, Unconfirmed};
 use super::steps::{Action, Choice, Plan, Step};
 use super::{Batch, Planner, Policy, Situation};
-use crate::model::{BatchId, Dissolved, Halt};
+use crate::model::{BatchId, Dissolved, Halt, Sat};
 use crate::select::UtxoPool;
 
 /// A decision in the making.
@@ -57,7 +57,7 @@ impl<'a> PlanBuilder<'a> {
 
     /// Adds a step whose coins and payouts the planner has given up already.
     pub fn add(&mut self, action: Action, batch: Batch) {
-        self.plan.steps.push(Step { choices: vec![Choice { action, batch }] });
+        self.push(vec![Choice { action, batch }]);
     }
 
     /// Adds a step that replaces some of these batches or spends their change.
@@ -71,6 +71,17 @@ impl<'a> PlanBuilder<'a> {
                 self.dissolve(held, Dissolved::ParentNeeded);
             }
         }
+        self.push(choices);
+    }
+
+    /// Any of the choices may be the one that is made, so the budget counts the costliest.
+    fn push(&mut self, choices: Vec<Choice>) {
+        let added = |Choice { action, batch }: &Choice| {
+            let old = if let Action::Replace(id) = *action { self.graph.get(id) } else { None };
+            batch.sweep_fee - old.map_or(Sat::ZERO, |old| old.sweep_fee)
+        };
+        let added = choices.iter().map(added).fold(Sat::ZERO, Sat::max);
+        self.planner.situation.recent.sweep_fees += added;
         self.plan.steps.push(Step { choices });
     }
 }

@@ -70,7 +70,7 @@ pub struct Recent {
     /// How many payouts were signed in the last day, and in how many batches.
     pub payouts: usize,
     pub batches: usize,
-    /// Spent on consolidation in the last day.
+    /// Bid for consolidation in the last day, or earlier and still unconfirmed.
     pub sweep_fees: Sat,
     /// Change that has yet to confirm, and in how many coins.
     pub incoming: Sat,

@@ -25,7 +25,7 @@ impl Ledger {
         let [parent] = self.versions(held.parent?).collect::<Vec<_>>()[..] else { return None };
         let (vout, output) = parent.other_outputs().next()?;
         // An unsigned parent's change has no outpoint yet. Any will do that is its own, as it is not spent so.
-        let txid = parent.txid.unwrap_or_else(|| parent.transaction.compute_txid());
+        let txid = parent.txid().unwrap_or_else(|| parent.transaction.compute_txid());
         let outpoint = OutPoint::new(txid, vout);
         let is_intact = graph.prospect(parent) <= Prospect::Minable
             && graph.opponent(parent).is_none()
@@ -65,7 +65,7 @@ impl Describer<'_> {
             batch.parent.zip(ledger.awaited_change(batch)).ok_or(Dissolved::ParentChanged)?;
         let change = change.get(&awaited.outpoint).ok_or(Dissolved::ParentChanged)?;
         let coins = std::iter::once(change).chain(&batch.coins);
-        let is_parent_confirmed = awaited.parent.height.is_some();
+        let is_parent_confirmed = awaited.parent.is_mined();
         let is_gone = |coin: OutPoint| {
             ledger.freezes.is_frozen(coin)
                 || graph.spenders(coin).any(|spender| graph.is_live(spender))

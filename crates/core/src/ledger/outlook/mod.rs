@@ -12,7 +12,7 @@ use bitcoin::OutPoint;
 pub use coins::CoinIndex;
 pub use unconfirmed::{Rejection, Relatives};
 
-use super::{Ledger, PayoutRecord, Stranded};
+use super::{Ledger, PayoutRecord, Task};
 use crate::model::{Height, WalletCoin};
 use crate::plan::Request;
 use crate::plan::outlook::LeftOut;
@@ -31,9 +31,9 @@ pub struct Describer<'a> {
 
 impl Describer<'_> {
     /// `spendable` has those of the groups' coins that are confirmed and not locked.
-    pub fn left_out(&mut self, groups: Vec<Stranded>, spendable: &KnownCoins) -> Vec<LeftOut> {
-        let describe = |Stranded { required, payouts, spare }| {
-            let required_input = self.index.set_aside(*spendable.get(&required)?);
+    pub fn left_out(&mut self, groups: Vec<Task>, spendable: &KnownCoins) -> Vec<LeftOut> {
+        let describe = |Task { pay: payouts, spend, spare, .. }| {
+            let required_input = self.index.set_aside(*spendable.get(spend.first()?)?);
             let spare = spare.iter().filter_map(|coin| spendable.get(coin));
             let spare = spare.map(|&coin| self.index.set_aside(coin)).collect();
             Some(LeftOut {

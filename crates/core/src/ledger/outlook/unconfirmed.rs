@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use bitcoin::{OutPoint, TxOut, Txid, Weight};
 
 use super::{Describer, KnownCoins};
-use crate::ledger::{BatchRecord, FrozenInput, Ledger, PendingBatch, TxRecord};
+use crate::ledger::{BatchRecord, Ledger, PendingBatch, Purpose, TxRecord};
 use crate::model::{BatchId, Height, Method, frame_weight, output_weight};
 use crate::plan::outlook::{Cluster, Descendant, Order, Owner, Package, Presence, Unconfirmed};
 use crate::plan::{BLOCKS_PER_DAY, Request};
@@ -41,7 +41,7 @@ impl Ledger {
     ) -> impl Iterator<Item = (OutPoint, &'a TxOut)> {
         let change = version
             .other_outputs()
-            .filter_map(|(vout, output)| Some((OutPoint::new(version.txid?, vout), output)));
+            .filter_map(|(vout, output)| Some((OutPoint::new(version.txid()?, vout), output)));
         change.filter(|&(coin, _)| {
             !self.freezes.is_frozen(coin)
                 && !self.freezes.is_spent_by(version)
@@ -52,7 +52,7 @@ impl Ledger {
     fn cluster(&self, relatives: &Relatives) -> Cluster {
         let describe = |&(txid, own, with_ancestors, entered_at)| {
             let owner = match self.graph.named(txid) {
-                Some(entry) => entry.batch.map_or(Owner::Operator, Owner::Batch),
+                Some(entry) => entry.batch().map_or(Owner::Operator, Owner::Batch),
                 None => Owner::Stranger,
             };
             Descendant { owner, own, with_ancestors, entered_at }
@@ -77,13 +77,13 @@ impl Describer<'_> {
         for batch in ledger.batches.values() {
             let Some(pending_batch) = ledger.pending_batch(batch) else { continue };
             // Nothing may replace it or build on it, so the planner is not told of it.
-            if matches!(pending_batch.frozen, Some(FrozenInput::Binding(_))) {
+            if matches!(pending_batch.task.purpose, Purpose::Impossible(_)) {
                 doomed.insert(batch.id);
                 continue;
             }
             let rejection = rejection_of(batch.id);
             let relatives =
-                pending_batch.in_mempool.and_then(|version| relatives.get(&version.txid?));
+                pending_batch.in_mempool.and_then(|version| relatives.get(&version.txid()?));
             let cluster = relatives.map(|relatives| ledger.cluster(relatives));
             let mut described = self.batch(batch, &pending_batch, cluster, change, rejection);
             described.is_unbroadcast = relatives.is_some_and(|it| it.is_unbroadcast);
@@ -114,14 +114,14 @@ impl Describer<'_> {
 
     fn must_rebuild(&self, pending_batch: &PendingBatch, rejection: Option<Rejection>) -> bool {
         let is_priced_out = pending_batch.in_mempool.is_none() && rejection == Some(Rejection::Fee);
-        let is_passed_over = pending_batch.pays_stopped
+        let is_passed_over = pending_batch.task.purpose.stops_a_payment()
             && pending_batch.to_sign().is_none()
             && (is_priced_out || self.tip >= pending_batch.newest.made_at() + CANCELLATION_DELAY);
         is_passed_over
             || if self.is_paused {
                 pending_batch.needs_whole_cancellation()
             } else {
-                pending_batch.needs_rebuild
+                !pending_batch.task.is_met
             }
     }
 
@@ -133,16 +133,15 @@ impl Describer<'_> {
         change: &KnownCoins,
         rejection: Option<Rejection>,
     ) -> Unconfirmed {
-        let (ledger, current) =
-            (self.ledger, pending_batch.in_mempool.unwrap_or(pending_batch.newest));
-        let kept: HashSet<OutPoint> = pending_batch.inputs.iter().copied().collect();
+        let (ledger, current) = (self.ledger, pending_batch.current());
+        let kept: HashSet<OutPoint> = pending_batch.task.spend.iter().copied().collect();
         let inputs = batch.coins.iter().filter(|coin| kept.contains(&coin.outpoint));
         let inputs: Vec<_> = inputs.map(|&coin| self.index.set_aside(coin)).collect();
         let change = ledger.free_change(current).filter_map(|(coin, _)| change.get(&coin));
         let change = change.map(|&coin| self.index.set_aside(coin)).collect();
         let is_rebuilt = self.must_rebuild(pending_batch, rejection);
         // A pause lets nothing be paid, so then a batch is cancelled whole.
-        let payouts = pending_batch.payouts.iter().filter(|_| !(is_rebuilt && self.is_paused));
+        let payouts = pending_batch.task.pay.iter().filter(|_| !(is_rebuilt && self.is_paused));
         let (automatic, payouts): (Vec<_>, Vec<_>) =
             payouts.copied().partition(|it| it.is_automatic);
         // Its deadline never comes nearer.
@@ -156,16 +155,16 @@ impl Describer<'_> {
             (None, Some(Rejection::Fee)) => Presence::PricedOut,
             (None, _) => Presence::Absent,
         };
-        let parents = pending_batch.inputs.iter().filter_map(|coin| ledger.graph.named(coin.txid));
+        let parents =
+            pending_batch.task.spend.iter().filter_map(|coin| ledger.graph.named(coin.txid));
         let parents: BTreeSet<BatchId> =
-            parents.filter(|it| it.height.is_none()).filter_map(|parent| parent.batch).collect();
-        let weight = match current.txid {
+            parents.filter(|it| !it.is_mined()).filter_map(|parent| parent.batch()).collect();
+        let weight = match current.txid() {
             Some(_) => current.transaction.weight(),
             None => signed_weight(current, inputs.iter().map(|it| it.kind.input_weight()).sum()),
         };
         let bump = batch.bump.map(Order::Bump);
-        let earlier =
-            ledger.versions(batch.id).filter(|it| it.key < current.key && it.txid.is_some());
+        let earlier = ledger.versions(batch.id).filter(|it| it.key < current.key && it.is_signed());
         Unconfirmed {
             id: batch.id,
             method: batch.method,

@@ -16,10 +16,10 @@ impl Ledger {
         let versions = firsts
             .filter(|first| !awaited.contains(&first.id))
             .flat_map(|first| self.versions(first.id));
-        let mined = versions.filter(|version| version.height.is_some());
+        let mined = versions.filter(|version| version.is_mined());
         mined
             .flat_map(|version| {
-                self.free_change(version).filter_map(|(coin, _)| Some((coin, version.batch?)))
+                self.free_change(version).filter_map(|(coin, _)| Some((coin, version.batch()?)))
             })
             .collect()
     }

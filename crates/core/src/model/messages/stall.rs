@@ -87,6 +87,10 @@ pub enum Control {
     Frozen,
     #[error("{}", Wait::DailyCap)]
     DailyCap,
+    #[error("it would pass consolidation.daily_budget")]
+    SweepBudget,
+    #[error("it was not signed, as an earlier transaction could pay one of its payouts too")]
+    EarlierCarrier,
     #[error("something changed while its batch was signed; the next cycle plans it again")]
     Overtaken,
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::options::BumpOption;
-use crate::model::{FeeRate, Halt, Method, Priority, Sat};
+use crate::model::{FeeRate, Halt, Method, Priority};
 use crate::plan::NotBumped;
 use crate::plan::builder::PlanBuilder;
 use crate::plan::fees::{Bump, Need};
@@ -132,8 +132,6 @@ impl<'a> PlanBuilder<'a> {
 
     fn take(&mut self, options: Vec<BumpOption<'a>>) {
         let batches: Vec<_> = options.iter().map(|option| option.on).collect();
-        let swept = (options[0].choice.batch.sweep_fee - options[0].on.sweep_fee).max(Sat::ZERO);
-        self.planner.situation.recent.sweep_fees += swept;
         self.add_to_clusters(&batches, options.into_iter().map(|option| option.choice).collect());
     }
 }

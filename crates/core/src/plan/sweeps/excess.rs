@@ -3,11 +3,10 @@
 //! It has no deadline, and keeps to the limits of `[consolidation]`. Any new version of its batch is
 //! funded without it, and keeps it only if the excess is still there and the coins cover it.
 
-use crate::model::{FeeRate, Height, Sat, Wait};
+use crate::model::{FeeRate, Height, Wait};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::fees::{MARGIN, OLDER_RELAY_RATE, OVERTAKEN_BY_CHANCE, percent};
 use crate::plan::outlook::{Presence, Unconfirmed};
-use crate::plan::steps::{Action, Choice};
 use crate::plan::tx_builder::TxBuilder;
 use crate::plan::{BLOCKS_PER_DAY, Batch, Request};
 
@@ -63,10 +62,7 @@ impl<'a> PlanBuilder<'a> {
     pub(in crate::plan) fn revise_excess(&mut self) {
         let Some((old, rate)) = self.excess_to_revise() else { return };
         if let Ok(option) = self.replace(old, rate) {
-            let batch = option.choice.batch;
-            let more = (batch.sweep_fee - old.sweep_fee).max(Sat::ZERO);
-            self.planner.situation.recent.sweep_fees += more;
-            self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
+            self.add_to_clusters(&[old], vec![option.choice]);
         }
     }
 }

@@ -150,7 +150,6 @@ impl<'a> PlanBuilder<'a> {
         let funded = draft.fund_from(self.policy, std::iter::empty()).ok();
         let is_wanted = |it: &Batch| self.can_replace_sweep(old) && pays(it, self.prices_at(later));
         let Some(batch) = funded.filter(is_wanted) else { return false };
-        self.planner.situation.recent.sweep_fees += batch.fee - old.sweep_fee;
         self.add_to_clusters(&[old], vec![Choice { action: Action::Replace(old.id), batch }]);
         true
     }

@@ -2,7 +2,7 @@
 //!
 //! A sweep is a transaction of its own. Inside a payout's, every fee bump would pay for it again.
 
-use crate::model::{Halt, Height, Method, NotSwept, Priority, Sat};
+use crate::model::{Halt, Method, NotSwept, Priority, Sat};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::outlook::AskedRate;
 use crate::plan::steps::Action;
@@ -28,12 +28,10 @@ impl PlanBuilder<'_> {
         }
     }
 
-    /// What the budget has left. A sweep that has stood for over a day may yet be mined today.
+    /// What the budget has left.
     pub(in crate::plan) fn sweep_budget(&self) -> Sat {
-        let yesterday = self.outlook.tip.saturating_sub(BLOCKS_PER_DAY as Height);
-        let old = self.outlook.unconfirmed.iter().filter(|batch| batch.signed_at < yesterday);
-        let used = self.planner.situation.recent.sweep_fees + old.map(|b| b.sweep_fee).sum();
-        (self.policy.consolidation.daily_budget - used).max(Sat::ZERO)
+        (self.policy.consolidation.daily_budget - self.planner.situation.recent.sweep_fees)
+            .max(Sat::ZERO)
     }
 
     fn sweep_on_order(&mut self, asked: AskedRate) -> Result<(), NotSwept> {
@@ -98,10 +96,13 @@ impl PlanBuilder<'_> {
         terms: &Terms,
         is_wanted: impl Fn(&Batch) -> bool,
     ) -> bool {
-        let (all, mut budget) = (coins.len(), self.sweep_budget());
+        let all = coins.len();
         loop {
-            let count =
-                self.count_that_fits(coins, terms, budget.min(self.policy.fees.max_batch_fee));
+            let count = self.count_that_fits(
+                coins,
+                terms,
+                self.sweep_budget().min(self.policy.fees.max_batch_fee),
+            );
             let draft = TxBuilder {
                 method: Method::Consolidation,
                 inputs: coins[..count].to_vec(),
@@ -111,8 +112,7 @@ impl PlanBuilder<'_> {
             let Some(batch) = funded.ok().filter(&is_wanted) else {
                 return coins.len() < all;
             };
-            (coins, budget) = (&coins[count..], budget - batch.fee);
-            self.planner.situation.recent.sweep_fees += batch.fee;
+            coins = &coins[count..];
             self.planner.take(&batch);
             self.add(Action::New { parent: None }, batch);
         }

@@ -200,9 +200,7 @@ impl<'a> PlanBuilder<'a> {
 
     /// Returns the most that it takes from the wallet.
     fn take_transfer(&mut self, request: Request, (old, batches): Placement<'a>) -> Sat {
-        let (fee, sweep_fee) = (batches[0].fee, batches[0].sweep_fee);
-        let swept_before = old.map_or(Sat::ZERO, |old| old.sweep_fee);
-        self.planner.situation.recent.sweep_fees += (sweep_fee - swept_before).max(Sat::ZERO);
+        let fee = batches[0].fee;
         let action = old.map_or(Action::New { parent: None }, |old| Action::Replace(old.id));
         let choices = batches.into_iter().map(|batch| Choice { action, batch }).collect();
         self.add_to_clusters(old.as_slice(), choices);
