@@ -1,4 +1,4 @@
-//! What the node's wallet keeps for payoutd: locks on coins, and two labels.
+//! What the node's wallet keeps for payoutd: locks on coins, and three labels.
 
 use bitcoin::{Address, OutPoint, ScriptBuf};
 use serde::Deserialize;
@@ -13,6 +13,8 @@ pub enum Label {
     Mark,
     /// The mark of the last database that set out to mark it.
     Claim,
+    /// What a database has stopped during its restore, when it must leave the mark as it is.
+    Interim,
 }
 
 impl Bitcoind {
@@ -27,8 +29,8 @@ impl Bitcoind {
         let script = match of {
             Label::Mark => ScriptBuf::new_op_return(b"payoutd"),
             Label::Claim => ScriptBuf::new_op_return(b"payoutd claim"),
+            Label::Interim => ScriptBuf::new_op_return(b"payoutd interim"),
         };
-
         Address::p2wsh(&script, self.0.network).to_string()
     }
 

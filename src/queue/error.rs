@@ -113,7 +113,7 @@ impl QueueError {
                 "payout {name} cannot be cancelled while a signed transaction can still pay it; try again once its replacement is final"
             ),
             Objection::WalletUnread => format!(
-                "payout {name} cannot be cancelled until the wallet's history has been read, since it may have been paid by hand; `payoutd check` says what stands in the way, and `payoutd block` keeps it from being paid meanwhile"
+                "payout {name} cannot be cancelled until the wallet's history has been read whole, since it may have been paid already; `payoutd check` or `payoutd status` says what stands in the way, and `payoutd block` keeps it from being paid meanwhile"
             ),
             Objection::SeveralPayments(txids) => {
                 let txids: Vec<_> = txids.iter().take(10).map(ToString::to_string).collect();

@@ -33,7 +33,12 @@ impl<N: Node> Daemon<N> {
             self.store.begin_restore(mark.as_ref(), now).await?;
         }
         if is_restoring || witness == Witness::Overtaken {
-            return Ok(self.store.remember(mark.as_ref(), &node.locked_coins, now).await?);
+            self.store.remember(mark.as_ref(), &node.locked_coins, now).await?;
+            let found = self.witness(Label::Interim).await?.1;
+            if let Some(new) = self.store.next_interim(found, &node.locked_coins, now).await? {
+                self.node.set_label(Label::Interim, &new.into_label()).await?;
+            }
+            return Ok(());
         }
         if is_due || witness != Witness::Current {
             let nonce = (witness != Witness::Pending).then(|| self.rng.borrow_mut().random());
@@ -53,7 +58,7 @@ impl<N: Node> Daemon<N> {
     /// Marks the wallet if anything has happened since it was last marked.
     pub(in crate::daemon) async fn mark_news(&self, node: &Mark, now: Timestamp) -> Result<()> {
         let wallet = self.store.wallet().await?;
-        if wallet.restore.is_none() && wallet.marked_event != self.store.last_event().await? {
+        if wallet.marked_event != self.store.last_event().await? {
             self.keep_mark(node, true, now).await?;
         }
         Ok(())

@@ -116,3 +116,49 @@ async fn a_matched_payout_that_was_also_paid_by_hand_goes_to_a_person() {
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
 }
+
+#[tokio::test]
+async fn what_was_stopped_during_a_restore_outlives_a_second_one() {
+    let mut it = with_a_backup().await;
+    let refunded = it.pay(to(0, 100_000)).await;
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.run().await;
+    it.back_up().await;
+    it.cancel(refunded).await.unwrap();
+    assert_eq!(it.state(refunded).await, PayoutState::Cancelled);
+    it.put_back(false).await.unwrap();
+    assert!(it.is_blocked_for(refunded, BlockReason::Manual).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn nothing_is_cancelled_on_a_wallet_that_nobody_has_vouched_for() {
+    let mut it = with_a_backup().await;
+    let payout = it.pay(to(0, 100_000)).await;
+    it.move_node().await.unwrap();
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    assert_eq!(it.put(payout, Decision::Cancel).await.unwrap(), Some(Objection::WalletUnread));
+    it.end_restore().await.unwrap();
+    it.cancel(payout).await.unwrap();
+    assert_eq!(it.state(payout).await, PayoutState::Cancelled);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_part_payment_counts_against_the_twin_of_a_matched_payout() {
+    let mut it = with_a_backup().await;
+    let first = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    let (second, sent) = it.send(to(0, 100_000)).await;
+    assert_eq!(it.state(first).await, PayoutState::Queued);
+    let by_hand = it.by_hand(&[], &[first], Amounts::Short);
+    it.mine(&[sent, by_hand]);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    let refusal = it.put(second, Decision::Release).await.unwrap();
+    assert!(matches!(refusal, Some(Objection::Counted(_))), "{refusal:?}");
+    it.end().await;
+}

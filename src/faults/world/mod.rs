@@ -39,7 +39,7 @@ pub enum Author {
 #[derive(Default)]
 pub struct World {
     /// What the wallet keeps for the daemon. A wallet that is made anew has neither.
-    pub labels: [Option<String>; 2],
+    pub labels: [Option<String>; 3],
     pub locks: BTreeSet<OutPoint>,
     /// Everything that was ever signed and let out. A miner may have any of it.
     pub let_out: BTreeMap<Txid, Transaction>,

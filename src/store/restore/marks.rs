@@ -32,33 +32,34 @@ impl Store {
         }
         let last = stamp(&mut db).await?;
         let stamp = nonce.map_or(last, |nonce| Stamp { number: last.number + 1, nonce });
-        let note = sql("UPDATE wallet SET mark_number = $1, mark_nonce = $2,
-            marked_event = (SELECT coalesce(max(seq), 0) FROM events) RETURNING marked_event, paused");
-        let (last_event, is_paused) = db.one(note.bind((stamp.number, stamp.nonce))).await?;
+        let mark = note_mark(&mut db, stamp, locked, now).await?;
+        Ok(db.commit().await.map(|()| Some(mark))?)
+    }
 
-        let stopped = sql(
-            "SELECT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout
-             UNION SELECT * FROM (SELECT id, script FROM payouts WHERE state = 'cancelled' AND NOT is_transfer
-                ORDER BY seq DESC LIMIT $1) cancelled",
-        );
-        let stopped: Vec<(String, ScriptBuf)> = db.all(stopped.bind(KEPT_CANCELLATIONS)).await?;
-        let mut payouts: Vec<String> = db.all(sql("SELECT digest FROM kept_blocks")).await?;
-        payouts.extend(stopped.iter().map(|(id, script)| digest(id.as_bytes(), script)));
-        let revoked: Vec<Vec<u8>> =
-            db.all(sql("SELECT hash FROM tokens WHERE revoked_at IS NOT NULL")).await?;
-        let frozen = sql("SELECT txid || coalesce(':' || vout, '') FROM freezes
-            WHERE is_frozen AND reason = 'manual' AND source IS NULL");
-        let ours: HashSet<OutPoint> =
-            db.all(sql("SELECT outpoint FROM locks")).await?.into_iter().collect();
-        let stops = Stops {
-            is_paused,
-            payouts,
-            tokens: revoked.iter().map(|hash| digest(hash, Script::new())).collect(),
-            frozen: db.all(frozen).await?,
-            their_locks: locked.iter().copied().filter(|coin| !ours.contains(coin)).collect(),
-        };
-        db.commit().await?;
-        Ok(Some(WalletMark { stamp, at: now.0, last_event, stops: Some(stops) }))
+    /// A database may be put back during its restore too. So this takes in the stops of a later copy
+    /// that the wallet has kept, and returns those of this one unless the wallet has them.
+    pub async fn next_interim(
+        &self,
+        found: Option<WalletMark>,
+        locked: &[OutPoint],
+        now: Timestamp,
+    ) -> Result<Option<WalletMark>> {
+        let mut db = self.write().await?;
+        let stamp = stamp(&mut db).await?;
+        let events = sql("SELECT marked_event, (SELECT max(seq) FROM events) FROM wallet");
+        let (marked, last): (i64, i64) = db.one(events).await?;
+        match found.filter(|it| it.stamp == stamp) {
+            Some(WalletMark { last_event, stops: Some(stops), .. }) if last_event > marked => {
+                revoke(&mut db, |hash| stops.has_revoked(hash), i64::MAX, now).await?;
+                stop_again(&mut db, &stops, locked, now).await?;
+                db.run(sql("UPDATE wallet SET paused = paused OR $1").bind(stops.is_paused))
+                    .await?;
+            }
+            Some(mark) if mark.last_event == last => return Ok(None),
+            _ => {}
+        }
+        let mark = note_mark(&mut db, stamp, locked, now).await?;
+        Ok(db.commit().await.map(|()| Some(mark))?)
     }
 
     /// Takes in the stops that the wallet has kept. If it has kept none, any token may have been revoked.
@@ -88,31 +89,71 @@ impl Store {
             }
             _ => restore.first_event,
         };
-        // Those that were made since the restore began are new.
-        let live = sql("SELECT name, hash FROM tokens t WHERE revoked_at IS NULL AND NOT EXISTS (
-            SELECT 1 FROM events WHERE seq >= $1 AND type = 'token.created' AND detail = t.name)");
-        for (name, hash) in db.all::<(String, Vec<u8>)>(live.bind(first_event)).await? {
-            let is_revoked =
-                stops.is_some_and(|it| it.tokens.contains(&digest(&hash, Script::new())));
-            if is_revoked || matches!(memory, Memory::Lost { .. }) {
-                let revoke = sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2");
-                db.run(revoke.bind((now, name.as_str()))).await?;
-                events::record(
-                    &mut db,
-                    EventKind::TokenRevoked,
-                    Some(&name),
-                    &Actor::daemon(),
-                    now,
-                )
-                .await?;
-            }
-        }
+        let is_lost = matches!(memory, Memory::Lost { .. });
+        revoke(
+            &mut db,
+            |hash| is_lost || stops.is_some_and(|it| it.has_revoked(hash)),
+            first_event,
+            now,
+        )
+        .await?;
         if let Some(stops) = stops {
             stop_again(&mut db, stops, locked, now).await?;
         }
         save(&mut db, &Restore { memory, first_event, ..restore }).await?;
         Ok(db.commit().await?)
     }
+}
+
+async fn note_mark(
+    db: &mut Transaction,
+    stamp: Stamp,
+    locked: &[OutPoint],
+    now: Timestamp,
+) -> Result<WalletMark> {
+    let note = sql("UPDATE wallet SET mark_number = $1, mark_nonce = $2,
+            marked_event = (SELECT coalesce(max(seq), 0) FROM events) RETURNING marked_event, paused");
+    let (last_event, is_paused) = db.one(note.bind((stamp.number, stamp.nonce))).await?;
+
+    let stopped = sql(
+            "SELECT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout
+             UNION SELECT * FROM (SELECT id, script FROM payouts WHERE state = 'cancelled' AND NOT is_transfer
+                ORDER BY seq DESC LIMIT $1) cancelled",
+        );
+    let stopped: Vec<(String, ScriptBuf)> = db.all(stopped.bind(KEPT_CANCELLATIONS)).await?;
+    let mut payouts: Vec<String> = db.all(sql("SELECT digest FROM kept_blocks")).await?;
+    payouts.extend(stopped.iter().map(|(id, script)| digest(id.as_bytes(), script)));
+    let revoked: Vec<Vec<u8>> =
+        db.all(sql("SELECT hash FROM tokens WHERE revoked_at IS NOT NULL")).await?;
+    let frozen = sql("SELECT txid || coalesce(':' || vout, '') FROM freezes
+            WHERE is_frozen AND reason = 'manual' AND source IS NULL");
+    let ours: HashSet<OutPoint> =
+        db.all(sql("SELECT outpoint FROM locks")).await?.into_iter().collect();
+    let stops = Stops {
+        is_paused,
+        payouts,
+        tokens: revoked.iter().map(|hash| digest(hash, Script::new())).collect(),
+        frozen: db.all(frozen).await?,
+        their_locks: locked.iter().copied().filter(|coin| !ours.contains(coin)).collect(),
+    };
+    Ok(WalletMark { stamp, at: now.0, last_event, stops: Some(stops) })
+}
+
+/// Tokens that were made from `first_event` on are new, and stay.
+async fn revoke(
+    db: &mut Transaction,
+    is_revoked: impl Fn(&[u8]) -> bool,
+    first_event: i64,
+    now: Timestamp,
+) -> Result<()> {
+    let live = sql("SELECT name, hash FROM tokens t WHERE revoked_at IS NULL AND NOT EXISTS (
+        SELECT 1 FROM events WHERE seq >= $1 AND type = 'token.created' AND detail = t.name)");
+    let live: Vec<(String, Vec<u8>)> = db.all(live.bind(first_event)).await?;
+    for (name, _) in live.iter().filter(|(_, hash)| is_revoked(hash)) {
+        db.run(sql("UPDATE tokens SET revoked_at = $1 WHERE name = $2").bind((now, name))).await?;
+        events::record(db, EventKind::TokenRevoked, Some(name), &Actor::daemon(), now).await?;
+    }
+    Ok(())
 }
 
 async fn stop_again(

@@ -5,8 +5,8 @@ use bitcoin::Txid;
 use super::blocks;
 use super::unexplained::load_address;
 use crate::ledger::{
-    Adoption, BatchStatus, BlockReason, Case, Decision, Evidence, Ledger, Objection, Ruling,
-    Status, TxKey,
+    Adoption, BatchStatus, BlockReason, Case, Decision, Evidence, Ledger, Memory, Objection,
+    Reading, Restore, Ruling, Status, TxKey,
 };
 use crate::model::{
     Actor, BatchId, BatchState, EventKind, Method, Payee, PayoutKey, Priority, Sat, Timestamp,
@@ -68,10 +68,14 @@ async fn load_case(db: &mut Transaction, id: &str) -> Result<Option<(Case, bool)
     let mut ledger = Ledger::new(load_around(db, &[key]).await?);
     let is_signed = ledger.is_signed(key);
     let Some(payout) = ledger.payouts.remove(&key) else { return Ok(None) };
+    let mut reading: Reading = db.one(sql(READING)).await?;
+    // A wallet that has no mark of the lost database may not show all its payments either.
+    let restore: Option<Restore> = db.one(sql("SELECT restore FROM wallet")).await?;
+    reading.is_unread |= restore.is_some_and(|it| !matches!(it.memory, Memory::Kept { .. }));
     let case = Case {
         approvers: db.all(sql("SELECT actor FROM approvals WHERE payout = $1").bind(key)).await?,
         evidence: load_evidence(db, &payout.payee).await?,
-        reading: db.one(sql(READING)).await?,
+        reading,
         payee: payout.payee,
         status: payout.status,
         is_signed: is_signed || payout.status.is_signed(),

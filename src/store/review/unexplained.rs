@@ -79,6 +79,7 @@ impl Record for Addressee {
             cleared_at: row.get("cleared_at")?,
             passed_over_at: row.get("passed_over_at")?,
             has_outside_payment: row.get("has_outside_payment")?,
+            is_matched: row.get("is_matched")?,
             created_at: row.get("created_at")?,
             updated_at: row.get("updated_at")?,
         })
@@ -175,7 +176,9 @@ pub(in crate::store) async fn load_addresses(
         let payouts = sql(
             "SELECT p.*, p.reason IS NOT NULL AS has_reason, EXISTS (
                 SELECT 1 FROM payments m WHERE m.payout = p.seq
-                AND (SELECT (batch IS NULL OR is_forgotten) AND fate = 'open' FROM transactions WHERE id = m.tx)) AS has_outside_payment
+                AND (SELECT (batch IS NULL OR is_forgotten) AND fate = 'open' FROM transactions WHERE id = m.tx)) AS has_outside_payment,
+                EXISTS (SELECT 1 FROM payments m WHERE m.payout = p.seq
+                AND (SELECT is_forgotten AND fate != 'dead' FROM transactions WHERE id = m.tx)) AS is_matched
              FROM given CROSS JOIN payouts p WHERE p.seq = named",
         );
         for payout in db.all::<Addressee>(payouts.given("named", chunk)).await? {

@@ -95,6 +95,12 @@ pub fn digest(name: &[u8], salt: &Script) -> String {
     sha256::Hash::hash(&[name, salt.as_bytes()].concat()).to_string()[..16].to_owned()
 }
 
+impl Stops {
+    pub fn has_revoked(&self, token_hash: &[u8]) -> bool {
+        self.tokens.contains(&digest(token_hash, Script::new()))
+    }
+}
+
 impl WalletMark {
     /// `None` for a label that is no mark.
     pub fn from_label(label: &str) -> Option<Self> {

@@ -39,7 +39,7 @@ pub struct OutsideOutput {
     pub is_forgotten: bool,
     /// A transaction in a block has taken one of its coins.
     pub is_beaten: bool,
-    /// It is in no block, and a later transaction spends one of its coins.
+    /// It is in neither a block nor the mempool, and a later transaction spends one of its coins.
     pub is_replaced: bool,
 }
 
@@ -50,6 +50,8 @@ pub struct Addressee {
     pub status: Status,
     /// An outside or a forgotten transaction that is not dead is booked as its payment.
     pub has_outside_payment: bool,
+    /// A restore gave it a forgotten payment, which may as well have been an equal payout's.
+    pub is_matched: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     /// A decision covers the outputs that were unexplained when the payout was last blocked for them.
@@ -74,7 +76,7 @@ pub struct Candidate {
     pub seen_at: Timestamp,
     /// A transaction in a block has taken one of its coins.
     pub is_beaten: bool,
-    /// It is in no block, and a later transaction spends one of its coins.
+    /// It is in neither a block nor the mempool, and a later transaction spends one of its coins.
     pub is_replaced: bool,
     /// It was known when the payout was blocked. `--release` covers only those.
     pub is_covered: bool,
@@ -129,8 +131,8 @@ impl Address {
             let unmined = graph.get(output.tx).filter(|entry| entry.height.is_none());
             let Some(entry) = unmined else { return true };
             output.is_beaten = graph.has_lost(entry);
-            output.is_replaced =
-                graph.rivals(entry).any(|rival| rival.key > entry.key && rival.is_outside());
+            output.is_replaced = !graph.in_mempool(entry)
+                && graph.rivals(entry).any(|rival| rival.key > entry.key && rival.is_outside());
             let is_version = graph.is_version_of_another(entry, output.vout);
             for rival in graph.rivals(entry).filter(|_| is_version) {
                 let since = first_seen
@@ -187,7 +189,12 @@ impl Address {
         };
         let equals: Vec<_> = self.payouts.iter().filter(is_equal).collect();
         let open = equals.iter().filter(|it| it.status.is_in_doubt() && !it.has_outside_payment);
-        let paid = self.outputs.iter().filter(|it| payout.has_amount(it.unexplained_sat));
+        // Then a part payment that was meant for the other one counts too.
+        let may_be_swapped = equals.iter().any(|it| it.is_matched);
+        let paid = self
+            .outputs
+            .iter()
+            .filter(|it| may_be_swapped || payout.has_amount(it.unexplained_sat));
         let paid: Vec<_> = paid.map(|it| OutPoint::new(it.txid, it.vout)).collect();
         let is_met = equals.len() > 1 && !payout.has_outside_payment && paid.len() >= open.count();
         if is_met { paid } else { Vec::new() }

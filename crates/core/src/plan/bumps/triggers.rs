@@ -44,7 +44,13 @@ impl<'a> PlanBuilder<'a> {
                     Bump::Refused(why) => Err(why),
                 };
                 let outcome = options.map(|options| self.take_if_time(batch, bump, options));
-                self.note(batch, outcome);
+                // No fee gets its descendants to miners who lack it.
+                match outcome {
+                    Err(NotBumped::UnrelayedAtLimit) => {
+                        self.graph.line(batch).into_iter().for_each(|it| self.note(it, outcome))
+                    }
+                    _ => self.note(batch, outcome),
+                }
             }
         }
     }
