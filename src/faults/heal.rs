@@ -124,13 +124,13 @@ impl Run {
                 return Ok(true);
             }
             let blocks = self.check_lateness(&shown);
-            if round == RESEND_ROUND {
+            if round.is_multiple_of(RESEND_ROUND) {
                 self.note("the wallet resends");
                 self.node.world.borrow_mut().resend_wallet();
             }
-            if round == GIVE_UP_ROUND {
+            if round.is_multiple_of(GIVE_UP_ROUND) {
                 self.void_absent_payments(&unfinished);
-                self.outbid_pins(&unfinished).await?;
+                self.raise_caps(&unfinished).await?;
             }
             self.decide_on(&unfinished).await?;
             self.speed_up_outside_payments(&unfinished);

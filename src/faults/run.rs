@@ -65,6 +65,10 @@ pub async fn leader(
     Ok(Daemon::new(node.clone(), store.lead("model").await?, settings.clone(), rng))
 }
 
+pub fn setting_of(line: &str) -> &str {
+    line.split(' ').next().unwrap_or(line)
+}
+
 fn settings_of(scenario: &Scenario, blocklist: &NamedTempFile) -> Arc<Settings> {
     let mut text = scenario.settings.join("\n");
     text += &format!("\ncontrols.blocklist_file = '{}'", blocklist.path().display());
@@ -151,12 +155,13 @@ impl Run {
         Ok(std::mem::replace(&mut self.daemon, next))
     }
 
-    /// Restarts the daemon with one more line in its settings.
-    pub async fn add_setting(&mut self, line: &'static str) -> Result<()> {
+    /// Restarts the daemon with this line in its settings.
+    pub async fn set(&mut self, line: &'static str) -> Result<()> {
         if self.scenario.settings.contains(&line) {
             return Ok(());
         }
         self.note(format!("set {line}"));
+        self.scenario.settings.retain(|old| setting_of(old) != setting_of(line));
         self.scenario.settings.push(line);
         self.settings = settings_of(&self.scenario, &self.blocklist);
         self.policy = self.settings.policy();

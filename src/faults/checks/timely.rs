@@ -109,7 +109,7 @@ impl Run {
         } else if signed.is_none() && self.policy.exceeds_daily_cap(open.iter().copied().sum()) {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
-            || self.is_adopted(number, current)
+            || self.is_adopted(&world, number, current)
         {
             Hindrance::MadeOutside
         } else if signed.is_none() && !carriers.is_empty()
@@ -127,8 +127,15 @@ impl Run {
         })
     }
 
-    fn is_adopted(&self, number: usize, current: Option<Txid>) -> bool {
-        current.is_some_and(|txid| self.truth.owed[number].suspects.contains(&txid))
+    /// A person named it, or a version of it, as the payout's payment.
+    fn is_adopted(&self, world: &World, number: usize, current: Option<Txid>) -> bool {
+        let mut named = self.truth.owed[number].suspects.iter();
+        current.is_some_and(|txid| {
+            named.any(|&it| {
+                it == txid
+                    || world.share_a_coin(it, txid) && !self.judge.signed_at.contains_key(&txid)
+            })
+        })
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {

@@ -75,6 +75,7 @@ impl Run {
     async fn look_for_deposit(&mut self, number: usize) -> Result<()> {
         let mut carriers = self.truth.carriers(&self.node.world.borrow(), number);
         carriers.retain(|it| self.truth.is_payment_of(&self.node.world.borrow(), it.txid, number));
+        carriers.retain(|it| !self.node.world.borrow().is_present(it.txid));
         match carriers.first() {
             None => self.decide(number, Decision::ReleaseFrom(BlockReason::Deposit)).await?,
             Some(carrier) => self.node.world.borrow_mut().resend_with_ancestors(carrier.txid),

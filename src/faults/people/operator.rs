@@ -8,10 +8,10 @@ use super::client::address_of;
 use super::operator;
 use crate::faults::checks::Knowledge;
 use crate::faults::disk::Saved;
-use crate::faults::run::Run;
+use crate::faults::run::{Run, setting_of};
 use crate::faults::scenario::{Signer, Step, one_of};
 use crate::faults::world::{Author, signed};
-use crate::ledger::WalletMark;
+use crate::ledger::{Memory, WalletMark};
 use crate::model::{BatchId, FeeRate, PayoutState};
 use crate::node::{Keys, Label};
 use crate::plan::outlook::AskedRate;
@@ -140,11 +140,17 @@ impl Run {
         Ok(())
     }
 
-    /// A pinned batch names this setting as its remedy.
-    pub async fn outbid_pins(&mut self, shown: &[PayoutView]) -> Result<()> {
-        let mut reasons = shown.iter().filter_map(|payout| payout.reason.as_deref());
-        if reasons.any(|reason| reason.contains("fees.max_pin_multiple")) {
-            self.add_setting("fees.max_pin_multiple = 10000").await?;
+    /// Raises each cap that a payout names as its remedy. `Rule::OnTime` has judged that claim.
+    pub async fn raise_caps(&mut self, shown: &[PayoutView]) -> Result<()> {
+        for line in [
+            "fees.max_pin_multiple = 10000",
+            "fees.max_rate = 5000",
+            "fees.max_batch_fee = '0.1btc'",
+        ] {
+            let mut reasons = shown.iter().filter_map(|payout| payout.reason.as_deref());
+            if reasons.any(|reason| reason.contains(setting_of(line))) {
+                self.set(line).await?;
+            }
         }
         Ok(())
     }
@@ -232,7 +238,7 @@ impl Run {
             self.store.begin_restore(None, self.now).await?;
         } else {
             self.daemon.keep_stops(self.now).await?;
-            self.note_kept_freezes();
+            self.note_kept_freezes().await?;
         }
         Ok(())
     }
@@ -242,19 +248,25 @@ impl Run {
     }
 
     /// The freezes in the wallet's mark bind a restored database from the moment that it can read them.
-    fn note_kept_freezes(&mut self) {
+    async fn note_kept_freezes(&mut self) -> Result<()> {
+        if !self.is_restoring().await? {
+            return Ok(());
+        }
+
         let mark = self.node.world.borrow().labels[Label::Mark as usize]
             .as_deref()
             .and_then(WalletMark::from_label);
         let frozen = mark.and_then(|mark| mark.stops).into_iter().flat_map(|stops| stops.frozen);
         self.judge.knowledge.frozen.extend(frozen.map(|coin| coin.parse::<OutPoint>().unwrap()));
+        Ok(())
     }
 
     /// `payoutd resume`, if a restore is under way. The operator vouches for a wallet that is whole.
     pub async fn end_restore(&mut self) -> Result<()> {
         if self.is_restoring().await? {
             self.read_wallet().await;
-            self.note_kept_freezes();
+            self.note_kept_freezes().await?;
+            self.repeat_cancellations().await?;
             let ended =
                 self.store.end_restore(!self.is_wallet_blind(), &operator(), self.now).await?;
             self.note(format!("end the restore: {ended:?}"));
@@ -263,6 +275,19 @@ impl Run {
             if ended.is_ok() {
                 self.start_second_database().await?;
             }
+        }
+        Ok(())
+    }
+
+    /// The manual asks this of whoever vouches for a wallet that has no mark.
+    async fn repeat_cancellations(&mut self) -> Result<()> {
+        let restore = self.store.wallet().await?.restore;
+        if restore.is_some_and(|it| matches!(it.memory, Memory::Lost { .. })) {
+            let shown = self.list().await?.into_iter().zip(&self.truth.owed);
+            let open =
+                shown.filter(|(it, owed)| owed.is_cancelled && it.state == PayoutState::Queued);
+            let open: Vec<_> = open.map(|(it, _)| it.seq).collect();
+            self.store.block_by_hand(&open, None, &operator(), self.now).await?;
         }
         Ok(())
     }
