@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::data::PAYOUTS;
-use crate::{heading, megabytes};
+use crate::{heading, megabytes, seconds};
 use payoutd_testkit::{Action, Proxy, Rig, address, int, sat, spread, text, wait_until};
 
 const STEPS: u32 = 10;
@@ -62,6 +62,17 @@ fn mean_seconds(rig: &Rig, proxy: &Proxy, numbers: &mut RangeFrom<usize>) -> [f6
     means
 }
 
+/// What the node takes to list its wallet, as it must after each change.
+fn listing_seconds(rig: &Rig) -> f64 {
+    let tip = rig.rpc("getbestblockhash", json!([]));
+    seconds(|| {
+        _ = (
+            rig.rpc("listsinceblock", json!([tip, 1, true, true, true])),
+            rig.rpc("listunspent", json!([0])),
+        )
+    })
+}
+
 pub fn run(payouts: usize) {
     // Enough for a coin a batch, and so that every `high` payout finds a free one.
     let coins = vec![200_000_000; payouts / 40 + 100];
@@ -80,13 +91,13 @@ pub fn run(payouts: usize) {
     while rig.count("queued") > 0 {
         cycle(&rig);
     }
-    let [still, changed] = alone.map(|seconds| seconds * 1000.0);
+    let [still, changed] = alone.map(|it| it * 1000.0);
     println!(
         "On an empty queue a high payout is sent in {still:.0} ms, or {changed:.0} ms after a change."
     );
     heading(
         "Floor, sat/vB | Unconfirmed | Calls a cycle | Events a cycle | Cycle, ms | Memory, MB | \
-         A high payout, times as long | After a change",
+         A high payout, times as long | After a change | Less the listings",
     );
     let events = || rig.select("SELECT count(*) FROM events") as usize;
     let cycles = || proxy.calls("getblockchaininfo").len();
@@ -107,14 +118,15 @@ pub fn run(payouts: usize) {
         let (calls, events) = (proxy.count() - before.0, events() - before.1);
         let [still, changed] = mean_seconds(&rig, &proxy, &mut numbers);
         println!(
-            "| {:.1} | {} | {} | {} | {millis} | {:.0} | {:.1} | {:.1} |",
+            "| {:.1} | {} | {} | {} | {millis} | {:.0} | {:.1} | {:.1} | {:.1} |",
             sat(&rig.rpc("getmempoolinfo", json!([]))["mempoolminfee"]) as f64 / 1000.0,
             rig.count("sent") + rig.count("held"),
             calls / cycles,
             events / cycles,
             megabytes(&daemon, "VmRSS"),
             still / alone[0],
-            changed / alone[1]
+            changed / alone[1],
+            (changed - listing_seconds(&rig)) / alone[1]
         );
     }
 }

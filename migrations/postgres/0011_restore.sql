@@ -10,3 +10,6 @@ CREATE INDEX forgotten ON transactions (id) WHERE is_forgotten;
 
 -- The digests of payouts that a lost database had stopped, and that have yet to be submitted again.
 CREATE TABLE kept_blocks (digest TEXT PRIMARY KEY);
+
+-- Each forgotten output is held against the payouts that are booked to it.
+CREATE INDEX payments_by_output ON payments (tx, vout);

@@ -40,7 +40,7 @@ use self::cycle::{Cycle, Scope};
 use self::observe::past_rates::RateArchive;
 use crate::ledger::{Ledger, Revision};
 use crate::model::{CoinType, FeeRate, Height, PayoutKey, Timestamp, Warning};
-use crate::node::{Holdings, IdleCoin, Mark, Node, NodeError};
+use crate::node::{Holdings, IdleCoin, Mark, Node, NodeError, Relatives};
 use crate::plan::Policy;
 use crate::settings::Settings;
 use crate::store::{CycleReport, Store, StoreError, WholeReading};
@@ -85,6 +85,8 @@ struct Cache {
     confirmations: HashMap<Txid, Option<i64>>,
     /// The spends that the wallet listed then, which include all that are in no block.
     listed: HashSet<Txid>,
+    /// The versions that stood alone in the mempool when the node was asked, at this tip.
+    alone: HashMap<Txid, Relatives>,
     change_type: Option<CoinType>,
     rates: RateArchive,
     /// The tip and the estimate at which the planner last had the coins.

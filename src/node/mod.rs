@@ -109,6 +109,8 @@ pub struct Listing {
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
     pub txid: Txid,
+    /// Zero if the coins that the wallet knows do not cover the outputs.
+    pub fee: Sat,
     pub mined: Option<(Height, Timestamp)>,
 }
 

@@ -152,10 +152,13 @@ pub async fn listing(node: &NodeSettings, since: BlockHash) -> Result<Listing> {
         .iter()
         .chain(&listing.transactions)
         .filter(|entry| entry.category == Category::Send || entry.may_be_change());
-    let by_txid: BTreeMap<_, _> =
-        sends.map(|entry| (entry.txid, (entry.time, entry.mined()))).collect();
-    let mut sightings: Vec<_> =
-        by_txid.into_iter().map(|(txid, (time, mined))| (time, Sighting { txid, mined })).collect();
+    let mut by_txid = BTreeMap::new();
+    for entry in sends {
+        let seen = Sighting { txid: entry.txid, fee: Sat::ZERO, mined: None };
+        let (time, seen) = by_txid.entry(entry.txid).or_insert((entry.time, seen));
+        (*time, seen.mined, seen.fee) = (entry.time, entry.mined(), seen.fee.max(paid(entry.fee)));
+    }
+    let mut sightings = Vec::from_iter(by_txid.into_values());
     sightings.sort_by_key(|&(time, _)| time);
     let count = listed.len() as i64;
     let changes = Changes {

@@ -325,6 +325,8 @@ impl<N: Node> Cycle<'_, N> {
             _ => {}
         }
         if let Dropped::Refused(refusal) = dropped {
+            // A recipient may have built on what it was to replace.
+            self.daemon.cache.alone.clear();
             if let Action::Release(id) = batch.action {
                 self.dissolve(&[(id, Dissolved::Rejected)]).await?;
             }

@@ -8,8 +8,8 @@ use futures_util::{StreamExt, stream};
 
 use crate::daemon::PARALLEL;
 use crate::daemon::cycle::Cycle;
-use crate::ledger::PayoutRecord;
 use crate::ledger::outlook::{CoinIndex, Describer, KnownCoins, Rejection};
+use crate::ledger::{PayoutRecord, TxRecord};
 use crate::node::{Fault, Node};
 use crate::plan::outlook::{LeftOut, Unconfirmed};
 
@@ -37,14 +37,31 @@ impl<N: Node> Cycle<'_, N> {
         })
     }
 
+    /// Whether nothing on record has changed around it, and only the market can call for a next version.
+    fn is_undisturbed(&self, version: &TxRecord) -> bool {
+        let batch = version.batch().and_then(|id| self.ledger.batches.get(&id));
+        let pending =
+            batch.filter(|it| it.bump.is_none()).and_then(|it| self.ledger.pending_batch(it));
+        pending.is_some_and(|it| it.task.is_met && it.newest.key == version.key)
+            && self.ledger.graph.children(version).next().is_none()
+    }
+
+    /// With `is_hurried`, a version that stood alone earlier at this tip is taken to do so still. Asking
+    /// about hundreds would hold up a `high` payout, and the mempool refuses a step that this misleads.
     pub(in crate::daemon) async fn unconfirmed(
-        &self,
+        &mut self,
+        is_hurried: bool,
         numbering: &mut Numbering,
     ) -> Result<Vec<Unconfirmed>> {
         let (mut relatives, mut change) = (HashMap::new(), KnownCoins::new());
         let versions = self.ledger.graph.entries().filter(|entry| !entry.is_outside());
         let versions = versions.filter(|version| self.ledger.graph.in_mempool(version));
-        let ask = async |(version, txid)| (version, txid, self.daemon.node.relatives(txid).await);
+        let ask = async |(version, txid)| match self.daemon.cache.alone.get(&txid) {
+            Some(known) if is_hurried && self.is_undisturbed(version) => {
+                (version, txid, Ok(Some(known.clone())))
+            }
+            _ => (version, txid, self.daemon.node.relatives(txid).await),
+        };
         let mut answers = stream::iter(versions.filter_map(|it| Some((it, it.txid()?))))
             .map(ask)
             .buffered(PARALLEL);
@@ -63,6 +80,11 @@ impl<N: Node> Cycle<'_, N> {
                 change.extend(coin.unwrap_or_default().map(|coin| (outpoint, coin)));
             }
         }
+        drop(answers);
+        let alone = relatives.iter().filter(|(_, it)| {
+            it.ancestors.count == 0 && it.descendants.is_empty() && !it.is_unbroadcast
+        });
+        self.daemon.cache.alone = alone.map(|(&txid, it)| (txid, it.clone())).collect();
         let rejection_of = |batch| {
             let refusal = self.outcomes.deliveries.get(&batch)?.refusal.as_ref()?;
             // A new version has the new tip's locktime, so it fixes that as a higher fee would.

@@ -14,7 +14,7 @@ use self::in_flight::Numbering;
 use super::cycle::Cycle;
 use super::observe::coins::CoinIndex;
 use super::service::feed_watchdog;
-use crate::model::{BatchId, Sat};
+use crate::model::{BatchId, Priority, Sat};
 use crate::node::{Keys, Node, WhyIdle};
 use crate::plan::outlook::{Held, Outlook, Unconfirmed};
 use crate::plan::steps::Plan;
@@ -40,7 +40,8 @@ impl<N: Node> Cycle<'_, N> {
         let taken = self.daemon.store.reserved().await?;
         let mut numbering = Numbering { taken, ..Numbering::default() };
         numbering.taken.extend(brief.shunned);
-        let mut unconfirmed = self.unconfirmed(&mut numbering).await?;
+        let is_hurried = brief.queue.iter().any(|it| it.priority == Priority::High);
+        let mut unconfirmed = self.unconfirmed(is_hurried, &mut numbering).await?;
         let mut held = self.held(&mut numbering).await?.0;
         let mut left_out = self.left_out(&mut numbering).await?;
         if brief.is_retry {

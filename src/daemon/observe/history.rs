@@ -63,6 +63,9 @@ impl<N: Node> Daemon<N> {
                 Some(recent) => recent,
                 None => self.read_everything(wallet, node).await?,
             };
+        self.store
+            .correct_outside_fees(changes.sightings.iter().map(|it| (it.txid, it.fee)))
+            .await?;
         self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
         let placings: Vec<Placing> =
             changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
@@ -223,11 +226,11 @@ impl<N: Node> Daemon<N> {
         let sends: Vec<_> =
             outputs.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]).collect();
         for chunk in sends.chunks(FETCH_CHUNK) {
-            let (placings, fees): (Vec<Placing>, Vec<_>) =
-                chunk.iter().map(|send| ((send.txid, send.mined), (send.txid, send.fee))).unzip();
+            self.store.correct_outside_fees(chunk.iter().map(|send| (send.txid, send.fee))).await?;
             self.record_outside(chunk.iter().map(|send| send.txid)).await?;
-            self.store.place(&placings).await?;
-            self.store.correct_outside_fees(&fees).await?;
+            self.store
+                .place(&Vec::from_iter(chunk.iter().map(|send| (send.txid, send.mined))))
+                .await?;
         }
         Ok(())
     }

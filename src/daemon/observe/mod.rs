@@ -62,6 +62,9 @@ impl<N: Node> Daemon<N> {
         let is_news = has_changed || wallet.is_unread;
         let mut tip = wallet.tip_height.unwrap_or(0);
         if is_news {
+            if self.cache.synced.as_ref().is_none_or(|it| it.tip != status.mark.tip) {
+                self.cache.alone.clear();
+            }
             self.forget_confirmations(&status).await?;
             tip = self.sync(&mut status).await?;
             if wallet.coins.is_none() {

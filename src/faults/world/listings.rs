@@ -46,7 +46,13 @@ impl World {
         });
         let unlisted = (self.wallet.len() - listed.len()) as i64;
         Changes {
-            sightings: sighted.map(|txid| Sighting { txid, mined: self.placing(txid) }).collect(),
+            sightings: sighted
+                .map(|txid| Sighting {
+                    txid,
+                    fee: self.wallet_fee(txid),
+                    mined: self.placing(txid),
+                })
+                .collect(),
             tip: self.tip(),
             height: self.height(),
             unlisted: unlisted..=unlisted,

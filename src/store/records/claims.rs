@@ -9,6 +9,7 @@ use crate::model::{
     Actor, BatchId, BatchState, Payee, PayoutKey, Priority, Sat, Timestamp, WalletCoin,
 };
 use crate::plan::transaction::fee_shares;
+use crate::store::review::unexplained::is_unexplained;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
@@ -20,19 +21,31 @@ impl Store {
         Ok(db.commit().await?)
     }
 
-    /// A wallet that awaits its rescan knows only some of a transaction's inputs, and so gives too low a fee.
-    /// It may have been taken over as a version since.
-    pub async fn correct_outside_fees(&self, fees: &[(Txid, Sat)]) -> Result<()> {
+    /// A wallet that awaits its rescan knows only some of a transaction's inputs. So it gives too low a
+    /// fee, and takes the others for a stranger's. It may have been taken over as a version since.
+    pub async fn correct_outside_fees(
+        &self,
+        fees: impl Iterator<Item = (Txid, Sat)>,
+    ) -> Result<()> {
+        let low = sql(
+            "SELECT id, fee FROM given CROSS JOIN transactions WHERE txid = name AND fee_sat < fee",
+        );
+        let low: Vec<(TxKey, Sat)> = self.readers.all(low.given("name, fee", fees)).await?;
+        if low.is_empty() {
+            return Ok(());
+        }
         let mut db = self.write().await?;
-        let correct = sql("UPDATE transactions SET fee_sat = fee FROM given
-             WHERE txid = name AND fee_sat < fee RETURNING id");
-        for tx in db.all(correct.given("name, fee", fees.iter().copied())).await? {
+        for (tx, fee) in low {
+            let correct =
+                "UPDATE transactions SET fee_sat = $1, has_foreign_coins = false WHERE id = $2";
+            db.run(sql(correct).bind((fee, tx))).await?;
             share_fee(&mut db, tx).await?;
         }
         Ok(db.commit().await?)
     }
 
-    /// Makes the transaction a version of a batch. `None` if another batch has one of its coins.
+    /// Makes the transaction a version of a batch. `None` if another batch has one of its coins, or if
+    /// it may be the payment of an equal payout, since an unexplained output goes to the same address.
     pub async fn take_over(
         &self,
         &TakeOver { tx, home, .. }: &TakeOver,
@@ -41,6 +54,18 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<BatchId>> {
         let Some(mut db) = self.write_at(revision).await? else { return Ok(None) };
+        let is_in_doubt = sql(concat!(
+            "SELECT EXISTS (SELECT 1 FROM transactions own CROSS JOIN payments pm CROSS JOIN payouts p
+                CROSS JOIN outside_outputs o CROSS JOIN transactions t
+             WHERE own.id = $1 AND own.is_forgotten AND pm.tx = $1 AND p.seq = pm.payout AND o.script = p.script
+               AND EXISTS (SELECT 1 FROM payouts WHERE script = p.script AND amount_sat = p.amount_sat AND seq != p.seq)
+               AND t.suspect_since > p.cleared_at AND",
+            is_unexplained!(),
+            ")"
+        ));
+        if db.one(is_in_doubt.bind(tx)).await? {
+            return Ok(None);
+        }
         let batch = match home {
             Home::Batch(batch) => batch,
             Home::New(method) => {

@@ -133,6 +133,14 @@ impl Graph {
         self.spenders.get(&coin).into_iter().flatten().map(|&key| self.entry(key))
     }
 
+    /// Not only of its change: a payout to one of the wallet's own addresses is its coin too.
+    pub fn children<'a>(&'a self, entry: &'a TxRecord) -> impl Iterator<Item = &'a TxRecord> {
+        let vouts = 0..entry.transaction.output.len() as u32;
+        vouts
+            .filter_map(|vout| Some(OutPoint::new(entry.txid()?, vout)))
+            .flat_map(|coin| self.spenders(coin))
+    }
+
     /// The others that spend one of its coins, once for each such coin.
     pub fn rivals<'a>(&'a self, entry: &'a TxRecord) -> impl Iterator<Item = &'a TxRecord> {
         entry.inputs().flat_map(|coin| self.spenders(coin)).filter(|rival| rival.key != entry.key)

@@ -133,10 +133,7 @@ impl Ledger {
 
     /// The planner has weighed the batches that are older than the replacement.
     fn dependant_of(&self, version: &TxRecord, replacement: &TxRecord) -> Option<Dependant> {
-        let (graph, txid) = (&self.graph, version.txid()?);
-        // Not only its change: a payout to one of the wallet's own addresses is its coin too.
-        let vouts = 0..version.transaction.output.len() as u32;
-        let children = vouts.flat_map(|vout| graph.spenders(OutPoint::new(txid, vout)));
+        let (graph, children) = (&self.graph, self.graph.children(version));
         let weigh = |child: &TxRecord| match child.batch() {
             None => Some(Dependant::HandPayment),
             Some(_) => {
