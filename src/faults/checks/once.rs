@@ -9,7 +9,7 @@ use bitcoin::Txid;
 
 use super::{Judge, Rule};
 use crate::faults::run::Run;
-use crate::faults::truth::{Truth, most_payments};
+use crate::faults::truth::{Carrier, Truth, most_payments};
 use crate::faults::world::World;
 
 /// A cancellation rests on a reading of the wallet that is no older.
@@ -41,6 +41,16 @@ impl Run {
                 carriers.iter().partition(|carrier| knowable.contains(&carrier.txid));
             let doubled = unknown.iter().filter(|other| other.lineage.agrees_with(&new.lineage));
             self.judge.surplus.extend(doubled.map(|other| world.original(other.txid)));
+            let replaces_surplus = |other: &&Carrier| {
+                other.payments >= new.payments
+                    && world.share_a_coin(other.txid, txid)
+                    && self.judge.surplus.contains(&world.original(other.txid))
+            };
+            // A restore may match a surplus payment to a twin, and its next version adds nothing.
+            if truth.twins(number).count() > 1 && known.iter().any(replaces_surplus) {
+                self.judge.surplus.insert(txid);
+                continue;
+            }
             // One payout's surplus is no reason to withhold its twin.
             if truth.twins(number).count() > 1 {
                 known.retain(|other| !self.judge.surplus.contains(&world.original(other.txid)));

@@ -214,7 +214,7 @@ impl Run {
                     && (is_named || versions.iter().any(|&it| stops_a_payment(&world, it, coin)))
                     || gives(NotBumped::NoCoin.to_string()) && means < paid + fee * 4
                     || gives(NotBumped::SweepLimits.to_string())
-                        && self.judge.sweeps.contains(&world.original(txid))
+                        && world.payments(txid).next().is_none()
                     || self.confirmed_obstacle(&batch, txid).is_some()
             };
             if !is_excused {
