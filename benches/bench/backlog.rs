@@ -43,7 +43,10 @@ pub fn urgent_seconds(rig: &Rig, proxy: &Proxy, number: usize) -> f64 {
     cycle_after(rig, || {
         let started = Instant::now();
         rig.json(&format!("pay --id urgent{number} {to} 100000sat --priority high"));
-        (heard.recv_timeout(Duration::from_secs(120)).unwrap() - started).as_secs_f64()
+        let Ok(sent) = heard.recv_timeout(Duration::from_secs(60)) else {
+            panic!("it was not sent: {}", rig.json(&format!("show urgent{number}")))
+        };
+        (sent - started).as_secs_f64()
     })
 }
 

@@ -180,6 +180,13 @@ pub const SEGWIT_EXCHANGE: Wallet = Wallet {
     ..TYPICAL
 };
 
+/// No constant of the planner was chosen on these: a wallet, one that holds little, and an exchange.
+pub const OTHERS: [Wallet; 3] = [
+    Wallet { amounts: Amounts { median: 300_000.0, spread: 1.7 }, withdrawals: 12, ..TYPICAL },
+    Wallet { opening: 50_000_000, float: 250_000_000, withdrawals: 10, ..TYPICAL },
+    Wallet { amounts: Amounts { median: 2_000_000.0, spread: 1.8 }, withdrawals: 14, ..TYPICAL },
+];
+
 pub const WALLETS: [Wallet; 6] = [
     TYPICAL,
     Wallet { name: "little balance", opening: 10_000_000, float: 100_000_000, ..TYPICAL },

@@ -85,8 +85,8 @@ pub fn compare(folder: &Path) {
     let laid = |recipe| Scenario::from_recipe(folder, recipe);
     let split = Scenario::in_a_split_market(folder);
     for (name, scenarios) in [
-        ("Tuned on", own.chain(TUNING.iter().map(laid)).collect::<Vec<_>>()),
-        ("Held out", HELD_OUT.iter().map(laid).chain([split]).collect()),
+        ("Tuned on", own.chain(TUNING.iter().map(laid)).chain([split]).collect::<Vec<_>>()),
+        ("Held out", HELD_OUT.iter().map(laid).collect()),
     ] {
         heading(&format!(
             "{name} | The script, million sat | Its share on time | To the script | To sendmany | \

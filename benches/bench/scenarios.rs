@@ -6,7 +6,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::careful::{EXCHANGE, SMALL_WALLET, Script};
-use crate::data::{Row, SEGWIT_EXCHANGE, TYPICAL, WALLETS, read, read_trace};
+use crate::data::{OTHERS, Row, SEGWIT_EXCHANGE, TYPICAL, WALLETS, read, read_trace};
 
 const BLOCKS: usize = 1500;
 /// Four weeks.
@@ -30,11 +30,6 @@ pub const TUNING: &[Recipe] = &[
     ("exchange", 2021, 8000, 1.0),
     ("exchange", 2023, 2100, 1.0),
     ("exchange", 2021, 3300, 4.0),
-];
-
-/// No constant was chosen on these blocks. Nor on these wallets, but for `bustabit`, whose traffic
-/// is the start of MoneyPot's, and `exchange`.
-pub const HELD_OUT: &[Recipe] = &[
     ("bustabit", 2021, 300, 1.0),
     ("bustabit", 2023, 5500, 1.0),
     ("bustabit", 2025, 6000, 1.0),
@@ -51,6 +46,21 @@ pub const HELD_OUT: &[Recipe] = &[
     ("exchange", 2025, 6000, 1.0),
     ("generated exchange", 2021, 6000, 1.0),
     ("generated exchange", 2023, 7000, 1.0),
+];
+
+/// No constant was chosen with these in view. Those that begin with `other` are new wallets too.
+pub const HELD_OUT: &[Recipe] = &[
+    ("bustabit", 2021, 4700, 1.0),
+    ("bustabit", 2023, 600, 1.0),
+    ("moneypot", 2025, 3000, 1.0),
+    ("other", 2021, 4700, 1.0),
+    ("other", 2025, 9000, 1.0),
+    ("other, little balance", 2023, 600, 1.0),
+    ("other, little balance", 2025, 3000, 1.0),
+    ("exchange", 2021, 4700, 1.0),
+    ("exchange", 2023, 600, 1.0),
+    ("other exchange", 2021, 7000, 1.0),
+    ("other exchange", 2025, 9000, 1.0),
 ];
 
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
@@ -97,6 +107,9 @@ impl Scenario {
             "mostly withdrawals" => (WALLETS[2].trace(500), 8, i64::MAX),
             "exchange" => (Self::of_file(folder, "exchange-2021", year).trace, 45, i64::MAX),
             "generated exchange" => (SEGWIT_EXCHANGE.trace(1000), 50, i64::MAX),
+            "other" => (OTHERS[0].trace(500), 6, i64::MAX),
+            "other, little balance" => (OTHERS[1].trace(500), 8, i64::MAX),
+            "other exchange" => (OTHERS[2].trace(1000), 50, i64::MAX),
             _ => panic!("no wallet is called {wallet}"),
         };
         let trace = lay(&rows, per_block, float, &market[skip..skip + BLOCKS]);

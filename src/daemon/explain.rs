@@ -14,6 +14,7 @@ use crate::model::{
     Stall, WaitKind, blocks_late,
 };
 use crate::node::{Fault, Keys, Node, NodeError, Refusal};
+use crate::plan::OLDER_RELAY_RATE;
 use crate::plan::steps::{Action, Plan};
 use crate::store::{NewBatch, NewVersion};
 
@@ -213,6 +214,12 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         .filter(|payout| !payout.is_transfer)
         .filter_map(|payout| blocks_late(payout.deadline?, seen.tip + 1))
         .max();
+    let late = pending_batch.as_ref().filter(|_| late_by.is_some() && !pays_stopped);
+    if let Some(txid) =
+        late.and_then(|it| ledger.graph.cheap_outside_ancestor(it.current(), OLDER_RELAY_RATE))
+    {
+        return Some(Stall::CheapAncestor(txid));
+    }
     let is_helped = outcomes.bumped.contains(&batch.id) && !pays_stopped;
     let not_bumped = outcomes.not_bumped.get(&batch.id).filter(|_| !is_helped);
     let is_order_alone =
@@ -256,9 +263,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
             // A payment that was adopted from a block never had a deadline.
             let is_undone =
                 pending_batch.is_none() && awaited.iter().any(|it| it.deadline.is_none());
-            let rate = pending_batch
-                .map(|it| it.current())
-                .map(|version| FeeRate::paid_by(version.fee, version.transaction.weight()));
+            let rate = pending_batch.map(|it| it.current().rate());
             contested
                 .map(|(_, reason)| Stall::Contested(reason))
                 .or_else(|| Some(lateness(seen, batch, late_by?, rate)))

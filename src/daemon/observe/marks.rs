@@ -35,7 +35,9 @@ impl<N: Node> Daemon<N> {
         if is_restoring || witness == Witness::Overtaken {
             self.store.remember(mark.as_ref(), &node.locked_coins, now).await?;
             let found = self.witness(Label::Interim).await?.1;
-            if let Some(new) = self.store.next_interim(found, &node.locked_coins, now).await? {
+            if let Some(new) =
+                self.store.next_interim(found, mark.as_ref(), &node.locked_coins, now).await?
+            {
                 self.node.set_label(Label::Interim, &new.into_label()).await?;
             }
             return Ok(());

@@ -36,7 +36,7 @@ impl Round<'_> {
             return Some(Refusal::for_absent_parent());
         }
         // The wallet cannot tell the fee of an outside transaction that has other people's inputs.
-        let rate = FeeRate::paid_by(entry.fee, entry.transaction.weight());
+        let rate = entry.rate();
         (!entry.is_outside() && rate < self.mempool_min_fee).then(|| Refusal {
             fault: Fault::Fee,
             reason: format!("mempool min fee not met, as it pays {rate}"),

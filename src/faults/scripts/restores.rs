@@ -162,3 +162,23 @@ async fn a_part_payment_counts_against_the_twin_of_a_matched_payout() {
     assert!(matches!(refusal, Some(Objection::Counted(_))), "{refusal:?}");
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_payment_by_hand_approves_a_matched_payout_only_while_it_can_be_mined() {
+    let mut it = Script::with(&["controls.approval_above = '120000sat'"]).await;
+    let [coin, _] = it.fund([900_000, 800_000]);
+    it.run().await;
+    it.back_up().await;
+    let payout = it.pay(to(0, 200_000)).await;
+    it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    assert_eq!(it.state(payout).await, PayoutState::Sent);
+    let change = it.world().fresh_output(Owner::Change, Sat(800_000));
+    let rival = it.world().release(&spending(&[coin], vec![change]), Author::Operator);
+    it.mine_for_good(&[rival]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Approval).await);
+    it.end().await;
+}

@@ -32,6 +32,8 @@ impl Store {
         }
         let last = stamp(&mut db).await?;
         let stamp = nonce.map_or(last, |nonce| Stamp { number: last.number + 1, nonce });
+        let number = sql("UPDATE wallet SET mark_number = $1, mark_nonce = $2");
+        db.run(number.bind((stamp.number, stamp.nonce))).await?;
         let mark = note_mark(&mut db, stamp, locked, now).await?;
         Ok(db.commit().await.map(|()| Some(mark))?)
     }
@@ -41,19 +43,19 @@ impl Store {
     pub async fn next_interim(
         &self,
         found: Option<WalletMark>,
+        mark: Option<&WalletMark>,
         locked: &[OutPoint],
         now: Timestamp,
     ) -> Result<Option<WalletMark>> {
         let mut db = self.write().await?;
-        let stamp = stamp(&mut db).await?;
+        // The next mark of any database outdates it.
+        let stamp = mark.map(|it| it.stamp).unwrap_or_default();
         let events = sql("SELECT marked_event, (SELECT max(seq) FROM events) FROM wallet");
         let (marked, last): (i64, i64) = db.one(events).await?;
         match found.filter(|it| it.stamp == stamp) {
             Some(WalletMark { last_event, stops: Some(stops), .. }) if last_event > marked => {
                 revoke(&mut db, |hash| stops.has_revoked(hash), i64::MAX, now).await?;
                 stop_again(&mut db, &stops, locked, now).await?;
-                db.run(sql("UPDATE wallet SET paused = paused OR $1").bind(stops.is_paused))
-                    .await?;
             }
             Some(mark) if mark.last_event == last => return Ok(None),
             _ => {}
@@ -111,9 +113,10 @@ async fn note_mark(
     locked: &[OutPoint],
     now: Timestamp,
 ) -> Result<WalletMark> {
-    let note = sql("UPDATE wallet SET mark_number = $1, mark_nonce = $2,
-            marked_event = (SELECT coalesce(max(seq), 0) FROM events) RETURNING marked_event, paused");
-    let (last_event, is_paused) = db.one(note.bind((stamp.number, stamp.nonce))).await?;
+    let note = sql(
+        "UPDATE wallet SET marked_event = (SELECT coalesce(max(seq), 0) FROM events) RETURNING marked_event, paused",
+    );
+    let (last_event, is_paused) = db.one(note).await?;
 
     let stopped = sql(
             "SELECT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout

@@ -61,7 +61,10 @@ pub(super) async fn match_forgotten(
         let (stopped, mut open): (Vec<_>, Vec<_>) = open.partition(is_stopped);
         open.extend(stopped.into_iter().filter(|_| is_last_round));
         for (payout, output) in address.matches(&open) {
-            by_tx.entry(output.tx).or_default().push((payout, output));
+            // A transaction has one output for a payout at most.
+            if ledger.live_carriers(payout.payee.key).all(|(it, _)| it.key != output.tx) {
+                by_tx.entry(output.tx).or_default().push((payout, output));
+            }
         }
     }
     let mut touched = Vec::new();
@@ -69,7 +72,7 @@ pub(super) async fn match_forgotten(
         book(db, matched, now).await?;
         touched.extend(matched.iter().map(|(payout, _)| payout.payee.key));
     }
-    // It had its approval, or it would not have been signed.
+    // It had its approval, or it would not have been signed. That ends with its last carrier.
     let approve = sql(
         "UPDATE payouts SET approved_by = coalesce(approved_by, 'restore') FROM given WHERE seq = named",
     );
@@ -91,7 +94,7 @@ pub(super) async fn match_forgotten(
         let suspect = sql(concat!(
             "UPDATE payouts SET shown_at = 0, passed_over_at = 0 WHERE state = 'sent' AND height IS NULL
              AND EXISTS (SELECT 1 FROM outside_outputs o CROSS JOIN transactions t
-                WHERE o.script = payouts.script AND t.is_forgotten AND",
+                WHERE o.script = payouts.script AND (t.is_forgotten OR o.amount_sat = payouts.amount_sat) AND",
             is_unexplained!(),
             ")"
         ));

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use bitcoin::{OutPoint, Txid};
 
 use super::records::{Finality, Presence, TxKey, TxRecord};
-use crate::model::Height;
+use crate::model::{FeeRate, Height};
 
 /// The chain and the mempool as last seen, and how deep is deep enough.
 #[derive(Clone, Debug, Default)]
@@ -131,6 +131,14 @@ impl Graph {
 
     pub fn spenders(&self, coin: OutPoint) -> impl Iterator<Item = &TxRecord> {
         self.spenders.get(&coin).into_iter().flatten().map(|&key| self.entry(key))
+    }
+
+    /// An unmined outside ancestor that pays less than `rate` by itself.
+    pub fn cheap_outside_ancestor(&self, entry: &TxRecord, rate: FeeRate) -> Option<Txid> {
+        let line =
+            self.lineage(entry.inputs(), None).into_values().flatten().map(|key| self.entry(key));
+        let is_cheap = |it: &&TxRecord| it.is_outside() && !it.is_mined() && it.rate() < rate;
+        line.filter(is_cheap).min_by_key(|it| it.key)?.txid()
     }
 
     /// Not only of its change: a payout to one of the wallet's own addresses is its coin too.

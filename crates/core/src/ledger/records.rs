@@ -6,7 +6,8 @@ use bitcoin::{OutPoint, Transaction, Txid};
 
 use super::{BlockReasons, Chain, Freezes, Status};
 use crate::model::{
-    BatchId, BatchState, Height, Method, Payee, PayoutKey, Priority, Sat, Timestamp, WalletCoin,
+    BatchId, BatchState, FeeRate, Height, Method, Payee, PayoutKey, Priority, Sat, Timestamp,
+    WalletCoin,
 };
 use crate::plan::outlook::AskedRate;
 
@@ -172,6 +173,11 @@ impl TxRecord {
 
     pub fn is_signed(&self) -> bool {
         !matches!(self.origin, Origin::Unsigned(_))
+    }
+
+    /// By itself.
+    pub fn rate(&self) -> FeeRate {
+        FeeRate::paid_by(self.fee, self.transaction.weight())
     }
 
     pub fn is_mined(&self) -> bool {

@@ -169,7 +169,9 @@ impl Address {
         let (mut matched, mut unmatched) = (Vec::new(), Vec::new());
         let mut take = |payout: &Addressee, amount: Sat| {
             let outputs = free.get_mut(&amount)?;
-            Some(outputs.remove(outputs.iter().rposition(|it| !payout.has_ruled_out(it))?))
+            Some(outputs.remove(outputs.iter().rposition(|it| {
+                !(payout.has_ruled_out(it) || it.is_beaten && payout.is_matched)
+            })?))
         };
         for &payout in payouts {
             match take(payout, payout.payee.amount).or_else(|| take(payout, payout.payee.asked())) {

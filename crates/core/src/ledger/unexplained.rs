@@ -215,7 +215,13 @@ impl Address {
             tx: output.tx,
             fee_sat: output.fee_sat,
         };
-        let mut candidates: Vec<_> = self.suspects(payout).map(candidate).collect();
+        // One that keeps it from being released must be open to being named as its payment.
+        let counted =
+            if payout.status.is_in_doubt() { self.counted_against(payout) } else { Vec::new() };
+        let is_open = |it: &&OutsideOutput| {
+            !payout.has_ruled_out(it) || counted.contains(&OutPoint::new(it.txid, it.vout))
+        };
+        let mut candidates: Vec<_> = self.outputs.iter().filter(is_open).map(candidate).collect();
         candidates.sort_by_key(|it| (it.height.is_none(), Reverse((it.seen_at, it.tx)), it.vout));
         candidates
     }

@@ -21,7 +21,7 @@ use std::time::Duration;
 
 pub use decide::{decide, needs_coins, needs_mempool};
 use fees::Bids;
-pub use fees::{Market, PastRates, going_rates};
+pub use fees::{Market, OLDER_RELAY_RATE, PastRates, going_rates};
 pub use policy::{Bidding, Consolidation, Fees, Policy, Strategy, Urgency};
 pub use quote::Quote;
 pub use rounds::planner::Planner;

@@ -1,6 +1,6 @@
 //! Why a queued payout or a sent batch waits, by all that a cycle has learnt.
 
-use bitcoin::OutPoint;
+use bitcoin::{OutPoint, Txid};
 
 use super::{Halt, NotBumped, NotSwept, Wait, WaitKind};
 use crate::model::{BatchId, FeeRate, Sat, SignatureCount};
@@ -53,6 +53,10 @@ pub enum Stall {
         "a reorg undid its transaction, which was made outside payoutd; if it does not confirm again, bump it with the node's bumpfee"
     )]
     PaymentUndone,
+    #[error(
+        "it is late, and rests on {0}, which was made outside payoutd at less than the 1 sat/vB that some miners ask; bump that with the node's bumpfee"
+    )]
+    CheapAncestor(Txid),
     #[error("it is late by {}; {remedy}", lateness(*.blocks, *.bid))]
     Late { blocks: u32, bid: Option<FeeRate>, remedy: LateRemedy },
 }
@@ -131,7 +135,7 @@ impl Stall {
             Self::NoCancellation(_) | Self::Frozen(_) => WaitKind::Cancellation,
             Self::Recalling | Self::FrozenRecall => WaitKind::Recall,
             Self::Contested(_) | Self::DepositUndone => WaitKind::Conflict,
-            Self::PaymentUndone | Self::Late { .. } => WaitKind::Late,
+            Self::PaymentUndone | Self::CheapAncestor(_) | Self::Late { .. } => WaitKind::Late,
         }
     }
 

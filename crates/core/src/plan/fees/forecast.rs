@@ -33,7 +33,8 @@ const FIRM_THOUSANDTHS: usize = 970;
 const LATE_FEE: i64 = 2;
 
 /// Missing the deadline counts as paying this many times the level. Near its deadline a `high` payout
-/// has had too few blocks to be lucky in, so there it counts double.
+/// has had too few blocks to be lucky in, so there it counts double. Top-ups raise a bid along the way,
+/// so without them it counts half as much again.
 const LATE_PENALTY: i64 = 6;
 /// Markets are alike if the latest block, and the cheapest of the last five, stand alike to the level.
 /// A past block counts a quarter if one of those differs by one part in so many.
@@ -247,6 +248,9 @@ impl Ladder {
         let (is_high, late_penalty) = (need.priority == Priority::High, LATE_PENALTY);
         match is_high && need.is_near() {
             true => Self { is_high, late_penalty: 2 * late_penalty, waiting_gain: 0 },
+            false if waiting_gain == 0 => {
+                Self { is_high, late_penalty: late_penalty * 3 / 2, waiting_gain }
+            }
             false => Self { is_high, late_penalty, waiting_gain },
         }
     }

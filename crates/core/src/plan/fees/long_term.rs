@@ -9,8 +9,8 @@ use crate::plan::BLOCKS_PER_DAY;
 
 /// With fewer blocks than this, nothing is known to be cheap.
 const MIN_BLOCKS: usize = 36;
-/// The past that counts is this share of the wait, in percent, but from a day to a week.
-const LOOKBACK_PERCENT: i64 = 10;
+/// The past that counts is this many times the wait, but from one day to this many.
+const LOOKBACK: usize = 3;
 /// A sweep bids what the cheapest so many thousandths of those blocks took...
 const LEAST_THOUSANDTHS: i64 = 7;
 /// ...and enough more that so many blocks within its wait should take it.
@@ -38,8 +38,7 @@ impl LongTerm {
             return Self { bid: None, rate: usual.min(going) };
         }
         let wait = i64::from(wait.max(1));
-        let lookback = (wait * LOOKBACK_PERCENT / 100) as usize;
-        let lookback = lookback.clamp(BLOCKS_PER_DAY, 7 * BLOCKS_PER_DAY);
+        let lookback = (LOOKBACK * wait as usize).clamp(BLOCKS_PER_DAY, LOOKBACK * BLOCKS_PER_DAY);
         let share = (LEAST_THOUSANDTHS + TRIES * 1000 / wait) as usize;
         let share = share.min(QUIET_THOUSANDTHS);
         let bid = past.quantile(lookback, share).unwrap_or_default().min(going);

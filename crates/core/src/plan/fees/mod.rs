@@ -22,6 +22,7 @@ pub use bids::going_rates;
 pub(super) use deadline::MARGIN;
 pub(super) use long_term::LongTerm;
 pub use market::Market;
-pub(super) use mode::{Bump, Need, OLDER_RELAY_RATE, OVERTAKEN_BY_CHANCE, Pending, percent};
+pub use mode::OLDER_RELAY_RATE;
+pub(super) use mode::{Bump, Need, OVERTAKEN_BY_CHANCE, Pending, percent};
 pub use past::PastRates;
 pub(super) use price::{Prices, Shape};

@@ -198,7 +198,7 @@ impl<'a> MempoolGraph<'a> {
 
     /// Whether all that it spends is confirmed or in the mempool.
     pub fn has_footing(&self, batch: &Unconfirmed) -> bool {
-        self.parents_of(batch).all(Unconfirmed::is_in_mempool)
+        batch.is_in_mempool() || self.parents_of(batch).all(Unconfirmed::is_in_mempool)
     }
 
     pub fn ancestors(&self, batch: &Unconfirmed) -> Package {
