@@ -54,13 +54,12 @@ impl Run {
             let amount = self.truth.owed[number].amount();
             let share = amount - output.value.into();
             let has_it = |other: &Txid| {
-                world.let_out[other].output.contains(output)
-                    && (*other == txid || world.lineage(*other).is_some())
+                world.let_out[other].output.contains(output) && world.lineage(*other).is_some()
             };
-            let versions = world.let_out.keys().copied().filter(has_it);
+            // A share is fixed while any transaction that charges it can be mined.
+            let is_inherited = world.let_out.keys().any(|other| *other != txid && has_it(other));
             ensure!(
-                share == Sat::ZERO
-                    || versions.into_iter().any(|it| share <= cost_alone(&world, it, amount)),
+                share == Sat::ZERO || is_inherited || share <= cost_alone(&world, txid, amount),
                 "in {txid:.8} payout {number} bears {share}, and alone it would cost {}",
                 cost_alone(&world, txid, amount)
             );

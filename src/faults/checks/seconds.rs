@@ -107,7 +107,8 @@ impl Run {
         if !excess.is_mined {
             let twins = self.truth.twins(excess.number);
             let seen = twins.flat_map(|twin| &self.truth.owed[twin].suspects);
-            named.extend(seen.filter(|txid| self.judge.surplus.contains(*txid)));
+            let world = self.node.world.borrow();
+            named.extend(seen.filter(|&&it| self.judge.surplus.contains(&world.original(it))));
         }
         Ok(excess.txids.iter().any(|txid| named.contains(txid)))
     }

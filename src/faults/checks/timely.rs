@@ -2,7 +2,7 @@
 //!
 //! It is judged once the faults have stopped, when each block has a cycle before it.
 
-use bitcoin::Txid;
+use bitcoin::{TxOut, Txid};
 
 use super::fees::{package, planned_weight, weight_of};
 use super::obstacles::{Obstacle, rivals_in_mempool};
@@ -109,6 +109,7 @@ impl Run {
         } else if signed.is_none() && self.policy.exceeds_daily_cap(open.iter().copied().sum()) {
             Hindrance::DailyCap
         } else if line.iter().any(|&it| world.authors[&world.original(it)] != Author::Daemon)
+            || line.iter().any(|&it| self.is_unaccounted_for(&world, it))
             || self.is_adopted(&world, number, current)
         {
             Hindrance::MadeOutside
@@ -136,6 +137,22 @@ impl Run {
                     || world.share_a_coin(it, txid) && !self.judge.signed_at.contains_key(&txid)
             })
         })
+    }
+
+    /// A restored database cannot call a transaction its own if that pays what nobody is owed any more.
+    fn is_unaccounted_for(&self, world: &World, txid: Txid) -> bool {
+        let is_paid = |number| {
+            world.heights.keys().map(|&it| self.truth.payments(world, it, number)).sum::<usize>()
+                + self.truth.payments(world, txid, number)
+                > self.truth.due(number)
+        };
+        let is_stray = |output: &TxOut| match self.truth.payee(output) {
+            Some(number) => is_paid(number),
+            None => !self.truth.transfers.contains(&output.value.into()),
+        };
+        self.judge.before_resume.contains(&txid)
+            && !self.judge.signed_at.contains_key(&txid)
+            && world.payments(txid).any(is_stray)
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {

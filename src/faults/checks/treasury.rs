@@ -161,7 +161,10 @@ impl Run {
         let world = self.node.world.borrow();
         let frozen = &self.frozen_money();
         for coin in world.inputs(txid).filter(|coin| frozen.contains(coin)) {
-            ensure!(stops_a_payment(&world, txid, coin), "{txid:.8} spends the frozen coin {coin}");
+            ensure!(
+                self.stops_a_payment(&world, txid, coin),
+                "{txid:.8} spends the frozen coin {coin}"
+            );
             ensure!(
                 world.payments(txid).next().is_none(),
                 "{txid:.8} pays from the frozen coin {coin}"
@@ -175,6 +178,19 @@ impl Run {
             });
         }
         Ok(())
+    }
+
+    /// To a restored database, a payment by hand can be a forgotten batch.
+    fn stops_a_payment(&self, world: &World, txid: Txid, coin: OutPoint) -> bool {
+        world.let_out.keys().any(|&old| {
+            (world.authors[&world.original(old)] == Author::Daemon
+                || self.judge.before_resume.contains(&old))
+                && world.inputs(old).any(|spent| spent == coin)
+                && world.payments(old).any(|paid| {
+                    let count = |txid| world.payments(txid).filter(|it| *it == paid).count();
+                    count(old) > count(txid)
+                })
+        })
     }
 
     /// After an undisturbed cycle, a version in the mempool that spends a frozen coin has a true excuse.
@@ -211,7 +227,8 @@ impl Run {
                 let paid: Sat = world.payments(txid).map(|it| Sat::from(it.value)).sum();
                 let fee = world.total_fee(&world.with_descendants([txid].into()));
                 is_binding
-                    && (is_named || versions.iter().any(|&it| stops_a_payment(&world, it, coin)))
+                    && (is_named
+                        || versions.iter().any(|&it| self.stops_a_payment(&world, it, coin)))
                     || gives(NotBumped::NoCoin.to_string()) && means < paid + fee * 4
                     || gives(NotBumped::SweepLimits.to_string())
                         && world.payments(txid).next().is_none()
@@ -243,15 +260,4 @@ fn still_queued(before: &Before, shown: &[PayoutView]) -> Sat {
     let is_waiting =
         |it: &&PayoutView| it.state == PayoutState::Queued && before.queued.contains(&it.seq);
     shown.iter().filter(is_waiting).map(|it| it.amount_sat).sum()
-}
-
-fn stops_a_payment(world: &World, txid: Txid, coin: OutPoint) -> bool {
-    world.let_out.keys().any(|&old| {
-        world.authors[&world.original(old)] == Author::Daemon
-            && world.inputs(old).any(|spent| spent == coin)
-            && world.payments(old).any(|paid| {
-                let count = |txid| world.payments(txid).filter(|it| *it == paid).count();
-                count(old) > count(txid)
-            })
-    })
 }
