@@ -22,9 +22,12 @@ impl<N: Node> Cycle<'_, N> {
         }
         let frozen_at = self.daemon.notice_freezes().await?;
         self.screen_deposits().await?;
-        if is_due {
+        // It may be the second of two databases, whose locks the other would never lift.
+        if is_due && self.seen.wallet.restore.is_none() {
             self.keep_locks().await?;
             self.daemon.cache.locked_at = Some(frozen_at);
+        } else if is_due {
+            self.daemon.cache.locked_at = None;
         }
         Ok(())
     }

@@ -182,3 +182,22 @@ async fn a_payment_by_hand_approves_a_matched_payout_only_while_it_can_be_mined(
     assert!(it.is_blocked_for(payout, BlockReason::Approval).await);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_forgotten_payment_goes_to_the_twin_that_no_lost_version_could_pay() {
+    let mut it = Script::new().await;
+    let [coin, _] = it.fund([900_000, 800_000]);
+    let (first, sent) = it.send(to(0, 100_000)).await;
+    let coin = if it.spends(sent, coin) { coin } else { OutPoint { vout: 1, ..coin } };
+    it.back_up().await;
+    let change = it.world().fresh_output(Owner::Change, Sat(700_000));
+    let rival = it.world().release(&spending(&[coin], vec![change]), Author::Operator);
+    it.mine(&[rival]);
+    let (second, forgotten) = it.send(to(0, 100_000)).await;
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert_eq!((it.view(first).await.txid, it.txid(second).await, it.made()), (None, forgotten, 2));
+    it.end().await;
+}

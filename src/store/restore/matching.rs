@@ -59,6 +59,8 @@ pub(super) async fn match_forgotten(
     for address in &addresses {
         let open = address.payouts.iter().filter(|it| ledger.lacks_a_payment(it.payee.key));
         let (stopped, mut open): (Vec<_>, Vec<_>) = open.partition(is_stopped);
+        // One that a lost version could still pay must leave the outputs to its equals, or they would go anew.
+        open.sort_by_key(|it| ledger.is_signed(it.payee.key));
         open.extend(stopped.into_iter().filter(|_| is_last_round));
         for (payout, output) in address.matches(&open) {
             // A transaction has one output for a payout at most.

@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Each frozen coin with a mined transaction that spends it, and was first seen after the freeze.
-    /// One of ours that only stopped a payment does not count, even if a restore has forgotten it.
+    /// One of ours that only stopped a payment does not count.
     pub async fn spent_though_frozen(&self) -> Result<Vec<(OutPoint, Txid)>> {
         let spent = sql(
             "SELECT DISTINCT s.outpoint, t.txid FROM freezes f CROSS JOIN spends s CROSS JOIN transactions t
@@ -110,9 +110,6 @@ impl Store {
                 AND t.id = s.tx AND t.height IS NOT NULL AND t.seen_at > f.decided_at
                 AND (t.batch IS NULL OR EXISTS (SELECT 1 FROM payments WHERE tx = t.id)
                     OR NOT EXISTS (SELECT 1 FROM batch_payouts WHERE batch = t.batch))
-                AND NOT (t.is_forgotten AND NOT EXISTS (SELECT 1 FROM payments WHERE tx = t.id)
-                    AND NOT EXISTS (SELECT 1 FROM outside_outputs WHERE tx = t.id AND is_own IS NOT TRUE)
-                    AND EXISTS (SELECT 1 FROM spends WHERE outpoint = s.outpoint AND tx != t.id))
                 AND (f.vout IS NOT NULL OR NOT EXISTS (SELECT 1 FROM freezes own
                     WHERE own.txid = f.txid AND own.reason = f.reason AND own.txid || ':' || own.vout = s.outpoint))
             ORDER BY s.outpoint",

@@ -198,7 +198,8 @@ impl<'a> MempoolGraph<'a> {
 
     /// Whether all that it spends is confirmed or in the mempool.
     pub fn has_footing(&self, batch: &Unconfirmed) -> bool {
-        batch.is_in_mempool() || self.parents_of(batch).all(Unconfirmed::is_in_mempool)
+        // One whose next version is with a signer may be in the mempool too.
+        self.parents_of(batch).all(|it| it.is_in_mempool() || it.entered_at.is_some())
     }
 
     pub fn ancestors(&self, batch: &Unconfirmed) -> Package {
