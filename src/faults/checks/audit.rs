@@ -36,6 +36,13 @@ impl Run {
     /// It may be suspicious of a gift, of a hand payment for a payout that was then cancelled, or of an
     /// address that got more than its payouts, and of nothing else.
     fn check_finding(&self, Finding { kind, txid, vout, detail, .. }: &Finding) -> Result<()> {
+        // Only the lost database knew that this spend of a frozen coin was to stop a payment.
+        if *kind == FindingKind::FrozenCoinSpent
+            && self.judge.before_resume.contains(txid)
+            && !self.judge.signed_at.contains_key(txid)
+        {
+            return Ok(());
+        }
         let is_of_a_payment =
             matches!(kind, FindingKind::PaidTwice | FindingKind::PaidThoughCancelled);
         ensure!(is_of_a_payment, "{kind} in {txid:.8}: {detail}");

@@ -44,7 +44,14 @@ impl Run {
             let approved = truth.twins(number).filter(|&n| truth.owed[n].is_approved).count();
             let is_large =
                 self.settings.controls.approval_above.is_some_and(|it| owed.amount() > it);
-            ensure!(!is_large || payments <= approved, "{txid:.8} pays {number} unapproved");
+            // To a restored database a payment by hand is a forgotten batch, and its next version adds nothing.
+            let bumped =
+                self.judge.before_resume.iter().copied().filter(|&it| world.share_a_coin(it, txid));
+            let bumped = bumped.map(|it| truth.payments(&world, it, number)).max().unwrap_or(0);
+            ensure!(
+                !is_large || payments <= approved.max(bumped),
+                "{txid:.8} pays {number} unapproved"
+            );
             ensure!(
                 !truth.is_listed(number) || payments == 0,
                 "{txid:.8} pays {number}, which is listed"

@@ -9,6 +9,7 @@ use super::obstacles::{Obstacle, rivals_in_mempool};
 use super::{Reached, Rule};
 use crate::faults::run::Run;
 use crate::faults::scenario::Signer;
+use crate::faults::truth::most_payments;
 use crate::faults::world::{Author, OLDER_MINIMUM, World};
 use crate::model::{FeeRate, Height, PayoutState, Sat};
 use crate::store::PayoutView;
@@ -142,8 +143,7 @@ impl Run {
     /// A restored database cannot call a transaction its own if that pays what nobody is owed any more.
     fn is_unaccounted_for(&self, world: &World, txid: Txid) -> bool {
         let is_paid = |number| {
-            world.heights.keys().map(|&it| self.truth.payments(world, it, number)).sum::<usize>()
-                + self.truth.payments(world, txid, number)
+            most_payments(&mut Vec::new(), &Vec::from_iter(&self.truth.carriers(world, number)))
                 > self.truth.due(number)
         };
         let is_stray = |output: &TxOut| match self.truth.payee(output) {
