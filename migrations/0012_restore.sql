@@ -14,4 +14,4 @@ CREATE TABLE kept_blocks (digest TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
 UPDATE wallet SET is_copy = 1 WHERE is_unread AND last_payout = 9223372036854775807;
 
 -- Each forgotten output is held against the payouts that are booked to it.
-CREATE INDEX payments_by_output ON payments (tx, vout);
+CREATE INDEX payments_by_output ON payments (tx, vout, amount_sat);

@@ -78,7 +78,7 @@ fn listing_seconds(rig: &Rig) -> f64 {
 
 pub fn run(payouts: usize) {
     // Enough for a coin a batch, and so that every `high` payout finds a free one.
-    let coins = vec![200_000_000; payouts / 40 + 100];
+    let coins = vec![200_000_000; payouts / 40 + 300];
     let mut rig = Rig::at_defaults_with(&["-maxmempool=5", "-unsafesqlitesync"], &coins);
     let (proxy, mut numbers) = (rig.proxy(), payouts..);
     // The first cycle makes the database, which `cycle_after` reads.

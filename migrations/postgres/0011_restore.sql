@@ -12,4 +12,4 @@ CREATE INDEX forgotten ON transactions (id) WHERE is_forgotten;
 CREATE TABLE kept_blocks (digest TEXT PRIMARY KEY);
 
 -- Each forgotten output is held against the payouts that are booked to it.
-CREATE INDEX payments_by_output ON payments (tx, vout);
+CREATE INDEX payments_by_output ON payments (tx, vout, amount_sat);

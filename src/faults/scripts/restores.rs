@@ -201,3 +201,19 @@ async fn a_forgotten_payment_goes_to_the_twin_that_no_lost_version_could_pay() {
     assert_eq!((it.view(first).await.txid, it.txid(second).await, it.made()), (None, forgotten, 2));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_twin_that_only_a_replaced_version_pays_is_not_signed_anew() {
+    let mut it = with_a_backup().await;
+    let (kept, stopped) = (it.pay(to(0, 100_000)).await, it.pay(to(0, 100_000)).await);
+    it.run().await;
+    it.bump_to(kept, 20).await;
+    it.store.block_by_hand(&[it.view(stopped).await.seq], None, &operator(), it.now).await.unwrap();
+    it.run().await;
+    let made = it.made();
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    assert_eq!((made, it.store.count_signed(&[it.view(stopped).await.seq]).await.unwrap()), (3, 1));
+    it.end().await;
+}

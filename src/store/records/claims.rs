@@ -137,8 +137,9 @@ pub(in crate::store) async fn share_fee(db: &mut Transaction, tx: TxKey) -> Resu
     let payees: Vec<Payee> = db.all(payees.bind(tx)).await?;
     let shares: Vec<_> =
         payees.iter().map(|payee| payee.key).zip(fee_shares(fee, &payees)).collect();
+    // By the index on `tx`, SQLite would read all of `given` for each payment.
     let update =
-        sql("UPDATE payments SET fee_sat = share FROM given WHERE tx = $1 AND payout = whose");
+        sql("UPDATE payments SET fee_sat = share FROM given WHERE tx + 0 = $1 AND payout = whose");
     db.run(update.bind(tx).given("whose, share", shares.iter().copied())).await?;
     crate::store::records::chain::watch_batches_of(db, &[tx]).await
 }

@@ -159,7 +159,7 @@ impl Address {
         let mut whole: Vec<&OutsideOutput> = whole.collect();
         // Those that stand are given out first, from the back.
         whole.sort_by_key(|it| {
-            std::cmp::Reverse((it.is_beaten, it.height.is_none(), it.tx, it.vout))
+            std::cmp::Reverse((it.is_beaten, it.is_replaced, it.height.is_none(), it.tx, it.vout))
         });
         let mut free: HashMap<Sat, Vec<&OutsideOutput>> = HashMap::new();
         whole

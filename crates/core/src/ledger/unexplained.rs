@@ -105,11 +105,12 @@ impl Addressee {
 
 impl Graph {
     /// Versions that conflict are one payment. So an output is none of its own if a rival that is
-    /// likelier to be mined has the same, as often.
-    fn is_version_of_another(&self, entry: &TxRecord, vout: u32) -> bool {
+    /// likelier to be mined has the same, as often. Of equal outputs the explained ones count first,
+    /// and `open_after` unexplained ones come after this one.
+    fn is_version_of_another(&self, entry: &TxRecord, vout: u32, open_after: usize) -> bool {
         let outputs = &entry.transaction.output;
         let Some(output) = outputs.get(vout as usize) else { return false };
-        let earlier = outputs[..vout as usize].iter().filter(|it| *it == output).count();
+        let earlier = outputs.iter().filter(|it| *it == output).count() - 1 - open_after;
         let rank =
             |it: &TxRecord| (it.height.is_some(), self.in_mempool(it), !self.has_lost(it), it.key);
         self.rivals(entry).any(|rival| {
@@ -127,13 +128,18 @@ impl Address {
         graph: &Graph,
     ) -> Self {
         let mut first_seen: HashMap<(TxKey, Sat), Revision> = HashMap::new();
+        outputs.sort_by_key(|output| (output.tx, output.vout));
+        let mut open: HashMap<(TxKey, Sat), usize> = HashMap::new();
+        outputs.iter().for_each(|it| *open.entry((it.tx, it.amount_sat)).or_default() += 1);
         outputs.retain_mut(|output| {
             let unmined = graph.get(output.tx).filter(|entry| entry.height.is_none());
             let Some(entry) = unmined else { return true };
             output.is_beaten = graph.has_lost(entry);
             output.is_replaced = !graph.in_mempool(entry)
                 && graph.rivals(entry).any(|rival| rival.key > entry.key && rival.is_outside());
-            let is_version = graph.is_version_of_another(entry, output.vout);
+            let open_after =
+                open.entry((output.tx, output.amount_sat)).and_modify(|it| *it -= 1).or_default();
+            let is_version = graph.is_version_of_another(entry, output.vout, *open_after);
             for rival in graph.rivals(entry).filter(|_| is_version) {
                 let since = first_seen
                     .entry((rival.key, output.amount_sat))
@@ -148,7 +154,6 @@ impl Address {
                 output.suspect_since = since.min(output.suspect_since);
             }
         }
-        outputs.sort_by_key(|output| (output.tx, output.vout));
         payouts.sort_by_key(|payout| payout.payee.key);
         Self { outputs, payouts }
     }
