@@ -70,7 +70,19 @@ impl Run {
             let is_signed_anew = new.iter().any(|txid| payout.txid == Some(txid.to_string()));
             let state = payout.state;
             let goes = is_signed_anew || matches!(state, PayoutState::Queued | PayoutState::Held);
-            let unlifted = holds.of(number).first().copied().filter(|_| goes);
+            // A payment by hand needed no approval, and a restored database bumps it as its own.
+            let world = self.node.world.borrow();
+            let is_bump = is_signed_anew
+                && self.judge.before_resume.iter().any(|&old| {
+                    self.truth.payments(&world, old, number) > 0
+                        && new.iter().any(|&it| world.share_a_coin(old, it))
+                });
+            drop(world);
+            let unlifted = holds
+                .of(number)
+                .iter()
+                .copied()
+                .find(|&it| goes && !(is_bump && it == BlockReason::Approval));
             for block in blocks {
                 if matches!(
                     block,

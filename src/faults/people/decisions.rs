@@ -11,7 +11,7 @@ use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
 use crate::ledger::{BlockReason, Decision, Objection};
-use crate::model::PayoutState;
+use crate::model::{PayoutState, WaitKind};
 use crate::store::PayoutView;
 
 const RELEASE: Decision = Decision::ReleaseFrom(BlockReason::Duplicate);
@@ -167,6 +167,16 @@ impl Run {
         };
         let (payments, others): (Vec<_>, Vec<_>) = outputs.iter().partition(is_payment);
         if let Some(&&other) = others.first() {
+            let meant = self.truth.meant_for(&self.node.world.borrow(), other.txid).cloned();
+            let shown = self.list().await?;
+            // It may be the part payment of another payout, which is decided on first.
+            let is_asked_about = |&it: &usize| {
+                shown[it].address == shown[number].address
+                    && shown[it].waits_for == Some(WaitKind::Duplicate)
+            };
+            if meant.is_some_and(|meant| meant.iter().any(is_asked_about)) {
+                return Ok(());
+            }
             return self.dismiss_output(other).await;
         }
         payments.iter().for_each(|it| self.node.world.borrow_mut().resend_with_ancestors(it.txid));
