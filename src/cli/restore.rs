@@ -95,7 +95,7 @@ pub async fn resume(queue: &Queue, is_wallet_checked: bool, out: Out) -> Result<
 pub async fn keep_stops(queue: &Queue) {
     if !queue.is_daemon_running().await {
         let keep = async |daemon: &mut Daemon<_>| {
-            Ok(tokio::time::timeout(MARK_TIMEOUT, daemon.keep_stops(Timestamp::now())).await??)
+            tokio::time::timeout(MARK_TIMEOUT, daemon.keep_stops(Timestamp::now())).await?
         };
         _ = stand_in(queue, keep).await;
     }
