@@ -24,6 +24,8 @@ fn sorted(mut coins: Vec<OutPoint>) -> Vec<OutPoint> {
 
 /// The one output of this transaction that is the wallet's.
 fn own_output(rig: &Rig, txid: &Value) -> OutPoint {
+    // One wallet hears of another's transaction a moment later.
+    rig.rpc("syncwithvalidationinterfacequeue", json!([]));
     let decoded = rig.rpc("gettransaction", json!([txid, null, true]))["decoded"].take();
     let is_ours = |output: &&Value| {
         rig.rpc("getaddressinfo", json!([output["scriptPubKey"]["address"]]))["ismine"] == true

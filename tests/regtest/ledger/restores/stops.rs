@@ -5,7 +5,7 @@ use super::*;
 /// The wallet's one label, and the address that has it.
 fn mark(rig: &Rig) -> (String, String) {
     let labels = rig.rpc("listlabels", json!([]));
-    let label = items(&labels).iter().map(text).find(|label| !label.is_empty()).unwrap();
+    let label = items(&labels).iter().map(text).find(|label| label.contains("is_paused")).unwrap();
     let addresses = rig.rpc("getaddressesbylabel", json!([label]));
     (label.to_owned(), addresses.as_object().unwrap().keys().next().unwrap().clone())
 }
