@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::Daemon;
 use super::cycle::Cycle;
-use crate::ledger::{Chain, Finality, Ledger, Prospect, TakeOver, TxRecord};
+use crate::ledger::{Chain, Finality, Home, Ledger, Prospect, TakeOver, TxRecord};
 use crate::node::Node;
 use crate::store::Vault;
 
@@ -126,12 +126,16 @@ impl<N: Node> Cycle<'_, N> {
             self.daemon.store.claim_outputs(&claims, self.ledger.revision).await?;
             return Ok(true);
         }
-        // Two rivals may each be fit for one batch, but the second is judged after the first.
-        let mut taken: HashSet<OutPoint> = HashSet::new();
+        // Two may each be fit for one batch, or for one coin. The second is judged after the first.
+        let (mut taken, mut homes) = (HashSet::<OutPoint>::new(), HashSet::new());
         for take_over in self.ledger.take_overs() {
             let coins = || self.ledger.graph.entry(take_over.tx).inputs();
-            if !coins().any(|coin| taken.contains(&coin)) && self.take_over(&take_over).await? {
+            let home = if let Home::Batch(id) = take_over.home { Some(id) } else { None };
+            let is_first = !coins().any(|coin| taken.contains(&coin))
+                && home.is_none_or(|id| !homes.contains(&id));
+            if is_first && self.take_over(&take_over).await? {
                 taken.extend(coins());
+                homes.extend(home);
             }
         }
         Ok(!taken.is_empty())

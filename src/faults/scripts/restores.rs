@@ -217,3 +217,41 @@ async fn a_twin_that_only_a_replaced_version_pays_is_not_signed_anew() {
     assert_eq!((made, it.store.count_signed(&[it.view(stopped).await.seq]).await.unwrap()), (3, 1));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_forgotten_batch_that_a_reorg_undoes_gets_a_deadline() {
+    let mut it = with_a_backup().await;
+    let (payout, sent) = it.send(to(0, 100_000)).await;
+    it.mine(&[sent]);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.world().undo_block();
+    it.mine(&[]);
+    it.run().await;
+    it.run().await;
+    assert!(it.view(payout).await.deadline_height.is_some());
+    it.end().await;
+}
+
+#[tokio::test]
+async fn two_forgotten_payments_that_can_both_be_mined_are_not_versions_of_one_batch() {
+    let mut it = Script::new().await;
+    let coins = it.fund([300_000; 12]);
+    it.order_sweep(8).await;
+    it.back_up().await;
+    let sweep = it.world().mempool[0];
+    let swept = Vec::from_iter(coins.into_iter().filter(|&coin| it.spends(sweep, coin)));
+    let mut paid = Vec::new();
+    for (customer, &coin) in swept[..2].iter().enumerate() {
+        let payout = it.submit_one(Owed::new(to(customer, 50_000), Priority::Low)).await;
+        paid.push(it.by_hand(&[coin], &[payout], Amounts::Exact).to_string());
+    }
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    let (one, other) = (it.store.find_batch(&paid[0]).await, it.store.find_batch(&paid[1]).await);
+    assert_ne!(one.unwrap(), other.unwrap());
+    it.end().await;
+}

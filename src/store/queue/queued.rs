@@ -80,14 +80,16 @@ impl Store {
 
     /// Payouts that left the queue early and have now waited their time, though the blocks that their
     /// deadline counted on have not come. A row names a priority, the last arrival that has waited
-    /// its time, and the deadline of what falls due at the last block read.
+    /// its time, and the deadline of what falls due at the last block read. A payout that a restore found
+    /// in a block has no deadline, and is among them once a reorg has undone that block.
     pub async fn with_loose_deadline(
         &self,
         bounds: [(Priority, Timestamp, Height); 3],
     ) -> Result<Vec<Arrival>> {
         let loose = sql("SELECT seq AS key, priority, created_at FROM payouts CROSS JOIN given
              WHERE state IN ('held', 'sent') AND height IS NULL AND NOT is_transfer
-               AND priority = urgency AND created_at <= arrived AND deadline > due");
+               AND priority = urgency AND created_at <= arrived
+               AND (deadline > due OR deadline IS NULL AND (SELECT method FROM batches WHERE id = batch) != 'adopted')");
         Ok(self.readers.all(loose.given("urgency, arrived, due", bounds)).await?)
     }
 
@@ -100,7 +102,7 @@ impl Store {
             db.run(update.given("payout, urgency, due", chunk.iter().copied())).await?;
             let follow = sql("UPDATE batches SET due_height = earliest
                  FROM (SELECT batch, min(deadline) AS earliest FROM given CROSS JOIN payouts WHERE seq = payout GROUP BY batch) AS moved
-                 WHERE id = moved.batch AND due_height > earliest");
+                 WHERE id = moved.batch AND (due_height IS NULL OR due_height > earliest)");
             db.run(follow.given("payout", chunk.iter().map(|&(key, ..)| key))).await?;
         }
         Ok(db.commit().await?)
