@@ -109,7 +109,8 @@ impl World {
     /// Whether it has not derived every address, or has derived one only after that was paid.
     pub fn is_descriptor_short(&self) -> bool {
         let is_missed = |&txid: &Txid| !self.knows(txid) && self.own_outputs(txid).next().is_some();
-        self.descriptor.end() < self.handed_out || self.heights.keys().any(is_missed)
+        self.descriptor.end() < self.handed_out
+            || self.heights.keys().chain(&self.mempool).any(is_missed)
     }
 
     /// `importdescriptors` with the range of the first node, which also rescans.
