@@ -119,7 +119,10 @@ impl Run {
             Obstacle::Refused => !self.refusals(version).is_empty(),
             Obstacle::RelativeReplaced => {
                 let is_related = |other: Txid| {
-                    let line = package(&world, version);
+                    // A copy that was made by hand is a version too, and may have other parents.
+                    let versions =
+                        world.let_out.keys().filter(|&&it| world.share_a_coin(it, version));
+                    let line: Vec<Txid> = versions.flat_map(|&it| package(&world, it)).collect();
                     let joins = |child: &Txid| {
                         let above = package(&world, *child);
                         above.contains(&version) && above.contains(&other)

@@ -57,7 +57,13 @@ impl Run {
             allows(usual),
             "sweep {txid:.8} pays {fee} automatically, where half of the blocks took {usual}"
         );
-        let left = world.listed_coins().len();
+        // Later payments may use what it left, even before it is let out.
+        let signatures = &self.node.trace.borrow().signatures;
+        let first_later = signatures.iter().position(|it| it.txid == txid).map_or(0, |at| at + 1);
+        let later = signatures[first_later..].iter().map(|it| it.txid);
+        let later =
+            later.filter(|it| world.let_out.contains_key(it) && !self.judge.sweeps.contains(it));
+        let left = world.listed_coins().len() + later.flat_map(|it| world.inputs(it)).count();
         let has_all = |old| world.inputs(txid).all(|coin| world.inputs(old).any(|it| it == coin));
         let takes_no_coin = world.other_versions(txid).any(has_all);
         ensure!(

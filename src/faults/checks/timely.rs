@@ -114,7 +114,8 @@ impl Run {
             || self.is_adopted(&world, number, current)
         {
             Hindrance::MadeOutside
-        } else if signed.is_none() && !carriers.is_empty()
+        } else if signed.is_none()
+            && (!carriers.is_empty() || self.has_no_mined_coin(&world, number))
             || line.iter().any(|&it| self.is_contested(&world, it))
         {
             Hindrance::Contested
@@ -126,6 +127,16 @@ impl Run {
             Hindrance::Funds
         } else {
             return None;
+        })
+    }
+
+    /// The wallet cannot see that a deposit's parent has lost. Only a coin that is there can then rule
+    /// out the transaction which spends that deposit.
+    fn has_no_mined_coin(&self, world: &World, number: usize) -> bool {
+        self.truth.owed[number].txids.iter().any(|&txid| {
+            world.let_out.contains_key(&txid)
+                && world.confirmations(txid) == 0
+                && world.inputs(txid).all(|coin| world.depth(coin.txid) == 0)
         })
     }
 
