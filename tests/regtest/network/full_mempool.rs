@@ -44,11 +44,14 @@ fn a_low_batch_does_not_chase_a_floor_that_creeps_up() {
     rig.crowd_sends(30_000, spread(160, 8.0, 40.0));
     send_low(&mut rig, "low", 3);
     let first_floor = floor(&rig);
-    for _ in 0..12 {
+    // How much it takes to fill a mempool depends on the node's version.
+    let mut rounds = 0;
+    while rounds < 12 || floor(&rig) <= 1.5 * first_floor {
         rig.crowd_sends(30_000, [60.0; 4]);
         rig.cycle();
+        rounds += 1;
+        assert!(rounds < 30, "the floor does not rise");
     }
-    assert!(floor(&rig) > 1.5 * first_floor);
     let sent = rig.events("payout.sent");
     let txids: HashSet<_> = sent.iter().map(|event| &event["txid"]).collect();
     assert!(txids.len() <= 3, "{} txids between two blocks", txids.len());

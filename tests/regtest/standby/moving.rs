@@ -14,6 +14,8 @@ fn a_live_database_is_carried_over_whole_and_pays_no_more() {
     rig.cycle();
     rig.json("pause");
     rig.pay("queued", 20_000);
+    // This gives it its deadline, which the daemon would otherwise do at some moment below.
+    rig.cycle();
     let mut daemon = rig.spawn();
     wait_until("it runs", || rig.json("status")["daemon_running"] == true);
     let views = |rig: &Rig| {
