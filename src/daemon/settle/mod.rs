@@ -172,7 +172,7 @@ impl<N: Node> Cycle<'_, N> {
         Ok(batch.is_some())
     }
 
-    /// `false` if a person's decision came first.
+    /// `false` if the ledger must be loaded again, as when a person's decision came first.
     async fn settle(&mut self) -> Result<bool> {
         let verdicts = self.ledger.judge_all();
         if verdicts.is_empty() {
@@ -182,12 +182,15 @@ impl<N: Node> Cycle<'_, N> {
             let txid = status.txid.map(tracing::field::display);
             info!(batch = %id, state = %status.state, txid, height = status.height, "settled");
         }
+        // Losing its transaction ends the approval that a restore gave it, so it must be read again.
+        let is_stranded =
+            verdicts.payouts.iter().any(|(_, it)| it.is_signed() && it.txid().is_none());
         let is_written = self.daemon.store.settle(verdicts, &self.ledger, self.seen.now).await?;
         if !is_written {
             // It has taken in verdicts that the database has not.
             self.ledger = Ledger::empty();
         }
-        Ok(is_written)
+        Ok(is_written && !is_stranded)
     }
 }
 

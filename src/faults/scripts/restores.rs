@@ -177,7 +177,7 @@ async fn a_payment_by_hand_approves_a_matched_payout_only_while_it_can_be_mined(
     assert_eq!(it.state(payout).await, PayoutState::Sent);
     let change = it.world().fresh_output(Owner::Change, Sat(800_000));
     let rival = it.world().release(&spending(&[coin], vec![change]), Author::Operator);
-    it.mine_for_good(&[rival]);
+    it.mine(&[rival]);
     it.run().await;
     assert!(it.is_blocked_for(payout, BlockReason::Approval).await);
     it.end().await;

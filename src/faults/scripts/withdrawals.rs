@@ -161,3 +161,17 @@ async fn a_fee_bump_back_from_its_signer_spares_a_hand_payment_from_a_payout_to_
     assert!(it.is_in_mempool(supplier) && it.world().other_versions(first).count() == 1);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_cancellation_bids_what_its_coins_can_pay_in_a_spike() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([30_000]);
+    let (listed, batch) = it.send(to(0, 20_000)).await;
+    it.set_rate(4000);
+    (0..3).for_each(|_| it.mine(&[]));
+    it.set_listed(listed, true);
+    it.run().await;
+    let cancellation = it.world().mempool_spender(coin).unwrap();
+    assert!(cancellation != batch && it.world().payments(cancellation).count() == 0);
+    it.end().await;
+}

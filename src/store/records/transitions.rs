@@ -165,7 +165,7 @@ pub(super) async fn move_payouts(
             "UPDATE payouts SET state = given.state, batch = given.batch, is_signed = given.is_signed, is_final = given.is_final,
                 blocked_for = given.blocked_for, reasons = given.reasons, hitch = given.hitch, waits_for = given.kind,
                 reason = given.reason, txid = given.txid, vout = given.vout, fee_sat = given.fee, height = given.height,
-                approved_by = CASE WHEN given.is_signed OR approved_by != 'restore' THEN approved_by END,
+                approved_by = CASE WHEN given.txid IS NOT NULL OR approved_by != 'restore' THEN approved_by END,
                 shortfall_sat = NULL, signed_at = coalesce(signed_at, CASE WHEN given.txid IS NOT NULL THEN $2 END),
                 revision = (SELECT revision FROM wallet), updated_by = $1, updated_at = $2
              FROM given WHERE seq = payout",

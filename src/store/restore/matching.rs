@@ -74,7 +74,7 @@ pub(super) async fn match_forgotten(
         book(db, matched, now).await?;
         touched.extend(matched.iter().map(|(payout, _)| payout.payee.key));
     }
-    // It had its approval, or it would not have been signed. That ends with its last carrier.
+    // It had its approval, or it would not have been signed. That ends once no transaction stands for it.
     let approve = sql(
         "UPDATE payouts SET approved_by = coalesce(approved_by, 'restore') FROM given WHERE seq = named",
     );

@@ -84,7 +84,13 @@ impl Describer<'_> {
             let rejection = rejection_of(batch.id);
             let relatives =
                 pending_batch.in_mempool.and_then(|version| relatives.get(&version.txid()?));
-            let cluster = relatives.map(|relatives| ledger.cluster(relatives));
+            let mut cluster = relatives.map(|relatives| ledger.cluster(relatives));
+            // Its parents may be what spends the frozen coin, so its cancellation does not pay for them.
+            if let Some(cluster) =
+                cluster.as_mut().filter(|_| pending_batch.task.purpose == Purpose::RecallFrozen)
+            {
+                cluster.ancestors = Package::NONE;
+            }
             let mut described = self.batch(batch, &pending_batch, cluster, change, rejection);
             described.is_unbroadcast = relatives.is_some_and(|it| it.is_unbroadcast);
             described.entered_at = relatives.map(|it| it.entered_at);

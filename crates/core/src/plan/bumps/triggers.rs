@@ -1,12 +1,13 @@
 //! Which batches are bumped: those that are ordered to be, and those that the market leaves behind.
 
 use std::cmp::Reverse;
+use std::iter::successors;
 
 use super::options::BumpOption;
 use crate::model::{FeeRate, Halt, Method, Priority};
 use crate::plan::NotBumped;
 use crate::plan::builder::PlanBuilder;
-use crate::plan::fees::{Bump, Need};
+use crate::plan::fees::{Bump, Need, percent};
 use crate::plan::outlook::{AskedRate, Order, Presence, Unconfirmed};
 
 impl<'a> PlanBuilder<'a> {
@@ -46,7 +47,9 @@ impl<'a> PlanBuilder<'a> {
                 let outcome = options.map(|options| self.take_if_time(batch, bump, options));
                 // No fee gets its descendants to miners who lack it.
                 match outcome {
-                    Err(NotBumped::UnrelayedAtLimit) => {
+                    Err(NotBumped::UnrelayedAtLimit | NotBumped::OperatorPayment)
+                        if matches!(bump, Bump::Unrelayed(_) | Bump::Refused(_)) =>
+                    {
                         self.graph.line(batch).into_iter().for_each(|it| self.note(it, outcome))
                     }
                     _ => self.note(batch, outcome),
@@ -122,9 +125,17 @@ impl<'a> PlanBuilder<'a> {
             false => self.bids.opening(Need::NEXT_BLOCK),
         };
         let option = match self.replace(batch, rate) {
-            // The payment must be stopped even so. The other payouts follow on the change.
+            // The payment must be stopped even so, at whatever rate its coins can pay. The other
+            // payouts follow on the change.
             Err(NotBumped::NoCoin) if batch.pays_stopped => {
-                self.replace_paying(batch, Vec::new(), rate)?
+                let lower = |&rate: &FeeRate| {
+                    (rate > self.bids.least()).then(|| percent(rate, 50).max(self.bids.least()))
+                };
+                let mut attempts = successors(Some(rate), lower)
+                    .map(|rate| self.replace_paying(batch, Vec::new(), rate));
+                attempts
+                    .find(|it| !matches!(it, Err(NotBumped::NoCoin)))
+                    .ok_or(NotBumped::NoCoin)??
             }
             option => option?,
         };
