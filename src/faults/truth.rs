@@ -121,8 +121,13 @@ impl Truth {
         let output = &self.owed[number].output;
         match self.meant_for(world, txid) {
             Some(meant) => meant.iter().filter(|&&n| self.owed[n].output == *output).count(),
-            None => world.payments(txid).filter(|paid| self.fits(paid, number)).count(),
+            None => self.fitting(world, txid, number),
         }
+    }
+
+    /// How often it seems to, which is all that a restored database can go by.
+    pub fn fitting(&self, world: &World, txid: Txid, number: usize) -> usize {
+        world.payments(txid).filter(|paid| self.fits(paid, number)).count()
     }
 
     pub fn carriers(&self, world: &World, number: usize) -> Vec<Carrier> {

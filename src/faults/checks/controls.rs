@@ -45,13 +45,9 @@ impl Run {
             let is_large =
                 self.settings.controls.approval_above.is_some_and(|it| owed.amount() > it);
             // To a restored database a payment by hand is a forgotten batch, and its next version adds nothing.
-            let excludes = |old: Txid| {
-                let lineages = world.lineage(old).zip(world.lineage(txid));
-                world.share_a_coin(old, txid)
-                    || lineages.is_some_and(|(old, new)| !old.agrees_with(&new))
-            };
-            let bumped = self.judge.before_resume.iter().copied().filter(|&it| excludes(it));
-            let bumped = bumped.map(|it| truth.payments(&world, it, number)).max().unwrap_or(0);
+            let bumped =
+                self.judge.before_resume.iter().copied().filter(|&it| world.share_a_coin(it, txid));
+            let bumped = bumped.map(|it| truth.fitting(&world, it, number)).max().unwrap_or(0);
             ensure!(
                 !is_large || payments <= approved.max(bumped),
                 "{txid:.8} pays {number} unapproved"

@@ -74,7 +74,7 @@ impl Run {
             let world = self.node.world.borrow();
             let is_bump = is_signed_anew
                 && self.judge.before_resume.iter().any(|&old| {
-                    self.truth.payments(&world, old, number) > 0
+                    self.truth.fitting(&world, old, number) > 0
                         && new.iter().any(|&it| world.share_a_coin(old, it))
                 });
             drop(world);

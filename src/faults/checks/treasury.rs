@@ -148,6 +148,9 @@ impl Run {
         while let Some(coin) = new.pop() {
             let spenders =
                 world.let_out.keys().filter(|&&it| world.inputs(it).any(|it| it == coin));
+            // A wallet that has forgotten the coin takes its spend for a deposit.
+            let spenders = spenders
+                .filter(|&&it| world.is_send(it) || self.judge.knowledge.spends.contains(&it));
             new.extend(
                 spenders.flat_map(|&it| world.own_outputs(it)).filter(|&it| frozen.insert(it)),
             );

@@ -168,6 +168,7 @@ impl Run {
         let (payments, others): (Vec<_>, Vec<_>) = outputs.iter().partition(is_payment);
         if let Some(&&other) = others.first() {
             let meant = self.truth.meant_for(&self.node.world.borrow(), other.txid).cloned();
+            let meant = meant.filter(|_| self.node.world.borrow().lineage(other.txid).is_some());
             let shown = self.list().await?;
             // It may be the part payment of another payout, which is decided on first.
             let is_asked_about = |&it: &usize| {
