@@ -30,12 +30,12 @@ const RECENT_BLOCKS: usize = 12;
 const FIRM_THOUSANDTHS: usize = 970;
 
 /// A transaction that is late goes on to pay about this many times the level.
-const LATE_FEE: i64 = 2;
+const LATE_FEE: i64 = 2 * ONE;
 
-/// Missing the deadline counts as paying this many times the level. Near its deadline a `high` payout
-/// has had too few blocks to be lucky in, so there it counts double. Top-ups raise a bid along the way,
-/// so without them it counts half as much again.
-const LATE_PENALTY: i64 = 6;
+/// Missing the deadline counts as paying this many times the level. Top-ups raise a bid along the way,
+/// so with them it counts half. Near its deadline a `high` payout has had too few blocks to be lucky
+/// in, so there it counts a third more.
+const LATE_PENALTY: i64 = 9 * ONE;
 /// Markets are alike if the latest block, and the cheapest of the last five, stand alike to the level.
 /// A past block counts a quarter if one of those differs by one part in so many.
 const LIKENESS_PARTS: [i64; 2] = [3, 6];
@@ -171,7 +171,7 @@ impl Forecast {
         }
         let bid_step = Rc::new(match blocks_left.checked_sub(1) {
             None => {
-                let each = |times| vec![times * ONE; self.blocks.len()];
+                let each = |cost| vec![cost; self.blocks.len()];
                 BidStep { bid: 0, fees: each(LATE_FEE), costs: each(ladder.late_penalty) }
             }
             Some(0) => self.bid_step_before(0, &self.bid_step(ladder, 0)),
@@ -247,9 +247,9 @@ impl Ladder {
     pub fn new(need: Need, waiting_gain: i64) -> Self {
         let (is_high, late_penalty) = (need.priority == Priority::High, LATE_PENALTY);
         match is_high && need.is_near() {
-            true => Self { is_high, late_penalty: 2 * late_penalty, waiting_gain: 0 },
-            false if waiting_gain == 0 => {
-                Self { is_high, late_penalty: late_penalty * 3 / 2, waiting_gain }
+            true => Self { is_high, late_penalty: late_penalty * 4 / 3, waiting_gain: 0 },
+            false if waiting_gain > 0 => {
+                Self { is_high, late_penalty: late_penalty / 2, waiting_gain }
             }
             false => Self { is_high, late_penalty, waiting_gain },
         }
