@@ -255,3 +255,21 @@ async fn two_forgotten_payments_that_can_both_be_mined_are_not_versions_of_one_b
     assert_ne!(one.unwrap(), other.unwrap());
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_match_does_not_lift_the_doubt_that_the_copy_had() {
+    let mut it = Script::new().await;
+    let [first, second] = it.fund([900_000, 800_000]);
+    let payout = it.submit_one(Owed::new(to(0, 90_000), Priority::Low)).await;
+    let part = it.by_hand(&[first], &[payout], Amounts::Short);
+    it.mine(&[part]);
+    it.run().await;
+    it.back_up().await;
+    it.by_hand(&[second], &[payout], Amounts::Exact);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}

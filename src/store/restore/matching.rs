@@ -93,14 +93,16 @@ pub(super) async fn match_forgotten(
     judge(db, &touched, &Actor::daemon(), now).await?;
     if is_last_round {
         // No payout is left to claim the other forgotten outputs, so each may be a second payment.
+        // So may an older output that could be the payout's own, or that the copy had it blocked for.
         let suspect = sql(concat!(
             "UPDATE payouts SET shown_at = 0, passed_over_at = 0 WHERE state = 'sent' AND height IS NULL
              AND EXISTS (SELECT 1 FROM outside_outputs o CROSS JOIN transactions t
-                WHERE o.script = payouts.script AND (t.is_forgotten OR o.amount_sat = payouts.amount_sat) AND",
+                WHERE o.script = payouts.script AND (t.is_forgotten OR o.amount_sat = payouts.amount_sat
+                    OR payouts.subtract_fee OR payouts.created_at <= $1) AND",
             is_unexplained!(),
             ")"
         ));
-        db.run(suspect).await?;
+        db.run(suspect.bind(Timestamp(copied_at))).await?;
     }
     Ok(flagged > 0 || !touched.is_empty())
 }

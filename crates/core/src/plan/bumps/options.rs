@@ -98,6 +98,9 @@ impl<'a> PlanBuilder<'a> {
         let replaces = |option: &BumpOption| option.choice.action == Action::Replace(batch.id);
         let is_lacked = !is_relayed
             || self.need(batch).is_some_and(|need| self.bids.is_filtered(need, batch.own.rate()));
+        if !is_relayed && !options.iter().any(replaces) {
+            options.clear();
+        }
         options.sort_by_key(|option| (is_lacked && !replaces(option), option.rank));
         options.truncate(MAX_CHOICES);
         if options.is_empty() { Err(obstacle.unwrap_or(NotBumped::NoCoin)) } else { Ok(options) }
