@@ -26,7 +26,8 @@ impl Run {
         let world = self.node.world.borrow();
         for number in self.truth.distinct().filter(|&n| self.mined_payments(n) > self.truth.due(n))
         {
-            let mut named = report.findings.iter().map(|it| it.txid);
+            let mut named =
+                report.findings.iter().map(|it| it.txid).chain(self.judge.dismissed.clone());
             let is_about_it = |txid| self.truth.payments(&world, txid, number) > 0;
             ensure!(named.any(is_about_it), "payout {number} was paid twice");
         }

@@ -104,6 +104,8 @@ pub struct Judge {
     pub cleared: BTreeSet<OutPoint>,
     /// What had been let out when a restore last ended.
     pub before_resume: BTreeSet<Txid>,
+    /// Those of which a person has looked at an output and dismissed it, which ends its finding.
+    pub dismissed: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
     /// After a restore, the books rightly lack what only the lost database knew.

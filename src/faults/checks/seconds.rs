@@ -94,7 +94,7 @@ impl Run {
     async fn is_reported(&self, excess: &Excess, shown: &[PayoutView]) -> Result<bool> {
         let script = &self.truth.owed[excess.number].output.script_pubkey;
         let is_here = |number: usize| self.truth.owed[number].output.script_pubkey == *script;
-        let mut named = Vec::new();
+        let mut named = Vec::from_iter(self.judge.dismissed.iter().copied());
         for finding in self.store.findings(u32::MAX).await?.1 {
             named.extend(finding.payout_id.parse().is_ok_and(is_here).then_some(finding.txid));
         }

@@ -9,7 +9,7 @@ use super::fees::{planned_weight, weight_of};
 use super::{Before, Reached, Rule};
 use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
-use crate::faults::world::{Author, World};
+use crate::faults::world::{Author, Owner, World};
 use crate::model::{NotBumped, PayoutState, Sat, Stall};
 use crate::store::PayoutView;
 
@@ -28,7 +28,15 @@ pub fn mined_funds(world: &World) -> Sat {
     };
     let undone: BTreeSet<OutPoint> =
         spent.filter(|coin| world.let_out.contains_key(&coin.txid)).filter(is_undone).collect();
-    let coins = world.heights.keys().flat_map(|&txid| world.own_outputs(txid)).chain(undone);
+    // A wallet that misses a deposit still counts the change that comes of it.
+    let own = |&txid: &Txid| {
+        let outputs = (0..).zip(&world.let_out[&txid].output);
+        let is_own = |script| Owner::Deposit.owns(script) || Owner::Change.owns(script);
+        outputs
+            .filter(move |(_, it)| is_own(&it.script_pubkey))
+            .map(move |(vout, _)| OutPoint::new(txid, vout))
+    };
+    let coins = world.heights.keys().flat_map(own).chain(undone);
 
     let is_spent =
         |coin: &OutPoint| world.heights.keys().any(|&it| world.inputs(it).any(|it| it == *coin));

@@ -10,6 +10,7 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use super::decisions::txids_in;
 use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
+use crate::faults::truth::Truth;
 use crate::faults::world::{Author, Owner, World, spending};
 use crate::model::{PayoutState, Sat};
 use crate::store::PayoutView;
@@ -149,7 +150,13 @@ impl Run {
 
     pub fn give_output(&mut self, output: TxOut) -> Option<Txid> {
         let sat = output.value.to_sat();
-        let txid = self.send_by_hand(Vec::new(), vec![output])?;
+        let txid = self.send_by_hand(Vec::new(), vec![output.clone()])?;
+        // Versions that conflict are one payment, so a rival's equal output is this gift from now on.
+        let (world, Truth { owed, by_hand, .. }) = (self.node.world.borrow(), &mut self.truth);
+        for (_, meant) in by_hand.iter_mut().filter(|(old, _)| world.share_a_coin(**old, txid)) {
+            meant.retain(|&number| owed[number].output != output);
+        }
+        drop(world);
         self.note(format!("{txid:.8} gives {sat} to a customer"));
         self.truth.by_hand.insert(txid, Vec::new());
         Some(txid)

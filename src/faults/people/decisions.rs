@@ -162,8 +162,16 @@ impl Run {
     async fn count_payments(&mut self, number: usize, outputs: &[bitcoin::OutPoint]) -> Result<()> {
         let is_payment = |output: &&bitcoin::OutPoint| {
             let world = self.node.world.borrow();
+            let (owed, value) = (&self.truth.owed, world.value(**output).into());
+            let is_part_of = |&it: &usize| {
+                short_of(owed[it].output.value) == value && owed[it].output != owed[number].output
+            };
             world.lineage(output.txid).is_some()
                 && self.truth.payments(&world, output.txid, number) > 0
+                && !self
+                    .truth
+                    .meant_for(&world, output.txid)
+                    .is_some_and(|it| it.iter().any(is_part_of))
         };
         let (payments, others): (Vec<_>, Vec<_>) = outputs.iter().partition(is_payment);
         if let Some(&&other) = others.first() {

@@ -35,6 +35,7 @@ impl Run {
     }
 
     pub async fn dismiss_output(&mut self, output: bitcoin::OutPoint) -> Result<()> {
+        self.judge.dismissed.insert(output.txid);
         self.carry_out(Dismissal::Named(output.into())).await
     }
 
