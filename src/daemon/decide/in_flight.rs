@@ -88,10 +88,11 @@ impl<N: Node> Cycle<'_, N> {
         let rejection_of = |batch| {
             let refusal = self.outcomes.deliveries.get(&batch)?.refusal.as_ref()?;
             // A new version has the new tip's locktime, so it fixes that as a higher fee would.
-            Some(if refusal.fault == Fault::Fee || refusal.is_premature() {
-                Rejection::Fee
-            } else {
-                Rejection::Other
+            Some(match refusal.fault {
+                _ if refusal.is_premature() => Rejection::Fee,
+                Fault::Fee => Rejection::Fee,
+                Fault::Signature => Rejection::Signature,
+                Fault::Coins | Fault::Contents => Rejection::Other,
             })
         };
         Ok(self.describe(numbering, |it| it.unconfirmed(&relatives, &change, rejection_of)))

@@ -1,6 +1,7 @@
 //! Databases that have lost facts.
 
 use super::*;
+use crate::faults::meddle::Meddling;
 use crate::faults::mishap::{Mishap, Trigger};
 use crate::faults::run::leader;
 use crate::ledger::Objection;
@@ -271,5 +272,24 @@ async fn a_match_does_not_lift_the_doubt_that_the_copy_had() {
     it.end_restore().await.unwrap();
     it.run().await;
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_forgotten_variant_that_no_node_relays_is_signed_anew() {
+    let mut it = with_a_backup().await;
+    let (payout, sent) = it.send(to(0, 100_000)).await;
+    it.meddle(Meddling::ChangeTxid);
+    assert!(!it.world().is_present(sent));
+    it.forget_history();
+    it.rescan();
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.world().undo_block();
+    it.mine(&[]);
+    it.run().await;
+    it.run().await;
+    assert!(it.is_in_mempool(it.txid(payout).await));
     it.end().await;
 }

@@ -30,6 +30,8 @@ pub struct Relatives {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Rejection {
     Fee,
+    /// As for a miner's variant that a reorg has undone. Only a new signature helps.
+    Signature,
     Other,
 }
 
@@ -127,7 +129,10 @@ impl Describer<'_> {
             || if self.is_paused {
                 pending_batch.needs_whole_cancellation()
             } else {
-                !pending_batch.task.is_met
+                let is_unusable = rejection == Some(Rejection::Signature)
+                    && pending_batch.in_mempool.is_none()
+                    && pending_batch.to_sign().is_none();
+                !pending_batch.task.is_met || is_unusable
             }
     }
 
