@@ -151,7 +151,8 @@ impl Run {
         })
     }
 
-    /// A restored database cannot call a transaction its own if that pays what nobody is owed any more.
+    /// A restored database cannot call a transaction its own if that pays what nobody is owed any more,
+    /// or has a coin of a sweep that can still be mined.
     fn is_unaccounted_for(&self, world: &World, txid: Txid) -> bool {
         let is_paid = |number| {
             most_payments(&mut Vec::new(), &Vec::from_iter(&self.truth.carriers(world, number)))
@@ -163,7 +164,8 @@ impl Run {
         };
         self.judge.before_resume.contains(&txid)
             && !self.judge.signed_at.contains_key(&txid)
-            && world.payments(txid).any(is_stray)
+            && (world.payments(txid).any(is_stray)
+                || world.other_versions(txid).any(|it| world.payments(it).next().is_none()))
     }
 
     fn is_contested(&self, world: &World, txid: Txid) -> bool {
