@@ -190,7 +190,8 @@ impl<N: Node> Cycle<'_, N> {
             // It has taken in verdicts that the database has not.
             self.ledger = Ledger::empty();
         }
-        Ok(is_written && !is_stranded)
+        // A batch that has ended may have freed the coins of a forgotten one.
+        Ok(is_written && !is_stranded && self.ledger.take_overs().is_empty())
     }
 }
 

@@ -293,3 +293,19 @@ async fn a_forgotten_variant_that_no_node_relays_is_signed_anew() {
     assert!(it.is_in_mempool(it.txid(payout).await));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_recalled_payment_is_not_matched_to_the_cancelled_twin() {
+    let mut it = with_a_backup().await;
+    let cancelled = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    let (blocked, _) = it.send(to(0, 100_000)).await;
+    it.cancel(cancelled).await.unwrap();
+    it.store.block_by_hand(&[it.view(blocked).await.seq], None, &operator(), it.now).await.unwrap();
+    it.run().await;
+    it.restore().await.unwrap();
+    it.submit_from(cancelled).await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert!(it.is_blocked_for(blocked, BlockReason::Duplicate).await);
+    it.end().await;
+}

@@ -1,6 +1,6 @@
 //! Books the payments that a restored database has forgotten to the payouts that are submitted again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use crate::ledger::{
     ADOPTED_TARGET_BLOCKS, Addressee, BLOCK_TIME_SLACK, BlockReason, Ledger, OutsideOutput,
@@ -62,7 +62,16 @@ pub(super) async fn match_forgotten(
         // One that a lost version could still pay must leave the outputs to its equals, or they would go anew.
         open.sort_by_key(|it| ledger.is_signed(it.payee.key));
         open.extend(stopped.into_iter().filter(|_| is_last_round));
-        for (payout, output) in address.matches(&open) {
+        let mut matches = address.matches(&open);
+        // Of stopped equals, one may have been cancelled. What needs no cancelling is left to a person.
+        let taken: HashSet<PayoutKey> = matches.iter().map(|(it, _)| it.payee.key).collect();
+        open.retain(|it| !taken.contains(&it.payee.key));
+        matches.retain(|(payout, output)| {
+            !((output.is_beaten || output.is_replaced)
+                && is_stopped(payout)
+                && open.iter().any(|it| it.payee.asked() == payout.payee.asked()))
+        });
+        for (payout, output) in matches {
             // A transaction has one output for a payout at most.
             if ledger.live_carriers(payout.payee.key).all(|(it, _)| it.key != output.tx) {
                 by_tx.entry(output.tx).or_default().push((payout, output));

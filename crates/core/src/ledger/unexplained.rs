@@ -135,8 +135,8 @@ impl Address {
             let unmined = graph.get(output.tx).filter(|entry| entry.height.is_none());
             let Some(entry) = unmined else { return true };
             output.is_beaten = graph.has_lost(entry);
-            output.is_replaced = !graph.in_mempool(entry)
-                && graph.rivals(entry).any(|rival| rival.key > entry.key && rival.is_outside());
+            output.is_replaced =
+                !graph.in_mempool(entry) && graph.rivals(entry).any(|rival| rival.key > entry.key);
             let open_after =
                 open.entry((output.tx, output.amount_sat)).and_modify(|it| *it -= 1).or_default();
             let is_version = graph.is_version_of_another(entry, output.vout, *open_after);
