@@ -125,3 +125,21 @@ async fn a_hand_payment_that_takes_no_fee_from_a_bearer_is_no_second_payment() {
     }
     it.end().await;
 }
+
+#[tokio::test]
+async fn dismissing_history_leaves_a_second_payment_that_was_booked() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let (payout, batch) = it.send(to(0, 100_000)).await;
+    let change = it.world().own_outputs(batch).next().unwrap();
+    let outputs = vec![to(0, 100_000), to(1, 7000)];
+    let by_hand = it.pay_outputs(vec![change], outputs, &[payout]).unwrap();
+    it.run().await;
+    it.mark_paid(payout, by_hand).await;
+    it.mine(&[batch, by_hand]);
+    it.run().await;
+    it.dismiss_history().await.unwrap();
+    it.run().await;
+    assert!(it.has_finding(by_hand).await);
+    it.end().await;
+}

@@ -46,6 +46,13 @@ impl From<Dismissal> for DismissalOrder {
     }
 }
 
+/// Output `o` is booked to no payout. One that is may be a second payment, so it must be named.
+macro_rules! is_unbooked {
+    () => {
+        " NOT EXISTS (SELECT 1 FROM payments m WHERE m.tx = o.tx AND m.vout = o.vout) "
+    };
+}
+
 impl Store {
     /// Up to two of the wallet's spends whose txids begin so.
     pub async fn txids_like(&self, prefix: &TxidPrefix) -> Result<Vec<Txid>> {
@@ -136,6 +143,8 @@ async fn unexplained_spends(db: &mut Transaction) -> Result<Vec<Spend>> {
         "SELECT t.id AS tx, t.txid, t.seen_at, t.mined_at, CAST(NULL AS BIGINT) AS vout, CAST(sum(CASE WHEN o.is_own THEN 0 ELSE",
         unexplained_sat!(),
         "END) AS BIGINT) AS amount_sat FROM transactions t CROSS JOIN outside_outputs o WHERE t.batch IS NULL AND t.id = o.tx AND t.fate != 'dead' AND",
+        is_unbooked!(),
+        "AND",
         is_undismissed!(),
         "AND",
         unexplained_sat!(),
@@ -160,11 +169,12 @@ async fn mark(
         suspected.extend(payouts.map(|payout| payout.payee.key));
     }
     for chunk in spends.chunks(ROWS_PER_STATEMENT) {
-        let mark = sql(
+        let mark = sql(concat!(
             "INSERT INTO dismissals (tx, vout) SELECT named, output FROM given WHERE output IS NOT NULL
-             UNION SELECT o.tx, o.vout FROM given CROSS JOIN outside_outputs o WHERE output IS NULL AND o.tx = named
-             ON CONFLICT DO NOTHING",
-        );
+             UNION SELECT o.tx, o.vout FROM given CROSS JOIN outside_outputs o WHERE output IS NULL AND o.tx = named AND",
+            is_unbooked!(),
+            "ON CONFLICT DO NOTHING"
+        ));
         db.run(mark.given("named, output", chunk.iter().map(|spend| (spend.tx, spend.vout))))
             .await?;
     }
