@@ -8,7 +8,7 @@ use tracing::info;
 
 use crate::daemon::Daemon;
 use crate::daemon::cycle::Cycle;
-use crate::ledger::{Ledger, PendingBatch, TxRecord};
+use crate::ledger::{Ledger, PendingBatch, Prospect, TxRecord};
 use crate::model::FeeRate;
 use crate::node::{Fault, Node, Refusal};
 use crate::plan::transaction::spends;
@@ -67,6 +67,10 @@ impl<N: Node> Cycle<'_, N> {
         // In order of creation, so a parent goes before its child.
         for batch in self.ledger.batches.values() {
             let Some(pending_batch) = self.ledger.pending_batch(batch) else { continue };
+            // Its next version needs the deposits that did not vanish.
+            if self.ledger.graph.prospect(pending_batch.newest) == Prospect::MissingInputs {
+                self.send_sources(pending_batch.newest).await?;
+            }
             let refusal = self.send_newest(&mut round, &pending_batch).await?;
             self.outcomes.deliveries.entry(batch.id).or_default().refusal = refusal;
         }
@@ -112,14 +116,10 @@ impl<N: Node> Cycle<'_, N> {
     /// After a reorg, what a transaction rests on may have dropped out of the mempool too.
     async fn send_with_sources(&self, entry: &TxRecord) -> Result<Option<Refusal>> {
         let mut refusal = self.broadcast(&entry.transaction).await?;
-        if refusal.as_ref().is_some_and(Refusal::is_of_a_missing_input) {
-            let sources = self.unmined_sources(entry).await?;
-            for source in sources.iter().rev() {
-                self.broadcast(source).await?;
-            }
-            if !sources.is_empty() {
-                refusal = self.broadcast(&entry.transaction).await?;
-            }
+        if refusal.as_ref().is_some_and(Refusal::is_of_a_missing_input)
+            && self.send_sources(entry).await?
+        {
+            refusal = self.broadcast(&entry.transaction).await?;
         }
         if refusal.is_none() {
             info!(
@@ -131,8 +131,8 @@ impl<N: Node> Cycle<'_, N> {
         Ok(refusal)
     }
 
-    /// Children first. Our own versions are left to their batches, which know whether they may go.
-    async fn unmined_sources(&self, entry: &TxRecord) -> Result<Vec<Transaction>> {
+    /// Returns whether any is unmined. Our own versions are left to their batches, which know whether they may go.
+    async fn send_sources(&self, entry: &TxRecord) -> Result<bool> {
         let mut coins: Vec<OutPoint> = entry.inputs().collect();
         let (mut asked, mut unmined) = (HashSet::new(), Vec::new());
         while let Some(coin) = coins.pop() {
@@ -156,7 +156,10 @@ impl<N: Node> Cycle<'_, N> {
                 unmined.push(source.transaction);
             }
         }
-        Ok(unmined)
+        for source in unmined.iter().rev() {
+            self.broadcast(source).await?;
+        }
+        Ok(!unmined.is_empty())
     }
 
     /// A call that failed counts as a refusal. Neither proves that the transaction did not get out.

@@ -252,3 +252,22 @@ async fn dismissing_history_leaves_out_a_part_payment_of_a_payout_that_a_restore
         it.end().await;
     }
 }
+
+#[tokio::test]
+async fn a_batch_that_has_lost_a_deposit_brings_back_its_other_one() {
+    let mut it = Script::new().await;
+    let [evicted] = it.fund([60_000]);
+    let [lost] = it.fund([60_000]);
+    let (payout, first) = it.send(to(0, 100_000)).await;
+    assert!(it.spends(first, evicted) && it.spends(first, lost));
+    it.world().undo_block();
+    it.undo_deposit(lost);
+    it.world().evict(|_, txid| txid == evicted.txid);
+    it.fund([900_000]);
+    it.mine_for_good(&[]);
+    assert!(!it.world().is_present(evicted.txid));
+    it.run().await;
+    let next = it.txid(payout).await;
+    assert!(it.is_in_mempool(next) && it.spends(next, evicted));
+    it.end().await;
+}

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use bitcoin::{OutPoint, ScriptBuf, Weight};
 
-use super::{Ledger, Revision, TxRecord};
+use super::{Ledger, Prospect, Revision, TxRecord};
 use crate::model::{BatchId, PayoutKey, Sat, WalletCoin};
 
 /// A smaller excess is not worth a transaction.
@@ -164,7 +164,14 @@ impl Ledger {
         let ours = pending_batches.map(|it| it.current());
         let outside =
             self.graph.entries().filter(|it| it.is_outside() && self.graph.in_mempool(it));
-        let pending: Vec<&TxRecord> = ours.chain(outside).collect();
+        let mut pending: Vec<&TxRecord> = ours.chain(outside).collect();
+        // One that rests on a vanished deposit, or on a parent that has dropped out, brings no change.
+        let standing: HashSet<_> = pending.iter().map(|it| it.key).collect();
+        let is_missing = |parent: &TxRecord| !parent.is_mined() && !standing.contains(&parent.key);
+        pending.retain(|it| {
+            self.graph.prospect(it) == Prospect::Minable
+                && !it.inputs().filter_map(|coin| self.graph.named(coin.txid)).any(is_missing)
+        });
 
         let mut coins: HashMap<OutPoint, Sat> =
             confirmed.iter().map(|coin| (coin.outpoint, coin.value)).collect();
