@@ -77,7 +77,6 @@ fn listing_seconds(rig: &Rig) -> f64 {
 }
 
 pub fn run(payouts: usize) {
-    // Enough for a coin a batch, and so that every `high` payout finds a free one.
     let coins = vec![200_000_000; payouts / 40 + 300];
     let mut rig = Rig::at_defaults_with(&["-maxmempool=5", "-unsafesqlitesync"], &coins);
     let (proxy, mut numbers) = (rig.proxy(), payouts..);
@@ -86,6 +85,8 @@ pub fn run(payouts: usize) {
     let daemon = rig.set("cycle", "1h").spawn();
     let alone = mean_seconds(&rig, &proxy, &mut numbers);
     rig.mine(1);
+    // A sweep has merged half of the coins. Each batch needs one, and so does each `high` payout.
+    rig.fund(&coins[..coins.len() / 2]);
 
     let row = |(number, amount)| format!("p{number},{},{amount},low\n", address(number));
     let rows: String = PAYOUTS.draw(payouts, 2).into_iter().enumerate().map(row).collect();
