@@ -11,8 +11,11 @@ use crate::plan::fees::{Bump, Need, percent};
 use crate::plan::outlook::{AskedRate, Order, Presence, Unconfirmed};
 
 impl<'a> PlanBuilder<'a> {
+    /// A step serves a whole cluster, so what stops a payment goes before a relative's fee bump.
     pub fn obey_orders(&mut self) {
-        for batch in &self.outlook.unconfirmed {
+        let mut batches: Vec<_> = self.outlook.unconfirmed.iter().collect();
+        batches.sort_by_key(|batch| batch.order != Some(Order::Rebuild));
+        for batch in batches {
             let outcome = match batch.order {
                 None => Ok(()),
                 Some(_) if !self.graph.has_footing(batch) => Err(NotBumped::ParentAbsent),

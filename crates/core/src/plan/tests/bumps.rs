@@ -86,6 +86,17 @@ fn an_order_for_a_batch_whose_parent_is_evicted_points_to_that_parent() {
 }
 
 #[test]
+fn a_cancellation_goes_before_a_relatives_fee_bump() {
+    use super::outlook::{AskedRate, Order};
+    let parent = batch_of(Priority::High, 1, vb(12));
+    let child = unconfirmed(2, &[payout(2, 70_000, Priority::High, 0)], &parent.change, vb(30));
+    let child = Unconfirmed { parents: vec![parent.id], order: Some(Order::Rebuild), ..child };
+    let parent = Unconfirmed { order: Some(Order::Bump(AskedRate::Exactly(vb(90)))), ..parent };
+    let plan = in_a_spike(vec![parent, child]).plan();
+    assert_eq!(plan.not_bumped, [(BatchId(1), NotBumped::Relative)]);
+}
+
+#[test]
 fn a_bid_that_no_peer_fetches_goes_straight_to_what_older_nodes_relay() {
     let case = |is_unbroadcast| {
         let batch =
