@@ -309,3 +309,19 @@ async fn a_recalled_payment_is_not_matched_to_the_cancelled_twin() {
     assert!(it.is_blocked_for(blocked, BlockReason::Duplicate).await);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_replaced_version_that_the_match_does_not_rule_out_blocks_its_payout() {
+    let mut it = with_a_backup().await;
+    let (payout, first) = it.send(to(0, 100_000)).await;
+    let [coin] = it.fund([300_000]);
+    it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.run().await;
+    assert!(!it.is_in_mempool(first));
+    it.put_back(true).await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}

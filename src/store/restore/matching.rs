@@ -13,7 +13,7 @@ use crate::store::records::transitions::join_batch;
 use crate::store::records::verdicts::judge;
 use crate::store::review::blocks;
 use crate::store::review::decisions::adopted_batch;
-use crate::store::review::unexplained::{is_unexplained, load_addresses};
+use crate::store::review::unexplained::load_addresses;
 use crate::store::sql::{Transaction, sql};
 use crate::store::{Result, Store};
 
@@ -101,17 +101,12 @@ pub(super) async fn match_forgotten(
     blocks::remove(db, &touched, BlockReason::Duplicate).await?;
     judge(db, &touched, &Actor::daemon(), now).await?;
     if is_last_round {
-        // No payout is left to claim the other forgotten outputs, so each may be a second payment.
-        // So may an older output that could be the payout's own, or that the copy had it blocked for.
-        let suspect = sql(concat!(
-            "UPDATE payouts SET shown_at = 0, passed_over_at = 0 WHERE state = 'sent' AND height IS NULL
-             AND EXISTS (SELECT 1 FROM outside_outputs o CROSS JOIN transactions t
-                WHERE o.script = payouts.script AND (t.is_forgotten OR o.amount_sat = payouts.amount_sat
-                    OR payouts.subtract_fee OR payouts.created_at <= $1) AND",
-            is_unexplained!(),
-            ")"
-        ));
-        db.run(suspect.bind(Timestamp(copied_at))).await?;
+        let ledger = Ledger::new(load_around(db, &unpaid).await?);
+        let in_doubt =
+            addresses.iter().flat_map(|it| it.may_be_paid_twice(&ledger, Timestamp(copied_at)));
+        let suspect =
+            sql("UPDATE payouts SET shown_at = 0, passed_over_at = 0 FROM given WHERE seq = named");
+        db.run(suspect.given("named", in_doubt.collect::<Vec<_>>())).await?;
     }
     Ok(flagged > 0 || !touched.is_empty())
 }

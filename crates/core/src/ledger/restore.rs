@@ -10,7 +10,7 @@ use bitcoin::{OutPoint, Script};
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Addressee, Ledger, OutsideOutput, TxKey};
-use crate::model::{Height, PayoutKey, Sat};
+use crate::model::{Height, PayoutKey, Sat, Timestamp};
 
 /// The node takes labels of some 200 kB.
 const MAX_LABEL_BYTES: usize = 180_000;
@@ -196,6 +196,35 @@ impl Address {
             }
         }
         matched
+    }
+
+    /// The sent payouts that an output which no payout has claimed may pay again. That is a forgotten one,
+    /// an older one that could be the payout's own, or one that the copy had it blocked for. Even a replaced
+    /// one can be mined, unless it has lost a coin or the payout's own payment rules it out.
+    pub fn may_be_paid_twice<'a>(
+        &'a self,
+        ledger: &'a Ledger,
+        copied_at: Timestamp,
+    ) -> impl Iterator<Item = PayoutKey> {
+        let could_pay = move |output: &OutsideOutput, payout: &Addressee| {
+            let is_ruled_out = |entry| {
+                ledger
+                    .live_carriers(payout.payee.key)
+                    .all(|(it, _)| ledger.graph.excludes(it, entry))
+            };
+            (output.is_forgotten
+                || payout.has_amount(output.amount_sat)
+                || payout.subtract_fee
+                || payout.created_at <= copied_at)
+                && !output.is_beaten
+                && !ledger.graph.get(output.tx).is_some_and(is_ruled_out)
+        };
+        let is_sent = |payout: &&Addressee| {
+            ledger.payouts.get(&payout.payee.key).is_some_and(|it| it.status.is_in_flight())
+        };
+        let sent = self.payouts.iter().filter(is_sent);
+        sent.filter(move |payout| self.suspects(payout).any(|it| could_pay(it, payout)))
+            .map(|it| it.payee.key)
     }
 }
 
