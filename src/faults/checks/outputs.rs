@@ -77,8 +77,8 @@ impl Run {
             let is_by_hand = world.authors[&world.original(victim)] == Author::Operator
                 && world.payments(victim).next().is_some()
                 && !is_copy_of_ours(&world, world.original(victim))
-                // To a restored database, one that pays just what payouts ask for is a forgotten batch.
-                && !(self.judge.before_resume.contains(&world.original(victim))
+                // To a restored database, one that pays just what payouts ask for is a forgotten batch, as are its bumps.
+                && !(self.judge.before_resume.iter().any(|&it| world.share_a_coin(it, victim))
                     && world.payments(victim).all(|it| self.truth.payee(it).is_some()));
             ensure!(!(was_there && is_by_hand), "{by:.8} replaces the hand payment {victim:.8}");
         }

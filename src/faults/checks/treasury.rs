@@ -17,8 +17,8 @@ use crate::store::PayoutView;
 /// change is no more than that, unless it rests on a deposit which a reorg has undone and may return.
 pub fn mined_funds(world: &World) -> Sat {
     let spent = world
-        .wallet
-        .iter()
+        .let_out
+        .keys()
         .filter(|&&it| world.lineage(it).is_some())
         .flat_map(|&it| world.inputs(it));
     let is_undone = |coin: &OutPoint| {
