@@ -54,7 +54,7 @@ pub enum Stall {
     )]
     PaymentUndone,
     #[error(
-        "it is late, and rests on {0}, which was made outside payoutd at less than the 1 sat/vB that some miners ask; bump that with the node's bumpfee"
+        "it rests on {0}, which was made outside payoutd at less than the 1 sat/vB that some miners ask; bump that with the node's bumpfee"
     )]
     CheapAncestor(Txid),
     #[error("it is late by {}; {remedy}", lateness(*.blocks, *.bid))]
