@@ -307,3 +307,27 @@ async fn a_payout_in_a_sweeps_place_reaches_miners_with_the_older_policy() {
     assert!(it.world().rate(&paid) > FeeRate::per_vb(15), "it is not far above the market");
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_payout_outbids_the_sweep_that_miners_still_hold_on_its_coin() {
+    let settings = vec!["consolidation.keep_coins = 0", "selection.top_up = false"];
+    let mut it =
+        Script::of(Scenario { relay: Relay::OlderPeers, settings, ..Scenario::default() }).await;
+    let [freed, ..] = it.fund([60_000; 40]);
+    it.order_sweep(3).await;
+    let sweep = it.world().mempool[0];
+    it.fund([3_000_000]);
+    it.set_frozen(freed, true).await.unwrap();
+    it.run().await;
+    assert!(!it.is_in_mempool(sweep) && it.world().network.with_miners.contains(&sweep));
+    it.set_frozen(freed, false).await.unwrap();
+    let (payout, first) = it.send(to(0, 58_000)).await;
+    assert!(it.spends(first, freed));
+    it.world().clearing_rate = Some(FeeRate::per_vb(6));
+    for _ in 0..8 {
+        it.world().mine_at_market();
+        it.run().await;
+    }
+    assert_eq!(it.state(payout).await, PayoutState::Confirmed);
+    it.end().await;
+}

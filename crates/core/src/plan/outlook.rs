@@ -80,7 +80,7 @@ pub struct Unconfirmed {
     /// How many versions it has had, and the tip at which the newest was made.
     pub versions: usize,
     pub signed_at: Height,
-    /// The highest fee among its earlier versions, which miners may still hold.
+    /// The highest fee among the earlier spends of its coins, which miners may still hold.
     pub replaced_fee: Option<Sat>,
     /// The tip when the mempool took it, where that is known. It can be later: after an eviction, or
     /// because the node's `bumpfee` backdates some lock times.

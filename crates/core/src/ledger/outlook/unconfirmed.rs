@@ -175,7 +175,9 @@ impl Describer<'_> {
             None => signed_weight(current, inputs.iter().map(|it| it.kind.input_weight()).sum()),
         };
         let bump = batch.bump.map(Order::Bump);
-        let earlier = ledger.versions(batch.id).filter(|it| it.key < current.key && it.is_signed());
+        // Miners may still hold a sweep of another batch, whose replacement freed one of these coins.
+        let rivals = ledger.graph.rivals(current).filter(|it| !ledger.graph.has_lost(it));
+        let earlier = rivals.filter(|it| it.key < current.key && it.is_signed());
         Unconfirmed {
             id: batch.id,
             method: batch.method,

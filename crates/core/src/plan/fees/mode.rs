@@ -38,7 +38,7 @@ pub struct Pending {
     pub paid: FeeRate,
     /// By itself, which is what relay policy looks at.
     pub paid_alone: FeeRate,
-    /// The rate at which it would pay as much as the costliest of its earlier versions.
+    /// The rate at which it would pay as much as the costliest earlier spend of its coins.
     pub replaced: Option<FeeRate>,
     /// The blocks that were found since it was signed.
     pub waited: usize,
@@ -133,7 +133,7 @@ impl Pending {
             FeeRate::per_kvb(rate.sat_per_kvb() + times * OLDER_RELAY_RATE.sat_per_kvb())
         };
         let next = older_rates(1, self.paid_alone);
-        // Far above the market only an earlier version can be in the way, such as a sweep with a large fee.
+        // Far above the market only an earlier spend can be in the way, such as a sweep with a large fee.
         let outbidding = self.replaced.filter(|&rate| self.paid_alone < older_rates(1, rate));
         (self.times_overtaken > tolerated).then(|| match outbidding {
             _ if self.paid_alone <= older_rates(2, going) => Bump::Unrelayed(next),
