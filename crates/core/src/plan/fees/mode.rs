@@ -133,12 +133,15 @@ impl Pending {
             FeeRate::per_kvb(rate.sat_per_kvb() + times * OLDER_RELAY_RATE.sat_per_kvb())
         };
         let next = older_rates(1, self.paid_alone);
-        // Far above the market only an earlier spend can be in the way, such as a sweep with a large fee.
+        // An earlier spend may be in the way, such as a sweep with a large fee. That is costly to outbid, so small steps come first.
         let outbidding = self.replaced.filter(|&rate| self.paid_alone < older_rates(1, rate));
+        let is_near_market = self.paid_alone <= older_rates(2, going);
         (self.times_overtaken > tolerated).then(|| match outbidding {
-            _ if self.paid_alone <= older_rates(2, going) => Bump::Unrelayed(next),
-            Some(rate) => Bump::Unrelayed(next.max(older_rates(1, rate))),
-            None => Bump::Refused(NotBumped::Unrelayed),
+            Some(rate) if need.is_late() || !is_near_market => {
+                Bump::Unrelayed(next.max(older_rates(1, rate)))
+            }
+            _ if is_near_market => Bump::Unrelayed(next),
+            _ => Bump::Refused(NotBumped::Unrelayed),
         })
     }
 }
