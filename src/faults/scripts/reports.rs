@@ -143,3 +143,20 @@ async fn dismissing_history_leaves_a_second_payment_that_was_booked() {
     assert!(it.has_finding(by_hand).await);
     it.end().await;
 }
+
+#[tokio::test]
+async fn of_two_versions_of_a_hand_payment_the_one_that_can_be_mined_is_shown() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    let [added] = it.fund([200_000]);
+    let payout = it.pay(to(0, 100_000)).await;
+    let first = it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.run().await;
+    it.by_hand(&[coin, added], &[payout], Amounts::Exact);
+    it.run().await;
+    it.undo_deposit(added);
+    it.run().await;
+    let shown = it.store.candidates(it.view(payout).await.seq).await.unwrap();
+    assert_eq!(Vec::from_iter(shown.iter().map(|it| it.txid)), [first]);
+    it.end().await;
+}

@@ -165,6 +165,24 @@ async fn a_part_payment_counts_against_the_twin_of_a_matched_payout() {
 }
 
 #[tokio::test]
+async fn the_rest_of_a_merged_payment_that_a_third_payout_awaits_counts_against_no_twin() {
+    let mut it = with_a_backup().await;
+    let (first, sent) = it.send(to(0, 100_000)).await;
+    let twin = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    let third = it.submit_one(Owed::new(to(0, 40_000), Priority::Low)).await;
+    let coins: Vec<_> = it.world().inputs(sent).collect();
+    let by_hand = it.by_hand(&coins, &[first, third], Amounts::Merged);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    it.mark_paid(first, by_hand).await;
+    assert_eq!(it.put(twin, Decision::Release).await.unwrap(), None);
+    it.mark_paid(third, by_hand).await;
+    it.end().await;
+}
+
+#[tokio::test]
 async fn a_payment_by_hand_approves_a_matched_payout_only_while_it_can_be_mined() {
     let mut it = Script::with(&["controls.approval_above = '120000sat'"]).await;
     let [coin, _] = it.fund([900_000, 800_000]);

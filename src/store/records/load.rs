@@ -286,7 +286,10 @@ pub(in crate::store) async fn load_graph(
     let rivals =
         sql(entries!("WHERE id IN (SELECT tx FROM given CROSS JOIN spends WHERE outpoint = coin)"));
     entries.extend(db.all_with(rivals.given("coin", coins), "id").await?);
-    Ok(Graph::of(entries.into_values().collect()))
+    let (conflicted, vanished): Undone = db.one(sql("SELECT undone FROM wallet")).await?;
+    let mut graph = Graph::of(entries.into_values().collect());
+    graph.learn(conflicted, vanished);
+    Ok(graph)
 }
 
 async fn load_payouts(

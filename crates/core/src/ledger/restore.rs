@@ -217,7 +217,7 @@ impl Address {
                 || payout.subtract_fee
                 || payout.created_at <= copied_at)
                 && !output.is_beaten
-                && !ledger.graph.get(output.tx).is_some_and(is_ruled_out)
+                && !(output.is_replaced && ledger.graph.get(output.tx).is_some_and(is_ruled_out))
         };
         let is_sent = |payout: &&Addressee| {
             ledger.payouts.get(&payout.payee.key).is_some_and(|it| it.status.is_in_flight())

@@ -111,8 +111,9 @@ impl Graph {
         let outputs = &entry.transaction.output;
         let Some(output) = outputs.get(vout as usize) else { return false };
         let earlier = outputs.iter().filter(|it| *it == output).count() - 1 - open_after;
-        let rank =
-            |it: &TxRecord| (it.height.is_some(), self.in_mempool(it), !self.has_lost(it), it.key);
+        let rank = |it: &TxRecord| {
+            (it.is_mined(), self.in_mempool(it), Reverse(self.prospect(it)), it.key)
+        };
         self.rivals(entry).any(|rival| {
             rank(rival) > rank(entry)
                 && rival.transaction.output.iter().filter(|it| *it == output).count() > earlier
@@ -194,12 +195,14 @@ impl Address {
         };
         let equals: Vec<_> = self.payouts.iter().filter(is_equal).collect();
         let open = equals.iter().filter(|it| it.status.is_in_doubt() && !it.has_outside_payment);
-        // Then a part payment that was meant for the other one counts too.
+        // Then a part payment that was meant for the other one counts too, unless it is just what a third awaits.
         let may_be_swapped = equals.iter().any(|it| it.is_matched);
-        let paid = self
-            .outputs
-            .iter()
-            .filter(|it| may_be_swapped || payout.has_amount(it.unexplained_sat));
+        let is_awaited =
+            |sat| self.payouts.iter().any(|it| it.status.is_in_doubt() && it.has_amount(sat));
+        let paid = self.outputs.iter().filter(|it| {
+            payout.has_amount(it.unexplained_sat)
+                || may_be_swapped && !is_awaited(it.unexplained_sat)
+        });
         let paid: Vec<_> = paid.map(|it| OutPoint::new(it.txid, it.vout)).collect();
         let is_met = equals.len() > 1 && !payout.has_outside_payment && paid.len() >= open.count();
         if is_met { paid } else { Vec::new() }
