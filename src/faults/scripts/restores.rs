@@ -343,3 +343,28 @@ async fn a_replaced_version_that_the_match_does_not_rule_out_blocks_its_payout()
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_forgotten_batch_is_bumped_once_the_version_that_had_its_coin_is_dead() {
+    let mut it = Script::with(&["selection.top_up = false"]).await;
+    let [kept, freed] = it.fund([100_000, 60_000]);
+    let (_, first) = it.send(to(0, 120_000)).await;
+    assert!(it.spends(first, kept) && it.spends(first, freed));
+    it.back_up().await;
+    it.fund([90_000]);
+    it.set_frozen(freed, true).await.unwrap();
+    it.run().await;
+    let winner = it.txid(0).await;
+    assert!(!it.spends(winner, freed));
+    it.set_frozen(freed, false).await.unwrap();
+    let payout = it.pay(to(1, 40_000)).await;
+    let forgotten = it.by_hand(&[freed], &[payout], Amounts::Exact);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.mine_for_good(&[winner]);
+    it.run().await;
+    it.bump_to(payout, 90).await;
+    assert!(!it.is_in_mempool(forgotten) && it.is_in_mempool(it.txid(payout).await));
+    it.end().await;
+}

@@ -44,7 +44,7 @@ impl Store {
         Ok(db.commit().await?)
     }
 
-    /// Makes the transaction a version of a batch. `None` if another batch has one of its coins, or if
+    /// Makes the transaction a version of a batch. `None` if a held batch has one of its coins, or if
     /// it may be the payment of an equal payout, since an unexplained output goes to the same address.
     pub async fn take_over(
         &self,
@@ -79,6 +79,11 @@ impl Store {
                 .await?
             }
         };
+        // The ledger has found that no other batch can still spend these coins. One that is held has no
+        // version to tell by.
+        let free = sql("UPDATE batch_inputs SET reserved = false WHERE reserved AND outpoint IN (SELECT coin FROM given)
+            AND (SELECT state FROM batches WHERE id = batch) != 'held'");
+        db.run(free.given("coin", added.iter().map(|coin| coin.outpoint))).await?;
         if !reserve(&mut db, batch, added).await? {
             return Ok(None);
         }
