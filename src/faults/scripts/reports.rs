@@ -160,3 +160,18 @@ async fn of_two_versions_of_a_hand_payment_the_one_that_can_be_mined_is_shown() 
     assert_eq!(Vec::from_iter(shown.iter().map(|it| it.txid)), [first]);
     it.end().await;
 }
+
+#[tokio::test]
+async fn two_payments_that_only_a_third_conflicts_with_are_both_shown() {
+    let mut it = Script::new().await;
+    let [one, other] = it.fund([900_000, 800_000]);
+    let payout = it.pay(to(0, 100_000)).await;
+    let mut versions = Vec::new();
+    for coins in [&[one][..], &[one, other], &[other]] {
+        versions.push(it.by_hand(coins, &[payout], Amounts::Exact));
+        it.run().await;
+    }
+    let shown = it.store.candidates(it.view(payout).await.seq).await.unwrap();
+    assert_eq!(Vec::from_iter(shown.iter().map(|it| it.txid)), [versions[2], versions[0]]);
+    it.end().await;
+}

@@ -262,8 +262,8 @@ async fn load_entries(db: &mut Transaction) -> Result<BTreeMap<TxKey, TxRecord>>
     Ok(entries)
 }
 
-/// These transactions, their unmined ancestors, and the rivals of both. Nothing else decides whether
-/// one has lost a coin. Their payments are left out.
+/// These transactions, their unmined ancestors, the rivals of both, and those rivals' own. Nothing else
+/// decides whether one has lost a coin, or is a version of another. Their payments are left out.
 pub(in crate::store) async fn load_graph(
     db: &mut Transaction,
     keys: BTreeSet<TxKey>,
@@ -282,10 +282,13 @@ pub(in crate::store) async fn load_graph(
         generation = db.all(unmined.given("name", parents)).await?;
         generation.retain(|parent| !entries.contains_key(&parent.key));
     }
-    let coins: BTreeSet<OutPoint> = entries.values().flat_map(TxRecord::inputs).collect();
-    let rivals =
-        sql(entries!("WHERE id IN (SELECT tx FROM given CROSS JOIN spends WHERE outpoint = coin)"));
-    entries.extend(db.all_with(rivals.given("coin", coins), "id").await?);
+    for _ in ["rivals", "their rivals"] {
+        let coins: BTreeSet<OutPoint> = entries.values().flat_map(TxRecord::inputs).collect();
+        let rivals = sql(entries!(
+            "WHERE id IN (SELECT tx FROM given CROSS JOIN spends WHERE outpoint = coin)"
+        ));
+        entries.extend(db.all_with(rivals.given("coin", coins), "id").await?);
+    }
     let (conflicted, vanished): Undone = db.one(sql("SELECT undone FROM wallet")).await?;
     let mut graph = Graph::of(entries.into_values().collect());
     graph.learn(conflicted, vanished);

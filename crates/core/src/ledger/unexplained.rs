@@ -107,17 +107,29 @@ impl Graph {
     /// Versions that conflict are one payment. So an output is none of its own if a rival that is
     /// likelier to be mined has the same, as often. Of equal outputs the explained ones count first,
     /// and `open_after` unexplained ones come after this one.
-    fn is_version_of_another(&self, entry: &TxRecord, vout: u32, open_after: usize) -> bool {
+    fn is_version_of_another<'a>(
+        &'a self,
+        entry: &'a TxRecord,
+        vout: u32,
+        open_after: usize,
+    ) -> bool {
         let outputs = &entry.transaction.output;
         let Some(output) = outputs.get(vout as usize) else { return false };
         let earlier = outputs.iter().filter(|it| *it == output).count() - 1 - open_after;
         let rank = |it: &TxRecord| {
             (it.is_mined(), self.in_mempool(it), Reverse(self.prospect(it)), it.key)
         };
-        self.rivals(entry).any(|rival| {
-            rank(rival) > rank(entry)
-                && rival.transaction.output.iter().filter(|it| *it == output).count() > earlier
-        })
+        let has_it = |it: &&TxRecord| {
+            it.transaction.output.iter().filter(|it| *it == output).count() > earlier
+        };
+        let likelier = |than: &'a TxRecord| {
+            self.rivals(than)
+                .filter(has_it)
+                .max_by_key(|it| rank(it))
+                .filter(|it| rank(it) > rank(than))
+        };
+        // A rival's own rival can be mined beside this one, so a rival that gives way stands for nothing.
+        likelier(entry).is_some_and(|rival| likelier(rival).is_none())
     }
 }
 
