@@ -254,7 +254,8 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         _ if pays_stopped && withheld_for == Some(Dependant::HandPayment) => {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }
-        _ if batch.is_recalled => cheap_ancestor().or(Some(Stall::Recalling)),
+        _ if pays_stopped && cheap_ancestor().is_some() => cheap_ancestor(),
+        _ if batch.is_recalled => Some(Stall::Recalling),
         _ if purpose == Purpose::RecallFrozen => Some(Stall::FrozenRecall),
         _ => {
             let contested = awaited

@@ -368,3 +368,24 @@ async fn a_forgotten_batch_is_bumped_once_the_version_that_had_its_coin_is_dead(
     assert!(!it.is_in_mempool(forgotten) && it.is_in_mempool(it.txid(payout).await));
     it.end().await;
 }
+
+#[tokio::test]
+async fn a_recall_names_the_ancestor_that_older_miners_do_not_take() {
+    let mut it = Script::new().await;
+    let [coin] = it.fund([900_000]);
+    it.run().await;
+    it.back_up().await;
+    let change = it.world().fresh_output(Owner::Change, Sat(889_950));
+    let cheap = spending(&[coin], vec![change, to(9, 10_000)]);
+    let cheap = it.world().offer(&cheap, Author::Operator).unwrap();
+    let payout = it.pay(to(0, 100_000)).await;
+    it.by_hand(&[OutPoint::new(cheap, 0)], &[payout], Amounts::Exact);
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    it.recall().await.unwrap();
+    it.run().await;
+    assert!(it.view(payout).await.reason.unwrap().contains(&cheap.to_string()));
+    it.end().await;
+}
