@@ -14,6 +14,13 @@ async fn with_a_backup() -> Script {
     it
 }
 
+/// The whole procedure: `restore`, the client's resubmitting, and `resume`.
+async fn recover(it: &mut Script) {
+    it.restore().await.unwrap();
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+}
+
 #[tokio::test]
 async fn equal_payouts_are_matched_by_count_and_a_forgotten_batch_is_bumped() {
     for is_announced in [true, false] {
@@ -110,9 +117,7 @@ async fn a_matched_payout_that_was_also_paid_by_hand_goes_to_a_person() {
     let (payout, _) = it.send(to(0, 100_000)).await;
     let [coin] = it.fund([600_000]);
     it.by_hand(&[coin], &[payout], Amounts::Exact);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
@@ -155,9 +160,7 @@ async fn a_part_payment_counts_against_the_twin_of_a_matched_payout() {
     assert_eq!(it.state(first).await, PayoutState::Queued);
     let by_hand = it.by_hand(&[], &[first], Amounts::Short);
     it.mine(&[sent, by_hand]);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     let refusal = it.put(second, Decision::Release).await.unwrap();
     assert!(matches!(refusal, Some(Objection::Counted(_))), "{refusal:?}");
@@ -172,9 +175,7 @@ async fn the_rest_of_a_merged_payment_that_a_third_payout_awaits_counts_against_
     let third = it.submit_one(Owed::new(to(0, 40_000), Priority::Low)).await;
     let coins: Vec<_> = it.world().inputs(sent).collect();
     let by_hand = it.by_hand(&coins, &[first, third], Amounts::Merged);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     it.mark_paid(first, by_hand).await;
     assert_eq!(it.put(twin, Decision::Release).await.unwrap(), None);
@@ -190,9 +191,7 @@ async fn a_payment_by_hand_approves_a_matched_payout_only_while_it_can_be_mined(
     it.back_up().await;
     let payout = it.pay(to(0, 200_000)).await;
     it.by_hand(&[coin], &[payout], Amounts::Exact);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     assert_eq!(it.state(payout).await, PayoutState::Sent);
     let change = it.world().fresh_output(Owner::Change, Sat(800_000));
     let rival = it.world().release(&spending(&[coin], vec![change]), Author::Operator);
@@ -213,9 +212,7 @@ async fn a_forgotten_payment_goes_to_the_twin_that_no_lost_version_could_pay() {
     let rival = it.world().release(&spending(&[coin], vec![change]), Author::Operator);
     it.mine(&[rival]);
     let (second, forgotten) = it.send(to(0, 100_000)).await;
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     assert_eq!((it.view(first).await.txid, it.txid(second).await, it.made()), (None, forgotten, 2));
     it.end().await;
@@ -230,9 +227,7 @@ async fn a_twin_that_only_a_replaced_version_pays_is_not_signed_anew() {
     it.store.block_by_hand(&[it.view(stopped).await.seq], None, &operator(), it.now).await.unwrap();
     it.run().await;
     let made = it.made();
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     assert_eq!((made, it.store.count_signed(&[it.view(stopped).await.seq]).await.unwrap()), (3, 1));
     it.end().await;
 }
@@ -242,9 +237,7 @@ async fn a_forgotten_batch_that_a_reorg_undoes_gets_a_deadline() {
     let mut it = with_a_backup().await;
     let (payout, sent) = it.send(to(0, 100_000)).await;
     it.mine(&[sent]);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.world().undo_block();
     it.mine(&[]);
     it.run().await;
@@ -266,9 +259,7 @@ async fn two_forgotten_payments_that_can_both_be_mined_are_not_versions_of_one_b
         let payout = it.submit_one(Owed::new(to(customer, 50_000), Priority::Low)).await;
         paid.push(it.by_hand(&[coin], &[payout], Amounts::Exact).to_string());
     }
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     let (one, other) = (it.store.find_batch(&paid[0]).await, it.store.find_batch(&paid[1]).await);
     assert_ne!(one.unwrap(), other.unwrap());
@@ -285,9 +276,7 @@ async fn a_match_does_not_lift_the_doubt_that_the_copy_had() {
     it.run().await;
     it.back_up().await;
     it.by_hand(&[second], &[payout], Amounts::Exact);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
@@ -301,9 +290,7 @@ async fn a_forgotten_variant_that_no_node_relays_is_signed_anew() {
     assert!(!it.world().is_present(sent));
     it.forget_history();
     it.rescan();
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.world().undo_block();
     it.mine(&[]);
     it.run().await;
@@ -336,9 +323,7 @@ async fn a_replaced_version_that_the_match_does_not_rule_out_blocks_its_payout()
     it.by_hand(&[coin], &[payout], Amounts::Exact);
     it.run().await;
     assert!(!it.is_in_mempool(first));
-    it.put_back(true).await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
@@ -359,9 +344,7 @@ async fn a_forgotten_batch_is_bumped_once_the_version_that_had_its_coin_is_dead(
     it.set_frozen(freed, false).await.unwrap();
     let payout = it.pay(to(1, 40_000)).await;
     let forgotten = it.by_hand(&[freed], &[payout], Amounts::Exact);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.mine_for_good(&[winner]);
     it.run().await;
     it.bump_to(payout, 90).await;
@@ -380,9 +363,7 @@ async fn a_recall_names_the_ancestor_that_older_miners_do_not_take() {
     let cheap = it.world().offer(&cheap, Author::Operator).unwrap();
     let payout = it.pay(to(0, 100_000)).await;
     it.by_hand(&[OutPoint::new(cheap, 0)], &[payout], Amounts::Exact);
-    it.restore().await.unwrap();
-    it.resubmit().await.unwrap();
-    it.end_restore().await.unwrap();
+    recover(&mut it).await;
     it.run().await;
     it.recall().await.unwrap();
     it.run().await;
