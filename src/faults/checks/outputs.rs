@@ -74,11 +74,12 @@ impl Run {
         for &(by, victim) in &trace.displaced {
             let signature = trace.signatures.iter().find(|signature| signature.txid == by);
             let was_there = signature.map_or(&before.mempool, |it| &it.mempool).contains(&victim);
-            let is_by_hand = world.authors[&world.original(victim)] == Author::Operator
+            let is_operators = |txid| world.authors[&world.original(txid)] == Author::Operator;
+            let is_by_hand = is_operators(victim)
                 && world.payments(victim).next().is_some()
                 && !is_copy_of_ours(&world, world.original(victim))
                 // To a restored database, one that pays just what payouts ask for is a forgotten batch, as are its bumps.
-                && !(self.judge.before_resume.iter().any(|&it| world.share_a_coin(it, victim))
+                && !(self.judge.before_resume.iter().any(|&it| is_operators(it) && world.share_a_coin(it, victim))
                     && world.payments(victim).all(|it| self.truth.payee(it).is_some()));
             ensure!(!(was_there && is_by_hand), "{by:.8} replaces the hand payment {victim:.8}");
         }
