@@ -214,12 +214,15 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         .filter(|payout| !payout.is_transfer)
         .filter_map(|payout| blocks_late(payout.deadline?, seen.tip + 1))
         .max();
-    let cheap_ancestor = || {
-        let current = pending_batch.as_ref()?.current();
-        ledger.graph.cheap_outside_ancestor(current, OLDER_RELAY_RATE).map(Stall::CheapAncestor)
-    };
-    if let Some(stall) = late_by.filter(|_| !pays_stopped).and_then(|_| cheap_ancestor()) {
-        return Some(stall);
+    let cheap_ancestor =
+        pending_batch.as_ref().filter(|_| late_by.is_some() || pays_stopped).and_then(|it| {
+            ledger
+                .graph
+                .cheap_outside_ancestor(it.current(), OLDER_RELAY_RATE)
+                .map(Stall::CheapAncestor)
+        });
+    if cheap_ancestor.is_some() && !pays_stopped {
+        return cheap_ancestor;
     }
     let is_helped = outcomes.bumped.contains(&batch.id) && !pays_stopped;
     let not_bumped = outcomes.not_bumped.get(&batch.id).filter(|_| !is_helped);
@@ -254,7 +257,7 @@ fn stall_of_batch<N>(cycle: &Cycle<N>, batch: &BatchRecord) -> Option<Stall> {
         _ if pays_stopped && withheld_for == Some(Dependant::HandPayment) => {
             Some(no_cancellation(NotBumped::OperatorPayment))
         }
-        _ if pays_stopped && cheap_ancestor().is_some() => cheap_ancestor(),
+        _ if cheap_ancestor.is_some() => cheap_ancestor,
         _ if batch.is_recalled => Some(Stall::Recalling),
         _ if purpose == Purpose::RecallFrozen => Some(Stall::FrozenRecall),
         _ => {

@@ -291,7 +291,7 @@ impl Node for ModelNode {
 
     async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
         let now = describe(self.call().await?.change_descriptor, true);
-        Ok((before.of(&now).unwrap_or(now.handed_out)..now.handed_out).map(change_script).collect())
+        Ok((before.of(&now).unwrap_or(0)..now.handed_out).map(change_script).collect())
     }
 
     async fn set_locked(&self, coins: &[OutPoint], is_locked: bool) -> Result<()> {

@@ -119,6 +119,8 @@ pub struct Sighting {
 pub struct HistoryPage {
     /// The outputs of its spends, without change. Those of one transaction stand together.
     pub sends: Vec<SentOutput>,
+    /// What the wallet calls deposits, though they may pay its change addresses.
+    pub to_change: Vec<Sighting>,
     pub checkpoints: Checkpoints,
     /// Where the next older page starts, if there is one.
     pub next: Option<usize>,

@@ -10,7 +10,8 @@ use serde_json::json;
 
 use super::rpc::call_streamed;
 use super::wallet::{Category, ListedOutput, checkpoints, paid, timestamp};
-use super::{Checkpoints, HistoryPage, Result, SentOutput};
+use super::{Checkpoints, HistoryPage, Result, SentOutput, Sighting};
+use crate::model::Sat;
 use crate::settings::NodeSettings;
 
 /// To find a page the node builds every newer entry too, at over 4 kB each, and each of its threads
@@ -23,7 +24,7 @@ const OVERLAP: usize = 5_000;
 
 pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPage> {
     let size = (start * GROWTH).clamp(*PAGE_ENTRIES.start(), *PAGE_ENTRIES.end());
-    let Listing { mut sends, entries, oldest, checkpoints } =
+    let Listing { mut sends, to_change, entries, oldest, checkpoints } =
         call_streamed(node, "listtransactions", json!(["*", size, start])).await?;
     let is_last = entries < size;
     // The oldest transaction may be cut short, so it is left for the next page.
@@ -31,13 +32,14 @@ pub async fn history_page(node: &NodeSettings, start: usize) -> Result<HistoryPa
     sends.drain(..cut.sends);
     let whole = entries - cut.entries;
     let next = (!is_last).then_some(start + whole - OVERLAP.min(whole / 2));
-    Ok(HistoryPage { sends, checkpoints, next })
+    Ok(HistoryPage { sends, to_change, checkpoints, next })
 }
 
 /// What is kept of the node's answer, oldest first.
 #[derive(Default)]
 struct Listing {
     sends: Vec<SentOutput>,
+    to_change: Vec<Sighting>,
     entries: usize,
     oldest: Option<Share>,
     checkpoints: Checkpoints,
@@ -61,6 +63,13 @@ impl Listing {
         let sends =
             of(Category::Send).map(|entry| sent(entry, is_gain || received.contains(&entry.vout)));
         self.sends.extend(sends);
+        let to_change =
+            entries.iter().find(|it| it.may_be_change() && of(Category::Send).next().is_none());
+        self.to_change.extend(to_change.map(|it| Sighting {
+            txid: it.txid,
+            fee: Sat::ZERO,
+            mined: it.mined(),
+        }));
         self.entries += entries.len();
         self.oldest.get_or_insert(Share { entries: self.entries, sends: self.sends.len() });
         self.checkpoints = self.checkpoints.followed_by(&checkpoints(entries));

@@ -67,7 +67,7 @@ pub fn paid(amount: SignedAmount) -> Sat {
 }
 
 impl ListedOutput {
-    fn may_be_change(&self) -> bool {
+    pub fn may_be_change(&self) -> bool {
         self.category == Category::Receive && self.label.is_none()
     }
 

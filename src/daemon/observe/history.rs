@@ -11,7 +11,7 @@ use crate::daemon::Daemon;
 use crate::ledger::TxRecord;
 use crate::model::{Height, Timestamp};
 use crate::node::{
-    Changes, Checkpoint, Checkpoints, HandedOut, Listing, Node, NodeError, NodeStatus, SentOutput,
+    Changes, Checkpoint, Checkpoints, HandedOut, Listing, Node, NodeError, NodeStatus, Sighting,
 };
 use crate::store::{Placing, Progress, WalletRow};
 
@@ -63,12 +63,7 @@ impl<N: Node> Daemon<N> {
                 Some(recent) => recent,
                 None => self.read_everything(wallet, node).await?,
             };
-        self.store
-            .correct_outside_fees(changes.sightings.iter().map(|it| (it.txid, it.fee)))
-            .await?;
-        self.record_outside(changes.sightings.iter().map(|seen| seen.txid)).await?;
-        let placings: Vec<Placing> =
-            changes.sightings.iter().map(|seen| (seen.txid, seen.mined)).collect();
+        let placings = self.record_sightings(&changes.sightings).await?;
         let Changes { tip, height, settled, checkpoints, .. } = changes;
         let progress = Progress {
             tip,
@@ -210,7 +205,11 @@ impl<N: Node> Daemon<N> {
         let (mut start, mut checkpoints) = (Some(0), Checkpoints::default());
         while let Some(first) = start {
             let page = self.node.history_page(first).await?;
-            self.record_sends(&page.sends).await?;
+            let sends = page.sends.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]);
+            let sends = sends.map(|it| Sighting { txid: it.txid, fee: it.fee, mined: it.mined });
+            for sightings in Vec::from_iter(sends.chain(page.to_change)).chunks(FETCH_CHUNK) {
+                self.store.place(&self.record_sightings(sightings).await?).await?;
+            }
             (start, checkpoints) = (page.next, checkpoints.followed_by(&page.checkpoints));
         }
         self.look_up_open_transactions(node.height).await?;
@@ -222,17 +221,11 @@ impl<N: Node> Daemon<N> {
         Ok((after, older))
     }
 
-    async fn record_sends(&self, outputs: &[SentOutput]) -> Result<()> {
-        let sends: Vec<_> =
-            outputs.chunk_by(|one, next| one.txid == next.txid).map(|it| &it[0]).collect();
-        for chunk in sends.chunks(FETCH_CHUNK) {
-            self.store.correct_outside_fees(chunk.iter().map(|send| (send.txid, send.fee))).await?;
-            self.record_outside(chunk.iter().map(|send| send.txid)).await?;
-            self.store
-                .place(&Vec::from_iter(chunk.iter().map(|send| (send.txid, send.mined))))
-                .await?;
-        }
-        Ok(())
+    /// Returns where they are, for the caller to record.
+    async fn record_sightings(&self, sightings: &[Sighting]) -> Result<Vec<Placing>> {
+        self.store.correct_outside_fees(sightings.iter().map(|it| (it.txid, it.fee))).await?;
+        self.record_outside(sightings.iter().map(|it| it.txid)).await?;
+        Ok(sightings.iter().map(|it| (it.txid, it.mined)).collect())
     }
 
     /// The pages leave out what pays only change, and what this wallet has never seen.

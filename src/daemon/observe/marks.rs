@@ -18,12 +18,13 @@ impl<N: Node> Daemon<N> {
     /// Begins a restore if another database has marked the wallet. Otherwise it marks the wallet, if
     /// that lacks the last mark or, with `is_due`, in any case. That comes before the wallet is read,
     /// so that another database stops before it can pay anything which the reading misses.
+    /// Returns what the wallet said before.
     pub(in crate::daemon) async fn keep_mark(
         &self,
         node: &Mark,
         is_due: bool,
         now: Timestamp,
-    ) -> Result<()> {
+    ) -> Result<Witness> {
         let (is_restoring, (witness, mark)) =
             (self.store.wallet().await?.restore.is_some(), self.witness(Label::Mark).await?);
         if !is_restoring && witness == Witness::Overtaken {
@@ -40,7 +41,7 @@ impl<N: Node> Daemon<N> {
             {
                 self.node.set_label(Label::Interim, &new.into_label()).await?;
             }
-            return Ok(());
+            return Ok(witness);
         }
         if is_due || witness != Witness::Current {
             let nonce = (witness != Witness::Pending).then(|| self.rng.borrow_mut().random());
@@ -54,7 +55,7 @@ impl<N: Node> Daemon<N> {
                 self.check_label(Label::Claim, now).await?;
             }
         }
-        Ok(())
+        Ok(witness)
     }
 
     /// Marks the wallet if anything has happened since it was last marked.

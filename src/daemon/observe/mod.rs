@@ -14,6 +14,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Daemon;
+use crate::ledger::Witness;
 use crate::model::{FeeRate, Height, PerPriority, Timestamp, Warning, WarningKind};
 use crate::node::{Keys, Node, NodeError, NodeStatus};
 use crate::plan::{Market, going_rates};
@@ -51,12 +52,17 @@ impl<N: Node> Daemon<N> {
     pub(super) async fn observe(&mut self, now: Timestamp) -> Result<Observation> {
         let (mut status, wallet) = (self.node.status().await?, self.store.wallet().await?);
         self.warn(now, &status, &wallet).await?;
-        let has_changed = std::mem::take(&mut self.cache.has_news)
+        let mut has_changed = std::mem::take(&mut self.cache.has_news)
             || self.cache.synced.as_ref() != Some(&status.mark);
         if has_changed {
             self.identify(&wallet).await?;
         }
-        self.keep_mark(&status.mark, false, now).await?;
+        // A wallet that was made anew can have as many transactions as the old one, and the same last.
+        if self.keep_mark(&status.mark, false, now).await? == Witness::Unaware
+            && wallet.restore.is_none()
+        {
+            (has_changed, self.cache.synced) = (true, None);
+        }
         let wallet = self.store.wallet().await?;
         self.fix_deadlines(now, &wallet, &status).await?;
         let is_news = has_changed || wallet.is_unread;

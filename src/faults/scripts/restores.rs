@@ -311,7 +311,9 @@ async fn a_recalled_payment_is_not_matched_to_the_cancelled_twin() {
     it.submit_from(cancelled).await.unwrap();
     it.end_restore().await.unwrap();
     it.run().await;
-    assert!(it.is_blocked_for(blocked, BlockReason::Duplicate).await);
+    for (payout, signed) in [(cancelled, 0), (blocked, 1)] {
+        assert_eq!(it.store.count_signed(&[it.view(payout).await.seq]).await.unwrap(), signed);
+    }
     it.end().await;
 }
 
@@ -368,5 +370,35 @@ async fn a_recall_names_the_ancestor_that_older_miners_do_not_take() {
     it.recall().await.unwrap();
     it.run().await;
     assert!(it.view(payout).await.reason.unwrap().contains(&cheap.to_string()));
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_second_payment_is_not_matched_to_the_cancelled_twin() {
+    let mut it = with_a_backup().await;
+    let cancelled = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    it.cancel(cancelled).await.unwrap();
+    let (payout, sent) = it.send(to(0, 100_000)).await;
+    let second = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.mine(&[sent, second]);
+    recover(&mut it).await;
+    it.run().await;
+    assert!(it.is_blocked_for(cancelled, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_reorg_after_the_restore_blocks_a_matched_payout_that_has_two_payments() {
+    let mut it = with_a_backup().await;
+    let (payout, sent) = it.send(to(0, 100_000)).await;
+    let second = it.by_hand(&[], &[payout], Amounts::Exact);
+    it.mine(&[sent]);
+    recover(&mut it).await;
+    it.run().await;
+    assert!(it.has_finding(second).await);
+    it.world().undo_block();
+    it.mine(&[]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
 }

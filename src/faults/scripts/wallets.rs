@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::faults::world::LOOK_AHEAD;
+use crate::node::Node;
 
 #[tokio::test]
 async fn a_restore_does_not_take_a_payout_to_our_own_address_for_change() {
@@ -152,5 +153,40 @@ async fn the_fee_of_a_version_that_was_taken_over_before_a_rescan_is_corrected()
     assert!(it.world().knows(bumped) && it.world().wallet_fee(bumped) == Sat::ZERO);
     it.run().await;
     assert_eq!(it.txid(payout).await, bumped);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_rebuilt_wallet_that_differs_only_in_its_mark_is_read_anew() {
+    let mut it = Script::new().await;
+    let [undone] = it.fund([700_000]);
+    it.undo_deposit(undone);
+    let [coin, _] = it.fund([900_000, 800_000]);
+    it.run().await;
+    let before = it.node.status().await.unwrap().mark;
+    let payout = it.pay(to(0, 100_000)).await;
+    it.by_hand(&[coin], &[payout], Amounts::Exact);
+    it.forget_history();
+    it.rescan();
+    assert_eq!(it.node.status().await.unwrap().mark, before);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_first_reading_finds_the_payment_that_a_short_wallet_calls_a_deposit() {
+    let mut it = Script::new().await;
+    it.back_up().await;
+    it.world().hand_out(LOOK_AHEAD + 100);
+    it.fund([900_000]);
+    let (payout, paid) = it.send(to(0, 100_000)).await;
+    it.mine_for_good(&[paid]);
+    it.move_node().await.unwrap();
+    it.put_back(false).await.unwrap();
+    assert!(it.world().knows(paid) && !it.world().is_send(paid));
+    it.resubmit().await.unwrap();
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
     it.end().await;
 }

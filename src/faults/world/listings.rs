@@ -19,6 +19,10 @@ impl World {
         self.heights.get(&txid).map(|&height| (height, self.block_at(height).time))
     }
 
+    fn sighting(&self, txid: Txid) -> Sighting {
+        Sighting { txid, fee: self.wallet_fee(txid), mined: self.placing(txid) }
+    }
+
     fn checkpoints(&self, txids: &[Txid]) -> Checkpoints {
         let checkpoint = |&txid: &Txid| {
             let (height, mined_at) = self.placing(txid)?;
@@ -46,13 +50,7 @@ impl World {
         });
         let unlisted = (self.wallet.len() - listed.len()) as i64;
         Changes {
-            sightings: sighted
-                .map(|txid| Sighting {
-                    txid,
-                    fee: self.wallet_fee(txid),
-                    mined: self.placing(txid),
-                })
-                .collect(),
+            sightings: sighted.map(|txid| self.sighting(txid)).collect(),
             tip: self.tip(),
             height: self.height(),
             unlisted: unlisted..=unlisted,
@@ -67,7 +65,9 @@ impl World {
         let mut page: Vec<Txid> = self.listed().skip(start).take(PAGE_TRANSACTIONS).collect();
         page.reverse();
         let sends = page.iter().filter(|&&txid| self.is_send(txid));
+        let to_change = page.iter().filter(|&&txid| !self.is_send(txid) && self.has_change(txid));
         HistoryPage {
+            to_change: to_change.map(|&txid| self.sighting(txid)).collect(),
             sends: sends.flat_map(|&txid| self.sent_outputs(txid)).collect(),
             checkpoints: self.checkpoints(&page),
             next: (page.len() == PAGE_TRANSACTIONS).then_some(start + PAGE_TRANSACTIONS),

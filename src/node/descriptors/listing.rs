@@ -75,10 +75,12 @@ impl Bitcoind {
     pub(in crate::node) async fn change_since(&self, before: &HandedOut) -> Result<Vec<ScriptBuf>> {
         let mut scripts = Vec::new();
         for descriptor in self.ranged_descriptors().await?.iter().flatten() {
-            let is_behind = |&first: &u32| descriptor.is_internal && first < descriptor.handed_out;
-            let Some(first) = before.of(descriptor).filter(is_behind) else { continue };
+            let first =
+                before.of(descriptor).unwrap_or(descriptor.handed_out.saturating_sub(MAX_DERIVED));
             let end = descriptor.handed_out.min(first.saturating_add(MAX_DERIVED));
-            scripts.extend(self.derive_if_public(&descriptor.text, first..end).await?);
+            if descriptor.is_internal && first < end {
+                scripts.extend(self.derive_if_public(&descriptor.text, first..end).await?);
+            }
         }
         Ok(scripts)
     }

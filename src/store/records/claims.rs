@@ -79,11 +79,6 @@ impl Store {
                 .await?
             }
         };
-        // The ledger has found that no other batch can still spend these coins. One that is held has no
-        // version to tell by.
-        let free = sql("UPDATE batch_inputs SET reserved = false WHERE reserved AND outpoint IN (SELECT coin FROM given)
-            AND (SELECT state FROM batches WHERE id = batch) != 'held'");
-        db.run(free.given("coin", added.iter().map(|coin| coin.outpoint))).await?;
         if !reserve(&mut db, batch, added).await? {
             return Ok(None);
         }

@@ -282,8 +282,13 @@ pub(in crate::store) async fn load_graph(
         generation = db.all(unmined.given("name", parents)).await?;
         generation.retain(|parent| !entries.contains_key(&parent.key));
     }
+    let mut asked = BTreeSet::new();
     for _ in ["rivals", "their rivals"] {
-        let coins: BTreeSet<OutPoint> = entries.values().flat_map(TxRecord::inputs).collect();
+        let coins: Vec<OutPoint> = entries
+            .values()
+            .flat_map(TxRecord::inputs)
+            .filter(|&coin| asked.insert(coin))
+            .collect();
         let rivals = sql(entries!(
             "WHERE id IN (SELECT tx FROM given CROSS JOIN spends WHERE outpoint = coin)"
         ));

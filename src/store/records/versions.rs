@@ -215,9 +215,6 @@ async fn add_version(
         db.run(sql("UPDATE transactions SET presence = 'absent' WHERE batch = $1").bind(id))
             .await?;
     }
-    let take = sql("UPDATE batch_inputs SET reserved = false
-         WHERE reserved AND batch != $1 AND outpoint IN (SELECT coin FROM given)");
-    db.run(take.bind(id).given("coin", batch.inputs.iter().map(|coin| coin.outpoint))).await?;
     reserve(db, id, &batch.inputs).await?;
     let new = NewTransaction {
         batch: Some(id),
@@ -339,12 +336,16 @@ async fn holders(
     Ok(db.all(holders.bind(own).given("coin", coins.iter().map(|coin| coin.outpoint))).await?)
 }
 
-/// `false`, and nothing reserved, if another batch has one of the coins.
+/// Takes the coins from other batches, which the ledger has allowed. `false` if a held batch has one,
+/// since that has no version for the ledger to tell by.
 pub(in crate::store) async fn reserve(
     db: &mut Transaction,
     id: BatchId,
     coins: &[WalletCoin],
 ) -> Result<bool> {
+    let take = sql("UPDATE batch_inputs SET reserved = false WHERE reserved AND batch != $1
+        AND outpoint IN (SELECT coin FROM given) AND (SELECT state FROM batches WHERE id = batch) != 'held'");
+    db.run(take.bind(id).given("coin", coins.iter().map(|coin| coin.outpoint))).await?;
     if !holders(db, Some(id), coins).await?.is_empty() {
         return Ok(false);
     }

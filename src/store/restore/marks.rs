@@ -99,10 +99,10 @@ impl Store {
             now,
         )
         .await?;
+        save(&mut db, &Restore { memory, first_event, ..restore }).await?;
         if let Some(stops) = stops {
             stop_again(&mut db, stops, locked, now).await?;
         }
-        save(&mut db, &Restore { memory, first_event, ..restore }).await?;
         Ok(db.commit().await?)
     }
 }
@@ -118,14 +118,17 @@ async fn note_mark(
     );
     let (last_event, is_paused) = db.one(note).await?;
 
+    let digests = |named: Vec<(String, ScriptBuf)>| {
+        named.into_iter().map(|(id, script)| digest(id.as_bytes(), &script))
+    };
     let stopped = sql(
-            "SELECT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout
-             UNION SELECT * FROM (SELECT id, script FROM payouts WHERE state = 'cancelled' AND NOT is_transfer
-                ORDER BY seq DESC LIMIT $1) cancelled",
-        );
-    let stopped: Vec<(String, ScriptBuf)> = db.all(stopped.bind(KEPT_CANCELLATIONS)).await?;
+        "SELECT DISTINCT id, script FROM blocks CROSS JOIN payouts WHERE cause IN ('manual', 'recalled') AND seq = payout",
+    );
     let mut payouts: Vec<String> = db.all(sql("SELECT digest FROM kept_blocks")).await?;
-    payouts.extend(stopped.iter().map(|(id, script)| digest(id.as_bytes(), script)));
+    payouts.extend(digests(db.all(stopped).await?));
+    let cancelled = sql(
+        "SELECT id, script FROM payouts WHERE state = 'cancelled' AND NOT is_transfer ORDER BY seq DESC LIMIT $1",
+    );
     let revoked: Vec<Vec<u8>> =
         db.all(sql("SELECT hash FROM tokens WHERE revoked_at IS NOT NULL")).await?;
     let frozen = sql("SELECT txid || coalesce(':' || vout, '') FROM freezes
@@ -135,6 +138,7 @@ async fn note_mark(
     let stops = Stops {
         is_paused,
         payouts,
+        cancelled: digests(db.all(cancelled.bind(KEPT_CANCELLATIONS)).await?).collect(),
         tokens: revoked.iter().map(|hash| digest(hash, Script::new())).collect(),
         frozen: db.all(frozen).await?,
         their_locks: locked.iter().copied().filter(|coin| !ours.contains(coin)).collect(),
@@ -166,10 +170,14 @@ async fn stop_again(
     now: Timestamp,
 ) -> Result<()> {
     let daemon = Actor::daemon();
+    if let Some(mut restore) = load(db).await? {
+        restore.cancelled.extend(stops.cancelled.iter().cloned());
+        save(db, &restore).await?;
+    }
     let keep = sql(
         "INSERT INTO kept_blocks SELECT DISTINCT name FROM given WHERE true ON CONFLICT DO NOTHING",
     );
-    db.run(keep.given("name", &stops.payouts)).await?;
+    db.run(keep.given("name", stops.payouts.iter().chain(&stops.cancelled))).await?;
     // One that is recalled here too needs no second reason.
     let known = sql(
         "SELECT seq, id, script, EXISTS (SELECT 1 FROM blocks WHERE payout = seq AND cause = 'recalled')

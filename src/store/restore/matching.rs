@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use crate::ledger::{
-    ADOPTED_TARGET_BLOCKS, Addressee, BLOCK_TIME_SLACK, BlockReason, Ledger, OutsideOutput,
-    Restore, TxKey,
+    ADOPTED_TARGET_BLOCKS, Address, Addressee, BLOCK_TIME_SLACK, BlockReason, Ledger,
+    OutsideOutput, Restore, TxKey,
 };
 use crate::model::{Actor, BatchId, PayoutKey, Timestamp};
 use crate::store::records::claims::share_fee;
@@ -48,8 +48,8 @@ pub(super) async fn match_forgotten(
          AND (SELECT 1 FROM outside_outputs o WHERE o.script = p.script LIMIT 1) = 1",
     );
     let unpaid: Vec<PayoutKey> = db.all(unpaid).await?;
-    let (ledger, addresses) =
-        (Ledger::new(load_around(db, &unpaid).await?), load_addresses(db, &unpaid).await?);
+    let addresses = load_addresses(db, &unpaid).await?;
+    let ledger = load_exposed(db, &addresses).await?;
     let is_stopped = |payout: &&Addressee| {
         let stops = [BlockReason::Manual, BlockReason::Recalled, BlockReason::Restored];
         let blocks = ledger.payouts.get(&payout.payee.key).map(|it| it.blocks).unwrap_or_default();
@@ -57,7 +57,10 @@ pub(super) async fn match_forgotten(
     };
     let mut by_tx: BTreeMap<TxKey, Vec<_>> = BTreeMap::new();
     for address in &addresses {
-        let open = address.payouts.iter().filter(|it| ledger.lacks_a_payment(it.payee.key));
+        let open = address
+            .payouts
+            .iter()
+            .filter(|it| ledger.lacks_a_payment(it.payee.key) && !restore.was_cancelled(it));
         let (stopped, mut open): (Vec<_>, Vec<_>) = open.partition(is_stopped);
         // One that a lost version could still pay must leave the outputs to its equals, or they would go anew.
         open.sort_by_key(|it| ledger.is_signed(it.payee.key));
@@ -101,14 +104,30 @@ pub(super) async fn match_forgotten(
     blocks::remove(db, &touched, BlockReason::Duplicate).await?;
     judge(db, &touched, &Actor::daemon(), now).await?;
     if is_last_round {
-        let ledger = Ledger::new(load_around(db, &unpaid).await?);
-        let in_doubt =
-            addresses.iter().flat_map(|it| it.may_be_paid_twice(&ledger, Timestamp(copied_at)));
-        let suspect =
-            sql("UPDATE payouts SET shown_at = 0, passed_over_at = 0 FROM given WHERE seq = named");
-        db.run(suspect.given("named", in_doubt.collect::<Vec<_>>())).await?;
+        reopen_doubts(db, Timestamp(copied_at)).await?;
     }
     Ok(flagged > 0 || !touched.is_empty())
+}
+
+/// Enough to judge the payouts to those addresses that have an unexplained output.
+async fn load_exposed(db: &mut Transaction, addresses: &[Address]) -> Result<Ledger> {
+    let exposed = addresses.iter().filter(|it| !it.outputs.is_empty()).flat_map(|it| &it.payouts);
+    Ok(Ledger::new(load_around(db, &Vec::from_iter(exposed.map(|it| it.payee.key))).await?))
+}
+
+/// A match passes over the other outputs to its address, since their payouts may be yet to come. Now
+/// that all have come, what is left may be a second payment.
+async fn reopen_doubts(db: &mut Transaction, copied_at: Timestamp) -> Result<()> {
+    let passed = sql(
+        "SELECT seq FROM payouts WHERE last_batch IS NOT NULL AND NOT is_final AND passed_over_at > 0",
+    );
+    let passed: Vec<PayoutKey> = db.all(passed).await?;
+    let addresses = load_addresses(db, &passed).await?;
+    let ledger = load_exposed(db, &addresses).await?;
+    let in_doubt = addresses.iter().flat_map(|it| it.may_be_paid_twice(&ledger, copied_at));
+    let suspect =
+        sql("UPDATE payouts SET shown_at = 0, passed_over_at = 0 FROM given WHERE seq = named");
+    Ok(db.run(suspect.given("named", in_doubt.collect::<Vec<_>>())).await.map(drop)?)
 }
 
 /// These outputs are all of one transaction. It joins the batch that it replaces, or gets its own.

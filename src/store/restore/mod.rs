@@ -145,8 +145,9 @@ async fn begin(
     let first = last.map_or(0, |(seq, _)| seq) + 1;
     let first_event =
         renumber(db, first, overtaken_by.map_or(0, |mark| mark.last_event), now).await?;
-    let new = Restore { copied_at, last_tx, last_height, first_event, memory: Memory::Unread };
-    save(db, &Restore { first_event, memory: Memory::Unread, ..earlier.unwrap_or(new) }).await?;
+    let (memory, cancelled) = (Memory::Unread, Default::default());
+    let new = Restore { copied_at, last_tx, last_height, first_event, memory, cancelled };
+    save(db, &Restore { first_event, memory, ..earlier.unwrap_or(new) }).await?;
 
     // An automatic transfer is made anew from the balance, so nobody is asked about it.
     let open = sql(

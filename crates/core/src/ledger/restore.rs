@@ -3,7 +3,7 @@
 //! The leader keeps a mark in the node's wallet, and numbers it anew whenever something has happened.
 //! A database that finds a mark which it never made is a copy, or one of two.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{OutPoint, Script};
@@ -38,8 +38,11 @@ pub struct Stamp {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stops {
     pub is_paused: bool,
-    /// Digests of the payouts that are blocked by hand, recalled, or among the last cancelled.
+    /// Digests of the payouts that are blocked by hand or recalled,
     pub payouts: Vec<String>,
+    /// and of the last that were cancelled.
+    #[serde(default)]
+    pub cancelled: BTreeSet<String>,
     /// Digests of the revoked tokens' hashes.
     pub tokens: Vec<String>,
     /// As `TXID` or `TXID:VOUT`.
@@ -73,6 +76,9 @@ pub struct Restore {
     /// The first event that a client with an old cursor must not miss.
     pub first_event: i64,
     pub memory: Memory,
+    /// As in [`Stops`]. Nothing could pay these when they were cancelled, so no forgotten output is theirs.
+    #[serde(default)]
+    pub cancelled: BTreeSet<String>,
 }
 
 /// What the wallet remembers of the lost database.
@@ -98,6 +104,13 @@ pub fn digest(name: &[u8], salt: &Script) -> String {
 impl Stops {
     pub fn has_revoked(&self, token_hash: &[u8]) -> bool {
         self.tokens.contains(&digest(token_hash, Script::new()))
+    }
+}
+
+impl Restore {
+    pub fn was_cancelled(&self, payout: &Addressee) -> bool {
+        !self.cancelled.is_empty()
+            && self.cancelled.contains(&digest(payout.id.as_bytes(), &payout.payee.script))
     }
 }
 
@@ -198,7 +211,7 @@ impl Address {
         matched
     }
 
-    /// The sent payouts that an output which no payout has claimed may pay again. That is a forgotten one,
+    /// The signed payouts that an output which no payout has claimed may pay again. That is a forgotten one,
     /// an older one that could be the payout's own, or one that the copy had it blocked for. Even a replaced
     /// one can be mined, unless it has lost a coin or the payout's own payment rules it out.
     pub fn may_be_paid_twice<'a>(
@@ -219,11 +232,10 @@ impl Address {
                 && !output.is_beaten
                 && !(output.is_replaced && ledger.graph.get(output.tx).is_some_and(is_ruled_out))
         };
-        let is_sent = |payout: &&Addressee| {
-            ledger.payouts.get(&payout.payee.key).is_some_and(|it| it.status.is_in_flight())
-        };
-        let sent = self.payouts.iter().filter(is_sent);
-        sent.filter(move |payout| self.suspects(payout).any(|it| could_pay(it, payout)))
+        // One that is mined is blocked only if a reorg undoes that.
+        let signed = self.payouts.iter().filter(|payout| ledger.is_signed(payout.payee.key));
+        signed
+            .filter(move |payout| self.suspects(payout).any(|it| could_pay(it, payout)))
             .map(|it| it.payee.key)
     }
 }
