@@ -133,7 +133,7 @@ impl Run {
                 self.raise_caps(&unfinished).await?;
             }
             self.decide_on(&unfinished).await?;
-            self.speed_up_outside_payments(&unfinished);
+            self.speed_up_outside_payments(&unfinished).await?;
             // Far from every deadline, the daemon sleeps through some blocks.
             for _ in 1..blocks / 2 {
                 self.node.world.borrow_mut().mine_at_market();

@@ -22,6 +22,8 @@ pub struct Owed {
     pub txids: BTreeSet<Txid>,
     /// The transactions that a person was shown when it was blocked.
     pub suspects: BTreeSet<Txid>,
+    /// The one that they last named as its payment.
+    pub named: Option<Txid>,
 }
 
 #[derive(Default)]
@@ -45,8 +47,8 @@ pub struct Carrier {
 
 impl Owed {
     pub fn new(output: TxOut, priority: Priority) -> Self {
-        let (bears_fee, is_cancelled, is_approved, txids, suspects) = Default::default();
-        Self { output, priority, bears_fee, is_cancelled, is_approved, txids, suspects }
+        let (bears_fee, is_cancelled, is_approved, txids, suspects, named) = Default::default();
+        Self { output, priority, bears_fee, is_cancelled, is_approved, txids, suspects, named }
     }
 
     pub fn amount(&self) -> Sat {

@@ -12,8 +12,8 @@ use crate::faults::run::Run;
 use crate::faults::scenario::one_of;
 use crate::faults::truth::Truth;
 use crate::faults::world::{Author, Owner, World, spending};
-use crate::model::{PayoutState, Sat};
-use crate::store::PayoutView;
+use crate::model::{BatchState, PayoutState, Sat};
+use crate::store::{Page, PayoutView};
 
 /// On top of the fees of what it replaces.
 const FEE: Sat = Sat(12_000);
@@ -110,19 +110,22 @@ impl Run {
     }
 
     /// The daemon leaves a transaction that is not its own to the operator, who pays a miner to take it.
-    pub fn speed_up_outside_payments(&mut self, shown: &[PayoutView]) {
+    pub async fn speed_up_outside_payments(&mut self, shown: &[PayoutView]) -> Result<()> {
         let asks = |it: &String| it.contains("made outside payoutd") || it.contains("bumpfee");
         let is_left = |it: &&PayoutView| it.reason.iter().any(asks);
         let payments = shown.iter().filter(is_left).filter_map(|it| it.txid.as_ref()?.parse().ok());
         let reasons = shown.iter().filter_map(|it| it.reason.as_deref());
         let rivals = reasons.filter(|it| it.contains("spent one of its coins")).flat_map(txids_in);
-        for txid in payments.chain(rivals) {
+        let batches = self.store.batches_in(BatchState::Sent, Page::ALL).await?;
+        let ancestors = batches.iter().filter_map(|it| it.reason.as_ref()).filter(|it| asks(it));
+        for txid in payments.chain(rivals).chain(ancestors.flat_map(|it| txids_in(it))) {
             let mut world = self.node.world.borrow_mut();
             let package = world.with_ancestors([txid].into());
             let block: Vec<_> =
                 world.mempool.iter().copied().filter(|it| package.contains(it)).collect();
             world.mine(&block);
         }
+        Ok(())
     }
 
     /// An outside payment that no node takes could still be mined, so one of its coins is spent.

@@ -10,6 +10,7 @@ use rand::seq::IndexedRandom;
 use super::by_hand::short_of;
 use super::operator;
 use crate::faults::run::Run;
+use crate::faults::truth::Owed;
 use crate::ledger::{BlockReason, Decision, Objection};
 use crate::model::{PayoutState, WaitKind};
 use crate::store::PayoutView;
@@ -75,7 +76,9 @@ impl Run {
     async fn look_for_deposit(&mut self, number: usize) -> Result<()> {
         let mut carriers = self.truth.carriers(&self.node.world.borrow(), number);
         carriers.retain(|it| self.truth.is_payment_of(&self.node.world.borrow(), it.txid, number));
-        carriers.retain(|it| !self.node.world.borrow().is_present(it.txid));
+        // One that payoutd has named may have come back since its last cycle.
+        let is_named = |txid| self.truth.owed[number].txids.contains(&txid);
+        carriers.retain(|it| !self.node.world.borrow().is_present(it.txid) || is_named(it.txid));
         match carriers.first() {
             None => self.decide(number, Decision::ReleaseFrom(BlockReason::Deposit)).await?,
             Some(carrier) => self.node.world.borrow_mut().resend_with_ancestors(carrier.txid),
@@ -89,6 +92,14 @@ impl Run {
         let mut shown = BTreeSet::from_iter(txids_in(payout.reason.as_deref().unwrap_or_default()));
         let candidates = self.store.candidates(payout.seq).await?;
         shown.extend(candidates.iter().map(|it| it.txid));
+        // Who has named one of two payments before stands by that.
+        let Owed { named, suspects, .. } = &self.truth.owed[number];
+        let named = named.filter(|_| suspects.is_superset(&shown));
+        if let Some(Some(txid)) = self.pending_payment(number, &named.into_iter().collect()) {
+            if self.put(number, Decision::MarkPaid(Some(txid))).await?.is_none() {
+                return Ok(());
+            }
+        }
         self.truth.owed[number].suspects.extend(&shown);
         let names: Vec<_> = shown.iter().map(|txid| format!("{txid:.8}")).collect();
         self.note(format!("payout {number} is blocked by {}", names.join(", ")));
@@ -100,6 +111,7 @@ impl Run {
                 self.decide(number, Decision::MarkPaid(None)).await
             }
             (Some(Some(txid)), ..) => {
+                self.truth.owed[number].named = Some(txid);
                 let short = short_of(self.truth.owed[number].output.value).into();
                 let meant =
                     candidates.iter().find(|it| it.txid == txid && it.unexplained_sat == short);
@@ -163,15 +175,17 @@ impl Run {
         let is_payment = |output: &&bitcoin::OutPoint| {
             let world = self.node.world.borrow();
             let (owed, value) = (&self.truth.owed, world.value(**output).into());
-            let is_part_of = |&it: &usize| {
-                short_of(owed[it].output.value) == value && owed[it].output != owed[number].output
+            let is_for_another = |&it: &usize| {
+                [short_of(owed[it].output.value), owed[it].output.value].contains(&value)
+                    && owed[it].output != owed[number].output
+            };
+            let is_for_it = match self.truth.meant_for(&world, output.txid) {
+                Some(meant) => !meant.iter().any(is_for_another),
+                None => world.output(**output).is_some_and(|it| self.truth.fits(it, number)),
             };
             world.lineage(output.txid).is_some()
                 && self.truth.payments(&world, output.txid, number) > 0
-                && !self
-                    .truth
-                    .meant_for(&world, output.txid)
-                    .is_some_and(|it| it.iter().any(is_part_of))
+                && is_for_it
         };
         let (payments, others): (Vec<_>, Vec<_>) = outputs.iter().partition(is_payment);
         if let Some(&&other) = others.first() {
@@ -207,6 +221,11 @@ impl Run {
         if objection.is_none() {
             self.truth.owed[number].is_approved |= decision == Decision::Approve(1);
             self.judge.note_decision(number, decision, &shown);
+            if matches!(decision, Decision::MarkPaid(_) | Decision::MarkPaidAt(_))
+                && self.truth.owed[number].is_cancelled
+            {
+                self.judge.dismissed.extend(&self.truth.owed[number].suspects);
+            }
             if decision == Decision::ReleaseAndCancel {
                 self.note_cancelled(number);
             }
