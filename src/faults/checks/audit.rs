@@ -44,6 +44,11 @@ impl Run {
         {
             return Ok(());
         }
+        // The wallet's mark can bring back a freeze that the operator has forgotten.
+        let is_by_hand = self.truth.by_hand.contains_key(txid);
+        if *kind == FindingKind::FrozenCoinSpent && is_by_hand && self.judge.is_restored {
+            return Ok(());
+        }
         let is_of_a_payment =
             matches!(kind, FindingKind::PaidTwice | FindingKind::PaidThoughCancelled);
         ensure!(is_of_a_payment, "{kind} in {txid:.8}: {detail}");

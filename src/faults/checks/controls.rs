@@ -87,7 +87,11 @@ impl Run {
             let here = |&n: &usize| self.truth.owed[n].output.script_pubkey == output.script_pubkey;
             let mut carriers =
                 self.truth.distinct().filter(here).flat_map(|n| self.truth.carriers(world, n));
+            // To a restored database, a gift of a payout's amount is its first version.
+            let is_first =
+                |&old: &Txid| !is_recent(old) && world.let_out[&old].output.contains(output);
             carriers.any(|carrier| !is_recent(carrier.txid))
+                || self.judge.before_resume.iter().any(is_first)
         };
         let present =
             world.let_out.keys().copied().filter(|&it| world.is_present(it) && is_recent(it));

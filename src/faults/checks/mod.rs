@@ -21,14 +21,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
-use bitcoin::{BlockHash, Txid};
+use bitcoin::{BlockHash, OutPoint, Transaction, Txid};
 pub use reach::Reached;
 
 use super::run::Run;
-use super::world::{Author, World};
+use super::world::{Author, World, signed};
 use crate::model::{FeeRate, PayoutKey, PayoutState, Sat};
 use crate::store::PayoutView;
-use bitcoin::OutPoint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rule {
@@ -104,7 +103,8 @@ pub struct Judge {
     pub cleared: BTreeSet<OutPoint>,
     /// What had been let out when a restore last ended.
     pub before_resume: BTreeSet<Txid>,
-    /// Those of which a person has looked at an output and dismissed it, which ends its finding.
+    /// Those that a person has dealt with, which ends a finding: by dismissing an output, or by naming
+    /// it as the payment of a payout that they know to be refunded.
     pub dismissed: BTreeSet<Txid>,
     /// Payments that doubled another through no fault of the daemon's.
     surplus: BTreeSet<Txid>,
@@ -116,6 +116,9 @@ pub struct Judge {
     /// What the last cycle broadcast, or offered to a person for signing.
     just_let_out: Vec<Txid>,
     sweeps: BTreeSet<Txid>,
+    /// The versions that were stored for a signer, and whether a sweep had been ordered then. A pause
+    /// can keep one from being exported.
+    stored: BTreeMap<Txid, (Transaction, bool)>,
     waits: BTreeMap<usize, reasons::Wait>,
     delays: BTreeMap<usize, timely::Delay>,
 }
@@ -199,6 +202,13 @@ impl Run {
     /// Judges what any cycle let out, and gives the client its news. Returns what `list` shows.
     pub async fn after_cycle(&mut self, before: &Before) -> Result<Vec<PayoutView>> {
         let shown = self.list().await?;
+        for offer in self.store.unsigned().await? {
+            let version = signed(&offer.transaction);
+            self.judge
+                .stored
+                .entry(version.compute_txid())
+                .or_insert((version, before.is_sweep_ordered));
+        }
         self.export_psbts(&shown).await?;
         self.node.world.borrow_mut().stale_template = None;
         let authors = self.node.world.borrow().authors.clone();

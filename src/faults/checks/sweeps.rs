@@ -43,6 +43,7 @@ impl Run {
         let today = self.swept_today(&world, txid) + fee;
         ensure!(today <= limits.daily_budget, "with {txid:.8}, sweeps cost {today} within a day");
         if before.is_sweep_ordered
+            || self.judge.stored.get(&txid).is_some_and(|&(_, was_ordered)| was_ordered)
             || self.holds_up_a_payout(&world, txid)
             || self.is_forced(&world, txid)
         {

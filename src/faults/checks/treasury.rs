@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
-use bitcoin::{OutPoint, Script, TxOut, Txid};
+use bitcoin::{OutPoint, Script, Transaction, TxOut, Txid};
 
 use super::fees::{planned_weight, weight_of};
 use super::{Before, Reached, Rule};
@@ -11,6 +11,7 @@ use crate::faults::run::Run;
 use crate::faults::truth::{Carrier, most_payments};
 use crate::faults::world::{Author, Owner, World};
 use crate::model::{NotBumped, PayoutState, Sat, Stall};
+use crate::plan::transaction::spends;
 use crate::store::PayoutView;
 
 /// The most that the daemon can count on: the wallet's coins as the chain has them. Its unconfirmed
@@ -193,15 +194,23 @@ impl Run {
 
     /// To a restored database, a payment by hand can be a forgotten batch.
     fn stops_a_payment(&self, world: &World, txid: Txid, coin: OutPoint) -> bool {
-        world.let_out.keys().any(|&old| {
-            (world.authors[&world.original(old)] == Author::Daemon
-                || self.judge.before_resume.contains(&old))
-                && world.inputs(old).any(|spent| spent == coin)
-                && world.payments(old).any(|paid| {
-                    let count = |txid| world.payments(txid).filter(|it| *it == paid).count();
-                    count(old) > count(txid)
-                })
-        })
+        let is_stopped = |(old, _): &(Transaction, bool)| {
+            let is_dropped = |paid: &TxOut| {
+                !Owner::Change.owns(&paid.script_pubkey)
+                    && world.payments(txid).all(|it| it != paid)
+            };
+            spends(old).any(|spent| spent == coin) && old.output.iter().any(is_dropped)
+        };
+        self.judge.stored.values().any(is_stopped)
+            || world.let_out.keys().any(|&old| {
+                (world.authors[&world.original(old)] == Author::Daemon
+                    || self.judge.before_resume.contains(&old))
+                    && world.inputs(old).any(|spent| spent == coin)
+                    && world.payments(old).any(|paid| {
+                        let count = |txid| world.payments(txid).filter(|it| *it == paid).count();
+                        count(old) > count(txid)
+                    })
+            })
     }
 
     /// After an undisturbed cycle, a version in the mempool that spends a frozen coin has a true excuse.
