@@ -56,6 +56,7 @@ async fn a_change_free_batch_is_bumped_and_topped_up_and_its_first_version_wins(
     it.run().await;
     let exact = it.txid(first).await;
     assert!(!it.world().has_change(exact));
+    it.set_rate(300);
     it.fund([900_000]);
     let (newcomer, _) = it.send(to(1, 100_000)).await;
     assert!(it.has_reached(Reached::ChangeFreeToppedUp));

@@ -34,8 +34,9 @@ pub fn going_rates(
     Ok(PerPriority::from_fn(|priority| bids.opening(Need::when_due(policy, priority))))
 }
 
-/// The percentage of its fee that a batch saves by waiting one more block: the chance that payouts
-/// come and join it, times the share of it that they would otherwise have paid again.
+/// The percentage of its fee that a new batch saves by waiting: the chance that payouts come and join
+/// it, times the share of it that they would otherwise have paid again. Half of that is lost, as they
+/// then pay its higher final rate.
 fn waiting_gain(policy: &Policy, recent: Recent) -> i64 {
     let (daily, day, kind) = (recent.payouts as u64, BLOCKS_PER_DAY as u64, policy.change_kind);
     if !policy.top_up || 2 * daily > policy.batch_size as u64 * day {
@@ -43,9 +44,7 @@ fn waiting_gain(policy: &Policy, recent: Recent) -> i64 {
     }
     let overhead = policy.overhead();
     let usual = overhead + kind.output_weight() * (day + 2 * daily) / day;
-    let gain = 100 * daily / (daily + day) * overhead.to_wu() / usual.to_wu();
-    // In steps, since each value needs a fit of its own.
-    (gain / 5 * 5) as i64
+    (50 * daily / (daily + day) * overhead.to_wu() / usual.to_wu()) as i64
 }
 
 impl<'a> Bids<'a> {
@@ -77,6 +76,7 @@ impl<'a> Bids<'a> {
                 mempool_min_fee,
                 is_signed_by_hand,
                 waiting_gain: waiting_gain(policy, recent),
+                target_blocks: policy.urgency.normal.target_blocks.into(),
             }),
             None => {
                 Mode::Flat(Flat { rates: market.rates(fees)?, is_fixed: fees.fixed_rate.is_some() })

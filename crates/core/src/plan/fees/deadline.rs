@@ -4,15 +4,22 @@
 //! deadline, and holds one down only as far as the latest blocks bear it out.
 
 use super::PastRates;
-use super::forecast::{LATEST_BLOCKS, Ladder};
-use super::mode::{Bump, FeeMode, Need, Odds, Pending, percent};
-use crate::model::{FeeRate, PerPriority};
+use super::forecast::Forecast;
+use super::mode::{Bump, FeeMode, NEAR_DEADLINE, Need, Odds, Pending, percent};
+use crate::model::{FeeRate, PerPriority, Priority};
 
 /// The mempool fills until the block is found, so meeting it takes a margin. In percent. While there
 /// is time, a smaller bump is not worth a new txid either.
 pub const MARGIN: i64 = 125;
 /// No bid is further above what the next block needs, if blocks have lately taken as little.
 const MOST_OVER_MEMPOOL: i64 = 150;
+/// How many blocks are "lately".
+const LATEST_BLOCKS: usize = 6;
+/// A last bid goes by the dearest so many percent of recent blocks. A `high` payout has had few blocks
+/// to be lucky in. In a batch that takes top-ups only the first payouts are about to be late, so that
+/// goes by all blocks.
+const DEAREST_FOR_HIGH: i64 = 20;
+const DEAREST_WITHOUT_TOP_UPS: i64 = 70;
 
 #[derive(Clone, Copy)]
 pub(super) struct ByDeadline<'a> {
@@ -22,11 +29,28 @@ pub(super) struct ByDeadline<'a> {
     pub next_block: Option<FeeRate>,
     pub mempool_min_fee: FeeRate,
     pub is_signed_by_hand: bool,
-    /// The percentage of its fee that a batch saves by waiting one more block.
+    /// The percentage of its fee that a new batch saves by waiting, as later payouts then join it.
     pub waiting_gain: i64,
+    /// The blocks that a `normal` payout has.
+    pub target_blocks: i64,
 }
 
 impl ByDeadline<'_> {
+    fn by_past_blocks(&self, forecast: &Forecast, need: Need) -> FeeRate {
+        match (need.blocks(), need.priority) {
+            (1, Priority::High) => forecast.last_bid(DEAREST_FOR_HIGH),
+            (1, _) if self.waiting_gain == 0 => forecast.last_bid(DEAREST_WITHOUT_TOP_UPS),
+            (1, _) => forecast.last_bid(100),
+            // The gain runs out as the batch grows. `low` payouts have gathered in the queue already.
+            (left, Priority::Normal) if !need.is_near() => {
+                let (spare, all) =
+                    (need.blocks_left - NEAR_DEADLINE, self.target_blocks - NEAR_DEADLINE);
+                forecast.bid(left, self.waiting_gain * spare / all.max(spare))
+            }
+            (left, _) => forecast.bid(left, 0),
+        }
+    }
+
     /// For a transaction that a block has passed over. Near its deadline it no longer trusts a
     /// mempool that has room for it, and on its last block it heeds the latest one too.
     fn passed_over(self, need: Need) -> Self {
@@ -87,9 +111,7 @@ impl FeeMode for ByDeadline<'_> {
             (self.stand_in[need.priority], is_final || self.is_signed_by_hand);
         let rate = match (self.past.forecast(), self.past.latest()) {
             (Some(forecast), _) if is_final => forecast.firm(need.blocks()),
-            (Some(forecast), _) => {
-                forecast.bid(Ladder::new(need, self.waiting_gain), need.blocks())
-            }
+            (Some(forecast), _) => self.by_past_blocks(forecast, need),
             (None, Some(latest)) if need.is_near() => stand_in.max(percent(latest, MARGIN)),
             (None, _) => stand_in,
         };
@@ -100,9 +122,7 @@ impl FeeMode for ByDeadline<'_> {
         let Some(forecast) = self.past.forecast().filter(|_| !self.is_signed_by_hand) else {
             return Odds::by_going_rate(paid, self.bid(need, false));
         };
-        let after = |blocks| {
-            forecast.odds(Ladder::new(need, self.waiting_gain), need.blocks(), paid, blocks)
-        };
+        let after = |blocks| forecast.odds(need.blocks(), paid, blocks);
         let Odds { mut stands, bumped_to } = after(blocks);
         // A mempool only fills until the block is found, so one that outbids it rules that block out.
         if self.next_block.is_some_and(|needed| paid < needed) {

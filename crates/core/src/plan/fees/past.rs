@@ -8,7 +8,7 @@ use super::mode::OLDER_RELAY_RATE;
 use crate::model::FeeRate;
 use crate::plan::BLOCKS_PER_DAY;
 
-/// Oldest first, and the last is the tip. What is fitted on it is kept, so build it once a block.
+/// Oldest first, and the last is the tip. What is worked out from it is kept, so build it once a block.
 #[derive(Debug, Default)]
 pub struct PastRates {
     blocks: Vec<Option<FeeRate>>,
@@ -29,7 +29,7 @@ impl PastRates {
     }
 
     pub(super) fn forecast(&self) -> Option<&Forecast> {
-        self.forecast.get_or_init(|| Forecast::fit(&self.clearing)).as_ref()
+        self.forecast.get_or_init(|| Forecast::new(&self.clearing)).as_ref()
     }
 
     /// What some miners ask of every transaction, however much room their blocks have. They are taken

@@ -11,9 +11,9 @@ use crate::select::{Terms, UtxoPool};
 pub(in crate::plan) const LOOKAHEAD: usize = 256;
 
 /// About half of what is deposited comes in coins below this many times the mean payout.
-const MEDIAN_DEPOSIT_PAYOUTS: i64 = 3;
+const MEDIAN_DEPOSIT_PAYOUTS: i64 = 5;
 /// Runs of large payouts drain a wallet by about this many thousandths of its outflow, whatever comes in.
-const DRAIN_THOUSANDTHS: i64 = 15;
+const DRAIN_THOUSANDTHS: i64 = 25;
 
 pub struct Planner<'a> {
     pub(in crate::plan) policy: &'a Policy,

@@ -13,8 +13,8 @@ use crate::plan::steps::{Action, Choice};
 use crate::plan::{BLOCKS_PER_DAY, Batch, total_value};
 use crate::select::Coin;
 
-/// Coins are grouped by whether they can wait this many blocks: about three days, and four weeks.
-const WAITS: [u32; 2] = [400, 4000];
+/// Coins are grouped by whether they can wait this many blocks: about a day and a half, and a week.
+const WAITS: [u32; 2] = [200, 1000];
 /// How much of the balance may stand in sweeps.
 pub const PENDING_PERCENT: i64 = 50;
 /// With fewer coins it pays to wait for more, which then share the sweep's own output.

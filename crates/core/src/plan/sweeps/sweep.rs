@@ -14,7 +14,7 @@ use crate::select::{Coin, Terms};
 const KEPT_PER_LARGE_COIN: usize = 4;
 /// A coin is kept for each batch of so many blocks, if it is this share of a usual batch or more.
 /// Such a coin may pay a batch whole, or two by leverage, and then costs nothing to be rid of.
-const COMING_BLOCKS: i64 = 48;
+const COMING_BLOCKS: i64 = 24;
 const USABLE_PERCENT: i64 = 50;
 /// Change is split only if the smaller part could pay its batch this many times again.
 const SPLIT_MARGIN: usize = 4;

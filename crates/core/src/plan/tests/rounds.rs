@@ -13,7 +13,7 @@ fn exchange() -> Case {
     let queue = (0..60).map(|key| due(key, rng.random_range(100_000..2_000_000))).collect();
     let mut coins: Vec<i64> = (0..20).map(|_| rng.random_range(9_000_000..12_000_000)).collect();
     coins.extend([100_000_000; 12]);
-    let mut case = Case { queue, coins, ..Case::in_batches_of(5) };
+    let mut case = Case { queue, coins, blocks: moving(500, 15, 25), ..Case::in_batches_of(5) };
     case.recent =
         Recent { outflow: Sat(1_000_000_000), payouts: 1000, batches: 200, ..case.recent };
     case

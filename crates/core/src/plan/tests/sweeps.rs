@@ -49,7 +49,7 @@ fn coins_that_the_coming_batches_can_use_are_left() {
         Case { blocks: moving(500, 3, 7), coins: vec![5_000_000; 400], ..Case::default() };
     assert_eq!(swept(&case).len(), 200, "half the balance");
     case.recent =
-        Recent { outflow: Sat(900 * 5_000_000), payouts: 4500, batches: 900, ..case.recent };
+        Recent { outflow: Sat(1800 * 5_000_000), payouts: 9000, batches: 1800, ..case.recent };
     assert!((15..=100).contains(&swept(&case).len()), "{}", swept(&case).len());
 }
 
@@ -148,7 +148,7 @@ fn a_sweep_that_cheaper_ones_overtake_gets_a_new_txid_for_the_least_that_replace
     let case = |last_blocks: [i64; 2]| {
         let coins: Vec<Coin> = (0..20).map(|id| coin(id, 10_000)).collect();
         let sweep = Unconfirmed { signed_at: TIP - 2, ..unconfirmed(1, &[], &coins, vb(4)) };
-        let blocks = [moving(500, 3, 12), last_blocks.map(|rate| Some(vb(rate))).to_vec()].concat();
+        let blocks = [moving(500, 3, 22), last_blocks.map(|rate| Some(vb(rate))).to_vec()].concat();
         Case { blocks, unconfirmed: vec![sweep], ..Case::default() }
     };
     assert!(case([9, 3]).choices().is_empty(), "one block may have come too soon");
