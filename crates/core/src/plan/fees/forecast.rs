@@ -111,11 +111,12 @@ impl Forecast {
     }
 
     /// Blocks clear at the round rates that people pay, so a bid between two of those buys no more
-    /// than the lower one.
+    /// than the lower one. Where they are more than twofold apart, the market has jumped instead.
     fn neighbours(&self, bid: FeeRate) -> [FeeRate; 2] {
         let taken = self.sorted.partition_point(|&(rate, _)| rate <= bid);
         let is_between = (1..self.sorted.len()).contains(&taken);
-        if is_between { [taken - 1, taken].map(|place| self.sorted[place].0) } else { [bid; 2] }
+        let rates = is_between.then(|| [taken - 1, taken].map(|place| self.sorted[place].0));
+        rates.filter(|&[lower, higher]| higher <= percent(lower, 200)).unwrap_or([bid; 2])
     }
 }
 
@@ -161,6 +162,12 @@ mod tests {
         let odds = |left| Forecast::new(&rates).unwrap().odds(left, FeeRate::per_vb(5), 1);
         assert_eq!(odds(6).bumped_to, FeeRate::per_vb(100));
         assert!(odds(36).bumped_to < FeeRate::per_vb(10));
+    }
+
+    #[test]
+    fn a_bid_is_not_rounded_down_to_a_market_that_is_long_gone() {
+        let rates = [vec![FeeRate::per_vb(5); 100], vec![FeeRate::per_vb(100); 40]].concat();
+        assert!(Forecast::new(&rates).unwrap().bid(6, 0) > FeeRate::per_vb(50));
     }
 
     #[test]

@@ -17,7 +17,7 @@ const LEAST_THOUSANDTHS: i64 = 7;
 const TRIES: i64 = 6;
 /// So many thousandths of blocks count as quiet. No quiet hour is promised, so a later sweep is expected
 /// to pay the mean of those.
-const QUIET_THOUSANDTHS: usize = 200;
+const QUIET_THOUSANDTHS: usize = 400;
 /// At this wait an expensive market is expected to be half way back to `consolidation.long_term_rate`.
 const REVERSION_BLOCKS: i64 = 2016;
 /// At this wait a coin is as likely to be spent by a payout as by a sweep.
