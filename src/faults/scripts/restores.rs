@@ -124,6 +124,37 @@ async fn a_matched_payout_that_was_also_paid_by_hand_goes_to_a_person() {
 }
 
 #[tokio::test]
+async fn a_part_payment_by_hand_is_not_matched_to_one_that_bears_its_fee() {
+    let mut it = with_a_backup().await;
+    let larger = it.submit_one(Owed::new(to(0, 90_000), Priority::Low)).await;
+    let by_hand = it.by_hand(&[], &[larger], Amounts::Short);
+    let paid = Sat::from(it.world().payments(by_hand).next().unwrap().value);
+    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, paid.0 + 500), Priority::Low) };
+    let bearer = it.submit_one(bearer).await;
+    recover(&mut it).await;
+    it.run().await;
+    assert!(it.is_blocked_for(bearer, BlockReason::Duplicate).await);
+    assert!(it.is_blocked_for(larger, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
+async fn a_matched_payout_goes_to_a_person_while_a_reorg_could_bring_back_a_payment_by_hand() {
+    let mut it = with_a_backup().await;
+    let (payout, _) = it.send(to(0, 100_000)).await;
+    let [coin] = it.fund([600_000]);
+    let by_hand = it.by_hand(&[coin], &[payout], Amounts::Exact);
+    let elsewhere = it.world().fresh_output(Owner::Stranger, Sat(500_000));
+    let rival = it.world().release(&spending(&[coin], vec![elsewhere]), Author::Operator);
+    it.mine(&[rival]);
+    assert!(!it.is_in_mempool(by_hand));
+    recover(&mut it).await;
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}
+
+#[tokio::test]
 async fn what_was_stopped_during_a_restore_outlives_a_second_one() {
     let mut it = with_a_backup().await;
     let refunded = it.pay(to(0, 100_000)).await;

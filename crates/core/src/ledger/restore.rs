@@ -9,7 +9,7 @@ use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{OutPoint, Script};
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Addressee, Ledger, OutsideOutput, TxKey};
+use super::{Address, Addressee, Ledger, OutsideOutput};
 use crate::model::{Height, PayoutKey, Sat, Timestamp};
 
 /// The node takes labels of some 200 kB.
@@ -162,7 +162,8 @@ impl Ledger {
 
 impl Address {
     /// Gives each of these payouts, in their order, a forgotten output of its amount. Equal ones are
-    /// thereby matched by count. One that bears its fee then takes an output that lacks no more than that.
+    /// thereby matched by count. One that bears its fee then takes an output that lacks no more than that,
+    /// unless that could as well be a part payment of one that is left.
     pub fn matches<'a>(
         &'a self,
         payouts: &[&'a Addressee],
@@ -189,31 +190,32 @@ impl Address {
         for &payout in payouts {
             match take(payout, payout.payee.amount).or_else(|| take(payout, payout.payee.asked())) {
                 Some(output) => matched.push((payout, output)),
-                None => unmatched.extend(payout.subtract_fee.then_some(payout)),
+                None => unmatched.push(payout),
             }
         }
         let mut rest: Vec<&OutsideOutput> = free.into_values().flatten().collect();
         rest.sort_by_key(|it| (it.is_beaten, it.tx, it.vout));
-        let mut taken: Vec<(TxKey, u32)> = Vec::new();
+        let (mut guessed, mut largest_left) = (Vec::new(), Sat::ZERO);
         for payout in unmatched {
             let asked = payout.payee.asked();
-            let fits = |output: &&&OutsideOutput| {
-                (asked - output.fee_sat..asked).contains(&output.amount_sat)
-                    && !taken.contains(&(output.tx, output.vout))
+            let fits = |output: &&OutsideOutput| {
+                payout.subtract_fee
+                    && (asked - output.fee_sat..asked).contains(&output.amount_sat)
                     && !payout.has_ruled_out(output)
                     && self.payouts.iter().all(|other| other.payee.asked() != output.amount_sat)
             };
-            if let Some(&output) = rest.iter().find(fits) {
-                taken.push((output.tx, output.vout));
-                matched.push((payout, output));
+            match rest.iter().position(fits) {
+                Some(place) => guessed.push((payout, rest.remove(place))),
+                None => largest_left = largest_left.max(asked),
             }
         }
+        matched.extend(guessed.into_iter().filter(|(_, it)| it.amount_sat > largest_left));
         matched
     }
 
     /// The signed payouts that an output which no payout has claimed may pay again. That is a forgotten one,
-    /// an older one that could be the payout's own, or one that the copy had it blocked for. Even a replaced
-    /// one can be mined, unless it has lost a coin or the payout's own payment rules it out.
+    /// an older one that could be the payout's own, or one that the copy had it blocked for. Even one that is
+    /// replaced or beaten can yet be mined, unless the payout's own payment rules it out.
     pub fn may_be_paid_twice<'a>(
         &'a self,
         ledger: &'a Ledger,
@@ -229,8 +231,8 @@ impl Address {
                 || payout.has_amount(output.amount_sat)
                 || payout.subtract_fee
                 || payout.created_at <= copied_at)
-                && !output.is_beaten
-                && !(output.is_replaced && ledger.graph.get(output.tx).is_some_and(is_ruled_out))
+                && !((output.is_beaten || output.is_replaced)
+                    && ledger.graph.get(output.tx).is_some_and(is_ruled_out))
         };
         // One that is mined is blocked only if a reorg undoes that.
         let signed = self.payouts.iter().filter(|payout| ledger.is_signed(payout.payee.key));
