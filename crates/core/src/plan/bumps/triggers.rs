@@ -128,9 +128,11 @@ impl<'a> PlanBuilder<'a> {
             false => self.bids.opening(Need::NEXT_BLOCK),
         };
         let option = match self.replace(batch, rate) {
-            // The payment must be stopped even so, at whatever rate its coins can pay. The other
-            // payouts follow on the change.
-            Err(NotBumped::NoCoin) if batch.pays_stopped => {
+            // The payment must be stopped even so, by the smallest transaction and at whatever rate its
+            // coins can pay. The other payouts follow on the change.
+            Err(NotBumped::NoCoin | NotBumped::MaxBatchFee | NotBumped::TooHeavy)
+                if batch.pays_stopped =>
+            {
                 let lower = |&rate: &FeeRate| {
                     (rate > self.bids.least()).then(|| percent(rate, 50).max(self.bids.least()))
                 };

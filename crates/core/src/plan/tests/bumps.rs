@@ -185,6 +185,21 @@ fn a_cancellation_pays_what_older_miners_ask_and_pays_nobody_if_it_lacks_the_fun
 }
 
 #[test]
+fn a_cancellation_pays_nobody_where_one_more_coin_would_pass_the_fee_cap() {
+    let old = unconfirmed(1, &[due(1, 100_000)], &[coin(1, 90_000), coin(2, 500_000)], vb(100));
+    let mut policy = Policy::default();
+    policy.fees.max_batch_fee = old.own.fee + Sat(1000);
+    let old = Unconfirmed {
+        order: Some(super::outlook::Order::Rebuild),
+        pays_stopped: true,
+        inputs: vec![coin(1, 90_000)],
+        ..old
+    };
+    let case = Case { policy, unconfirmed: vec![old], coins: vec![9000; 9], ..Case::default() };
+    assert!(case.only_choice().batch.payouts.is_empty());
+}
+
+#[test]
 fn a_bid_with_no_second_try_suits_the_miners_who_take_nothing_below_one_sat() {
     let bids = |one_strict_in: usize| {
         let rate = |at| Some(FeeRate::per_kvb(if at % one_strict_in == 1 { 1000 } else { 200 }));
