@@ -135,3 +135,16 @@ fn each_conflict_leaves_its_payouts_where_the_table_says() {
         assert_eq!(found.collect::<Vec<_>>(), *payouts, "{name}");
     }
 }
+
+#[test]
+fn later_payouts_keep_a_fee_bump_back_unless_it_drops_a_frozen_coin() {
+    let lines =
+        ["A1: a b -> p1 change [mempool]", "A2: a -> p1 change", "B1: A1.change -> p2 [mempool]"];
+    let withheld_for =
+        |it: &Ledger| it.withheld_for(&it.pending_batch(&it.batches[&BatchId(1)]).unwrap());
+    let Scene { mut ledger, .. } = Scene::new(&lines);
+    assert!(withheld_for(&ledger) == Some(Dependant::LaterPayouts));
+    let dropped = ledger.graph.entry(TxKey(0)).inputs().nth(1).unwrap();
+    ledger.freezes.0.insert((dropped.into(), FreezeReason::Manual), true);
+    assert!(withheld_for(&ledger).is_none());
+}

@@ -128,7 +128,8 @@ impl Ledger {
     pub fn withheld_for(&self, batch: &PendingBatch) -> Option<Dependant> {
         let replaced = batch.in_mempool.filter(|it| it.key != batch.newest.key)?;
         let dependant = self.dependant_of(replaced, batch.newest);
-        dependant.filter(|&it| it == Dependant::HandPayment || batch.task.purpose == Purpose::Pay)
+        let only_pays = batch.task.purpose == Purpose::Pay && !self.freezes.is_spent_by(replaced);
+        dependant.filter(|&it| it == Dependant::HandPayment || only_pays)
     }
 
     /// The planner has weighed the batches that are older than the replacement.
