@@ -273,6 +273,18 @@ impl Running {
     }
 }
 
+/// A test that fails shows what its daemon last logged.
+impl Drop for App {
+    fn drop(&mut self) {
+        if std::thread::panicking()
+            && let Ok(log) = std::fs::read_to_string(self.path("daemon.log"))
+        {
+            let lines: Vec<&str> = log.lines().collect();
+            println!("daemon.log:\n{}", lines[lines.len().saturating_sub(30)..].join("\n"));
+        }
+    }
+}
+
 impl Drop for Running {
     fn drop(&mut self) {
         _ = self.0.kill();

@@ -1,6 +1,7 @@
 //! The leader dies, freezes or loses its node.
 
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::process::{Pid, Signal};
 use serde_json::json;
@@ -44,14 +45,15 @@ fn strike(rig: &Rig, host: &Host, step: usize, blow: Signal) -> Option<Running> 
     });
     let last_cycle = rig.json("status")["cycle_at"].take();
     // It is shown in whole seconds, and the leader's one cycle must not end in the same second.
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    let into_second = UNIX_EPOCH.elapsed().unwrap().subsec_millis();
+    std::thread::sleep(Duration::from_millis(u64::from(1000 - into_second)));
     let mut armed = trap.lock().unwrap();
     let leader = host.spawn_resting();
     armed.victim = Some(pid(&leader));
     drop(armed);
     let has_struck = || trap.lock().unwrap().has_struck;
     wait_until("the blow falls, or the cycle ends", || {
-        std::thread::sleep(std::time::Duration::from_millis(200));
+        std::thread::sleep(Duration::from_millis(200));
         has_struck() || rig.json("status")["cycle_at"] != last_cycle
     });
     host.proxy.heal();
@@ -59,11 +61,20 @@ fn strike(rig: &Rig, host: &Host, step: usize, blow: Signal) -> Option<Running> 
     has_struck().then_some(leader)
 }
 
-/// The hosts take turns at being struck.
+/// A takeover is mostly waiting, so this many pairs of hosts share the steps.
+const PAIRS: usize = 3;
+
 fn take_over_at_every_step(blow: Signal) {
+    std::thread::scope(|scope| {
+        (0..PAIRS).for_each(|first| _ = scope.spawn(move || take_over_from(first, blow)));
+    });
+}
+
+/// The hosts take turns at being struck.
+fn take_over_from(first: usize, blow: Signal) {
     let mut both = Hosts::new();
     both.rig.cycle();
-    for step in 0.. {
+    for step in (first..).step_by(PAIRS) {
         let (id, old, new) = (format!("step{step}"), step % 2, 1 - step % 2);
         both.rig.pay(&id, 20_000);
         let Some(leader) = strike(&both.rig, &both.hosts[old], step, blow) else {
@@ -164,7 +175,7 @@ fn a_leader_that_waits_for_its_node_or_for_a_long_write_keeps_the_lead() {
     wait_until("it leads", || leads(&both.rig, &first));
     let second = both.hosts[1].app.spawn();
     both.hosts[0].proxy.on("signrawtransactionwithwallet", || {
-        std::thread::sleep(std::time::Duration::from_secs(6));
+        std::thread::sleep(Duration::from_secs(6));
         Action::Pass
     });
     both.rig.pay("a", 20_000);
