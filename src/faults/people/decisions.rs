@@ -143,7 +143,10 @@ impl Run {
             None => RELEASE,
         };
         self.note(format!("payout {number} stands in for its twin {twin}"));
-        self.put(number, decision).await.map(drop)
+        match self.put(number, decision).await? {
+            Some(Objection::Counted(outputs)) => self.count_payments(number, &outputs).await,
+            _ => Ok(()),
+        }
     }
 
     /// `None` if none of them can be its payment, and else the one that is mined or in the mempool.
@@ -194,7 +197,8 @@ impl Run {
             let shown = self.list().await?;
             // It may be the part payment of another payout, which is decided on first.
             let is_asked_about = |&it: &usize| {
-                shown[it].address == shown[number].address
+                it != number
+                    && shown[it].address == shown[number].address
                     && shown[it].waits_for == Some(WaitKind::Duplicate)
             };
             if meant.is_some_and(|meant| meant.iter().any(is_asked_about)) {
