@@ -155,6 +155,28 @@ async fn a_matched_payout_goes_to_a_person_while_a_reorg_could_bring_back_a_paym
 }
 
 #[tokio::test]
+async fn a_recall_binds_a_payout_in_a_forgotten_batch_that_it_had_gone_on_to() {
+    let mut it = Script::new().await;
+    it.fund([900_000]);
+    let (_, first) = it.send(to(0, 100_000)).await;
+    let (newcomer, _) = it.send(to(1, 50_000)).await;
+    let batch = it.view(newcomer).await.batch.unwrap();
+    it.back_up().await;
+    it.mine(&[first]);
+    it.run().await;
+    let follow_up = it.txid(newcomer).await;
+    assert!(it.is_in_mempool(follow_up) && it.view(newcomer).await.batch != Some(batch));
+
+    it.restore().await.unwrap();
+    assert_eq!(it.store.order_recall(batch, &operator(), it.now).await.unwrap(), None);
+    it.resubmit().await.unwrap();
+    it.end_restore().await.unwrap();
+    it.run().await;
+    assert!(!it.is_in_mempool(follow_up));
+    it.end().await;
+}
+
+#[tokio::test]
 async fn what_was_stopped_during_a_restore_outlives_a_second_one() {
     let mut it = with_a_backup().await;
     let refunded = it.pay(to(0, 100_000)).await;

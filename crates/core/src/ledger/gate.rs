@@ -163,9 +163,8 @@ impl Ledger {
 
     /// For a version that is stored, and awaits an outside signer.
     pub fn signature_of(&self, version: &TxRecord) -> Signature {
-        let is_recalled = self.is_recalled(version.batch());
         let to_sign = |payout: &PayoutRecord| PayoutToSign {
-            is_stopped: is_recalled || !payout.status.is_in_flight(),
+            is_stopped: self.is_withdrawn(payout, version.batch()) || !payout.status.is_in_flight(),
             ..payout.to_sign()
         };
         let payouts = version.payouts().filter_map(|key| self.payouts.get(&key));

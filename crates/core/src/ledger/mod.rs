@@ -136,6 +136,11 @@ impl Ledger {
         batch.and_then(|id| self.batches.get(&id)).is_some_and(|batch| batch.is_recalled)
     }
 
+    /// A recall binds its batch, and its payouts in any other that a restore brings to light.
+    fn is_withdrawn(&self, payout: &PayoutRecord, batch: Option<BatchId>) -> bool {
+        self.is_recalled(batch) || payout.blocks.has(BlockReason::Recalled)
+    }
+
     /// Oldest first. An adopted batch has none.
     pub fn versions(&self, batch: BatchId) -> impl DoubleEndedIterator<Item = &TxRecord> + Clone {
         self.versions.get(&batch).into_iter().flatten().map(|&key| self.graph.entry(key))

@@ -157,7 +157,7 @@ impl Ledger {
             |outside: &TxRecord| ours.clone().any(|version| !self.graph.excludes(version, outside));
         payout.status.is_in_flight()
             && payout.last_batch == Some(batch.id)
-            && !batch.is_recalled
+            && !self.is_withdrawn(payout, Some(batch.id))
             && !self.is_paid(payout)
             && !carriers.clone().filter(|entry| entry.is_outside()).any(could_pay_too)
     }
