@@ -139,6 +139,21 @@ async fn a_part_payment_by_hand_is_not_matched_to_one_that_bears_its_fee() {
 }
 
 #[tokio::test]
+async fn what_a_fee_bearer_may_have_had_does_not_count_against_a_twin_of_another_amount() {
+    let mut it = with_a_backup().await;
+    it.pay(to(0, 50_000)).await;
+    it.submit_one(Owed { bears_fee: true, ..Owed::new(to(0, 80_000), Priority::High) }).await;
+    it.run().await;
+    let twin = it.submit_one(Owed::new(to(0, 50_000), Priority::Low)).await;
+    it.submit_one(Owed::new(to(0, 140_000), Priority::Low)).await;
+    recover(&mut it).await;
+    it.run().await;
+    assert!(it.is_blocked_for(twin, BlockReason::Duplicate).await);
+    assert_eq!(it.put(twin, Decision::ReleaseFrom(BlockReason::Duplicate)).await.unwrap(), None);
+    it.end().await;
+}
+
+#[tokio::test]
 async fn a_matched_payout_goes_to_a_person_while_a_reorg_could_bring_back_a_payment_by_hand() {
     let mut it = with_a_backup().await;
     let (payout, _) = it.send(to(0, 100_000)).await;

@@ -199,8 +199,7 @@ impl Address {
         for payout in unmatched {
             let asked = payout.payee.asked();
             let fits = |output: &&OutsideOutput| {
-                payout.subtract_fee
-                    && (asked - output.fee_sat..asked).contains(&output.amount_sat)
+                payout.may_have_borne_fee_of(output)
                     && !payout.has_ruled_out(output)
                     && self.payouts.iter().all(|other| other.payee.asked() != output.amount_sat)
             };

@@ -98,6 +98,12 @@ impl Addressee {
         [self.payee.amount, self.payee.asked()].contains(&amount)
     }
 
+    /// Whether it bears its fee, and the output lacks no more than its transaction's.
+    pub(super) fn may_have_borne_fee_of(&self, output: &OutsideOutput) -> bool {
+        let asked = self.payee.asked();
+        self.subtract_fee && (asked - output.fee_sat..asked).contains(&output.unexplained_sat)
+    }
+
     pub fn has_ruled_out(&self, output: &OutsideOutput) -> bool {
         output.suspect_since <= self.cleared_at
     }
@@ -209,11 +215,15 @@ impl Address {
         let open = equals.iter().filter(|it| it.status.is_in_doubt() && !it.has_outside_payment);
         // Then a part payment that was meant for the other one counts too, unless it is just what a third awaits.
         let may_be_swapped = equals.iter().any(|it| it.is_matched);
-        let is_awaited =
-            |sat| self.payouts.iter().any(|it| it.status.is_in_doubt() && it.has_amount(sat));
+        let is_awaited = |output: &OutsideOutput| {
+            let fits = |it: &Addressee| {
+                it.has_amount(output.unexplained_sat) || it.may_have_borne_fee_of(output)
+            };
+            self.payouts.iter().any(|it| it.status.is_in_doubt() && fits(it))
+                && !payout.may_have_borne_fee_of(output)
+        };
         let paid = self.outputs.iter().filter(|it| {
-            payout.has_amount(it.unexplained_sat)
-                || may_be_swapped && !is_awaited(it.unexplained_sat)
+            payout.has_amount(it.unexplained_sat) || may_be_swapped && !is_awaited(it)
         });
         let paid: Vec<_> = paid.map(|it| OutPoint::new(it.txid, it.vout)).collect();
         let is_met = equals.len() > 1 && !payout.has_outside_payment && paid.len() >= open.count();
