@@ -95,10 +95,10 @@ impl Run {
         // Who has named one of two payments before stands by that.
         let Owed { named, suspects, .. } = &self.truth.owed[number];
         let named = named.filter(|_| suspects.is_superset(&shown));
-        if let Some(Some(txid)) = self.pending_payment(number, &named.into_iter().collect()) {
-            if self.put(number, Decision::MarkPaid(Some(txid))).await?.is_none() {
-                return Ok(());
-            }
+        if let Some(Some(txid)) = self.pending_payment(number, &named.into_iter().collect())
+            && self.put(number, Decision::MarkPaid(Some(txid))).await?.is_none()
+        {
+            return Ok(());
         }
         self.truth.owed[number].suspects.extend(&shown);
         let names: Vec<_> = shown.iter().map(|txid| format!("{txid:.8}")).collect();
