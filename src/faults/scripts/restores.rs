@@ -124,29 +124,30 @@ async fn a_matched_payout_that_was_also_paid_by_hand_goes_to_a_person() {
 }
 
 #[tokio::test]
-async fn a_part_payment_by_hand_is_not_matched_to_one_that_bears_its_fee() {
+async fn a_forgotten_batch_with_a_fee_bearer_is_bumped_though_a_larger_payout_to_it_waits() {
     let mut it = with_a_backup().await;
-    let larger = it.submit_one(Owed::new(to(0, 90_000), Priority::Low)).await;
-    let by_hand = it.by_hand(&[], &[larger], Amounts::Short);
-    let paid = Sat::from(it.world().payments(by_hand).next().unwrap().value);
-    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, paid.0 + 500), Priority::Low) };
+    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, 80_000), Priority::High) };
     let bearer = it.submit_one(bearer).await;
+    it.run().await;
+    let forgotten = it.txid(bearer).await;
+    it.submit_one(Owed::new(to(0, 140_000), Priority::Low)).await;
     recover(&mut it).await;
     it.run().await;
-    assert!(it.is_blocked_for(bearer, BlockReason::Duplicate).await);
-    assert!(it.is_blocked_for(larger, BlockReason::Duplicate).await);
+    it.bump_to(bearer, 60).await;
+    assert!(!it.is_in_mempool(forgotten) && it.is_in_mempool(it.txid(bearer).await));
     it.end().await;
 }
 
 #[tokio::test]
 async fn what_a_fee_bearer_may_have_had_does_not_count_against_a_twin_of_another_amount() {
     let mut it = with_a_backup().await;
-    it.pay(to(0, 50_000)).await;
-    it.submit_one(Owed { bears_fee: true, ..Owed::new(to(0, 80_000), Priority::High) }).await;
-    it.run().await;
+    let (_, forgotten) = it.send(to(0, 50_000)).await;
+    it.mine(&[forgotten]);
     let twin = it.submit_one(Owed::new(to(0, 50_000), Priority::Low)).await;
-    it.submit_one(Owed::new(to(0, 140_000), Priority::Low)).await;
     recover(&mut it).await;
+    let bearer = Owed { bears_fee: true, ..Owed::new(to(0, 80_000), Priority::Low) };
+    let bearer = it.submit_one(bearer).await;
+    it.pay_outputs(Vec::new(), vec![to(0, 79_500)], &[bearer]).unwrap();
     it.run().await;
     assert!(it.is_blocked_for(twin, BlockReason::Duplicate).await);
     assert_eq!(it.put(twin, Decision::ReleaseFrom(BlockReason::Duplicate)).await.unwrap(), None);

@@ -162,8 +162,7 @@ impl Ledger {
 
 impl Address {
     /// Gives each of these payouts, in their order, a forgotten output of its amount. Equal ones are
-    /// thereby matched by count. One that bears its fee then takes an output that lacks no more than that,
-    /// unless that could as well be a part payment of one that is left.
+    /// thereby matched by count. One that bears its fee then takes an output that lacks no more than that.
     pub fn matches<'a>(
         &'a self,
         payouts: &[&'a Addressee],
@@ -190,25 +189,19 @@ impl Address {
         for &payout in payouts {
             match take(payout, payout.payee.amount).or_else(|| take(payout, payout.payee.asked())) {
                 Some(output) => matched.push((payout, output)),
-                None => unmatched.push(payout),
+                None => unmatched.extend(payout.subtract_fee.then_some(payout)),
             }
         }
         let mut rest: Vec<&OutsideOutput> = free.into_values().flatten().collect();
         rest.sort_by_key(|it| (it.is_beaten, it.tx, it.vout));
-        let (mut guessed, mut largest_left) = (Vec::new(), Sat::ZERO);
         for payout in unmatched {
-            let asked = payout.payee.asked();
             let fits = |output: &&OutsideOutput| {
                 payout.may_have_borne_fee_of(output)
                     && !payout.has_ruled_out(output)
                     && self.payouts.iter().all(|other| other.payee.asked() != output.amount_sat)
             };
-            match rest.iter().position(fits) {
-                Some(place) => guessed.push((payout, rest.remove(place))),
-                None => largest_left = largest_left.max(asked),
-            }
+            matched.extend(rest.iter().position(fits).map(|place| (payout, rest.remove(place))));
         }
-        matched.extend(guessed.into_iter().filter(|(_, it)| it.amount_sat > largest_left));
         matched
     }
 
