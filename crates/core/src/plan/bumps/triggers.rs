@@ -127,25 +127,36 @@ impl<'a> PlanBuilder<'a> {
             true => batch.package_rate(|_| false),
             false => self.bids.opening(Need::NEXT_BLOCK),
         };
-        let option = match self.replace(batch, rate) {
-            // The payment must be stopped even so, by the smallest transaction and at whatever rate its
-            // coins can pay. The other payouts follow on the change.
+        // The payment must be stopped even if the other payouts cannot be signed for again, for want of
+        // coins, for a cap or for a control. They then follow on the change.
+        let options = match self.replace(batch, rate) {
+            Ok(option) if batch.pays_stopped && !batch.payouts.is_empty() => {
+                [option].into_iter().chain(self.cancel_whole(batch, rate)).collect()
+            }
             Err(NotBumped::NoCoin | NotBumped::MaxBatchFee | NotBumped::TooHeavy)
                 if batch.pays_stopped =>
             {
-                let lower = |&rate: &FeeRate| {
-                    (rate > self.bids.least()).then(|| percent(rate, 50).max(self.bids.least()))
-                };
-                let mut attempts = successors(Some(rate), lower)
-                    .map(|rate| self.replace_paying(batch, Vec::new(), rate));
-                attempts
-                    .find(|it| !matches!(it, Err(NotBumped::NoCoin)))
-                    .ok_or(NotBumped::NoCoin)??
+                vec![self.cancel_whole(batch, rate)?]
             }
-            option => option?,
+            option => vec![option?],
         };
-        self.take(vec![option]);
+        self.take(options);
         Ok(())
+    }
+
+    /// A version that pays nobody, at whatever rate up to this one its coins can pay.
+    fn cancel_whole(
+        &self,
+        batch: &'a Unconfirmed,
+        rate: FeeRate,
+    ) -> Result<BumpOption<'a>, NotBumped> {
+        let lower = |&rate: &FeeRate| {
+            (rate > self.bids.least()).then(|| percent(rate, 50).max(self.bids.least()))
+        };
+        successors(Some(rate), lower)
+            .map(|rate| self.replace_paying(batch, Vec::new(), rate))
+            .find(|it| !matches!(it, Err(NotBumped::NoCoin)))
+            .unwrap_or(Err(NotBumped::NoCoin))
     }
 
     fn note(&mut self, batch: &Unconfirmed, outcome: Result<(), NotBumped>) {

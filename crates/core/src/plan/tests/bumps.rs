@@ -177,11 +177,14 @@ fn a_cancellation_pays_what_older_miners_ask_and_pays_nobody_if_it_lacks_the_fun
     let old =
         Unconfirmed { order: Some(super::outlook::Order::Rebuild), pays_stopped: true, ..old };
     let next = |old: Unconfirmed| {
-        Case { unconfirmed: vec![old], coins: Vec::new(), ..Case::default() }.only_choice().batch
+        let case = Case { unconfirmed: vec![old], coins: Vec::new(), ..Case::default() };
+        case.plan().steps.remove(0).choices.into_iter().map(|it| it.batch).collect::<Vec<_>>()
     };
-    assert_eq!(next(old.clone()).fee, old.own.fee + Sat(226));
+    let [first, if_refused] = &next(old.clone())[..] else { panic!("not two choices") };
+    assert_eq!((first.fee, first.payouts.len()), (old.own.fee + Sat(226), 1));
+    assert!(if_refused.payouts.is_empty());
     let short = next(Unconfirmed { inputs: vec![coin(1, 90_000)], ..old });
-    assert!(short.payouts.is_empty());
+    assert!(matches!(&short[..], [only] if only.payouts.is_empty()));
 }
 
 #[test]
