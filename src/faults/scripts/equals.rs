@@ -175,3 +175,20 @@ async fn a_hand_payment_of_all_that_was_asked_is_found_though_our_version_took_a
     assert_eq!(it.world().output(OutPoint::new(by_hand, vout)), Some(&to(0, 100_000)));
     it.end().await;
 }
+
+#[tokio::test]
+async fn an_output_that_was_passed_over_stops_a_payout_whose_named_payment_loses_to_our_batch() {
+    let mut it = Script::new().await;
+    let [_, first, second] = it.fund([900_000, 300_000, 200_000]);
+    let (_, batch) = it.send(to(1, 500_000)).await;
+    let payout = it.submit_one(Owed::new(to(0, 100_000), Priority::Low)).await;
+    it.by_hand(&[first], &[payout], Amounts::Exact);
+    let shared = it.world().inputs(batch).next().unwrap();
+    let named = it.by_hand(&[second, shared], &[payout], Amounts::Short);
+    it.run().await;
+    it.mark_paid(payout, named).await;
+    it.mine(&[batch]);
+    it.run().await;
+    assert!(it.is_blocked_for(payout, BlockReason::Duplicate).await);
+    it.end().await;
+}

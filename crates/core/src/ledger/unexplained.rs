@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use bitcoin::{OutPoint, Script, Txid};
 use serde::Serialize;
 
-use super::{Graph, Revision, Status, TxKey, TxRecord};
+use super::{Flight, Graph, Revision, Status, TxKey, TxRecord};
 use crate::model::{Height, Payee, PayoutKey, Sat, Timestamp};
 
 /// The outside outputs to one address that are unexplained, and payouts to it.
@@ -194,9 +194,10 @@ impl Address {
     }
 
     /// Once a person has named its payment, the other outputs that they saw stop it again only if
-    /// that payment dies.
+    /// something stands in that payment's way, since the payout may then be sent anew.
     pub fn must_block(&self, payout: &Addressee) -> bool {
-        let is_named = payout.status.is_in_flight() && payout.has_outside_payment;
+        let is_stranded = matches!(payout.status, Status::Sent { flight: Flight::Stranded(_), .. });
+        let is_named = payout.status.is_in_flight() && !is_stranded && payout.has_outside_payment;
         let is_answered =
             |output: &OutsideOutput| is_named && output.suspect_since <= payout.passed_over_at;
         payout.status.is_unpaid()
