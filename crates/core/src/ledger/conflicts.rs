@@ -148,3 +148,15 @@ fn later_payouts_keep_a_fee_bump_back_unless_it_drops_a_frozen_coin() {
     ledger.freezes.0.insert((dropped.into(), FreezeReason::Manual), true);
     assert!(withheld_for(&ledger).is_none());
 }
+
+#[test]
+fn a_frozen_coin_is_not_spent_against_a_version_that_it_cannot_rule_out() {
+    let Scene { mut ledger, .. } = Scene::new(&["A1: a -> p1 change", "A2: b c -> p2 [mempool]"]);
+    ledger.payouts.values_mut().for_each(|it| it.is_automatic = true);
+    let [clean, frozen] = Vec::from_iter(ledger.graph.entry(TxKey(1)).inputs())[..] else {
+        panic!()
+    };
+    ledger.freezes.0.insert((frozen.into(), FreezeReason::Manual), true);
+    let task = ledger.pending_batch(&ledger.batches[&BatchId(1)]).unwrap().task;
+    assert_eq!((task.purpose, task.spend), (Purpose::DropFrozen, vec![clean]));
+}

@@ -86,8 +86,10 @@ impl Ledger {
         let live = self.versions(batch).filter(|version| self.graph.is_live(version));
         // A sweep may have dropped coins before, and nobody is paid if such a version is mined.
         let rivals = live.clone().filter(|it| !it.payments.is_empty() || self.graph.in_mempool(it));
+        // So may an automatic transfer, and then the frozen coin is no help against that version.
+        let rivals: Vec<_> = rivals.filter(|it| self.graph.would_exclude(inputs, it.key)).collect();
         let rules_out = |coins: &[OutPoint]| {
-            !coins.is_empty() && rivals.clone().all(|it| self.graph.would_exclude(coins, it.key))
+            !coins.is_empty() && rivals.iter().all(|it| self.graph.would_exclude(coins, it.key))
         };
         if rules_out(&clean) && self.may_carry(&clean, payouts.iter().copied()) {
             *inputs = clean;
