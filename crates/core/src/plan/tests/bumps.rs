@@ -178,7 +178,9 @@ fn a_cancellation_pays_what_older_miners_ask_and_pays_nobody_if_it_lacks_the_fun
         Unconfirmed { order: Some(super::outlook::Order::Rebuild), pays_stopped: true, ..old };
     let next = |old: Unconfirmed| {
         let case = Case { unconfirmed: vec![old], coins: Vec::new(), ..Case::default() };
-        case.plan().steps.remove(0).choices.into_iter().map(|it| it.batch).collect::<Vec<_>>()
+        let mut steps = case.plan().steps;
+        assert_eq!(steps.len(), 1);
+        steps.remove(0).choices.into_iter().map(|it| it.batch).collect::<Vec<_>>()
     };
     let [first, if_refused] = &next(old.clone())[..] else { panic!("not two choices") };
     assert_eq!((first.fee, first.payouts.len()), (old.own.fee + Sat(226), 1));
