@@ -141,11 +141,9 @@ impl Address {
 /// After a restore a payout arrives again later than its payment, so its own amount counts at any
 /// time. Any amount counts after its arrival, and one that lacks only a fee shortly before.
 fn could_have_paid(output: &OutsideOutput, payout: &Addressee) -> bool {
-    let (amount, asked) = (output.unexplained_sat, payout.payee.asked());
-    let lacks_only_a_fee = amount < asked && asked - amount <= output.fee_sat;
     let is_near = output.seen_at + BLOCK_TIME_SLACK >= payout.created_at;
-    payout.has_amount(amount)
+    payout.has_amount(output.unexplained_sat)
         || output.seen_at >= payout.created_at
         || output.is_read_after(payout)
-        || lacks_only_a_fee && (payout.subtract_fee || is_near)
+        || output.lacks_only_a_fee(payout) && (payout.subtract_fee || is_near)
 }

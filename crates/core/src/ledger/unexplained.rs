@@ -91,6 +91,12 @@ impl OutsideOutput {
     pub(super) fn is_read_after(&self, payout: &Addressee) -> bool {
         self.after_payout >= Some(payout.payee.key)
     }
+
+    /// Whether it is less than the payout asks, by no more than its transaction's fee.
+    pub(super) fn lacks_only_a_fee(&self, payout: &Addressee) -> bool {
+        let asked = payout.payee.asked();
+        (asked - self.fee_sat..asked).contains(&self.unexplained_sat)
+    }
 }
 
 impl Addressee {
@@ -98,10 +104,8 @@ impl Addressee {
         [self.payee.amount, self.payee.asked()].contains(&amount)
     }
 
-    /// Whether it bears its fee, and the output lacks no more than its transaction's.
     pub(super) fn may_have_borne_fee_of(&self, output: &OutsideOutput) -> bool {
-        let asked = self.payee.asked();
-        self.subtract_fee && (asked - output.fee_sat..asked).contains(&output.unexplained_sat)
+        self.subtract_fee && output.lacks_only_a_fee(self)
     }
 
     pub fn has_ruled_out(&self, output: &OutsideOutput) -> bool {
